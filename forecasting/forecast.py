@@ -1,0 +1,79 @@
+"""What every forecast offers.
+
+A forecast is a random vector with one entry a step; several series are laid end to end. Level errors
+are sums of flow errors, so it always carries the full covariance and can draw whole paths.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+
+class ForecastError(ValueError):
+    """The history cannot support the forecast that was asked for."""
+
+
+class Forecast(ABC):
+    mean: Floats
+    covariance: Floats
+    gaussian: bool
+    """Whether mean and covariance describe the distribution completely."""
+
+    @abstractmethod
+    def paths(self, count: int, rng: np.random.Generator) -> Floats:
+        """Draw `count` independent paths, one a row."""
+
+
+def covariance_factor(covariance: Floats) -> Floats:
+    """Return F with F Fᵀ = covariance. Unlike Cholesky's method, this accepts a singular matrix."""
+    variances, directions = np.linalg.eigh(covariance)
+    factor: Floats = directions * np.sqrt(np.maximum(variances, 0.0))
+    return factor
+
+
+class GaussianForecast(Forecast):
+    gaussian = True
+
+    def __init__(self, mean: Floats, covariance: Floats) -> None:
+        self.mean, self.covariance = mean, covariance
+        self._factor = covariance_factor(covariance)
+
+    def paths(self, count: int, rng: np.random.Generator) -> Floats:
+        return self.mean + rng.standard_normal((count, self.mean.size)) @ self._factor.T
+
+
+class EnsembleForecast(Forecast):
+    """Equally likely paths, one a row. They keep the skew and the heavy tails of past errors."""
+
+    gaussian = False
+
+    def __init__(self, members: Floats) -> None:
+        self.members = members
+        self.mean = members.mean(axis=0)
+        errors = members - self.mean
+        self.covariance = errors.T @ errors / len(members)
+
+    def paths(self, count: int, rng: np.random.Generator) -> Floats:
+        return self.members[rng.integers(len(self.members), size=count)]
+
+
+class JoinedForecast(Forecast):
+    """Forecasts that are independent of each other, end to end."""
+
+    def __init__(self, parts: Sequence[Forecast]) -> None:
+        self._parts = parts
+        self.mean = np.concatenate([np.empty(0), *(part.mean for part in parts)])
+        self.gaussian = all(part.gaussian for part in parts)
+        self.covariance = np.zeros((self.mean.size, self.mean.size))
+        first = 0
+        for part in parts:
+            block = slice(first, first + part.mean.size)
+            self.covariance[block, block] = part.covariance
+            first = block.stop
+
+    def paths(self, count: int, rng: np.random.Generator) -> Floats:
+        return np.hstack([np.empty((count, 0)), *(part.paths(count, rng) for part in self._parts)])

@@ -1,0 +1,69 @@
+"""An error model that the user states, for series without a history.
+
+Behind each series stands a standard normal process g with corr(g_s, g_t) = exp(-|s - t| / τ):
+
+    normal:      x = mean + sd · g
+    lognormal:   x = mean · exp(s · g - s² / 2),   s² = ln(1 + sd² / mean²)
+
+Both have the stated mean and standard deviation. Series are correlated through their innovations.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from forecasting.forecast import Floats, Forecast
+
+
+@dataclass(frozen=True)
+class StatedError:
+    mean: Floats
+    sd: Floats
+    correlation_steps: float
+    """τ; zero makes the steps independent."""
+    lognormal: bool = False
+
+
+def _autoregression_factor(steps: int, correlation_steps: float) -> Floats:
+    """The lower-triangular map from independent innovations to the process g."""
+    persistence = np.exp(-1 / correlation_steps) if correlation_steps > 0 else 0.0
+    lag = np.subtract.outer(np.arange(steps), np.arange(steps))
+    factor: Floats = np.tril(persistence ** np.abs(lag))
+    factor[:, 1:] *= np.sqrt(1 - persistence**2)
+    return factor
+
+
+class StatedForecast(Forecast):
+    """Series of one length, whose innovations have the correlation `between_series` (0 to 1)."""
+
+    def __init__(self, errors: Sequence[StatedError], between_series: float = 0.0) -> None:
+        self._between = between_series
+        self._factors = [_autoregression_factor(e.mean.size, e.correlation_steps) for e in errors]
+        self.mean = np.concatenate([e.mean for e in errors])
+        self._sd = np.concatenate([e.sd for e in errors])
+        self._skewed = np.concatenate([e.lognormal & (e.mean != 0) for e in errors])
+        self._log_sd = np.sqrt(np.log1p((self._sd[self._skewed] / self.mean[self._skewed]) ** 2))
+        self.gaussian = not self._skewed.any()
+
+        correlation = np.block(
+            [[(1 if a is b else between_series) * a @ b.T for b in self._factors] for a in self._factors]
+        )
+        slope = self._sd.copy()  # E[dx/dg], which gives the covariance with any normal entry
+        slope[self._skewed] = self.mean[self._skewed] * self._log_sd
+        self.covariance = np.outer(slope, slope) * correlation
+        both = np.ix_(self._skewed, self._skewed)
+        self.covariance[both] = np.outer(self.mean, self.mean)[both] * np.expm1(
+            np.outer(self._log_sd, self._log_sd) * correlation[both]
+        )
+
+    def paths(self, count: int, rng: np.random.Generator) -> Floats:
+        shape = (count, len(self._factors[0]))
+        shared = np.sqrt(self._between) * rng.standard_normal(shape) if self._between else 0.0
+        own_share = np.sqrt(1 - self._between)
+        g = np.hstack([(shared + own_share * rng.standard_normal(shape)) @ f.T for f in self._factors])
+        paths: Floats = self.mean + self._sd * g
+        paths[:, self._skewed] = self.mean[self._skewed] * np.exp(
+            self._log_sd * g[:, self._skewed] - self._log_sd**2 / 2
+        )
+        return paths

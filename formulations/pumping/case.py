@@ -1,0 +1,162 @@
+"""A pump-scheduling case: the network, the horizon, prices, rules and the risk that is accepted."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from datetime import date, time
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from formulations.errors import InputError
+from formulations.pumping.links import Link, Pipe, Pump, Valve
+from formulations.pumping.nodes import Flow, Junction, Source, Tank
+from formulations.pumping.tariff import Tariff
+from formulations.schema import Model, Name, NonNegative, Number
+from formulations.timeline import Clock, Horizon, Series
+
+FORMAT_VERSION = 1
+MOST_LINKS = 2_000
+
+RiskKind = Literal["individual", "joint", "none"]
+
+
+class Risk(Model):
+    """How surely the levels must stay within their limits."""
+
+    kind: RiskKind = "individual"
+    alpha: Annotated[Number, Field(ge=0.5, lt=1)] = 0.97
+    quantiles: Literal["auto", "normal", "paths"] = "auto"
+    flow_correlation: Annotated[NonNegative, Field(le=1)] = 0.0
+
+
+class LevelExtreme(Model):
+    """A wish that a tank be as low or as high as it can at a time of day, second to the cost."""
+
+    tank: Name
+    at: Clock
+    aim: Literal["lowest", "highest"]
+
+
+class Rules(Model):
+    count_starts: Literal["plain", "cyclic"] = "plain"
+    level_extremes: tuple[LevelExtreme, ...] = ()
+    extremes_cost_allowance: Annotated[NonNegative, Field(le=1)] = 0.0
+    """The share of the least cost that may be spent on the level extremes."""
+
+
+class Case(Model):
+    format_version: int = FORMAT_VERSION
+    kind: Literal["pumping"] = "pumping"
+    name: Name = "case"
+    description: str = ""
+    horizon: Horizon = Field(default_factory=Horizon)
+    tariff: Tariff
+    risk: Risk = Field(default_factory=Risk)
+    rules: Rules = Field(default_factory=Rules)
+    sources: tuple[Source, ...] = ()
+    junctions: tuple[Junction, ...] = ()
+    tanks: Annotated[tuple[Tank, ...], Field(min_length=1)]
+    pumps: Annotated[tuple[Pump, ...], Field(min_length=1)]
+    pipes: tuple[Pipe, ...] = ()
+    valves: tuple[Valve, ...] = ()
+    inflows: tuple[Flow, ...] = ()
+    demands: tuple[Flow, ...] = ()
+
+    @property
+    def nodes(self) -> tuple[Tank | Source | Junction, ...]:
+        return (*self.tanks, *self.sources, *self.junctions)
+
+    @property
+    def links(self) -> tuple[Link, ...]:
+        return (*self.pumps, *self.pipes, *self.valves)
+
+    @property
+    def flows(self) -> tuple[Flow, ...]:
+        return (*self.inflows, *self.demands)
+
+    def starting(self, start: date | time | str | None = None, timezone: str | None = None) -> Self:
+        """The case from another start, or in another time zone. Daily patterns keep to the clock."""
+        changes = {
+            key: value for key, value in (("start", start), ("timezone", timezone)) if value is not None
+        }
+        return self.changed(horizon=self.horizon.changed(**changes))
+
+    def with_max_starts(self, starts: int) -> Self:
+        """The case with one start limit for every pump."""
+        return self.changed(pumps=[pump.changed(max_starts=starts) for pump in self.pumps])
+
+    def with_min_pressures(self, pressure_m: Mapping[str, float]) -> Self:
+        """The case with a least pressure at the junctions named."""
+        for name in pressure_m:
+            _require(name, [junction.id for junction in self.junctions], "minimum pressure", "junction")
+        return self.changed(
+            junctions=[
+                j.changed(min_pressure_m=pressure_m[j.id]) if j.id in pressure_m else j
+                for j in self.junctions
+            ]
+        )
+
+    @field_validator("format_version")
+    @classmethod
+    def _check_version(cls, version: int) -> int:
+        if version != FORMAT_VERSION:
+            raise ValueError(f"this stochopt reads version {FORMAT_VERSION}, not {version}; upgrade stochopt")
+        return version
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_size(cls, keys: Any) -> Any:
+        if isinstance(keys, Mapping):
+            lists = [keys.get(table) for table in ("pumps", "pipes", "valves")]
+            if sum(len(links) for links in lists if isinstance(links, list | tuple)) > MOST_LINKS:
+                raise ValueError(f"a case may have at most {MOST_LINKS} links; skeletonise the network")
+        return keys
+
+    @model_validator(mode="after")
+    def _check_references(self) -> Self:
+        for kind, items in (("nodes", self.nodes), ("links", self.links), ("inflows or demands", self.flows)):
+            if repeated := [name for name, count in Counter(item.id for item in items).items() if count > 1]:
+                raise ValueError(f"two {kind} have the id {repeated[0]!r}; rename one")
+        nodes = [node.id for node in self.nodes]
+        for table in ("pumps", "pipes", "valves"):
+            for link in getattr(self, table):
+                _require(link.from_node, nodes, f'{table}["{link.id}"].from_node', "node")
+                _require(link.to_node, nodes, f'{table}["{link.id}"].to_node', "node")
+        wet = [node.id for node in (*self.tanks, *self.junctions)]
+        for table in ("inflows", "demands"):
+            for flow in getattr(self, table):
+                _require(flow.node, wet, f'{table}["{flow.id}"].node', "tank or junction")
+        for extreme in self.rules.level_extremes:
+            _require(extreme.tank, [tank.id for tank in self.tanks], "rules.level_extremes", "tank")
+        self._check_connected()
+        return self
+
+    def _check_connected(self) -> None:
+        reached = {node.id for node in (*self.tanks, *self.sources)}
+        ends = [{link.from_node, link.to_node} for link in self.links]
+        while more := {node for pair in ends if pair & reached for node in pair} - reached:
+            reached |= more
+        for junction in self.junctions:
+            if junction.id not in reached:
+                raise ValueError(f'junctions["{junction.id}"]: no link joins it to a tank or source; add one')
+
+    @model_validator(mode="after")
+    def _check_series(self) -> Self:
+        series: dict[str, Series | None] = {"tariff.price_per_kwh": self.tariff.price_per_kwh}
+        series |= {f'sources["{source.id}"].head_m': source.head_m for source in self.sources}
+        for table in ("inflows", "demands"):
+            series |= {f'{table}["{flow.id}"].flow_m3h': flow.flow_m3h for flow in getattr(self, table)}
+        for place, values in series.items():
+            if isinstance(values, tuple) and len(values) != self.horizon.steps:
+                raise ValueError(
+                    f"{place}: {len(values)} values for {self.horizon.steps} steps; give one a step, "
+                    "or write { daily = [...] } for a pattern that repeats each day"
+                )
+        return self
+
+
+def _require(name: str, known: Iterable[str], place: str, kind: str) -> None:
+    names = list(known)
+    if name not in names:
+        listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+        raise InputError(f"{place}: there is no {kind} {name!r}; the case has {listed or 'none'}")

@@ -1,0 +1,112 @@
+"""Steady states of a network, zone by zone.
+
+Tanks and sources fix their heads for a step, so they cut the network into zones that are solved apart.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from formulations.arrays import Bools, Floats
+from formulations.pumping import newton
+from formulations.pumping.cycle_matrix import Circuit, build_circuit
+from formulations.pumping.network import Network
+
+
+@dataclass(frozen=True)
+class States:
+    """Results for a batch, a row a state. The last three have no rows unless details were asked for."""
+
+    tank_inflow_m3s: Floats
+    power_kw: Floats
+    faults: NDArray[np.uint8]
+    link_flow_m3s: Floats
+    node_head_m: Floats
+    pump_power_kw: Floats
+
+    @classmethod
+    def blank(cls, network: Network, count: int, details: bool = False) -> Self:
+        rows = count if details else 0
+        return cls(
+            np.zeros((count, network.tanks)),
+            np.zeros(count),
+            np.zeros(count, np.uint8),
+            np.zeros((rows, network.links)),
+            np.full((rows, network.nodes), np.nan),
+            np.zeros((rows, network.pumps)),
+        )
+
+
+class Zone:
+    def __init__(self, network: Network, links: list[int]) -> None:
+        self.network, self.links = network, links
+        nodes = np.unique(network.ends[links]).tolist()
+        self.tanks: list[int] = [node for node in nodes if node < network.tanks]
+        self.sources: list[int] = [node for node in nodes if network.tanks <= node < network.fixed_nodes]
+        self.junctions: list[int] = [node for node in nodes if node >= network.fixed_nodes]
+        self.pumps = [link for link in links if link < network.pumps]
+        self._circuits: dict[bytes, Circuit] = {}
+
+    def circuit(self, on: Bools) -> Circuit:
+        key = on[self.pumps].tobytes()
+        if key not in self._circuits:
+            open_links = [link for link in self.links if link >= self.network.pumps or on[link]]
+            self._circuits[key] = build_circuit(self.network, open_links, self.junctions)
+        return self._circuits[key]
+
+    def loop_columns(self, on: Bools, link: int) -> tuple[Floats, Floats]:
+        """How each loop flow changes a link's flow, and the inflow of each of the zone's tanks."""
+        circuit, ends = self.circuit(on), self.network.ends
+        matrix = np.zeros((circuit.loops, self.network.links))
+        matrix[circuit.entries[:, 0], np.repeat(circuit.looped, np.diff(circuit.column_start))] = (
+            circuit.entries[:, 1]
+        )
+        into_tanks = np.equal.outer(ends[:, 1], self.tanks).astype(float) - np.equal.outer(
+            ends[:, 0], self.tanks
+        )
+        return matrix[:, link], matrix @ into_tanks
+
+    def solve(
+        self, on: Bools, fixed_head_m: Floats, injection_m3s: Floats, into: States, laws: Floats | None = None
+    ) -> States:
+        """Add this zone's share to `into`. `injection_m3s` and `laws` have one row, or one a state."""
+        network = self.network
+        newton.solve_states(
+            *self.circuit(on),
+            network.ends,
+            network.one_way,
+            network.flow_range_m3s,
+            network.least_head_m,
+            network.by_efficiency,
+            network.power_curves,
+            network.laws[None] if laws is None else laws,
+            np.ascontiguousarray(fixed_head_m),
+            np.ascontiguousarray(injection_m3s),
+            into.tank_inflow_m3s,
+            into.power_kw,
+            into.faults,
+            into.link_flow_m3s,
+            into.node_head_m,
+            into.pump_power_kw,
+        )
+        if into.faults.max(initial=0) >= newton.DIVERGED:
+            raise ArithmeticError(
+                "the hydraulics did not converge; check the scale of resistances and curves"
+            )
+        return into
+
+
+def split_into_zones(network: Network, together: Iterable[Sequence[int]] = ()) -> list[Zone]:
+    """Links that meet at a junction share a zone, and so does each group of links in `together`."""
+    label = np.arange(network.links)
+    at_junctions = [
+        np.flatnonzero((network.ends == node).any(axis=1)).tolist()
+        for node in range(network.fixed_nodes, network.nodes)
+    ]
+    for group in (*at_junctions, *together):
+        labels = label[list(group)]
+        label[np.isin(label, labels)] = labels.min()
+    return [Zone(network, np.flatnonzero(label == value).tolist()) for value in np.unique(label)]

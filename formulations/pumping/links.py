@@ -1,0 +1,179 @@
+"""The links of a network. Flow is positive from `from_node` to `to_node`; laws take it in m3/s."""
+
+import math
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from formulations.schema import Count, Model, Name, NonNegative, Number, Positive, Share
+
+GRAVITY_M_S2 = 9.81
+LEAST_EFFICIENCY_PCT = 1.0
+
+Quadratic = Annotated[tuple[Number, ...], Field(min_length=1, max_length=3)]
+Cubic = Annotated[tuple[Number, ...], Field(min_length=1, max_length=4)]
+RelativeSd = Annotated[NonNegative, Field(le=1)]
+
+
+class Link(Model):
+    id: Name
+    from_node: Name
+    to_node: Name
+    min_flow_m3h: Number | None = None
+    max_flow_m3h: Number | None = None
+
+    @model_validator(mode="after")
+    def _check_link(self) -> Self:
+        if self.from_node == self.to_node:
+            raise ValueError("from_node and to_node should differ")
+        if self.stated_range_m3s[0] > self.stated_range_m3s[1]:
+            raise ValueError("min_flow_m3h should not exceed max_flow_m3h")
+        return self
+
+    @property
+    def stated_range_m3s(self) -> tuple[float, float]:
+        return (
+            -math.inf if self.min_flow_m3h is None else self.min_flow_m3h / 3600,
+            math.inf if self.max_flow_m3h is None else self.max_flow_m3h / 3600,
+        )
+
+
+class Pipe(Link):
+    """Head loss = S · q|q| + linear_resistance · q, with S given or from Darcy and Weisbach's formula."""
+
+    resistance_s2_m5: NonNegative | None = None
+    linear_resistance_s_m2: NonNegative = 0.0
+    length_m: Positive | None = None
+    diameter_m: Annotated[Positive, Field(ge=1e-3)] | None = None
+    friction_factor: Positive | None = None
+    resistance_relative_sd: RelativeSd = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        geometry = sum(x is not None for x in (self.length_m, self.diameter_m, self.friction_factor))
+        if geometry != (3 if self.resistance_s2_m5 is None else 0):
+            raise ValueError(
+                "give either resistance_s2_m5, or all of length_m, diameter_m and friction_factor"
+            )
+        return self
+
+    @property
+    def loss_coefficients(self) -> tuple[float, float]:
+        """The factors of q and of q|q|."""
+        quadratic = self.resistance_s2_m5 or 0.0
+        if self.length_m and self.diameter_m and self.friction_factor:
+            quadratic = (
+                8 * self.friction_factor * self.length_m / (GRAVITY_M_S2 * math.pi**2 * self.diameter_m**5)
+            )
+        return self.linear_resistance_s_m2, quadratic
+
+
+class Valve(Link):
+    """Head loss = (resistance · q|q| + linear_resistance · q) / opening². A check valve stops reverse flow."""
+
+    kind: Literal["throttle", "check"]
+    resistance_s2_m5: NonNegative = 0.0
+    linear_resistance_s_m2: NonNegative = 0.0
+    opening: Annotated[Share, Field(ge=1e-3)] = 1.0
+    resistance_relative_sd: RelativeSd = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.kind == "throttle" and self.resistance_s2_m5 == 0 and self.linear_resistance_s_m2 == 0:
+            raise ValueError("a throttle valve needs resistance_s2_m5 or linear_resistance_s_m2")
+        return self
+
+    @property
+    def loss_coefficients(self) -> tuple[float, float]:
+        """The factors of q and of q|q|."""
+        return self.linear_resistance_s_m2 / self.opening**2, self.resistance_s2_m5 / self.opening**2
+
+
+class Pump(Link):
+    """A pump with a non-return valve. Curves are polynomials in the flow, constant term first."""
+
+    head_m_by_flow_m3s: Quadratic | None = None
+    fixed_flow_m3h: Positive | None = None
+    efficiency_pct_by_flow_m3s: Cubic | None = None
+    power_kw_by_flow_m3s: Cubic | None = None
+    drive_efficiency: Share = 1.0
+    head_relative_sd: Annotated[NonNegative, Field(le=0.2)] = 0.0
+    head_covariance: tuple[tuple[Number, ...], ...] | None = None
+    power_relative_sd: RelativeSd = 0.0
+    initially_on: bool | None = None
+    max_starts: Count | None = None
+    min_run_minutes: NonNegative = 0.0
+    min_rest_minutes: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.id.casefold() == "time":
+            raise ValueError('"time" names the first column of a schedule; choose another id')
+        self.exactly_one_of("head_m_by_flow_m3s", "fixed_flow_m3h")
+        self.exactly_one_of("efficiency_pct_by_flow_m3s", "power_kw_by_flow_m3s")
+        if self.fixed_flow_m3h is not None:
+            if self.efficiency_pct_by_flow_m3s or self.head_relative_sd or self.head_covariance:
+                raise ValueError(
+                    "a pump of fixed flow has no head, so no efficiency and no head error; "
+                    "give power_kw_by_flow_m3s alone, or a head curve"
+                )
+        else:
+            shutoff, slope, curvature = self.head_coefficients
+            if shutoff <= 0 or curvature > 0 or (curvature == 0 and slope >= 0):
+                raise ValueError(
+                    "head_m_by_flow_m3s should start above zero and fall as the flow grows, "
+                    "constant term first, such as [60, 0, -20]"
+                )
+            self._check_covariance()
+        low, high = self.working_range_m3s
+        if low > high:
+            raise ValueError(
+                f"no flow lies within the flow limits, on the falling head curve and at {LEAST_EFFICIENCY_PCT:g}% "
+                "efficiency or more; check that the curves take m3/s and give percent"
+            )
+        flows = np.linspace(low, high, 101)
+        if (
+            self.efficiency_pct_by_flow_m3s
+            and np.polyval(self.efficiency_pct_by_flow_m3s[::-1], flows).max() > 100
+        ):
+            raise ValueError("efficiency_pct_by_flow_m3s exceeds 100; check that it takes m3/s")
+        if self.power_kw_by_flow_m3s and np.polyval(self.power_kw_by_flow_m3s[::-1], flows).max() < 0:
+            raise ValueError("power_kw_by_flow_m3s is negative at every flow; write the constant term first")
+        return self
+
+    def _check_covariance(self) -> None:
+        if self.head_covariance is None:
+            return
+        if [len(row) for row in self.head_covariance] != [3, 3, 3]:
+            raise ValueError("head_covariance should have three rows of three numbers")
+        matrix = np.array(self.head_covariance)
+        if not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] < -1e-9 * np.abs(matrix).max():
+            raise ValueError("head_covariance should be symmetric and positive semidefinite")
+
+    @property
+    def head_coefficients(self) -> tuple[float, float, float]:
+        shutoff, slope, curvature, *_ = (*(self.head_m_by_flow_m3s or ()), 0.0, 0.0, 0.0)
+        return shutoff, slope, curvature
+
+    @property
+    def working_range_m3s(self) -> tuple[float, float]:
+        """Where the pump may run: within its limits, with a falling, positive head and some efficiency.
+
+        On the rising part of a head curve a network can have several steady states.
+        """
+        low, high = self.stated_range_m3s
+        if self.fixed_flow_m3h is not None:
+            return max(low, self.fixed_flow_m3h / 3600), min(high, self.fixed_flow_m3h / 3600)
+        shutoff, slope, curvature = self.head_coefficients
+        low = max(low, -slope / (2 * curvature) if slope > 0 else 0.0)
+        high = min(high, 2 * shutoff / (math.sqrt(slope**2 - 4 * curvature * shutoff) - slope))
+        if self.efficiency_pct_by_flow_m3s is None or low > high:
+            return low, high
+        surplus = np.polynomial.Polynomial(self.efficiency_pct_by_flow_m3s).trim() - LEAST_EFFICIENCY_PCT
+        cuts = np.array(
+            [low, *sorted(r.real for r in surplus.roots() if not r.imag and low < r.real < high), high]
+        )
+        middles = surplus((cuts[:-1] + cuts[1:]) / 2)
+        best = int(middles.argmax())
+        return (float(cuts[best]), float(cuts[best + 1])) if middles[best] > 0 else (math.inf, -math.inf)

@@ -1,0 +1,108 @@
+"""A case's network as arrays, in metres, seconds and kilowatts.
+
+Nodes are numbered tanks, sources, junctions; links as in `Case.links`, pumps first. Every link obeys
+
+    head(from) - head(to) = offset + linear · x + quadratic · x|x|,    x = flow - shift,
+
+which rises with the flow. For a pump this is minus its head curve, from the curve's peak on.
+"""
+
+import numpy as np
+
+from formulations.arrays import Floats
+from formulations.pumping.case import Case
+from formulations.pumping.links import GRAVITY_M_S2, Link, Pipe, Pump, Valve
+from formulations.pumping.newton import LAW_COLUMNS, LINEAR, OFFSET, POWER_FACTOR, QUADRATIC, SHIFT
+from formulations.pumping.nodes import Tank
+
+LEAST_RESISTANCE_S_M2 = 1e-6  # without any, the flow round a loop of lossless links would be undefined
+
+
+def head_curve_law(coefficients: Floats, shift_m3s: float) -> Floats:
+    """The offset, linear and quadratic terms of head curves (the last axis) about a flow."""
+    taylor = np.array([[1, shift_m3s, shift_m3s**2], [0, 1, 2 * shift_m3s], [0, 0, 1]])
+    return -coefficients @ taylor.T
+
+
+def _law(link: Link) -> Floats:
+    law = np.zeros(LAW_COLUMNS)
+    if isinstance(link, Pipe | Valve):
+        law[[LINEAR, QUADRATIC]] = link.loss_coefficients
+        if not law.any():
+            law[LINEAR] = LEAST_RESISTANCE_S_M2
+    elif isinstance(link, Pump):
+        law[POWER_FACTOR] = (
+            100 * GRAVITY_M_S2 if link.efficiency_pct_by_flow_m3s else 1
+        ) / link.drive_efficiency
+        if link.fixed_flow_m3h is not None:
+            law[SHIFT] = link.fixed_flow_m3h / 3600
+        else:
+            _, slope, curvature = link.head_coefficients
+            law[SHIFT] = -slope / (2 * curvature) if slope > 0 else 0.0
+            law[[OFFSET, LINEAR, QUADRATIC]] = head_curve_law(np.array(link.head_coefficients), law[SHIFT])
+    return law
+
+
+def _storage_table(tank: Tank) -> tuple[Floats, Floats]:
+    rows = tank.level_m_volume_m3 or ((0.0, 0.0), (tank.max_level_m, tank.max_level_m * (tank.area_m2 or 0)))
+    level_m, volume_m3 = np.array(rows).T
+    return level_m, volume_m3
+
+
+def _extrapolate(x: Floats, known_x: Floats, known_y: Floats) -> Floats:
+    slope = np.diff(known_y) / np.diff(known_x)
+    beyond = slope[0] * np.minimum(x - known_x[0], 0) + slope[-1] * np.maximum(x - known_x[-1], 0)
+    return np.asarray(np.interp(x, known_x, known_y) + beyond)
+
+
+class Network:
+    def __init__(self, case: Case) -> None:
+        links = case.links
+        self.node_index = {node.id: index for index, node in enumerate(case.nodes)}
+        self.tanks, self.pumps = len(case.tanks), len(case.pumps)
+        self.fixed_nodes = self.tanks + len(case.sources)
+        self.nodes, self.links = len(case.nodes), len(links)
+        self.ends = np.array(
+            [[self.node_index[k.from_node], self.node_index[k.to_node]] for k in links], np.int64
+        )
+        self.laws = np.array([_law(link) for link in links])
+        self.one_way = np.array([isinstance(k, Valve) and k.kind == "check" for k in links])
+        self.fixed_flow = np.array([isinstance(k, Pump) and k.fixed_flow_m3h is not None for k in links])
+
+        self.flow_range_m3s = np.array(
+            [k.working_range_m3s if isinstance(k, Pump) else k.stated_range_m3s for k in links]
+        )
+        self.flow_range_m3s[self.one_way, 0] = np.maximum(self.flow_range_m3s[self.one_way, 0], 0)
+        self.least_head_m = np.full(self.nodes, -np.inf)
+        for junction in case.junctions:
+            if junction.min_pressure_m is not None:
+                self.least_head_m[self.node_index[junction.id]] = (
+                    junction.elevation_m + junction.min_pressure_m
+                )
+
+        self.by_efficiency = np.array([pump.efficiency_pct_by_flow_m3s is not None for pump in case.pumps])
+        self.power_curves = np.zeros((self.pumps, 4))
+        for row, pump in zip(self.power_curves, case.pumps, strict=True):
+            curve = pump.efficiency_pct_by_flow_m3s or pump.power_kw_by_flow_m3s or ()
+            row[: len(curve)] = curve
+
+        self._tables = [_storage_table(tank) for tank in case.tanks]
+        self._bottom_m = [tank.bottom_m for tank in case.tanks]
+
+    def volume_m3(self, level_m: Floats) -> Floats:
+        """Convert levels, with tanks on the last axis."""
+        return np.stack([_extrapolate(level_m[..., k], *table) for k, table in enumerate(self._tables)], -1)
+
+    def level_m(self, volume_m3: Floats) -> Floats:
+        """Convert volumes, with tanks on the last axis. An overfull tank is shown as if its walls went on."""
+        return np.stack(
+            [_extrapolate(volume_m3[..., k], *table[::-1]) for k, table in enumerate(self._tables)], -1
+        )
+
+    def fixed_heads_m(self, volume_m3: Floats, source_head_m: Floats) -> Floats:
+        """The heads of tanks and sources, a row a state. An overfull or overdrawn tank has its rim's or floor's."""
+        heads = np.empty((len(volume_m3), self.fixed_nodes))
+        heads[:, self.tanks :] = source_head_m
+        for tank, (levels, volumes) in enumerate(self._tables):
+            heads[:, tank] = np.interp(volume_m3[:, tank], volumes, levels + self._bottom_m[tank])
+        return heads

@@ -1,0 +1,250 @@
+"""The compiled steady-state solver: Newton's method on the loop flows, for a batch of states.
+
+    link flows        q = q_forest + Cᵀ x
+    loop equations    r(x) = C (loss(q) - drive) = 0,     drive: the fixed heads at a link's ends
+    Newton's step     (C diag(loss'(q)) Cᵀ) Δx = -r
+
+Every loss rises with its flow, so r is the gradient of a strictly convex function. The solution is
+unique, and a line search on that function always finds it. Each state starts from the last one's flows.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from formulations.arrays import Bools, Floats, Ints
+from formulations.compiled import kernel
+
+OFFSET, LINEAR, QUADRATIC, SHIFT, POWER_FACTOR = range(5)
+LAW_COLUMNS = 5
+
+# What is wrong with a state, as bits.
+FLOW_LIMIT, PRESSURE, CUT_OFF, DIVERGED = 1, 2, 4, 8
+
+FLOW_TOLERANCE_M3S = 5e-8
+HEAD_TOLERANCE_M = 1e-6
+SHUT_RESISTANCE_S_M2 = 1e12  # a shut check valve leaks 1e-10 m3/s under 100 m
+PLAIN_STEPS = 12  # after this many, steps are safeguarded by the line search
+CHEAP_LOOPS = 8  # above this many, a factorisation is reused while it keeps working
+
+
+@kernel
+def _loss(laws: Floats, row: int, link: int, one_way: bool, flow: float) -> tuple[float, float]:
+    """A link's head loss and its derivative."""
+    if one_way and flow < 0:
+        return SHUT_RESISTANCE_S_M2 * flow, SHUT_RESISTANCE_S_M2
+    x = flow - laws[row, link, SHIFT]
+    linear, curved = laws[row, link, LINEAR], laws[row, link, QUADRATIC] * abs(x)
+    return laws[row, link, OFFSET] + (linear + curved) * x, max(linear + 2 * curved, 1e-8)
+
+
+@kernel
+def _factorise(column_start: Ints, entries: Ints, slope: Floats, factor: Floats) -> None:
+    """Write C diag(slope) Cᵀ = L D Lᵀ into `factor`: L below the diagonal, 1 / D on it, scratch above."""
+    loops = len(factor)
+    for i in range(loops):
+        for j in range(i + 1):
+            factor[i, j] = 0.0
+    for column in range(len(slope)):
+        for a in range(column_start[column], column_start[column + 1]):
+            weight = slope[column] * entries[a, 1]
+            for b in range(column_start[column], a + 1):
+                factor[entries[a, 0], entries[b, 0]] += weight * entries[b, 1]
+    for i in range(loops):
+        diagonal = pivot = factor[i, i]
+        for j in range(i):
+            scaled = factor[i, j]
+            for k in range(j):
+                scaled -= factor[k, i] * factor[j, k]
+            factor[j, i] = scaled
+            factor[i, j] = scaled * factor[j, j]
+            pivot -= scaled * factor[i, j]
+        factor[i, i] = 1 / max(pivot, 1e-15 * diagonal)
+
+
+@kernel
+def _newton_step(factor: Floats, residual: Floats, step: Floats) -> float:
+    """Solve for the step, and return its largest entry."""
+    loops = len(factor)
+    for i in range(loops):
+        value = -residual[i]
+        for j in range(i):
+            value -= factor[i, j] * step[j]
+        step[i] = value
+    size = 0.0
+    for i in range(loops - 1, -1, -1):
+        value = step[i] * factor[i, i]
+        for j in range(i + 1, loops):
+            value -= factor[j, i] * step[j]
+        step[i] = value
+        size = max(size, abs(value))
+    return size
+
+
+@kernel
+def _step_length(
+    looped: Ints, laws: Floats, row: int, one_way: Bools, flow: Floats, drive: Floats, change: Floats
+) -> float:
+    """Bisect for the least of the convex function along a step, or return 1 if it still falls there."""
+    low, high, length = 0.0, 1.0, 1.0
+    for _ in range(64):
+        derivative = 0.0
+        for i, link in enumerate(looped):
+            loss, _ = _loss(laws, row, link, one_way[link], flow[link] + length * change[i])
+            derivative += (loss - drive[i]) * change[i]
+        if derivative > 0:
+            high = length
+        else:
+            low = length
+        if low == 1.0:
+            break
+        length = (low + high) / 2
+    return high
+
+
+@kernel
+def solve_states(
+    looped: Ints,
+    column_start: Ints,
+    entries: Ints,
+    loops: int,
+    forest: Ints,
+    forced: Ints,
+    open_links: Ints,
+    cut_off: Ints,
+    ends: Ints,
+    one_way: Bools,
+    flow_range_m3s: Floats,
+    least_head_m: Floats,
+    by_efficiency: Bools,
+    power_curves: Floats,
+    laws: Floats,
+    fixed_head_m: Floats,
+    injection_m3s: Floats,
+    tank_inflow_m3s: Floats,
+    power_kw: Floats,
+    faults: NDArray[np.uint8],
+    link_flow_m3s: Floats,
+    node_head_m: Floats,
+    pump_power_kw: Floats,
+) -> None:
+    """Solve one circuit for each row of `fixed_head_m`, adding to the tank inflows, power and faults.
+
+    `laws` and `injection_m3s` have one row, or one a state. The last three outputs may have no rows.
+    """
+    states, fixed_nodes = fixed_head_m.shape
+    tanks, pumps = tank_inflow_m3s.shape[1], len(by_efficiency)
+    flow, surplus, head = np.zeros(len(ends)), np.zeros(len(least_head_m)), np.zeros(len(least_head_m))
+    drive, slope, change = np.zeros(len(looped)), np.zeros(len(looped)), np.zeros(len(looped))
+    loop_flow, residual, step = np.zeros(loops), np.zeros(loops), np.zeros(loops)
+    factor = np.zeros((loops, loops))
+    need_heads = len(node_head_m) > 0
+    for limit in least_head_m:
+        need_heads |= limit > -np.inf
+
+    for state in range(states):
+        row, injected = min(state, len(laws) - 1), min(state, len(injection_m3s) - 1)
+        fault = 0
+
+        # Kirchhoff's first law, from the leaves to the root.
+        for link in open_links:
+            flow[link] = 0.0
+        for node in range(fixed_nodes, len(surplus)):
+            surplus[node] = injection_m3s[injected, node]
+        for link in forced:
+            flow[link] = laws[row, link, SHIFT]
+            surplus[ends[link, 0]] -= flow[link]
+            surplus[ends[link, 1]] += flow[link]
+        for i in range(len(forest) - 1, -1, -1):
+            flow[forest[i, 2]] = -forest[i, 3] * surplus[forest[i, 0]]
+            surplus[forest[i, 1]] += surplus[forest[i, 0]]
+        for node in cut_off:
+            head[node] = np.nan
+            if abs(surplus[node]) > FLOW_TOLERANCE_M3S or least_head_m[node] > -np.inf:
+                fault |= CUT_OFF
+
+        # Kirchhoff's second law.
+        for node in range(fixed_nodes):
+            head[node] = fixed_head_m[state, node]
+        for i, link in enumerate(looped):
+            start, end = ends[link, 0], ends[link, 1]
+            drive[i] = (head[start] if start < fixed_nodes else 0.0) - (
+                head[end] if end < fixed_nodes else 0.0
+            )
+            for a in range(column_start[i], column_start[i + 1]):
+                flow[link] += entries[a, 1] * loop_flow[entries[a, 0]]
+        last_norm, stalls, converged = np.inf, 0, loops == 0
+        for iteration in range(0 if converged else 300):
+            for k in range(loops):
+                residual[k] = 0.0
+            for i, link in enumerate(looped):
+                loss, slope[i] = _loss(laws, row, link, one_way[link], flow[link])
+                for a in range(column_start[i], column_start[i + 1]):
+                    residual[entries[a, 0]] += entries[a, 1] * (loss - drive[i])
+            norm = 0.0
+            for k in range(loops):
+                norm += abs(residual[k])
+            converged = norm < (1e-12 if iteration < 50 else 1e-9)
+            if converged:
+                break
+            careful = iteration >= PLAIN_STEPS
+            fresh = loops <= CHEAP_LOOPS or careful or norm > 0.02 * last_norm or factor[0, 0] == 0
+            if fresh:
+                _factorise(column_start, entries, slope, factor)
+            size = _newton_step(factor, residual, step)
+            if size > 1.0:  # a slope near zero throws the step so far that rounding would lose water
+                step *= min(1.0, max(1.0, np.abs(loop_flow).max()) / size)
+            for i in range(len(looped)):
+                change[i] = 0.0
+                for a in range(column_start[i], column_start[i + 1]):
+                    change[i] += entries[a, 1] * step[entries[a, 0]]
+            length = _step_length(looped, laws, row, one_way, flow, drive, change) if careful else 1.0
+            for i, link in enumerate(looped):
+                flow[link] += length * change[i]
+            for k in range(loops):
+                loop_flow[k] += length * step[k]
+            # Rounding in a shut valve's flow shows as a residual that no step can remove.
+            stalls = stalls + 1 if fresh and size < 1e-14 else 0
+            converged = (size < 1e-10 and norm < 1e-7) or stalls == 3
+            if converged:
+                break
+            last_norm = norm
+        if not converged:
+            fault |= DIVERGED
+            loop_flow[:] = 0.0
+            factor[0, 0] = 0.0
+
+        # What follows from the flows.
+        for link in open_links:
+            q, start, end = flow[link], ends[link, 0], ends[link, 1]
+            if (
+                not flow_range_m3s[link, 0] - FLOW_TOLERANCE_M3S
+                <= q
+                <= flow_range_m3s[link, 1] + FLOW_TOLERANCE_M3S
+            ):
+                fault |= FLOW_LIMIT
+            if start < tanks:
+                tank_inflow_m3s[state, start] -= q
+            if end < tanks:
+                tank_inflow_m3s[state, end] += q
+            if link < pumps:
+                c = power_curves
+                curve = c[link, 0] + q * (c[link, 1] + q * (c[link, 2] + q * c[link, 3]))
+                if by_efficiency[link]:  # the clamps act only outside the working range
+                    curve = max(-_loss(laws, row, link, False, q)[0], 0.0) * max(q, 0.0) / max(curve, 1.0)
+                power_kw[state] += laws[row, link, POWER_FACTOR] * curve
+                if len(pump_power_kw):
+                    pump_power_kw[state, link] = laws[row, link, POWER_FACTOR] * curve
+                if np.isnan(head[start]):
+                    fault |= CUT_OFF
+            if len(link_flow_m3s):
+                link_flow_m3s[state, link] = q
+        for i in range(len(forest) if need_heads else 0):
+            node, link = forest[i, 0], forest[i, 2]
+            head[node] = (
+                head[forest[i, 1]] - forest[i, 3] * _loss(laws, row, link, one_way[link], flow[link])[0]
+            )
+            if head[node] < least_head_m[node] - HEAD_TOLERANCE_M:
+                fault |= PRESSURE
+            if len(node_head_m):
+                node_head_m[state, node] = head[node]
+        faults[state] |= fault

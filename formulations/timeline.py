@@ -1,0 +1,164 @@
+"""The planning horizon, and quantities that vary over it.
+
+Steps have equal length in real time. Whatever repeats daily follows the local clock, also across a
+change to or from summer time.
+"""
+
+import re
+from datetime import UTC, date, datetime, time, timedelta
+from typing import Annotated, Self
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
+
+from formulations.arrays import Floats
+from formulations.errors import InputError
+from formulations.schema import Model, Number, Positive, Whole
+
+DAY_S = 86_400
+MOST_STEPS = 4_032  # two weeks of 5-minute steps
+NOMINAL_DATE = date(2001, 1, 1)  # stands in when a case gives only a time of day
+
+
+def time_zone(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise InputError(f"unknown time zone {name!r}; use a name such as Europe/Copenhagen or UTC") from None
+
+
+def _as_clock(value: object) -> object:
+    if isinstance(value, str) and (match := re.fullmatch(r"(\d{1,2}):(\d\d)(?::(\d\d))?", value.strip())):
+        hour, minute, second = (int(part or 0) for part in match.groups())
+        return time(0) if (hour, minute, second) == (24, 0, 0) else time(hour, minute, second)
+    if not isinstance(value, time) or value.tzinfo:
+        raise ValueError(f'should be a time of day such as "06:00" (found {value!r})')
+    return value
+
+
+Clock = Annotated[time, BeforeValidator(_as_clock)]
+
+
+def seconds_of_day(clock: time | datetime) -> int:
+    return clock.hour * 3600 + clock.minute * 60 + clock.second
+
+
+class Horizon(Model):
+    start: datetime | time = time(0)
+    timezone: str = "UTC"
+    step_minutes: Annotated[Positive, Field(le=10_080)] = 60
+    steps: Annotated[Whole, Field(ge=1, le=MOST_STEPS)] = 24
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _read_start(cls, value: object) -> object:
+        try:
+            if isinstance(value, str) and "-" in value:
+                return datetime.fromisoformat(value.strip())
+            if isinstance(value, date):
+                return value if isinstance(value, datetime) else datetime.combine(value, time(0))
+            return _as_clock(value)
+        except ValueError:
+            raise ValueError(f"cannot read {value!r}; write 2024-06-12, 2024-06-12T06:00 or 06:00") from None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        zone = time_zone(self.timezone)
+        if abs(self.step_minutes * 60 - self.step_s) > 1e-3 or self.step_s == 0:
+            raise ValueError("step_minutes should be a whole number of seconds")
+        if isinstance(self.start, datetime):
+            if not 1900 <= self.start.year <= 2150:
+                raise ValueError("the start should lie between the years 1900 and 2150")
+            if self.start.tzinfo is None and (
+                zone.utcoffset(self.start.replace(fold=0)) != zone.utcoffset(self.start.replace(fold=1))
+            ):
+                raise ValueError(
+                    f"the clocks of {self.timezone} skip or repeat {self.start:%Y-%m-%d %H:%M}; "
+                    "add an offset such as +01:00 to the start"
+                )
+        return self
+
+    @property
+    def dated(self) -> bool:
+        return isinstance(self.start, datetime)
+
+    @property
+    def step_s(self) -> int:
+        return round(self.step_minutes * 60)
+
+    @property
+    def step_hours(self) -> float:
+        return self.step_s / 3600
+
+    def time_at(self, elapsed_s: float) -> datetime:
+        """Local time, that long after the start."""
+        zone = time_zone(self.timezone)
+        start = self.start if isinstance(self.start, datetime) else datetime.combine(NOMINAL_DATE, self.start)
+        start = start if start.tzinfo else start.replace(tzinfo=zone)
+        return (start.astimezone(UTC) + timedelta(seconds=elapsed_s)).astimezone(zone)
+
+    def boundaries(self) -> list[datetime]:
+        """The start of each step, and the end of the last."""
+        return [self.time_at(step * self.step_s) for step in range(self.steps + 1)]
+
+    def label(self, boundary: int) -> str:
+        """A boundary's time, for people to read."""
+        moment = self.time_at(boundary * self.step_s)
+        clock = f"{moment:%H:%M:%S}" if self.step_s % 60 else f"{moment:%H:%M}"
+        if self.dated:
+            return f"{moment:%Y-%m-%d} {clock}"
+        day = (moment.date() - NOMINAL_DATE).days + 1
+        return clock if day == 1 else f"{clock} day {day}"
+
+    def daily_means(self, change_s: Floats, values: Floats) -> Floats:
+        """Each step's mean of a daily pattern that takes `values[i]` from clock second `change_s[i]` on."""
+        order = np.argsort(change_s)
+        knots = np.r_[0.0, change_s[order], DAY_S]
+        levels = np.r_[values[order][-1], values[order]]
+        area = np.r_[0.0, np.cumsum(np.diff(knots) * levels)]
+
+        def integral(clock_s: Floats) -> Floats:
+            return np.asarray(clock_s // DAY_S * area[-1] + np.interp(clock_s % DAY_S, knots, area))
+
+        # Clocks change only on the quarter hour, so they run evenly between these cuts.
+        edges = np.arange(self.steps + 1) * self.step_s
+        cuts = np.union1d(edges, np.arange(-seconds_of_day(self.time_at(0)) % 900, edges[-1], 900))
+        clock_s = np.array([seconds_of_day(self.time_at(float(cut))) for cut in cuts[:-1]], dtype=float)
+        pieces = integral(clock_s + np.diff(cuts)) - integral(clock_s)
+        means = np.bincount(cuts[:-1] // self.step_s, pieces) / self.step_s
+        # A step that sees one value gets exactly that value, so that equal prices compare equal.
+        nearest = values[np.abs(np.subtract.outer(means, values)).argmin(axis=1)]
+        return np.where(np.isclose(means, nearest, rtol=1e-10, atol=1e-12), nearest, means)
+
+
+class Daily(Model):
+    """Values for equal slices of every day, the first beginning at `first_at`."""
+
+    daily: Annotated[tuple[Number, ...], Field(min_length=1, max_length=1440)]
+    first_at: Clock = time(0)
+
+
+def _form(value: object) -> str:
+    return "<daily>" if isinstance(value, dict | Daily) else "<steps>" if _is_list(value) else "<constant>"
+
+
+def _is_list(value: object) -> bool:
+    return hasattr(value, "__len__") and not isinstance(value, str)
+
+
+Series = Annotated[
+    Annotated[Number, Tag("<constant>")]
+    | Annotated[tuple[Number, ...], Tag("<steps>")]
+    | Annotated[Daily, Tag("<daily>")],
+    Discriminator(_form),
+]
+"""A constant, one value a step, or a daily pattern."""
+
+
+def per_step(series: Series, horizon: Horizon) -> Floats:
+    if isinstance(series, Daily):
+        slices = len(series.daily)
+        change_s = (seconds_of_day(series.first_at) + np.arange(slices) * DAY_S / slices) % DAY_S
+        return horizon.daily_means(change_s, np.array(series.daily))
+    return np.full(horizon.steps, series, dtype=float)

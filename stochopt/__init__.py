@@ -1,0 +1,75 @@
+"""Least-cost pump schedules under uncertainty. The names listed here are the whole public API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from stochopt._version import __version__
+
+if TYPE_CHECKING:
+    from formulations.errors import InputError
+    from formulations.pumping.case import Case, LevelExtreme, Risk, Rules
+    from formulations.pumping.links import Pipe, Pump, Valve
+    from formulations.pumping.nodes import Flow, FlowError, Junction, Source, Tank
+    from formulations.pumping.tariff import Band, Tariff
+    from formulations.timeline import Daily, Horizon
+    from stochopt.api import check, solve
+    from stochopt.diagnosis import Diagnosis
+    from stochopt.io.case_files import bundled_cases, load, save
+    from stochopt.io.series import read_flows, read_prices
+    from stochopt.plan import Plan
+    from stochopt.simulation.monte_carlo import Interval, Validation
+
+__all__ = [
+    "Band",
+    "Case",
+    "Daily",
+    "Diagnosis",
+    "Flow",
+    "FlowError",
+    "Horizon",
+    "InputError",
+    "Interval",
+    "Junction",
+    "LevelExtreme",
+    "Pipe",
+    "Plan",
+    "Pump",
+    "Risk",
+    "Rules",
+    "Source",
+    "Tank",
+    "Tariff",
+    "Validation",
+    "Valve",
+    "__version__",
+    "bundled_cases",
+    "check",
+    "load",
+    "read_flows",
+    "read_prices",
+    "save",
+    "solve",
+]
+
+# Searched in this order, lightest first: Numba and pandas are imported only by the names that need them.
+_HOMES = (
+    "formulations.pumping.case",
+    "formulations.pumping.nodes",
+    "formulations.pumping.tariff",
+    "formulations.timeline",
+    "stochopt.io.case_files",
+    "stochopt.io.series",
+    "stochopt.api",
+    "stochopt.simulation.monte_carlo",
+    "stochopt.diagnosis",
+)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'stochopt' has no attribute {name!r}")
+    return next(getattr(module, name) for module in map(import_module, _HOMES) if hasattr(module, name))
+
+
+def __dir__() -> list[str]:
+    return __all__

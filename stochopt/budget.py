@@ -1,0 +1,70 @@
+"""How long work may go on, who hears of its progress, and Ctrl-C."""
+
+import math
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+from formulations.compiled import clock_s, compilation
+
+
+class OutOfBudget(Exception):
+    """Unwinds a solver to the place that holds its best schedule."""
+
+
+@dataclass(frozen=True)
+class Budget:
+    deadline_s: float = math.inf
+    """On the clock that leaves out compilation."""
+    node_limit: float = math.inf
+    progress: Callable[[str], None] = lambda _: None
+    interrupted: threading.Event = field(default_factory=threading.Event)
+
+    @property
+    def left_s(self) -> float:
+        return 0.0 if self.interrupted.is_set() else max(self.deadline_s - clock_s(), 0.0)
+
+    @property
+    def spent(self) -> bool:
+        return self.left_s == 0
+
+    def check(self) -> None:
+        if self.spent:
+            raise OutOfBudget
+
+    def share(self, fraction: float) -> "Budget":
+        """A budget with that fraction of the time that is left."""
+        return replace(self, deadline_s=clock_s() + fraction * self.left_s)
+
+
+@contextmanager
+def watched(budget: Budget) -> Iterator[None]:
+    """Announce compilation, and let a first Ctrl-C end the search gently. A second one aborts."""
+
+    def interrupt(*_: object) -> None:
+        budget.interrupted.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def announce() -> None:
+        compilation.announce = None
+        budget.progress(COMPILING)
+
+    # A program that handles the signal itself keeps its handler.
+    ours = (
+        threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    )
+    compilation.announce = announce
+    if ours:
+        signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    finally:
+        compilation.announce = None
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+COMPILING = "Compiling the kernels. This happens once, and takes up to a minute."

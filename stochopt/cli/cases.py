@@ -1,0 +1,38 @@
+"""`stochopt cases`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from formulations.errors import InputError
+from stochopt.cli.output import Json, print_json
+
+
+def cases(
+    name: Annotated[str | None, typer.Argument(help="A bundled case to show or copy.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Copy the case into this folder.")] = None,
+    as_json: Json = False,
+) -> None:
+    """List the bundled cases, or copy one out to edit."""
+    from stochopt.io.case_files import bundled_cases, bundled_file, load
+    from stochopt.io.files import write_atomically
+
+    if name is None:
+        if out is not None:
+            raise InputError(f"name the case to copy: one of {', '.join(bundled_cases())}")
+        described = {case: load(case).description for case in bundled_cases()}
+        if as_json:
+            print_json({"cases": [{"name": case, "description": text} for case, text in described.items()]})
+        else:
+            print("\n".join(f"{case}\n    {text}" for case, text in described.items()))
+        return
+    content = bundled_file(name).read_bytes()
+    if out is None:
+        print_json({"name": name, "toml": content.decode()}) if as_json else print(content.decode(), end="")
+        return
+    copy = out / f"{name}.toml"
+    if copy.is_file() and copy.read_bytes() != content:
+        raise InputError(f"{copy}: exists and has been edited; move it, or choose another --out")
+    write_atomically({copy: content})
+    print_json({"name": name, "path": str(copy)}) if as_json else print(copy)

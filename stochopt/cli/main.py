@@ -1,0 +1,56 @@
+"""The `stochopt` command: its subcommands, and what becomes of errors."""
+
+import io
+import os
+import sys
+from typing import Annotated, NoReturn
+
+import typer
+
+from formulations.errors import InputError
+from stochopt._version import __version__
+from stochopt.cli import cases, plans
+from stochopt.cli.output import print_json
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command()(plans.solve)
+app.command()(plans.check)
+app.command()(cases.cases)
+
+
+@app.callback(invoke_without_command=True)
+def _options(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+) -> None:
+    """Least-cost pump schedules for water and sewage systems under uncertainty."""
+    if version or context.invoked_subcommand is None:
+        print(f"stochopt {__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    print(f"Error: {message}", file=sys.stderr)
+    if "--json" in sys.argv:
+        print_json({"status": "error", "error": message})
+    sys.exit(code)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(
+                errors="backslashreplace"
+            )  # a console that cannot show a name still gets the rest
+    # Our own threads do the parallel work; idle BLAS threads would spin against them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        sys.exit(app(prog_name="stochopt", standalone_mode=False))
+    except (InputError, ArithmeticError) as error:
+        _fail(str(error), BAD_INPUT)
+    except (KeyboardInterrupt, typer.Abort):
+        _fail("interrupted", INTERRUPTED)
+    except typer.TyperException as error:
+        _fail(f"{error.format_message()} See --help.", BAD_INPUT)

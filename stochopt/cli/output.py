@@ -1,0 +1,43 @@
+"""Results go to standard output; progress, notes and warnings to standard error."""
+
+import json
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any
+
+import typer
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
+
+QUIET_S = 3.0
+
+
+def print_json(content: dict[str, Any]) -> None:
+    print(json.dumps(content, indent=1, allow_nan=False))
+
+
+def tell(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def progress_display() -> Iterator[Callable[[str], None]]:
+    """A spinner on a terminal; in a log, a line every few seconds."""
+    from rich.console import Console
+    from rich.text import Text
+
+    from stochopt.budget import COMPILING
+
+    console, shown_s = Console(stderr=True), time.monotonic()
+    with console.status("Working") as status:
+
+        def show(message: str) -> None:
+            nonlocal shown_s
+            status.update(Text(message))
+            if message == COMPILING or (not console.is_terminal and time.monotonic() - shown_s > QUIET_S):
+                console.print(Text(message), soft_wrap=True)
+                shown_s = time.monotonic()
+
+        yield show

@@ -1,0 +1,101 @@
+"""`stochopt solve` and `stochopt check`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Option
+
+from stochopt.cli.options import CaseFlags, with_case_flags
+from stochopt.cli.output import Json, print_json, progress_display, tell
+
+if TYPE_CHECKING:
+    from stochopt.plan import Plan
+
+EXIT_CODES = {"infeasible": 3, "no_solution": 4}
+
+Out = Annotated[Path | None, Option(metavar="DIR", help="Write the result, tables, plot and report here.")]
+
+
+def _check_out(out: Path | None, inputs: list[Path]) -> None:
+    if out is not None:
+        from stochopt.io.files import check_output_folder
+        from stochopt.reports.folder import FILE_NAMES
+
+        check_output_folder(out, FILE_NAMES, inputs)
+
+
+def _deliver(plan: "Plan", out: Path | None, as_json: bool) -> None:
+    from rich.console import Console
+
+    from stochopt.reports.summary import warnings_of
+    from stochopt.reports.terminal import print_plan
+
+    # Saved first, so that a closed pipe loses nothing; shown even if saving fails.
+    try:
+        if out is not None:
+            plan.save(out)
+    finally:
+        if not as_json:
+            console = Console()
+            print_plan(plan, console if console.is_terminal else Console(width=160))
+    if as_json:
+        print_json(plan.summary())
+    for message in (*(f"Note: {note}" for note in plan.notes), *warnings_of(plan)):
+        tell(message)
+    if out is not None:
+        tell(f"Saved in {out}")
+    raise typer.Exit(EXIT_CODES.get(plan.status, 0))
+
+
+@with_case_flags
+def solve(
+    flags: CaseFlags,
+    solver: Annotated[str, Option(metavar="NAME", help="bnb, published or milp.")] = "bnb",
+    time_limit: Annotated[float, Option(metavar="S", help="Seconds to search for.")] = 30.0,
+    node_limit: Annotated[
+        int | None, Option(metavar="N", help="Stop bnb after this many nodes, repeatably.")
+    ] = None,
+    no_level_extremes: Annotated[
+        bool, Option("--no-level-extremes", help="Ignore the level extremes.")
+    ] = False,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Find the cheapest schedule that keeps the tanks within their limits."""
+    case = flags.load_case()
+    if no_level_extremes:
+        case = case.changed(rules=case.rules.changed(level_extremes=()))
+    _check_out(out, flags.files)
+    from stochopt import api
+
+    with progress_display() as progress:
+        arguments = flags.arguments(case)
+        plan = api.solve(
+            case,
+            solver=solver,
+            time_limit_s=time_limit,
+            node_limit=node_limit,
+            progress=progress,
+            **arguments,
+        )
+    _deliver(plan, out, as_json)
+
+
+@with_case_flags
+def check(
+    flags: CaseFlags,
+    schedule: Annotated[
+        Path, typer.Argument(metavar="SCHEDULE.csv", help="A row a step and a column a pump.")
+    ],
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Show the cost, levels and reliability of any schedule."""
+    case = flags.load_case()
+    _check_out(out, [*flags.files, schedule])
+    from stochopt import api
+
+    with progress_display() as progress:
+        plan = api.check(case, schedule, progress=progress, **flags.arguments(case))
+    _deliver(plan, out, as_json)

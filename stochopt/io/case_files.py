@@ -1,0 +1,82 @@
+"""Case files: versioned TOML."""
+
+import re
+import tomllib
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from formulations.errors import InputError
+from formulations.pumping.case import FORMAT_VERSION, Case
+from stochopt.io.files import decode, read_bytes, write_atomically
+
+LIMIT_MB = 20
+_BUNDLED = Path(__file__).parent.parent / "cases"
+
+
+def bundled_cases() -> list[str]:
+    """The names that `load` takes in place of a file."""
+    return sorted(path.stem for path in _BUNDLED.glob("*.toml"))
+
+
+def bundled_file(name: str) -> Path:
+    if name not in bundled_cases():
+        raise InputError(
+            f"{name}: no such file or bundled case; the bundled ones are {', '.join(bundled_cases())}"
+        )
+    return _BUNDLED / f"{name}.toml"
+
+
+def _parse(text: str, path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path}: not a case; its brackets nest too deeply") from None
+    except ValueError as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1].strip()[:80] if number else ""
+        if re.search("[\u201c\u201d\u2018\u2019]", line):
+            fix = 'use straight quotes (")'
+        elif re.search(r"=\s*-?\d+,\d", line):
+            fix = "write decimals with a point"
+        else:
+            fix = "correct it"
+        raise InputError(f"{path}: not valid TOML: {error}; {fix}" + (f": {line}" if line else "")) from None
+
+
+def load(source: str | PathLike[str]) -> Case:
+    """Read a bundled case by its name, or a case file."""
+    path = Path(source)
+    if str(source) in bundled_cases() or not (path.suffix or path.exists()):
+        path = bundled_file(str(source))
+    if path.suffix.lower() == ".inp":
+        raise InputError(f"{path}: EPANET files are not supported; describe the network in a .toml case")
+    text, _ = decode(read_bytes(path, LIMIT_MB), path)
+    keys = _parse(text, path)
+    # Before the other keys, since those of a later version would be unknown here.
+    if "format_version" not in keys:
+        raise InputError(
+            f"{path}: format_version: missing; begin the file with format_version = {FORMAT_VERSION}"
+        )
+    if (version := keys["format_version"]) != FORMAT_VERSION:
+        fix = "upgrade stochopt" if isinstance(version, int) and version > FORMAT_VERSION else "correct it"
+        raise InputError(
+            f"{path}: format_version: this stochopt reads {FORMAT_VERSION}, not {version!r}; {fix}"
+        )
+    try:
+        return Case.from_keys({"name": path.stem} | keys)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def case_keys(case: Case) -> dict[str, Any]:
+    """The case as nested dictionaries of plain values, without those that are at their defaults."""
+    keys = case.model_dump(mode="json", exclude_defaults=True)
+    return {"format_version": FORMAT_VERSION, "kind": case.kind, "name": case.name} | keys
+
+
+def save(case: Case, path: str | PathLike[str]) -> None:
+    """Write a case file that `load` reads back equal."""
+    write_atomically({Path(path): tomli_w.dumps(case_keys(case)).encode()})

@@ -1,0 +1,144 @@
+"""The result of solving a case or of checking a schedule."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from formulations.arrays import Floats
+from formulations.errors import InputError
+from stochopt.planning import Outcome
+from stochopt.simulation.replay import Replay
+from stochopt.solvers.contract import OPTIMALITY_GAP, relative_gap
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Plan:
+    """Made by `solve` and `check`. Costs, levels and flows are those of the mean inflows and demands.
+
+    `status` is "optimal", "feasible", "infeasible" or "no_solution"; for a checked schedule it is
+    "feasible" or "violates_limits". `bound` and `gap` refer to the problem within the level margins.
+    """
+
+    def __init__(
+        self, outcome: Outcome, options: Mapping[str, Any], seconds: float, notes: Sequence[str]
+    ) -> None:
+        self._problem, self._run = outcome.problem, outcome.run
+        run, solution = outcome.run, outcome.solution
+        self.case = outcome.problem.case
+        self.options = dict(options)
+        self.solver: str | None = options.get("solver")
+        self.seconds = seconds
+        self.cost = run.cost if run else None
+        self.energy_kwh = run.energy_kwh if run else None
+        self.bound = (
+            min(solution.bound, run.cost if run else math.inf) if math.isfinite(solution.bound) else None
+        )
+        self.gap = None if run is None or self.bound is None else relative_gap(run.cost, self.bound)
+        self.approximate_bound = solution.approximate_bound
+        self.validation = outcome.validation
+        self.diagnosis = outcome.diagnosis
+        self.violations = run.violations if run else ()
+        self.notes = (*notes, *solution.notes, *outcome.notes)
+        if run is None:
+            self.status = "infeasible" if outcome.infeasible else "no_solution"
+        elif run.violations:
+            self.status = "violates_limits"
+        else:
+            self.status = "optimal" if self.gap is not None and self.gap <= OPTIMALITY_GAP else "feasible"
+
+    def __repr__(self) -> str:
+        holds = f", holds={self.validation.holds}" if self.validation else ""
+        return f"Plan({self.case.name!r}, status={self.status!r}, cost={self.cost}{holds})"
+
+    @property
+    def _replay(self) -> Replay:
+        if self._run is None:
+            raise InputError(f"the plan has no schedule: its status is {self.status}")
+        return self._run
+
+    def _table(self, values: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
+        times = pd.DatetimeIndex(self.case.horizon.boundaries()[: len(values)], name="time")
+        return pd.DataFrame(values, index=times, columns=list(names))
+
+    def _levels(self, volume_m3: Floats) -> pd.DataFrame:
+        level_m = self._problem.network.level_m(np.vstack([self._problem.initial_m3, volume_m3]))
+        return self._table(level_m, [tank.id for tank in self.case.tanks])
+
+    @property
+    def schedule(self) -> pd.DataFrame:
+        """A row a step and a column a pump: 0 is off, 1 is on."""
+        return self._table(self._replay.on.astype(int), [pump.id for pump in self.case.pumps])
+
+    @property
+    def levels_m(self) -> pd.DataFrame:
+        """Each tank's level at the start of each step, and at the end of the last."""
+        return self._levels(self._replay.volume_m3)
+
+    @property
+    def level_range_m(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The lowest and highest levels that the margins leave."""
+        problem = self._problem
+        return self._levels(problem.min_m3 + problem.margins_m3[0]), self._levels(
+            problem.max_m3 - problem.margins_m3[1]
+        )
+
+    @property
+    def flows_m3h(self) -> pd.DataFrame:
+        return self._table(self._replay.link_flow_m3h, [link.id for link in self.case.links])
+
+    @property
+    def heads_m(self) -> pd.DataFrame:
+        """NaN where a junction is cut off from every tank and source."""
+        return self._table(self._replay.node_head_m, [node.id for node in self.case.nodes])
+
+    @property
+    def power_kw(self) -> pd.DataFrame:
+        return self._table(self._replay.pump_power_kw, [pump.id for pump in self.case.pumps])
+
+    @property
+    def steps(self) -> pd.DataFrame:
+        """Each step's price, total inflow and demand, running pumps, energy and cost."""
+        problem, inflows = self._problem, len(self.case.inflows)
+        energy_kwh = self._replay.pump_power_kw.sum(axis=1) * self.case.horizon.step_hours
+        columns = {
+            "price_per_kwh": problem.price_per_kwh,
+            "inflow_m3h": problem.flow_m3h[:inflows].sum(axis=0),
+            "demand_m3h": problem.flow_m3h[inflows:].sum(axis=0),
+            "pumps_on": self._replay.on.sum(axis=1),
+            "energy_kwh": energy_kwh,
+            "cost": energy_kwh * problem.price_per_kwh,
+        }
+        return self._table(np.column_stack(list(columns.values())), list(columns)).astype({"pumps_on": int})
+
+    def summary(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
+        keys = ("status", "cost", "bound", "gap", "approximate_bound", "solver", "seconds", "energy_kwh")
+        summary = {"case": self.case.name, **{key: getattr(self, key) for key in keys}}
+        summary["currency"] = self.case.tariff.currency
+        if self.validation:
+            summary["validation"] = {
+                key: value for key, value in asdict(self.validation).items() if key != "band_m"
+            }
+        if self.diagnosis:
+            summary["diagnosis"] = asdict(self.diagnosis)
+        return summary | {"violations": list(self.violations), "notes": list(self.notes)}
+
+    def plot(self) -> "Figure":
+        """Prices, pumps, and levels with their uncertainty band and limits."""
+        from stochopt.reports.plot import plot_plan
+
+        return plot_plan(self)
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write result.json, schedule.csv, the hydraulic tables, plan.png and report.html."""
+        from stochopt.reports.folder import write_folder
+
+        write_folder(self, Path(folder))

@@ -1,0 +1,1 @@
+"""Showing results: the terminal, the plot, the page and the output folder."""

@@ -1,0 +1,84 @@
+"""The files that `--out` writes."""
+
+import base64
+import io
+import json
+import platform
+import warnings
+from importlib import metadata
+from pathlib import Path
+
+import pandas as pd
+
+from stochopt._version import __version__
+from stochopt.io.case_files import case_keys
+from stochopt.io.files import write_atomically
+from stochopt.io.tables import spreadsheet_safe
+from stochopt.plan import Plan
+from stochopt.reports.summary import headline_figures, step_rows, warnings_of
+
+RESULT_FORMAT_VERSION = 1
+TABLES = ("schedule", "steps", "levels_m", "flows_m3h", "heads_m", "power_kw")
+FILE_NAMES = ("result.json", "report.html", "plan.png", *(f"{table}.csv" for table in TABLES))
+
+
+def versions() -> dict[str, str]:
+    libraries = ("numpy", "numba", "scipy", "pandas", "pyomo", "highspy")
+    return {"stochopt": __version__, "python": platform.python_version()} | {
+        n: metadata.version(n) for n in libraries
+    }
+
+
+def _result(plan: Plan) -> bytes:
+    risk = {"risk": plan.case.risk.kind, "alpha": plan.case.risk.alpha}
+    result = {"format_version": RESULT_FORMAT_VERSION, **plan.summary(), "versions": versions()}
+    result |= {"seed": plan.options["seed"], "options": plan.options | risk, "input": case_keys(plan.case)}
+    if plan.cost is not None:
+        result["schedule"] = {
+            "time": [time.isoformat() for time in plan.schedule.index]
+        } | plan.schedule.to_dict("list")
+    return json.dumps(result, indent=1, ensure_ascii=False, allow_nan=False, default=int).encode()
+
+
+def _csv(table: pd.DataFrame) -> bytes:
+    table = (table.round(6) + 0).rename(columns=spreadsheet_safe).rename(index=pd.Timestamp.isoformat)
+    text = table.to_csv(lineterminator="\n")
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark to see UTF-8
+
+
+def _picture(plan: Plan) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+        plan.plot().savefig(buffer, format="png", dpi=110)
+    return buffer.getvalue()
+
+
+def _page(plan: Plan, picture: bytes) -> bytes:
+    import jinja2
+
+    template = jinja2.Template(Path(__file__).with_name("report.html").read_text("utf-8"), autoescape=True)
+    header, rows = step_rows(plan) if plan.cost is not None else ([], [])
+    return template.render(
+        plan=plan,
+        figures=headline_figures(plan),
+        warnings=warnings_of(plan),
+        picture=base64.b64encode(picture).decode(),
+        header=header,
+        rows=rows,
+        version=__version__,
+    ).encode()
+
+
+def write_folder(plan: Plan, folder: Path) -> None:
+    files = {}
+    if plan.cost is not None:
+        files = {f"{table}.csv": _csv(getattr(plan, table)) for table in TABLES} | {
+            "plan.png": _picture(plan)
+        }
+    files |= {"report.html": _page(plan, files.get("plan.png", b"")), "result.json": _result(plan)}
+    write_atomically({folder / name: content for name, content in files.items()})
+    # An earlier run's schedule must not pass for this one's, nor be lost.
+    for stale in (folder / name for name in FILE_NAMES if name not in files):
+        if stale.is_file():
+            stale.replace(stale.with_stem(f"{stale.stem}.previous"))

@@ -1,0 +1,83 @@
+"""A plan in words and rounded figures, shared by the terminal and the page."""
+
+import math
+
+from stochopt.plan import Plan
+from stochopt.simulation.monte_carlo import Interval
+
+_MEANING = {
+    "optimal": "optimal",
+    "feasible": "feasible",
+    "infeasible": "infeasible (proved)",
+    "no_solution": "no schedule found",
+    "violates_limits": "breaks a limit",
+}
+
+
+def _probability(interval: Interval) -> str:
+    low = math.floor(interval.low * 1e4) / 1e4  # rounding up could show a miss as a pass
+    return f"{interval.estimate:.4f} ({low:.4f} to {interval.high:.4f})"
+
+
+def headline_figures(plan: Plan) -> list[tuple[str, str]]:
+    def money(amount: float) -> str:
+        return f"{amount:,.2f} {plan.case.tariff.currency or ''}".strip()
+
+    by = f", by {plan.solver} in {plan.seconds:.1f} s" if plan.solver else ""
+    rows = [("Status", _MEANING[plan.status] + by)]
+    if plan.cost is not None:
+        rows.append(("Cost", f"{money(plan.cost)} for {plan.energy_kwh:,.0f} kWh"))
+    if plan.bound is not None:
+        rows.append(
+            ("Lower bound", money(plan.bound) + ("" if plan.gap is None else f" (gap {plan.gap:.2%})"))
+        )
+    if plan.approximate_bound is not None:
+        rows.append(("Approximate bound", f"{money(plan.approximate_bound)} (for the linear model only)"))
+    if found := plan.validation:
+        cost = found.expected_cost
+        rows += [
+            (f"Holds at {found.alpha:g}", f"{'yes' if found.holds else 'NO'} ({found.risk})"),
+            ("Individual reliability", _probability(found.individual)),
+            ("Joint reliability", _probability(found.joint)),
+            ("Expected cost", f"{money(cost.estimate)} ({cost.low:,.2f} to {cost.high:,.2f})"),
+            ("Monte Carlo", f"{found.samples:,} samples, {100 * found.confidence:.4g}% intervals"),
+        ]
+        if found.weakest:
+            rows.append(("Weakest point", found.weakest))
+    return rows
+
+
+def warnings_of(plan: Plan) -> list[str]:
+    warnings = [
+        f"{text[0].upper()}{text[1:]}." if text.startswith(("tank ", "at ")) else f"Pump {text}."
+        for text in plan.violations
+    ]
+    if plan.diagnosis:
+        warnings.append(plan.diagnosis.message)
+    if plan.status == "no_solution":
+        warnings.append(
+            "Nothing was found, and nothing was proved. Raise the time limit, or try another solver."
+        )
+    if plan.validation and not plan.validation.holds:
+        reached = _probability(plan.validation.reliability)
+        warnings.append(f"This schedule does NOT hold at {plan.validation.alpha:g}: it reaches {reached}.")
+    if plan.validation and (share := plan.validation.hydraulic_fault_share):
+        warnings.append(
+            f"{share:.2%} of the samples break a flow or pressure limit, which alpha does not cover."
+        )
+    return warnings
+
+
+def step_rows(plan: Plan) -> tuple[list[str], list[list[str]]]:
+    """A header, and a row for each step."""
+    steps, schedule, case = plan.steps, plan.schedule, plan.case
+    columns = {"Start": [case.horizon.label(step) for step in range(len(steps))]}
+    columns["Price"] = [f"{price:.4g}" for price in steps["price_per_kwh"]]
+    for title, flows in (("Inflow", case.inflows), ("Demand", case.demands)):
+        if flows:
+            columns[f"{title} m3/h"] = [f"{flow:,.0f}" for flow in steps[f"{title.lower()}_m3h"]]
+    columns["Running"] = [" ".join(schedule.columns[row > 0]) or "-" for row in schedule.to_numpy()]
+    columns["Cost"] = [f"{cost + 0.0:,.2f}" for cost in steps["cost"]]
+    for tank, level_m in plan.levels_m.items():
+        columns[f"{tank} m, at end"] = [f"{level:.2f}" for level in level_m.iloc[1:]]
+    return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]

@@ -1,0 +1,1 @@
+"""Checking schedules on the nonlinear hydraulics."""

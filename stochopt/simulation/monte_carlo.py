@@ -1,0 +1,141 @@
+"""Monte Carlo validation of a schedule on the nonlinear hydraulics.
+
+Reliabilities get exact binomial (Clopper-Pearson) intervals. The individual figure is the least of many
+shares. Its lower end needs no correction for that, since it can be too high only if the weakest limit's
+own lower end is. Its upper end gets Bonferroni's.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import betaincinv, ndtri
+
+from formulations.arrays import Bools, Floats, Ints
+from formulations.compiled import in_parallel
+from formulations.errors import InputError
+from formulations.pumping.dynamics import simulate
+from formulations.pumping.problem import Problem
+from formulations.pumping.uncertainty import Uncertainty
+from stochopt.simulation.replay import REPLAY_TOLERANCE_M3
+
+CONFIDENCE = 0.95
+MOST_SAMPLES = 10_000_000
+BAND_BATCHES = 4
+
+
+@dataclass(frozen=True)
+class Interval:
+    estimate: float
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        return f"{self.estimate:.6g} ({self.low:.6g} to {self.high:.6g})"
+
+
+@dataclass(frozen=True)
+class Validation:
+    samples: int
+    holds: bool
+    """Whether the lower end of the reliability that was asked for reaches alpha."""
+    risk: str
+    alpha: float
+    confidence: float
+    individual: Interval
+    """The lowest probability, over tanks, steps and the two limits, of being on the right side."""
+    joint: Interval
+    """The probability that no level limit is crossed in the whole horizon."""
+    expected_cost: Interval
+    weakest: str | None
+    """The limit that is crossed most often, if any is."""
+    hydraulic_fault_share: float
+    """The share of samples that break a flow or pressure limit. It is not part of the reliabilities."""
+    band_m: Floats = field(repr=False, compare=False)
+    """The levels' 1 - alpha and alpha quantiles, by (lower or upper, step, tank)."""
+
+    @property
+    def reliability(self) -> Interval:
+        """The figure that alpha applies to."""
+        return self.joint if self.risk == "joint" else self.individual
+
+
+def sample_count(asked: int | None, alpha: float) -> int:
+    """By default enough samples to see a few hundred failures at the accepted risk."""
+    fewest = math.ceil(math.log((1 - CONFIDENCE) / 2) / math.log(alpha))
+    if fewest > MOST_SAMPLES:
+        raise InputError(
+            f"showing alpha {alpha} takes more than the limit of {MOST_SAMPLES:,} samples; lower it"
+        )
+    samples = min(max(20_000, round(200 / (1 - alpha))), MOST_SAMPLES) if asked is None else asked
+    if not fewest <= samples <= MOST_SAMPLES:
+        raise InputError(
+            f"samples should lie between {fewest:,}, the fewest that can show alpha {alpha:g}, "
+            f"and {MOST_SAMPLES:,} (found {samples:,})"
+        )
+    return samples
+
+
+def binomial_interval(successes: int, samples: int, low_tail: float, high_tail: float) -> Interval:
+    failures = samples - successes
+    return Interval(
+        successes / samples,
+        float(betaincinv(successes, failures + 1, low_tail)) if successes else 0.0,
+        float(betaincinv(successes + 1, failures, 1 - high_tail)) if failures else 1.0,
+    )
+
+
+@dataclass(frozen=True)
+class _Tally:
+    crossings: Ints
+    failed: int
+    faulty: int
+    cost: Floats
+    volume_m3: Floats
+
+
+def validate(
+    problem: Problem,
+    uncertainty: Uncertainty,
+    on: Bools,
+    samples: int,
+    seed: np.random.SeedSequence,
+    confidence: float = CONFIDENCE,
+) -> Validation:
+    firsts = range(0, samples, uncertainty.batch_size)
+    seeds = seed.spawn(len(firsts))
+
+    def run(batch: int) -> _Tally:
+        count = min(uncertainty.batch_size, samples - firsts[batch])
+        paths = simulate(problem, on, uncertainty.draw(count, np.random.default_rng(seeds[batch])))
+        volume_m3 = paths.volume_m3
+        crossed = np.stack([problem.min_m3 - volume_m3, volume_m3 - problem.max_m3]) > REPLAY_TOLERANCE_M3
+        kept = volume_m3 if batch < BAND_BATCHES else volume_m3[:0].copy()
+        failed = int(crossed.any(axis=(0, 2, 3)).sum())
+        return _Tally(crossed.sum(axis=1), failed, int(paths.faulty.sum()), paths.cost, kept)
+
+    tallies = in_parallel(run, range(len(firsts)))
+    crossings = np.sum([tally.crossings for tally in tallies], axis=0)
+    cost = np.concatenate([tally.cost for tally in tallies])
+    tail, risk = (1 - confidence) / 2, problem.case.risk
+    individual = binomial_interval(samples - int(crossings.max()), samples, tail, tail / crossings.size)
+    joint = binomial_interval(samples - sum(tally.failed for tally in tallies), samples, tail, tail)
+    mean, half_width = float(cost.mean()), float(ndtri(1 - tail) * cost.std(ddof=1) / math.sqrt(samples))
+    side, step, tank = (int(index) for index in np.unravel_index(crossings.argmax(), crossings.shape))
+    weakest = f"{('lower', 'upper')[side]} limit of {problem.case.tanks[tank].id} at {problem.case.horizon.label(step + 1)}"
+    band_m3 = np.quantile(
+        np.vstack([tally.volume_m3 for tally in tallies]), [1 - risk.alpha, risk.alpha], axis=0
+    )
+    return Validation(
+        samples=samples,
+        holds=(joint if risk.kind == "joint" else individual).low >= risk.alpha,
+        risk=risk.kind,
+        alpha=risk.alpha,
+        confidence=confidence,
+        individual=individual,
+        joint=joint,
+        expected_cost=Interval(mean, mean - half_width, mean + half_width),
+        weakest=weakest if crossings.any() else None,
+        hydraulic_fault_share=sum(tally.faulty for tally in tallies) / samples,
+        band_m=problem.network.level_m(band_m3),
+    )

@@ -1,0 +1,103 @@
+"""The one evaluator: what a schedule costs at the mean flows, and which limits it breaks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from formulations.arrays import Bools, Floats
+from formulations.pumping import newton
+from formulations.pumping.dynamics import simulate
+from formulations.pumping.hydraulics import States
+from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
+from formulations.pumping.switching import switching_faults
+
+# Newton's method starts from other flows here than in a search, and ends a rounding error away.
+REPLAY_TOLERANCE_M3 = 5 * VOLUME_TOLERANCE_M3
+
+
+@dataclass(frozen=True)
+class Replay:
+    on: Bools
+    cost: float
+    energy_kwh: float
+    volume_m3: Floats
+    """At the end of each step."""
+    link_flow_m3h: Floats
+    node_head_m: Floats
+    pump_power_kw: Floats
+    violations: tuple[str, ...]
+    """The first breach of each limit or rule of the case. Margins are not among them."""
+    first_bad_step: int | None
+    """Where a margin, level, flow or pressure limit is first broken."""
+
+    @property
+    def acceptable(self) -> bool:
+        return not self.violations and self.first_bad_step is None
+
+
+def hydraulic_faults(problem: Problem, on: Bools, states: States, row: int = 0) -> Iterator[tuple[str, str]]:
+    """What is wrong with one steady state, as (element, complaint)."""
+    case, network = problem.case, problem.network
+    flow_m3s, head_m = states.link_flow_m3s[row], states.node_head_m[row]
+    if states.faults[row] & newton.CUT_OFF:
+        names = ", ".join(case.nodes[node].id for zone in problem.zones for node in zone.circuit(on).cut_off)
+        yield f"junction {names}", "has no open path to a tank or source"
+    for index, (link, (low, high)) in enumerate(zip(case.links, network.flow_range_m3s, strict=True)):
+        shut = index < len(on) and not on[index]
+        if (
+            not shut
+            and not low - newton.FLOW_TOLERANCE_M3S <= flow_m3s[index] <= high + newton.FLOW_TOLERANCE_M3S
+        ):
+            allowed = f"{low * 3600:,.1f} to {high * 3600:,.1f}"
+            yield link.id, f"would carry {flow_m3s[index] * 3600:,.1f} m3/h, outside its range of {allowed}"
+    for node in np.flatnonzero(head_m < network.least_head_m - newton.HEAD_TOLERANCE_M):
+        yield (
+            f"junction {case.nodes[node].id}",
+            f"is {network.least_head_m[node] - head_m[node]:.2f} m short of its pressure",
+        )
+
+
+def _level_faults(problem: Problem, volume_m3: Floats) -> Iterator[str]:
+    horizon, level_m = problem.case.horizon, problem.network.level_m(volume_m3)
+    for index, tank in enumerate(problem.case.tanks):
+        volume, level = volume_m3[:, index], level_m[:, index]
+        for step in np.flatnonzero(volume < problem.min_m3[index] - REPLAY_TOLERANCE_M3)[:1].tolist():
+            yield f"tank {tank.id} falls to {level[step]:.3f} m at {horizon.label(step + 1)}; its limit is {tank.min_level_m:g} m"
+        for step in np.flatnonzero(volume > problem.max_m3[index] + REPLAY_TOLERANCE_M3)[:1].tolist():
+            yield f"tank {tank.id} rises to {level[step]:.3f} m at {horizon.label(step + 1)}; its limit is {tank.max_level_m:g} m"
+        low_m, high_m = tank.final_range_m
+        if volume[-1] < problem.final_min_m3[index] - REPLAY_TOLERANCE_M3 and low_m > tank.min_level_m:
+            yield f"tank {tank.id} ends at {level[-1]:.3f} m; it should end at {low_m:g} m or above"
+        if volume[-1] > problem.final_max_m3[index] + REPLAY_TOLERANCE_M3 and high_m < tank.max_level_m:
+            yield f"tank {tank.id} ends at {level[-1]:.3f} m; it should end at {high_m:g} m or below"
+
+
+def replay(problem: Problem, on: Bools) -> Replay:
+    run = simulate(problem, on, details=True)
+    volume_m3 = run.volume_m3[0]
+    bad = (
+        np.maximum(problem.low_m3 - volume_m3, volume_m3 - problem.high_m3).max(axis=1) > REPLAY_TOLERANCE_M3
+    )
+    hydraulic: dict[str, str] = {}
+    for step, states in enumerate(run.states):
+        if states.faults[0]:
+            bad[step] = True
+            for element, complaint in hydraulic_faults(problem, on[step], states):
+                hydraulic.setdefault(element, f"at {problem.case.horizon.label(step)}, {element} {complaint}")
+    pump_power_kw = np.vstack([states.pump_power_kw for states in run.states])
+    return Replay(
+        on=on,
+        cost=float(run.cost[0]),
+        energy_kwh=float(pump_power_kw.sum() * problem.case.horizon.step_hours),
+        volume_m3=volume_m3,
+        link_flow_m3h=3600 * np.vstack([states.link_flow_m3s for states in run.states]),
+        node_head_m=np.vstack([states.node_head_m for states in run.states]),
+        pump_power_kw=pump_power_kw,
+        violations=(
+            *_level_faults(problem, volume_m3),
+            *hydraulic.values(),
+            *switching_faults(problem.case, on),
+        ),
+        first_bad_step=int(bad.argmax()) if bad.any() else None,
+    )

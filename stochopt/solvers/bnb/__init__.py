@@ -1,0 +1,1 @@
+"""The time-ordered branch-and-bound."""

@@ -1,0 +1,92 @@
+"""The compiled step of the search: from nodes to their children."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from formulations.arrays import Floats, Ints
+from formulations.compiled import kernel
+
+
+@kernel
+def branch(
+    volume_m3: Floats,
+    cost: Floats,
+    switches: NDArray[np.int16],
+    zone_start: Ints,
+    inflow_m3: Floats,
+    mode_cost: Floats,
+    faults: NDArray[np.uint8],
+    counts: Ints,
+    moves: Ints,
+    max_starts: Ints,
+    last_step: bool,
+    low_m3: Floats,
+    high_m3: Floats,
+    child_origin: Ints,
+    child_volume_m3: Floats,
+    child_cost: Floats,
+    child_switches: NDArray[np.int16],
+) -> int:
+    """Write each choice of one mode a zone that keeps the rules and limits, and return how many there are.
+
+    Zone z has the modes zone_start[z] to zone_start[z + 1]; `inflow_m3`, `mode_cost` and `faults` are
+    indexed by (mode, node). `switches` holds each pool's timer state and then each pool's starts. A
+    child's origin is its parent's row and its modes as one mixed-radix number.
+    """
+    tanks, pools, zones, modes = volume_m3.shape[1], len(max_starts), len(zone_start) - 1, len(counts)
+    allowed, allowed_end = np.empty(modes, np.int64), np.empty(zones, np.int64)
+    after = np.empty((modes, 2 * pools), np.int16)
+    position = np.empty(zones, np.int64)
+    partial_m3, partial_cost = np.empty((zones + 1, tanks)), np.empty(zones + 1)
+    children = 0
+    for node in range(len(cost)):
+        for zone in range(zones):
+            allowed_end[zone] = zone_start[zone]
+            for mode in range(zone_start[zone], zone_start[zone + 1]):
+                legal = faults[mode, node] == 0
+                for pool in range(pools):
+                    count, state = counts[mode, pool], switches[node, pool]
+                    after[mode, pool] = after[mode, pools + pool] = 0
+                    if count >= 0:
+                        starts = switches[node, pools + pool] + moves[pool, state, count, 1]
+                        starts += moves[pool, state, count, 2] if last_step else 0
+                        legal &= moves[pool, state, count, 0] >= 0 and starts <= max_starts[pool]
+                        after[mode, pool], after[mode, pools + pool] = moves[pool, state, count, 0], starts
+                if legal:
+                    allowed[allowed_end[zone]] = mode
+                    allowed_end[zone] += 1
+
+        for tank in range(tanks):
+            partial_m3[0, tank] = volume_m3[node, tank]
+        partial_cost[0] = cost[node]
+        zone, position[0] = 0, zone_start[0] - 1
+        while zone >= 0:  # depth first over the zones
+            position[zone] += 1
+            if position[zone] >= allowed_end[zone]:
+                zone -= 1
+                continue
+            mode, within = allowed[position[zone]], True
+            partial_cost[zone + 1] = partial_cost[zone] + mode_cost[mode, node]
+            for tank in range(tanks):
+                volume = partial_m3[zone + 1, tank] = partial_m3[zone, tank] + inflow_m3[mode, node, tank]
+                within &= low_m3[zone, tank] <= volume <= high_m3[zone, tank]
+            if not within:
+                continue
+            if zone + 1 < zones:
+                zone += 1
+                position[zone] = zone_start[zone] - 1
+                continue
+            for tank in range(tanks):
+                child_volume_m3[children, tank] = partial_m3[zones, tank]
+            for column in range(2 * pools):
+                child_switches[children, column] = 0
+            choice = 0
+            for z in range(zones):
+                mode = allowed[position[z]]
+                choice = choice * (zone_start[z + 1] - zone_start[z]) + mode - zone_start[z]
+                for column in range(2 * pools):
+                    child_switches[children, column] += after[mode, column]
+            child_origin[children, 0], child_origin[children, 1] = node, choice
+            child_cost[children] = partial_cost[zones]
+            children += 1
+    return children

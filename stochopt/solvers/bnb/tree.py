@@ -1,0 +1,120 @@
+"""The search tree, one step of time a layer. A node holds exact volumes; nothing is ever rounded."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from formulations.arrays import Bools, Floats, Ints
+from formulations.compiled import in_parallel
+from formulations.pumping.hydraulics import States
+from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
+from stochopt.budget import Budget
+from stochopt.solvers.bnb.branching import branch
+from stochopt.solvers.bnb.timers import Timers
+
+CHUNK_NODES = 2_048  # fixed, so that results do not depend on the number of cores
+CHUNK_CHILDREN = 1_000_000
+
+
+class Nodes(NamedTuple):
+    origin: Ints
+    """The parent's row in the layer before, and the modes that led here."""
+    volume_m3: Floats
+    cost: Floats
+    switches: NDArray[np.int16]
+    """Each restricted pool's timer state, then each one's starts."""
+    rank: Floats
+    """Lower is better. Its meaning belongs to the pass."""
+
+    def take(self, rows: Ints) -> "Nodes":
+        return Nodes(*(column.take(rows, axis=0) for column in self))
+
+    @property
+    def size(self) -> int:
+        return len(self.cost)
+
+
+def joined(parts: Sequence[Nodes]) -> Nodes:
+    return parts[0] if len(parts) == 1 else Nodes(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Tree:
+    def __init__(self, problem: Problem, budget: Budget) -> None:
+        self.problem, self.budget = problem, budget
+        self.timers = Timers(problem)
+        self.nodes_expanded = 0
+        self._sizes = [len(modes) for modes in problem.modes]
+        self.choices = math.prod(self._sizes)
+        self._zone_start = np.cumsum([0, *self._sizes])
+        # A tank's limits are tested as soon as the last zone that feeds it has been chosen.
+        self._settled = np.ones((len(self._sizes), problem.network.tanks), bool)
+        for index, zone in enumerate(problem.zones):
+            self._settled[:index, zone.tanks] = False
+
+    def root(self) -> Nodes:
+        switches = np.zeros((1, 2 * len(self.timers.pools)), np.int16)
+        return Nodes(
+            np.zeros((1, 2), np.int64), self.problem.initial_m3[None], np.zeros(1), switches, np.zeros(1)
+        )
+
+    def children(self, step: int, nodes: Nodes, sift: Callable[[Nodes], Nodes], limits: bool = True) -> Nodes:
+        """The children that keep the rules and, if asked, the level limits. `sift` thins each batch."""
+        self.nodes_expanded += nodes.size
+        chunk = int(np.clip(CHUNK_CHILDREN // self.choices, 1, CHUNK_NODES))
+        chunk = min(chunk, max(-(-nodes.size // 2), 256))
+
+        def expand(first: int) -> Nodes:
+            self.budget.check()
+            batch = self._branch(step, Nodes(*(column[first : first + chunk] for column in nodes)), limits)
+            batch.origin[:, 0] += first
+            return sift(batch)
+
+        return joined(in_parallel(expand, range(0, nodes.size, chunk)))
+
+    def _branch(self, step: int, nodes: Nodes, limits: bool) -> Nodes:
+        problem, network, timers = self.problem, self.problem.network, self.timers
+        fixed_head_m = network.fixed_heads_m(nodes.volume_m3, problem.source_head_m[step])
+        injection_m3s = problem.injection_m3s[step : step + 1]
+        modes = len(timers.counts)
+        inflow_m3s = np.zeros((modes, nodes.size, network.tanks))
+        power_kw, faults = np.zeros((modes, nodes.size)), np.zeros((modes, nodes.size), np.uint8)
+        no_details = np.empty((0, 0))
+        ways = ((zone_modes.zone, on) for zone_modes in problem.modes for on in zone_modes.on)
+        for mode, (zone, on) in enumerate(ways):
+            into = States(inflow_m3s[mode], power_kw[mode], faults[mode], no_details, no_details, no_details)
+            zone.solve(on, fixed_head_m, injection_m3s, into)
+
+        most = nodes.size * self.choices
+        origin, volume_m3 = np.empty((most, 2), np.int64), np.empty((most, network.tanks))
+        cost, switches = np.empty(most), np.empty((most, nodes.switches.shape[1]), np.int16)
+        count = branch(
+            nodes.volume_m3 + problem.step_s * injection_m3s[:, : network.tanks],
+            nodes.cost,
+            nodes.switches,
+            self._zone_start,
+            problem.step_s * inflow_m3s,
+            problem.cost_per_kw[step] * power_kw,
+            faults,
+            timers.counts,
+            timers.moves,
+            timers.max_starts,
+            step == problem.steps - 1,
+            np.where(self._settled & limits, problem.low_m3[step] - VOLUME_TOLERANCE_M3, -np.inf),
+            np.where(self._settled & limits, problem.high_m3[step] + VOLUME_TOLERANCE_M3, np.inf),
+            origin,
+            volume_m3,
+            cost,
+            switches,
+        )
+        return Nodes(origin[:count], volume_m3[:count], cost[:count], switches[:count], cost[:count])
+
+    def schedule(self, origins: Sequence[Ints], row: int) -> Bools:
+        """The schedule that leads to a row of the last layer, given each layer's origins."""
+        choices = []
+        for origin in reversed(origins):
+            row, choice = origin[row]
+            choices.append(choice)
+        return self.problem.schedule_of(np.column_stack(np.unravel_index(choices[::-1], self._sizes)))

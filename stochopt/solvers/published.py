@@ -1,0 +1,80 @@
+"""The sewage paper's own algorithm (Tevyashev, Nikitenko and Matviyenko, 2015).
+
+Tariff bands are filled with all pumps, cheapest first, until the tank can be kept. The pump counts of the
+last band, the marginal one, are then enumerated; dearer bands stay off. It proves nothing.
+
+The paper takes a pump's flow as constant, so combinations with the same pump-hours so far are equivalent.
+Here they differ slightly, and of each such set the cheapest, the emptiest and the fullest are kept.
+"""
+
+import numpy as np
+
+from formulations.arrays import Bools, Ints
+from formulations.pumping.dynamics import simulate
+from formulations.pumping.problem import Problem
+from stochopt.budget import Budget, OutOfBudget
+from stochopt.solvers.bnb.merging import best_of_each_kind
+from stochopt.solvers.bnb.tree import Tree
+from stochopt.solvers.contract import Solution, Solver
+
+
+def _marginal_band(problem: Problem, band: Ints) -> int:
+    """The first band at which running all pumps in it and in all cheaper ones is enough."""
+    volumes_m3 = [
+        simulate(problem, np.repeat((band <= last)[:, None], problem.network.pumps, axis=1)).volume_m3[0]
+        for last in range(-1, band.max() + 1)
+    ]
+    drains = volumes_m3[-1][-1, 0] < volumes_m3[0][-1, 0]
+    enough = [(v <= problem.high_m3).all() if drains else (v >= problem.low_m3).all() for v in volumes_m3[1:]]
+    return enough.index(True) if any(enough) else int(band.max())
+
+
+def _enumerate(tree: Tree, full: Bools, off: Bools) -> Bools | None:
+    """The cheapest schedule with all pumps on in the `full` steps and none in the `off` steps."""
+    problem = tree.problem
+    sizes = [len(modes) for modes in problem.modes]
+    nodes, origins, pump_steps = tree.root(), [], np.zeros(1, np.int64)
+    for step in range(problem.steps):
+        nodes = tree.children(step, nodes, lambda batch: batch)
+        count = np.sum(np.unravel_index(nodes.origin[:, 1], sizes), axis=0)  # one pool: its mode is its count
+        allowed = np.flatnonzero(
+            (count == problem.network.pumps) if full[step] else (count == 0) | ~off[step]
+        )
+        nodes, pump_steps = nodes.take(allowed), (pump_steps[nodes.origin[:, 0]] + count)[allowed]
+        if not nodes.size:
+            return None
+        ranks = nodes.cost, nodes.volume_m3[:, 0].copy(), -nodes.volume_m3[:, 0]
+        rows = np.unique([best_of_each_kind(pump_steps.reshape(-1, 1), rank) for rank in ranks])
+        nodes, pump_steps = nodes.take(rows), pump_steps[rows]
+        origins.append(nodes.origin)
+    return tree.schedule(origins, int(nodes.cost.argmin()))
+
+
+class Published(Solver):
+    def unsupported(self, problem: Problem) -> str | None:
+        if problem.network.tanks > 1 or len(problem.pools) > 1:
+            return "the paper's algorithm is for one tank and identical pumps; use bnb"
+        if problem.pools[0].restricted:
+            return "the paper's algorithm has no start limits or minimum run and rest times; use bnb"
+        return None
+
+    def solve(self, problem: Problem, budget: Budget) -> Solution:
+        band = np.unique(problem.price_per_kwh, return_inverse=True)[1]
+        tree, marginal, bands = Tree(problem, budget), _marginal_band(problem, band), int(band.max()) + 1
+        # Where the paper's rule leaves no schedule, open the cheaper bands one by one, then the dearer.
+        spans = [(first, marginal) for first in range(marginal, -1, -1)] + [
+            (0, last) for last in range(marginal + 1, bands)
+        ]
+        for first, last in spans:
+            budget.progress(f"Enumerating tariff bands {first + 1} to {last + 1} of {bands}")
+            try:
+                on = _enumerate(tree, band < first, band > last)
+            except OutOfBudget:
+                break
+            if on is not None:
+                note = (
+                    f"The paper's rule, which enumerates tariff band {marginal + 1} of {bands} alone, gave no "
+                    f"schedule; bands {first + 1} to {last + 1} were enumerated."
+                )
+                return Solution(on, notes=(note,) if first < last else ())
+        return Solution(None)

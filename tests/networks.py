@@ -1,0 +1,147 @@
+"""Small cases for tests, and references that share no code with the solvers."""
+
+import itertools
+import math
+
+import numpy as np
+
+from formulations.pumping.hydraulics import States
+from formulations.pumping.problem import Problem
+from stochopt import Case
+
+
+def link(name, start, end, **keys):
+    return {"id": name, "from_node": start, "to_node": end, **keys}
+
+
+def tank(name="T", **keys):
+    return {"id": name, "area_m2": 100, "max_level_m": 10, "initial_level_m": 5, "final_level": "free"} | keys
+
+
+def bucket(prices, inflow_m3h=100, pumps=1, pump=None, well=None, error=None, **keys):
+    """A 1,000 m3 tank, half full, drained by pumps of 200 m3/h and 10 kW. Levels are easy to do by hand."""
+    fixed = {"fixed_flow_m3h": 200, "power_kw_by_flow_m3s": [10]} | (pump or {})
+    return Case.from_keys(
+        {
+            "horizon": {"steps": len(prices)},
+            "tariff": {"price_per_kwh": list(prices)},
+            "tanks": [tank(**(well or {}))],
+            "sources": [{"id": "out", "head_m": 20}],
+            "pumps": [link(f"P{k + 1}", "T", "out", **fixed) for k in range(pumps)],
+            "inflows": [{"id": "in", "node": "T", "flow_m3h": inflow_m3h, "error": error}],
+        }
+        | keys
+    )
+
+
+def random_case(seed, tanks=None, steps=None):
+    """A looped supply network with some mix of everything that the model has."""
+    rng = np.random.default_rng(seed)
+    tanks = tanks or int(rng.integers(1, 4))
+    pump_count = int(rng.integers(2, 4))
+    steps = steps or 12 // pump_count
+
+    def maybe(share, **keys):
+        return keys if rng.random() < share else {}
+
+    def pump():
+        keys = {"head_m_by_flow_m3s": [rng.uniform(48, 60), rng.uniform(-60, 40), -rng.uniform(4e3, 9e3)]}
+        keys |= maybe(0.5, efficiency_pct_by_flow_m3s=[10, 3000, -32000]) or {
+            "power_kw_by_flow_m3s": [8, 300]
+        }
+        keys |= maybe(0.4, max_starts=int(rng.integers(0, 3))) | maybe(
+            0.6, initially_on=bool(rng.integers(2))
+        )
+        return keys | maybe(0.3, min_run_minutes=120) | maybe(0.3, min_rest_minutes=100)
+
+    first = pump()
+    pumps = [link("P0", "S", "A", **first), link("P1", "S", "A", **(first if rng.random() < 0.6 else pump()))]
+    if pump_count == 3:
+        booster = pump() | {"head_m_by_flow_m3s": [12, 0, -3000]}
+        pumps.append(link("P2", "T0", "C", **booster) if tanks > 1 else link("P2", "S", "A", **first))
+    ends = [("A", "B"), ("B", "C"), ("A", "C"), ("B", "T0"), *(("C", f"T{k}") for k in range(1, tanks))]
+    pipes = [link(f"L{k}", *pair, resistance_s2_m5=rng.uniform(300, 4000)) for k, pair in enumerate(ends)]
+    pipes[3] |= maybe(0.2, max_flow_m3h=rng.uniform(100, 250))
+
+    def storage(index):
+        shape = maybe(0.3, area_m2=None, level_m_volume_m3=[[0, 0], [2, 200], [5, 800]])
+        rule = str(rng.choice(["free", "at_least_initial"], p=[0.6, 0.4]))
+        levels = {
+            "max_level_m": 5,
+            "min_level_m": 0.5,
+            "initial_level_m": rng.uniform(1, 4),
+            "final_level": rule,
+        }
+        return tank(f"T{index}", bottom_m=rng.uniform(30, 33), area_m2=rng.uniform(80, 250), **levels) | shape
+
+    return Case.from_keys(
+        {
+            "horizon": {"steps": steps},
+            "tariff": {"price_per_kwh": rng.uniform(-0.1, 0.3, steps).tolist()},
+            "rules": maybe(0.3, count_starts="cyclic"),
+            "sources": [
+                {"id": "S", "head_m": rng.uniform(0, 2, steps).tolist() if rng.random() < 0.3 else 0}
+            ],
+            "junctions": [
+                {"id": "A"},
+                {"id": "B"},
+                {"id": "C", **maybe(0.3, min_pressure_m=rng.uniform(28, 33))},
+            ],
+            "tanks": [storage(k) for k in range(tanks)],
+            "pumps": pumps,
+            "pipes": pipes,
+            "valves": [link("V", "T0", "C", kind="check", resistance_s2_m5=2000)] * (rng.random() < 0.4),
+            "demands": [{"id": "D", "node": "C", "flow_m3h": rng.uniform(40, 220, steps).tolist()}],
+        }
+    )
+
+
+def obeys_switching(case, pump, on):
+    """The switching rules for one pump, from their wording."""
+    history = list(on) if pump.initially_on is None else [pump.initially_on, *on]
+    counted = [on[-1], *on] if case.rules.count_starts == "cyclic" else history
+    starts = sum(now and not before for before, now in itertools.pairwise(counted))
+    spells = [(state, len(list(run))) for state, run in itertools.groupby(history)][1:-1]
+    return (pump.max_starts is None or starts <= pump.max_starts) and all(
+        length * case.horizon.step_minutes >= (pump.min_run_minutes if state else pump.min_rest_minutes)
+        for state, length in spells
+    )
+
+
+def all_schedules(case):
+    """Every feasible schedule, pump by pump with no pools, bounds or merging: (cost, on, volumes)."""
+    problem = Problem(case)
+    network, ways = problem.network, list(itertools.product([False, True], repeat=len(case.pumps)))
+    paths, cost, volumes = [()], np.zeros(1), problem.initial_m3[None, None]
+    for step in range(problem.steps):
+        heads, grown = network.fixed_heads_m(volumes[:, -1], problem.source_head_m[step]), []
+        injection = problem.injection_m3s[step : step + 1]
+        for on in ways:
+            states = States.blank(network, len(paths))
+            for zone in problem.zones:
+                zone.solve(np.array(on), heads, injection, states)
+            after = volumes[:, -1] + problem.step_s * (states.tank_inflow_m3s + injection[:, : network.tanks])
+            within = ((after > problem.low_m3[step] - 1e-5) & (after < problem.high_m3[step] + 1e-5)).all(
+                axis=1
+            )
+            spent = cost + problem.cost_per_kw[step] * states.power_kw
+            grown += [
+                ((*paths[k], on), spent[k], np.vstack([volumes[k], after[k]]))
+                for k in np.flatnonzero(within & (states.faults == 0))
+            ]
+        if not grown:
+            return []
+        paths, cost, volumes = (
+            [g[0] for g in grown],
+            np.array([g[1] for g in grown]),
+            np.array([g[2] for g in grown]),
+        )
+    return [
+        (cost[k], np.array(path), volumes[k])
+        for k, path in enumerate(paths)
+        if all(obeys_switching(case, pump, [on[p] for on in path]) for p, pump in enumerate(case.pumps))
+    ]
+
+
+def enumerated_optimum(case):
+    return min((cost for cost, _, _ in all_schedules(case)), default=math.inf)
