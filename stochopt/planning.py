@@ -139,18 +139,20 @@ class RiskPlanner:
         return alpha + min(buffer, 0.9 * (1 - alpha))
 
     def _with_highest_alpha(self, outcome: Outcome, errors: VolumeErrors) -> Outcome:
-        """Bisect, in thousandths, for the highest alpha whose margins leave a schedule that holds."""
+        """Bisect for the widest margins that leave a schedule, and see what that schedule really reaches."""
         if outcome.diagnosis is None:
             return outcome
-        budget = _overtime(self._budget)
-        met, missed = 499, math.ceil(self._alpha * 1000)
+        budget, safest = _overtime(self._budget), None
+        met, missed = 499, math.ceil(self._alpha * 1000)  # in thousandths
         while missed - met > 1 and not budget.spent:
             middle = (met + missed) // 2
             budget.progress(f"Trying alpha {middle / 1000}")
-            problem = self._problem.with_margins(errors.margins_m3(self._aim(middle / 1000), self._joint))
-            on = first_solution(problem, budget.share(0.3)).on
-            holds = on is not None and self.validate(on).reliability.low >= middle / 1000
-            met, missed = (middle, missed) if holds else (met, middle)
+            margins_m3 = errors.margins_m3(self._aim(middle / 1000), self._joint)
+            on = first_solution(self._problem.with_margins(margins_m3), budget.share(0.3)).on
+            met, missed, safest = (met, middle, safest) if on is None else (middle, missed, on)
+        if safest is not None:  # with room for the next validation's own sampling error
+            reached = self.validate(safest).reliability
+            met = min(met, math.floor(1000 * (2 * reached.low - reached.estimate)))
         if met < 500:
             verdict, highest = (
                 "No alpha of 0.5 or more was found to be met; plan without risk, or add storage.",

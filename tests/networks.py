@@ -91,7 +91,9 @@ def random_case(seed, tanks=None, steps=None):
             "pumps": pumps,
             "pipes": pipes,
             "valves": [link("V", "T0", "C", kind="check", resistance_s2_m5=2000)] * (rng.random() < 0.4),
-            "demands": [{"id": "D", "node": "C", "flow_m3h": rng.uniform(40, 220, steps).tolist()}],
+            "demands": [
+                {"id": "D", "node": "C", "flow_m3h": rng.uniform(40, rng.choice([200, 400]), steps).tolist()}
+            ],
         }
     )
 

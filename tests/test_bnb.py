@@ -69,13 +69,8 @@ def test_enclosures_contain_sampled_states(seed):
 
 def test_pooled_pumps_take_turns_to_meet_their_own_rules():
     # Counts of 1, 2, 1 are cheapest, and need the first pump to stop while the second runs on.
-    case = bucket(
-        [9, -1, -5, -1, 9],
-        200,
-        pumps=2,
-        pump={"min_run_minutes": 120, "max_starts": 1},
-        well={"min_level_m": 4.9},
-    )
+    pump = {"min_run_minutes": 120, "max_starts": 1}
+    case = bucket([9, -1.1, -5, -1, 9], [0, 200, 400, 200, 0], pumps=2, pump=pump, well={"min_level_m": 4.9})
     assert stochopt.solve(case).schedule.to_numpy().T.tolist() == [[0, 1, 1, 0, 0], [0, 0, 1, 1, 0]]
 
 

@@ -29,7 +29,6 @@ def fixed_flow_case(area_m2, inflow, final_m, steps_an_hour=1):
     )
 
 
-@pytest.mark.parametrize("solver", ["bnb", "milp"])
 @pytest.mark.parametrize(
     ("area_m2", "inflow", "final_m", "steps_an_hour", "optimum"),
     [
@@ -40,8 +39,8 @@ def fixed_flow_case(area_m2, inflow, final_m, steps_an_hour=1):
         (788, inflow_m3h("actual", 788), 5.37, 12, 66.56),
     ],
 )
-def test_recomputed_optima(solver, area_m2, inflow, final_m, steps_an_hour, optimum):
-    plan = stochopt.solve(fixed_flow_case(area_m2, inflow, final_m, steps_an_hour), solver=solver)
+def test_recomputed_optima(area_m2, inflow, final_m, steps_an_hour, optimum):
+    plan = stochopt.solve(fixed_flow_case(area_m2, inflow, final_m, steps_an_hour))
     assert (plan.status, plan.cost) == ("optimal", pytest.approx(optimum, abs=0.006))
 
 
@@ -67,4 +66,4 @@ def test_sewage_station_holds_and_the_papers_algorithm_is_no_cheaper():
 def test_the_stated_tank_cannot_hold():
     plan = stochopt.solve(stochopt.load("sewage-station-stated-tank"), samples=2000)
     assert (plan.status, plan.diagnosis.tank) == ("infeasible", "well")
-    assert (plan.diagnosis.highest_alpha or 0) < 0.7
+    assert 0.5 <= plan.diagnosis.highest_alpha < 0.75

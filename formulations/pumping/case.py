@@ -114,15 +114,16 @@ class Case(Model):
 
     @model_validator(mode="after")
     def _check_references(self) -> Self:
-        for kind, items in (("nodes", self.nodes), ("links", self.links), ("inflows or demands", self.flows)):
-            if repeated := [name for name, count in Counter(item.id for item in items).items() if count > 1]:
-                raise ValueError(f"two {kind} have the id {repeated[0]!r}; rename one")
         nodes = [node.id for node in self.nodes]
+        ids = {"nodes": nodes, "links": [k.id for k in self.links], "flows": [f.id for f in self.flows]}
+        for kind, names in ids.items():
+            if repeated := [name for name, count in Counter(names).items() if count > 1]:
+                raise ValueError(f"two {kind} have the id {repeated[0]!r}; rename one")
         for table in ("pumps", "pipes", "valves"):
             for link in getattr(self, table):
                 _require(link.from_node, nodes, f'{table}["{link.id}"].from_node', "node")
                 _require(link.to_node, nodes, f'{table}["{link.id}"].to_node', "node")
-        wet = [node.id for node in (*self.tanks, *self.junctions)]
+        wet = [node.id for node in self.nodes if not isinstance(node, Source)]
         for table in ("inflows", "demands"):
             for flow in getattr(self, table):
                 _require(flow.node, wet, f'{table}["{flow.id}"].node', "tank or junction")
@@ -132,7 +133,7 @@ class Case(Model):
         return self
 
     def _check_connected(self) -> None:
-        reached = {node.id for node in (*self.tanks, *self.sources)}
+        reached = {node.id for node in self.nodes if not isinstance(node, Junction)}
         ends = [{link.from_node, link.to_node} for link in self.links]
         while more := {node for pair in ends if pair & reached for node in pair} - reached:
             reached |= more

@@ -118,7 +118,8 @@ def _enclose_mode(problem: Problem, corners: _Corners) -> tuple[Floats, Floats, 
             low, high = corners.flow_range_m3s(link)
             possible &= (low <= limits[1] + tolerance) & (high >= limits[0] - tolerance)
         if link < network.pumps:
-            working = np.clip(low, *limits), np.clip(high, *limits)
+            tolerated = limits + np.array([-tolerance, tolerance])
+            working = np.clip(low, *tolerated), np.clip(high, *tolerated)
             power_kw = _power_range_kw(
                 problem.case.pumps[link], network.laws[link, newton.POWER_FACTOR], working
             )

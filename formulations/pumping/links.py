@@ -171,9 +171,8 @@ class Pump(Link):
         if self.efficiency_pct_by_flow_m3s is None or low > high:
             return low, high
         surplus = np.polynomial.Polynomial(self.efficiency_pct_by_flow_m3s).trim() - LEAST_EFFICIENCY_PCT
-        cuts = np.array(
-            [low, *sorted(r.real for r in surplus.roots() if not r.imag and low < r.real < high), high]
-        )
+        roots = np.asarray(surplus.roots(), complex)
+        cuts = np.array([low, *sorted(r.real for r in roots if not r.imag and low < r.real < high), high])
         middles = surplus((cuts[:-1] + cuts[1:]) / 2)
         best = int(middles.argmax())
         return (float(cuts[best]), float(cuts[best + 1])) if middles[best] > 0 else (math.inf, -math.inf)

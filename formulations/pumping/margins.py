@@ -93,4 +93,4 @@ class VolumeErrors:
                 )
             left_out = enough
         low, high = self._ordered_m3[[left_out, -1 - left_out]]
-        return np.maximum(np.r_[-low, high], 0).reshape(self._shape)
+        return np.asarray(np.maximum([-low, high], 0.0)).reshape(self._shape)

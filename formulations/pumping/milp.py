@@ -64,6 +64,7 @@ def build_milp(problem: Problem) -> Any:
     """Volumes are written as fills: 0 at a tank's lower limit and 1 at its upper one."""
     planes, range_m3 = _fit_planes(problem), problem.max_m3 - problem.min_m3
     tanks_of = [zone.tanks for zone in problem.zones]
+    levels_of = [[] for _ in tanks_of] if is_exact(problem) else tanks_of  # the levels that a zone feels
     modes_at = {
         (t, z): [m for m in range(len(modes)) if (t, z, m) in planes]
         for t in range(problem.steps)
@@ -72,7 +73,7 @@ def build_milp(problem: Problem) -> Any:
     model = pyo.ConcreteModel(name="pump schedule")
     model.steps, model.tanks = pyo.RangeSet(0, problem.steps - 1), pyo.RangeSet(0, problem.network.tanks - 1)
     model.choices = pyo.Set(initialize=list(planes), dimen=3)
-    model.shares = pyo.Set(initialize=[(t, z, m, k) for t, z, m in planes for k in tanks_of[z]], dimen=4)
+    model.shares = pyo.Set(initialize=[(t, z, m, k) for t, z, m in planes for k in levels_of[z]], dimen=4)
     model.y = pyo.Var(model.choices, domain=pyo.Binary)
     model.w = pyo.Var(model.shares, bounds=(0, 1))
     model.fill = pyo.Var(model.steps, model.tanks, doc="at the end of the step")
@@ -88,7 +89,7 @@ def build_milp(problem: Problem) -> Any:
             total += constant * model.y[t, z, m]
             total += sum(
                 slope * model.w[t, z, m, k]
-                for slope, k in zip(slopes, tanks_of[z], strict=True)
+                for slope, k in zip(slopes, levels_of[z], strict=False)
                 if abs(slope) > 1e-9
             )
         return total
@@ -98,7 +99,7 @@ def build_milp(problem: Problem) -> Any:
         """Σ_m y[t, z, m] = 1"""
         return sum(model.y[t, z, m] for m in modes_at[t, z]) + 0 * model.fill[t, 0] == 1
 
-    @model.Constraint([(t, z, k) for t, z in modes_at for k in tanks_of[z] if modes_at[t, z]])
+    @model.Constraint([(t, z, k) for t, z in modes_at for k in levels_of[z] if modes_at[t, z]])
     def shares_add_up(model: Any, t: int, z: int, k: int) -> Any:
         """Σ_m w[t, z, m, k] = fill[t - 1, k]"""
         return sum(model.w[t, z, m, k] for m in modes_at[t, z]) == fill_before(t, k)

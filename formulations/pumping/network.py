@@ -21,7 +21,7 @@ LEAST_RESISTANCE_S_M2 = 1e-6  # without any, the flow round a loop of lossless l
 def head_curve_law(coefficients: Floats, shift_m3s: float) -> Floats:
     """The offset, linear and quadratic terms of head curves (the last axis) about a flow."""
     taylor = np.array([[1, shift_m3s, shift_m3s**2], [0, 1, 2 * shift_m3s], [0, 0, 1]])
-    return -coefficients @ taylor.T
+    return np.asarray(-coefficients @ taylor.T)
 
 
 def _law(link: Link) -> Floats:

@@ -115,9 +115,9 @@ class CaseFlags:
             if len(named) > 1 or any(flow in [f.id for f in case.flows] and sign for flow, sign, _ in named):
                 if len({flow for flow, _, _ in named}) < len(named):
                     raise InputError("--column names the same flow twice; keep one")
-                arguments["history"] = {flow: read(column or flow) for flow, _, column in named}
+                arguments["history"] = {flow: read(column=column or flow) for flow, _, column in named}
             else:
-                arguments["history"] = read(self.column[0] if self.column else None)
+                arguments["history"] = read(column=self.column[0] if self.column else None)
         return arguments | {"samples": self.samples, "seed": self.seed}
 
     @property

@@ -73,7 +73,8 @@ def _schedule(table: Cells, case: Case) -> tuple[Bools, list[str]]:
     for name in ids:
         if len(found := _columns_named(header, name)) != 1:
             raise InputError(
-                f"{path}, line {table.lines[top]}: {len(found) or 'no'} columns for pump {name}; give one for each of {', '.join(ids)}"
+                f"{path}, line {table.lines[top]}: {len(found) or 'no'} columns for pump {name}; "
+                f"give one for each of {', '.join(ids)}"
             )
         columns.append(found[0])
     if len(lines) != case.horizon.steps:
@@ -115,5 +116,5 @@ def read_schedule(path: str | PathLike[str], case: Case) -> tuple[Bools, list[st
 def schedule_from_table(frame: pd.DataFrame, case: Case) -> tuple[Bools, list[str]]:
     if isinstance(frame.index, pd.DatetimeIndex) and "time" not in frame:
         frame = frame.rename_axis("time").reset_index()
-    rows = [[str(cell) for cell in row] for row in (frame.columns, *frame.itertuples(index=False))]
+    rows = [[str(cell) for cell in row] for row in [list(frame.columns), *frame.to_numpy(object).tolist()]]
     return _schedule(Cells(Path("schedule"), rows, list(range(len(rows))), ",", []), case)

@@ -88,7 +88,7 @@ def _read(
     end = next(k for k in range(len(cells), 0, -1) if is_moment(cells[k - 1]) or cells[k - 1][:1].isdigit())
     if end < len(cells):
         notes.append(
-            f"{path.name}: left out {len(cells) - end} closing rows without a time, from line {table.lines[first + end]}."
+            f"{path.name}: left out the rows from line {table.lines[first + end]} on, which have no time."
         )
     if clock_columns:
         clocks = table.column(clock_columns[0], first)
@@ -107,7 +107,7 @@ def _read(
             f"{path}: the column {headers[chosen]!r} holds no numbers; choose another with {flag}"
         )
 
-    exists = ~times.isna()
+    exists = np.asarray(times.notna())
     if skipped := int((~exists & np.isfinite(values)).sum()):
         notes.append(
             f"{path.name}: dropped {skipped} values at times that the clocks of {timezone} skip; check --timezone."

@@ -38,7 +38,7 @@ _CURRENCIES = {"€": "EUR", "£": "GBP", "$": "$"}
 def unit_in(text: str, units: dict[str, float]) -> str | None:
     text = folded(text)
     for pattern, replacement in _SPELLINGS:
-        text = re.sub(pattern, replacement, text)  # type: ignore[call-overload]
+        text = re.sub(pattern, replacement, text)
     return next(
         (unit for unit in units if re.search(rf"(?<![a-z0-9]){re.escape(unit)}(?![a-z0-9])", text)), None
     )

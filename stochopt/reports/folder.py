@@ -57,7 +57,9 @@ def _picture(plan: Plan) -> bytes:
 def _page(plan: Plan, picture: bytes) -> bytes:
     import jinja2
 
-    template = jinja2.Template(Path(__file__).with_name("report.html").read_text("utf-8"), autoescape=True)
+    template: jinja2.Template = jinja2.Template(
+        Path(__file__).with_name("report.html").read_text("utf-8"), autoescape=True
+    )
     header, rows = step_rows(plan) if plan.cost is not None else ([], [])
     return template.render(
         plan=plan,

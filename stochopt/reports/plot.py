@@ -23,7 +23,8 @@ def _draw_prices(axes: Axes, plan: Plan, edges: Floats) -> None:
     axes.stairs(steps["price_per_kwh"], edges, color=PRICE, baseline=None)
     axes.set_ylabel(plain(f"Price, {plan.case.tariff.currency or 'money'}/kWh"), color=PRICE)
     if plan.case.flows:
-        flows, names = axes.twinx(), []
+        flows = axes.twinx()
+        names: list[str] = []
         for name, present, style in (("inflow", plan.case.inflows, "-"), ("demand", plan.case.demands, "--")):
             if present:
                 flows.stairs(

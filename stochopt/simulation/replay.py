@@ -62,10 +62,13 @@ def _level_faults(problem: Problem, volume_m3: Floats) -> Iterator[str]:
     horizon, level_m = problem.case.horizon, problem.network.level_m(volume_m3)
     for index, tank in enumerate(problem.case.tanks):
         volume, level = volume_m3[:, index], level_m[:, index]
-        for step in np.flatnonzero(volume < problem.min_m3[index] - REPLAY_TOLERANCE_M3)[:1].tolist():
-            yield f"tank {tank.id} falls to {level[step]:.3f} m at {horizon.label(step + 1)}; its limit is {tank.min_level_m:g} m"
-        for step in np.flatnonzero(volume > problem.max_m3[index] + REPLAY_TOLERANCE_M3)[:1].tolist():
-            yield f"tank {tank.id} rises to {level[step]:.3f} m at {horizon.label(step + 1)}; its limit is {tank.max_level_m:g} m"
+        for verb, excess_m3, limit_m in (
+            ("falls", problem.min_m3[index] - volume, tank.min_level_m),
+            ("rises", volume - problem.max_m3[index], tank.max_level_m),
+        ):
+            for step in np.flatnonzero(excess_m3 > REPLAY_TOLERANCE_M3)[:1].tolist():
+                time = horizon.label(step + 1)
+                yield f"tank {tank.id} {verb} to {level[step]:.3f} m at {time}; its limit is {limit_m:g} m"
         low_m, high_m = tank.final_range_m
         if volume[-1] < problem.final_min_m3[index] - REPLAY_TOLERANCE_M3 and low_m > tank.min_level_m:
             yield f"tank {tank.id} ends at {level[-1]:.3f} m; it should end at {low_m:g} m or above"

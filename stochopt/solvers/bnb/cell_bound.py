@@ -68,7 +68,7 @@ class CellBound:
 
     def __call__(self, boundary: int, volume_m3: Floats) -> Floats:
         cells = self._cells(volume_m3)
-        return self._table[boundary][cells[:, 0], cells[:, 1]].astype(float)
+        return np.asarray(self._table[boundary][cells[:, 0], cells[:, 1]], float)
 
     def _cells(self, volume_m3: Floats) -> Ints:
         cells = np.zeros((len(volume_m3), 2), np.int64)
@@ -109,7 +109,7 @@ class CellBound:
     def _zone_ranges(self, modes: Modes, step: int, reached: Bools) -> Ranges:
         tanks = modes.zone.tanks
         unrelated = tuple(axis for tank, axis in self._axis.items() if tank not in tanks)
-        wanted = reached.any(axis=unrelated, keepdims=True)
+        wanted = np.asarray(reached.any(axis=unrelated, keepdims=True))
         boxes = [len(self._edges_m3[tank]) - 1 for tank in tanks]
         enclosure = enclose(self._problem, modes, step, self._edges_m3, wanted.reshape(boxes))
 

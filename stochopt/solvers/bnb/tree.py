@@ -30,7 +30,10 @@ class Nodes(NamedTuple):
     """Lower is better. Its meaning belongs to the pass."""
 
     def take(self, rows: Ints) -> "Nodes":
-        return Nodes(*(column.take(rows, axis=0) for column in self))
+        return Nodes(*(np.asarray(column).take(rows, axis=0) for column in self))
+
+    def between(self, first: int, end: int) -> "Nodes":
+        return Nodes(*(np.asarray(column)[first:end] for column in self))
 
     @property
     def size(self) -> int:
@@ -68,7 +71,7 @@ class Tree:
 
         def expand(first: int) -> Nodes:
             self.budget.check()
-            batch = self._branch(step, Nodes(*(column[first : first + chunk] for column in nodes)), limits)
+            batch = self._branch(step, nodes.between(first, first + chunk), limits)
             batch.origin[:, 0] += first
             return sift(batch)
 

@@ -1,0 +1,1 @@
+"""Benchmarks of speed and schedule quality. Run each as a module from the top folder."""

@@ -1,0 +1,31 @@
+"""The examples in the manual run."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import stochopt
+
+TOP = Path(__file__).parents[1]
+PAGES = [TOP / "README.md", *sorted(TOP.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+def test_the_example_case_holds(tmp_path):
+    (tmp_path / "case.toml").write_text(blocks(TOP / "docs/cases.md", "toml")[0])
+    assert stochopt.solve(stochopt.load(tmp_path / "case.toml")).validation.holds
+
+
+def test_the_python_example_runs(capsys):
+    exec(blocks(TOP / "docs/usage.md", "python")[0], {})
+    assert "its limit is 1" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
