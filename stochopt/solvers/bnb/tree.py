@@ -1,8 +1,8 @@
 """The search tree, one step of time a layer. A node holds exact volumes; nothing is ever rounded."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,10 +30,12 @@ class Nodes(NamedTuple):
     """Lower is better. Its meaning belongs to the pass."""
 
     def take(self, rows: Ints) -> "Nodes":
-        return Nodes(*(np.asarray(column).take(rows, axis=0) for column in self))
+        columns: Iterable[Any] = self
+        return Nodes(*(column.take(rows, axis=0) for column in columns))
 
     def between(self, first: int, end: int) -> "Nodes":
-        return Nodes(*(np.asarray(column)[first:end] for column in self))
+        columns: Iterable[Any] = self
+        return Nodes(*(column[first:end] for column in columns))
 
     @property
     def size(self) -> int:
