@@ -102,10 +102,10 @@ class Horizon(Model):
         """The start of each step, and the end of the last."""
         return [self.time_at(step * self.step_s) for step in range(self.steps + 1)]
 
-    def label(self, boundary: int) -> str:
-        """A boundary's time, for people to read."""
-        moment = self.time_at(boundary * self.step_s)
-        clock = f"{moment:%H:%M:%S}" if self.step_s % 60 else f"{moment:%H:%M}"
+    def label(self, boundary: float) -> str:
+        """The time after that many steps, for people to read."""
+        moment = self.time_at(round(boundary * self.step_s))
+        clock = f"{moment:%H:%M:%S}" if moment.second else f"{moment:%H:%M}"
         if self.dated:
             return f"{moment:%Y-%m-%d} {clock}"
         day = (moment.date() - NOMINAL_DATE).days + 1

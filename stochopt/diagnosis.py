@@ -28,7 +28,7 @@ def _margins_overlap(problem: Problem) -> Diagnosis | None:
         return None
     step = int((excess_m3 > 0).any(axis=1).argmax())
     index = int(excess_m3[step].argmax())
-    tank, time = problem.case.tanks[index].id, problem.case.horizon.label(step + 1)
+    tank, time = problem.case.tanks[index].id, problem.label(step + 1)
     shortfall_m3, range_m3 = float(excess_m3[step, index]), problem.max_m3[index] - problem.min_m3[index]
     if problem.margins_m3[:, step, index].sum() > range_m3:
         cause = f"the margins need {shortfall_m3:,.1f} m3 more than the {range_m3:,.0f} m3 between its limits"
@@ -40,7 +40,7 @@ def _margins_overlap(problem: Problem) -> Diagnosis | None:
 
 
 def _no_way_to_run(problem: Problem, end: DeadEnd) -> Diagnosis:
-    network, time = problem.network, problem.case.horizon.label(end.step)
+    network, time = problem.network, problem.label(end.step)
     fixed_head_m = network.fixed_heads_m(end.before_m3[None], problem.source_head_m[end.step])
     injection_m3s = problem.injection_m3s[end.step : end.step + 1]
     for modes in problem.modes:
@@ -93,7 +93,7 @@ def diagnose(problem: Problem, budget: Budget) -> Diagnosis:
         limit = "its final-level rule"
     else:
         limit = "its limit with the margin"
-    tank, time = problem.case.tanks[index].id, problem.case.horizon.label(end.step + 1)
+    tank, time = problem.case.tanks[index].id, problem.label(end.step + 1)
     shortfall_m3 = float(miss_m3[side, index])
     return Diagnosis(
         f"Tank {tank} at {time}: the closest schedule found is {shortfall_m3:,.1f} m3 {('below', 'above')[side]} "

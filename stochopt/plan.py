@@ -65,7 +65,7 @@ class Plan:
         return self._run
 
     def _table(self, values: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
-        times = pd.DatetimeIndex(self.case.horizon.boundaries()[: len(values)], name="time")
+        times = pd.DatetimeIndex(self._problem.times()[: len(values)], name="time")
         return pd.DataFrame(values, index=times, columns=list(names))
 
     def _levels(self, volume_m3: Floats) -> pd.DataFrame:
@@ -74,8 +74,8 @@ class Plan:
 
     @property
     def schedule(self) -> pd.DataFrame:
-        """A row a step and a column a pump: 0 is off, 1 is on."""
-        return self._table(self._replay.on.astype(int), [pump.id for pump in self.case.pumps])
+        """A row a step and a column a pump or gate valve: 0 is off or shut, 1 is on or open."""
+        return self._table(self._replay.on.astype(int), [link.id for link in self.case.switches])
 
     @property
     def levels_m(self) -> pd.DataFrame:
@@ -107,12 +107,12 @@ class Plan:
     def steps(self) -> pd.DataFrame:
         """Each step's price, total inflow and demand, running pumps, energy and cost."""
         problem, inflows = self._problem, len(self.case.inflows)
-        energy_kwh = self._replay.pump_power_kw.sum(axis=1) * self.case.horizon.step_hours
+        energy_kwh = self._replay.pump_power_kw.sum(axis=1) * problem.step_s / 3600
         columns = {
             "price_per_kwh": problem.price_per_kwh,
-            "inflow_m3h": problem.flow_m3h[:inflows].sum(axis=0),
-            "demand_m3h": problem.flow_m3h[inflows:].sum(axis=0),
-            "pumps_on": self._replay.on.sum(axis=1),
+            "inflow_m3h": problem.flow_m3h[:inflows].sum(axis=0)[problem.case_step],
+            "demand_m3h": problem.flow_m3h[inflows:].sum(axis=0)[problem.case_step],
+            "pumps_on": self._replay.on[:, : len(self.case.pumps)].sum(axis=1),
             "energy_kwh": energy_kwh,
             "cost": energy_kwh * problem.price_per_kwh,
         }

@@ -122,7 +122,9 @@ def all_schedules(case):
             states = States.blank(network, len(paths))
             for zone in problem.zones:
                 zone.solve(np.array(on), heads, injection, states)
-            after = volumes[:, -1] + problem.step_s * (states.tank_inflow_m3s + injection[:, : network.tanks])
+            after = volumes[:, -1] + problem.step_s[step] * (
+                states.tank_inflow_m3s + injection[:, : network.tanks]
+            )
             within = ((after > problem.low_m3[step] - 1e-5) & (after < problem.high_m3[step] + 1e-5)).all(
                 axis=1
             )

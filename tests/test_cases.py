@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from networks import bucket, random_case
 
 import stochopt
-from formulations.pumping.pools import find_pools
+from formulations.pumping.problem import Problem
 from formulations.timeline import per_step
 from stochopt.io.case_files import bundled_file
 
@@ -89,9 +89,9 @@ def test_daily_patterns_follow_the_clock_when_it_changes(day, hours):
 
 def test_only_pumps_with_equal_pipework_are_pooled():
     case = stochopt.load("sewage-station")
-    assert [pool.pumps for pool in find_pools(case)] == [(0, 1, 2, 3, 4)]
+    assert [pool.switches for pool in Problem(case).pools] == [(0, 1, 2, 3, 4)]
     throttled = case.changed(valves=[case.valves[0].changed(opening=0.5), *case.valves[1:]])
-    assert [pool.pumps for pool in find_pools(throttled)] == [(0,), (1, 2, 3, 4)]
+    assert [pool.switches for pool in Problem(throttled).pools] == [(0,), (1, 2, 3, 4)]
 
 
 def test_cases_are_immutable():

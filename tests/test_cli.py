@@ -125,9 +125,9 @@ def test_check_lists_what_a_schedule_breaks(tmp_path):
     _, result = run_json("check", saved(bucket([1] * 4, 0, pump=pump), tmp_path), tmp_path / "s.csv")
     assert result["violations"] == [
         "tank T falls to -1.000 m at 04:00; its limit is 0 m",
-        "P1 starts 2 times; its limit is 1",
-        "P1 stops at 01:00, before its minimum run time is over",
-        "P1 starts at 02:00, before its minimum rest time is over",
+        "pump P1 starts 2 times; its limit is 1",
+        "pump P1 stops at 01:00, before its minimum run time is over",
+        "pump P1 starts at 02:00, before its minimum rest time is over",
     ]
 
 

@@ -10,9 +10,10 @@ from pydantic import Field, field_validator, model_validator
 from formulations.errors import InputError
 from formulations.pumping.links import Link, Pipe, Pump, Valve
 from formulations.pumping.nodes import Flow, Junction, Source, Tank
+from formulations.pumping.rules import Condition, LevelExtreme, PumpGroup, Rules
 from formulations.pumping.tariff import Tariff
 from formulations.schema import Model, Name, NonNegative, Number
-from formulations.timeline import Clock, Horizon, Series
+from formulations.timeline import Horizon, Series
 
 FORMAT_VERSION = 1
 MOST_LINKS = 2_000
@@ -27,21 +28,6 @@ class Risk(Model):
     alpha: Annotated[Number, Field(ge=0.5, lt=1)] = 0.97
     quantiles: Literal["auto", "normal", "paths"] = "auto"
     flow_correlation: Annotated[NonNegative, Field(le=1)] = 0.0
-
-
-class LevelExtreme(Model):
-    """A wish that a tank be as low or as high as it can at a time of day, second to the cost."""
-
-    tank: Name
-    at: Clock
-    aim: Literal["lowest", "highest"]
-
-
-class Rules(Model):
-    count_starts: Literal["plain", "cyclic"] = "plain"
-    level_extremes: tuple[LevelExtreme, ...] = ()
-    extremes_cost_allowance: Annotated[NonNegative, Field(le=1)] = 0.0
-    """The share of the least cost that may be spent on the level extremes."""
 
 
 class Case(Model):
@@ -67,8 +53,13 @@ class Case(Model):
         return (*self.tanks, *self.sources, *self.junctions)
 
     @property
+    def switches(self) -> tuple[Link, ...]:
+        """What a schedule turns on and off."""
+        return (*self.pumps, *(valve for valve in self.valves if valve.kind == "gate"))
+
+    @property
     def links(self) -> tuple[Link, ...]:
-        return (*self.pumps, *self.pipes, *self.valves)
+        return (*self.switches, *self.pipes, *(valve for valve in self.valves if valve.kind != "gate"))
 
     @property
     def flows(self) -> tuple[Flow, ...]:
@@ -82,8 +73,13 @@ class Case(Model):
         return self.changed(horizon=self.horizon.changed(**changes))
 
     def with_max_starts(self, starts: int) -> Self:
-        """The case with one start limit for every pump."""
-        return self.changed(pumps=[pump.changed(max_starts=starts) for pump in self.pumps])
+        """The case with one start limit for every pump, and that many a pump for each limited group."""
+        groups = [
+            group if group.max_starts is None else group.changed(max_starts=starts * len(group.pumps))
+            for group in self.rules.groups
+        ]
+        pumps = [pump.changed(max_starts=starts) for pump in self.pumps]
+        return self.changed(pumps=pumps, rules=self.rules.changed(groups=groups))
 
     def with_min_pressures(self, pressure_m: Mapping[str, float]) -> Self:
         """The case with a least pressure at the junctions named."""
@@ -128,9 +124,30 @@ class Case(Model):
             for flow in getattr(self, table):
                 _require(flow.node, wet, f'{table}["{flow.id}"].node', "tank or junction")
         for extreme in self.rules.level_extremes:
-            _require(extreme.tank, [tank.id for tank in self.tanks], "rules.level_extremes", "tank")
+            self._check_extreme(extreme)
+        for condition in self.rules.conditions:
+            self._check_condition(condition)
+        for group in self.rules.groups:
+            self._check_group(group)
         self._check_connected()
         return self
+
+    def _check_extreme(self, extreme: LevelExtreme) -> None:
+        _require(extreme.tank, [tank.id for tank in self.tanks], "rules.level_extremes", "tank")
+
+    def _check_condition(self, condition: Condition) -> None:
+        check_valves = [valve.id for valve in self.valves if valve.kind == "check"]
+        for name in condition.weights:
+            known = [*(link.id for link in self.switches), *check_valves]
+            _require(name, known, "rules.conditions", "pump, gate valve or check valve")
+        if len(set(check_valves) & set(condition.weights)) > 1:
+            raise ValueError(
+                f"rules.conditions: {condition} names two check valves; a condition may name one"
+            )
+
+    def _check_group(self, group: PumpGroup) -> None:
+        for name in group.pumps:
+            _require(name, [pump.id for pump in self.pumps], "rules.groups", "pump")
 
     def _check_connected(self) -> None:
         reached = {node.id for node in self.nodes if not isinstance(node, Junction)}

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from formulations.arrays import Ints
+from formulations.arrays import Bools, Floats, Ints
 from formulations.pumping.network import Network
 
 
@@ -29,9 +29,11 @@ class Circuit(NamedTuple):
     open_links: Ints
     cut_off: Ints
     """Junctions that no open link joins to a fixed head."""
+    one_way: Bools
+    flow_range_m3s: Floats
 
 
-def _spanning_forest(network: Network, links: list[int]) -> dict[int, tuple[int, int, int]]:
+def _spanning_forest(network: Network, links: list[int], one_way: Bools) -> dict[int, tuple[int, int, int]]:
     """For each junction that can be reached, its parent, its link and the link's sign.
 
     Breadth first, which keeps loops short. Check valves come last: their law is stiff, and as a chord
@@ -48,7 +50,7 @@ def _spanning_forest(network: Network, links: list[int]) -> dict[int, tuple[int,
 
     def reach(node: int) -> None:
         for arc in neighbours[node]:
-            (valves if network.one_way[arc[2]] else plain).append(arc)
+            (valves if one_way[arc[2]] else plain).append(arc)
 
     for root in range(network.fixed_nodes):
         reach(root)
@@ -60,9 +62,11 @@ def _spanning_forest(network: Network, links: list[int]) -> dict[int, tuple[int,
     return forest
 
 
-def build_circuit(network: Network, open_links: list[int], junctions: list[int]) -> Circuit:
+def build_circuit(network: Network, links: list[int], junctions: list[int], on: Bools) -> Circuit:
+    open_links = [link for link in links if link >= network.switches or on[link]]
+    one_way, flow_range_m3s = network.logic.valve_limits(on, network.one_way, network.flow_range_m3s)
     governed = [link for link in open_links if not network.fixed_flow[link]]
-    forest = _spanning_forest(network, governed)
+    forest = _spanning_forest(network, governed, one_way)
     cut_off = [node for node in junctions if node not in forest]
     in_forest = {link for _, link, _ in forest.values()}
     chords = [link for link in governed if link not in in_forest and network.ends[link, 0] not in cut_off]
@@ -85,4 +89,6 @@ def build_circuit(network: Network, open_links: list[int], junctions: list[int])
         forced=np.array([link for link in open_links if network.fixed_flow[link]], np.int64),
         open_links=np.array(open_links, np.int64),
         cut_off=np.array(cut_off, np.int64),
+        one_way=one_way,
+        flow_range_m3s=flow_range_m3s,
     )

@@ -12,7 +12,7 @@ from formulations.pumping.problem import Problem
 @dataclass(frozen=True)
 class Scenarios:
     flow_m3h: Floats
-    """Indexed by (scenario, inflow or demand, step)."""
+    """Indexed by (scenario, inflow or demand, step of the case)."""
     laws: Floats
     """Indexed by (scenario, link, term); one row serves all scenarios."""
 
@@ -40,11 +40,13 @@ def simulate(
     cost, faulty, kept = np.zeros(count), np.zeros(count, bool), []
     for step in range(problem.steps):
         fixed_head_m = network.fixed_heads_m(volume_m3, problem.source_head_m[step])
-        injection_m3s = problem.injections_m3s(scenarios.flow_m3h[:, :, step])
+        injection_m3s = problem.injections_m3s(scenarios.flow_m3h[:, :, problem.case_step[step]])
         states = States.blank(network, count, details)
         for zone in problem.zones:
             zone.solve(on[step], fixed_head_m, injection_m3s, states, scenarios.laws)
-        volume_m3 = volume_m3 + problem.step_s * (states.tank_inflow_m3s + injection_m3s[:, : network.tanks])
+        volume_m3 = volume_m3 + problem.step_s[step] * (
+            states.tank_inflow_m3s + injection_m3s[:, : network.tanks]
+        )
         volumes_m3[:, step] = volume_m3
         cost += problem.cost_per_kw[step] * states.power_kw
         faulty |= states.faults > 0

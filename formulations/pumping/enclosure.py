@@ -109,8 +109,9 @@ def _enclose_mode(problem: Problem, corners: _Corners) -> tuple[Floats, Floats, 
     network, zone = problem.network, corners.zone
     possible = corners.states.faults[corners.highest] & (newton.PRESSURE | newton.CUT_OFF) == 0
     least_kw, most_kw = np.zeros((2, possible.size))
-    for link in zone.circuit(corners.on).open_links:
-        limits = network.flow_range_m3s[link]
+    circuit = zone.circuit(corners.on)
+    for link in circuit.open_links:
+        limits = circuit.flow_range_m3s[link]
         # Flows that are within their limits at every corner are taken to be so throughout: a relaxation.
         flows = corners.states.link_flow_m3s[:, link]
         tolerance = newton.FLOW_TOLERANCE_M3S

@@ -47,14 +47,13 @@ class Zone:
         self.tanks: list[int] = [node for node in nodes if node < network.tanks]
         self.sources: list[int] = [node for node in nodes if network.tanks <= node < network.fixed_nodes]
         self.junctions: list[int] = [node for node in nodes if node >= network.fixed_nodes]
-        self.pumps = [link for link in links if link < network.pumps]
+        self.switches = [link for link in links if link < network.switches]
         self._circuits: dict[bytes, Circuit] = {}
 
     def circuit(self, on: Bools) -> Circuit:
-        key = on[self.pumps].tobytes()
+        key = on[self.switches].tobytes()
         if key not in self._circuits:
-            open_links = [link for link in self.links if link >= self.network.pumps or on[link]]
-            self._circuits[key] = build_circuit(self.network, open_links, self.junctions)
+            self._circuits[key] = build_circuit(self.network, self.links, self.junctions, on)
         return self._circuits[key]
 
     def loop_columns(self, on: Bools, link: int) -> tuple[Floats, Floats]:
@@ -77,8 +76,6 @@ class Zone:
         newton.solve_states(
             *self.circuit(on),
             network.ends,
-            network.one_way,
-            network.flow_range_m3s,
             network.least_head_m,
             network.by_efficiency,
             network.power_curves,

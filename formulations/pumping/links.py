@@ -25,6 +25,8 @@ class Link(Model):
 
     @model_validator(mode="after")
     def _check_link(self) -> Self:
+        if self.id.casefold() == "time":
+            raise ValueError('"time" names the first column of every table; choose another id')
         if self.from_node == self.to_node:
             raise ValueError("from_node and to_node should differ")
         if self.stated_range_m3s[0] > self.stated_range_m3s[1]:
@@ -70,9 +72,12 @@ class Pipe(Link):
 
 
 class Valve(Link):
-    """Head loss = (resistance · q|q| + linear_resistance · q) / opening². A check valve stops reverse flow."""
+    """Head loss = (resistance · q|q| + linear_resistance · q) / opening².
 
-    kind: Literal["throttle", "check"]
+    A check valve stops reverse flow. A gate valve is opened and shut by the schedule.
+    """
+
+    kind: Literal["throttle", "check", "gate"]
     resistance_s2_m5: NonNegative = 0.0
     linear_resistance_s_m2: NonNegative = 0.0
     opening: Annotated[Share, Field(ge=1e-3)] = 1.0
@@ -108,8 +113,6 @@ class Pump(Link):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.id.casefold() == "time":
-            raise ValueError('"time" names the first column of a schedule; choose another id')
         self.exactly_one_of("head_m_by_flow_m3s", "fixed_flow_m3h")
         self.exactly_one_of("efficiency_pct_by_flow_m3s", "power_kw_by_flow_m3s")
         if self.fixed_flow_m3h is not None:

@@ -13,9 +13,10 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy.stats import qmc
 
-from formulations.arrays import Floats
+from formulations.arrays import Floats, Ints
 from formulations.pumping.hydraulics import States
 from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
+from formulations.pumping.switching import SwitchingRule
 from formulations.pumping.switching_model import add_switching_rules
 
 FIT_POINTS = 64
@@ -118,22 +119,22 @@ def build_milp(problem: Problem) -> Any:
         inflow_m3s = float(problem.injection_m3s[t, k]) + sum(
             on_plane(t, z, k) for z, tanks in enumerate(tanks_of) if k in tanks
         )
-        return model.fill[t, k] == fill_before(t, k) + float(problem.step_s / range_m3[k]) * inflow_m3s
+        return model.fill[t, k] == fill_before(t, k) + float(problem.step_s[t] / range_m3[k]) * inflow_m3s
 
-    def running(t: int, pool: int) -> Any:
-        return sum(
-            int(modes.counts[m, pool]) * model.y[t, z, m]
-            for z, modes in enumerate(problem.modes)
-            if pool in modes.pools
-            for m in modes_at[t, z]
-        )
+    def count(t: int, z: int, counts: Ints) -> Any:
+        return sum(int(counts[m]) * model.y[t, z, m] for m in modes_at[t, z])
+
+    def running(t: int, rule: SwitchingRule) -> Any:
+        zones = ((z, modes.running(rule)) for z, modes in enumerate(problem.modes))
+        return sum(count(t, z, counts) for z, counts in zones if counts is not None)
 
     model.pump_steps = pyo.Var(model.steps, range(len(problem.pools)), domain=pyo.NonNegativeIntegers)
 
     @model.Constraint(model.pump_steps.index_set())
     def pump_steps_add_up(model: Any, t: int, pool: int) -> Any:
         """N[t] = N[t - 1] + n[t]. Branching on these totals settles many equivalent schedules at once."""
-        return model.pump_steps[t, pool] == (model.pump_steps[t - 1, pool] if t else 0) + running(t, pool)
+        now = sum(count(t, z, modes.counts[:, pool]) for z, modes in enumerate(problem.modes))
+        return model.pump_steps[t, pool] == (model.pump_steps[t - 1, pool] if t else 0) + now
 
     add_switching_rules(model, problem, running)
     model.cost = pyo.Objective(

@@ -1,6 +1,6 @@
 """A case's network as arrays, in metres, seconds and kilowatts.
 
-Nodes are numbered tanks, sources, junctions; links as in `Case.links`, pumps first. Every link obeys
+Nodes are numbered tanks, sources, junctions; links as in `Case.links`, pumps and then gates first. Every link obeys
 
     head(from) - head(to) = offset + linear · x + quadratic · x|x|,    x = flow - shift,
 
@@ -12,6 +12,7 @@ import numpy as np
 from formulations.arrays import Floats
 from formulations.pumping.case import Case
 from formulations.pumping.links import GRAVITY_M_S2, Link, Pipe, Pump, Valve
+from formulations.pumping.logic import Logic
 from formulations.pumping.newton import LAW_COLUMNS, LINEAR, OFFSET, POWER_FACTOR, QUADRATIC, SHIFT
 from formulations.pumping.nodes import Tank
 
@@ -60,6 +61,7 @@ class Network:
         links = case.links
         self.node_index = {node.id: index for index, node in enumerate(case.nodes)}
         self.tanks, self.pumps = len(case.tanks), len(case.pumps)
+        self.switches, self.logic = len(case.switches), Logic(case)
         self.fixed_nodes = self.tanks + len(case.sources)
         self.nodes, self.links = len(case.nodes), len(links)
         self.ends = np.array(

@@ -15,51 +15,28 @@ import numpy as np
 from formulations.arrays import Bools, Ints
 from formulations.pumping.case import Case
 from formulations.pumping.links import Link, Pump
+from formulations.pumping.switching import SwitchingRule, rule_for
 
 MOST_TIMER_STATES = 20_000  # a pool with more is split, since the search lists them all
 
 
 @dataclass(frozen=True)
 class Pool:
-    pumps: tuple[int, ...]
-    """Those that are on at the start come first."""
-    initially_on: int | None
-    """None if unknown, and then nothing in the first step counts as a start or a stop."""
-    max_starts: int | None
-    """For the whole pool."""
-    cyclic: bool
-    """Whether starts are counted as if the horizon repeated."""
-    min_run_steps: int
-    min_rest_steps: int
-
-    @property
-    def restricted(self) -> bool:
-        return self.max_starts is not None or self.min_run_steps > 1 or self.min_rest_steps > 1
+    switches: tuple[int, ...]
+    """Identical pumps, those that are on at the start first; or one gate valve."""
+    initially_on: int = 0
 
 
-def own_pool(case: Case, members: Sequence[int]) -> Pool:
-    """The pool of the given pumps, which must share their switching rules."""
-    pumps = [case.pumps[index] for index in members]
-    first = pumps[0]
-    return Pool(
-        pumps=tuple(sorted(members, key=lambda index: not case.pumps[index].initially_on)),
-        initially_on=None if first.initially_on is None else sum(bool(pump.initially_on) for pump in pumps),
-        max_starts=None if first.max_starts is None else first.max_starts * len(pumps),
-        cyclic=case.rules.count_starts == "cyclic",
-        min_run_steps=_steps(case, first.min_run_minutes),
-        min_rest_steps=_steps(case, first.min_rest_minutes),
-    )
-
-
-def _steps(case: Case, minutes: float) -> int:
-    return min(max(math.ceil(minutes * 60 / case.horizon.step_s - 1e-9), 1), case.horizon.steps)
+def timer_states(rule: SwitchingRule, step_s: float, steps: int) -> int:
+    """How many ways there are for a rule's pumps to be part of the way through their runs and rests."""
+    return math.comb(sum(rule.in_steps(step_s, steps)) + len(rule.pumps) - 1, len(rule.pumps))
 
 
 def _without_names(link: Link) -> Hashable:
     return tuple(item for item in link if item[0] not in ("id", "from_node", "to_node", "initially_on"))
 
 
-def find_pools(case: Case) -> list[Pool]:
+def find_pools(case: Case, step_s: float, steps: int) -> list[Pool]:
     """Pool pumps that are equal, with equal pipework of their own, between the same heads."""
     links_at = defaultdict(list)
     for link in case.links:
@@ -84,22 +61,28 @@ def find_pools(case: Case) -> list[Pool]:
         # Rotation does not bring each pump back to where it began, which cyclic counting would need.
         alone = case.rules.count_starts == "cyclic" and pump.max_starts is not None
         pipework = branch(pump, pump.from_node), branch(pump, pump.to_node)
-        groups[index if alone else (_without_names(pump), pump.initially_on is None, pipework)].append(index)
+        roles = tuple(condition.weights.get(pump.id) for condition in case.rules.conditions)
+        roles += tuple(pump.id in group.pumps for group in case.rules.groups)
+        groups[index if alone else (_without_names(pump), pump.initially_on is None, pipework, roles)].append(
+            index
+        )
+
     pools = []
     for members in groups.values():
-        pool, size = own_pool(case, members), len(members)
-        small = math.comb(pool.min_run_steps + pool.min_rest_steps + size - 1, size) <= MOST_TIMER_STATES
-        pools += [pool] if small else [own_pool(case, [index]) for index in members]
-    return pools
+        small = timer_states(rule_for(case, members), step_s, steps) <= MOST_TIMER_STATES
+        for pumps in [members] if small else [[index] for index in members]:
+            on = [index for index in pumps if case.pumps[index].initially_on]
+            pools.append(Pool((*on, *(index for index in pumps if index not in on)), len(on)))
+    return pools + [Pool((gate,)) for gate in range(len(case.pumps), len(case.switches))]
 
 
 def assign_pumps(pools: Sequence[Pool], counts: Ints) -> Bools:
     """Turn each step's count for each pool into a schedule of single pumps."""
-    on = np.zeros((len(counts), sum(len(pool.pumps) for pool in pools)), bool)
+    on = np.zeros((len(counts), sum(len(pool.switches) for pool in pools)), bool)
     for pool, pool_counts in zip(pools, counts.T, strict=True):
         running, resting = (
-            deque(pool.pumps[: pool.initially_on or 0]),
-            deque(pool.pumps[pool.initially_on or 0 :]),
+            deque(pool.switches[: pool.initially_on]),
+            deque(pool.switches[pool.initially_on :]),
         )
         for step, count in enumerate(pool_counts):
             while len(running) < count:

@@ -10,6 +10,7 @@ import copy
 import itertools
 import math
 from dataclasses import dataclass
+from datetime import datetime
 from functools import cached_property
 from typing import Self
 
@@ -21,6 +22,7 @@ from formulations.pumping.case import Case
 from formulations.pumping.hydraulics import Zone, split_into_zones
 from formulations.pumping.network import Network
 from formulations.pumping.pools import assign_pumps, find_pools
+from formulations.pumping.switching import SwitchingRule, group_rules, rule_for
 from formulations.timeline import DAY_S, per_step, seconds_of_day
 
 VOLUME_TOLERANCE_M3 = 1e-5
@@ -29,45 +31,87 @@ MOST_ZONE_MODES = 4_096
 
 @dataclass(frozen=True)
 class Modes:
-    """The ways to run one zone: a row a mode."""
+    """The ways to run one zone that meet the logical conditions: a row a mode."""
 
     zone: Zone
     counts: Ints
     """Running pumps in each of the problem's pools; zero for those of other zones."""
     on: Bools
-    """One choice of pumps with those counts."""
-    pools: list[int]
+    """One choice of pumps and gates with those counts."""
 
     def __len__(self) -> int:
         return len(self.counts)
 
+    def running(self, rule: SwitchingRule) -> Ints | None:
+        """Each mode's count of a rule's pumps, or None if they belong to another zone."""
+        return self.on[:, list(rule.pumps)].sum(axis=1) if rule.pumps[0] in self.zone.switches else None
+
 
 class Problem:
-    def __init__(self, case: Case) -> None:
-        self.case = case
-        self.network = network = Network(case)
-        self.steps, self.step_s = case.horizon.steps, case.horizon.step_s
-        self.pools = find_pools(case)
-        self.zones = split_into_zones(network, [pool.pumps for pool in self.pools])
+    """Its steps are the case's, unless `boundaries_s` cuts those further. Solvers need equal steps."""
 
-        self.price_per_kwh = case.tariff.prices_per_kwh(case.horizon)
-        self.cost_per_kw = self.price_per_kwh * case.horizon.step_hours
-        self.source_head_m = np.zeros((self.steps, len(case.sources)))
-        for column, source in enumerate(case.sources):
-            self.source_head_m[:, column] = per_step(source.head_m, case.horizon)
-        self.flow_m3h = np.array([per_step(f.flow_m3h, case.horizon) for f in case.flows]).reshape(
-            -1, self.steps
-        )
+    def __init__(self, case: Case, boundaries_s: Ints | None = None) -> None:
+        self.case, horizon = case, case.horizon
+        self.network = network = Network(case)
+        self._case_boundaries_s = np.arange(horizon.steps + 1) * horizon.step_s
         self._flow_to_node = np.zeros((len(case.flows), network.nodes))
         for row, flow in enumerate(case.flows):
             self._flow_to_node[row, network.node_index[flow.node]] = 1 if row < len(case.inflows) else -1
-        self.injection_m3s = self.injections_m3s(self.flow_m3h.T)
+        # Inflows and demands stay indexed by the case's own steps, as forecasts are.
+        self.flow_m3h = np.array([per_step(f.flow_m3h, horizon) for f in case.flows]).reshape(
+            -1, horizon.steps
+        )
+        self._price_per_kwh = case.tariff.prices_per_kwh(horizon)
+        heads_m = [per_step(source.head_m, horizon) for source in case.sources]
+        self._source_head_m = np.reshape(heads_m, (-1, horizon.steps)).T
 
         levels_m = [(k.initial_level_m, k.min_level_m, k.max_level_m, *k.final_range_m) for k in case.tanks]
         self.initial_m3, self.min_m3, self.max_m3, self.final_min_m3, self.final_max_m3 = network.volume_m3(
             np.array(levels_m).T
         )
+        self._set_steps(self._case_boundaries_s if boundaries_s is None else boundaries_s)
         self._set_limits(np.zeros((2, self.steps, network.tanks)))
+
+        shortest_s = int(self.step_s.min())
+        self.pools = find_pools(case, shortest_s, self.steps)
+        rules = [
+            rule_for(case, p.switches) for p in self.pools if p.switches[0] < network.pumps
+        ] + group_rules(case)
+        self.switching_rules = [rule for rule in rules if rule.binds(shortest_s)]
+        together = [
+            *(pool.switches for pool in self.pools),
+            *(rule.pumps for rule in rules),
+            *network.logic.links,
+        ]
+        self.zones = split_into_zones(network, together)
+
+    def _set_steps(self, boundaries_s: Ints) -> None:
+        self.boundaries_s, self.step_s = boundaries_s, np.diff(boundaries_s)
+        self.steps = len(self.step_s)
+        self.case_step = boundaries_s[:-1] // self.case.horizon.step_s
+        self.price_per_kwh = self._price_per_kwh[self.case_step]
+        self.cost_per_kw = self.price_per_kwh * self.step_s / 3600
+        self.source_head_m = self._source_head_m[self.case_step]
+        self.injection_m3s = self.injections_m3s(self.flow_m3h.T)[self.case_step]
+
+    def retimed(self, cuts_s: Ints) -> Self:
+        """The problem with the case's steps cut at these times too, for replaying. Margins are interpolated."""
+        other = copy.copy(self)
+        other._set_steps(np.union1d(self._case_boundaries_s, cuts_s).astype(np.int64))
+        other._set_limits(self.margins_at(other.boundaries_s[1:]))
+        return other
+
+    def margins_at(self, times_s: Ints) -> Floats:
+        return np.apply_along_axis(
+            lambda m3: np.interp(times_s, self.boundaries_s, np.r_[0, m3]), 1, self.margins_m3
+        )
+
+    def times(self) -> list[datetime]:
+        """The start of each step, and the end of the last."""
+        return [self.case.horizon.time_at(elapsed_s) for elapsed_s in self.boundaries_s.tolist()]
+
+    def label(self, boundary: int) -> str:
+        return self.case.horizon.label(self.boundaries_s[boundary] / self.case.horizon.step_s)
 
     def injections_m3s(self, flow_m3h: Floats) -> Floats:
         """What enters at each node, given the case's inflows and demands on the last axis."""
@@ -97,32 +141,38 @@ class Problem:
         return [self._modes_of(zone) for zone in self.zones]
 
     def _modes_of(self, zone: Zone) -> Modes:
-        pools = [index for index, pool in enumerate(self.pools) if pool.pumps[0] in zone.pumps]
-        choices = [range(len(self.pools[index].pumps) + 1) for index in pools]
+        pools = [index for index, pool in enumerate(self.pools) if pool.switches[0] in zone.switches]
+        choices = [range(len(self.pools[index].switches) + 1) for index in pools]
+        names = ", ".join(self.case.switches[switch].id for switch in zone.switches)
         if (total := math.prod(map(len, choices))) > MOST_ZONE_MODES:
-            names = ", ".join(self.case.pumps[pump].id for pump in zone.pumps)
             raise InputError(
-                f"the pumps {names} act on each other and can run in {total} ways; the limit is "
+                f"{names} act on each other and can run in {total} ways; the limit is "
                 f"{MOST_ZONE_MODES}. Pumps count as one pool if their data and pipework are equal"
             )
         counts = np.zeros((total, len(self.pools)), np.int64)
         counts[:, pools] = list(itertools.product(*choices))
-        return Modes(zone, counts, np.vstack([assign_pumps(self.pools, row[None]) for row in counts]), pools)
+        on = np.vstack([assign_pumps(self.pools, row[None]) for row in counts])
+        allowed = [not self.network.logic.broken(row, zone.links) for row in on]
+        if not any(allowed):
+            raise InputError(
+                f"rules.conditions: no state of {names or 'the valves'} meets them all; correct them"
+            )
+        return Modes(zone, counts[allowed], on[allowed])
 
     def schedule_of(self, chosen: Ints) -> Bools:
         """The schedule that runs zone z in mode chosen[t, z] at step t."""
         counts = np.sum([modes.counts[column] for modes, column in zip(self.modes, chosen.T, strict=True)], 0)
         return assign_pumps(self.pools, counts)
 
-    @cached_property
+    @property
     def extreme_weights(self) -> Floats:
         """The secondary objective: minimise Σ weights[t, tank] · V_{t+1}. Each tank's range counts as one."""
-        weights = np.zeros((self.steps, self.network.tanks))
-        if not self.case.rules.level_extremes:
-            return weights
-        ends_s = np.array([seconds_of_day(moment) for moment in self.case.horizon.boundaries()[1:]])
+        weights, horizon = np.zeros((self.steps, self.network.tanks)), self.case.horizon
         for extreme in self.case.rules.level_extremes:
-            tank = self.network.node_index[extreme.tank]
-            nearest = (ends_s - seconds_of_day(extreme.at) + self.step_s / 2) % DAY_S < self.step_s
-            weights[nearest, tank] += 1 if extreme.aim == "lowest" else -1
+            tank, ends_s = self.network.node_index[extreme.tank], self._case_boundaries_s[1:]
+            clock_s = np.array([seconds_of_day(moment) for moment in horizon.boundaries()[1:]])
+            nearest = (clock_s - seconds_of_day(extreme.at) + horizon.step_s / 2) % DAY_S < horizon.step_s
+            weights[np.isin(self.boundaries_s[1:], ends_s[nearest]), tank] += (
+                1 if extreme.aim == "lowest" else -1
+            )
         return np.asarray(weights / (self.max_m3 - self.min_m3))

@@ -1,36 +1,95 @@
-"""Start limits and minimum run and rest times, checked on a finished schedule."""
+"""Start limits and minimum run and rest times, as rules on a count of running pumps."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from formulations.arrays import Bools, Ints
 from formulations.pumping.case import Case
-from formulations.pumping.pools import Pool, own_pool
+from formulations.pumping.links import Pump
+from formulations.pumping.rules import PumpGroup
 
 
-def _changes(pool: Pool, counts: Ints) -> Ints:
-    return np.diff(counts, prepend=counts[0] if pool.initially_on is None else pool.initially_on)
+@dataclass(frozen=True)
+class SwitchingRule:
+    """For several pumps, the k-th stop ends the k-th run, and the k-th start ends the k-th rest."""
+
+    name: str
+    pumps: tuple[int, ...]
+    initially_on: int | None
+    """None if unknown, and then the first step begins no run or rest."""
+    first_step_counts: bool
+    max_starts: int | None
+    cyclic: bool
+    """Whether starts are counted as if the horizon repeated."""
+    min_run_s: float
+    min_rest_s: float
+
+    def binds(self, step_s: float) -> bool:
+        return self.max_starts is not None or max(self.min_run_s, self.min_rest_s) > step_s
+
+    def in_steps(self, step_s: float, steps: int) -> tuple[int, int]:
+        """The least run and rest, in whole steps."""
+        run, rest = (
+            min(max(math.ceil(s / step_s - 1e-9), 1), steps) for s in (self.min_run_s, self.min_rest_s)
+        )
+        return run, rest
+
+    def count_starts(self, counts: Ints) -> int:
+        unknown = 0 if self.first_step_counts else counts[0]
+        before = counts[-1] if self.cyclic else unknown if self.initially_on is None else self.initially_on
+        return int(np.maximum(np.diff(counts, prepend=before), 0).sum())
+
+    def spells(self, counts: Ints) -> Iterator[tuple[int, int, bool]]:
+        """The runs and rests that begin and end within the horizon: (first step, step after, whether a run)."""
+        before = int(counts[0]) if self.initially_on is None else self.initially_on
+        changes, steps = np.diff(counts, prepend=before), np.arange(len(counts))
+        starts, stops = (np.repeat(steps, np.maximum(sign * changes, 0)).tolist() for sign in (1, -1))
+        yield from ((a, b, True) for a, b in zip(starts, stops[before:], strict=False))
+        yield from ((a, b, False) for a, b in zip(stops, starts[len(self.pumps) - before :], strict=False))
 
 
-def count_starts(pool: Pool, counts: Ints) -> int:
-    changes = np.diff(counts, prepend=counts[-1]) if pool.cyclic else _changes(pool, counts)
-    return int(np.maximum(changes, 0).sum())
+def rule_for(case: Case, members: Sequence[int], group: PumpGroup | None = None) -> SwitchingRule:
+    """A declared group's rule, or else the rule of pumps that share their own and take turns."""
+    pumps = [case.pumps[index] for index in members]
+    stated: Pump | PumpGroup = group or pumps[0]
+    known = all(pump.initially_on is not None for pump in pumps)
+    return SwitchingRule(
+        name=" + ".join(pump.id for pump in pumps),
+        pumps=tuple(members),
+        initially_on=sum(bool(pump.initially_on) for pump in pumps) if known else None,
+        first_step_counts=group is not None and group.first_step_counts,
+        max_starts=None if stated.max_starts is None else stated.max_starts * (1 if group else len(pumps)),
+        cyclic=case.rules.count_starts == "cyclic",
+        min_run_s=60 * stated.min_run_minutes,
+        min_rest_s=60 * stated.min_rest_minutes,
+    )
 
 
-def _recent(events: Ints, steps: int) -> Ints:
-    """The events of each step and of the `steps` - 1 before it."""
-    return np.convolve(events, np.ones(steps, np.int64))[: len(events)]
+def group_rules(case: Case) -> list[SwitchingRule]:
+    ids = [pump.id for pump in case.pumps]
+    return [rule_for(case, [ids.index(name) for name in group.pumps], group) for group in case.rules.groups]
 
 
-def switching_faults(case: Case, on: Bools) -> Iterator[str]:
-    for index, pump in enumerate(case.pumps):
-        pool, counts = own_pool(case, [index]), on[:, index].astype(np.int64)
-        if pool.max_starts is not None and (starts := count_starts(pool, counts)) > pool.max_starts:
-            yield f"{pump.id} starts {starts} times; its limit is {pool.max_starts}"
-        changes = _changes(pool, counts)
-        for step in np.flatnonzero(_recent(np.maximum(changes, 0), pool.min_run_steps) > counts)[:1]:
-            yield f"{pump.id} stops at {case.horizon.label(int(step))}, before its minimum run time is over"
-        resting = len(pool.pumps) - counts
-        for step in np.flatnonzero(_recent(np.maximum(-changes, 0), pool.min_rest_steps) > resting)[:1]:
-            yield f"{pump.id} starts at {case.horizon.label(int(step))}, before its minimum rest time is over"
+def stated_rules(case: Case) -> list[SwitchingRule]:
+    """Each pump's own rule, and each group's."""
+    return [rule_for(case, [index]) for index in range(len(case.pumps))] + group_rules(case)
+
+
+def switching_faults(case: Case, on: Bools, boundaries_s: Ints, label: Callable[[int], str]) -> Iterator[str]:
+    for rule in stated_rules(case):
+        counts = on[:, list(rule.pumps)].sum(axis=1)
+        if rule.max_starts is not None and (starts := rule.count_starts(counts)) > rule.max_starts:
+            yield f"pump {rule.name} starts {starts} times; its limit is {rule.max_starts}"
+        too_short: dict[bool, int] = {}
+        for first, end, running in rule.spells(counts):
+            if (
+                boundaries_s[end] - boundaries_s[first]
+                < (rule.min_run_s if running else rule.min_rest_s) - 1e-6
+            ):
+                too_short.setdefault(running, end)
+        for running, step in too_short.items():
+            verb, spell = ("stops", "run") if running else ("starts", "rest")
+            yield f"pump {rule.name} {verb} at {label(step)}, before its minimum {spell} time is over"

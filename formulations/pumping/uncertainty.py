@@ -87,7 +87,9 @@ class Uncertainty:
         """The scenarios for given paths of the random flows and given standard normal parameters."""
         problem, count = self._problem, len(paths_m3h)
         flow_m3h = np.repeat(problem.flow_m3h[None], count, axis=0)
-        flow_m3h[:, self._random_rows] = paths_m3h.reshape(count, len(self._random_rows), problem.steps)
+        flow_m3h[:, self._random_rows] = paths_m3h.reshape(
+            count, len(self._random_rows), problem.case.horizon.steps
+        )
         laws = np.repeat(problem.network.laws[None], count if self.parameters else 1, axis=0)
         columns = iter(normals.T)
         for link, change in self._head_terms:

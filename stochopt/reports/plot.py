@@ -64,7 +64,7 @@ def _draw_tank(axes: Axes, plan: Plan, index: int, edges: Floats) -> None:
 
 def plot_plan(plan: Plan) -> Figure:
     case, horizon = plan.case, plan.case.horizon
-    edges = np.asarray(dates.date2num(horizon.boundaries()))  # type: ignore[no-untyped-call]
+    edges = np.asarray(dates.date2num(plan.levels_m.index))  # type: ignore[no-untyped-call]
     heights = [
         1.8,
         0.5 + 0.22 * plan.schedule.shape[1],

@@ -48,10 +48,7 @@ def headline_figures(plan: Plan) -> list[tuple[str, str]]:
 
 
 def warnings_of(plan: Plan) -> list[str]:
-    warnings = [
-        f"{text[0].upper()}{text[1:]}." if text.startswith(("tank ", "at ")) else f"Pump {text}."
-        for text in plan.violations
-    ]
+    warnings = [f"{text[0].upper()}{text[1:]}." for text in plan.violations]
     if plan.diagnosis:
         warnings.append(plan.diagnosis.message)
     if plan.status == "no_solution":
@@ -71,7 +68,8 @@ def warnings_of(plan: Plan) -> list[str]:
 def step_rows(plan: Plan) -> tuple[list[str], list[list[str]]]:
     """A header, and a row for each step."""
     steps, schedule, case = plan.steps, plan.schedule, plan.case
-    columns = {"Start": [case.horizon.label(step) for step in range(len(steps))]}
+    elapsed_s = (steps.index - steps.index[0]).total_seconds()
+    columns = {"Start": [case.horizon.label(seconds / case.horizon.step_s) for seconds in elapsed_s]}
     columns["Price"] = [f"{price:.4g}" for price in steps["price_per_kwh"]]
     for title, flows in (("Inflow", case.inflows), ("Demand", case.demands)):
         if flows:

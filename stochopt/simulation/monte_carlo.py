@@ -122,7 +122,7 @@ def validate(
     joint = binomial_interval(samples - sum(tally.failed for tally in tallies), samples, tail, tail)
     mean, half_width = float(cost.mean()), float(ndtri(1 - tail) * cost.std(ddof=1) / math.sqrt(samples))
     side, step, tank = (int(index) for index in np.unravel_index(crossings.argmax(), crossings.shape))
-    tank_id, time = problem.case.tanks[tank].id, problem.case.horizon.label(step + 1)
+    tank_id, time = problem.case.tanks[tank].id, problem.label(step + 1)
     weakest = f"{('lower', 'upper')[side]} limit of {tank_id} at {time}"
     band_m3 = np.quantile(
         np.vstack([tally.volume_m3 for tally in tallies]), [1 - risk.alpha, risk.alpha], axis=0

@@ -43,7 +43,8 @@ def hydraulic_faults(problem: Problem, on: Bools, states: States, row: int = 0) 
     if states.faults[row] & newton.CUT_OFF:
         names = ", ".join(case.nodes[node].id for zone in problem.zones for node in zone.circuit(on).cut_off)
         yield f"junction {names}", "has no open path to a tank or source"
-    for index, (link, (low, high)) in enumerate(zip(case.links, network.flow_range_m3s, strict=True)):
+    _, flow_range_m3s = network.logic.valve_limits(on, network.one_way, network.flow_range_m3s)
+    for index, (link, (low, high)) in enumerate(zip(case.links, flow_range_m3s, strict=True)):
         shut = index < len(on) and not on[index]
         if (
             not shut
@@ -59,7 +60,7 @@ def hydraulic_faults(problem: Problem, on: Bools, states: States, row: int = 0) 
 
 
 def _level_faults(problem: Problem, volume_m3: Floats) -> Iterator[str]:
-    horizon, level_m = problem.case.horizon, problem.network.level_m(volume_m3)
+    level_m = problem.network.level_m(volume_m3)
     for index, tank in enumerate(problem.case.tanks):
         volume, level = volume_m3[:, index], level_m[:, index]
         for verb, excess_m3, limit_m in (
@@ -67,7 +68,7 @@ def _level_faults(problem: Problem, volume_m3: Floats) -> Iterator[str]:
             ("rises", volume - problem.max_m3[index], tank.max_level_m),
         ):
             for step in np.flatnonzero(excess_m3 > REPLAY_TOLERANCE_M3)[:1].tolist():
-                time = horizon.label(step + 1)
+                time = problem.label(step + 1)
                 yield f"tank {tank.id} {verb} to {level[step]:.3f} m at {time}; its limit is {limit_m:g} m"
         low_m, high_m = tank.final_range_m
         if volume[-1] < problem.final_min_m3[index] - REPLAY_TOLERANCE_M3 and low_m > tank.min_level_m:
@@ -84,15 +85,19 @@ def replay(problem: Problem, on: Bools) -> Replay:
     )
     hydraulic: dict[str, str] = {}
     for step, states in enumerate(run.states):
+        for condition in problem.network.logic.broken(on[step]):
+            hydraulic.setdefault(
+                str(condition), f"at {problem.label(step)}, the condition {condition} is not met"
+            )
         if states.faults[0]:
             bad[step] = True
             for element, complaint in hydraulic_faults(problem, on[step], states):
-                hydraulic.setdefault(element, f"at {problem.case.horizon.label(step)}, {element} {complaint}")
+                hydraulic.setdefault(element, f"at {problem.label(step)}, {element} {complaint}")
     pump_power_kw = np.vstack([states.pump_power_kw for states in run.states])
     return Replay(
         on=on,
         cost=float(run.cost[0]),
-        energy_kwh=float(pump_power_kw.sum() * problem.case.horizon.step_hours),
+        energy_kwh=float(pump_power_kw.sum(axis=1) @ problem.step_s / 3600),
         volume_m3=volume_m3,
         link_flow_m3h=3600 * np.vstack([states.link_flow_m3s for states in run.states]),
         node_head_m=np.vstack([states.node_head_m for states in run.states]),
@@ -100,7 +105,7 @@ def replay(problem: Problem, on: Bools) -> Replay:
         violations=(
             *_level_faults(problem, volume_m3),
             *hydraulic.values(),
-            *switching_faults(problem.case, on),
+            *switching_faults(problem.case, on, problem.boundaries_s, problem.label),
         ),
         first_bad_step=int(bad.argmax()) if bad.any() else None,
     )

@@ -54,7 +54,7 @@ class Published(Solver):
     def unsupported(self, problem: Problem) -> str | None:
         if problem.network.tanks > 1 or len(problem.pools) > 1:
             return "the paper's algorithm is for one tank and identical pumps; use bnb"
-        if problem.pools[0].restricted:
+        if problem.switching_rules or problem.case.rules.conditions:
             return "the paper's algorithm has no start limits or minimum run and rest times; use bnb"
         return None
 

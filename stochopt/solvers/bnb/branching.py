@@ -30,12 +30,12 @@ def branch(
     """Write each choice of one mode a zone that keeps the rules and limits, and return how many there are.
 
     Zone z has the modes zone_start[z] to zone_start[z + 1]; `inflow_m3`, `mode_cost` and `faults` are
-    indexed by (mode, node). `switches` holds each pool's timer state and then each pool's starts. A
+    indexed by (mode, node). `switches` holds each rule's timer state and then each rule's starts. A
     child's origin is its parent's row and its modes as one mixed-radix number.
     """
-    tanks, pools, zones, modes = volume_m3.shape[1], len(max_starts), len(zone_start) - 1, len(counts)
+    tanks, rules, zones, modes = volume_m3.shape[1], len(max_starts), len(zone_start) - 1, len(counts)
     allowed, allowed_end = np.empty(modes, np.int64), np.empty(zones, np.int64)
-    after = np.empty((modes, 2 * pools), np.int16)
+    after = np.empty((modes, 2 * rules), np.int16)
     position = np.empty(zones, np.int64)
     partial_m3, partial_cost = np.empty((zones + 1, tanks)), np.empty(zones + 1)
     children = 0
@@ -44,14 +44,14 @@ def branch(
             allowed_end[zone] = zone_start[zone]
             for mode in range(zone_start[zone], zone_start[zone + 1]):
                 legal = faults[mode, node] == 0
-                for pool in range(pools):
-                    count, state = counts[mode, pool], switches[node, pool]
-                    after[mode, pool] = after[mode, pools + pool] = 0
+                for rule in range(rules):
+                    count, state = counts[mode, rule], switches[node, rule]
+                    after[mode, rule] = after[mode, rules + rule] = 0
                     if count >= 0:
-                        starts = switches[node, pools + pool] + moves[pool, state, count, 1]
-                        starts += moves[pool, state, count, 2] if last_step else 0
-                        legal &= moves[pool, state, count, 0] >= 0 and starts <= max_starts[pool]
-                        after[mode, pool], after[mode, pools + pool] = moves[pool, state, count, 0], starts
+                        starts = switches[node, rules + rule] + moves[rule, state, count, 1]
+                        starts += moves[rule, state, count, 2] if last_step else 0
+                        legal &= moves[rule, state, count, 0] >= 0 and starts <= max_starts[rule]
+                        after[mode, rule], after[mode, rules + rule] = moves[rule, state, count, 0], starts
                 if legal:
                     allowed[allowed_end[zone]] = mode
                     allowed_end[zone] += 1
@@ -78,13 +78,13 @@ def branch(
                 continue
             for tank in range(tanks):
                 child_volume_m3[children, tank] = partial_m3[zones, tank]
-            for column in range(2 * pools):
+            for column in range(2 * rules):
                 child_switches[children, column] = 0
             choice = 0
             for z in range(zones):
                 mode = allowed[position[z]]
                 choice = choice * (zone_start[z + 1] - zone_start[z]) + mode - zone_start[z]
-                for column in range(2 * pools):
+                for column in range(2 * rules):
                     child_switches[children, column] += after[mode, column]
             child_origin[children, 0], child_origin[children, 1] = node, choice
             child_cost[children] = partial_cost[zones]

@@ -100,7 +100,7 @@ class CellBound:
         shifts = np.zeros((*least_kw.shape, 2, 2), np.int32)
         far = math.prod(self._blocks * self._stride) + 1
         for side, (inflow_m3s, rounded) in enumerate(((least_m3s, np.floor), (most_m3s, np.ceil))):
-            cells = problem.step_s * (inflow_m3s + direct_m3s) / self._cell_m3 + (side - 0.5) * 1e-3
+            cells = problem.step_s[step] * (inflow_m3s + direct_m3s) / self._cell_m3 + (side - 0.5) * 1e-3
             shifts[..., 2 - len(self._tanks) :, side] = np.clip(rounded(cells), -far, far)
         possible = np.isfinite(least_kw) & reached
         power_kw = np.where(possible, least_kw if problem.cost_per_kw[step] >= 0 else most_kw, 0)

@@ -44,7 +44,7 @@ def beam_pass(
     tree: Tree, bound: CostToGo, cutoff: float, width: int, cells: int, start_price: float
 ) -> Found:
     """Look for a schedule cheaper than `cutoff` among nodes that differ. This proves nothing."""
-    problem, pools = tree.problem, len(tree.timers.pools)
+    problem, rules = tree.problem, len(tree.timers.states)
     cell_m3 = (problem.max_m3 - problem.min_m3) / cells
     nodes, origins = tree.root(), []
     for step in range(problem.steps):
@@ -52,11 +52,11 @@ def beam_pass(
         def sift(batch: Nodes, step: int = step) -> Nodes:
             batch = _promising(batch, batch.cost + bound(step + 1, batch.volume_m3), cutoff)
             if step < problem.steps - 1:
-                batch.rank[:] += start_price * batch.switches[:, pools:].sum(axis=1)
+                batch.rank[:] += start_price * batch.switches[:, rules:].sum(axis=1)
             return batch
 
         nodes = tree.children(step, nodes, sift)
-        nodes, _ = thinned(nodes, cell_m3, nodes.switches[:, :pools], width)
+        nodes, _ = thinned(nodes, cell_m3, nodes.switches[:, :rules], width)
         if not nodes.size:
             return Found()
         origins.append(nodes.origin)

@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from formulations.pumping.dynamics import simulate
+from formulations.pumping.pools import MOST_TIMER_STATES, timer_states
 from formulations.pumping.problem import Problem
 from stochopt.budget import Budget, OutOfBudget
 from stochopt.solvers.bnb.cell_bound import CellBound
@@ -85,6 +86,11 @@ class BranchAndBound(Solver):
         choices = math.prod(len(modes) for modes in problem.modes)
         if choices > MOST_CHOICES:
             return f"the pumps can run in {choices:,} ways at each step, and its limit is {MOST_CHOICES:,}"
+        for rule in problem.switching_rules:
+            if timer_states(rule, problem.step_s[0], problem.steps) > MOST_TIMER_STATES:
+                return (
+                    f"the run and rest times of the group {rule.name} span too many steps; use longer steps"
+                )
         return None
 
     def solve(self, problem: Problem, budget: Budget) -> Solution:

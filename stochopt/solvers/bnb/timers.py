@@ -1,4 +1,4 @@
-"""Each pool's switching rules as a table of states.
+"""Each switching rule as a table of states.
 
 A state lists, longest first, how many more steps each running pump must run and each resting pump must
 rest. Under cyclic counting it also remembers the first step.
@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from formulations.arrays import Ints
-from formulations.pumping.pools import Pool
 from formulations.pumping.problem import Problem
+from formulations.pumping.switching import SwitchingRule
 
 
 class _State(NamedTuple):
@@ -19,33 +19,36 @@ class _State(NamedTuple):
     first_count: int
 
 
-def _advance(pool: Pool, state: _State | None, count: int) -> tuple[_State, int] | None:
-    """The state after a step with `count` pumps on, and the starts that it takes; None if it is forbidden."""
-    counted = pool.max_starts is not None and not (state is None and pool.cyclic)
+def _advance(
+    rule: SwitchingRule, least: tuple[int, int], state: _State | None, count: int
+) -> tuple[_State, int] | None:
+    """The state after a step with `count` pumps on, and the starts taken; None if it is forbidden."""
+    counted_starts = None
     if state is None:
-        before = count if pool.initially_on is None else pool.initially_on
-        remembered = pool.cyclic and pool.max_starts is not None
-        state = _State((0,) * before, (0,) * (len(pool.pumps) - before), count if remembered else 0)
+        before = count if rule.initially_on is None else rule.initially_on
+        remembered = rule.cyclic and rule.max_starts is not None
+        state = _State((0,) * before, (0,) * (len(rule.pumps) - before), count if remembered else 0)
+        counted_starts = rule.count_starts(np.array([count]))
     starts, stops = max(count - len(state.running), 0), max(len(state.running) - count, 0)
     if any(state.resting[:starts]) or any(state.running[:stops]):
         return None
-    running = state.running[stops:] + (pool.min_run_steps,) * starts
-    resting = state.resting[starts:] + (pool.min_rest_steps,) * stops
+    running = state.running[stops:] + (least[0],) * starts
+    resting = state.resting[starts:] + (least[1],) * stops
     after = _State(
         tuple(max(k - 1, 0) for k in running), tuple(max(k - 1, 0) for k in resting), state.first_count
     )
-    return after, starts * counted
+    return after, 0 if rule.max_starts is None else starts if counted_starts is None else counted_starts
 
 
-def _table(pool: Pool) -> Ints:
+def _table(rule: SwitchingRule, least: tuple[int, int]) -> Ints:
     """By (state, count): the next state or -1, the starts taken, and those that closing the cycle would take."""
     states: list[_State | None] = [None]
     number: dict[_State, int] = {}
     rows = []
     for state in states:  # the list grows as new states are met
-        row = np.full((len(pool.pumps) + 1, 3), -1)
+        row = np.full((len(rule.pumps) + 1, 3), -1)
         for count in range(len(row)):
-            if move := _advance(pool, state, count):
+            if move := _advance(rule, least, state, count):
                 after, starts = move
                 if after not in number:
                     number[after] = len(states)
@@ -56,21 +59,22 @@ def _table(pool: Pool) -> Ints:
 
 
 class Timers:
-    """The tables of the pools that have switching rules. Every pool begins in state 0."""
+    """The tables of a problem's switching rules. Each begins in state 0."""
 
     def __init__(self, problem: Problem) -> None:
-        self.pools = [index for index, pool in enumerate(problem.pools) if pool.restricted]
-        tables = [_table(problem.pools[index]) for index in self.pools]
+        rules = problem.switching_rules
+        tables = [_table(rule, rule.in_steps(problem.step_s[0], problem.steps)) for rule in rules]
         self.states = [len(table) for table in tables]
         self.moves = np.full((len(tables), *np.max([(1, 1, 3), *(t.shape for t in tables)], axis=0)), -1)
         for padded, table in zip(self.moves, tables, strict=True):
             padded[: table.shape[0], : table.shape[1]] = table
-        limits = [problem.pools[index].max_starts or 0 for index in self.pools]
-        self.max_starts = np.minimum(np.array(limits, np.int64), np.iinfo(np.int16).max)
-        # By (mode of any zone, pool); -1 where the pool belongs to another zone.
-        self.counts = np.vstack(
-            [
-                np.where(np.isin(self.pools, modes.pools), modes.counts[:, self.pools], -1)
-                for modes in problem.modes
-            ]
-        )
+        limits = np.array([rule.max_starts or 0 for rule in rules], np.int64)
+        self.max_starts = np.minimum(limits, np.iinfo(np.int16).max)
+        # By (mode of any zone, rule); -1 where the rule belongs to another zone.
+        self.counts = np.full((sum(map(len, problem.modes)), len(rules)), -1)
+        first = 0
+        for modes in problem.modes:
+            for column, rule in enumerate(rules):
+                if (running := modes.running(rule)) is not None:
+                    self.counts[first : first + len(modes), column] = running
+            first += len(modes)

@@ -25,7 +25,7 @@ class Nodes(NamedTuple):
     volume_m3: Floats
     cost: Floats
     switches: NDArray[np.int16]
-    """Each restricted pool's timer state, then each one's starts."""
+    """Each switching rule's timer state, then each one's starts."""
     rank: Floats
     """Lower is better. Its meaning belongs to the pass."""
 
@@ -60,7 +60,7 @@ class Tree:
             self._settled[:index, zone.tanks] = False
 
     def root(self) -> Nodes:
-        switches = np.zeros((1, 2 * len(self.timers.pools)), np.int16)
+        switches = np.zeros((1, 2 * len(self.timers.states)), np.int16)
         return Nodes(
             np.zeros((1, 2), np.int64), self.problem.initial_m3[None], np.zeros(1), switches, np.zeros(1)
         )
@@ -96,11 +96,11 @@ class Tree:
         origin, volume_m3 = np.empty((most, 2), np.int64), np.empty((most, network.tanks))
         cost, switches = np.empty(most), np.empty((most, nodes.switches.shape[1]), np.int16)
         count = branch(
-            nodes.volume_m3 + problem.step_s * injection_m3s[:, : network.tanks],
+            nodes.volume_m3 + problem.step_s[step] * injection_m3s[:, : network.tanks],
             nodes.cost,
             nodes.switches,
             self._zone_start,
-            problem.step_s * inflow_m3s,
+            problem.step_s[step] * inflow_m3s,
             problem.cost_per_kw[step] * power_kw,
             faults,
             timers.counts,
