@@ -29,6 +29,11 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(**options)(function))
 
 
+def inlined(function: Function) -> Function:
+    """A part of a kernel that is too small to be worth a call."""
+    return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
+
+
 @cache
 def _threads(process_id: int) -> ThreadPoolExecutor:
     """One pool a process: a forked child inherits its parent's pool without the threads."""

@@ -26,9 +26,9 @@ def _as_name(value: object) -> object:
 
 
 Number = Annotated[float, Field(ge=-1e12, le=1e12), BeforeValidator(_not_boolean)]
-Positive = Annotated[float, Field(gt=0, le=1e12), BeforeValidator(_not_boolean)]
+Positive = Annotated[float, Field(gt=0, ge=1e-9, le=1e12), BeforeValidator(_not_boolean)]
 NonNegative = Annotated[float, Field(ge=0, le=1e12), BeforeValidator(_not_boolean)]
-Share = Annotated[float, Field(gt=0, le=1), BeforeValidator(_not_boolean)]
+Share = Annotated[float, Field(ge=1e-3, le=1), BeforeValidator(_not_boolean)]
 Whole = Annotated[int, BeforeValidator(_not_boolean)]
 Count = Annotated[Whole, Field(ge=0, le=10_000)]
 Name = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(_as_name)]

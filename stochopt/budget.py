@@ -19,8 +19,10 @@ class Budget:
     deadline_s: float = math.inf
     """On the clock that leaves out compilation."""
     node_limit: float = math.inf
+    """For each search. A share of a budget starts its own count."""
     progress: Callable[[str], None] = lambda _: None
     interrupted: threading.Event = field(default_factory=threading.Event)
+    _nodes: list[int] = field(default_factory=lambda: [0])
 
     @property
     def left_s(self) -> float:
@@ -34,9 +36,18 @@ class Budget:
         if self.spent:
             raise OutOfBudget
 
+    def spend_nodes(self, count: int) -> None:
+        self._nodes[0] += count
+        if self._nodes[0] > self.node_limit:
+            raise OutOfBudget
+
+    def afresh(self) -> "Budget":
+        """The same deadline, with no nodes spent yet."""
+        return replace(self, _nodes=[0])
+
     def share(self, fraction: float) -> "Budget":
         """A budget with that fraction of the time that is left."""
-        return replace(self, deadline_s=clock_s() + fraction * self.left_s)
+        return replace(self.afresh(), deadline_s=clock_s() + fraction * self.left_s)
 
 
 @contextmanager

@@ -57,7 +57,7 @@ def _solved(problem: Problem, solver: Solver, budget: Budget) -> Outcome:
 
 def _overtime(budget: Budget) -> Budget:
     """Explaining a failure is worth a few seconds past the limit."""
-    return replace(budget, deadline_s=clock_s() + DIAGNOSIS_S)
+    return replace(budget, deadline_s=clock_s() + DIAGNOSIS_S, node_limit=math.inf)
 
 
 def _explained(outcome: Outcome, budget: Budget) -> Outcome:

@@ -74,11 +74,19 @@ def random_case(seed, tanks=None, steps=None):
         }
         return tank(f"T{index}", bottom_m=rng.uniform(30, 33), area_m2=rng.uniform(80, 250), **levels) | shape
 
+    rules = maybe(0.3, count_starts="cyclic") | maybe(
+        0.2, conditions=[{"weights": {"P0": 1, "P1": -1}, "at_least": 0}]
+    )
+    group = {
+        "pumps": ["P0", "P1"],
+        "max_starts": int(rng.integers(1, 3)),
+        "first_step_counts": bool(rng.integers(2)),
+    }
     return Case.from_keys(
         {
             "horizon": {"steps": steps},
             "tariff": {"price_per_kwh": rng.uniform(-0.1, 0.3, steps).tolist()},
-            "rules": maybe(0.3, count_starts="cyclic"),
+            "rules": rules | maybe(0.2, groups=[group]),
             "sources": [
                 {"id": "S", "head_m": rng.uniform(0, 2, steps).tolist() if rng.random() < 0.3 else 0}
             ],
@@ -108,6 +116,19 @@ def obeys_switching(case, pump, on):
         length * case.horizon.step_minutes >= (pump.min_run_minutes if state else pump.min_rest_minutes)
         for state, length in spells
     )
+
+
+def obeys_rules(case, on):
+    """For the conditions and groups of `random_case`."""
+    if case.rules.conditions and (on[:, 0] < on[:, 1]).any():
+        return False
+    for group in case.rules.groups:
+        counts, initial = on[:, :2].sum(axis=1).tolist(), [pump.initially_on for pump in case.pumps[:2]]
+        before = sum(initial) if None not in initial else 0 if group.first_step_counts else counts[0]
+        counts = [counts[-1] if case.rules.count_starts == "cyclic" else before, *counts]
+        if sum(max(b - a, 0) for a, b in itertools.pairwise(counts)) > group.max_starts:
+            return False
+    return all(obeys_switching(case, pump, on[:, p].tolist()) for p, pump in enumerate(case.pumps))
 
 
 def all_schedules(case):
@@ -143,7 +164,7 @@ def all_schedules(case):
     return [
         (cost[k], np.array(path), volumes[k])
         for k, path in enumerate(paths)
-        if all(obeys_switching(case, pump, [on[p] for on in path]) for p, pump in enumerate(case.pumps))
+        if obeys_rules(case, np.array(path))
     ]
 
 

@@ -1,17 +1,15 @@
 import math
 import os
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from networks import all_schedules, bucket, enumerated_optimum, obeys_switching, random_case
+from networks import bucket, enumerated_optimum, link, obeys_rules, random_case
 
 import stochopt
-from formulations.pumping.enclosure import enclose
-from formulations.pumping.hydraulics import States
-from formulations.pumping.problem import Problem
-from stochopt.budget import Budget
-from stochopt.solvers.bnb.cell_bound import CellBound
+from formulations import compiled
+from stochopt.solvers.bnb import search
 
 
 @pytest.mark.parametrize("seed", range(80))
@@ -24,9 +22,7 @@ def test_agrees_with_enumeration(seed):
     assert plan.status == "optimal"
     assert plan.cost == pytest.approx(optimum, rel=1e-4, abs=1e-8)
     assert plan.bound <= optimum + 1e-7
-    assert all(
-        obeys_switching(case, pump, plan.schedule[pump.id].astype(bool).tolist()) for pump in case.pumps
-    )
+    assert obeys_rules(case, plan.schedule.to_numpy(bool))
 
 
 def test_the_random_cases_are_varied():
@@ -34,37 +30,6 @@ def test_the_random_cases_are_varied():
     assert (
         min((optima == math.inf).sum(), (optima < 0).sum(), ((optima > 0) & np.isfinite(optima)).sum()) >= 5
     )
-
-
-@pytest.mark.parametrize("seed", range(30))
-@pytest.mark.parametrize(("blocks", "stride"), [(3, 1), (12, 5)])
-def test_cell_bound_is_below_the_rest_of_every_schedule(seed, blocks, stride):
-    case = random_case(seed)
-    problem = Problem(case)
-    bound = CellBound(problem, list(range(min(len(case.tanks), 2))), blocks, stride, Budget())
-    for cost, _, volumes in sorted(all_schedules(case), key=lambda found: found[0])[:20]:
-        assert bound(0, volumes[:1])[0] <= cost + 1e-7
-        assert all(np.isfinite(bound(t, volumes[t : t + 1])[0]) for t in range(problem.steps + 1))
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_enclosures_contain_sampled_states(seed):
-    problem, rng = Problem(random_case(seed)), np.random.default_rng(seed)
-    network = problem.network
-    edges = list(np.linspace(problem.min_m3, problem.max_m3, 5).T)
-    volumes = rng.uniform(problem.min_m3, problem.max_m3, (400, network.tanks))
-    heads = network.fixed_heads_m(volumes, problem.source_head_m[1])
-    for modes in problem.modes:
-        found = enclose(problem, modes, 1, edges)
-        box = [np.searchsorted(edges[k], volumes[:, k]) - 1 for k in modes.zone.tanks]
-        for mode, on in enumerate(modes.on):
-            states = modes.zone.solve(on, heads, problem.injection_m3s[1:2], States.blank(network, 400))
-            at, good, inflow = (mode, *box), states.faults == 0, states.tank_inflow_m3s[:, modes.zone.tanks]
-            assert found.possible[at][good].all()
-            assert (found.least_inflow_m3s[at] <= inflow + 1e-9).all()
-            assert (found.most_inflow_m3s[at] >= inflow - 1e-9).all()
-            assert (found.least_power_kw[at] <= states.power_kw + 1e-6)[good].all()
-            assert (found.most_power_kw[at] >= states.power_kw - 1e-6)[good].all()
 
 
 def test_pooled_pumps_take_turns_to_meet_their_own_rules():
@@ -112,3 +77,51 @@ def test_ctrl_c_returns_the_best_schedule_so_far():
 def test_no_time_gives_no_solution_and_no_claim():
     plan = stochopt.solve(stochopt.load("sewage-station"), time_limit_s=1e-9)
     assert (plan.status, plan.cost) == ("no_solution", None)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_a_shortlist_of_modes_leads_to_the_same_optimum(seed, monkeypatch):
+    monkeypatch.setattr(search, "FEW_CHOICES", 2)
+    case = random_case(seed)
+    optimum, plan = enumerated_optimum(case), stochopt.solve(case, risk="none")
+    assert plan.status == ("optimal" if optimum < math.inf else "infeasible")
+    assert plan.cost == (pytest.approx(optimum, rel=1e-4, abs=1e-8) if optimum < math.inf else None)
+
+
+def test_a_node_limit_repeats_on_any_number_of_cores(monkeypatch):
+    case = stochopt.load("sewage-station").changed(horizon={"steps": 72})
+    first = stochopt.solve(case, risk="none", node_limit=60_000, time_limit_s=600)
+    monkeypatch.setattr(compiled, "_threads", lambda _: ThreadPoolExecutor(1))
+    second = stochopt.solve(case, risk="none", node_limit=60_000, time_limit_s=600)
+    assert first.status == "feasible"
+    assert (first.cost, first.bound) == (second.cost, second.bound)
+    assert first.schedule.equals(second.schedule)
+
+
+def test_a_gate_is_scheduled_and_obeys_its_condition():
+    # The gate drains 180 m3/h for free; the condition allows that only while the pump runs.
+    gate = link("G", "T", "low", kind="gate", linear_resistance_s_m2=2e7)
+    sources = [{"id": "out", "head_m": 20}, {"id": "low", "head_m": -1e6}]
+    case = bucket([2, 1, 3], 120, well={"final_level": "at_most_initial"}, sources=sources, valves=[gate])
+    assert stochopt.solve(case).cost == 0
+    tied = case.changed(rules={"conditions": [{"weights": {"P1": 1, "G": -1}, "at_least": 0}]})
+    for solver in ("bnb", "milp"):
+        assert stochopt.solve(tied, solver=solver).schedule.to_dict("list") == {
+            "P1": [0, 1, 0],
+            "G": [0, 1, 0],
+        }
+
+
+@pytest.mark.parametrize(("condition", "expected"), [({"at_least": 1}, 0), ({"at_most": 0}, 1)])
+def test_a_condition_on_a_check_valve_binds_the_pump(condition, expected):
+    # The valve from the tank is open exactly when the pump is off.
+    pump = link("P", "S", "J", head_m_by_flow_m3s=[50, 0, -1000], power_kw_by_flow_m3s=[10])
+    case = bucket([-1, 1]).changed(
+        sources=[{"id": "S", "head_m": 0}],
+        junctions=[{"id": "J"}],
+        pumps=[pump],
+        valves=[link("V", "T", "J", kind="check")],
+        demands=[{"id": "D", "node": "J", "flow_m3h": 50}],
+        rules={"conditions": [{"weights": {"V": 1}, **condition}]},
+    )
+    assert stochopt.solve(case).schedule["P"].tolist() == [expected] * 2

@@ -67,7 +67,7 @@ def test_any_wrong_value_is_an_input_error_or_a_case(tmp_path_factory, line, val
     path = tmp_path_factory.getbasetemp() / "fuzzed.toml"
     path.write_text(TOWN.replace(line, f"{line.partition(' = ')[0]} = {value}", 1))
     try:
-        plan = stochopt.solve(stochopt.load(path), risk="none", node_limit=1)
+        plan = stochopt.solve(stochopt.load(path), risk="none", node_limit=300)
     except stochopt.InputError as error:
         assert "\n" not in str(error)
     else:

@@ -6,13 +6,13 @@ docs/bounds.md gives the argument.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from formulations.arrays import Bools, Floats
+from formulations.arrays import Bools, Floats, Ints
 from formulations.compiled import in_parallel
 from formulations.pumping import newton
 from formulations.pumping.hydraulics import States, Zone
@@ -22,38 +22,66 @@ from formulations.pumping.problem import Modes, Problem
 Range = tuple[Floats, Floats]
 
 
-@dataclass(frozen=True)
-class Enclosure:
-    """Indexed by mode, then by box along each of the zone's tanks; inflows then by the zone's tanks."""
+class Enclosure(NamedTuple):
+    """Indexed by mode, then by step, then by box along each of the zone's tanks."""
 
     least_inflow_m3s: Floats
     most_inflow_m3s: Floats
+    """Then by the zone's tanks, and last their total, which is far narrower than the sum if they trade water."""
     least_power_kw: Floats
     most_power_kw: Floats
     possible: Bools
     """False where no level in the box meets the flow and pressure limits."""
+
+    def select(self, index: Any) -> "Enclosure":
+        """The same index applied to each array."""
+        return Enclosure(*(part[index] for part in self))
 
     def least_cost(self, cost_per_kw: float) -> Floats:
         power_kw = self.least_power_kw if cost_per_kw >= 0 else self.most_power_kw
         return np.where(self.possible, cost_per_kw * power_kw, np.inf)
 
 
-@cache
-def _power_curve(pump: Pump) -> tuple[Polynomial, Polynomial, list[float]]:
+def split_prices(per_m3: Floats) -> tuple[Floats, Ints]:
+    """Rewrite rows of prices on a zone's tanks as prices on the tanks and on their total.
+
+    The price nearest zero goes on the total, so that water which moves between tanks is not counted at
+    its most in both. Also returns which tank's price that is.
+    """
+    prices = np.column_stack([per_m3, np.zeros(len(per_m3))])
+    cheapest = np.abs(prices[:, : max(per_m3.shape[1], 1)]).argmin(axis=1)
+    shared = prices[np.arange(len(prices)), cheapest]
+    prices -= shared[:, None]
+    prices[:, -1] = shared
+    return prices, cheapest
+
+
+@lru_cache(maxsize=256)
+def _power_curve(pump: Pump) -> tuple[Floats, Floats, list[float]]:
     """Power is proportional to the ratio of two polynomials; the list holds its stationary points."""
     above, below = Polynomial(pump.power_kw_by_flow_m3s or [0]), Polynomial([1])
     if pump.efficiency_pct_by_flow_m3s:
         above, below = Polynomial([0, *pump.head_coefficients]), Polynomial(pump.efficiency_pct_by_flow_m3s)
     slope = (above.deriv() * below - above * below.deriv()).trim()
-    return above, below, [float(root.real) for root in slope.roots()]
+    low, high = pump.working_range_m3s
+    stationary = [float(root.real) for root in np.asarray(slope.roots(), complex) if low < root.real < high]
+    return np.array(above.coef[::-1], float), np.array(below.coef[::-1], float), stationary
 
 
 def _power_range_kw(pump: Pump, factor: float, flow_m3s: Range) -> Range:
     above, below, stationary = _power_curve(pump)
-    low, high = pump.working_range_m3s
-    flows = [*flow_m3s, *(np.clip(q, *flow_m3s) for q in stationary if low < q < high)]
-    power_kw = factor * np.array([above(q) / below(q) for q in flows])
+    flows = np.array([*flow_m3s, *(np.clip(q, *flow_m3s) for q in stationary)])
+    power_kw = factor * np.polyval(above, flows) / np.polyval(below, flows)
     return power_kw.min(axis=0), power_kw.max(axis=0)
+
+
+def most_power_kw(problem: Problem) -> float:
+    """What all the pumps together can draw at most."""
+    factors = problem.network.laws[:, newton.POWER_FACTOR]
+    return sum(
+        max(float(_power_range_kw(pump, factor, tuple(np.array(pump.working_range_m3s)))[1]), 0.0)
+        for pump, factor in zip(problem.case.pumps, factors, strict=False)
+    )
 
 
 def _flow_at(law: Floats, head_drop_m: Floats) -> Floats:
@@ -63,97 +91,105 @@ def _flow_at(law: Floats, head_drop_m: Floats) -> Floats:
     return np.asarray(law[newton.SHIFT] + 2 * excess / (linear + root))
 
 
-class _Corners:
-    """One mode's steady states at the corners of a grid of boxes."""
+class _Grid:
+    """The corners that the wanted boxes of a grid need, and each box's rows among them, step by step."""
 
-    def __init__(self, zone: Zone, on: Bools, states: States, rows: np.ndarray) -> None:
-        self.zone, self.on, self.states, self.rows = zone, on, states, rows
-        axes = range(len(zone.tanks))
-        self.lowest, self.highest = self._corner([]), self._corner(axes)
-        inflow = states.tank_inflow_m3s
-        least = [inflow[self._corner([axis]), zone.tanks[axis]] for axis in axes]
-        most = [inflow[self._corner([k for k in axes if k != axis]), zone.tanks[axis]] for axis in axes]
-        shape = (len(zone.tanks), self.lowest.size)
-        self.inflow_m3s = np.reshape(least, shape).T, np.reshape(most, shape).T
+    def __init__(self, wanted: Bools, steps: int) -> None:
+        needed = np.zeros([count + 1 for count in wanted.shape], bool)
+        self._wanted, axes = wanted, range(wanted.ndim)
+        for corner in np.ndindex(*[2] * wanted.ndim):
+            needed[self._shifted([axis for axis in axes if corner[axis]])] |= wanted
+        self.corners = np.argwhere(needed)
+        rows = (np.cumsum(needed) - 1).reshape(needed.shape)
 
-    def _corner(self, raised: Sequence[int]) -> np.ndarray:
-        """For each box, the row of its corner with the given tanks high and the others low."""
-        corner = tuple(slice(1, None) if axis in raised else slice(-1) for axis in range(self.rows.ndim))
-        return np.ravel(self.rows[corner])
+        def corner_rows(raised: Sequence[int]) -> Ints:
+            first_rows = len(self.corners) * np.arange(steps)
+            return np.ravel(first_rows[:, None] + rows[self._shifted(raised)][wanted])
+
+        self.lowest, self.highest = corner_rows([]), corner_rows(axes)
+        self.alone_high = [corner_rows([axis]) for axis in axes]
+        self.alone_low = [corner_rows([other for other in axes if other != axis]) for axis in axes]
+
+    def _shifted(self, raised: Sequence[int]) -> tuple[slice, ...]:
+        return tuple(slice(1, None) if axis in raised else slice(-1) for axis in range(self._wanted.ndim))
+
+
+class _ModeRanges:
+    """One mode's ranges over the wanted boxes, from its steady states at their corners."""
+
+    def __init__(self, zone: Zone, on: Bools, states: States, grid: _Grid) -> None:
+        self.zone, self.on, self.states, self.grid = zone, on, states, grid
+        inflow = states.tank_inflow_m3s[:, zone.tanks]
+        total = inflow.sum(axis=1)
+        self.least_m3s = np.column_stack(
+            [*(inflow[rows, k] for k, rows in enumerate(grid.alone_high)), total[grid.highest]]
+        )
+        self.most_m3s = np.column_stack(
+            [*(inflow[rows, k] for k, rows in enumerate(grid.alone_low)), total[grid.lowest]]
+        )
+        self._fall_m3s = self.least_m3s[:, :-1] - inflow[grid.lowest]
+        self._rise_m3s = self.most_m3s[:, :-1] - inflow[grid.lowest]
 
     def flow_range_m3s(self, link: int) -> Range:
         """Three enclosures of a link's flow, intersected."""
-        network, (least, most) = self.zone.network, self.inflow_m3s
-        flow = self.states.link_flow_m3s[self.lowest, link]
-        inflow = self.states.tank_inflow_m3s[:, self.zone.tanks][self.lowest]
-        column, tank_columns = self.zone.loop_columns(self.on, link)
-        if not column.any():  # continuity alone fixes it
-            return flow, flow
+        network, lowest, highest = self.zone.network, self.grid.lowest, self.grid.highest
+        flow = self.states.link_flow_m3s[lowest, link]
         # A change of flows runs from tanks that rose to other fixed heads, never in a circle.
-        spread = (inflow - least).sum(axis=1)
+        spread = -self._fall_m3s.sum(axis=1)
         low, high = flow - spread, flow + spread
         # Continuity may tie the flow to the tanks' inflows.
-        weights = np.linalg.lstsq(tank_columns, column)[0]
-        if np.allclose(tank_columns @ weights, column):
-            changes = (least - inflow) * weights, (most - inflow) * weights
-            low = np.maximum(low, flow + np.minimum(*changes).sum(axis=1))
-            high = np.minimum(high, flow + np.maximum(*changes).sum(axis=1))
-        if link < network.pumps:  # the heads at its ends are monotone
+        if (weights := self.zone.tie_to_tanks(self.on, link)) is not None:
+            up, down = np.maximum(weights, 0), np.minimum(weights, 0)
+            low = np.maximum(low, flow + self._fall_m3s @ up + self._rise_m3s @ down)
+            high = np.minimum(high, flow + self._rise_m3s @ up + self._fall_m3s @ down)
+        if link < network.pumps and not network.fixed_flow[link]:  # the heads at its ends are monotone
             start, end = self.states.node_head_m[:, network.ends[link]].T
-            low = np.fmax(low, _flow_at(network.laws[link], start[self.lowest] - end[self.highest] - 1e-9))
-            high = np.fmin(high, _flow_at(network.laws[link], start[self.highest] - end[self.lowest] + 1e-9))
+            low = np.fmax(low, _flow_at(network.laws[link], start[lowest] - end[highest] - 1e-9))
+            high = np.fmin(high, _flow_at(network.laws[link], start[highest] - end[lowest] + 1e-9))
         return low, high
 
-
-def _enclose_mode(problem: Problem, corners: _Corners) -> tuple[Floats, Floats, Floats, Floats, Bools]:
-    network, zone = problem.network, corners.zone
-    possible = corners.states.faults[corners.highest] & (newton.PRESSURE | newton.CUT_OFF) == 0
-    least_kw, most_kw = np.zeros((2, possible.size))
-    circuit = zone.circuit(corners.on)
-    for link in circuit.open_links:
-        limits = circuit.flow_range_m3s[link]
-        # Flows that are within their limits at every corner are taken to be so throughout: a relaxation.
-        flows = corners.states.link_flow_m3s[:, link]
-        tolerance = newton.FLOW_TOLERANCE_M3S
-        if link < network.pumps or flows.min() < limits[0] - tolerance or flows.max() > limits[1] + tolerance:
-            low, high = corners.flow_range_m3s(link)
-            possible &= (low <= limits[1] + tolerance) & (high >= limits[0] - tolerance)
-        if link < network.pumps:
-            tolerated = limits + np.array([-tolerance, tolerance])
-            working = np.clip(low, *tolerated), np.clip(high, *tolerated)
-            power_kw = _power_range_kw(
-                problem.case.pumps[link], network.laws[link, newton.POWER_FACTOR], working
-            )
-            least_kw, most_kw = least_kw + power_kw[0], most_kw + power_kw[1]
-    return *corners.inflow_m3s, least_kw, most_kw, possible
+    def enclosure(self, pumps: Sequence[Pump]) -> Enclosure:
+        network, circuit, flows = self.zone.network, self.zone.circuit(self.on), self.states.link_flow_m3s
+        possible = self.states.faults[self.grid.highest] & (newton.PRESSURE | newton.CUT_OFF) == 0
+        limits = circuit.flow_range_m3s + np.array([-1, 1]) * newton.FLOW_TOLERANCE_M3S
+        # A limit that holds at every corner is taken to hold throughout, which only relaxes the problem.
+        doubtful = np.arange(network.links) < network.pumps
+        if (self.states.faults & newton.FLOW_LIMIT).any():
+            doubtful |= (flows.min(axis=0) < limits[:, 0]) | (flows.max(axis=0) > limits[:, 1])
+        least_kw, most_kw = np.zeros((2, possible.size))
+        for link in circuit.open_links[doubtful[circuit.open_links]]:
+            low, high = self.flow_range_m3s(link)
+            possible &= (low <= limits[link, 1]) & (high >= limits[link, 0])
+            if link < network.pumps:
+                working = low.clip(*limits[link]), high.clip(*limits[link])
+                power_kw = _power_range_kw(pumps[link], network.laws[link, newton.POWER_FACTOR], working)
+                least_kw, most_kw = least_kw + power_kw[0], most_kw + power_kw[1]
+        return Enclosure(self.least_m3s, self.most_m3s, least_kw, most_kw, possible)
 
 
 def enclose(
-    problem: Problem, modes: Modes, step: int, edges_m3: Sequence[Floats], wanted: Bools | None = None
+    problem: Problem, modes: Modes, steps: Ints, edges_m3: Floats, wanted: Bools | None = None
 ) -> Enclosure:
-    """Enclose a zone's modes over a grid. `edges_m3` cuts each tank's range; boxes not `wanted` are skipped."""
+    """Enclose a zone's modes over a grid whose edges are indexed by (one of `steps`, edge, tank).
+
+    With `wanted`, a mask of the boxes, the result has one axis of just those boxes.
+    """
     network, zone = problem.network, modes.zone
-    boxes = tuple(len(edges_m3[tank]) - 1 for tank in zone.tanks)
-    wanted = np.ones(boxes, bool) if wanted is None else wanted
-    needed = np.zeros([count + 1 for count in boxes], bool)
-    for corner in np.ndindex(*[2] * len(boxes)):
-        needed[tuple(slice(shift, shift + count) for shift, count in zip(corner, boxes, strict=True))] |= (
-            wanted
+    boxes = (edges_m3.shape[1] - 1,) * len(zone.tanks)
+    grid = _Grid(np.ones(boxes, bool) if wanted is None else wanted, len(steps))
+    volume_m3 = np.tile(problem.initial_m3, (len(steps), len(grid.corners), 1))
+    volume_m3[:, :, zone.tanks] = edges_m3[:, grid.corners, np.array(zone.tanks, int)]
+    step_of = steps.repeat(len(grid.corners))
+    fixed_head_m = network.fixed_heads_m(volume_m3.reshape(-1, network.tanks), problem.source_head_m[step_of])
+    injection_m3s = problem.injection_m3s[step_of if len(steps) > 1 else steps]
+
+    def enclose_one(on: Bools) -> Enclosure:
+        states = zone.solve(
+            on, fixed_head_m, injection_m3s, States.blank(network, len(step_of), details=True)
         )
-    rows = np.maximum(np.cumsum(needed) - 1, 0).reshape(needed.shape)
-    volume_m3 = np.tile(problem.initial_m3, (int(needed.sum()), 1))
-    for tank, index in zip(zone.tanks, np.argwhere(needed).T, strict=True):
-        volume_m3[:, tank] = edges_m3[tank][index]
-    fixed_head_m = network.fixed_heads_m(volume_m3, problem.source_head_m[step])
-
-    def enclose_one(on: Bools) -> tuple[Floats, Floats, Floats, Floats, Bools]:
-        states = States.blank(network, len(fixed_head_m), details=True)
-        zone.solve(on, fixed_head_m, problem.injection_m3s[step : step + 1], states)
         states.node_head_m[:, : network.fixed_nodes] = fixed_head_m
-        return _enclose_mode(problem, _Corners(zone, on, states, rows))
+        return _ModeRanges(zone, on, states, grid).enclosure(problem.case.pumps)
 
-    results = in_parallel(enclose_one, modes.on) if needed.size > 2_000 else map(enclose_one, modes.on)
-    least, most, least_kw, most_kw, possible = (
-        np.reshape(part, (len(modes), *boxes, *part[0].shape[1:])) for part in zip(*results, strict=True)
-    )
-    return Enclosure(least, most, least_kw, most_kw, possible & wanted)
+    results = in_parallel(enclose_one, modes.on) if len(step_of) > 300 else map(enclose_one, modes.on)
+    shape = (len(modes), len(steps), *(boxes if wanted is None else (-1,)))
+    return Enclosure(*(np.reshape(part, (*shape, *part[0].shape[1:])) for part in zip(*results, strict=True)))

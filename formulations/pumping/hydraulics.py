@@ -49,6 +49,7 @@ class Zone:
         self.junctions: list[int] = [node for node in nodes if node >= network.fixed_nodes]
         self.switches = [link for link in links if link < network.switches]
         self._circuits: dict[bytes, Circuit] = {}
+        self._ties: dict[tuple[bytes, int], Floats | None] = {}
 
     def circuit(self, on: Bools) -> Circuit:
         key = on[self.switches].tobytes()
@@ -56,17 +57,20 @@ class Zone:
             self._circuits[key] = build_circuit(self.network, self.links, self.junctions, on)
         return self._circuits[key]
 
-    def loop_columns(self, on: Bools, link: int) -> tuple[Floats, Floats]:
-        """How each loop flow changes a link's flow, and the inflow of each of the zone's tanks."""
-        circuit, ends = self.circuit(on), self.network.ends
-        matrix = np.zeros((circuit.loops, self.network.links))
-        matrix[circuit.entries[:, 0], np.repeat(circuit.looped, np.diff(circuit.column_start))] = (
-            circuit.entries[:, 1]
-        )
-        into_tanks = np.equal.outer(ends[:, 1], self.tanks).astype(float) - np.equal.outer(
-            ends[:, 0], self.tanks
-        )
-        return matrix[:, link], matrix @ into_tanks
+    def tie_to_tanks(self, on: Bools, link: int) -> Floats | None:
+        """Weights w such that, by continuity alone, a link's flow is w · (the tanks' inflows) plus a constant."""
+        key = on[self.switches].tobytes(), link
+        if key not in self._ties:
+            circuit, ends = self.circuit(on), self.network.ends
+            matrix = np.zeros((circuit.loops, self.network.links))
+            columns = np.repeat(circuit.looped, np.diff(circuit.column_start))
+            matrix[circuit.entries[:, 0], columns] = circuit.entries[:, 1]
+            into = np.equal.outer(ends[:, 1], self.tanks).astype(float) - np.equal.outer(
+                ends[:, 0], self.tanks
+            )
+            weights = np.linalg.lstsq(matrix @ into, matrix[:, link])[0]
+            self._ties[key] = weights if np.allclose(matrix @ into @ weights, matrix[:, link]) else None
+        return self._ties[key]
 
     def solve(
         self, on: Bools, fixed_head_m: Floats, injection_m3s: Floats, into: States, laws: Floats | None = None

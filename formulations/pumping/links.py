@@ -80,7 +80,7 @@ class Valve(Link):
     kind: Literal["throttle", "check", "gate"]
     resistance_s2_m5: NonNegative = 0.0
     linear_resistance_s_m2: NonNegative = 0.0
-    opening: Annotated[Share, Field(ge=1e-3)] = 1.0
+    opening: Share = 1.0
     resistance_relative_sd: RelativeSd = 0.0
 
     @model_validator(mode="after")

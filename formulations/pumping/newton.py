@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from formulations.arrays import Bools, Floats, Ints
-from formulations.compiled import kernel
+from formulations.compiled import inlined, kernel
 
 OFFSET, LINEAR, QUADRATIC, SHIFT, POWER_FACTOR = range(5)
 LAW_COLUMNS = 5
@@ -27,17 +27,16 @@ PLAIN_STEPS = 12  # after this many, steps are safeguarded by the line search
 CHEAP_LOOPS = 8  # above this many, a factorisation is reused while it keeps working
 
 
-@kernel
-def _loss(laws: Floats, row: int, link: int, one_way: bool, flow: float) -> tuple[float, float]:
+@inlined
+def _loss(laws: Floats, link: int, one_way: bool, flow: float) -> tuple[float, float]:
     """A link's head loss and its derivative."""
-    if one_way and flow < 0:
-        return SHUT_RESISTANCE_S_M2 * flow, SHUT_RESISTANCE_S_M2
-    x = flow - laws[row, link, SHIFT]
-    linear, curved = laws[row, link, LINEAR], laws[row, link, QUADRATIC] * abs(x)
-    return laws[row, link, OFFSET] + (linear + curved) * x, max(linear + 2 * curved, 1e-8)
+    x = flow - laws[link, SHIFT]
+    linear, curved = laws[link, LINEAR], laws[link, QUADRATIC] * abs(x)
+    loss, slope = laws[link, OFFSET] + (linear + curved) * x, max(linear + 2 * curved, 1e-8)
+    return (SHUT_RESISTANCE_S_M2 * flow, SHUT_RESISTANCE_S_M2) if one_way and flow < 0 else (loss, slope)
 
 
-@kernel
+@inlined
 def _factorise(column_start: Ints, entries: Ints, slope: Floats, factor: Floats) -> None:
     """Write C diag(slope) Cᵀ = L D Lᵀ into `factor`: L below the diagonal, 1 / D on it, scratch above."""
     loops = len(factor)
@@ -61,7 +60,7 @@ def _factorise(column_start: Ints, entries: Ints, slope: Floats, factor: Floats)
         factor[i, i] = 1 / max(pivot, 1e-15 * diagonal)
 
 
-@kernel
+@inlined
 def _newton_step(factor: Floats, residual: Floats, step: Floats) -> float:
     """Solve for the step, and return its largest entry."""
     loops = len(factor)
@@ -82,14 +81,14 @@ def _newton_step(factor: Floats, residual: Floats, step: Floats) -> float:
 
 @kernel
 def _step_length(
-    looped: Ints, laws: Floats, row: int, one_way: Bools, flow: Floats, drive: Floats, change: Floats
+    looped: Ints, laws: Floats, one_way: Bools, flow: Floats, drive: Floats, change: Floats
 ) -> float:
     """Bisect for the least of the convex function along a step, or return 1 if it still falls there."""
     low, high, length = 0.0, 1.0, 1.0
     for _ in range(64):
         derivative = 0.0
         for i, link in enumerate(looped):
-            loss, _ = _loss(laws, row, link, one_way[link], flow[link] + length * change[i])
+            loss, _ = _loss(laws, link, one_way[link], flow[link] + length * change[i])
             derivative += (loss - drive[i]) * change[i]
         if derivative > 0:
             high = length
@@ -141,26 +140,33 @@ def solve_states(
     for limit in least_head_m:
         need_heads |= limit > -np.inf
 
+    law, forest_flow, supply_fault = laws[0], np.zeros(len(ends)), 0
     for state in range(states):
-        row, injected = min(state, len(laws) - 1), min(state, len(injection_m3s) - 1)
-        fault = 0
+        if state < len(laws):
+            law = laws[state]
 
         # Kirchhoff's first law, from the leaves to the root.
-        for link in open_links:
-            flow[link] = 0.0
-        for node in range(fixed_nodes, len(surplus)):
-            surplus[node] = injection_m3s[injected, node]
-        for link in forced:
-            flow[link] = laws[row, link, SHIFT]
-            surplus[ends[link, 0]] -= flow[link]
-            surplus[ends[link, 1]] += flow[link]
-        for i in range(len(forest) - 1, -1, -1):
-            flow[forest[i, 2]] = -forest[i, 3] * surplus[forest[i, 0]]
-            surplus[forest[i, 1]] += surplus[forest[i, 0]]
-        for node in cut_off:
-            head[node] = np.nan
-            if abs(surplus[node]) > FLOW_TOLERANCE_M3S or least_head_m[node] > -np.inf:
-                fault |= CUT_OFF
+        if state < len(injection_m3s):
+            supply_fault = 0
+            for node in range(fixed_nodes, len(surplus)):
+                surplus[node] = injection_m3s[state, node]
+            for link in forced:
+                forest_flow[link] = law[link, SHIFT]
+                surplus[ends[link, 0]] -= forest_flow[link]
+                surplus[ends[link, 1]] += forest_flow[link]
+            for i in range(len(forest) - 1, -1, -1):
+                forest_flow[forest[i, 2]] = -forest[i, 3] * surplus[forest[i, 0]]
+                surplus[forest[i, 1]] += surplus[forest[i, 0]]
+            for node in cut_off:
+                head[node] = np.nan
+                if abs(surplus[node]) > FLOW_TOLERANCE_M3S or least_head_m[node] > -np.inf:
+                    supply_fault = CUT_OFF
+            for link in open_links:
+                flow[link] = forest_flow[link]
+            for i, link in enumerate(looped):
+                for a in range(column_start[i], column_start[i + 1]):
+                    flow[link] += entries[a, 1] * loop_flow[entries[a, 0]]
+        fault = supply_fault
 
         # Kirchhoff's second law.
         for node in range(fixed_nodes):
@@ -170,14 +176,12 @@ def solve_states(
             drive[i] = (head[start] if start < fixed_nodes else 0.0) - (
                 head[end] if end < fixed_nodes else 0.0
             )
-            for a in range(column_start[i], column_start[i + 1]):
-                flow[link] += entries[a, 1] * loop_flow[entries[a, 0]]
         last_norm, stalls, converged = np.inf, 0, loops == 0
         for iteration in range(0 if converged else 300):
             for k in range(loops):
                 residual[k] = 0.0
             for i, link in enumerate(looped):
-                loss, slope[i] = _loss(laws, row, link, one_way[link], flow[link])
+                loss, slope[i] = _loss(law, link, one_way[link], flow[link])
                 for a in range(column_start[i], column_start[i + 1]):
                     residual[entries[a, 0]] += entries[a, 1] * (loss - drive[i])
             norm = 0.0
@@ -197,21 +201,25 @@ def solve_states(
                 change[i] = 0.0
                 for a in range(column_start[i], column_start[i + 1]):
                     change[i] += entries[a, 1] * step[entries[a, 0]]
-            length = _step_length(looped, laws, row, one_way, flow, drive, change) if careful else 1.0
+            length = _step_length(looped, law, one_way, flow, drive, change) if careful else 1.0
+            # The laws are quadratic, so what a full Newton step leaves wrong is known without another look.
+            settled = fresh and length == 1 and size < 1e-4
             for i, link in enumerate(looped):
+                before = flow[link]
                 flow[link] += length * change[i]
+                settled &= law[link, QUADRATIC] * change[i] * change[i] < 1e-11 * min(slope[i], 1e3)
+                settled &= not (one_way[link] and (before < 0) != (flow[link] < 0))
             for k in range(loops):
                 loop_flow[k] += length * step[k]
             # Rounding in a shut valve's flow shows as a residual that no step can remove.
             stalls = stalls + 1 if fresh and size < 1e-14 else 0
-            converged = (size < 1e-10 and norm < 1e-7) or stalls == 3
+            converged = settled or (size < 1e-10 and norm < 1e-7) or stalls == 3
             if converged:
                 break
             last_norm = norm
         if not converged:
-            fault |= DIVERGED
-            loop_flow[:] = 0.0
-            factor[0, 0] = 0.0
+            faults[state] |= DIVERGED
+            return
 
         # What follows from the flows.
         for link in open_links:
@@ -230,19 +238,17 @@ def solve_states(
                 c = power_curves
                 curve = c[link, 0] + q * (c[link, 1] + q * (c[link, 2] + q * c[link, 3]))
                 if by_efficiency[link]:  # the clamps act only outside the working range
-                    curve = max(-_loss(laws, row, link, False, q)[0], 0.0) * max(q, 0.0) / max(curve, 1.0)
-                power_kw[state] += laws[row, link, POWER_FACTOR] * curve
+                    curve = max(-_loss(law, link, False, q)[0], 0.0) * max(q, 0.0) / max(curve, 1.0)
+                power_kw[state] += law[link, POWER_FACTOR] * curve
                 if len(pump_power_kw):
-                    pump_power_kw[state, link] = laws[row, link, POWER_FACTOR] * curve
+                    pump_power_kw[state, link] = law[link, POWER_FACTOR] * curve
                 if np.isnan(head[start]):
                     fault |= CUT_OFF
             if len(link_flow_m3s):
                 link_flow_m3s[state, link] = q
         for i in range(len(forest) if need_heads else 0):
             node, link = forest[i, 0], forest[i, 2]
-            head[node] = (
-                head[forest[i, 1]] - forest[i, 3] * _loss(laws, row, link, one_way[link], flow[link])[0]
-            )
+            head[node] = head[forest[i, 1]] - forest[i, 3] * _loss(law, link, one_way[link], flow[link])[0]
             if head[node] < least_head_m[node] - HEAD_TOLERANCE_M:
                 fault |= PRESSURE
             if len(node_head_m):

@@ -9,6 +9,7 @@ subject to   V_{t+1} = V_t + Δt · inflow(on_t, V_t)       a steady state at th
 import copy
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
@@ -128,6 +129,19 @@ class Problem:
         other = copy.copy(self)
         other._set_limits(margins_m3)
         return other
+
+    def with_modes(self, kept: Sequence[Ints]) -> Self:
+        """The problem with only some of each zone's modes."""
+        other = copy.copy(self)
+        other.modes = [
+            Modes(m.zone, m.counts[rows], m.on[rows]) for m, rows in zip(self.modes, kept, strict=True)
+        ]
+        return other
+
+    @property
+    def choices(self) -> int:
+        """The ways to run the whole network at one step."""
+        return math.prod(map(len, self.modes))
 
     def is_steady(self, zone: Zone) -> bool:
         """Whether a zone has the same demands and source heads at every step."""

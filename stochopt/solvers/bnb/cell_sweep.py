@@ -1,7 +1,7 @@
-"""The compiled steps of a dynamic programme over a grid of cells in one or two dimensions.
+"""The compiled steps of a dynamic programme over a grid of cells in two dimensions.
 
-Cells are grouped in blocks of `stride` by `stride`. From any cell of a block, a mode moves the volumes
-by between shifts[..., 0] and shifts[..., 1] cells along each axis.
+Cells are grouped in blocks of `stride`. From any cell of block blocks[k], choice m moves the volumes by
+between shifts[m, k, axis, 0] and shifts[m, k, axis, 1] cells. Choices of infinite cost lead nowhere.
 """
 
 import numpy as np
@@ -12,49 +12,59 @@ from formulations.compiled import kernel
 
 
 @kernel
-def reach_forward(shifts: NDArray[np.int32], cost: Floats, stride: Ints, reached: Bools) -> None:
-    """Mark the blocks that some mode can lead to. Modes of infinite cost lead nowhere."""
-    for mode, i, j in np.ndindex(cost.shape):
-        if cost[mode, i, j] < np.inf:
-            move = shifts[mode, i, j]
-            for a in range(
-                max(i + move[0, 0] // stride[0], 0), min(i - (-move[0, 1] // stride[0]) + 1, len(reached))
-            ):
-                first, last = j + move[1, 0] // stride[1], j - (-move[1, 1] // stride[1])
-                for b in range(max(first, 0), min(last + 1, reached.shape[1])):
-                    reached[a, b] = True
+def reach_forward(
+    blocks: Ints, shifts: NDArray[np.int32], cost: NDArray[np.float32], stride: Ints, reached: Bools
+) -> None:
+    """Mark the blocks that some choice can lead to."""
+    for m, k in np.ndindex(cost.shape):
+        if cost[m, k] < np.inf:
+            top, bottom = (
+                blocks[k, 0] + shifts[m, k, 0, 0] // stride[0],
+                blocks[k, 0] - (-shifts[m, k, 0, 1] // stride[0]),
+            )
+            left, right = (
+                blocks[k, 1] + shifts[m, k, 1, 0] // stride[1],
+                blocks[k, 1] - (-shifts[m, k, 1, 1] // stride[1]),
+            )
+            for i in range(max(top, 0), min(bottom + 1, reached.shape[0])):
+                for j in range(max(left, 0), min(right + 1, reached.shape[1])):
+                    reached[i, j] = True
 
 
 @kernel
 def sweep_back(
+    blocks: Ints,
     shifts: NDArray[np.int32],
-    cost: Floats,
+    cost: NDArray[np.float32],
     stride: Ints,
+    row_cost: Floats,
+    column_cost: Floats,
     later: NDArray[np.float32],
     now: NDArray[np.float32],
     first_block: int,
     end_block: int,
 ) -> None:
-    """now[cell] = min over modes of (cost + the least of `later` over the cells that the mode can reach)."""
+    """now[cell] = the cell's own cost + min over choices of (its cost + the least of `later` in its reach)."""
     rows, columns = later.shape
-    least = np.empty(stride[1], np.float32)
-    for i in range(first_block, end_block):
-        for j in range(cost.shape[2]):
-            base = j * stride[1]
-            for mode in range(len(cost)):
-                if cost[mode, i, j] == np.inf:
+    width = stride[1]
+    best = np.empty(width)
+    for k in range(first_block, end_block):
+        base = blocks[k, 1] * width
+        for row in range(blocks[k, 0] * stride[0], (blocks[k, 0] + 1) * stride[0]):
+            for c in range(width):
+                best[c] = np.inf
+            for m in range(len(cost)):
+                price = np.float64(cost[m, k])
+                if price == np.inf:
                     continue
-                move = shifts[mode, i, j]
-                for row in range(i * stride[0], (i + 1) * stride[0]):
-                    for k in range(stride[1]):
-                        least[k] = np.inf
-                    for a in range(max(row + move[0, 0], 0), min(row + move[0, 1] + 1, rows)):
-                        for b in range(
-                            max(base + move[1, 0], 1 - stride[1]), min(base + move[1, 1] + 1, columns)
-                        ):
-                            for k in range(max(-b, 0), min(stride[1], columns - b)):
-                                least[k] = min(least[k], later[a, b + k])
-                    for k in range(stride[1]):
-                        value = cost[mode, i, j] + least[k]
-                        if value < now[row, base + k]:
-                            now[row, base + k] = value - 1.2e-7 * abs(value)  # single precision, rounded down
+                for a in range(max(row + shifts[m, k, 0, 0], 0), min(row + shifts[m, k, 0, 1] + 1, rows)):
+                    for b in range(
+                        max(base + shifts[m, k, 1, 0], 1 - width), min(base + shifts[m, k, 1, 1] + 1, columns)
+                    ):
+                        for c in range(max(-b, 0), min(width, columns - b)):
+                            # Unsigned indices spare the test for negative ones, and let the loop be vectorised.
+                            value = price + later[a, np.uint64(b + c)]
+                            best[np.uint64(c)] = value if value < best[np.uint64(c)] else best[np.uint64(c)]
+            for c in range(width):
+                value = best[c] + row_cost[row] + column_cost[base + c]
+                now[row, base + c] = value * (1 - 1.2e-7 if value > 0 else 1 + 1.2e-7)  # rounded down

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from formulations.arrays import Floats, Ints
+from formulations.arrays import Bools, Floats, Ints
 from formulations.compiled import kernel
 
 
@@ -33,3 +33,21 @@ def best_of_each_kind(kinds: Ints, rank: Floats) -> Ints:
             slots[slot], best[found] = found, node
             found += 1
     return best[:found]
+
+
+@kernel
+def mark_champions(fill: Floats, rank: Floats, pairs: Ints, cells: int, champion: Bools) -> None:
+    """For each pair of tanks, mark the best node in each cell of a square grid over their two fills."""
+    best = np.empty((cells, cells), np.int64)
+    for first, second in pairs:
+        best[:] = -1
+        for node in range(len(rank)):
+            i, j = (
+                min(int(fill[node, first] * cells), cells - 1),
+                min(int(fill[node, second] * cells), cells - 1),
+            )
+            if best[i, j] < 0 or rank[node] < rank[best[i, j]]:
+                best[i, j] = node
+        for holder in best.ravel():
+            if holder >= 0:
+                champion[holder] = True

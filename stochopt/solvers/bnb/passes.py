@@ -1,19 +1,23 @@
 """Passes through the tree. Each goes forward in time and keeps at most `width` nodes a step."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from formulations.arrays import Bools, Floats, Ints
-from stochopt.solvers.bnb.merging import best_of_each_kind
-from stochopt.solvers.bnb.tree import Nodes, Tree
+from formulations.pumping.problem import Problem
+from stochopt.solvers.bnb.merging import best_of_each_kind, mark_champions
+from stochopt.solvers.bnb.tree import Nodes, Tree, joined
 
-CostToGo = Callable[[int, Floats], Floats]
-"""The cost from a boundary to the end, for rows of volumes."""
+CostToGo = Callable[[int, Nodes], Floats]
+"""The cost from a boundary to the end, for each node."""
 
 SAME_VOLUME_M3 = 1e-7  # sums of the same flows in another order differ by rounding alone
+NODES_A_CELL = 2.5
 
 
 @dataclass(frozen=True)
@@ -36,27 +40,59 @@ def thinned(nodes: Nodes, cell_m3: Floats | float, others: np.ndarray, width: in
     return nodes.take(rows), cut_off
 
 
-def _promising(nodes: Nodes, least_total: Floats, cutoff: float) -> Nodes:
+def _promising(bound: CostToGo, step: int, cutoff: float, nodes: Nodes) -> Nodes:
+    least_total = nodes.cost + bound(step + 1, nodes)
     return nodes._replace(rank=least_total).take(np.flatnonzero(least_total < cutoff))
 
 
-def beam_pass(
-    tree: Tree, bound: CostToGo, cutoff: float, width: int, cells: int, start_price: float
-) -> Found:
-    """Look for a schedule cheaper than `cutoff` among nodes that differ. This proves nothing."""
-    problem, rules = tree.problem, len(tree.timers.states)
-    cell_m3 = (problem.max_m3 - problem.min_m3) / cells
-    nodes, origins = tree.root(), []
-    for step in range(problem.steps):
+class _Diversity:
+    """Chooses the nodes of a beam. The best-ranked alone would be near copies, and would fail together."""
 
-        def sift(batch: Nodes, step: int = step) -> Nodes:
-            batch = _promising(batch, batch.cost + bound(step + 1, batch.volume_m3), cutoff)
-            if step < problem.steps - 1:
-                batch.rank[:] += start_price * batch.switches[:, rules:].sum(axis=1)
-            return batch
+    def __init__(self, problem: Problem, width: int, by_switches: bool) -> None:
+        self._problem, self._width, self._by_switches = problem, width, by_switches
+        self._range_m3, tanks = problem.max_m3 - problem.min_m3, problem.network.tanks
+        # A larger tank holds more of the cost, so it gets more cells.
+        relative = self._range_m3 / np.exp(np.log(self._range_m3).mean())
+        self._cell_m3 = self._range_m3 * relative**-0.3 / max((20 * width) ** (1 / tanks), 12)
+        pairs = {pair for zone in problem.zones for pair in itertools.combinations(zone.tanks, 2)}
+        self._pairs = np.array(sorted(pairs | {(k, k) for k in range(tanks)}) if tanks > 2 else [], np.int64)
 
-        nodes = tree.children(step, nodes, sift)
-        nodes, _ = thinned(nodes, cell_m3, nodes.switches[:, :rules], width)
+    def select(self, nodes: Nodes) -> Nodes:
+        # A bound made of one table a tank cannot see two tanks that trap each other, so every mix of the
+        # levels of two neighbours keeps a node.
+        champion = np.zeros(nodes.size, bool)
+        if len(self._pairs):
+            fill = np.maximum(nodes.volume_m3 - self._problem.min_m3, 0) / self._range_m3
+            cells = max(int(math.sqrt(2 * self._width / len(self._pairs))), 1)
+            mark_champions(fill, nodes.rank, self._pairs, cells, champion)
+        room = max(self._width - int(champion.sum()), self._width // 4, 1)
+        rest = np.flatnonzero(~champion)
+        if len(rest) > 12 * room:  # far more than the cells will merge
+            rest = np.sort(rest[np.argpartition(nodes.rank[rest], 12 * room)[: 12 * room]])
+        others = nodes.take(rest)
+        kept, cut_off = thinned(
+            others, self._cell_m3, others.switches[:, : None if self._by_switches else 0], room
+        )
+        # Size the next step's cells so that they merge NODES_A_CELL nodes, on average, among those that count.
+        crowding = (
+            (others.rank <= cut_off).sum() / room / NODES_A_CELL
+            if cut_off < math.inf
+            else 1 + 2 * (kept.size < others.size)
+        )
+        self._cell_m3 = np.maximum(
+            self._cell_m3 / np.clip(crowding, 0.3, 3) ** (1 / len(self._cell_m3)), SAME_VOLUME_M3
+        )
+        return joined([kept, nodes.take(np.flatnonzero(champion))])
+
+
+def beam_pass(tree: Tree, bound: CostToGo, cutoff: float, width: int, by_switches: bool) -> Found:
+    """Look for a schedule cheaper than `cutoff`. This proves nothing.
+
+    With `by_switches`, nodes whose timers or starts differ are never merged.
+    """
+    nodes, origins, diversity = tree.root(), [], _Diversity(tree.problem, width, by_switches)
+    for step in range(tree.problem.steps):
+        nodes = diversity.select(tree.children(step, nodes, partial(_promising, bound, step, cutoff)))
         if not nodes.size:
             return Found()
         origins.append(nodes.origin)
@@ -71,11 +107,7 @@ def proof_pass(tree: Tree, bound: CostToGo, cutoff: float, width: int) -> Found:
     """
     nodes, origins, least = tree.root(), [], cutoff
     for step in range(tree.problem.steps):
-
-        def sift(batch: Nodes, step: int = step) -> Nodes:
-            return _promising(batch, batch.cost + bound(step + 1, batch.volume_m3), least)  # noqa: B023
-
-        nodes = tree.children(step, nodes, sift)
+        nodes = tree.children(step, nodes, partial(_promising, bound, step, least))
         nodes, dropped = thinned(nodes, SAME_VOLUME_M3, nodes.switches, width)
         least = min(least, dropped)
         if not nodes.size:
@@ -87,19 +119,16 @@ def proof_pass(tree: Tree, bound: CostToGo, cutoff: float, width: int) -> Found:
 
 def extremes_pass(tree: Tree, bound: CostToGo, cutoff: float, width: int, cells: int) -> tuple[Found, float]:
     """Among schedules cheaper than `cutoff`, look for the best level extremes. Also returns its score."""
-    problem = tree.problem
+    problem, weights = tree.problem, tree.problem.extreme_weights
     cell_m3 = (problem.max_m3 - problem.min_m3) / cells
     nodes, origins, score = tree.root(), [], np.zeros(1)
     for step in range(problem.steps):
 
-        def sift(batch: Nodes, step: int = step) -> Nodes:
-            return _promising(batch, batch.cost + bound(step + 1, batch.volume_m3), cutoff)
-
         def scores(layer: Nodes, step: int = step, before: Floats = score) -> Floats:
-            return np.asarray(before[layer.origin[:, 0]] + layer.volume_m3 @ problem.extreme_weights[step])
+            return np.asarray(before[layer.origin[:, 0]] + layer.volume_m3 @ weights[step])
 
         # The cheapest node of each score survives, as it is the likeliest to finish under the cutoff.
-        nodes = tree.children(step, nodes, sift)
+        nodes = tree.children(step, nodes, partial(_promising, bound, step, cutoff))
         grades: Ints = np.floor(scores(nodes) * cells).astype(np.int64)
         nodes, _ = thinned(nodes, cell_m3, np.column_stack([nodes.switches, grades]), width)
         if not nodes.size:

@@ -7,6 +7,7 @@ rest. Under cyclic counting it also remembers the first step.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from formulations.arrays import Ints
 from formulations.pumping.problem import Problem
@@ -58,6 +59,24 @@ def _table(rule: SwitchingRule, least: tuple[int, int]) -> Ints:
     return np.array(rows)
 
 
+class Memory(NamedTuple):
+    """A relaxation of one rule: its timers, and its starts if `start_counts` is above one. By default, nothing."""
+
+    after: Ints = np.zeros((1, 1), np.int64)
+    """By (memory, count of running pumps); -1 if forbidden."""
+    rule: int | None = None
+    start_counts: int = 1
+
+    def of(self, switches: NDArray[np.int16]) -> Ints:
+        """The memory of each node."""
+        if self.rule is None:
+            return np.zeros(len(switches), np.int64)
+        state = switches[:, self.rule].astype(np.int64)
+        if self.start_counts == 1:
+            return state
+        return np.asarray(state * self.start_counts + switches[:, switches.shape[1] // 2 + self.rule])
+
+
 class Timers:
     """The tables of a problem's switching rules. Each begins in state 0."""
 
@@ -78,3 +97,17 @@ class Timers:
                 if (running := modes.running(rule)) is not None:
                     self.counts[first : first + len(modes), column] = running
             first += len(modes)
+
+    def memory(self, rule: int, most_states: int) -> Memory:
+        """As much of a rule as a dynamic programme can remember in so many states."""
+        states, allowed = self.states[rule], int(self.max_starts[rule])
+        if states > most_states:
+            return Memory()
+        following, starts = self.moves[rule, :states, :, 0], self.moves[rule, :states, :, 1]
+        if states * (allowed + 1) > most_states:
+            return Memory(following, rule)
+        used = np.arange(allowed + 1)[:, None] + starts[:, None]
+        after = np.where(
+            (following[:, None] >= 0) & (used <= allowed), following[:, None] * (allowed + 1) + used, -1
+        )
+        return Memory(after.reshape(-1, after.shape[2]), rule, allowed + 1)

@@ -1,6 +1,5 @@
 """The search tree, one step of time a layer. A node holds exact volumes; nothing is ever rounded."""
 
-import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -50,9 +49,7 @@ class Tree:
     def __init__(self, problem: Problem, budget: Budget) -> None:
         self.problem, self.budget = problem, budget
         self.timers = Timers(problem)
-        self.nodes_expanded = 0
         self._sizes = [len(modes) for modes in problem.modes]
-        self.choices = math.prod(self._sizes)
         self._zone_start = np.cumsum([0, *self._sizes])
         # A tank's limits are tested as soon as the last zone that feeds it has been chosen.
         self._settled = np.ones((len(self._sizes), problem.network.tanks), bool)
@@ -67,8 +64,8 @@ class Tree:
 
     def children(self, step: int, nodes: Nodes, sift: Callable[[Nodes], Nodes], limits: bool = True) -> Nodes:
         """The children that keep the rules and, if asked, the level limits. `sift` thins each batch."""
-        self.nodes_expanded += nodes.size
-        chunk = int(np.clip(CHUNK_CHILDREN // self.choices, 1, CHUNK_NODES))
+        self.budget.spend_nodes(nodes.size)
+        chunk = int(np.clip(CHUNK_CHILDREN // self.problem.choices, 1, CHUNK_NODES))
         chunk = min(chunk, max(-(-nodes.size // 2), 256))
 
         def expand(first: int) -> Nodes:
@@ -92,7 +89,7 @@ class Tree:
             into = States(inflow_m3s[mode], power_kw[mode], faults[mode], no_details, no_details, no_details)
             zone.solve(on, fixed_head_m, injection_m3s, into)
 
-        most = nodes.size * self.choices
+        most = nodes.size * self.problem.choices
         origin, volume_m3 = np.empty((most, 2), np.int64), np.empty((most, network.tanks))
         cost, switches = np.empty(most), np.empty((most, nodes.switches.shape[1]), np.int16)
         count = branch(

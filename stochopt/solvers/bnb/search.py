@@ -1,0 +1,106 @@
+"""Rounds of growing width: a tighter bound, a beam for schedules, and an attempt at a proof."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from formulations.pumping.dynamics import simulate
+from formulations.pumping.enclosure import most_power_kw
+from formulations.pumping.problem import Problem
+from stochopt.budget import Budget
+from stochopt.solvers.bnb.bounds import bounds_for
+from stochopt.solvers.bnb.passes import CostToGo, Found, beam_pass, extremes_pass, proof_pass
+from stochopt.solvers.bnb.shortlist import Shortlist
+from stochopt.solvers.bnb.tree import Tree
+from stochopt.solvers.contract import OPTIMALITY_GAP, relative_gap
+
+FIRST_WIDTH = 400
+FEW_CHOICES = 300  # with more ways to run the network, the search begins on a shortlist
+MOST_CHOICES = 100_000
+MOST_LAYER_BYTES = 150_000_000  # the children of one step, before they are thinned
+MOST_STORED_NODES = 20_000_000
+
+
+def _widths(tree: Tree) -> Iterator[int]:
+    problem = tree.problem
+    child_bytes = 32 + 8 * problem.network.tanks + 4 * len(tree.timers.states)
+    widest = min(2 * MOST_LAYER_BYTES // child_bytes // problem.choices, MOST_STORED_NODES // problem.steps)
+    width = max(min(FIRST_WIDTH, 100 * FIRST_WIDTH // problem.choices), 20)
+    while width < widest:
+        yield width
+        width *= 2
+    yield max(widest, 20)
+
+
+class Search:
+    def __init__(self, problem: Problem, budget: Budget) -> None:
+        self._problem, self._budget = problem, budget
+        self.best, self.lower = Found(), -math.inf
+        self._guide: tuple[Problem, CostToGo] | None = None
+        self._dearest = float(np.maximum(problem.cost_per_kw, 0).sum()) * most_power_kw(problem)
+
+    @property
+    def closed(self) -> bool:
+        if self.best.on is None:
+            return self.lower == math.inf
+        return relative_gap(self.best.cost, self.lower) <= OPTIMALITY_GAP
+
+    def _note(self, found: Found, proves: bool = True) -> None:
+        self.best = min(self.best, found, key=lambda candidate: candidate.cost)
+        if proves:  # a bound above the cost of running everything leaves no schedule at all
+            bound = math.inf if found.bound > 1.001 * self._dearest + 1e-6 else found.bound
+            self.lower = min(max(self.lower, bound), self.best.cost)
+        best = f"cost {self.best.cost:,.2f}" if self.best.on is not None else "no schedule yet"
+        self._budget.progress(f"Searching: {best}, bound {self.lower:,.2f}")
+
+    def _passes(self, problem: Problem, rounds: float = math.inf) -> Iterator[None]:
+        """Search `problem`, which may lack some modes, pausing after each piece of work."""
+        tree, whole = Tree(problem, self._budget), problem.choices == self._problem.choices
+        bounds = bounds_for(tree)
+        for round_, width in enumerate(_widths(tree)):
+            if round_ >= rounds:
+                return
+            bound = bounds.refined(width)
+            self._guide = problem, bound
+            self._note(Found(bound=float(bound(0, tree.root())[0])), whole)
+            yield
+            # Every third beam merges in the other way, which suits some problems better.
+            self._note(beam_pass(tree, bound, self.best.cost, width, bounds.by_switches != (round_ % 3 == 2)))
+            yield
+            if whole:
+                slack = 0.0 if self.best.on is None else 0.1 * OPTIMALITY_GAP * abs(self.best.cost)
+                self._note(proof_pass(tree, bound, self.best.cost - slack, width))
+                yield
+
+    def _work(self) -> Iterator[None]:
+        problem = self._problem
+        if problem.choices > FEW_CHOICES:
+            shortlist = Shortlist(problem, self._budget)
+            self._note(Found(bound=shortlist.bound))
+            yield
+            choices = FEW_CHOICES // 2
+            while 2 * choices < min(problem.choices, MOST_CHOICES):
+                yield from self._passes(shortlist.problem_with(choices), rounds=3)
+                choices *= 4
+        if problem.choices <= MOST_CHOICES:
+            yield from self._passes(problem)
+
+    def run(self, first_only: bool = False) -> None:
+        """Go on until the gap closes, the widths that fit in memory are used up, or OutOfBudget is raised."""
+        for _ in self._work():
+            if self.closed or (first_only and self.best.on is not None):
+                return
+
+    def improve_extremes(self, budget: Budget) -> None:
+        weights, on = self._problem.extreme_weights, self.best.on
+        if on is None or self._guide is None or not weights.any():
+            return
+        problem, bound = self._guide
+        allowed = (
+            self.best.cost + (problem.case.rules.extremes_cost_allowance + 1e-9) * abs(self.best.cost) + 1e-9
+        )
+        tree = Tree(problem, budget)
+        found, score = extremes_pass(tree, bound, allowed, width=next(_widths(tree)), cells=500)
+        if score < (simulate(problem, on).volume_m3[0] * weights).sum() - 1e-9:
+            self.best = found
