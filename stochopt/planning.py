@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from formulations.arrays import Bools
+from formulations.arrays import Bools, Floats
 from formulations.compiled import clock_s
 from formulations.pumping.margins import VolumeErrors
 from formulations.pumping.problem import Problem
@@ -47,6 +47,8 @@ def _solved(problem: Problem, solver: Solver, budget: Budget) -> Outcome:
     solution = solver.solve(problem, budget)
     if solution.on is None:
         return Outcome(problem, solution)
+    if solution.boundaries_s is not None:
+        problem = problem.retimed(solution.boundaries_s)
     run = replay(problem, solution.on)
     if not run.acceptable:
         raise RuntimeError(
@@ -101,12 +103,14 @@ class RiskPlanner:
             outcome = _solved(outcome.problem, solver, budget)
         if outcome.run is None:
             return self._with_highest_alpha(_explained(outcome, budget), errors)
-        return self._widened_until_it_holds(outcome, outcome.run, solver, aim)
+        return self._widened_until_it_holds(outcome, outcome.run, solver, aim, margins_m3)
 
-    def _widened_until_it_holds(self, outcome: Outcome, run: Replay, solver: Solver, aim: float) -> Outcome:
+    def _widened_until_it_holds(
+        self, outcome: Outcome, run: Replay, solver: Solver, aim: float, margins_m3: Floats
+    ) -> Outcome:
         for round_ in range(MOST_ROUNDS):
             # Halving the error rate each round keeps the chance of any false "holds" under 5%.
-            validation = self.validate(run.on, 1 - (1 - CONFIDENCE) / 2**round_)
+            validation = self.validate(run.on, outcome.problem, 1 - (1 - CONFIDENCE) / 2**round_)
             outcome = replace(outcome, validation=validation)
             if validation.holds:
                 return outcome.noting(f"The margins were widened {round_} time(s).") if round_ else outcome
@@ -116,7 +120,7 @@ class RiskPlanner:
             factor = float(np.clip(ndtri(aim) / ndtri(reached), 1.04, 2.0))
             for trial in (factor, math.sqrt(factor)):
                 wider = _solved(
-                    outcome.problem.with_margins(trial * outcome.problem.margins_m3),
+                    self._problem.with_margins(trial * margins_m3),
                     solver,
                     self._budget.share(0.7),
                 )
@@ -124,12 +128,14 @@ class RiskPlanner:
                     break
             if wider.run is None:
                 return outcome.noting("No schedule was found within wider margins.")
-            outcome, run = wider, wider.run
+            outcome, run, margins_m3 = wider, wider.run, trial * margins_m3
         return outcome.noting("Time or rounds ran out before the margins were wide enough.")
 
-    def validate(self, on: Bools, confidence: float = CONFIDENCE) -> Validation:
+    def validate(self, on: Bools, timed: Problem | None = None, confidence: float = CONFIDENCE) -> Validation:
         self._budget.progress(f"Simulating {self._samples:,} scenarios")
-        return validate(self._problem, self._uncertainty, on, self._samples, self._fresh_seed(), confidence)
+        return validate(
+            timed or self._problem, self._uncertainty, on, self._samples, self._fresh_seed(), confidence
+        )
 
     def _fresh_seed(self) -> np.random.SeedSequence:
         return self._seeds.spawn(1)[0]

@@ -26,7 +26,7 @@ def test_agrees_with_enumeration(seed):
 
 
 def test_the_random_cases_are_varied():
-    optima = np.array([enumerated_optimum(random_case(seed)) for seed in range(40)])
+    optima = np.array([enumerated_optimum(random_case(seed)) for seed in range(80)])
     assert (
         min((optima == math.inf).sum(), (optima < 0).sum(), ((optima > 0) & np.isfinite(optima)).sum()) >= 5
     )

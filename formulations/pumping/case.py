@@ -13,7 +13,7 @@ from formulations.pumping.nodes import Flow, Junction, Source, Tank
 from formulations.pumping.rules import Condition, LevelExtreme, PumpGroup, Rules
 from formulations.pumping.tariff import Tariff
 from formulations.schema import Model, Name, NonNegative, Number
-from formulations.timeline import Horizon, Series
+from formulations.timeline import DAY_S, MOST_STEPS, Horizon, Series
 
 FORMAT_VERSION = 1
 MOST_LINKS = 2_000
@@ -71,6 +71,15 @@ class Case(Model):
             key: value for key, value in (("start", start), ("timezone", timezone)) if value is not None
         }
         return self.changed(horizon=self.horizon.changed(**changes))
+
+    def lasting(self, days: float) -> Self:
+        """The case over another number of days. Its series must be constants or daily patterns."""
+        steps = days * DAY_S / self.horizon.step_s
+        if not 0 < steps <= MOST_STEPS or abs(steps - round(steps)) > 1e-9:
+            raise InputError(
+                f"{days:g} days should make a whole number of the case's steps, from 1 to {MOST_STEPS}"
+            )
+        return self.changed(horizon=self.horizon.changed(steps=round(steps)))
 
     def with_max_starts(self, starts: int) -> Self:
         """The case with one start limit for every pump, and that many a pump for each limited group."""

@@ -118,11 +118,16 @@ class Problem:
         """What enters at each node, given the case's inflows and demands on the last axis."""
         return flow_m3h @ self._flow_to_node / 3600
 
+    def limits_m3(self, margins_m3: Floats) -> tuple[Floats, Floats]:
+        """The lowest and highest volumes that margins leave, with the final-level rule in the last row."""
+        low_m3, high_m3 = self.min_m3 + margins_m3[0], self.max_m3 - margins_m3[1]
+        low_m3[-1] = np.maximum(low_m3[-1], self.final_min_m3)
+        high_m3[-1] = np.minimum(high_m3[-1], self.final_max_m3)
+        return low_m3, high_m3
+
     def _set_limits(self, margins_m3: Floats) -> None:
         self.margins_m3 = margins_m3
-        self.low_m3, self.high_m3 = self.min_m3 + margins_m3[0], self.max_m3 - margins_m3[1]
-        self.low_m3[-1] = np.maximum(self.low_m3[-1], self.final_min_m3)
-        self.high_m3[-1] = np.minimum(self.high_m3[-1], self.final_max_m3)
+        self.low_m3, self.high_m3 = self.limits_m3(margins_m3)
 
     def with_margins(self, margins_m3: Floats) -> Self:
         """The problem with other margins, indexed by (lower or upper, step, tank)."""

@@ -8,7 +8,7 @@ from stochopt.solvers.contract import Solver
 # Named as text so that Pyomo is imported only when it is needed.
 _SOLVERS = {
     "bnb": ("stochopt.solvers.bnb.solver", "BranchAndBound"),
-    "published": ("stochopt.solvers.published", "Published"),
+    "published": ("stochopt.solvers.published.solver", "Published"),
     "milp": ("stochopt.solvers.milp", "Milp"),
 }
 

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from formulations.arrays import Bools
+from formulations.arrays import Bools, Ints
 from formulations.pumping.problem import Problem
 from stochopt.budget import Budget
 
@@ -20,6 +20,8 @@ class Solution:
     approximate_bound: float | None = None
     """A bound that holds only for the solver's own approximation."""
     notes: tuple[str, ...] = ()
+    boundaries_s: Ints | None = None
+    """Where the rows of `on` begin and end, if not at the problem's own steps."""
 
 
 class Solver(ABC):

@@ -6,14 +6,13 @@ The values only steer the search and tilt the bounds, which are valid whatever t
 
 from typing import NamedTuple
 
-import highspy
 import numpy as np
-from scipy import sparse
 
 from formulations.arrays import Floats
 from formulations.pumping.hydraulics import States
 from formulations.pumping.problem import Problem
 from stochopt.budget import Budget
+from stochopt.solvers.linear import LinearProgramme
 
 
 class WaterValues(NamedTuple):
@@ -29,58 +28,17 @@ def _sampled_fills(tanks: int) -> Floats:
     return np.unique(np.vstack([corners, 1 - corners]), axis=0) if tanks else corners
 
 
-class _Programme:
-    def __init__(self) -> None:
-        self.rows, self.columns = 0, 0
-        self._entries: list[list[np.ndarray]] = []
-        self._columns: list[list[np.ndarray]] = []
-
-    def add_rows(self, *shape: int) -> np.ndarray:
-        first, self.rows = self.rows, self.rows + int(np.prod(shape))
-        return np.arange(first, self.rows).reshape(shape)
-
-    def add_columns(
-        self, cost: Floats, low: Floats | float = 0.0, high: Floats | float = np.inf
-    ) -> np.ndarray:
-        self._columns.append([np.ravel(part) for part in np.broadcast_arrays(cost, low, high)])
-        first, self.columns = self.columns, self.columns + cost.size
-        return np.arange(first, self.columns).reshape(cost.shape)
-
-    def put(self, rows: np.ndarray, columns: np.ndarray, values: Floats | float) -> None:
-        self._entries.append([np.ravel(part) for part in np.broadcast_arrays(rows, columns, values)])
-
-    def duals(self, right_side: Floats, budget: Budget) -> Floats:
-        rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
-        matrix = sparse.csc_array((values, (rows, columns)), shape=(self.rows, self.columns))
-        lp = highspy.HighsLp()
-        lp.num_row_, lp.num_col_ = self.rows, self.columns
-        lp.col_cost_, lp.col_lower_, lp.col_upper_ = map(np.concatenate, zip(*self._columns, strict=True))
-        lp.row_lower_ = lp.row_upper_ = right_side
-        lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = (
-            matrix.indptr,
-            matrix.indices,
-            matrix.data,
-        )
-        solver = highspy.Highs()  # type: ignore[no-untyped-call]
-        solver.setOptionValue("output_flag", False)
-        solver.setOptionValue("presolve", "off")
-        solver.setOptionValue("time_limit", min(budget.left_s, 1e6))
-        solver.passModel(lp)
-        solver.run()
-        budget.check()
-        solved = solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
-        return np.array(solver.getSolution().row_dual) if solved else np.zeros(self.rows)
-
-
 def water_values(problem: Problem, budget: Budget) -> WaterValues:
     network, steps, range_m3 = problem.network, problem.steps, problem.max_m3 - problem.min_m3
-    lp = _Programme()
-    balance = lp.add_rows(steps, network.tanks)
+    direct = problem.step_s[:, None] * problem.injection_m3s[:, : network.tanks] / range_m3
+    direct[0] += (problem.initial_m3 - problem.min_m3) / range_m3
+    lp = LinearProgramme()
+    balance = lp.add_rows(direct)
     low, high = (np.array([problem.low_m3, problem.high_m3]) - problem.min_m3) / range_m3
-    fill = lp.add_columns(np.zeros(balance.shape), low, high)
+    fill = lp.add_columns(0.0, low, high)
     lp.put(balance, fill, 1)
     lp.put(balance[1:], fill[:-1], -1)
-    level_rows, share_rows, dearest = [], [], np.zeros(steps)
+    level_rows, dearest = [], np.zeros(steps)
     for modes in problem.modes:
         budget.check()
         tanks, sampled = modes.zone.tanks, _sampled_fills(len(modes.zone.tanks))
@@ -90,8 +48,8 @@ def water_values(problem: Problem, budget: Budget) -> WaterValues:
             volume_m3.reshape(-1, network.tanks), problem.source_head_m.repeat(len(sampled), 0)
         )
         injection_m3s = problem.injection_m3s.repeat(len(sampled), 0)
-        share_rows.append(lp.add_rows(steps, 1))
-        level_rows.append(lp.add_rows(steps, len(tanks)))
+        one_mode = lp.add_rows(np.ones((steps, 1)))
+        level_rows.append(lp.add_rows(np.zeros((steps, len(tanks)))))
         lp.put(level_rows[-1][1:], fill[:-1, tanks], -1)
         for on in modes.on:
             states = modes.zone.solve(on, heads_m, injection_m3s, States.blank(network, len(heads_m)))
@@ -100,16 +58,14 @@ def water_values(problem: Problem, budget: Budget) -> WaterValues:
             usable = (states.faults == 0).reshape(steps, -1).any(axis=1, keepdims=True)
             share = lp.add_columns(cost, 0.0, np.where(usable, np.inf, 0.0))
             gain = problem.step_s[:, None, None] * states.tank_inflow_m3s.reshape(volume_m3.shape) / range_m3
-            lp.put(share_rows[-1], share, 1)
+            lp.put(one_mode, share, 1)
             lp.put(balance[:, None, tanks], share[..., None], -gain[..., tanks])
             lp.put(level_rows[-1][1:, None], share[1:, :, None], sampled)
             dearest = np.maximum(dearest, np.abs(cost).max(axis=1))
     # Water may appear or vanish at a high price, so that there are values even if the limits cannot be met.
     for sign in (1, -1):
         lp.put(balance, lp.add_columns(np.full(balance.shape, 100 * dearest.sum())), sign)
-    right_side = np.zeros(lp.rows)
-    right_side[np.array(share_rows)] = 1
-    right_side[balance] = problem.step_s[:, None] * problem.injection_m3s[:, : network.tanks] / range_m3
-    right_side[balance[0]] += (problem.initial_m3 - problem.min_m3) / range_m3
-    duals = lp.duals(right_side, budget)
-    return WaterValues(-duals[balance] / range_m3, [-duals[rows] for rows in level_rows])
+    solution = lp.solve(budget)
+    if solution is None:
+        return WaterValues(np.zeros(balance.shape), [np.zeros(rows.shape) for rows in level_rows])
+    return WaterValues(-solution.duals[balance] / range_m3, [-solution.duals[rows] for rows in level_rows])

@@ -15,7 +15,7 @@ from formulations.pumping.problem import Problem
 from stochopt.budget import Budget, OutOfBudget
 from stochopt.solvers.bnb.merging import best_of_each_kind
 from stochopt.solvers.bnb.tree import Tree
-from stochopt.solvers.contract import Solution, Solver
+from stochopt.solvers.contract import Solution
 
 
 def _marginal_band(problem: Problem, band: Ints) -> int:
@@ -50,31 +50,23 @@ def _enumerate(tree: Tree, full: Bools, off: Bools) -> Bools | None:
     return tree.schedule(origins, int(nodes.cost.argmin()))
 
 
-class Published(Solver):
-    def unsupported(self, problem: Problem) -> str | None:
-        if problem.network.tanks > 1 or len(problem.pools) > 1:
-            return "the paper's algorithm is for one tank and identical pumps; use bnb"
-        if problem.switching_rules or problem.case.rules.conditions:
-            return "the paper's algorithm has no start limits or minimum run and rest times; use bnb"
-        return None
-
-    def solve(self, problem: Problem, budget: Budget) -> Solution:
-        band = np.unique(problem.price_per_kwh, return_inverse=True)[1]
-        tree, marginal, bands = Tree(problem, budget), _marginal_band(problem, band), int(band.max()) + 1
-        # Where the paper's rule leaves no schedule, open the cheaper bands one by one, then the dearer.
-        spans = [(first, marginal) for first in range(marginal, -1, -1)] + [
-            (0, last) for last in range(marginal + 1, bands)
-        ]
-        for first, last in spans:
-            budget.progress(f"Enumerating tariff bands {first + 1} to {last + 1} of {bands}")
-            try:
-                on = _enumerate(tree, band < first, band > last)
-            except OutOfBudget:
-                break
-            if on is not None:
-                note = (
-                    f"The paper's rule, which enumerates tariff band {marginal + 1} of {bands} alone, gave no "
-                    f"schedule; bands {first + 1} to {last + 1} were enumerated."
-                )
-                return Solution(on, notes=(note,) if first < last else ())
-        return Solution(None)
+def enumerate_marginal_band(problem: Problem, budget: Budget) -> Solution:
+    band = np.unique(problem.price_per_kwh, return_inverse=True)[1]
+    tree, marginal, bands = Tree(problem, budget), _marginal_band(problem, band), int(band.max()) + 1
+    # Where the paper's rule leaves no schedule, open the cheaper bands one by one, then the dearer.
+    spans = [(first, marginal) for first in range(marginal, -1, -1)] + [
+        (0, last) for last in range(marginal + 1, bands)
+    ]
+    for first, last in spans:
+        budget.progress(f"Enumerating tariff bands {first + 1} to {last + 1} of {bands}")
+        try:
+            on = _enumerate(tree, band < first, band > last)
+        except OutOfBudget:
+            break
+        if on is not None:
+            note = (
+                f"The paper's rule, which enumerates tariff band {marginal + 1} of {bands} alone, gave no "
+                f"schedule; bands {first + 1} to {last + 1} were enumerated."
+            )
+            return Solution(on, notes=(note,) if first < last else ())
+    return Solution(None)

@@ -1,0 +1,92 @@
+"""Fit the water main's unprinted inputs to the paper's seven actual days, and compare with Table 4.
+
+    python papers/water-main/calibrate.py          compares the bundled case
+    python papers/water-main/calibrate.py --fit    also fits anew from the first guesses, and prints the values
+
+The targets are Table 4's actual energies and costs and Table 5's actual level ranges. They do not determine
+eleven inputs, so a weak pull towards the first guesses settles the rest. The optimal days play no part.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import least_squares
+
+import stochopt
+
+HERE = Path(__file__).parent
+TABLE_4 = pd.read_csv(HERE / "table-4.csv", index_col="day")
+ACTUAL_RANGE_M = {"R4": (2.38, 3.84), "R5": (1.45, 4.5)}
+STATIONS = {"station_21": "S21", "station_22": "S22", "station_23": "S23", "third_lift": "S3"}
+FIRST_GUESSES = {
+    "R4 bottom_m": 40.0,
+    "R5 bottom_m": 90.0,
+    "works-23 head_m": 10.0,
+    "R4 area_m2": 30_000.0,
+    "R5 area_m2": 30_000.0,
+    "R5-supply mean_m3h": 17_000.0,
+    "V21": 3.0,
+    "V22 small": 3.0,
+    "V22": 3.0,
+    "V23": 3.0,
+    "V3": 3.0,
+}
+
+
+def actual_week(case):
+    printed = pd.read_csv(HERE / "table-3-actual.csv", dtype=str)
+    schedule = pd.DataFrame(0, printed.index, [pump.id for pump in case.pumps])
+    for column, station in STATIONS.items():
+        for row, numbers in printed[column].str.split().items():
+            schedule.loc[row, [f"{station}-{number}" for number in numbers]] = 1
+    return schedule
+
+
+def replay_week(case, schedule):
+    """The plan, and each day's computed energy and cost over the printed ones."""
+    plan = stochopt.check(case.lasting(7), schedule, risk="none")
+    daily = plan.steps[["energy_kwh", "cost"]].groupby(np.arange(168) // 24 + 1).sum()
+    return plan, daily / TABLE_4[["actual_kwh", "actual_uah"]].to_numpy()
+
+
+def with_values(case, values):
+    def valve_type(valve):
+        return "V22 small" if valve.id in ("V22-1", "V22-4") else valve.id.partition("-")[0]
+
+    supply, city = case.demands
+    shape = np.array(supply.flow_m3h.daily) / np.mean(supply.flow_m3h.daily)
+    return case.changed(
+        tanks=[k.changed(bottom_m=values[f"{k.id} bottom_m"], area_m2=values[f"{k.id} area_m2"]) for k in case.tanks],
+        sources=[case.sources[0], case.sources[1].changed(head_m=values["works-23 head_m"])],
+        demands=[supply.changed(flow_m3h={"daily": shape * values["R5-supply mean_m3h"]}), city],
+        valves=[valve.changed(resistance_s2_m5=values[valve_type(valve)]) for valve in case.valves],
+    )
+
+
+def fit(case, schedule):
+    def values_at(logs):
+        return {name: guess * np.exp(log) for (name, guess), log in zip(FIRST_GUESSES.items(), logs, strict=True)}
+
+    def residuals(logs):
+        plan, ratios = replay_week(with_values(case, values_at(logs)), schedule)
+        ranges_m = [plan.levels_m[tank].agg(["min", "max"]).to_numpy() - printed for tank, printed in ACTUAL_RANGE_M.items()]
+        return np.r_[(ratios.to_numpy().ravel() - 1) / 0.005, np.ravel(ranges_m) / 0.1, logs / 0.7]
+
+    return values_at(least_squares(residuals, np.zeros(len(FIRST_GUESSES)), diff_step=1e-5, max_nfev=60).x)
+
+
+def main():
+    case = stochopt.load("water-main")
+    schedule = actual_week(case)
+    if "--fit" in sys.argv:
+        values = fit(case, schedule)
+        print("\n".join(f"{name}: {value:.5g}" for name, value in values.items()))
+        case = with_values(case, values)
+    plan, ratios = replay_week(case, schedule)
+    print("Computed over printed:", ratios.round(4), plan.levels_m.agg(["min", "max"]).round(2), *plan.violations, sep="\n")
+
+
+if __name__ == "__main__":
+    main()

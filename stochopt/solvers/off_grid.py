@@ -1,0 +1,53 @@
+"""The optional last stage, which frees switch times from the case's steps."""
+
+import numpy as np
+
+from formulations.pumping.problem import Problem
+from formulations.timeline import MOST_STEPS
+from stochopt.budget import Budget
+from stochopt.simulation.replay import replay
+from stochopt.solvers.bnb.solver import BranchAndBound
+from stochopt.solvers.contract import Solution, Solver
+from stochopt.solvers.switch_times import Timed, move_switch_times
+
+FINE_STEP_S = 900
+
+
+def _finer(problem: Problem) -> Problem | None:
+    """The problem on equal steps of a quarter of an hour or just over, if its own are longer."""
+    step_s = int(problem.step_s[0])
+    most = min(step_s // FINE_STEP_S, MOST_STEPS // problem.steps)
+    parts = max((k for k in range(2, most + 1) if step_s % k == 0), default=None)
+    if parts is None:
+        return None
+    boundaries_s = np.arange(problem.steps * parts + 1) * (step_s // parts)
+    return Problem(problem.case, boundaries_s).with_margins(problem.margins_at(boundaries_s[1:]))
+
+
+class OffGrid(Solver):
+    """Solves on the grid and moves the switch times. Moving adds no runs, so `bnb` also searches a finer grid."""
+
+    def __init__(self, on_grid: Solver) -> None:
+        self._on_grid = on_grid
+
+    def unsupported(self, problem: Problem) -> str | None:
+        return self._on_grid.unsupported(problem)
+
+    def solve(self, problem: Problem, budget: Budget) -> Solution:
+        finer = _finer(problem) if isinstance(self._on_grid, BranchAndBound) else None
+        finer = None if finer is None or self._on_grid.unsupported(finer) else finer
+        first = self._on_grid.solve(problem, budget.share(0.2 if finer else 0.7))
+        grids = [(problem, first.on)]
+        if finer:
+            grids.append((finer, self._on_grid.solve(finer, budget.share(0.8)).on))
+        starts = [
+            (grid, Timed(grid.boundaries_s, on, replay(grid, on).cost))
+            for grid, on in grids
+            if on is not None
+        ]
+        if not starts:  # a proof for the grid says nothing of the times between
+            return Solution(None, notes=first.notes)
+        best = move_switch_times(*min(starts, key=lambda start: start[1].cost), budget)
+        on_grid = "none was found" if first.on is None else f"the best found costs {starts[0][1].cost:,.2f}"
+        note = f"Switch times are free, so no bound applies. With switches only between steps, {on_grid}."
+        return Solution(best.on, notes=(*first.notes, note), boundaries_s=best.boundaries_s)

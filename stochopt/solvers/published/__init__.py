@@ -1,0 +1,1 @@
+"""The publications' own algorithms."""

@@ -1,0 +1,157 @@
+"""The water main paper's heuristic (Tevyashev and Matvienko, 2015, section 4.2).
+
+Run every pump in the cheapest tariff band and none elsewhere. Switch pumps off one by one until no
+reservoir overflows, and then for as long as all stay within their limits. Do the same with the next band
+filled too, and so on, and keep the cheapest result. It proves nothing.
+
+The paper does not say which pump goes first. Here it is the one whose stop saves most. "Every pump" and
+"none" mean the most and the fewest that keep the flow and pressure limits.
+"""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from formulations.arrays import Bools, Floats, Ints
+from formulations.pumping.dynamics import simulate
+from formulations.pumping.hydraulics import States
+from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
+from stochopt.budget import Budget, OutOfBudget
+from stochopt.solvers.contract import Solution
+
+
+class _Modes:
+    """Every zone's modes in one list, with their effect at each step when the reservoirs are half full."""
+
+    def __init__(self, problem: Problem) -> None:
+        network = problem.network
+        middle_m3 = np.tile((problem.min_m3 + problem.max_m3) / 2, (problem.steps, 1))
+        heads_m = network.fixed_heads_m(middle_m3, problem.source_head_m)
+        solved = [
+            modes.zone.solve(on, heads_m, problem.injection_m3s, States.blank(network, problem.steps))
+            for modes in problem.modes
+            for on in modes.on
+        ]
+        self.gain_m3 = np.stack(
+            [problem.step_s[:, None] * states.tank_inflow_m3s for states in solved], axis=1
+        )
+        self.cost = np.stack([problem.cost_per_kw * states.power_kw for states in solved], axis=1)
+        self.works = np.stack([states.faults == 0 for states in solved], axis=1)
+        self.first = np.cumsum([0, *map(len, problem.modes)])
+        counts = np.vstack([modes.counts for modes in problem.modes])
+        self.running = counts.sum(axis=1)
+        self.one_fewer = np.full(counts.shape, -1)  # by (mode, pool)
+        for first, modes in zip(self.first, problem.modes, strict=False):
+            number = {tuple(row): first + k for k, row in enumerate(modes.counts.tolist())}
+            for row, mode in number.items():
+                self.one_fewer[mode] = [
+                    number.get((*row[:p], n - 1, *row[p + 1 :]), -1) for p, n in enumerate(row)
+                ]
+
+    def filled(self, full: Bools) -> Ints:
+        """By (step, zone): the most pumps where `full`, and the fewest elsewhere."""
+        score = np.where(self.works, np.where(full[:, None], self.running, -self.running), -np.inf)
+        return np.column_stack(
+            [a + score[:, a:b].argmax(axis=1) for a, b in zip(self.first, self.first[1:], strict=False)]
+        )
+
+
+class _Trial:
+    def __init__(self, problem: Problem, modes: _Modes, chosen: Ints, budget: Budget) -> None:
+        self._problem, self._modes, self.chosen, self._budget = problem, modes, chosen, budget
+        self._refused = np.zeros((*chosen.shape, len(problem.pools)), bool)
+        self._simulate()
+
+    @property
+    def on(self) -> Bools:
+        return self._problem.schedule_of(self.chosen - self._modes.first[:-1])
+
+    def _simulate(self) -> None:
+        self._budget.check()
+        run = simulate(self._problem, self.on)
+        self._volume_m3, self._faulty, self.cost = run.volume_m3[0], bool(run.faulty[0]), float(run.cost[0])
+
+    @property
+    def _room_m3(self) -> Floats:
+        """Above the lower limits and below the upper ones; negative where a limit is broken."""
+        problem = self._problem
+        return (
+            np.array([self._volume_m3 - problem.low_m3, problem.high_m3 - self._volume_m3])
+            + VOLUME_TOLERANCE_M3
+        )
+
+    @property
+    def feasible(self) -> bool:
+        return not self._faulty and bool((self._room_m3 >= 0).all())
+
+    def _stop_one(self, mending: tuple[int, int, int] | None) -> tuple[int, int, int] | None:
+        """Stop the dearest pump that leaves no reservoir short and, if given, eases a (side, step, tank)."""
+        modes, steps = self._modes, np.arange(self._problem.steps)[:, None, None]
+        now, after = self.chosen[..., None], modes.one_fewer[self.chosen]
+        change_m3 = modes.gain_m3[steps, after] - modes.gain_m3[steps, now]
+        saving = modes.cost[steps, now] - modes.cost[steps, after]
+        below, above = np.minimum.accumulate(self._room_m3[:, ::-1], axis=1)[:, ::-1, None, None].clip(0)
+        allowed = (
+            (after >= 0)
+            & modes.works[steps, after]
+            & ~self._refused
+            & (-change_m3 <= below + 1e-3).all(axis=-1)
+        )
+        if mending:
+            side, step, tank = mending
+            allowed &= (steps <= step) & (change_m3[..., tank] * (1, -1)[side] > 1e-3)
+        else:
+            allowed &= (change_m3 <= above + 1e-3).all(axis=-1) & (saving > 0)
+        if not allowed.any():
+            return None
+        step, zone, pool = map(
+            int, np.unravel_index(np.where(allowed, saving, -np.inf).argmax(), allowed.shape)
+        )
+        self.chosen[step, zone] = after[step, zone, pool]
+        self._volume_m3[step:] += change_m3[step, zone, pool]
+        return step, zone, pool
+
+    def mend(self) -> None:
+        """Switch pumps off until the earliest broken limits are kept, or no stop helps."""
+        stopped = True
+        while stopped and not self.feasible:
+            stopped = False
+            for _ in range(self._problem.steps):  # the estimates serve for this many stops
+                broken = self._room_m3 < 0
+                earliest = [
+                    (side, int(broken[side, :, k].argmax()), k) for side, k in np.argwhere(broken.any(axis=1))
+                ]
+                if not any(self._stop_one(limit) for limit in sorted(earliest, key=lambda limit: limit[1])):
+                    break
+                stopped = True
+            self._simulate()
+
+    def thin_out(self) -> None:
+        """Switch pumps off while the limits are kept."""
+        batch = self._problem.steps
+        while True:
+            before = self.chosen.copy()
+            stops = [stop for _ in range(batch) if (stop := self._stop_one(None))]
+            if not stops:
+                return
+            self._simulate()
+            if not self.feasible:  # the estimates were a little off
+                self._refused[stops[0]] = len(stops) == 1
+                self.chosen, batch = before, max(len(stops) // 2, 1)
+                self._simulate()
+
+
+def fill_and_thin_out(problem: Problem, budget: Budget) -> Solution:
+    modes, prices = _Modes(problem), np.unique(problem.price_per_kwh)
+    least_cost, best = math.inf, None
+    with suppress(OutOfBudget):
+        for band, price in enumerate(prices):
+            budget.progress(f"Filling tariff band {band + 1} of {len(prices)}")
+            trial = _Trial(problem, modes, modes.filled(problem.price_per_kwh <= price), budget)
+            trial.mend()
+            if trial.feasible:
+                trial.thin_out()
+                if trial.cost < least_cost:
+                    least_cost, best = trial.cost, trial.on
+    return Solution(best)
