@@ -7,9 +7,10 @@ from stochopt._version import __version__
 
 if TYPE_CHECKING:
     from formulations.errors import InputError
-    from formulations.pumping.case import Case, LevelExtreme, Risk, Rules
+    from formulations.pumping.case import Case, Risk
     from formulations.pumping.links import Pipe, Pump, Valve
     from formulations.pumping.nodes import Flow, FlowError, Junction, Source, Tank
+    from formulations.pumping.rules import Condition, LevelExtreme, PumpGroup, Rules
     from formulations.pumping.tariff import Band, Tariff
     from formulations.timeline import Daily, Horizon
     from stochopt.api import check, solve
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Band",
     "Case",
+    "Condition",
     "Daily",
     "Diagnosis",
     "Flow",
@@ -34,6 +36,7 @@ __all__ = [
     "Pipe",
     "Plan",
     "Pump",
+    "PumpGroup",
     "Risk",
     "Rules",
     "Source",

@@ -21,6 +21,7 @@ from stochopt.simulation.monte_carlo import sample_count
 from stochopt.simulation.replay import replay
 from stochopt.solvers import solver_named
 from stochopt.solvers.contract import Solution
+from stochopt.solvers.off_grid import OffGrid
 
 History = pd.Series | Mapping[str, pd.Series]
 
@@ -66,6 +67,7 @@ def solve(
     prices: pd.Series | None = None,
     time_limit_s: float = 30.0,
     node_limit: int | None = None,
+    off_grid: bool = False,
     samples: int | None = None,
     seed: int = 0,
     progress: Callable[[str], None] | None = None,
@@ -75,12 +77,13 @@ def solve(
     `alpha` and `risk` default to the case's own. `history` is the measured flow in m3/h of the case's
     only inflow or demand, or a mapping from ids to such series; `prices` are per kWh. At the time limit,
     or on Ctrl-C, the best schedule so far is validated and returned. Bad input raises InputError.
+    With `off_grid`, a last stage lets pumps switch between the case's steps.
     """
     if not 0 < time_limit_s < math.inf:
         raise InputError(f"the time limit should be a positive number of seconds (found {time_limit_s})")
     for name, value, least in (("seed", seed, 0), ("samples", samples, 1), ("node limit", node_limit, 1)):
         _whole(name, value, least)
-    method = solver_named(solver)
+    method = OffGrid(solver_named(solver)) if off_grid else solver_named(solver)
     began_s = clock_s()
     problem, uncertainty, notes = _prepare(case, alpha, risk, history, prices)
     if reason := method.unsupported(problem):
@@ -98,6 +101,7 @@ def solve(
         "solver": solver,
         "time_limit_s": time_limit_s,
         "node_limit": node_limit,
+        "off_grid": off_grid,
         "samples": samples,
         "seed": seed,
     }
@@ -122,9 +126,10 @@ def check(
     began_s = clock_s()
     problem, uncertainty, notes = _prepare(case, alpha, risk, history, prices)
     if isinstance(schedule, pd.DataFrame):
-        on, schedule_notes = schedule_from_table(schedule, problem.case)
+        on, boundaries_s, schedule_notes = schedule_from_table(schedule, problem.case)
     else:
-        on, schedule_notes = read_schedule(schedule, problem.case)
+        on, boundaries_s, schedule_notes = read_schedule(schedule, problem.case)
+    problem = problem.retimed(boundaries_s)
     samples = sample_count(samples, problem.case.risk.alpha) if uncertainty else None
     budget = Budget(progress=progress or (lambda _: None))
     with watched(budget):

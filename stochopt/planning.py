@@ -84,10 +84,11 @@ class RiskPlanner:
     def plan(self, solver: Solver) -> Outcome:
         problem, budget = self._problem, self._budget
         # Every solver gets the same margins: those about the search's first schedule without any.
-        reference = first_solution(problem, budget.share(0.5))
+        reference = first_solution(problem, budget.afresh())
         if reference.on is None:
             outcome = _explained(Outcome(problem, reference), budget)
-            return outcome.noting("No schedule was found even for the mean flows, so no alpha can be met.")
+            note = "Even the mean flows leave no schedule, so no alpha can be met."
+            return outcome.noting(note) if outcome.infeasible else outcome
         budget.progress("Working out the level margins")
         errors = VolumeErrors(
             problem, self._uncertainty, reference.on, np.random.default_rng(self._fresh_seed())
@@ -95,10 +96,10 @@ class RiskPlanner:
 
         aim = self._aim(self._alpha)
         margins_m3 = errors.margins_m3(aim, self._joint)
-        outcome = _solved(problem.with_margins(margins_m3), solver, budget.share(0.7))
+        outcome = _solved(problem.with_margins(margins_m3), solver, budget.share(0.5))
         if outcome.infeasible:  # only the margins for alpha itself can prove that
             margins_m3 = errors.margins_m3(self._alpha, self._joint)
-            outcome = _solved(problem.with_margins(margins_m3), solver, budget.share(0.7))
+            outcome = _solved(problem.with_margins(margins_m3), solver, budget.share(0.5))
         if outcome.run is None and not outcome.infeasible and not budget.spent:
             outcome = _solved(outcome.problem, solver, budget)
         if outcome.run is None:
@@ -122,7 +123,7 @@ class RiskPlanner:
                 wider = _solved(
                     self._problem.with_margins(trial * margins_m3),
                     solver,
-                    self._budget.share(0.7),
+                    self._budget.share(0.8),
                 )
                 if not wider.infeasible:
                     break
@@ -133,9 +134,11 @@ class RiskPlanner:
 
     def validate(self, on: Bools, timed: Problem | None = None, confidence: float = CONFIDENCE) -> Validation:
         self._budget.progress(f"Simulating {self._samples:,} scenarios")
-        return validate(
-            timed or self._problem, self._uncertainty, on, self._samples, self._fresh_seed(), confidence
-        )
+        began_s, seed = clock_s(), self._fresh_seed()
+        found = validate(timed or self._problem, self._uncertainty, on, self._samples, seed, confidence)
+        # The time limit is for the search, which may yet have to be repeated.
+        self._budget = replace(self._budget, deadline_s=self._budget.deadline_s + clock_s() - began_s)
+        return found
 
     def _fresh_seed(self) -> np.random.SeedSequence:
         return self._seeds.spawn(1)[0]

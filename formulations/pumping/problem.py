@@ -102,6 +102,14 @@ class Problem:
         other._set_limits(self.margins_at(other.boundaries_s[1:]))
         return other
 
+    def part(self, first: int, end: int, initial_m3: Floats) -> Self:
+        """Some of the steps, from given volumes and with the final-level rule. For problems without switching rules."""
+        other = copy.copy(self)
+        other.initial_m3 = initial_m3
+        other._set_steps(self.boundaries_s[first : end + 1])
+        other._set_limits(self.margins_m3[:, first:end])
+        return other
+
     def margins_at(self, times_s: Ints) -> Floats:
         return np.apply_along_axis(
             lambda m3: np.interp(times_s, self.boundaries_s, np.r_[0, m3]), 1, self.margins_m3
@@ -148,11 +156,15 @@ class Problem:
         """The ways to run the whole network at one step."""
         return math.prod(map(len, self.modes))
 
-    def is_steady(self, zone: Zone) -> bool:
-        """Whether a zone has the same demands and source heads at every step."""
+    def distinct_steps(self, zone: Zone) -> tuple[Ints, Ints]:
+        """The steps at which a zone meets new demands or source heads, and which of those each step repeats.
+
+        The first step stands apart, since its levels are known.
+        """
         heads_m = self.source_head_m[:, [node - self.network.tanks for node in zone.sources]]
-        inputs = np.hstack([self.injection_m3s[:, zone.junctions], heads_m])
-        return bool((inputs == inputs[0]).all())
+        inputs = np.column_stack([np.arange(self.steps) > 0, self.injection_m3s[:, zone.junctions], heads_m])
+        _, steps, same_as = np.unique(inputs, axis=0, return_index=True, return_inverse=True)
+        return steps, same_as.ravel()
 
     @cached_property
     def modes(self) -> list[Modes]:

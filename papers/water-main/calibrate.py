@@ -4,7 +4,7 @@
     python papers/water-main/calibrate.py --fit    also fits anew from the first guesses, and prints the values
 
 The targets are Table 4's actual energies and costs and Table 5's actual level ranges. They do not determine
-eleven inputs, so a weak pull towards the first guesses settles the rest. The optimal days play no part.
+thirteen inputs, so a weak pull towards the first guesses settles the rest. The optimal days play no part.
 """
 
 import sys
@@ -20,19 +20,24 @@ HERE = Path(__file__).parent
 TABLE_4 = pd.read_csv(HERE / "table-4.csv", index_col="day")
 ACTUAL_RANGE_M = {"R4": (2.38, 3.84), "R5": (1.45, 4.5)}
 STATIONS = {"station_21": "S21", "station_22": "S22", "station_23": "S23", "third_lift": "S3"}
+# Each input's first guess, and the factor by which it may plausibly differ.
 FIRST_GUESSES = {
-    "R4 bottom_m": 40.0,
-    "R5 bottom_m": 90.0,
-    "works-23 head_m": 10.0,
-    "R4 area_m2": 30_000.0,
-    "R5 area_m2": 30_000.0,
-    "R5-supply mean_m3h": 17_000.0,
-    "V21": 3.0,
-    "V22 small": 3.0,
-    "V22": 3.0,
-    "V23": 3.0,
-    "V3": 3.0,
+    "R4 bottom_m": (25.0, 1.5),
+    "R5 bottom_m": (60.0, 1.5),
+    "works-23 head_m": (20.0, 1.2),
+    "R4 area_m2": (30_000.0, 1.3),
+    "R5 area_m2": (30_000.0, 1.3),
+    "R5-supply mean_m3h": (17_000.0, 1.5),
+    "join-R4": (2.0, 3.0),
+    "3-fork": (2.0, 3.0),
+    "V21": (2.0, 2.0),
+    "V22 small": (2.0, 2.0),
+    "V22": (5.0, 4.0),
+    "V23": (2.0, 2.0),
+    "V3": (2.0, 2.0),
 }
+# The mains of each half keep their assumed proportions to the one that is fitted.
+UPPER_MAINS = ("21-join", "22-join", "22-R4", "join-R4")
 
 
 def actual_week(case):
@@ -52,29 +57,43 @@ def replay_week(case, schedule):
 
 
 def with_values(case, values):
+    resistance = {pipe.id: pipe.resistance_s2_m5 for pipe in case.pipes}
+
     def valve_type(valve):
         return "V22 small" if valve.id in ("V22-1", "V22-4") else valve.id.partition("-")[0]
+
+    def scaled(pipe):
+        fitted = "join-R4" if pipe.id in UPPER_MAINS else "3-fork"
+        return pipe.changed(resistance_s2_m5=resistance[pipe.id] * values[fitted] / resistance[fitted])
 
     supply, city = case.demands
     shape = np.array(supply.flow_m3h.daily) / np.mean(supply.flow_m3h.daily)
     return case.changed(
-        tanks=[k.changed(bottom_m=values[f"{k.id} bottom_m"], area_m2=values[f"{k.id} area_m2"]) for k in case.tanks],
+        tanks=[
+            k.changed(bottom_m=values[f"{k.id} bottom_m"], area_m2=values[f"{k.id} area_m2"])
+            for k in case.tanks
+        ],
         sources=[case.sources[0], case.sources[1].changed(head_m=values["works-23 head_m"])],
         demands=[supply.changed(flow_m3h={"daily": shape * values["R5-supply mean_m3h"]}), city],
         valves=[valve.changed(resistance_s2_m5=values[valve_type(valve)]) for valve in case.valves],
+        pipes=[scaled(pipe) for pipe in case.pipes],
     )
 
 
 def fit(case, schedule):
-    def values_at(logs):
-        return {name: guess * np.exp(log) for (name, guess), log in zip(FIRST_GUESSES.items(), logs, strict=True)}
+    guesses, factors = np.array(list(FIRST_GUESSES.values())).T
 
-    def residuals(logs):
-        plan, ratios = replay_week(with_values(case, values_at(logs)), schedule)
-        ranges_m = [plan.levels_m[tank].agg(["min", "max"]).to_numpy() - printed for tank, printed in ACTUAL_RANGE_M.items()]
-        return np.r_[(ratios.to_numpy().ravel() - 1) / 0.005, np.ravel(ranges_m) / 0.1, logs / 0.7]
+    def values_at(steps):
+        return dict(zip(FIRST_GUESSES, guesses * factors**steps, strict=True))
 
-    return values_at(least_squares(residuals, np.zeros(len(FIRST_GUESSES)), diff_step=1e-5, max_nfev=60).x)
+    def residuals(steps):
+        plan, ratios = replay_week(with_values(case, values_at(steps)), schedule)
+        ranges_m = [
+            plan.levels_m[k].agg(["min", "max"]).to_numpy() - printed for k, printed in ACTUAL_RANGE_M.items()
+        ]
+        return np.r_[(ratios.to_numpy().ravel() - 1) / 0.005, np.ravel(ranges_m) / 0.2, steps]
+
+    return values_at(least_squares(residuals, np.zeros(len(guesses)), ftol=1e-4, max_nfev=30).x)
 
 
 def main():
@@ -85,7 +104,13 @@ def main():
         print("\n".join(f"{name}: {value:.5g}" for name, value in values.items()))
         case = with_values(case, values)
     plan, ratios = replay_week(case, schedule)
-    print("Computed over printed:", ratios.round(4), plan.levels_m.agg(["min", "max"]).round(2), *plan.violations, sep="\n")
+    print(
+        "Computed over printed:",
+        ratios.round(4),
+        plan.levels_m.agg(["min", "max"]).round(2),
+        *plan.violations,
+        sep="\n",
+    )
 
 
 if __name__ == "__main__":

@@ -69,6 +69,7 @@ class CaseFlags:
         None
     )
     timezone: Annotated[str | None, Option(metavar="ZONE", help="The zone of times that name none.")] = None
+    days: Annotated[float | None, Option(metavar="N", help="Plan this many days in a row.")] = None
     max_starts: Annotated[int | None, Option(metavar="N", min=0, help="Starts allowed to each pump.")] = None
     count_starts: Annotated[
         Counting | None, Option(help="Count starts plainly, or as if the plan repeated.")
@@ -83,6 +84,8 @@ class CaseFlags:
         from stochopt.io.case_files import load
 
         case = load(self.case).starting(self.start, self.timezone)
+        if self.days is not None:
+            case = case.lasting(self.days)
         if self.max_starts is not None:
             case = case.with_max_starts(self.max_starts)
         if self.count_starts:

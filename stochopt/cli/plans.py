@@ -56,6 +56,9 @@ def solve(
     node_limit: Annotated[
         int | None, Option(metavar="N", help="Stop bnb after this many nodes, repeatably.")
     ] = None,
+    off_grid: Annotated[
+        bool, Option("--off-grid", help="Let pumps switch between steps, as a last stage.")
+    ] = False,
     no_level_extremes: Annotated[
         bool, Option("--no-level-extremes", help="Ignore the level extremes.")
     ] = False,
@@ -76,6 +79,7 @@ def solve(
             solver=solver,
             time_limit_s=time_limit,
             node_limit=node_limit,
+            off_grid=off_grid,
             progress=progress,
             **arguments,
         )

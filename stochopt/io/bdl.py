@@ -69,16 +69,16 @@ class _Table:
 
 
 class _Profiles:
-    def __init__(self, folder: Path, steps: int, day: int, days: int) -> None:
+    def __init__(self, folder: Path, steps: int, day: int) -> None:
         self._table = _Table(folder, PROFILE)
         # The last row closes the last day, so whole days are counted back from it.
         available, lead = divmod(len(self._table.ids) - 1, ROWS_A_DAY)
-        if not 1 <= day <= day + days - 1 <= available:
+        if not 1 <= day <= day <= available:
             raise InputError(
                 f"{self._table.cells.path}: holds the days 1 to {available}; choose --day among them"
             )
         first = lead + (day - 1) * ROWS_A_DAY
-        self._rows = slice(first, first + days * ROWS_A_DAY, ROWS_A_DAY // steps)
+        self._rows = slice(first, first + ROWS_A_DAY, ROWS_A_DAY // steps)
         try:
             self.start = datetime.strptime(self._table.ids[first], "%d/%m/%Y %H:%M")
         except ValueError:
@@ -151,7 +151,7 @@ def _links(folder: Path) -> dict[str, Any]:
     return keys
 
 
-def _with_rules(case: Case, days: int) -> Case:
+def _with_rules(case: Case) -> Case:
     ids = {link.id for link in case.links}
     poormond = all(ids >= set(weights) for weights, _, _ in _POORMOND_CONDITIONS)
     conditions = [
@@ -165,7 +165,7 @@ def _with_rules(case: Case, days: int) -> Case:
     rules = [
         {
             "pumps": group,
-            "max_starts": STARTS_A_PUMP * len(group) * days,
+            "max_starts": STARTS_A_PUMP * len(group),
             "first_step_counts": len(group) == 1,
             "min_run_minutes": MIN_RUN_MINUTES,
         }
@@ -182,18 +182,18 @@ def _naming(folder: Path) -> Iterator[None]:
         raise InputError(f"{folder}: {error}") from None
 
 
-def read_bdl(folder: str | PathLike[str], steps: int, day: int, days: int = 1) -> Case:
+def read_bdl(folder: str | PathLike[str], steps: int, day: int) -> Case:
     """The instance with `steps` steps a day, from day number `day` of the folder's profile."""
     folder = Path(folder)
     if steps < 1 or ROWS_A_DAY % steps:
         raise InputError(f"--steps should divide {ROWS_A_DAY}, as 12, 24 and 48 do (found {steps})")
-    profiles = _Profiles(folder, steps, day, days)
+    profiles = _Profiles(folder, steps, day)
     keys = _nodes(folder, profiles) | _links(folder)
     keys |= {
         "name": f"{folder.resolve().name}-{steps}-{day}",
         "description": "Converted from an instance of Bonvin, Demassey and Lodi (2021).",
-        "horizon": {"start": profiles.start, "steps": steps * days, "step_minutes": 1440 / steps},
+        "horizon": {"start": profiles.start, "steps": steps, "step_minutes": 1440 / steps},
         "tariff": {"currency": "EUR", "price_per_kwh": profiles.price_per_kwh},
     }
     with _naming(folder):
-        return _with_rules(Case.from_keys(keys), days)
+        return _with_rules(Case.from_keys(keys))

@@ -1,13 +1,17 @@
-"""Schedules from files and tables: a row a step and a column a pump."""
+"""Schedules from files and tables: a row a step and a column a pump or gate.
+
+Rows with times between the case's steps are switches off the grid.
+"""
 
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from formulations.arrays import Bools
+from formulations.arrays import Bools, Ints
 from formulations.errors import InputError
 from formulations.pumping.case import Case
 from formulations.timeline import DAY_S, Horizon, seconds_of_day
@@ -15,6 +19,7 @@ from stochopt.io.numbers import read_numbers
 from stochopt.io.tables import Cells, folded, read_cells, spreadsheet_safe
 from stochopt.io.times import CLOCK, clock_seconds, is_moment, read_times
 
+MOST_ROWS = 20_000
 _WORDS = {"on": "1", "true": "1", "yes": "1", "off": "0", "false": "0", "no": "0"}
 
 
@@ -23,47 +28,69 @@ def _columns_named(header: Sequence[str], name: str) -> list[int]:
     return exact or [k for k, cell in enumerate(header) if folded(cell) == folded(name)]
 
 
-def _in_step_order(
+class Schedule(NamedTuple):
+    on: Bools
+    boundaries_s: Ints
+    """From the start: the case's steps, and any switch times between them."""
+    notes: list[str]
+
+
+def _dated_times(cells: list[str], lines: list[int], table: Cells, horizon: Horizon) -> pd.DatetimeIndex:
+    try:
+        times = read_times(cells, lines, table.path, horizon.timezone)
+    except InputError:  # a single day cannot show its order of day and month, but the case can
+        times = read_times(cells, lines, table.path, horizon.timezone, day_first=True)
+        if times.min() != horizon.time_at(0):
+            times = read_times(cells, lines, table.path, horizon.timezone, day_first=False)
+    for row in np.flatnonzero(times.isna())[:1]:
+        raise InputError(
+            f"{table.path}, line {lines[row]}: the clocks of {horizon.timezone} skip {cells[row]}"
+        )
+    return times
+
+
+def _row_times(
     cells: list[str], lines: list[int], table: Cells, horizon: Horizon
-) -> tuple[list[int], list[str]]:
-    """The rows in order of time, once their times are known to be the case's steps."""
-    expected, order, notes = horizon.boundaries()[:-1], list(range(len(cells))), []
+) -> tuple[Ints, Ints, list[str]] | None:
+    """The rows in order of time, each one's seconds from the start, and notes; None if the cells are no times."""
+    start, order, notes = horizon.time_at(0), np.arange(len(cells)), []
     if is_moment(cells[0]):
-        try:
-            times = read_times(cells, lines, table.path, horizon.timezone)
-        except InputError:  # a single day cannot show its order of day and month, but the case can
-            times = read_times(cells, lines, table.path, horizon.timezone, day_first=True)
-            if times.min() != expected[0]:
-                times = read_times(cells, lines, table.path, horizon.timezone, day_first=False)
-        order = np.argsort(times, kind="stable").tolist()
-        wall = times[order].tz_localize(None)
-        found_s = np.asarray((wall - wall.normalize()).total_seconds())
-        if horizon.dated and times[order[0]].date() != expected[0].date():
+        times = _dated_times(cells, lines, table, horizon)
+        order = np.argsort(times, kind="stable")
+        first_s, elapsed_s = (
+            seconds_of_day(times.min()),
+            np.array((times[order] - times.min()).total_seconds()),
+        )
+        if horizon.dated and times.min().date() != start.date():
             notes.append(
-                f"The schedule is dated {times[order[0]]:%Y-%m-%d}, but was checked for {expected[0]:%Y-%m-%d}."
+                f"The schedule is dated {times.min():%Y-%m-%d}, but was checked for {start:%Y-%m-%d}."
             )
     elif len(clocks := [match for cell in cells if ":" in cell and (match := CLOCK.fullmatch(cell))]) == len(
         cells
     ):
         try:
-            found_s = np.array([clock_seconds(*match.groups()) % DAY_S for match in clocks])
+            clock_s = np.array([clock_seconds(*match.groups()) % DAY_S for match in clocks])
         except ValueError:
             raise InputError(
                 f"{table.path}: the time column holds an impossible time of day; correct it"
             ) from None
+        first_s, elapsed_s = clock_s[0], np.r_[0, np.cumsum(np.diff(clock_s) % DAY_S)]
+        if clock_s.tolist() == [seconds_of_day(moment) for moment in horizon.boundaries()[:-1]]:
+            elapsed_s = np.arange(horizon.steps) * horizon.step_s  # also where the clocks change
     else:
-        return order, ["The schedule's time column holds no times, so its rows were taken in order."]
-    for step, (row, clock_s) in enumerate(zip(order, found_s, strict=True)):
-        if clock_s != seconds_of_day(expected[step]):
-            raise InputError(
-                f"{table.path}, line {lines[row]}: the time is {cells[row]}, but step {step + 1} of the case begins "
-                f"at {horizon.label(step)}; correct the times, or give --start and --timezone"
-            )
-    return order, notes
+        return None
+    repeated = np.r_[first_s != seconds_of_day(start), np.diff(elapsed_s) == 0]
+    for row in order[repeated | (elapsed_s >= horizon.steps * horizon.step_s)][:1]:
+        raise InputError(
+            f"{table.path}, line {lines[row]}: the time is {cells[row]}, but rows should begin at {horizon.label(0)}, "
+            f"not repeat, and end before {horizon.label(horizon.steps)}; "
+            "correct the times, or give --start and --timezone"
+        )
+    return order, elapsed_s.astype(np.int64), notes
 
 
-def _schedule(table: Cells, case: Case) -> tuple[Bools, list[str]]:
-    ids, path = [pump.id for pump in case.pumps], table.path
+def _schedule(table: Cells, case: Case) -> Schedule:
+    ids, path = [link.id for link in case.switches], table.path
     top = max(
         range(min(len(table.rows), 50)),
         key=lambda k: sum(bool(_columns_named(table.rows[k], name)) for name in ids),
@@ -77,7 +104,7 @@ def _schedule(table: Cells, case: Case) -> tuple[Bools, list[str]]:
                 f"give one for each of {', '.join(ids)}"
             )
         columns.append(found[0])
-    if len(lines) != case.horizon.steps:
+    if not case.horizon.steps <= len(lines) <= MOST_ROWS:
         raise InputError(
             f"{path}: {len(lines)} rows for the case's {case.horizon.steps} steps; give one a step"
         )
@@ -100,20 +127,30 @@ def _schedule(table: Cells, case: Case) -> tuple[Bools, list[str]]:
     timed = [k for k in others if folded(header[k]) == "time"] or [
         k for k in others if is_moment(table.column(k, top + 1)[0])
     ]
-    notes = list(table.notes)
-    if timed:
-        order, time_notes = _in_step_order(table.column(timed[0], top + 1), lines, table, case.horizon)
-        on, notes = on[order], notes + time_notes
+    notes, horizon = list(table.notes), case.horizon
     if unused := [header[k] or f"column {k + 1}" for k in others if k not in timed[:1]]:
         notes.append(f"These columns of the schedule name no pump, and were not used: {', '.join(unused)}.")
-    return on, notes
+    boundaries_s = np.arange(horizon.steps + 1) * horizon.step_s
+    if timed and (timing := _row_times(table.column(timed[0], top + 1), lines, table, horizon)):
+        order, elapsed_s, time_notes = timing
+        for step in np.flatnonzero(~np.isin(boundaries_s[:-1], elapsed_s))[:1]:
+            raise InputError(
+                f"{path}: no row for {horizon.label(int(step))}; give one for each step of the case"
+            )
+        return Schedule(on[order], np.r_[elapsed_s, boundaries_s[-1]], notes + time_notes)
+    if len(lines) > horizon.steps:
+        raise InputError(
+            f"{path}: {len(lines)} rows for the case's {horizon.steps} steps; give one a step, or times"
+        )
+    notes += ["The schedule's time column holds no times, so its rows were taken in order."] * bool(timed)
+    return Schedule(on, boundaries_s, notes)
 
 
-def read_schedule(path: str | PathLike[str], case: Case) -> tuple[Bools, list[str]]:
+def read_schedule(path: str | PathLike[str], case: Case) -> Schedule:
     return _schedule(read_cells(Path(path)), case)
 
 
-def schedule_from_table(frame: pd.DataFrame, case: Case) -> tuple[Bools, list[str]]:
+def schedule_from_table(frame: pd.DataFrame, case: Case) -> Schedule:
     if isinstance(frame.index, pd.DatetimeIndex) and "time" not in frame:
         frame = frame.rename_axis("time").reset_index()
     rows = [[str(cell) for cell in row] for row in [list(frame.columns), *frame.to_numpy(object).tolist()]]

@@ -1,5 +1,6 @@
 """Sparse linear programmes built from arrays, for the helper problems that are solved many times."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import highspy
@@ -41,16 +42,12 @@ class LinearProgramme:
         """Set coefficients, each place at most once."""
         self._entries.append([np.ravel(part) for part in np.broadcast_arrays(rows, columns, values)])
 
-    def solve(self, budget: Budget) -> LinearSolution | None:
+    def solve(self, budget: Budget, lazy: Sequence[Ints] = ()) -> LinearSolution | None:
+        """Each row of each array in `lazy` lists columns that enter one at a time, and only if they pay."""
         rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
-        order = np.flatnonzero(values)
-        order = order[np.argsort(columns[order], kind="stable")]
-        lp = highspy.HighsLp()
-        lp.col_cost_, lp.col_lower_, lp.col_upper_ = map(np.concatenate, zip(*self._columns, strict=True))
-        lp.row_lower_, lp.row_upper_ = map(np.concatenate, zip(*self._rows, strict=True))
-        lp.num_row_, lp.num_col_ = len(lp.row_lower_), len(lp.col_lower_)
-        lp.a_matrix_.start_ = np.searchsorted(columns[order], np.arange(lp.num_col_ + 1))
-        lp.a_matrix_.index_, lp.a_matrix_.value_ = rows[order], values[order]
+        cost, low, high = map(np.concatenate, zip(*self._columns, strict=True))
+        row_low, row_high = map(np.concatenate, zip(*self._rows, strict=True))
+        rows, columns, values = (part[values != 0] for part in (rows, columns, values))
         solver = highspy.Highs()  # type: ignore[no-untyped-call]
         for option, value in (
             ("output_flag", False),
@@ -58,10 +55,37 @@ class LinearProgramme:
             ("time_limit", min(budget.left_s, 1e6)),
         ):
             solver.setOptionValue(option, value)
-        solver.passModel(lp)
-        solver.run()
-        budget.check()
-        if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            return None
-        solution = solver.getSolution()
-        return LinearSolution(np.array(solution.col_value), np.array(solution.row_dual))
+        solver.addRows(
+            len(row_low), row_low, row_high, 0, np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0)
+        )
+        entering, entered = np.ones(len(cost), bool), np.zeros(0, np.int64)
+        for group in lazy:
+            entering[group] = False
+        while entering.any():
+            new, entries = np.flatnonzero(entering), np.flatnonzero(entering[columns])
+            entries = entries[np.argsort(columns[entries], kind="stable")]
+            starts = np.searchsorted(columns[entries], new).astype(np.int32)
+            solver.addCols(
+                len(new),
+                cost[new],
+                low[new],
+                high[new],
+                len(entries),
+                starts,
+                rows[entries].astype(np.int32),
+                values[entries],
+            )
+            entered = np.r_[entered, new]
+            solver.run()
+            budget.check()
+            if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+                return None
+            duals = np.array(solver.getSolution().row_dual)
+            reduced = cost - np.bincount(columns, values * duals[rows], len(cost))
+            reduced[entered], entering[:] = 0, False
+            for group in lazy:
+                best = np.take_along_axis(group, reduced[group].argmin(axis=1)[:, None], axis=1)
+                entering[best] = reduced[best] < -1e-5 * np.abs(cost[best]) - 1e-9
+        solution = np.zeros(len(cost))
+        solution[entered] = solver.getSolution().col_value
+        return LinearSolution(solution, duals)

@@ -45,8 +45,10 @@ class CellBound:
         self._edges_m3 = np.linspace(self._floor_m3, self._floor_m3 + range_m3, blocks + 1)[None]
         self._cell_m3 = range_m3 / (blocks * stride)
         self._value = np.vstack([water_value[0], water_value])  # by boundary
-        self._steady: dict[int, Enclosure] = {}
+        self._same_as = [problem.distinct_steps(zone)[1] for zone in problem.zones]
+        self._known: dict[tuple[int, int], Enclosure] = {}
         moves = list(self._reachable_moves())
+        self._known.clear()
         self._table = np.full((problem.steps + 1, *self._blocks * self._stride), np.inf, np.float32)
         self._table[-1] = _rounded_down(np.add.outer(*self._cell_costs(problem.steps, self._value[-1])))
         for step in reversed(range(len(moves))):
@@ -113,11 +115,13 @@ class CellBound:
         problem, modes = self._problem, self._problem.modes[z]
         axes = [self._axes.start + tank for tank in modes.zone.tanks]
         own = np.asarray(wanted.any(axis=tuple({0, 1} - set(axes))))
-        if problem.is_steady(modes.zone):
+        same_as = self._same_as[z]
+        often, key = (same_as == same_as[step]).sum() >= 4, (z, int(same_as[step]))
+        if often:  # all its blocks once are then less work than the wanted ones each time
             own = np.ones_like(own)
-            if z not in self._steady:
-                self._steady[z] = enclose(problem, modes, np.array([step]), self._edges_m3, own)
-        found = self._steady.get(z) or enclose(problem, modes, np.array([step]), self._edges_m3, own)
+        found = self._known.get(key) or enclose(problem, modes, np.array([step]), self._edges_m3, own)
+        if often:
+            self._known[key] = found
         rows = (np.cumsum(own) - 1).reshape(own.shape)[tuple(np.argwhere(wanted).T[axes])]
         return found.select(np.s_[:, 0, np.broadcast_to(rows, wanted.sum())])
 

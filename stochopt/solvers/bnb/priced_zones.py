@@ -61,20 +61,22 @@ class ZoneBoxes:
         self._range_m3 = scale.range_m3[tanks]
         self.fill = np.empty((steps, 2, len(tanks), boxes))
         index = np.indices([blocks] * len(tanks)).reshape(len(tanks), boxes)
-        edges = np.linspace(0, 1, blocks + 1)[:, None].clip(scale.low[:-1, None], scale.high[:-1, None])
+        distinct, same_as = problem.distinct_steps(modes.zone)
+        edges = np.tile(np.linspace(0, 1, blocks + 1)[:, None], (steps, 1, problem.network.tanks))
+        edges[0] = scale.initial
         for side in (0, 1):
             self.fill[:, side] = edges[:, index + side, np.array(tanks, int)[:, None]]
-        for some in np.array_split(
-            np.arange(steps), min(steps * (blocks + 1) ** len(tanks) // BATCH_STATES + 1, steps)
-        ):
+        batches = min(len(distinct) * (blocks + 1) ** len(tanks) // BATCH_STATES + 1, len(distinct))
+        for some in np.array_split(distinct, batches):
             budget.check()
             found = enclose(problem, modes, some, scale.floor_m3 + edges[some] * scale.range_m3)
-            for row, step in enumerate(some):
+            for row, first in enumerate(some):
                 at_step = found.select(np.s_[:, row])
-                self.cost[step] = at_step.least_cost(problem.cost_per_kw[step]).reshape(len(modes), boxes)
-                for side, inflow_m3s in enumerate((at_step.least_inflow_m3s, at_step.most_inflow_m3s)):
-                    gain_m3 = problem.step_s[step] * inflow_m3s.reshape(len(modes), boxes, -1)
-                    self.gain_m3[step, :, side] = gain_m3.transpose(0, 2, 1)
+                inflow_m3s = np.stack([at_step.least_inflow_m3s, at_step.most_inflow_m3s], axis=1)
+                inflow_m3s = inflow_m3s.reshape(len(modes), 2, boxes, -1).swapaxes(2, 3)
+                for step in np.flatnonzero(same_as == same_as[first]):
+                    self.cost[step] = at_step.least_cost(problem.cost_per_kw[step]).reshape(len(modes), boxes)
+                    self.gain_m3[step] = problem.step_s[step] * inflow_m3s
 
     @property
     def swing(self) -> Floats:

@@ -15,7 +15,7 @@ from stochopt.solvers.bnb.shortlist import Shortlist
 from stochopt.solvers.bnb.tree import Tree
 from stochopt.solvers.contract import OPTIMALITY_GAP, relative_gap
 
-FIRST_WIDTH = 400
+FIRST_WIDTH, FIRST_CHILDREN = 400, 1_600_000
 FEW_CHOICES = 300  # with more ways to run the network, the search begins on a shortlist
 MOST_CHOICES = 100_000
 MOST_LAYER_BYTES = 150_000_000  # the children of one step, before they are thinned
@@ -26,7 +26,7 @@ def _widths(tree: Tree) -> Iterator[int]:
     problem = tree.problem
     child_bytes = 32 + 8 * problem.network.tanks + 4 * len(tree.timers.states)
     widest = min(2 * MOST_LAYER_BYTES // child_bytes // problem.choices, MOST_STORED_NODES // problem.steps)
-    width = max(min(FIRST_WIDTH, 100 * FIRST_WIDTH // problem.choices), 20)
+    width = max(min(FIRST_WIDTH, FIRST_CHILDREN // problem.choices // problem.steps), 20)
     while width < widest:
         yield width
         width *= 2

@@ -10,9 +10,12 @@ import numpy as np
 
 from formulations.arrays import Floats
 from formulations.pumping.hydraulics import States
-from formulations.pumping.problem import Problem
+from formulations.pumping.problem import Modes, Problem
 from stochopt.budget import Budget
 from stochopt.solvers.linear import LinearProgramme
+
+MOST_STEPS_AT_ONCE, WINDOW, LOOK_AHEAD = 96, 48, 16
+MOST_COLUMNS_AT_ONCE = 100  # for a zone and step
 
 
 class WaterValues(NamedTuple):
@@ -28,44 +31,73 @@ def _sampled_fills(tanks: int) -> Floats:
     return np.unique(np.vstack([corners, 1 - corners]), axis=0) if tanks else corners
 
 
+def _sampled_modes(problem: Problem, modes: Modes, sampled: Floats) -> tuple[Floats, Floats]:
+    """By (step, mode, sample): the cost, infinite if the mode is unusable, and the gains of the zone's tanks."""
+    network, tanks, range_m3 = problem.network, modes.zone.tanks, problem.max_m3 - problem.min_m3
+    steps, same_as = problem.distinct_steps(modes.zone)
+    volume_m3 = np.tile(problem.initial_m3, (len(steps), len(sampled), 1))
+    volume_m3[1:, :, tanks] = problem.min_m3[tanks] + sampled * range_m3[tanks]
+    step_of = steps.repeat(len(sampled))
+    heads_m = network.fixed_heads_m(volume_m3.reshape(-1, network.tanks), problem.source_head_m[step_of])
+    solved = [
+        modes.zone.solve(on, heads_m, problem.injection_m3s[step_of], States.blank(network, len(heads_m)))
+        for on in modes.on
+    ]
+
+    def by_step(parts: list[np.ndarray]) -> np.ndarray:
+        return np.stack([part.reshape(len(steps), len(sampled), *part.shape[1:]) for part in parts], axis=1)[
+            same_as
+        ]
+
+    # A mode that works at some sampled level is kept at all of them, or the levels between would be lost too.
+    usable = by_step([states.faults == 0 for states in solved]).any(axis=2, keepdims=True)
+    cost = problem.cost_per_kw[:, None, None] * by_step([states.power_kw for states in solved])
+    inflow_m3s = by_step([states.tank_inflow_m3s[:, tanks] for states in solved])
+    return np.where(usable, cost, np.inf), problem.step_s[:, None, None, None] * inflow_m3s / range_m3[tanks]
+
+
 def water_values(problem: Problem, budget: Budget) -> WaterValues:
-    network, steps, range_m3 = problem.network, problem.steps, problem.max_m3 - problem.min_m3
-    direct = problem.step_s[:, None] * problem.injection_m3s[:, : network.tanks] / range_m3
-    direct[0] += (problem.initial_m3 - problem.min_m3) / range_m3
-    lp = LinearProgramme()
-    balance = lp.add_rows(direct)
-    low, high = (np.array([problem.low_m3, problem.high_m3]) - problem.min_m3) / range_m3
-    fill = lp.add_columns(0.0, low, high)
-    lp.put(balance, fill, 1)
-    lp.put(balance[1:], fill[:-1], -1)
-    level_rows, dearest = [], np.zeros(steps)
-    for modes in problem.modes:
-        budget.check()
-        tanks, sampled = modes.zone.tanks, _sampled_fills(len(modes.zone.tanks))
-        volume_m3 = np.tile(problem.initial_m3, (steps, len(sampled), 1))
-        volume_m3[1:, :, tanks] = problem.min_m3[tanks] + sampled * range_m3[tanks]
-        heads_m = network.fixed_heads_m(
-            volume_m3.reshape(-1, network.tanks), problem.source_head_m.repeat(len(sampled), 0)
-        )
-        injection_m3s = problem.injection_m3s.repeat(len(sampled), 0)
-        one_mode = lp.add_rows(np.ones((steps, 1)))
-        level_rows.append(lp.add_rows(np.zeros((steps, len(tanks)))))
-        lp.put(level_rows[-1][1:], fill[:-1, tanks], -1)
-        for on in modes.on:
-            states = modes.zone.solve(on, heads_m, injection_m3s, States.blank(network, len(heads_m)))
-            cost = problem.cost_per_kw[:, None] * states.power_kw.reshape(steps, -1)
-            # A mode that works at some sampled level is kept at all, or the levels between would be lost too.
-            usable = (states.faults == 0).reshape(steps, -1).any(axis=1, keepdims=True)
-            share = lp.add_columns(cost, 0.0, np.where(usable, np.inf, 0.0))
-            gain = problem.step_s[:, None, None] * states.tank_inflow_m3s.reshape(volume_m3.shape) / range_m3
-            lp.put(one_mode, share, 1)
-            lp.put(balance[:, None, tanks], share[..., None], -gain[..., tanks])
-            lp.put(level_rows[-1][1:, None], share[1:, :, None], sampled)
-            dearest = np.maximum(dearest, np.abs(cost).max(axis=1))
+    range_m3, samples = (
+        problem.max_m3 - problem.min_m3,
+        [_sampled_fills(len(zone.tanks)) for zone in problem.zones],
+    )
+    zones = [
+        _sampled_modes(problem, modes, sampled) for modes, sampled in zip(problem.modes, samples, strict=True)
+    ]
     # Water may appear or vanish at a high price, so that there are values even if the limits cannot be met.
-    for sign in (1, -1):
-        lp.put(balance, lp.add_columns(np.full(balance.shape, 100 * dearest.sum())), sign)
-    solution = lp.solve(budget)
-    if solution is None:
-        return WaterValues(np.zeros(balance.shape), [np.zeros(rows.shape) for rows in level_rows])
-    return WaterValues(-solution.duals[balance] / range_m3, [-solution.duals[rows] for rows in level_rows])
+    penalty = 10 * sum(
+        np.abs(np.nan_to_num(cost, posinf=0)).max(axis=(1, 2))[:WINDOW].sum() for cost, _ in zones
+    )
+    direct = problem.step_s[:, None] * problem.injection_m3s[:, : problem.network.tanks] / range_m3
+    limits = (np.array([problem.low_m3, problem.high_m3]) - problem.min_m3) / range_m3
+    initial = (problem.initial_m3 - problem.min_m3) / range_m3
+    values = WaterValues(
+        np.zeros(direct.shape), [np.zeros((problem.steps, len(zone.tanks))) for zone in problem.zones]
+    )
+
+    # One programme over a long horizon would take quadratic time, so overlapping windows are solved in turn.
+    window = problem.steps if problem.steps <= MOST_STEPS_AT_ONCE else WINDOW
+    for first in range(0, max(problem.steps - LOOK_AHEAD, 1), window):
+        span, lp = slice(first, first + window + LOOK_AHEAD), LinearProgramme()
+        balance = lp.add_rows(direct[span] + initial * (np.arange(len(direct[span])) == 0)[:, None])
+        fill = lp.add_columns(0.0, *np.concatenate([limits[:, span][:, :-1], limits[:, -1:]], axis=1))
+        lp.put(balance, fill, 1)
+        lp.put(balance[1:], fill[:-1], -1)
+        for sign in (1, -1):
+            lp.put(balance, lp.add_columns(np.full(balance.shape, penalty)), sign)
+        level_rows, lazy = [], []
+        for zone, sampled, (cost, gain) in zip(problem.zones, samples, zones, strict=True):
+            share = lp.add_columns(np.minimum(cost[span], 100 * penalty))
+            lp.put(lp.add_rows(np.ones((len(share), 1, 1))), share, 1)
+            lp.put(balance[:, None, None, zone.tanks], share[..., None], -gain[span])
+            level_rows.append(lp.add_rows(np.zeros((len(share), len(zone.tanks)))))
+            lp.put(level_rows[-1][1:], fill[:-1, zone.tanks], -1)
+            lp.put(level_rows[-1][1:, None, None], share[1:, :, :, None], sampled)
+            if share[0].size > MOST_COLUMNS_AT_ONCE:
+                lazy.append(share[:, 1:].reshape(len(share), -1))
+        if solution := lp.solve(budget, lazy):
+            values.per_m3[span] = -solution.duals[balance] / range_m3
+            for per_fill, rows in zip(values.per_fill, level_rows, strict=True):
+                per_fill[span][1:] = -solution.duals[rows[1:]]
+            initial = solution.values[fill[min(window, len(fill)) - 1]]
+    return values

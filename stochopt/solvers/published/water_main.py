@@ -10,6 +10,8 @@ The paper does not say which pump goes first. Here it is the one whose stop save
 
 import math
 from contextlib import suppress
+from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from formulations.arrays import Bools, Floats, Ints
 from formulations.pumping.dynamics import simulate
 from formulations.pumping.hydraulics import States
 from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
+from formulations.timeline import DAY_S
 from stochopt.budget import Budget, OutOfBudget
 from stochopt.solvers.contract import Solution
 
@@ -101,6 +104,9 @@ class _Trial:
         if mending:
             side, step, tank = mending
             allowed &= (steps <= step) & (change_m3[..., tank] * (1, -1)[side] > 1e-3)
+            # The estimates err a little, so stops that go close to a lower limit come last.
+            safe = allowed & (-2 * change_m3 <= below + 1e-3).all(axis=-1)
+            allowed = safe if safe.any() else allowed
         else:
             allowed &= (change_m3 <= above + 1e-3).all(axis=-1) & (saving > 0)
         if not allowed.any():
@@ -112,46 +118,56 @@ class _Trial:
         self._volume_m3[step:] += change_m3[step, zone, pool]
         return step, zone, pool
 
-    def mend(self) -> None:
-        """Switch pumps off until the earliest broken limits are kept, or no stop helps."""
-        stopped = True
-        while stopped and not self.feasible:
-            stopped = False
-            for _ in range(self._problem.steps):  # the estimates serve for this many stops
-                broken = self._room_m3 < 0
-                earliest = [
-                    (side, int(broken[side, :, k].argmax()), k) for side, k in np.argwhere(broken.any(axis=1))
-                ]
-                if not any(self._stop_one(limit) for limit in sorted(earliest, key=lambda limit: limit[1])):
-                    break
-                stopped = True
-            self._simulate()
+    def _stop_for_earliest_breach(self) -> tuple[int, int, int] | None:
+        broken = self._room_m3 < 0
+        earliest = [
+            (side, int(broken[side, :, k].argmax()), k) for side, k in np.argwhere(broken.any(axis=1))
+        ]
+        stops = (self._stop_one(limit) for limit in sorted(earliest, key=lambda limit: limit[1]))
+        return next((stop for stop in stops if stop), None)
 
-    def thin_out(self) -> None:
-        """Switch pumps off while the limits are kept."""
-        batch = self._problem.steps
+    def switch_off(self) -> None:
+        """Switch pumps off until the limits are kept, and then for as long as they still are."""
+        batch = self._problem.steps  # stops are chosen on estimates, and simulated this many at a time
         while True:
-            before = self.chosen.copy()
-            stops = [stop for _ in range(batch) if (stop := self._stop_one(None))]
+            before, was_feasible, short_m3 = (
+                self.chosen.copy(),
+                self.feasible,
+                self._room_m3[0].min(axis=0).clip(max=0),
+            )
+            stop_one = partial(self._stop_one, None) if was_feasible else self._stop_for_earliest_breach
+            stops = list(islice(iter(stop_one, None), batch))
             if not stops:
                 return
             self._simulate()
-            if not self.feasible:  # the estimates were a little off
+            if self.feasible or (not was_feasible and (self._room_m3[0].min(axis=0) >= short_m3).all()):
+                batch = min(2 * batch, self._problem.steps)
+            else:  # the estimates were a little off, and a pump is never switched on again
                 self._refused[stops[0]] = len(stops) == 1
-                self.chosen, batch = before, max(len(stops) // 2, 1)
+                self.chosen, batch = before, max(len(stops) // 4, 1)
                 self._simulate()
 
 
-def fill_and_thin_out(problem: Problem, budget: Budget) -> Solution:
+def _plan_day(problem: Problem, budget: Budget) -> Bools | None:
     modes, prices = _Modes(problem), np.unique(problem.price_per_kwh)
     least_cost, best = math.inf, None
     with suppress(OutOfBudget):
         for band, price in enumerate(prices):
             budget.progress(f"Filling tariff band {band + 1} of {len(prices)}")
             trial = _Trial(problem, modes, modes.filled(problem.price_per_kwh <= price), budget)
-            trial.mend()
-            if trial.feasible:
-                trial.thin_out()
-                if trial.cost < least_cost:
-                    least_cost, best = trial.cost, trial.on
-    return Solution(best)
+            trial.switch_off()
+            if trial.feasible and trial.cost < least_cost:
+                least_cost, best = trial.cost, trial.on
+    return best
+
+
+def fill_and_thin_out(problem: Problem, budget: Budget) -> Solution:
+    """The paper plans a day at a time. Each day begins where the last ended, and keeps the final-level rule."""
+    steps_a_day, volume_m3, days = max(DAY_S // int(problem.step_s[0]), 1), problem.initial_m3, []
+    for first in range(0, problem.steps, steps_a_day):
+        day = problem.part(first, first + steps_a_day, volume_m3)
+        if (on := _plan_day(day, budget)) is None:
+            return Solution(None)
+        days.append(on)
+        volume_m3 = simulate(day, on).volume_m3[0, -1]
+    return Solution(np.vstack(days))

@@ -1,0 +1,72 @@
+"""Speed on the bundled cases: python -m benchmarks.bundled"""
+
+import statistics
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import stochopt
+from benchmarks.common import run_measured, save_results
+from formulations.pumping.problem import Problem
+from formulations.pumping.uncertainty import Uncertainty
+from stochopt.budget import COMPILING, Budget
+from stochopt.planning import RiskPlanner
+from stochopt.simulation.monte_carlo import validate
+from stochopt.solvers import solver_named
+
+REPEATS = 5
+
+
+def _median_s(work: Callable[[], object]) -> float:
+    times_s = []
+    for _ in range(REPEATS):
+        began_s = time.perf_counter()
+        work()
+        times_s.append(time.perf_counter() - began_s)
+    return round(statistics.median(times_s), 3)
+
+
+def _command(*arguments: str, **environment: str) -> dict[str, Any]:
+    result, messages = run_measured("-m", "stochopt", "solve", *arguments, "--json", **environment)
+    kept = {key: result[key] for key in ("status", "cost", "gap", "seconds", "wall_s", "peak_mb")}
+    return kept | {
+        "holds": result.get("validation", {}).get("holds"),
+        "said_compiling": COMPILING in messages,
+    }
+
+
+def main() -> None:
+    case, solver = stochopt.load("sewage-station"), solver_named("bnb")
+    problem = Problem(case)
+    uncertainty = Uncertainty(problem)
+    outcome = RiskPlanner(problem, uncertainty, 20_000, 0, Budget()).plan(
+        solver
+    )  # this also warms the kernels
+    assert outcome.run is not None
+    on, margins_m3 = outcome.run.on, outcome.problem.margins_m3
+    results: dict[str, Any] = {
+        "sewage search_s": _median_s(lambda: solver.solve(Problem(case).with_margins(margins_m3), Budget())),
+        "sewage 100000 days_s": _median_s(
+            lambda: validate(problem, uncertainty, on, 100_000, np.random.SeedSequence(0))
+        ),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        results["sewage first run"] = _command("sewage-station", NUMBA_CACHE_DIR=folder)
+        results["sewage with --out"] = _command("sewage-station", "--out", folder)
+    for name in ("bnb", "published", "milp"):
+        results[f"sewage {name}"] = _command("sewage-station", "--solver", name)
+    for days in ("1", "7"):
+        for name in ("bnb", "published"):
+            results[f"water-main {days} days {name}"] = _command(
+                "water-main", "--days", days, "--solver", name
+            )
+    for name, result in results.items():
+        print(name, result)
+    save_results("bundled", results)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from networks import bucket, link, tank
+
+import stochopt
+from formulations.pumping.margins import VolumeErrors
+from formulations.pumping.problem import Problem
+from formulations.pumping.uncertainty import Uncertainty
+
+CASE = stochopt.load("water-main")
+
+
+def test_the_actual_days_meet_table_4():
+    script = runpy.run_path(str(Path(__file__).parents[1] / "papers/water-main/calibrate.py"))
+    _, ratios = script["replay_week"](CASE, script["actual_week"](CASE))
+    assert ratios.to_numpy() == pytest.approx(np.ones((7, 2)), abs=0.02)
+
+
+def test_it_holds_and_beats_the_papers_heuristic():
+    ours, published = (
+        stochopt.solve(CASE, solver=name, node_limit=10_000, time_limit_s=600)
+        for name in ("bnb", "published")
+    )
+    assert ours.validation.holds
+    assert "water main" in published.notes[0]
+    assert ours.bound < ours.cost < published.cost
+
+
+def test_the_heuristic_plans_a_week_day_by_day():
+    plan = stochopt.solve(CASE.lasting(7), solver="published", risk="none", time_limit_s=600)
+    assert (plan.levels_m.iloc[24::24] >= [2.6, 3.9]).all(axis=None)
+
+
+def cascade(**keys):
+    """Pump A lifts 200 m3/h into U, and pump B 200 m3/h from U into T. Each tank supplies 50 m3/h."""
+    fixed, refill = {"fixed_flow_m3h": 200, "power_kw_by_flow_m3s": [10]}, {"final_level": "at_least_initial"}
+    error = {"sd_m3h": 10, "correlation_hours": 0}
+    return bucket([3, 1, 2, 3]).changed(
+        tanks=[tank("U", **refill), tank("T", **refill)],
+        pumps=[link("A", "out", "U", **fixed), link("B", "U", "T", **fixed)],
+        inflows=[],
+        demands=[{"id": name, "node": name, "flow_m3h": 50, "error": error} for name in "UT"],
+        **keys,
+    )
+
+
+def test_the_heuristic_by_hand():
+    plan = stochopt.solve(cascade(), solver="published", risk="none")
+    assert plan.schedule.to_dict("list") == {"A": [0, 1, 1, 0], "B": [0, 1, 0, 0]}
+
+
+def test_joint_margins_see_correlated_demands():
+    def multiplier(correlation):
+        case = cascade(risk={"flow_correlation": correlation}).changed(
+            horizon={"steps": 1}, tariff={"price_per_kwh": 1}
+        )
+        problem = Problem(case)
+        errors = VolumeErrors(problem, Uncertainty(problem), np.zeros((1, 2), bool), np.random.default_rng(0))
+        return errors.margins_m3(0.95, joint=True)[0, 0] / 10
+
+    # One two-sided limit at 0.95, against two independent ones at its square root.
+    assert multiplier(1) == pytest.approx([1.960] * 2, abs=0.04)
+    assert multiplier(0) == pytest.approx([2.236] * 2, abs=0.04)
