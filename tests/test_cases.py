@@ -23,6 +23,7 @@ def test_a_saved_case_loads_equal(source, tmp_path):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.filterwarnings("ignore:c.toml is not UTF-8")
 def test_windows_files_load_equal(encoding, tmp_path):
     (tmp_path / "c.toml").write_bytes(f"# Århus\n{TOWN}".replace("\n", "\r\n").encode(encoding))
     assert stochopt.load(tmp_path / "c.toml") == stochopt.load("town-sewage-station")

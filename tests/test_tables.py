@@ -123,3 +123,12 @@ def test_wrong_schedules_get_a_message(content, message, tmp_path):
     (tmp_path / "s.csv").write_text(content)
     with pytest.raises(stochopt.InputError, match=message):
         stochopt.check(bucket([1, 2]), tmp_path / "s.csv")
+
+
+def test_a_row_of_unfamiliar_units_does_not_hide_the_header(tmp_path):
+    assert_expected(read(tmp_path, CLEAN.replace("flow\n", "flow\n-,cbm\n"), "flow"))
+
+
+def test_a_guessed_encoding_is_reported(tmp_path):
+    found = read(tmp_path, CLEAN.replace("flow", "Приток").encode("cp1251"), "приток")
+    assert "read as cp1251" in found.attrs["notes"][0]

@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+import warnings
 from typing import Annotated, NoReturn
 
 import typer
@@ -10,7 +11,7 @@ import typer
 from formulations.errors import InputError
 from stochopt._version import __version__
 from stochopt.cli import cases, convert, plans
-from stochopt.cli.output import print_json
+from stochopt.cli.output import print_json, tell
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
@@ -48,7 +49,9 @@ def main() -> None:
     # Our own threads do the parallel work; idle BLAS threads would spin against them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
-        sys.exit(app(prog_name="stochopt", standalone_mode=False))
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: tell(f"Note: {message}")
+            sys.exit(app(prog_name="stochopt", standalone_mode=False))
     except (InputError, ArithmeticError) as error:
         _fail(str(error), BAD_INPUT)
     except (KeyboardInterrupt, typer.Abort):

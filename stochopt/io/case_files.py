@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import warnings
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -53,7 +54,9 @@ def load(source: str | PathLike[str]) -> Case:
         path = bundled_file(str(source))
     if path.suffix.lower() == ".inp":
         raise InputError(f"{path}: EPANET files are not supported; describe the network in a .toml case")
-    text, _ = decode(read_bytes(path, LIMIT_MB), path)
+    text, notes = decode(read_bytes(path, LIMIT_MB), path)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
     keys = _parse(text, path)
     # Before the other keys, since those of a later version would be unknown here.
     if "format_version" not in keys:

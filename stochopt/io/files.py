@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import unicodedata
 import uuid
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -60,7 +61,7 @@ def decode(data: bytes, path: Path) -> tuple[str, list[str]]:
         encoding = _legacy_encoding(data)
         text = data.decode(encoding, errors="replace")
         notes.append(f"{path.name} is not UTF-8, and was read as {encoding}.")
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    text = unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a\0"))
     if "\0" in text:
         raise InputError(f"{path}: not a text file")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), notes

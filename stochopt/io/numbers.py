@@ -27,7 +27,8 @@ GAP_MARKS = {
     "#nv",
 }
 
-_TIDY = str.maketrans({"\u2212": "-"} | dict.fromkeys(" '\u00a0\u202f\u2009\u2019"))
+_FULL_WIDTH = {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789.,+-"}
+_TIDY = str.maketrans(_FULL_WIDTH | {"\u2212": "-"} | dict.fromkeys(" '\u00a0\u202f\u2009\u2019"))
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:

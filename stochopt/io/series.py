@@ -38,9 +38,9 @@ def _headers(table: Cells, first: int) -> list[str]:
     above = table.rows[max(first - 2, 0) : first]
     filled = [sum(map(bool, row)) for row in above]
     known = units.M3H_PER_FLOW_UNIT | units.PER_KWH_PER_PRICE_UNIT
-    has_units = (
-        len(above) == 2 and filled[0] >= max(filled[1], 2) and any(units.unit_in(c, known) for c in above[1])
-    )
+    # Under a row that names every column, the next can only be units.
+    has_units = len(above) == 2 and filled[0] >= max(filled[1], 2)
+    has_units = has_units and (filled[0] >= width or any(units.unit_in(cell, known) for cell in above[1]))
     rows = above if has_units else above[-1:]
     if rows and table.delimiter == "," and width > max(map(len, rows)) > 1:
         raise InputError(
