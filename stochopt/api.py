@@ -88,6 +88,8 @@ def solve(
     problem, uncertainty, notes = _prepare(case, alpha, risk, history, prices)
     if reason := method.unsupported(problem):
         raise InputError(f"the solver {solver} cannot take this case: {reason}")
+    if uncertainty and (reason := solver_named("bnb").unsupported(problem)):
+        raise InputError(f"margins are worked out with bnb, which cannot take this case: {reason}")
     samples = sample_count(samples, problem.case.risk.alpha) if uncertainty else None
     budget = Budget(clock_s() + time_limit_s, node_limit or math.inf, progress or (lambda _: None))
     with watched(budget):

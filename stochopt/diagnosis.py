@@ -74,7 +74,7 @@ def diagnose(problem: Problem, budget: Budget) -> Diagnosis:
     except OutOfBudget:
         end = None
     if end is None:
-        return Diagnosis("No schedule keeps the limits; time ran out before the cause was found.")
+        return Diagnosis("No schedule keeps the limits; the place where they fail was not found in time.")
     if end.closest_m3 is None:
         return _no_way_to_run(problem, end)
     miss_m3 = np.array(

@@ -162,12 +162,12 @@ class RiskPlanner:
         if safest is not None:  # with room for the next validation's own sampling error
             reached = self.validate(safest).reliability
             met = min(met, math.floor(1000 * (2 * reached.low - reached.estimate)))
-        if met < 500:
-            verdict, highest = (
-                "No alpha of 0.5 or more was found to be met; plan without risk, or add storage.",
-                None,
-            )
+        highest = met / 1000 if met >= 500 else None
+        if highest:
+            verdict = f"The highest alpha found to be met is {highest:g}."
+        elif budget.spent:
+            verdict = "Time ran out before an alpha was found that can be met; try a lower one."
         else:
-            verdict, highest = f"The highest alpha found to be met is {met / 1000:g}.", met / 1000
+            verdict = "No alpha of 0.5 or more was found to be met; plan without risk, or add storage."
         message = f"{outcome.diagnosis.message} {verdict}"
         return replace(outcome, diagnosis=replace(outcome.diagnosis, message=message, highest_alpha=highest))

@@ -125,3 +125,9 @@ def test_a_condition_on_a_check_valve_binds_the_pump(condition, expected):
         rules={"conditions": [{"weights": {"V": 1}, **condition}]},
     )
     assert stochopt.solve(case).schedule["P"].tolist() == [expected] * 2
+
+
+def test_too_many_zones_are_refused_at_once():
+    pumps = [link(f"P{k}", "T", "out", fixed_flow_m3h=10 + k, power_kw_by_flow_m3s=[1]) for k in range(15)]
+    with pytest.raises(stochopt.InputError, match="15 separate zones have pumps"):
+        stochopt.solve(bucket([1, 2]).changed(pumps=pumps))

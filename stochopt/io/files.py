@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import unicodedata
 import uuid
 from collections.abc import Iterable, Mapping
@@ -41,8 +42,12 @@ def _legacy_encoding(data: bytes) -> str:
     words = [word for word in data[:1_000_000].split() if not word.isascii()]
     if not any(min(word[k : k + 3]) > 127 for word in words for k in range(len(word) - 2)):
         return "cp1252"
+    # A header is too short for statistics, but only the right code page gives it letters in a sensible case.
+    cyrillic = [run.decode("cp1251", "replace") for run in re.findall(rb"[\x80-\xff]{2,}", b" ".join(words))]
+    if all(word.isalpha() and (word.islower() or word.istitle() or word.isupper()) for word in cyrillic):
+        return "cp1251"
     guess = from_bytes(
-        b" ".join(words), cp_isolation=["cp1251", "cp1253", "cp932", "gb18030", "cp1250"]
+        b" ".join(words), cp_isolation=["cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp1250"]
     ).best()
     return guess.encoding if guess else "cp1251"
 

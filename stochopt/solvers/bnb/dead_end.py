@@ -10,7 +10,7 @@ from stochopt.budget import Budget
 from stochopt.solvers.bnb.passes import thinned
 from stochopt.solvers.bnb.tree import Nodes, Tree
 
-WIDTH = 2_000
+WIDTH, MOST_CHILDREN = 2_000, 1_000_000
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,8 @@ class DeadEnd:
 
 def _follow(tree: Tree, towards_limits: bool) -> DeadEnd | None:
     problem = tree.problem
-    range_m3 = problem.max_m3 - problem.min_m3
-    cell_m3 = range_m3 / max((WIDTH / 2) ** (1 / problem.network.tanks), 4)
+    width, range_m3 = min(WIDTH, MOST_CHILDREN // problem.choices), problem.max_m3 - problem.min_m3
+    cell_m3 = range_m3 / max((width / 2) ** (1 / problem.network.tanks), 4)
     nodes = tree.root()
     for step in range(problem.steps):
         middle_m3 = (problem.low_m3[step] + problem.high_m3[step]) / 2
@@ -46,12 +46,14 @@ def _follow(tree: Tree, towards_limits: bool) -> DeadEnd | None:
             children = tree.children(step, nodes, closest, limits=False)
             closest_m3 = children.volume_m3[children.rank.argmin()] if children.size else None
             return DeadEnd(step, nodes.volume_m3[0], closest_m3)
-        nodes, _ = thinned(children, cell_m3, children.switches, WIDTH)
+        nodes, _ = thinned(children, cell_m3, children.switches, width)
     return None
 
 
 def find_dead_end(problem: Problem, budget: Budget) -> DeadEnd | None:
     """Follow a wide spread of schedules, whatever they cost, for as long as any keeps the limits."""
+    if problem.choices > MOST_CHILDREN:
+        return None
     tree = Tree(problem, budget)
     ends = [end for towards_limits in (True, False) if (end := _follow(tree, towards_limits))]
     return max(ends, key=lambda end: end.step, default=None)

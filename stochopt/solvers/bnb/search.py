@@ -81,7 +81,8 @@ class Search:
             yield
             choices = FEW_CHOICES // 2
             while 2 * choices < min(problem.choices, MOST_CHOICES):
-                yield from self._passes(shortlist.problem_with(choices), rounds=3)
+                if (fewer := shortlist.problem_with(choices)).choices <= MOST_CHOICES:
+                    yield from self._passes(fewer, rounds=3)
                 choices *= 4
         if problem.choices <= MOST_CHOICES:
             yield from self._passes(problem)

@@ -10,12 +10,15 @@ from stochopt.solvers.bnb.search import Search
 from stochopt.solvers.contract import Solution, Solver
 
 MOST_ZONE_TANKS = 12  # an enclosure visits every corner of their levels
+MOST_PUMPED_ZONES = 14  # a node has a child for every mix of their modes
 
 
 class BranchAndBound(Solver):
     def unsupported(self, problem: Problem) -> str | None:
         if (tanks := max(len(zone.tanks) for zone in problem.zones)) > MOST_ZONE_TANKS:
             return f"{tanks} tanks float on one zone, and its limit is {MOST_ZONE_TANKS}"
+        if (zones := sum(bool(zone.switches) for zone in problem.zones)) > MOST_PUMPED_ZONES:
+            return f"{zones} separate zones have pumps, and its limit is {MOST_PUMPED_ZONES}"
         for rule in problem.switching_rules:
             if timer_states(rule, problem.step_s[0], problem.steps) > MOST_TIMER_STATES:
                 return (
