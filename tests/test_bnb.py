@@ -12,9 +12,18 @@ from formulations import compiled
 from stochopt.solvers.bnb import search
 
 
-@pytest.mark.parametrize("seed", range(80))
-def test_agrees_with_enumeration(seed):
+def loose_or_tight_case(seed):
+    """From seed 80 on, tanks must end as full as they began and pumps may start once: often impossible."""
     case = random_case(seed)
+    if seed < 80:
+        return case
+    tanks = [tank.changed(final_level="at_least_initial") for tank in case.tanks]
+    return case.with_max_starts(1).changed(tanks=tanks)
+
+
+@pytest.mark.parametrize("seed", range(120))
+def test_agrees_with_enumeration(seed):
+    case = loose_or_tight_case(seed)
     optimum, plan = enumerated_optimum(case), stochopt.solve(case, risk="none")
     if optimum == math.inf:
         assert plan.status == "infeasible"
@@ -26,7 +35,7 @@ def test_agrees_with_enumeration(seed):
 
 
 def test_the_random_cases_are_varied():
-    optima = np.array([enumerated_optimum(random_case(seed)) for seed in range(80)])
+    optima = np.array([enumerated_optimum(loose_or_tight_case(seed)) for seed in range(120)])
     assert (
         min((optima == math.inf).sum(), (optima < 0).sum(), ((optima > 0) & np.isfinite(optima)).sum()) >= 5
     )
