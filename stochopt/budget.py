@@ -3,6 +3,7 @@
 import math
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -54,9 +55,13 @@ class Budget:
 def watched(budget: Budget) -> Iterator[None]:
     """Announce compilation, and let a first Ctrl-C end the search gently. A second one aborts."""
 
+    pressed_s: list[float] = []
+
     def interrupt(*_: object) -> None:
+        pressed_s.append(time.monotonic())
         budget.interrupted.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if pressed_s[-1] - pressed_s[0] > 0.3:  # a wrapper may pass on the same press a second time
+            raise KeyboardInterrupt
 
     def announce() -> None:
         compilation.announce = None

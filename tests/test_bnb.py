@@ -1,6 +1,7 @@
 import math
 import os
 import signal
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -140,3 +141,26 @@ def test_too_many_zones_are_refused_at_once():
     pumps = [link(f"P{k}", "T", "out", fixed_flow_m3h=10 + k, power_kw_by_flow_m3s=[1]) for k in range(15)]
     with pytest.raises(stochopt.InputError, match="15 separate zones have pumps"):
         stochopt.solve(bucket([1, 2]).changed(pumps=pumps))
+
+
+def test_tight_start_limits_reach_the_milps_cost():
+    case = stochopt.load("sewage-station").with_max_starts(2)
+    plan = stochopt.solve(case, risk="none", node_limit=1_000_000, time_limit_s=600)
+    assert plan.cost == pytest.approx(28_155.34, rel=1e-4)  # as `milp` finds, to a gap of 0.04%
+
+
+def test_tight_cyclic_start_limits_still_give_a_schedule():
+    case = stochopt.load("sewage-station").with_max_starts(2).changed(rules={"count_starts": "cyclic"})
+    plan = stochopt.solve(case, risk="none", node_limit=100_000, time_limit_s=600)
+    assert obeys_rules(case, plan.schedule.to_numpy(bool))
+    assert plan.gap < 0.02
+
+
+def test_a_second_ctrl_c_aborts():
+    def interrupt(_):
+        os.kill(os.getpid(), signal.SIGINT)
+        time.sleep(0.4)
+        os.kill(os.getpid(), signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt):
+        stochopt.solve(bucket([1, 2]), progress=interrupt)

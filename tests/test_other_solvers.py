@@ -1,10 +1,15 @@
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
 from networks import bucket, enumerated_optimum, random_case
 
 import stochopt
+from formulations.pumping.milp import build_milp
+from formulations.pumping.problem import Problem
+from stochopt.budget import Budget
+from stochopt.solvers.highs import run_highs
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -57,3 +62,12 @@ def test_published_says_when_it_leaves_the_papers_rule():
 def test_published_refuses_what_it_cannot_do():
     with pytest.raises(stochopt.InputError, match="no start limits"):
         stochopt.solve(bucket([1, 2], pump={"max_starts": 1}), solver="published")
+
+
+def test_an_interrupted_milp_logs_nothing(caplog):
+    budget = Budget()
+    budget.interrupted.set()
+    model = build_milp(Problem(stochopt.load("sewage-station")))
+    with mock.patch.object(Budget, "left_s", 600.0):
+        assert run_highs(model, budget, gap=0.0).bound < 27_600
+    assert caplog.records == []

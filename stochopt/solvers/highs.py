@@ -1,5 +1,6 @@
 """Running HiGHS on a Pyomo model, within a budget."""
 
+import logging
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,11 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import TerminationCondition
 
 from stochopt.budget import Budget
+
+# Pyomo logs to standard output, which is the result's, and takes our own interrupt for a fault.
+logging.getLogger("pyomo.contrib.solver.solvers.highs").addFilter(
+    lambda record: "kInterrupt" not in record.getMessage()
+)
 
 _INFEASIBLE = (TerminationCondition.provenInfeasible, TerminationCondition.infeasibleOrUnbounded)
 

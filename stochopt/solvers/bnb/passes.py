@@ -48,7 +48,8 @@ def _promising(bound: CostToGo, step: int, cutoff: float, nodes: Nodes) -> Nodes
 class _Diversity:
     """Chooses the nodes of a beam. The best-ranked alone would be near copies, and would fail together."""
 
-    def __init__(self, problem: Problem, width: int, by_switches: bool) -> None:
+    def __init__(self, problem: Problem, width: int, by_switches: bool, frugal: bool) -> None:
+        self._frugal = frugal
         self._problem, self._width, self._by_switches = problem, width, by_switches
         self._range_m3, tanks = problem.max_m3 - problem.min_m3, problem.network.tanks
         # A larger tank holds more of the cost, so it gets more cells.
@@ -65,6 +66,11 @@ class _Diversity:
             fill = np.maximum(nodes.volume_m3 - self._problem.min_m3, 0) / self._range_m3
             cells = max(int(math.sqrt(2 * self._width / len(self._pairs))), 1)
             mark_champions(fill, nodes.rank, self._pairs, cells, champion)
+        if self._frugal:
+            cells = max(self._width / 10, 1) ** (1 / len(self._range_m3))
+            starts = nodes.switches[:, nodes.switches.shape[1] // 2 :].sum(axis=1)
+            kinds = np.column_stack([nodes.volume_m3 * cells // self._range_m3, starts]).astype(np.int64)
+            champion[best_of_each_kind(kinds, nodes.rank)] = True
         room = max(self._width - int(champion.sum()), self._width // 4, 1)
         rest = np.flatnonzero(~champion)
         if len(rest) > 12 * room:  # far more than the cells will merge
@@ -99,12 +105,15 @@ def _paced(tree: Tree, step: int, nodes: Nodes) -> Nodes:
     )
 
 
-def beam_pass(tree: Tree, bound: CostToGo, cutoff: float, width: int, by_switches: bool) -> Found:
+def beam_pass(
+    tree: Tree, bound: CostToGo, cutoff: float, width: int, by_switches: bool, frugal: bool = False
+) -> Found:
     """Look for a schedule cheaper than `cutoff`. This proves nothing.
 
-    With `by_switches`, nodes whose timers or starts differ are never merged.
+    With `by_switches`, nodes whose timers or starts differ are never merged. With `frugal`, each
+    total of starts used keeps its own nodes, however they rank.
     """
-    nodes, origins, diversity = tree.root(), [], _Diversity(tree.problem, width, by_switches)
+    nodes, origins, diversity = tree.root(), [], _Diversity(tree.problem, width, by_switches, frugal)
     for step in range(tree.problem.steps):
         nodes = tree.children(step, nodes, partial(_promising, bound, step, cutoff))
         nodes = diversity.select(_paced(tree, step, nodes))

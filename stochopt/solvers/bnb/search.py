@@ -54,10 +54,19 @@ class Search:
         best = f"cost {self.best.cost:,.2f}" if self.best.on is not None else "no schedule yet"
         self._budget.progress(f"Searching: {best}, bound {self.lower:,.2f}")
 
+    def _short_of_starts(self) -> bool:
+        """Whether start limits seem to bind: no schedule has been found, or the best uses up some limit."""
+        on = self.best.on
+        return any(
+            on is None or rule.count_starts(on[:, list(rule.pumps)].sum(axis=1)) == rule.max_starts
+            for rule in self._problem.switching_rules
+            if rule.max_starts is not None
+        )
+
     def _passes(self, problem: Problem, rounds: float = math.inf) -> Iterator[None]:
         """Search `problem`, which may lack some modes, pausing after each piece of work."""
         tree, whole = Tree(problem, self._budget), problem.choices == self._problem.choices
-        bounds = bounds_for(tree)
+        bounds, frugal = bounds_for(tree), False
         for round_, width in enumerate(_widths(tree)):
             if round_ >= rounds:
                 return
@@ -66,7 +75,12 @@ class Search:
             self._note(Found(bound=float(bound(0, tree.root())[0])), whole)
             yield
             # Every third beam merges in the other way, which suits some problems better.
-            self._note(beam_pass(tree, bound, self.best.cost, width, bounds.by_switches != (round_ % 3 == 2)))
+            self._note(
+                beam_pass(tree, bound, self.best.cost, width, bounds.by_switches != (round_ % 3 == 2), frugal)
+            )
+            frugal |= (
+                bounds.by_switches and self._short_of_starts()
+            )  # that kind of bound ignores start limits
             yield
             if whole:
                 slack = 0.0 if self.best.on is None else 0.1 * OPTIMALITY_GAP * abs(self.best.cost)
