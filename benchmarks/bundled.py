@@ -15,7 +15,7 @@ from formulations.pumping.uncertainty import Uncertainty
 from stochopt.budget import COMPILING, Budget
 from stochopt.planning import RiskPlanner
 from stochopt.simulation.monte_carlo import validate
-from stochopt.solvers import solver_named
+from stochopt.solvers.registry import solver_named
 
 REPEATS = 5
 
@@ -46,11 +46,11 @@ def main() -> None:
         solver
     )  # this also warms the kernels
     assert outcome.run is not None
-    on, margins_m3 = outcome.run.on, outcome.problem.margins_m3
+    settings, margins_m3 = outcome.run.settings, outcome.problem.margins_m3
     results: dict[str, Any] = {
         "sewage search_s": _median_s(lambda: solver.solve(Problem(case).with_margins(margins_m3), Budget())),
         "sewage 100000 days_s": _median_s(
-            lambda: validate(problem, uncertainty, on, 100_000, np.random.SeedSequence(0))
+            lambda: validate(problem, uncertainty, settings, 100_000, np.random.SeedSequence(0))
         ),
     }
     with tempfile.TemporaryDirectory() as folder:

@@ -10,9 +10,9 @@ from typing import Annotated, Self
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from formulations.arrays import Floats
+from formulations.arrays import Bools, Floats
 from formulations.errors import InputError
 from formulations.schema import Model, Number, Positive, Whole
 
@@ -44,23 +44,25 @@ def seconds_of_day(clock: time | datetime) -> int:
     return clock.hour * 3600 + clock.minute * 60 + clock.second
 
 
+def _as_moment(value: object) -> object:
+    try:
+        if isinstance(value, str) and "-" in value:
+            return datetime.fromisoformat(value.strip())
+        if isinstance(value, date):
+            return value if isinstance(value, datetime) else datetime.combine(value, time(0))
+        return _as_clock(value)
+    except ValueError:
+        raise ValueError(f"cannot read {value!r}; write 2024-06-12, 2024-06-12T06:00 or 06:00") from None
+
+
+Moment = Annotated[datetime | time, BeforeValidator(_as_moment)]
+
+
 class Horizon(Model):
-    start: datetime | time = time(0)
+    start: Moment = time(0)
     timezone: str = "UTC"
     step_minutes: Annotated[Positive, Field(le=10_080)] = 60
     steps: Annotated[Whole, Field(ge=1, le=MOST_STEPS)] = 24
-
-    @field_validator("start", mode="before")
-    @classmethod
-    def _read_start(cls, value: object) -> object:
-        try:
-            if isinstance(value, str) and "-" in value:
-                return datetime.fromisoformat(value.strip())
-            if isinstance(value, date):
-                return value if isinstance(value, datetime) else datetime.combine(value, time(0))
-            return _as_clock(value)
-        except ValueError:
-            raise ValueError(f"cannot read {value!r}; write 2024-06-12, 2024-06-12T06:00 or 06:00") from None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -130,6 +132,36 @@ class Horizon(Model):
         # A step that sees one value gets exactly that value, so that equal prices compare equal.
         nearest = values[np.abs(np.subtract.outer(means, values)).argmin(axis=1)]
         return np.where(np.isclose(means, nearest, rtol=1e-10, atol=1e-12), nearest, means)
+
+
+class Period(Model):
+    """Between two dates and times, or between two times of every day, across midnight if need be."""
+
+    start: Moment
+    end: Moment
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if type(self.start) is time and type(self.end) is time:
+            if self.start == self.end:
+                raise ValueError("start and end should differ")
+        elif time in (type(self.start), type(self.end)):
+            raise ValueError("give start and end both with a date, or both without")
+        return self
+
+    def touches(self, horizon: Horizon) -> Bools:
+        """Which steps lie partly or wholly within the period."""
+        if isinstance(self.start, time) or isinstance(self.end, time):
+            change_s = np.array([seconds_of_day(self.start), seconds_of_day(self.end)], float)
+            return horizon.daily_means(change_s, np.array([1.0, 0.0])) > 0
+        if not horizon.dated:
+            raise InputError("the period has a date and the case has none; give one with --start")
+        zone = time_zone(horizon.timezone)
+        start_s, end_s = (m.replace(tzinfo=m.tzinfo or zone).timestamp() for m in (self.start, self.end))
+        if start_s >= end_s:
+            raise InputError("a period's end should come after its start")
+        edges_s = horizon.time_at(0).timestamp() + np.arange(horizon.steps + 1) * horizon.step_s
+        return (edges_s[:-1] < end_s) & (edges_s[1:] > start_s)
 
 
 class Daily(Model):

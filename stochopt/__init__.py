@@ -8,37 +8,54 @@ from stochopt._version import __version__
 if TYPE_CHECKING:
     from formulations.errors import InputError
     from formulations.pumping.case import Case, Risk
+    from formulations.pumping.features import FEATURES
     from formulations.pumping.links import Pipe, Pump, Valve
     from formulations.pumping.nodes import Flow, FlowError, Junction, Source, Tank
+    from formulations.pumping.problem import Problem
     from formulations.pumping.rules import Condition, LevelExtreme, PumpGroup, Rules
     from formulations.pumping.tariff import Band, Tariff
-    from formulations.timeline import Daily, Horizon
+    from formulations.timeline import Daily, Horizon, Period
     from stochopt.api import check, solve
+    from stochopt.budget import Budget
+    from stochopt.comparison import Comparison, compare
     from stochopt.diagnosis import Diagnosis
+    from stochopt.formulation import Formulation, formulate
     from stochopt.io.case_files import bundled_cases, load, save
     from stochopt.io.series import read_flows, read_prices
     from stochopt.plan import Plan
     from stochopt.simulation.monte_carlo import Interval, Validation
+    from stochopt.simulation.replay import replay
+    from stochopt.solvers.conformance import check_solver
+    from stochopt.solvers.contract import Solution, Solver
+    from stochopt.solvers.registry import register_solver
 
 __all__ = [
+    "FEATURES",
     "Band",
+    "Budget",
     "Case",
+    "Comparison",
     "Condition",
     "Daily",
     "Diagnosis",
     "Flow",
     "FlowError",
+    "Formulation",
     "Horizon",
     "InputError",
     "Interval",
     "Junction",
     "LevelExtreme",
+    "Period",
     "Pipe",
     "Plan",
+    "Problem",
     "Pump",
     "PumpGroup",
     "Risk",
     "Rules",
+    "Solution",
+    "Solver",
     "Source",
     "Tank",
     "Tariff",
@@ -47,9 +64,14 @@ __all__ = [
     "__version__",
     "bundled_cases",
     "check",
+    "check_solver",
+    "compare",
+    "formulate",
     "load",
     "read_flows",
     "read_prices",
+    "register_solver",
+    "replay",
     "save",
     "solve",
 ]
@@ -65,6 +87,10 @@ _HOMES = (
     "stochopt.api",
     "stochopt.simulation.monte_carlo",
     "stochopt.diagnosis",
+    "stochopt.solvers.registry",
+    "stochopt.solvers.conformance",
+    "stochopt.comparison",
+    "stochopt.formulation",
 )
 
 

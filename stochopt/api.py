@@ -1,143 +1,105 @@
 """Solving a case and checking a schedule."""
 
-import math
-from collections.abc import Callable, Mapping
-from numbers import Integral
 from os import PathLike
+from typing import Unpack
 
 import pandas as pd
 
 from formulations.compiled import clock_s
 from formulations.errors import InputError
-from formulations.pumping.case import Case, RiskKind
-from formulations.pumping.problem import Problem
-from formulations.pumping.uncertainty import Uncertainty
+from formulations.pumping.case import Case
 from stochopt.budget import Budget, watched
-from stochopt.io.schedules import read_schedule, schedule_from_table
-from stochopt.measurements import with_history, with_prices
+from stochopt.io.schedules import read_schedule
 from stochopt.plan import Plan
-from stochopt.planning import Outcome, RiskPlanner, plan_without_risk
-from stochopt.simulation.monte_carlo import sample_count
+from stochopt.planning import Outcome, plan_without_risk
 from stochopt.simulation.replay import replay
-from stochopt.solvers import solver_named
-from stochopt.solvers.contract import Solution
+from stochopt.solvers.contract import SamplingSolver, Solution, Solver, refusal
 from stochopt.solvers.off_grid import OffGrid
+from stochopt.solvers.registry import solver_named
+from stochopt.task import Inputs, Limits, Progress, Task, prepare, require_whole
 
-History = pd.Series | Mapping[str, pd.Series]
+
+def named(solver: str | Solver) -> tuple[str, Solver]:
+    if isinstance(solver, str):
+        return solver, solver_named(solver)
+    if not isinstance(solver, Solver):
+        raise InputError(
+            f"give a solver's name, or an instance of a stochopt.Solver class (found {solver!r})"
+        )
+    return type(solver).__name__, solver
 
 
-def _prepare(
-    case: Case, alpha: float | None, risk: RiskKind | None, history: History | None, prices: pd.Series | None
-) -> tuple[Problem, Uncertainty | None, list[str]]:
-    if not isinstance(case, Case):
-        raise InputError("give a Case; stochopt.load turns a name or a file into one")
-    changes = {key: value for key, value in (("alpha", alpha), ("kind", risk)) if value is not None}
-    case = case.changed(risk=case.risk.changed(**changes))
-    notes, forecast = [], None
-    if prices is not None:
-        case = with_prices(case, prices)
-        notes += prices.attrs.get("notes", ())
-    if history is not None:
-        case, forecast, forecast_notes = with_history(case, history)
-        notes += forecast_notes
-    problem = Problem(case)
-    if case.risk.kind == "none":
-        return problem, None, notes + ["The risk is none, so alpha has no effect."] * (alpha is not None)
-    if uncertainty := Uncertainty(problem, forecast):
-        return problem, uncertainty, notes
+def run_solver(task: Task, solver: Solver, budget: Budget, scenarios: int | None = None) -> Outcome:
+    with watched(budget):
+        if (planner := task.planner(budget)) is None:
+            outcome = plan_without_risk(task.problem, solver, budget)
+        elif isinstance(solver, SamplingSolver):
+            outcome = planner.plan_on_samples(solver, scenarios)
+        else:
+            outcome = planner.plan(solver)
     return (
-        problem,
-        None,
-        [*notes, "Nothing is uncertain (no history, no stated error), so alpha has no effect."],
+        outcome.noting("Interrupted: this is the best found so far.")
+        if budget.interrupted.is_set()
+        else outcome
     )
-
-
-def _whole(name: str, value: int | None, least: int) -> None:
-    if value is not None and not (isinstance(value, Integral) and value >= least):
-        raise InputError(f"{name} should be a whole number of {least} or more (found {value!r})")
 
 
 def solve(
     case: Case,
     *,
-    solver: str = "bnb",
-    alpha: float | None = None,
-    risk: RiskKind | None = None,
-    history: History | None = None,
-    prices: pd.Series | None = None,
+    solver: str | Solver = "bnb",
     time_limit_s: float = 30.0,
     node_limit: int | None = None,
     off_grid: bool = False,
-    samples: int | None = None,
-    seed: int = 0,
-    progress: Callable[[str], None] | None = None,
+    polish: bool = False,
+    scenarios: int | None = None,
+    progress: Progress | None = None,
+    **inputs: Unpack[Inputs],
 ) -> Plan:
     """Find the cheapest schedule that keeps the levels within their limits with probability `alpha`.
 
     `alpha` and `risk` default to the case's own. `history` is the measured flow in m3/h of the case's
     only inflow or demand, or a mapping from ids to such series; `prices` are per kWh. At the time limit,
     or on Ctrl-C, the best schedule so far is validated and returned. Bad input raises InputError.
-    With `off_grid`, a last stage lets pumps switch between the case's steps.
+    With `polish`, Ipopt then tunes speeds and openings; with `off_grid`, a last stage lets pumps switch
+    between the case's steps. `scenarios` is the sample size of the solvers that use one.
     """
-    if not 0 < time_limit_s < math.inf:
-        raise InputError(f"the time limit should be a positive number of seconds (found {time_limit_s})")
-    for name, value, least in (("seed", seed, 0), ("samples", samples, 1), ("node limit", node_limit, 1)):
-        _whole(name, value, least)
-    method = OffGrid(solver_named(solver)) if off_grid else solver_named(solver)
-    began_s = clock_s()
-    problem, uncertainty, notes = _prepare(case, alpha, risk, history, prices)
-    if reason := method.unsupported(problem):
-        raise InputError(f"the solver {solver} cannot take this case: {reason}")
-    if uncertainty and (reason := solver_named("bnb").unsupported(problem)):
-        raise InputError(f"margins are worked out with bnb, which cannot take this case: {reason}")
-    samples = sample_count(samples, problem.case.risk.alpha) if uncertainty else None
-    budget = Budget(clock_s() + time_limit_s, node_limit or math.inf, progress or (lambda _: None))
-    with watched(budget):
-        if uncertainty and samples:
-            outcome = RiskPlanner(problem, uncertainty, samples, seed, budget).plan(method)
-        else:
-            outcome = plan_without_risk(problem, method, budget)
-    if budget.interrupted.is_set():
-        notes.append("Interrupted: this is the best found so far.")
-    options = {
-        "solver": solver,
-        "time_limit_s": time_limit_s,
-        "node_limit": node_limit,
-        "off_grid": off_grid,
-        "samples": samples,
-        "seed": seed,
-    }
-    return Plan(outcome, options, clock_s() - began_s, notes)
+    limits, (name, method) = Limits(time_limit_s, node_limit, progress), named(solver)
+    require_whole("scenarios", scenarios, 1)
+    if isinstance(method, SamplingSolver) and (polish or off_grid):
+        raise InputError(
+            f"--polish and --off-grid work within level margins, which {name} does not use; leave them out"
+        )
+    if scenarios and not isinstance(method, SamplingSolver):
+        raise InputError(f"--scenarios belongs to the solvers scenarios and cvar; {name} uses level margins")
+    if polish:
+        from stochopt.solvers.polish import Polished
+
+        method = Polished(method)
+    method = OffGrid(method) if off_grid else method
+    began_s, task = clock_s(), prepare(case, **inputs)
+    if reason := refusal(method, task.problem):
+        raise InputError(f"the solver {name} cannot take this case: {reason}")
+    outcome = run_solver(task, method, limits.budget(), scenarios)
+    options = {"solver": name, "time_limit_s": time_limit_s, "node_limit": node_limit, "off_grid": off_grid}
+    options |= {"polish": polish, "scenarios": scenarios, "samples": task.samples, "seed": task.seed}
+    return Plan(outcome, options, clock_s() - began_s, task.notes)
 
 
 def check(
     case: Case,
     schedule: pd.DataFrame | str | PathLike[str],
     *,
-    alpha: float | None = None,
-    risk: RiskKind | None = None,
-    history: History | None = None,
-    prices: pd.Series | None = None,
-    samples: int | None = None,
-    seed: int = 0,
-    progress: Callable[[str], None] | None = None,
+    progress: Progress | None = None,
+    **inputs: Unpack[Inputs],
 ) -> Plan:
     """The cost, levels, broken limits and reliability of any schedule, given as a table or a file."""
-    _whole("seed", seed, 0)
-    _whole("samples", samples, 1)
-    began_s = clock_s()
-    problem, uncertainty, notes = _prepare(case, alpha, risk, history, prices)
-    if isinstance(schedule, pd.DataFrame):
-        on, boundaries_s, schedule_notes = schedule_from_table(schedule, problem.case)
-    else:
-        on, boundaries_s, schedule_notes = read_schedule(schedule, problem.case)
-    problem = problem.retimed(boundaries_s)
-    samples = sample_count(samples, problem.case.risk.alpha) if uncertainty else None
-    budget = Budget(progress=progress or (lambda _: None))
+    began_s, task = clock_s(), prepare(case, **inputs)
+    settings, boundaries_s, notes = read_schedule(schedule, task.problem.case)
+    problem, budget = task.problem.retimed(boundaries_s), Budget(progress=progress or (lambda _: None))
     with watched(budget):
-        run = replay(problem, on)
-        validation = None
-        if uncertainty and samples:
-            validation = RiskPlanner(problem, uncertainty, samples, seed, budget).validate(on)
-    outcome = Outcome(problem, Solution(on), run, validation)
-    return Plan(outcome, {"samples": samples, "seed": seed}, clock_s() - began_s, notes + schedule_notes)
+        run, planner = replay(problem, settings), task.planner(budget, problem)
+        outcome = Outcome(problem, Solution(settings), run, planner.validate(settings) if planner else None)
+    return Plan(
+        outcome, {"samples": task.samples, "seed": task.seed}, clock_s() - began_s, [*task.notes, *notes]
+    )

@@ -22,6 +22,8 @@ class Budget:
     node_limit: float = math.inf
     """For each search. A share of a budget starts its own count."""
     progress: Callable[[str], None] = lambda _: None
+    found: Callable[[float], None] = lambda _: None
+    """Hears the cost of each schedule that is the best so far."""
     interrupted: threading.Event = field(default_factory=threading.Event)
     _nodes: list[int] = field(default_factory=lambda: [0])
 
@@ -45,6 +47,9 @@ class Budget:
     def afresh(self) -> "Budget":
         """The same deadline, with no nodes spent yet."""
         return replace(self, _nodes=[0])
+
+    def at_most(self, seconds: float) -> "Budget":
+        return replace(self.afresh(), deadline_s=min(clock_s() + seconds, self.deadline_s))
 
     def share(self, fraction: float) -> "Budget":
         """A budget with that fraction of the time that is left."""

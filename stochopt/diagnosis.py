@@ -44,15 +44,18 @@ def _no_way_to_run(problem: Problem, end: DeadEnd) -> Diagnosis:
     fixed_head_m = network.fixed_heads_m(end.before_m3[None], problem.source_head_m[end.step])
     injection_m3s = problem.injection_m3s[end.step : end.step + 1]
     for modes in problem.modes:
+        usable = modes.settings[problem.available(modes.settings)[end.step]]
+        if not len(usable):
+            return Diagnosis(f"At {time} the conditions need a pump that is out of service.", time=time)
         tried = [
-            modes.zone.solve(on, fixed_head_m, injection_m3s, States.blank(network, 1, True))
-            for on in modes.on
+            modes.zone.solve(settings, fixed_head_m, injection_m3s, States.blank(network, 1, True))
+            for settings in usable
         ]
         if all(states.faults[0] for states in tried):
             own = {problem.case.links[link].id for link in modes.zone.links}
             faults = [
                 f"{element} {complaint}"
-                for element, complaint in hydraulic_faults(problem, modes.on[-1], tried[-1])
+                for element, complaint in hydraulic_faults(problem, usable[-1], tried[-1])
                 if element in own or element.startswith("junction")
             ]
             example = f" With all pumps on, {faults[0]}." if faults else ""
@@ -66,7 +69,7 @@ def _no_way_to_run(problem: Problem, end: DeadEnd) -> Diagnosis:
     )
 
 
-def diagnose(problem: Problem, budget: Budget) -> Diagnosis:
+def diagnose(problem: Problem, budget: Budget) -> Diagnosis | None:
     if overlap := _margins_overlap(problem):
         return overlap
     try:
@@ -74,7 +77,7 @@ def diagnose(problem: Problem, budget: Budget) -> Diagnosis:
     except OutOfBudget:
         end = None
     if end is None:
-        return Diagnosis("No schedule keeps the limits; the place where they fail was not found in time.")
+        return None
     if end.closest_m3 is None:
         return _no_way_to_run(problem, end)
     miss_m3 = np.array(

@@ -37,12 +37,18 @@ class Plan:
         self.solver: str | None = options.get("solver")
         self.seconds = seconds
         self.cost = run.cost if run else None
+        self.cost_parts = (
+            {"energy": run.energy_cost, "starts": run.start_cost, "peak": run.peak_charge} if run else None
+        )
         self.energy_kwh = run.energy_kwh if run else None
+        self.peak_kw = run.peak_kw if run else None
         self.bound = (
             min(solution.bound, run.cost if run else math.inf) if math.isfinite(solution.bound) else None
         )
         self.gap = None if run is None or self.bound is None else relative_gap(run.cost, self.bound)
-        self.approximate_bound = solution.approximate_bound
+        self.approximate_bound = (
+            solution.approximate_bound if math.isfinite(solution.approximate_bound) else None
+        )
         self.validation = outcome.validation
         self.diagnosis = outcome.diagnosis
         self.violations = run.violations if run else ()
@@ -74,8 +80,9 @@ class Plan:
 
     @property
     def schedule(self) -> pd.DataFrame:
-        """A row a step and a column a pump or gate valve: 0 is off or shut, 1 is on or open."""
-        return self._table(self._replay.on.astype(int), [link.id for link in self.case.switches])
+        """A row a step and a column a pump or valve: 0 is off or shut, otherwise a relative speed or an opening."""
+        table = self._table(self._replay.settings, [link.id for link in self.case.switches])
+        return table.astype({link.id: int for link in self.case.switches if link.discrete_settings == (1.0,)})
 
     @property
     def levels_m(self) -> pd.DataFrame:
@@ -105,16 +112,17 @@ class Plan:
 
     @property
     def steps(self) -> pd.DataFrame:
-        """Each step's price, total inflow and demand, running pumps, energy and cost."""
+        """Each step's price, total inflow and demand, running pumps, energy and the cost of that energy."""
         problem, inflows = self._problem, len(self.case.inflows)
-        energy_kwh = self._replay.pump_power_kw.sum(axis=1) * problem.step_s / 3600
+        power_kw = self._replay.pump_power_kw
+        energy_kwh = power_kw.sum(axis=1) * problem.step_s / 3600
         columns = {
             "price_per_kwh": problem.price_per_kwh,
             "inflow_m3h": problem.flow_m3h[:inflows].sum(axis=0)[problem.case_step],
             "demand_m3h": problem.flow_m3h[inflows:].sum(axis=0)[problem.case_step],
-            "pumps_on": self._replay.on[:, : len(self.case.pumps)].sum(axis=1),
+            "pumps_on": (self._replay.settings[:, : len(self.case.pumps)] > 0).sum(axis=1),
             "energy_kwh": energy_kwh,
-            "cost": energy_kwh * problem.price_per_kwh,
+            "cost": (power_kw * problem.cost_per_kw[:, problem.network.tariff_of]).sum(axis=1),
         }
         return self._table(np.column_stack(list(columns.values())), list(columns)).astype({"pumps_on": int})
 
@@ -122,7 +130,11 @@ class Plan:
         """The object that `--json` prints."""
         keys = ("status", "cost", "bound", "gap", "approximate_bound", "solver", "seconds", "energy_kwh")
         summary = {"case": self.case.name, **{key: getattr(self, key) for key in keys}}
-        summary["currency"] = self.case.tariff.currency
+        summary |= {
+            "peak_kw": self.peak_kw,
+            "cost_parts": self.cost_parts,
+            "currency": self.case.tariff.currency,
+        }
         if self.validation:
             summary["validation"] = {
                 key: value for key, value in asdict(self.validation).items() if key != "band_m"

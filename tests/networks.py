@@ -149,7 +149,7 @@ def all_schedules(case):
             within = ((after > problem.low_m3[step] - 1e-5) & (after < problem.high_m3[step] + 1e-5)).all(
                 axis=1
             )
-            spent = cost + problem.cost_per_kw[step] * states.power_kw
+            spent = cost + states.power_kw @ problem.cost_per_kw[step]
             grown += [
                 ((*paths[k], on), spent[k], np.vstack([volumes[k], after[k]]))
                 for k in np.flatnonzero(within & (states.faults == 0))

@@ -77,7 +77,7 @@ def test_bounds_are_close_enough_to_matter():
     by_prices = decomposition.bound(decomposition.ascend(priced.prices_from(values), 300))
     by_cells = CellBound(problem, values.per_m3, 60, 8, Budget())
     scale = sum(
-        abs(p) * s.power_kw[0]
+        abs(p) @ s.power_kw[0]
         for p, s in zip(problem.cost_per_kw, simulate(problem, on | True, details=True).states, strict=True)
     )
     assert max(optimum - bound(0, tree.root())[0] for bound in (by_cells, by_prices)) < 0.1 * scale
@@ -92,7 +92,7 @@ def test_enclosures_contain_sampled_states(seed):
     for modes in problem.modes:
         found = enclose(problem, modes, np.array([0, 1]), np.array([edges, edges]))
         box = [np.searchsorted(edges[:, k], volumes[:, k]) - 1 for k in modes.zone.tanks]
-        for mode, on in enumerate(modes.on):
+        for mode, on in enumerate(modes.settings):
             states = modes.zone.solve(on, heads, problem.injection_m3s[1:2], States.blank(network, 400))
             at, good, inflow = (
                 (mode, 1, *box),

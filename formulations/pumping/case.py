@@ -54,12 +54,17 @@ class Case(Model):
 
     @property
     def switches(self) -> tuple[Link, ...]:
-        """What a schedule turns on and off."""
-        return (*self.pumps, *(valve for valve in self.valves if valve.kind == "gate"))
+        """What a schedule sets: pumps, gate valves, and throttle valves that can be adjusted."""
+        return (*self.pumps, *self.gates, *(valve for valve in self.valves if valve.min_opening is not None))
+
+    @property
+    def gates(self) -> tuple[Valve, ...]:
+        return tuple(valve for valve in self.valves if valve.kind == "gate")
 
     @property
     def links(self) -> tuple[Link, ...]:
-        return (*self.switches, *self.pipes, *(valve for valve in self.valves if valve.kind != "gate"))
+        passive = (valve for valve in self.valves if valve.kind != "gate" and valve.min_opening is None)
+        return (*self.switches, *self.pipes, *passive)
 
     @property
     def flows(self) -> tuple[Flow, ...]:
@@ -99,6 +104,15 @@ class Case(Model):
                 j.changed(min_pressure_m=pressure_m[j.id]) if j.id in pressure_m else j
                 for j in self.junctions
             ]
+        )
+
+    def with_pumps_out_of_service(self, pump_ids: Iterable[str]) -> Self:
+        """The case with those pumps unable to run at any step."""
+        names = [pump_ids] if isinstance(pump_ids, str) else list(pump_ids)
+        for name in names:
+            _require(name, [pump.id for pump in self.pumps], "out of service", "pump")
+        return self.changed(
+            pumps=[p.changed(out_of_service=True) if p.id in names else p for p in self.pumps]
         )
 
     @field_validator("format_version")
@@ -147,7 +161,7 @@ class Case(Model):
     def _check_condition(self, condition: Condition) -> None:
         check_valves = [valve.id for valve in self.valves if valve.kind == "check"]
         for name in condition.weights:
-            known = [*(link.id for link in self.switches), *check_valves]
+            known = [*(link.id for link in (*self.pumps, *self.gates)), *check_valves]
             _require(name, known, "rules.conditions", "pump, gate valve or check valve")
         if len(set(check_valves) & set(condition.weights)) > 1:
             raise ValueError(
@@ -171,6 +185,9 @@ class Case(Model):
     def _check_series(self) -> Self:
         series: dict[str, Series | None] = {"tariff.price_per_kwh": self.tariff.price_per_kwh}
         series |= {f'sources["{source.id}"].head_m': source.head_m for source in self.sources}
+        series |= {
+            f'pumps["{p.id}"].tariff.price_per_kwh': p.tariff.price_per_kwh for p in self.pumps if p.tariff
+        }
         for table in ("inflows", "demands"):
             series |= {f'{table}["{flow.id}"].flow_m3h': flow.flow_m3h for flow in getattr(self, table)}
         for place, values in series.items():

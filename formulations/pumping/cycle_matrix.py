@@ -13,6 +13,8 @@ import numpy as np
 from formulations.arrays import Bools, Floats, Ints
 from formulations.pumping.network import Network
 
+Forest = dict[int, tuple[int, int, int]]
+
 
 class Circuit(NamedTuple):
     looped: Ints
@@ -31,9 +33,11 @@ class Circuit(NamedTuple):
     """Junctions that no open link joins to a fixed head."""
     one_way: Bools
     flow_range_m3s: Floats
+    power_curves: Floats
+    law_factors: Floats | None
 
 
-def _spanning_forest(network: Network, links: list[int], one_way: Bools) -> dict[int, tuple[int, int, int]]:
+def spanning_forest(network: Network, links: list[int], one_way: Bools) -> Forest:
     """For each junction that can be reached, its parent, its link and the link's sign.
 
     Breadth first, which keeps loops short. Check valves come last: their law is stiff, and as a chord
@@ -44,7 +48,7 @@ def _spanning_forest(network: Network, links: list[int], one_way: Bools) -> dict
         start, end = network.ends[link].tolist()
         neighbours[start].append((end, start, link, 1))
         neighbours[end].append((start, end, link, -1))
-    forest: dict[int, tuple[int, int, int]] = {}
+    forest: Forest = {}
     plain: deque[tuple[int, int, int, int]] = deque()
     valves: deque[tuple[int, int, int, int]] = deque()
 
@@ -62,15 +66,8 @@ def _spanning_forest(network: Network, links: list[int], one_way: Bools) -> dict
     return forest
 
 
-def build_circuit(network: Network, links: list[int], junctions: list[int], on: Bools) -> Circuit:
-    open_links = [link for link in links if link >= network.switches or on[link]]
-    one_way, flow_range_m3s = network.logic.valve_limits(on, network.one_way, network.flow_range_m3s)
-    governed = [link for link in open_links if not network.fixed_flow[link]]
-    forest = _spanning_forest(network, governed, one_way)
-    cut_off = [node for node in junctions if node not in forest]
-    in_forest = {link for _, link, _ in forest.values()}
-    chords = [link for link in governed if link not in in_forest and network.ends[link, 0] not in cut_off]
-
+def cycle_matrix(network: Network, forest: Forest, chords: list[int]) -> Ints:
+    """By (chord, link)."""
     matrix = np.zeros((len(chords), network.links), np.int64)
     for loop, chord in zip(matrix, chords, strict=True):
         loop[chord] = 1
@@ -78,6 +75,19 @@ def build_circuit(network: Network, links: list[int], junctions: list[int], on: 
             while node in forest:  # down from the root to the chord's start, and back up from its end
                 node, link, sign = forest[node]
                 loop[link] += direction * sign
+    return matrix
+
+
+def build_circuit(network: Network, links: list[int], junctions: list[int], settings: Floats) -> Circuit:
+    open_links = [link for link in links if link >= network.switches or settings[link]]
+    tuning = network.tuned(settings)
+    one_way, flow_range_m3s = network.logic.valve_limits(settings > 0, network.one_way, tuning.flow_range_m3s)
+    governed = [link for link in open_links if not network.fixed_flow[link]]
+    forest = spanning_forest(network, governed, one_way)
+    cut_off = [node for node in junctions if node not in forest]
+    in_forest = {link for _, link, _ in forest.values()}
+    chords = [link for link in governed if link not in in_forest and network.ends[link, 0] not in cut_off]
+    matrix = cycle_matrix(network, forest, chords)
     looped = np.flatnonzero(matrix.any(axis=0))
     columns, rows = np.nonzero(matrix[:, looped].T)
     return Circuit(
@@ -91,4 +101,6 @@ def build_circuit(network: Network, links: list[int], junctions: list[int], on: 
         cut_off=np.array(cut_off, np.int64),
         one_way=one_way,
         flow_range_m3s=flow_range_m3s,
+        power_curves=tuning.power_curves,
+        law_factors=tuning.law_factors,
     )

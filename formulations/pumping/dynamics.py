@@ -7,6 +7,7 @@ import numpy as np
 from formulations.arrays import Bools, Floats
 from formulations.pumping.hydraulics import States
 from formulations.pumping.problem import Problem
+from formulations.pumping.switching import count_starts
 
 
 @dataclass(frozen=True)
@@ -21,15 +22,21 @@ class Scenarios:
 class Trajectories:
     volume_m3: Floats
     """At the end of each step, indexed by (scenario, step, tank). Nothing is clamped at the limits."""
-    cost: Floats
+    energy_cost: Floats
+    start_cost: float
+    peak_charge: Floats
     faulty: Bools
     """Whether a scenario breaks a flow or pressure limit."""
     states: list[States]
     """Each step's steady states, if details were asked for."""
 
+    @property
+    def cost(self) -> Floats:
+        return self.energy_cost + self.start_cost + self.peak_charge
+
 
 def simulate(
-    problem: Problem, on: Bools, scenarios: Scenarios | None = None, details: bool = False
+    problem: Problem, settings: Floats, scenarios: Scenarios | None = None, details: bool = False
 ) -> Trajectories:
     """Without `scenarios`, run the mean flows and the nominal parameters."""
     network = problem.network
@@ -37,20 +44,23 @@ def simulate(
     count = len(scenarios.flow_m3h)
     volumes_m3 = np.empty((count, problem.steps, network.tanks))
     volume_m3 = np.tile(problem.initial_m3, (count, 1))
-    cost, faulty, kept = np.zeros(count), np.zeros(count, bool), []
+    energy_cost, peak_kw, faulty, kept = np.zeros(count), np.zeros(count), np.zeros(count, bool), []
     for step in range(problem.steps):
         fixed_head_m = network.fixed_heads_m(volume_m3, problem.source_head_m[step])
         injection_m3s = problem.injections_m3s(scenarios.flow_m3h[:, :, problem.case_step[step]])
         states = States.blank(network, count, details)
         for zone in problem.zones:
-            zone.solve(on[step], fixed_head_m, injection_m3s, states, scenarios.laws)
+            zone.solve(settings[step], fixed_head_m, injection_m3s, states, scenarios.laws)
         volume_m3 = volume_m3 + problem.step_s[step] * (
             states.tank_inflow_m3s + injection_m3s[:, : network.tanks]
         )
         volumes_m3[:, step] = volume_m3
-        cost += problem.cost_per_kw[step] * states.power_kw
+        energy_cost += states.power_kw @ problem.cost_per_kw[step]
+        peak_kw = np.maximum(peak_kw, states.power_kw.sum(axis=1))
         faulty |= states.faults > 0
         if details:
             states.node_head_m[:, : network.fixed_nodes] = fixed_head_m
             kept.append(states)
-    return Trajectories(volumes_m3, cost, faulty, kept)
+    case = problem.case
+    start_cost = float(count_starts(case, settings > 0) @ [pump.cost_per_start for pump in case.pumps])
+    return Trajectories(volumes_m3, energy_cost, start_cost, case.tariff.peak_charge(peak_kw), faulty, kept)

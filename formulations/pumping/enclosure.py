@@ -5,9 +5,9 @@ tank's inflow, and lowers no other tank's. The extremes over a box are therefore
 docs/bounds.md gives the argument.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -20,6 +20,7 @@ from formulations.pumping.links import Pump
 from formulations.pumping.problem import Modes, Problem
 
 Range = tuple[Floats, Floats]
+Result = TypeVar("Result")
 
 
 class Enclosure(NamedTuple):
@@ -30,6 +31,7 @@ class Enclosure(NamedTuple):
     """Then by the zone's tanks, and last their total, which is far narrower than the sum if they trade water."""
     least_power_kw: Floats
     most_power_kw: Floats
+    """Then by tariff."""
     possible: Bools
     """False where no level in the box meets the flow and pressure limits."""
 
@@ -37,9 +39,12 @@ class Enclosure(NamedTuple):
         """The same index applied to each array."""
         return Enclosure(*(part[index] for part in self))
 
-    def least_cost(self, cost_per_kw: float) -> Floats:
-        power_kw = self.least_power_kw if cost_per_kw >= 0 else self.most_power_kw
-        return np.where(self.possible, cost_per_kw * power_kw, np.inf)
+    def least_cost(self, cost_per_kw: Floats) -> Floats:
+        cost = sum(
+            price * (self.least_power_kw if price >= 0 else self.most_power_kw)[..., tariff]
+            for tariff, price in enumerate(cost_per_kw)
+        )
+        return np.where(self.possible, cost, np.inf)
 
 
 def split_prices(per_m3: Floats) -> tuple[Floats, Ints]:
@@ -63,35 +68,37 @@ def _power_curve(pump: Pump) -> tuple[Floats, Floats, list[float]]:
     if pump.efficiency_pct_by_flow_m3s:
         above, below = Polynomial([0, *pump.head_coefficients]), Polynomial(pump.efficiency_pct_by_flow_m3s)
     slope = (above.deriv() * below - above * below.deriv()).trim()
-    low, high = pump.working_range_m3s
+    low, high = pump.rated_range_m3s
     stationary = [float(root.real) for root in np.asarray(slope.roots(), complex) if low < root.real < high]
     return np.array(above.coef[::-1], float), np.array(below.coef[::-1], float), stationary
 
 
 def _power_range_kw(pump: Pump, factor: float, flow_m3s: Range) -> Range:
+    """At speed 1."""
     above, below, stationary = _power_curve(pump)
     flows = np.array([*flow_m3s, *(np.clip(q, *flow_m3s) for q in stationary)])
     power_kw = factor * np.polyval(above, flows) / np.polyval(below, flows)
     return power_kw.min(axis=0), power_kw.max(axis=0)
 
 
-def most_power_kw(problem: Problem) -> float:
-    """What all the pumps together can draw at most."""
+def pump_power_ranges_kw(problem: Problem) -> Floats:
+    """By (pump, least or most): what a pump can draw at any flow and speed, or when it is off."""
     factors = problem.network.laws[:, newton.POWER_FACTOR]
-    return sum(
-        max(float(_power_range_kw(pump, factor, tuple(np.array(pump.working_range_m3s)))[1]), 0.0)
+    ranges_kw = [
+        _power_range_kw(pump, pump.max_speed**3 * factor, tuple(np.array(pump.rated_range_m3s)))
         for pump, factor in zip(problem.case.pumps, factors, strict=False)
-    )
+    ]
+    return np.clip(ranges_kw, [-np.inf, 0], [0, np.inf])
 
 
-def _flow_at(law: Floats, head_drop_m: Floats) -> Floats:
+def flow_at(law: Floats, head_drop_m: Floats) -> Floats:
     """Invert a link's law."""
     excess, linear = head_drop_m - law[newton.OFFSET], max(law[newton.LINEAR], 1e-300)
     root = np.sqrt(linear**2 + 4 * law[newton.QUADRATIC] * np.abs(excess))
     return np.asarray(law[newton.SHIFT] + 2 * excess / (linear + root))
 
 
-class _Grid:
+class Grid:
     """The corners that the wanted boxes of a grid need, and each box's rows among them, step by step."""
 
     def __init__(self, wanted: Bools, steps: int) -> None:
@@ -114,11 +121,13 @@ class _Grid:
         return tuple(slice(1, None) if axis in raised else slice(-1) for axis in range(self._wanted.ndim))
 
 
-class _ModeRanges:
+class ModeRanges:
     """One mode's ranges over the wanted boxes, from its steady states at their corners."""
 
-    def __init__(self, zone: Zone, on: Bools, states: States, grid: _Grid) -> None:
-        self.zone, self.on, self.states, self.grid = zone, on, states, grid
+    def __init__(self, zone: Zone, settings: Floats, states: States, grid: Grid) -> None:
+        self.zone, self.settings, self.states, self.grid = zone, settings, states, grid
+        factors = zone.circuit(settings).law_factors
+        self._laws = zone.network.laws if factors is None else zone.network.laws * factors
         inflow = states.tank_inflow_m3s[:, zone.tanks]
         total = inflow.sum(axis=1)
         self.least_m3s = np.column_stack(
@@ -138,33 +147,78 @@ class _ModeRanges:
         spread = -self._fall_m3s.sum(axis=1)
         low, high = flow - spread, flow + spread
         # Continuity may tie the flow to the tanks' inflows.
-        if (weights := self.zone.tie_to_tanks(self.on, link)) is not None:
+        if (weights := self.zone.tie_to_tanks(self.settings, link)) is not None:
             up, down = np.maximum(weights, 0), np.minimum(weights, 0)
             low = np.maximum(low, flow + self._fall_m3s @ up + self._rise_m3s @ down)
             high = np.minimum(high, flow + self._rise_m3s @ up + self._fall_m3s @ down)
         if link < network.pumps and not network.fixed_flow[link]:  # the heads at its ends are monotone
             start, end = self.states.node_head_m[:, network.ends[link]].T
-            low = np.fmax(low, _flow_at(network.laws[link], start[lowest] - end[highest] - 1e-9))
-            high = np.fmin(high, _flow_at(network.laws[link], start[highest] - end[lowest] + 1e-9))
+            low = np.fmax(low, flow_at(self._laws[link], start[lowest] - end[highest] - 1e-9))
+            high = np.fmin(high, flow_at(self._laws[link], start[highest] - end[lowest] + 1e-9))
         return low, high
 
     def enclosure(self, pumps: Sequence[Pump]) -> Enclosure:
-        network, circuit, flows = self.zone.network, self.zone.circuit(self.on), self.states.link_flow_m3s
+        network, circuit, flows = (
+            self.zone.network,
+            self.zone.circuit(self.settings),
+            self.states.link_flow_m3s,
+        )
         possible = self.states.faults[self.grid.highest] & (newton.PRESSURE | newton.CUT_OFF) == 0
         limits = circuit.flow_range_m3s + np.array([-1, 1]) * newton.FLOW_TOLERANCE_M3S
         # A limit that holds at every corner is taken to hold throughout, which only relaxes the problem.
         doubtful = np.arange(network.links) < network.pumps
         if (self.states.faults & newton.FLOW_LIMIT).any():
             doubtful |= (flows.min(axis=0) < limits[:, 0]) | (flows.max(axis=0) > limits[:, 1])
-        least_kw, most_kw = np.zeros((2, possible.size))
+        least_kw, most_kw = np.zeros((2, possible.size, len(network.tariffs)))
         for link in circuit.open_links[doubtful[circuit.open_links]]:
             low, high = self.flow_range_m3s(link)
             possible &= (low <= limits[link, 1]) & (high >= limits[link, 0])
             if link < network.pumps:
-                working = low.clip(*limits[link]), high.clip(*limits[link])
-                power_kw = _power_range_kw(pumps[link], network.laws[link, newton.POWER_FACTOR], working)
-                least_kw, most_kw = least_kw + power_kw[0], most_kw + power_kw[1]
+                speed = self.settings[link]
+                rated = low.clip(*limits[link]) / speed, high.clip(*limits[link]) / speed
+                power_kw = _power_range_kw(
+                    pumps[link], speed**3 * network.laws[link, newton.POWER_FACTOR], rated
+                )
+                least_kw[:, network.tariff_of[link]] += power_kw[0]
+                most_kw[:, network.tariff_of[link]] += power_kw[1]
         return Enclosure(self.least_m3s, self.most_m3s, least_kw, most_kw, possible)
+
+
+def for_each_mode(
+    use: Callable[[ModeRanges, Enclosure], Result],
+    problem: Problem,
+    modes: Modes,
+    steps: Ints,
+    edges_m3: Floats,
+    wanted: Bools,
+) -> list[Result]:
+    """Solve a zone's modes at the corners of the wanted boxes. Each result has one axis, for (step, box)."""
+    network, zone = problem.network, modes.zone
+    grid, power_limit_kw = Grid(wanted, len(steps)), problem.power_limit_kw
+    volume_m3 = np.tile(problem.initial_m3, (len(steps), len(grid.corners), 1))
+    volume_m3[:, :, zone.tanks] = edges_m3[:, grid.corners, np.array(zone.tanks, int)]
+    step_of = steps.repeat(len(grid.corners))
+    fixed_head_m = network.fixed_heads_m(volume_m3.reshape(-1, network.tanks), problem.source_head_m[step_of])
+    injection_m3s = problem.injection_m3s[step_of if len(steps) > 1 else steps]
+    available = problem.available(modes.settings)[steps]
+    if power_limit_kw < np.inf:  # a fitted power curve of another zone may dip below zero
+        power_limit_kw -= float(pump_power_ranges_kw(problem)[:, 0].sum())
+
+    def enclose_one(mode: int) -> Result:
+        settings = modes.settings[mode]
+        states = zone.solve(
+            settings, fixed_head_m, injection_m3s, States.blank(network, len(step_of), details=True)
+        )
+        states.node_head_m[:, : network.fixed_nodes] = fixed_head_m
+        ranges = ModeRanges(zone, settings, states, grid)
+        found = ranges.enclosure(problem.case.pumps)
+        found.possible.reshape(len(steps), -1)[~available[:, mode]] = False
+        if power_limit_kw < np.inf:
+            found.possible[found.least_power_kw.sum(axis=1) > power_limit_kw] = False
+        return use(ranges, found)
+
+    each = range(len(modes))
+    return in_parallel(enclose_one, each) if len(step_of) > 300 else list(map(enclose_one, each))
 
 
 def enclose(
@@ -174,22 +228,8 @@ def enclose(
 
     With `wanted`, a mask of the boxes, the result has one axis of just those boxes.
     """
-    network, zone = problem.network, modes.zone
-    boxes = (edges_m3.shape[1] - 1,) * len(zone.tanks)
-    grid = _Grid(np.ones(boxes, bool) if wanted is None else wanted, len(steps))
-    volume_m3 = np.tile(problem.initial_m3, (len(steps), len(grid.corners), 1))
-    volume_m3[:, :, zone.tanks] = edges_m3[:, grid.corners, np.array(zone.tanks, int)]
-    step_of = steps.repeat(len(grid.corners))
-    fixed_head_m = network.fixed_heads_m(volume_m3.reshape(-1, network.tanks), problem.source_head_m[step_of])
-    injection_m3s = problem.injection_m3s[step_of if len(steps) > 1 else steps]
-
-    def enclose_one(on: Bools) -> Enclosure:
-        states = zone.solve(
-            on, fixed_head_m, injection_m3s, States.blank(network, len(step_of), details=True)
-        )
-        states.node_head_m[:, : network.fixed_nodes] = fixed_head_m
-        return _ModeRanges(zone, on, states, grid).enclosure(problem.case.pumps)
-
-    results = in_parallel(enclose_one, modes.on) if len(step_of) > 300 else map(enclose_one, modes.on)
+    boxes = (edges_m3.shape[1] - 1,) * len(modes.zone.tanks)
+    mask = np.ones(boxes, bool) if wanted is None else wanted
+    results = for_each_mode(lambda _, found: found, problem, modes, steps, edges_m3, mask)
     shape = (len(modes), len(steps), *(boxes if wanted is None else (-1,)))
     return Enclosure(*(np.reshape(part, (*shape, *part[0].shape[1:])) for part in zip(*results, strict=True)))

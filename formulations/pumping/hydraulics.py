@@ -10,10 +10,12 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from formulations.arrays import Bools, Floats
+from formulations.arrays import Floats
 from formulations.pumping import newton
 from formulations.pumping.cycle_matrix import Circuit, build_circuit
 from formulations.pumping.network import Network
+
+MOST_CIRCUITS = 20_000  # kept for each zone; speeds have no end of values
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class States:
 
     tank_inflow_m3s: Floats
     power_kw: Floats
+    """With a column for each of the network's tariffs."""
     faults: NDArray[np.uint8]
     link_flow_m3s: Floats
     node_head_m: Floats
@@ -32,7 +35,7 @@ class States:
         rows = count if details else 0
         return cls(
             np.zeros((count, network.tanks)),
-            np.zeros(count),
+            np.zeros((count, len(network.tariffs))),
             np.zeros(count, np.uint8),
             np.zeros((rows, network.links)),
             np.full((rows, network.nodes), np.nan),
@@ -51,17 +54,19 @@ class Zone:
         self._circuits: dict[bytes, Circuit] = {}
         self._ties: dict[tuple[bytes, int], Floats | None] = {}
 
-    def circuit(self, on: Bools) -> Circuit:
-        key = on[self.switches].tobytes()
-        if key not in self._circuits:
-            self._circuits[key] = build_circuit(self.network, self.links, self.junctions, on)
-        return self._circuits[key]
+    def circuit(self, settings: Floats) -> Circuit:
+        key = settings[self.switches].tobytes()
+        if (circuit := self._circuits.get(key)) is None:
+            if len(self._circuits) > MOST_CIRCUITS:
+                self._circuits = {}
+            circuit = self._circuits[key] = build_circuit(self.network, self.links, self.junctions, settings)
+        return circuit
 
-    def tie_to_tanks(self, on: Bools, link: int) -> Floats | None:
+    def tie_to_tanks(self, settings: Floats, link: int) -> Floats | None:
         """Weights w such that, by continuity alone, a link's flow is w · (the tanks' inflows) plus a constant."""
-        key = on[self.switches].tobytes(), link
+        key = settings[self.switches].tobytes(), link
         if key not in self._ties:
-            circuit, ends = self.circuit(on), self.network.ends
+            circuit, ends = self.circuit(settings), self.network.ends
             matrix = np.zeros((circuit.loops, self.network.links))
             columns = np.repeat(circuit.looped, np.diff(circuit.column_start))
             matrix[circuit.entries[:, 0], columns] = circuit.entries[:, 1]
@@ -73,17 +78,23 @@ class Zone:
         return self._ties[key]
 
     def solve(
-        self, on: Bools, fixed_head_m: Floats, injection_m3s: Floats, into: States, laws: Floats | None = None
+        self,
+        settings: Floats,
+        fixed_head_m: Floats,
+        injection_m3s: Floats,
+        into: States,
+        laws: Floats | None = None,
     ) -> States:
         """Add this zone's share to `into`. `injection_m3s` and `laws` have one row, or one a state."""
-        network = self.network
+        network, circuit = self.network, self.circuit(settings)
+        laws = network.laws[None] if laws is None else laws
         newton.solve_states(
-            *self.circuit(on),
+            *circuit[:-1],
             network.ends,
             network.least_head_m,
             network.by_efficiency,
-            network.power_curves,
-            network.laws[None] if laws is None else laws,
+            network.tariff_of,
+            laws if circuit.law_factors is None else laws * circuit.law_factors,
             np.ascontiguousarray(fixed_head_m),
             np.ascontiguousarray(injection_m3s),
             into.tank_inflow_m3s,

@@ -4,9 +4,11 @@ import math
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Discriminator, Field, Tag, model_validator
 
-from formulations.schema import Count, Model, Name, NonNegative, Number, Positive, Share
+from formulations.pumping.tariff import Tariff
+from formulations.schema import Count, Model, Name, NonNegative, Number, Positive, Share, Whole
+from formulations.timeline import Period
 
 GRAVITY_M_S2 = 9.81
 LEAST_EFFICIENCY_PCT = 1.0
@@ -14,6 +16,17 @@ LEAST_EFFICIENCY_PCT = 1.0
 Quadratic = Annotated[tuple[Number, ...], Field(min_length=1, max_length=3)]
 Cubic = Annotated[tuple[Number, ...], Field(min_length=1, max_length=4)]
 RelativeSd = Annotated[NonNegative, Field(le=1)]
+Speed = Annotated[Number, Field(ge=0.1, le=2)]
+SettingCount = Annotated[Whole, Field(ge=2, le=50)]
+Outages = Annotated[
+    Annotated[bool, Tag("<always>")] | Annotated[tuple[Period, ...], Tag("<periods>")],
+    Discriminator(lambda value: "<periods>" if isinstance(value, list | tuple | dict) else "<always>"),
+]
+SETTING_DECIMALS = 6  # of speeds and openings, so that a schedule is the same once written to a file
+
+
+def _spaced(least: float, most: float, count: int) -> tuple[float, ...]:
+    return tuple(np.unique(np.linspace(least, most, count).round(SETTING_DECIMALS)).tolist())
 
 
 class Link(Model):
@@ -39,6 +52,11 @@ class Link(Model):
             -math.inf if self.min_flow_m3h is None else self.min_flow_m3h / 3600,
             math.inf if self.max_flow_m3h is None else self.max_flow_m3h / 3600,
         )
+
+    @property
+    def discrete_settings(self) -> tuple[float, ...]:
+        """The speeds or openings that a discrete solver tries, rising. Any between the ends is allowed."""
+        return (1.0,)
 
 
 class Pipe(Link):
@@ -74,20 +92,33 @@ class Pipe(Link):
 class Valve(Link):
     """Head loss = (resistance · q|q| + linear_resistance · q) / opening².
 
-    A check valve stops reverse flow. A gate valve is opened and shut by the schedule.
+    A check valve stops reverse flow. A gate valve is opened and shut by the schedule. A throttle with a
+    `min_opening` is set by the schedule, from there up to `opening`.
     """
 
     kind: Literal["throttle", "check", "gate"]
     resistance_s2_m5: NonNegative = 0.0
     linear_resistance_s_m2: NonNegative = 0.0
     opening: Share = 1.0
+    min_opening: Share | None = None
+    opening_settings: SettingCount = 4
     resistance_relative_sd: RelativeSd = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.kind == "throttle" and self.resistance_s2_m5 == 0 and self.linear_resistance_s_m2 == 0:
             raise ValueError("a throttle valve needs resistance_s2_m5 or linear_resistance_s_m2")
+        if self.min_opening is not None and (self.kind != "throttle" or self.min_opening >= self.opening):
+            raise ValueError("min_opening belongs to a throttle valve, and should be below its opening")
         return self
+
+    @property
+    def discrete_settings(self) -> tuple[float, ...]:
+        return (
+            (1.0,)
+            if self.min_opening is None
+            else _spaced(self.min_opening, self.opening, self.opening_settings)
+        )
 
     @property
     def loss_coefficients(self) -> tuple[float, float]:
@@ -96,7 +127,11 @@ class Valve(Link):
 
 
 class Pump(Link):
-    """A pump with a non-return valve. Curves are polynomials in the flow, constant term first."""
+    """A pump with a non-return valve. Curves are polynomials in the flow, constant term first.
+
+    They hold at speed 1. At the relative speed s, by the affinity laws, the pump gives s times the flow at
+    s² times the head and the same efficiency, and so draws s³ times the power.
+    """
 
     head_m_by_flow_m3s: Quadratic | None = None
     fixed_flow_m3h: Positive | None = None
@@ -110,12 +145,28 @@ class Pump(Link):
     max_starts: Count | None = None
     min_run_minutes: NonNegative = 0.0
     min_rest_minutes: NonNegative = 0.0
+    min_speed: Speed = 1.0
+    max_speed: Speed = 1.0
+    speed_settings: SettingCount = 4
+    cost_per_start: NonNegative = 0.0
+    tariff: Tariff | None = None
+    out_of_service: Outages = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         self.exactly_one_of("head_m_by_flow_m3s", "fixed_flow_m3h")
         self.exactly_one_of("efficiency_pct_by_flow_m3s", "power_kw_by_flow_m3s")
+        if self.min_speed > self.max_speed:
+            raise ValueError("min_speed should not exceed max_speed; each is 1 unless given")
+        if self.tariff and (
+            self.tariff.currency or self.tariff.peak_price_per_kw or self.tariff.peak_so_far_kw
+        ):
+            raise ValueError(
+                "a pump's tariff has prices only; the currency and the peak belong to the case's"
+            )
         if self.fixed_flow_m3h is not None:
+            if self.discrete_settings != (1.0,):
+                raise ValueError("a pump of fixed flow has one speed; give it a head curve")
             if self.efficiency_pct_by_flow_m3s or self.head_relative_sd or self.head_covariance:
                 raise ValueError(
                     "a pump of fixed flow has no head, so no efficiency and no head error; "
@@ -129,7 +180,7 @@ class Pump(Link):
                     "constant term first, such as [60, 0, -20]"
                 )
             self._check_covariance()
-        low, high = self.working_range_m3s
+        low, high = self.rated_range_m3s
         if low > high:
             raise ValueError(
                 f"no flow lies within the flow limits, on the falling head curve and at {LEAST_EFFICIENCY_PCT:g}% "
@@ -160,12 +211,21 @@ class Pump(Link):
         return shutoff, slope, curvature
 
     @property
-    def working_range_m3s(self) -> tuple[float, float]:
-        """Where the pump may run: within its limits, with a falling, positive head and some efficiency.
+    def discrete_settings(self) -> tuple[float, ...]:
+        spaced = _spaced(self.min_speed, self.max_speed, self.speed_settings)
+        return tuple(sorted({*spaced, 1.0})) if self.min_speed < 1 < self.max_speed else spaced
+
+    @property
+    def rated_range_m3s(self) -> tuple[float, float]:
+        """The flow / speed at which the pump may run: on a falling, positive head curve, with some efficiency,
+        and within its flow limits at some speed.
 
         On the rising part of a head curve a network can have several steady states.
         """
-        low, high = self.stated_range_m3s
+        low, high = (
+            limit / speed
+            for limit, speed in zip(self.stated_range_m3s, (self.max_speed, self.min_speed), strict=True)
+        )
         if self.fixed_flow_m3h is not None:
             return max(low, self.fixed_flow_m3h / 3600), min(high, self.fixed_flow_m3h / 3600)
         shutoff, slope, curvature = self.head_coefficients

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from forecasting.forecast import covariance_factor
-from formulations.arrays import Bools, Floats
+from formulations.arrays import Floats
 from formulations.pumping.dynamics import simulate
 from formulations.pumping.problem import Problem
 from formulations.pumping.uncertainty import Uncertainty
@@ -27,7 +27,7 @@ MOST_PATHS = 20_000
 MOST_PATH_VALUES = 10_000_000
 
 
-def _sensitivities(problem: Problem, uncertainty: Uncertainty, on: Bools) -> Floats:
+def _sensitivities(problem: Problem, uncertainty: Uncertainty, settings: Floats) -> Floats:
     """[G H]ᵀ by finite differences: a row an input, a column a (step, tank)."""
     flows = uncertainty.flows
     centre = np.r_[flows.mean, np.zeros(uncertainty.parameters)]
@@ -35,7 +35,7 @@ def _sensitivities(problem: Problem, uncertainty: Uncertainty, on: Bools) -> Flo
     inputs = np.vstack([centre, centre + np.diag(nudge)])
     batches = np.array_split(inputs, len(inputs) // uncertainty.batch_size + 1)
     scenarios = (uncertainty.scenarios(*np.hsplit(batch, [flows.mean.size])) for batch in batches)
-    volume_m3 = np.vstack([simulate(problem, on, batch).volume_m3 for batch in scenarios]).reshape(
+    volume_m3 = np.vstack([simulate(problem, settings, batch).volume_m3 for batch in scenarios]).reshape(
         len(inputs), -1
     )
     return np.asarray((volume_m3[1:] - volume_m3[0]) / nudge[:, None])
@@ -43,12 +43,12 @@ def _sensitivities(problem: Problem, uncertainty: Uncertainty, on: Bools) -> Flo
 
 class VolumeErrors:
     def __init__(
-        self, problem: Problem, uncertainty: Uncertainty, on: Bools, rng: np.random.Generator
+        self, problem: Problem, uncertainty: Uncertainty, settings: Floats, rng: np.random.Generator
     ) -> None:
         self._flows, self._rng = uncertainty.flows, rng
         self._shape = (2, problem.steps, problem.network.tanks)
         self._by_flow, self._by_parameter = np.vsplit(
-            _sensitivities(problem, uncertainty, on), [self._flows.mean.size]
+            _sensitivities(problem, uncertainty, settings), [self._flows.mean.size]
         )
         variance = ((self._flows.covariance @ self._by_flow) * self._by_flow).sum(axis=0)
         self.sd_m3: Floats = np.sqrt(np.maximum(variance, 0) + (self._by_parameter**2).sum(axis=0))

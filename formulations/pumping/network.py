@@ -1,11 +1,16 @@
 """A case's network as arrays, in metres, seconds and kilowatts.
 
-Nodes are numbered tanks, sources, junctions; links as in `Case.links`, pumps and then gates first. Every link obeys
+Nodes are numbered tanks, sources, junctions; links as in `Case.links`, those that a schedule sets first.
+Every link obeys
 
     head(from) - head(to) = offset + linear · x + quadratic · x|x|,    x = flow - shift,
 
 which rises with the flow. For a pump this is minus its head curve, from the curve's peak on.
+
+A schedule has a row of settings a step: 0 for off or shut, otherwise a relative speed or an opening.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -56,6 +61,15 @@ def _extrapolate(x: Floats, known_x: Floats, known_y: Floats) -> Floats:
     return np.asarray(np.interp(x, known_x, known_y) + beyond)
 
 
+class Tuning(NamedTuple):
+    """What a row of speeds and openings makes of the links."""
+
+    law_factors: Floats | None
+    """By (link, term of its law); None if all are 1."""
+    power_curves: Floats
+    flow_range_m3s: Floats
+
+
 class Network:
     def __init__(self, case: Case) -> None:
         links = case.links
@@ -71,10 +85,14 @@ class Network:
         self.one_way = np.array([isinstance(k, Valve) and k.kind == "check" for k in links])
         self.fixed_flow = np.array([isinstance(k, Pump) and k.fixed_flow_m3h is not None for k in links])
 
-        self.flow_range_m3s = np.array(
-            [k.working_range_m3s if isinstance(k, Pump) else k.stated_range_m3s for k in links]
+        self.stated_range_m3s = np.array([link.stated_range_m3s for link in links])
+        self.stated_range_m3s[self.one_way, 0] = np.maximum(self.stated_range_m3s[self.one_way, 0], 0)
+        self.rated_range_m3s = np.array([pump.rated_range_m3s for pump in case.pumps])
+        self.setting_range = np.array(
+            [(k.discrete_settings[0], k.discrete_settings[-1]) for k in case.switches]
         )
-        self.flow_range_m3s[self.one_way, 0] = np.maximum(self.flow_range_m3s[self.one_way, 0], 0)
+        self.adjustable = self.setting_range[:, 0] < self.setting_range[:, 1]
+        self.closable = np.arange(self.switches) < self.pumps + len(case.gates)
         self.least_head_m = np.full(self.nodes, -np.inf)
         for junction in case.junctions:
             if junction.min_pressure_m is not None:
@@ -88,23 +106,42 @@ class Network:
             curve = pump.efficiency_pct_by_flow_m3s or pump.power_kw_by_flow_m3s or ()
             row[: len(curve)] = curve
 
-        self._tables = [_storage_table(tank) for tank in case.tanks]
+        self.tariffs = list(dict.fromkeys(pump.tariff or case.tariff for pump in case.pumps))
+        self.tariff_of = np.array([self.tariffs.index(pump.tariff or case.tariff) for pump in case.pumps])
+
+        self.storage_tables = [_storage_table(tank) for tank in case.tanks]
         self._bottom_m = [tank.bottom_m for tank in case.tanks]
+
+    def tuned(self, settings: Floats) -> Tuning:
+        """Apply the affinity laws to the running pumps, and scale each throttle's loss by 1 / opening²."""
+        speed = np.where(settings[: self.pumps] > 0, settings[: self.pumps], 1.0)[:, None]
+        factors = np.ones(self.laws.shape)
+        factors[: self.pumps, [OFFSET, LINEAR, SHIFT]] = speed ** [2, 1, 1]
+        for valve in np.flatnonzero(~self.closable & (settings > 0)):
+            factors[valve, [LINEAR, QUADRATIC]] = (self.setting_range[valve, 1] / settings[valve]) ** 2
+        # The efficiency is η(q / s), and the power s³ · P(q / s).
+        curves = self.power_curves * speed ** (np.where(self.by_efficiency, 0.0, 3.0)[:, None] - np.arange(4))
+        flow_range_m3s, pumped_m3s = self.stated_range_m3s.copy(), speed * self.rated_range_m3s
+        flow_range_m3s[: self.pumps, 0] = np.maximum(flow_range_m3s[: self.pumps, 0], pumped_m3s[:, 0])
+        flow_range_m3s[: self.pumps, 1] = np.minimum(flow_range_m3s[: self.pumps, 1], pumped_m3s[:, 1])
+        return Tuning(None if (factors == 1).all() else factors, curves, flow_range_m3s)
 
     def volume_m3(self, level_m: Floats) -> Floats:
         """Convert levels, with tanks on the last axis."""
-        return np.stack([_extrapolate(level_m[..., k], *table) for k, table in enumerate(self._tables)], -1)
+        return np.stack(
+            [_extrapolate(level_m[..., k], *table) for k, table in enumerate(self.storage_tables)], -1
+        )
 
     def level_m(self, volume_m3: Floats) -> Floats:
         """Convert volumes, with tanks on the last axis. An overfull tank is shown as if its walls went on."""
         return np.stack(
-            [_extrapolate(volume_m3[..., k], *table[::-1]) for k, table in enumerate(self._tables)], -1
+            [_extrapolate(volume_m3[..., k], *table[::-1]) for k, table in enumerate(self.storage_tables)], -1
         )
 
     def fixed_heads_m(self, volume_m3: Floats, source_head_m: Floats) -> Floats:
         """The heads of tanks and sources, a row a state. An overfull or overdrawn tank has its rim's or floor's."""
         heads = np.empty((len(volume_m3), self.fixed_nodes))
         heads[:, self.tanks :] = source_head_m
-        for tank, (levels, volumes) in enumerate(self._tables):
+        for tank, (levels, volumes) in enumerate(self.storage_tables):
             heads[:, tank] = np.interp(volume_m3[:, tank], volumes, levels + self._bottom_m[tank])
         return heads

@@ -112,10 +112,11 @@ def solve_states(
     cut_off: Ints,
     one_way: Bools,
     flow_range_m3s: Floats,
+    power_curves: Floats,
     ends: Ints,
     least_head_m: Floats,
     by_efficiency: Bools,
-    power_curves: Floats,
+    tariff_of: Ints,
     laws: Floats,
     fixed_head_m: Floats,
     injection_m3s: Floats,
@@ -239,7 +240,7 @@ def solve_states(
                 curve = c[link, 0] + q * (c[link, 1] + q * (c[link, 2] + q * c[link, 3]))
                 if by_efficiency[link]:  # the clamps act only outside the working range
                     curve = max(-_loss(law, link, False, q)[0], 0.0) * max(q, 0.0) / max(curve, 1.0)
-                power_kw[state] += law[link, POWER_FACTOR] * curve
+                power_kw[state, tariff_of[link]] += law[link, POWER_FACTOR] * curve
                 if len(pump_power_kw):
                     pump_power_kw[state, link] = law[link, POWER_FACTOR] * curve
                 if np.isnan(head[start]):

@@ -3,18 +3,20 @@
 A pool's pumps take turns: the one that has rested longest starts, and the one that has run longest
 stops. That spreads starts evenly and makes every run and rest as long as it can be, so a series of
 counts can meet the pumps' own switching rules exactly when it meets them under this rotation.
+Those that run share one speed, and their own throttles one opening.
 """
 
+import itertools
 import math
 from collections import defaultdict, deque
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from formulations.arrays import Bools, Ints
+from formulations.arrays import Floats, Ints
 from formulations.pumping.case import Case
-from formulations.pumping.links import Link, Pump
+from formulations.pumping.links import Link, Pump, Valve
 from formulations.pumping.switching import SwitchingRule, rule_for
 
 MOST_TIMER_STATES = 20_000  # a pool with more is split, since the search lists them all
@@ -23,8 +25,24 @@ MOST_TIMER_STATES = 20_000  # a pool with more is split, since the search lists 
 @dataclass(frozen=True)
 class Pool:
     switches: tuple[int, ...]
-    """Identical pumps, those that are on at the start first; or one gate valve."""
+    """Identical pumps, those that are on at the start first; or their throttles; or one valve."""
+    ways: tuple[tuple[int, float], ...]
+    """How many are on, and the setting that those share."""
     initially_on: int = 0
+    branches: tuple[tuple[int, ...], ...] = ()
+    """For each pump, itself and the links in series with it, which are alike from pump to pump."""
+
+
+def _pool(case: Case, switches: Sequence[int]) -> Pool:
+    link = case.switches[switches[0]]
+    if _is_adjustable_valve(link):
+        return Pool(tuple(switches), tuple((len(switches), opening) for opening in link.discrete_settings))
+    counts = range(1, 1 if isinstance(link, Pump) and link.out_of_service is True else len(switches) + 1)
+    return Pool(tuple(switches), ((0, 0.0), *itertools.product(counts, link.discrete_settings)))
+
+
+def _is_adjustable_valve(link: Link) -> bool:
+    return isinstance(link, Valve) and link.min_opening is not None
 
 
 def timer_states(rule: SwitchingRule, step_s: float, steps: int) -> int:
@@ -44,50 +62,59 @@ def find_pools(case: Case, step_s: float, steps: int) -> list[Pool]:
         links_at[link.to_node].append(link)
     source_head = {source.id: source.head_m for source in case.sources}
     passive = {j.id for j in case.junctions if j.min_pressure_m is None} - {flow.node for flow in case.flows}
+    conditioned = {name for condition in case.rules.conditions for name in condition.weights}
 
-    def branch(link: Link, node: str) -> Hashable:
-        """The links in series beyond one end of a pump, and where they lead."""
-        chain = []
+    def branch(link: Link, node: str) -> tuple[Hashable, list[Link]]:
+        """What the links in series beyond one end of a pump are like and where they lead, and those links."""
+        chain, kinds = [], []
         while node in passive and len(links_at[node]) == 2:
             link = next(other for other in links_at[node] if other is not link)
-            if isinstance(link, Pump):
+            if isinstance(link, Pump) or link in case.gates:  # it would not take turns with the pump
                 break
-            chain.append((_without_names(link), link.from_node == node))
+            chain.append(link)
+            kinds.append((_without_names(link), link.from_node == node, link.id in conditioned and link.id))
             node = link.to_node if link.from_node == node else link.from_node
-        return tuple(chain), source_head.get(node, node)
+        return (tuple(kinds), source_head.get(node, node)), chain
 
-    groups = defaultdict(list)
+    groups, branches = defaultdict(list), []
+    number = {link.id: index for index, link in enumerate(case.links)}
     for index, pump in enumerate(case.pumps):
         # Rotation does not bring each pump back to where it began, which cyclic counting would need.
-        alone = case.rules.count_starts == "cyclic" and pump.max_starts is not None
-        pipework = branch(pump, pump.from_node), branch(pump, pump.to_node)
+        alone = case.rules.count_starts == "cyclic" and rule_for(case, [index]).counts_starts
+        (suction, before), (delivery, after) = branch(pump, pump.from_node), branch(pump, pump.to_node)
+        branches.append(tuple(number[link.id] for link in (pump, *before, *after)))
         roles = tuple(condition.weights.get(pump.id) for condition in case.rules.conditions)
         roles += tuple(pump.id in group.pumps for group in case.rules.groups)
-        groups[index if alone else (_without_names(pump), pump.initially_on is None, pipework, roles)].append(
-            index
-        )
+        likeness = _without_names(pump), pump.initially_on is None, suction, delivery, roles
+        groups[index if alone else likeness].append(index)
 
-    pools = []
+    pools, valves = [], {valve: [valve] for valve in range(len(case.pumps), len(case.switches))}
     for members in groups.values():
         small = timer_states(rule_for(case, members), step_s, steps) <= MOST_TIMER_STATES
         for pumps in [members] if small else [[index] for index in members]:
             on = [index for index in pumps if case.pumps[index].initially_on]
-            pools.append(Pool((*on, *(index for index in pumps if index not in on)), len(on)))
-    return pools + [Pool((gate,)) for gate in range(len(case.pumps), len(case.switches))]
+            pool = _pool(case, [*on, *(index for index in pumps if index not in on)])
+            pools.append(
+                replace(pool, initially_on=len(on), branches=tuple(branches[index] for index in pumps))
+            )
+            for first, *others in zip(*pools[-1].branches, strict=True):
+                if first in valves:
+                    valves[first] += [valve for other in others for valve in valves.pop(other)]
+    return pools + [_pool(case, members) for members in valves.values()]
 
 
-def assign_pumps(pools: Sequence[Pool], counts: Ints) -> Bools:
-    """Turn each step's count for each pool into a schedule of single pumps."""
-    on = np.zeros((len(counts), sum(len(pool.switches) for pool in pools)), bool)
-    for pool, pool_counts in zip(pools, counts.T, strict=True):
+def assign_pumps(pools: Sequence[Pool], counts: Ints, shared: Floats) -> Floats:
+    """Turn each step's count and shared setting for each pool into a schedule of single pumps and valves."""
+    settings = np.zeros((len(counts), sum(len(pool.switches) for pool in pools)))
+    for index, pool in enumerate(pools):
         running, resting = (
             deque(pool.switches[: pool.initially_on]),
             deque(pool.switches[pool.initially_on :]),
         )
-        for step, count in enumerate(pool_counts):
+        for step, count in enumerate(counts[:, index]):
             while len(running) < count:
                 running.append(resting.popleft())
             while len(running) > count:
                 resting.append(running.popleft())
-            on[step, list(running)] = True
-    return on
+            settings[step, list(running)] = shared[step, index]
+    return settings

@@ -1,9 +1,11 @@
 """The deterministic problem that every solver gets.
 
-minimise     Σ_t  price_t · Δt · power(on_t, V_t)
-subject to   V_{t+1} = V_t + Δt · inflow(on_t, V_t)       a steady state at the step's first levels
+minimise     Σ_t price_t · Δt · power(u_t, V_t)  +  the cost of starts  +  the charge on the peak power
+subject to   V_{t+1} = V_t + Δt · inflow(u_t, V_t)        a steady state at the step's first levels
              low_t ≤ V_{t+1} ≤ high_t                     tank limits less margins; the final-level rule
-             flow and pressure limits in each steady state, and the pumps' switching rules
+             flow and pressure limits in each steady state, and the pumps' switching rules and outages
+
+The settings u_t say which pumps run, and at what speed, and how far each valve is open.
 """
 
 import copy
@@ -21,10 +23,11 @@ from formulations.arrays import Bools, Floats, Ints
 from formulations.errors import InputError
 from formulations.pumping.case import Case
 from formulations.pumping.hydraulics import Zone, split_into_zones
+from formulations.pumping.links import Pump
 from formulations.pumping.network import Network
 from formulations.pumping.pools import assign_pumps, find_pools
 from formulations.pumping.switching import SwitchingRule, group_rules, rule_for
-from formulations.timeline import DAY_S, per_step, seconds_of_day
+from formulations.timeline import DAY_S, Horizon, per_step, seconds_of_day
 
 VOLUME_TOLERANCE_M3 = 1e-5
 MOST_ZONE_MODES = 4_096
@@ -37,15 +40,28 @@ class Modes:
     zone: Zone
     counts: Ints
     """Running pumps in each of the problem's pools; zero for those of other zones."""
-    on: Bools
-    """One choice of pumps and gates with those counts."""
+    shared: Floats
+    """Each pool's speed or opening, likewise."""
+    settings: Floats
+    """One choice of pumps and valves with those counts."""
 
     def __len__(self) -> int:
         return len(self.counts)
 
     def running(self, rule: SwitchingRule) -> Ints | None:
         """Each mode's count of a rule's pumps, or None if they belong to another zone."""
-        return self.on[:, list(rule.pumps)].sum(axis=1) if rule.pumps[0] in self.zone.switches else None
+        own = rule.pumps[0] in self.zone.switches
+        return (self.settings[:, list(rule.pumps)] > 0).sum(axis=1) if own else None
+
+
+def _in_service(pump: Pump, horizon: Horizon) -> Bools:
+    if isinstance(pump.out_of_service, bool):
+        return np.full(horizon.steps, not pump.out_of_service)
+    try:
+        out = [period.touches(horizon) for period in pump.out_of_service]
+    except InputError as error:
+        raise InputError(f'pumps["{pump.id}"].out_of_service: {error}') from None
+    return np.asarray(~np.reshape(out, (-1, horizon.steps)).any(axis=0))
 
 
 class Problem:
@@ -63,6 +79,14 @@ class Problem:
             -1, horizon.steps
         )
         self._price_per_kwh = case.tariff.prices_per_kwh(horizon)
+        self._prices_by_tariff = np.column_stack(
+            [tariff.prices_per_kwh(horizon) for tariff in network.tariffs]
+        )
+        self._in_service = np.ones((horizon.steps, network.switches), bool)
+        self._in_service[:, : network.pumps] = np.column_stack(
+            [_in_service(pump, horizon) for pump in case.pumps]
+        )
+        self.power_limit_kw = math.inf
         heads_m = [per_step(source.head_m, horizon) for source in case.sources]
         self._source_head_m = np.reshape(heads_m, (-1, horizon.steps)).T
 
@@ -91,7 +115,9 @@ class Problem:
         self.steps = len(self.step_s)
         self.case_step = boundaries_s[:-1] // self.case.horizon.step_s
         self.price_per_kwh = self._price_per_kwh[self.case_step]
-        self.cost_per_kw = self.price_per_kwh * self.step_s / 3600
+        self.cost_per_kw = self._prices_by_tariff[self.case_step] * self.step_s[:, None] / 3600
+        """By (step, tariff)."""
+        self.in_service = self._in_service[self.case_step]
         self.source_head_m = self._source_head_m[self.case_step]
         self.injection_m3s = self.injections_m3s(self.flow_m3h.T)[self.case_step]
 
@@ -143,11 +169,18 @@ class Problem:
         other._set_limits(margins_m3)
         return other
 
+    def with_power_limit(self, total_kw: float) -> Self:
+        """The problem with a limit on the pumps' total power, for the search alone."""
+        other = copy.copy(self)
+        other.power_limit_kw = total_kw
+        return other
+
     def with_modes(self, kept: Sequence[Ints]) -> Self:
         """The problem with only some of each zone's modes."""
         other = copy.copy(self)
         other.modes = [
-            Modes(m.zone, m.counts[rows], m.on[rows]) for m, rows in zip(self.modes, kept, strict=True)
+            Modes(m.zone, m.counts[rows], m.shared[rows], m.settings[rows])
+            for m, rows in zip(self.modes, kept, strict=True)
         ]
         return other
 
@@ -156,13 +189,24 @@ class Problem:
         """The ways to run the whole network at one step."""
         return math.prod(map(len, self.modes))
 
+    def available(self, settings: Floats) -> Bools:
+        """By (step, row of `settings`): whether all the pumps that it runs are in service."""
+        return np.asarray(~(~self.in_service @ (settings > 0).T))
+
     def distinct_steps(self, zone: Zone) -> tuple[Ints, Ints]:
-        """The steps at which a zone meets new demands or source heads, and which of those each step repeats.
+        """The steps at which a zone meets new demands, source heads or outages, and which of those each step repeats.
 
         The first step stands apart, since its levels are known.
         """
         heads_m = self.source_head_m[:, [node - self.network.tanks for node in zone.sources]]
-        inputs = np.column_stack([np.arange(self.steps) > 0, self.injection_m3s[:, zone.junctions], heads_m])
+        inputs = np.column_stack(
+            [
+                np.arange(self.steps) > 0,
+                self.injection_m3s[:, zone.junctions],
+                heads_m,
+                self.in_service[:, zone.switches],
+            ]
+        )
         _, steps, same_as = np.unique(inputs, axis=0, return_index=True, return_inverse=True)
         return steps, same_as.ravel()
 
@@ -173,27 +217,43 @@ class Problem:
 
     def _modes_of(self, zone: Zone) -> Modes:
         pools = [index for index, pool in enumerate(self.pools) if pool.switches[0] in zone.switches]
-        choices = [range(len(self.pools[index].switches) + 1) for index in pools]
+        choices = [self.pools[index].ways for index in pools]
         names = ", ".join(self.case.switches[switch].id for switch in zone.switches)
         if (total := math.prod(map(len, choices))) > MOST_ZONE_MODES:
             raise InputError(
                 f"{names} act on each other and can run in {total} ways; the limit is "
                 f"{MOST_ZONE_MODES}. Pumps count as one pool if their data and pipework are equal"
+                + ", and fewer speed_settings or opening_settings help"
+                * bool(self.network.adjustable[zone.switches].any())
             )
-        counts = np.zeros((total, len(self.pools)), np.int64)
-        counts[:, pools] = list(itertools.product(*choices))
-        on = np.vstack([assign_pumps(self.pools, row[None]) for row in counts])
-        allowed = [not self.network.logic.broken(row, zone.links) for row in on]
+        ways = np.zeros((total, len(self.pools), 2))
+        ways[:, pools] = np.reshape(list(itertools.product(*choices)), (total, len(pools), 2))
+        counts, shared = ways[..., 0].astype(np.int64), ways[..., 1]
+        settings = np.vstack([assign_pumps(self.pools, counts[[m]], shared[[m]]) for m in range(total)])
+        allowed = [not self.network.logic.broken(row > 0, zone.links) for row in settings]
         if not any(allowed):
             raise InputError(
                 f"rules.conditions: no state of {names or 'the valves'} meets them all; correct them"
             )
-        return Modes(zone, counts[allowed], on[allowed])
+        return Modes(zone, counts[allowed], shared[allowed], settings[allowed])
 
-    def schedule_of(self, chosen: Ints) -> Bools:
+    def schedule_of(self, chosen: Ints) -> Floats:
         """The schedule that runs zone z in mode chosen[t, z] at step t."""
-        counts = np.sum([modes.counts[column] for modes, column in zip(self.modes, chosen.T, strict=True)], 0)
-        return assign_pumps(self.pools, counts)
+        picks = list(zip(self.modes, chosen.T, strict=True))
+        counts = np.sum([modes.counts[column] for modes, column in picks], axis=0)
+        return assign_pumps(
+            self.pools, counts, np.sum([modes.shared[column] for modes, column in picks], axis=0)
+        )
+
+    def modes_of(self, settings: Floats) -> Ints:
+        """By (step, zone): the modes that are nearest to a schedule's counts, and then to its speeds and openings."""
+        counts = np.column_stack([(settings[:, list(pool.switches)] > 0).sum(axis=1) for pool in self.pools])
+        shared = np.column_stack([settings[:, list(pool.switches)].max(axis=1) for pool in self.pools])
+        distances = (
+            10 * np.abs(counts[:, None] - modes.counts) + np.abs(shared[:, None] - modes.shared)
+            for modes in self.modes
+        )
+        return np.column_stack([distance.sum(axis=2).argmin(axis=1) for distance in distances])
 
     @property
     def extreme_weights(self) -> Floats:

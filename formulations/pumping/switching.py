@@ -1,4 +1,4 @@
-"""Start limits and minimum run and rest times, as rules on a count of running pumps."""
+"""Start limits, start costs and minimum run and rest times, as rules on a count of running pumps."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -26,9 +26,14 @@ class SwitchingRule:
     """Whether starts are counted as if the horizon repeated."""
     min_run_s: float
     min_rest_s: float
+    cost_per_start: float
+
+    @property
+    def counts_starts(self) -> bool:
+        return self.max_starts is not None or self.cost_per_start > 0
 
     def binds(self, step_s: float) -> bool:
-        return self.max_starts is not None or max(self.min_run_s, self.min_rest_s) > step_s
+        return self.counts_starts or max(self.min_run_s, self.min_rest_s) > step_s
 
     def in_steps(self, step_s: float, steps: int) -> tuple[int, int]:
         """The least run and rest, in whole steps."""
@@ -65,6 +70,7 @@ def rule_for(case: Case, members: Sequence[int], group: PumpGroup | None = None)
         cyclic=case.rules.count_starts == "cyclic",
         min_run_s=60 * stated.min_run_minutes,
         min_rest_s=60 * stated.min_rest_minutes,
+        cost_per_start=0.0 if group else pumps[0].cost_per_start,
     )
 
 
@@ -76,6 +82,12 @@ def group_rules(case: Case) -> list[SwitchingRule]:
 def stated_rules(case: Case) -> list[SwitchingRule]:
     """Each pump's own rule, and each group's."""
     return [rule_for(case, [index]) for index in range(len(case.pumps))] + group_rules(case)
+
+
+def count_starts(case: Case, on: Bools) -> Ints:
+    """Each pump's starts."""
+    rules = (rule_for(case, [index]) for index in range(len(case.pumps)))
+    return np.array([rule.count_starts(on[:, rule.pumps[0]].astype(np.int64)) for rule in rules])
 
 
 def switching_faults(case: Case, on: Bools, boundaries_s: Ints, label: Callable[[int], str]) -> Iterator[str]:

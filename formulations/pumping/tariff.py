@@ -1,4 +1,4 @@
-"""Electricity prices: bands by the local clock, or a series."""
+"""Electricity prices: bands by the local clock, or a series, and a charge on the peak."""
 
 from typing import Self
 
@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import model_validator
 
 from formulations.arrays import Floats
-from formulations.schema import Model, Name, Number
+from formulations.schema import Model, Name, NonNegative, Number
 from formulations.timeline import Clock, Horizon, Series, per_step, seconds_of_day
 
 
@@ -21,6 +21,10 @@ class Tariff(Model):
     currency: Name | None = None
     bands: tuple[Band, ...] | None = None
     price_per_kwh: Series | None = None
+    peak_price_per_kw: NonNegative = 0.0
+    """Paid once, on the highest total power of any step."""
+    peak_so_far_kw: NonNegative = 0.0
+    """The billing period's peak before the start, which is paid for already."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -28,6 +32,9 @@ class Tariff(Model):
         if self.bands is not None and not 0 < len({band.start for band in self.bands}) == len(self.bands):
             raise ValueError("give at least one band, and each band its own start")
         return self
+
+    def peak_charge(self, peak_kw: Floats | float) -> Floats:
+        return np.asarray(self.peak_price_per_kw * np.maximum(peak_kw - self.peak_so_far_kw, 0))
 
     def prices_per_kwh(self, horizon: Horizon) -> Floats:
         """The mean price of each step."""

@@ -18,6 +18,21 @@ def print_json(content: dict[str, Any]) -> None:
     print(json.dumps(content, indent=1, allow_nan=False))
 
 
+def print_table(header: list[str], rows: list[list[str]], left: int) -> None:
+    """The first `left` columns are words, and the rest figures."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table, console = Table(box=box.SIMPLE_HEAD, pad_edge=False), Console()
+    for index, title in enumerate(header):
+        table.add_column(Text(title), justify="left" if index < left else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    (console if console.is_terminal else Console(width=160)).print(table)
+
+
 def tell(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 EXIT_CODES = {"infeasible": 3, "no_solution": 4}
 
 Out = Annotated[Path | None, Option(metavar="DIR", help="Write the result, tables, plot and report here.")]
+Scenarios = Annotated[int | None, Option(metavar="N", help="The sample size of scenarios and cvar.")]
 
 
 def _check_out(out: Path | None, inputs: list[Path]) -> None:
@@ -51,7 +52,10 @@ def _deliver(plan: "Plan", out: Path | None, as_json: bool) -> None:
 @with_case_flags
 def solve(
     flags: CaseFlags,
-    solver: Annotated[str, Option(metavar="NAME", help="bnb, published or milp.")] = "bnb",
+    solver: Annotated[
+        str,
+        Option(metavar="NAME", help="bnb, published, milp, minlp, nlp, scenarios; see `stochopt solvers`."),
+    ] = "bnb",
     time_limit: Annotated[float, Option(metavar="S", help="Seconds to search for.")] = 30.0,
     node_limit: Annotated[
         int | None, Option(metavar="N", help="Stop bnb after this many nodes, repeatably.")
@@ -59,6 +63,10 @@ def solve(
     off_grid: Annotated[
         bool, Option("--off-grid", help="Let pumps switch between steps, as a last stage.")
     ] = False,
+    polish: Annotated[
+        bool, Option("--polish", help="Tune speeds and openings with Ipopt afterwards.")
+    ] = False,
+    scenarios: Scenarios = None,
     no_level_extremes: Annotated[
         bool, Option("--no-level-extremes", help="Ignore the level extremes.")
     ] = False,
@@ -80,6 +88,8 @@ def solve(
             time_limit_s=time_limit,
             node_limit=node_limit,
             off_grid=off_grid,
+            polish=polish,
+            scenarios=scenarios,
             progress=progress,
             **arguments,
         )

@@ -1,4 +1,4 @@
-"""Schedules from files and tables: a row a step and a column a pump or gate.
+"""Schedules from files and tables: a row a step and a column a pump, gate or adjustable throttle.
 
 Rows with times between the case's steps are switches off the grid.
 """
@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from formulations.arrays import Bools, Ints
+from formulations.arrays import Floats, Ints
 from formulations.errors import InputError
 from formulations.pumping.case import Case
+from formulations.pumping.links import SETTING_DECIMALS, Link, Pump
 from formulations.timeline import DAY_S, Horizon, seconds_of_day
 from stochopt.io.numbers import read_numbers
 from stochopt.io.tables import Cells, folded, read_cells, spreadsheet_safe
@@ -29,7 +30,7 @@ def _columns_named(header: Sequence[str], name: str) -> list[int]:
 
 
 class Schedule(NamedTuple):
-    on: Bools
+    settings: Floats
     boundaries_s: Ints
     """From the start: the case's steps, and any switch times between them."""
     notes: list[str]
@@ -89,45 +90,60 @@ def _row_times(
     return order, elapsed_s.astype(np.int64), notes
 
 
+def _settings(table: Cells, cells: list[str], lines: list[int], link: Link, closable: bool) -> Floats:
+    cells = [_WORDS.get(cell.casefold(), cell).replace(",", ".") for cell in cells]
+    values = read_numbers(table, cells, lines, ".").round(SETTING_DECIMALS)
+    least, most = link.discrete_settings[0], link.discrete_settings[-1]
+    allowed = ((least <= values) & (values <= most)) | ((values == 0) & closable)
+    for row in np.flatnonzero(~allowed)[:1]:
+        if least == most:
+            fix = f"its speed is fixed, so write 0 or {most:g}" if isinstance(link, Pump) else "write 0 or 1"
+        else:
+            fix = f"write {'0 or a speed' if closable else 'an opening'} from {least:g} to {most:g}"
+        kind = "pump" if isinstance(link, Pump) else "valve"
+        raise InputError(f"{table.path}, line {lines[row]}: {kind} {link.id} has {cells[row]!r}; {fix}")
+    return values
+
+
 def _schedule(table: Cells, case: Case) -> Schedule:
     ids, path = [link.id for link in case.switches], table.path
+    closable = len(case.pumps) + len(case.gates)
     top = max(
         range(min(len(table.rows), 50)),
         key=lambda k: sum(bool(_columns_named(table.rows[k], name)) for name in ids),
     )
     header, lines = table.rows[top], table.lines[top + 1 :]
-    columns = []
-    for name in ids:
-        if len(found := _columns_named(header, name)) != 1:
+    columns, notes = {}, list(table.notes)
+    for index, name in enumerate(ids):
+        found = _columns_named(header, name)
+        if not found and index >= closable:
+            notes.append(f"The schedule has no column for the valve {name}, so that stays at its widest.")
+            continue
+        if len(found) != 1:
             raise InputError(
                 f"{path}, line {table.lines[top]}: {len(found) or 'no'} columns for pump {name}; "
                 f"give one for each of {', '.join(ids)}"
             )
-        columns.append(found[0])
+        columns[index] = found[0]
     if not case.horizon.steps <= len(lines) <= MOST_ROWS:
         raise InputError(
             f"{path}: {len(lines)} rows for the case's {case.horizon.steps} steps; give one a step"
         )
 
-    on = np.zeros((len(lines), len(ids)), bool)
-    for pump, column in enumerate(columns):
-        cells = [
-            _WORDS.get(cell.casefold(), cell).replace(",", ".") for cell in table.column(column, top + 1)
-        ]
-        values = read_numbers(table, cells, lines, ".")
-        for row in np.flatnonzero((values != 0) & (values != 1))[:1]:
-            raise InputError(
-                f"{path}, line {lines[row]}: pump {ids[pump]} has {cells[row]!r}; its speed is fixed, so write 0 or 1"
-            )
-        on[:, pump] = values == 1
+    settings = np.tile([link.discrete_settings[-1] for link in case.switches], (len(lines), 1))
+    for index, column in columns.items():
+        cells = table.column(column, top + 1)
+        settings[:, index] = _settings(table, cells, lines, case.switches[index], index < closable)
 
     others = [
-        k for k, name in enumerate(header) if k not in columns and (name or any(table.column(k, top + 1)))
+        k
+        for k, name in enumerate(header)
+        if k not in columns.values() and (name or any(table.column(k, top + 1)))
     ]
     timed = [k for k in others if folded(header[k]) == "time"] or [
         k for k in others if is_moment(table.column(k, top + 1)[0])
     ]
-    notes, horizon = list(table.notes), case.horizon
+    horizon = case.horizon
     if unused := [header[k] or f"column {k + 1}" for k in others if k not in timed[:1]]:
         notes.append(f"These columns of the schedule name no pump, and were not used: {', '.join(unused)}.")
     boundaries_s = np.arange(horizon.steps + 1) * horizon.step_s
@@ -137,20 +153,24 @@ def _schedule(table: Cells, case: Case) -> Schedule:
             raise InputError(
                 f"{path}: no row for {horizon.label(int(step))}; give one for each step of the case"
             )
-        return Schedule(on[order], np.r_[elapsed_s, boundaries_s[-1]], notes + time_notes)
+        return Schedule(settings[order], np.r_[elapsed_s, boundaries_s[-1]], notes + time_notes)
     if len(lines) > horizon.steps:
         raise InputError(
             f"{path}: {len(lines)} rows for the case's {horizon.steps} steps; give one a step, or times"
         )
     notes += ["The schedule's time column holds no times, so its rows were taken in order."] * bool(timed)
-    return Schedule(on, boundaries_s, notes)
+    return Schedule(settings, boundaries_s, notes)
 
 
-def read_schedule(path: str | PathLike[str], case: Case) -> Schedule:
-    return _schedule(read_cells(Path(path)), case)
+def read_schedule(source: pd.DataFrame | str | PathLike[str], case: Case) -> Schedule:
+    return (
+        _from_frame(source, case)
+        if isinstance(source, pd.DataFrame)
+        else _schedule(read_cells(Path(source)), case)
+    )
 
 
-def schedule_from_table(frame: pd.DataFrame, case: Case) -> Schedule:
+def _from_frame(frame: pd.DataFrame, case: Case) -> Schedule:
     if isinstance(frame.index, pd.DatetimeIndex) and "time" not in frame:
         frame = frame.rename_axis("time").reset_index()
     rows = [[str(cell) for cell in row] for row in [list(frame.columns), *frame.to_numpy(object).tolist()]]

@@ -37,9 +37,9 @@ def _draw_prices(axes: Axes, plan: Plan, edges: Floats) -> None:
 
 def _draw_pumps(axes: Axes, plan: Plan, edges: Floats) -> None:
     schedule = plan.schedule
-    for row, on in enumerate(schedule.to_numpy().T):
-        changes = edges[np.flatnonzero(np.diff(np.r_[0, on > 0, 0]))].reshape(-1, 2)
-        axes.broken_barh([(start, end - start) for start, end in changes], (row - 0.35, 0.7), color=PUMP)
+    for row, (link, settings) in enumerate(zip(plan.case.switches, schedule.to_numpy().T, strict=True)):
+        height = 0.7 * settings / link.discrete_settings[-1]  # a slower pump has a thinner bar
+        axes.stairs(row + 0.35 - height, edges, baseline=row + 0.35, fill=True, color=PUMP)
     axes.set_yticks(range(schedule.shape[1]), [plain(name) for name in schedule.columns])
     axes.set_ylim(schedule.shape[1] - 0.4, -0.6)
     axes.set_ylabel("Running")

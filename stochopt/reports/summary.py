@@ -14,7 +14,7 @@ _MEANING = {
 }
 
 
-def _probability(interval: Interval) -> str:
+def probability(interval: Interval) -> str:
     low = math.floor(interval.low * 1e4) / 1e4  # rounding up could show a miss as a pass
     return f"{interval.estimate:.4f} ({low:.4f} to {interval.high:.4f})"
 
@@ -27,18 +27,25 @@ def headline_figures(plan: Plan) -> list[tuple[str, str]]:
     rows = [("Status", _MEANING[plan.status] + by)]
     if plan.cost is not None:
         rows.append(("Cost", f"{money(plan.cost)} for {plan.energy_kwh:,.0f} kWh"))
+    if (parts := plan.cost_parts) and (parts["starts"] or plan.case.tariff.peak_price_per_kw):
+        peak = f"{parts['peak']:,.2f} for a peak of {plan.peak_kw:,.1f} kW"
+        rows.append(
+            ("Of which", f"{parts['energy']:,.2f} for energy, {parts['starts']:,.2f} for starts, {peak}")
+        )
     if plan.bound is not None:
         rows.append(
             ("Lower bound", money(plan.bound) + ("" if plan.gap is None else f" (gap {plan.gap:.2%})"))
         )
     if plan.approximate_bound is not None:
-        rows.append(("Approximate bound", f"{money(plan.approximate_bound)} (for the linear model only)"))
+        rows.append(
+            ("Approximate bound", f"{money(plan.approximate_bound)} (for the solver's own model only)")
+        )
     if found := plan.validation:
         cost = found.expected_cost
         rows += [
             (f"Holds at {found.alpha:g}", f"{'yes' if found.holds else 'NO'} ({found.risk})"),
-            ("Individual reliability", _probability(found.individual)),
-            ("Joint reliability", _probability(found.joint)),
+            ("Individual reliability", probability(found.individual)),
+            ("Joint reliability", probability(found.joint)),
             ("Expected cost", f"{money(cost.estimate)} ({cost.low:,.2f} to {cost.high:,.2f})"),
             ("Monte Carlo", f"{found.samples:,} samples, {100 * found.confidence:.4g}% intervals"),
         ]
@@ -56,7 +63,7 @@ def warnings_of(plan: Plan) -> list[str]:
             "Nothing was found, and nothing was proved. Raise the time limit, or try another solver."
         )
     if plan.validation and not plan.validation.holds:
-        reached = _probability(plan.validation.reliability)
+        reached = probability(plan.validation.reliability)
         warnings.append(f"This schedule does NOT hold at {plan.validation.alpha:g}: it reaches {reached}.")
     if plan.validation and (share := plan.validation.hydraulic_fault_share):
         warnings.append(
@@ -74,7 +81,10 @@ def step_rows(plan: Plan) -> tuple[list[str], list[list[str]]]:
     for title, flows in (("Inflow", case.inflows), ("Demand", case.demands)):
         if flows:
             columns[f"{title} m3/h"] = [f"{flow:,.0f}" for flow in steps[f"{title.lower()}_m3h"]]
-    columns["Running"] = [" ".join(schedule.columns[row > 0]) or "-" for row in schedule.to_numpy()]
+    columns["Running"] = [
+        " ".join(name + f"@{value:.3g}" * (value != 1) for name, value in row.items() if value) or "-"
+        for row in schedule.to_dict("records")
+    ]
     columns["Cost"] = [f"{cost + 0.0:,.2f}" for cost in steps["cost"]]
     for tank, level_m in plan.levels_m.items():
         columns[f"{tank} m, at end"] = [f"{level:.2f}" for level in level_m.iloc[1:]]

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import betaincinv, ndtri
 
-from formulations.arrays import Bools, Floats, Ints
+from formulations.arrays import Floats, Ints
 from formulations.compiled import in_parallel
 from formulations.errors import InputError
 from formulations.pumping.dynamics import simulate
@@ -97,7 +97,7 @@ class _Tally:
 def validate(
     problem: Problem,
     uncertainty: Uncertainty,
-    on: Bools,
+    settings: Floats,
     samples: int,
     seed: np.random.SeedSequence,
     confidence: float = CONFIDENCE,
@@ -107,7 +107,7 @@ def validate(
 
     def run(batch: int) -> _Tally:
         count = min(uncertainty.batch_size, samples - firsts[batch])
-        paths = simulate(problem, on, uncertainty.draw(count, np.random.default_rng(seeds[batch])))
+        paths = simulate(problem, settings, uncertainty.draw(count, np.random.default_rng(seeds[batch])))
         volume_m3 = paths.volume_m3
         crossed = np.stack([problem.min_m3 - volume_m3, volume_m3 - problem.max_m3]) > REPLAY_TOLERANCE_M3
         kept = volume_m3 if batch < BAND_BATCHES else volume_m3[:0].copy()

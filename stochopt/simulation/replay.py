@@ -18,8 +18,11 @@ REPLAY_TOLERANCE_M3 = 5 * VOLUME_TOLERANCE_M3
 
 @dataclass(frozen=True)
 class Replay:
-    on: Bools
+    settings: Floats
     cost: float
+    energy_cost: float
+    start_cost: float
+    peak_charge: float
     energy_kwh: float
     volume_m3: Floats
     """At the end of each step."""
@@ -28,24 +31,36 @@ class Replay:
     pump_power_kw: Floats
     violations: tuple[str, ...]
     """The first breach of each limit or rule of the case. Margins are not among them."""
+    faulty: Bools
+    """The steps that break a flow or pressure limit."""
     first_bad_step: int | None
     """Where a margin, level, flow or pressure limit is first broken."""
+
+    @property
+    def peak_kw(self) -> float:
+        return float(self.pump_power_kw.sum(axis=1).max())
 
     @property
     def acceptable(self) -> bool:
         return not self.violations and self.first_bad_step is None
 
 
-def hydraulic_faults(problem: Problem, on: Bools, states: States, row: int = 0) -> Iterator[tuple[str, str]]:
+def hydraulic_faults(
+    problem: Problem, settings: Floats, states: States, row: int = 0
+) -> Iterator[tuple[str, str]]:
     """What is wrong with one steady state, as (element, complaint)."""
     case, network = problem.case, problem.network
     flow_m3s, head_m = states.link_flow_m3s[row], states.node_head_m[row]
     if states.faults[row] & newton.CUT_OFF:
-        names = ", ".join(case.nodes[node].id for zone in problem.zones for node in zone.circuit(on).cut_off)
+        names = ", ".join(
+            case.nodes[node].id for zone in problem.zones for node in zone.circuit(settings).cut_off
+        )
         yield f"junction {names}", "has no open path to a tank or source"
-    _, flow_range_m3s = network.logic.valve_limits(on, network.one_way, network.flow_range_m3s)
+    _, flow_range_m3s = network.logic.valve_limits(
+        settings > 0, network.one_way, network.tuned(settings).flow_range_m3s
+    )
     for index, (link, (low, high)) in enumerate(zip(case.links, flow_range_m3s, strict=True)):
-        shut = index < len(on) and not on[index]
+        shut = index < len(settings) and not settings[index]
         if (
             not shut
             and not low - newton.FLOW_TOLERANCE_M3S <= flow_m3s[index] <= high + newton.FLOW_TOLERANCE_M3S
@@ -77,26 +92,44 @@ def _level_faults(problem: Problem, volume_m3: Floats) -> Iterator[str]:
             yield f"tank {tank.id} ends at {level[-1]:.3f} m; it should end at {high_m:g} m or below"
 
 
-def replay(problem: Problem, on: Bools) -> Replay:
-    run = simulate(problem, on, details=True)
+def _setting_faults(problem: Problem, settings: Floats) -> Iterator[str]:
+    network = problem.network
+    for index, (link, (least, most)) in enumerate(
+        zip(problem.case.switches, network.setting_range, strict=True)
+    ):
+        column = settings[:, index]
+        for step in np.flatnonzero((column > 0) & ~problem.in_service[:, index])[:1].tolist():
+            yield f"pump {link.id} runs at {problem.label(step)}, when it is out of service"
+        allowed = ((least <= column) & (column <= most)) | ((column == 0) & network.closable[index])
+        for step in np.flatnonzero(~allowed)[:1].tolist():
+            yield f"{link.id} is set to {column[step]:g} at {problem.label(step)}; its range is {least:g} to {most:g}"
+
+
+def replay(problem: Problem, settings: Floats) -> Replay:
+    """Run a schedule, given by (step, pump or valve of `case.switches`), at the mean flows."""
+    settings = np.asarray(settings, float)
+    run = simulate(problem, settings, details=True)
     volume_m3 = run.volume_m3[0]
     bad = (
         np.maximum(problem.low_m3 - volume_m3, volume_m3 - problem.high_m3).max(axis=1) > REPLAY_TOLERANCE_M3
     )
     hydraulic: dict[str, str] = {}
     for step, states in enumerate(run.states):
-        for condition in problem.network.logic.broken(on[step]):
+        for condition in problem.network.logic.broken(settings[step] > 0):
             hydraulic.setdefault(
                 str(condition), f"at {problem.label(step)}, the condition {condition} is not met"
             )
         if states.faults[0]:
             bad[step] = True
-            for element, complaint in hydraulic_faults(problem, on[step], states):
+            for element, complaint in hydraulic_faults(problem, settings[step], states):
                 hydraulic.setdefault(element, f"at {problem.label(step)}, {element} {complaint}")
     pump_power_kw = np.vstack([states.pump_power_kw for states in run.states])
     return Replay(
-        on=on,
+        settings=settings,
         cost=float(run.cost[0]),
+        energy_cost=float(run.energy_cost[0]),
+        start_cost=run.start_cost,
+        peak_charge=float(run.peak_charge[0]),
         energy_kwh=float(pump_power_kw.sum(axis=1) @ problem.step_s / 3600),
         volume_m3=volume_m3,
         link_flow_m3h=3600 * np.vstack([states.link_flow_m3s for states in run.states]),
@@ -105,7 +138,9 @@ def replay(problem: Problem, on: Bools) -> Replay:
         violations=(
             *_level_faults(problem, volume_m3),
             *hydraulic.values(),
-            *switching_faults(problem.case, on, problem.boundaries_s, problem.label),
+            *_setting_faults(problem, settings),
+            *switching_faults(problem.case, settings > 0, problem.boundaries_s, problem.label),
         ),
+        faulty=np.array([states.faults[0] > 0 for states in run.states]),
         first_bad_step=int(bad.argmax()) if bad.any() else None,
     )

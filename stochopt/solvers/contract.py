@@ -2,36 +2,92 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Set
+from dataclasses import dataclass, replace
 
-from formulations.arrays import Bools, Ints
+import numpy as np
+
+from formulations.arrays import Floats, Ints
+from formulations.pumping.features import features_of
 from formulations.pumping.problem import Problem
+from formulations.pumping.sampled import Sample
 from stochopt.budget import Budget
+from stochopt.simulation.replay import replay
 
 OPTIMALITY_GAP = 1e-4
 
 
 @dataclass(frozen=True)
 class Solution:
-    on: Bools | None
-    """The best schedule found, by (step, pump). It must meet every limit on the nonlinear hydraulics."""
+    settings: Floats | None
+    """The best schedule found, by (step, pump or valve of `case.switches`): 0 for off, else a speed or opening."""
     bound: float = -math.inf
     """A proved lower bound on the cost of the nonlinear problem. Infinity proves it infeasible."""
-    approximate_bound: float | None = None
+    approximate_bound: float = -math.inf
     """A bound that holds only for the solver's own approximation."""
     notes: tuple[str, ...] = ()
     boundaries_s: Ints | None = None
-    """Where the rows of `on` begin and end, if not at the problem's own steps."""
+    """Where the rows of `settings` begin and end, if not at the problem's own steps."""
+
+    def noting(self, *notes: str) -> "Solution":
+        return replace(self, notes=(*self.notes, *notes))
+
+    def unproved(self) -> "Solution":
+        """The same, for a problem that differs from the one that was solved."""
+        return replace(self, bound=-math.inf, approximate_bound=max(self.bound, self.approximate_bound))
 
 
 class Solver(ABC):
+    features: Set[str] = frozenset()
+    """Which of FEATURES it takes. A case that has any other is refused before the solver starts."""
+
     def unsupported(self, problem: Problem) -> str | None:
-        """Why the solver cannot take this problem, if it cannot."""
+        """Why the solver cannot take this problem for some other reason, such as its size."""
         return None
 
     @abstractmethod
     def solve(self, problem: Problem, budget: Budget) -> Solution:
         """Return the best found once `budget.spent` turns true."""
+
+
+class SamplingSolver(Solver):
+    """Under uncertainty it gets a sample of scenarios in place of level margins."""
+
+    cvar = False
+
+    @abstractmethod
+    def solve_sampled(self, problem: Problem, sample: Sample, budget: Budget) -> Solution: ...
+
+
+def schedule_fault(problem: Problem, solution: Solution) -> str | None:
+    """Why the evaluator does not accept a solver's schedule, if it does not."""
+    if solution.boundaries_s is not None:
+        problem = problem.retimed(solution.boundaries_s)
+    settings, shape = np.asarray(solution.settings, float), (problem.steps, problem.network.switches)
+    if settings.shape != shape or not np.isfinite(settings).all() or (settings < 0).any():
+        return f"the schedule should be a {shape[0]} × {shape[1]} array of numbers from 0 up; its shape is {settings.shape}"
+    run = replay(problem, settings)
+    return (
+        None
+        if run.acceptable
+        else f"the schedule breaks a limit: {next(iter(run.violations), 'a level margin')}"
+    )
+
+
+def refusal(solver: Solver, problem: Problem) -> str | None:
+    """Why a solver cannot take a problem, if it cannot."""
+    if missing := [feature for feature in features_of(problem) if feature not in solver.features]:
+        return f"it takes no {' and no '.join(missing)}"
+    return solver.unsupported(problem)
+
+
+def among_discrete_settings(problem: Problem, solution: Solution) -> Solution:
+    """What was proved for a few speeds and openings is not proved for those between."""
+    if not problem.network.adjustable.any():
+        return solution
+    return solution.unproved().noting(
+        "Only some speeds and openings were tried, so nothing is proved; --polish tunes them freely."
+    )
 
 
 def relative_gap(cost: float, bound: float) -> float:

@@ -28,7 +28,7 @@ class OffGrid(Solver):
     """Solves on the grid and moves the switch times. Moving adds no runs, so `bnb` also searches a finer grid."""
 
     def __init__(self, on_grid: Solver) -> None:
-        self._on_grid = on_grid
+        self._on_grid, self.features = on_grid, on_grid.features
 
     def unsupported(self, problem: Problem) -> str | None:
         return self._on_grid.unsupported(problem)
@@ -37,17 +37,19 @@ class OffGrid(Solver):
         finer = _finer(problem) if isinstance(self._on_grid, BranchAndBound) else None
         finer = None if finer is None or self._on_grid.unsupported(finer) else finer
         first = self._on_grid.solve(problem, budget.share(0.2 if finer else 0.7))
-        grids = [(problem, first.on)]
+        grids = [(problem, first.settings)]
         if finer:
-            grids.append((finer, self._on_grid.solve(finer, budget.share(0.8)).on))
+            grids.append((finer, self._on_grid.solve(finer, budget.share(0.8)).settings))
         starts = [
-            (grid, Timed(grid.boundaries_s, on, replay(grid, on).cost))
-            for grid, on in grids
-            if on is not None
+            (grid, Timed(grid.boundaries_s, settings, replay(grid, settings).cost))
+            for grid, settings in grids
+            if settings is not None
         ]
         if not starts:  # a proof for the grid says nothing of the times between
             return Solution(None, notes=first.notes)
         best = move_switch_times(*min(starts, key=lambda start: start[1].cost), budget)
-        on_grid = "none was found" if first.on is None else f"the best found costs {starts[0][1].cost:,.2f}"
+        on_grid = (
+            "none was found" if first.settings is None else f"the best found costs {starts[0][1].cost:,.2f}"
+        )
         note = f"Switch times are free, so no bound applies. With switches only between steps, {on_grid}."
-        return Solution(best.on, notes=(*first.notes, note), boundaries_s=best.boundaries_s)
+        return Solution(best.settings, notes=(*first.notes, note), boundaries_s=best.boundaries_s)

@@ -32,7 +32,7 @@ NUDGE = 1e-4
 @dataclass(frozen=True)
 class Timed:
     boundaries_s: Ints
-    on: Bools
+    settings: Floats
     cost: float
 
 
@@ -43,22 +43,24 @@ class _Intervals:
     boundaries_s: Ints
     movable: Bools
     step: Ints
-    on: Bools
+    settings: Floats
 
 
 def _one_change_at_a_time(
-    problem: Problem, boundaries_s: Ints, on: Bools, rng: np.random.Generator
+    problem: Problem, boundaries_s: Ints, settings: Floats, rng: np.random.Generator
 ) -> _Intervals:
-    rows, switches = np.nonzero(on[1:] != on[:-1])
+    rows, switches = np.nonzero(settings[1:] != settings[:-1])
     times_s = np.r_[boundaries_s[rows + 1], problem.boundaries_s[1:-1]]
+    values = np.r_[settings[rows + 1, switches], np.zeros(problem.steps - 1)]
     switches = np.r_[switches, np.full(problem.steps - 1, -1)]
     order = np.lexsort([rng.random(len(times_s)), times_s])
-    flips = np.equal.outer(np.r_[-1, switches[order]], np.arange(on.shape[1]))
+    changes = np.equal.outer(np.r_[-1, switches[order]], np.arange(settings.shape[1]))
+    latest = np.maximum.accumulate(changes * np.arange(len(changes))[:, None])
     return _Intervals(
         np.r_[0, times_s[order], boundaries_s[-1]],
         np.r_[False, switches[order] >= 0, False],
         np.r_[0, np.cumsum(switches[order] < 0)],
-        on[0] ^ np.logical_xor.accumulate(flips),
+        np.where(latest > 0, values[order][latest - 1], settings[0]) if len(order) else settings,
     )
 
 
@@ -67,22 +69,26 @@ def _linearised(problem: Problem, intervals: _Intervals) -> tuple[Floats, Floats
     network, range_m3 = problem.network, problem.max_m3 - problem.min_m3
     volume_m3, nudges_m3 = problem.initial_m3, NUDGE * np.vstack([np.zeros(network.tanks), np.diag(range_m3)])
     fills, rates, allowed = [], [], []
-    for step, on, duration_s in zip(
-        intervals.step, intervals.on, np.diff(intervals.boundaries_s), strict=True
+    for step, settings, duration_s in zip(
+        intervals.step, intervals.settings, np.diff(intervals.boundaries_s), strict=True
     ):
         # Nudged towards the middle, since a head stops rising at the rim.
         sign = np.where(2 * volume_m3 > problem.min_m3 + problem.max_m3, -1, 1)
         heads_m = network.fixed_heads_m(volume_m3 + sign * nudges_m3, problem.source_head_m[step])
         states = States.blank(network, len(heads_m))
         for zone in problem.zones:
-            zone.solve(on, heads_m, problem.injection_m3s[step : step + 1], states)
+            zone.solve(settings, heads_m, problem.injection_m3s[step : step + 1], states)
         inflow_m3s = states.tank_inflow_m3s + problem.injection_m3s[step, : network.tanks]
-        rate = np.column_stack([inflow_m3s / range_m3, states.power_kw * problem.price_per_kwh[step] / 3600])
+        rate = np.column_stack(
+            [inflow_m3s / range_m3, states.power_kw @ problem.cost_per_kw[step] / problem.step_s[step]]
+        )
         rate[1:] = (rate[1:] - rate[0]) / (NUDGE * sign[:, None])
         volume_m3 = volume_m3 + duration_s * inflow_m3s[0]
         fills.append((volume_m3 - problem.min_m3) / range_m3)
         rates.append(rate)
-        allowed.append(not states.faults[0] and not network.logic.broken(on))
+        works = not states.faults[0] and problem.in_service[step, settings > 0].all()
+        within_peak = duration_s > 0 or states.power_kw[0].sum() <= problem.power_limit_kw
+        allowed.append(works and within_peak and not network.logic.broken(settings > 0))
     return np.array(fills), np.array(rates)[:, 0], np.array(rates)[:, 1:], np.array(allowed)
 
 
@@ -116,7 +122,7 @@ def _moved(problem: Problem, intervals: _Intervals, radius_s: float, budget: Bud
 
     spans = [(j, j + 1, 0.0, np.inf if may_last else 0.0) for j, may_last in enumerate(allowed)]
     for rule in stated_rules(problem.case):
-        for first, end, running in rule.spells(intervals.on[:, list(rule.pumps)].sum(axis=1)):
+        for first, end, running in rule.spells((intervals.settings[:, list(rule.pumps)] > 0).sum(axis=1)):
             if least_s := rule.min_run_s if running else rule.min_rest_s:
                 spans.append((first, end, np.ceil(least_s), np.inf))
     firsts, ends, least, most = np.array(spans).T
@@ -140,18 +146,21 @@ def _moved(problem: Problem, intervals: _Intervals, radius_s: float, budget: Bud
 def move_switch_times(problem: Problem, start: Timed, budget: Budget) -> Timed:
     """The cheapest schedule found that the evaluator accepts; `start` itself if there is none better."""
     best, rng = start, np.random.default_rng(0)
+    if problem.case.tariff.peak_price_per_kw:  # two runs must not come to overlap, and so raise the peak
+        peak_kw = replay(problem.retimed(start.boundaries_s), start.settings).peak_kw
+        problem = problem.with_power_limit(max(peak_kw, problem.case.tariff.peak_so_far_kw))
     with suppress(OutOfBudget):
         for _ in range(MOST_CYCLES):
-            before, boundaries_s, on = best.cost, best.boundaries_s, best.on
+            before, boundaries_s, settings = best.cost, best.boundaries_s, best.settings
             for radius_s in np.geomspace(max(problem.step_s[0] / 2, LAST_RADIUS_S), LAST_RADIUS_S, ROUNDS):
-                intervals = _one_change_at_a_time(problem, boundaries_s, on, rng)
+                intervals = _one_change_at_a_time(problem, boundaries_s, settings, rng)
                 if (times_s := _moved(problem, intervals, radius_s, budget)) is None:
                     continue
-                boundaries_s, on = np.unique(times_s), intervals.on[np.diff(times_s) > 0]
+                boundaries_s, settings = np.unique(times_s), intervals.settings[np.diff(times_s) > 0]
                 if radius_s < 10 * LAST_RADIUS_S:  # longer moves leave errors that break some limit
-                    run = replay(problem.retimed(boundaries_s), on)
+                    run = replay(problem.retimed(boundaries_s), settings)
                     if run.acceptable and run.cost < best.cost:
-                        best = Timed(boundaries_s, on, run.cost)
+                        best = Timed(boundaries_s, settings, run.cost)
                         budget.progress(f"Moving switch times: cost {best.cost:,.2f}")
             if before < start.cost and before - best.cost < 1e-4 * abs(before):
                 break

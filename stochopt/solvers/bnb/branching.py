@@ -14,10 +14,13 @@ def branch(
     switches: NDArray[np.int16],
     zone_start: Ints,
     inflow_m3: Floats,
-    mode_cost: Floats,
+    power_kw: Floats,
+    cost_per_kw: Floats,
+    power_limit_kw: float,
     faults: NDArray[np.uint8],
     counts: Ints,
     moves: Ints,
+    move_costs: Floats,
     max_starts: Ints,
     last_step: bool,
     low_m3: Floats,
@@ -29,7 +32,7 @@ def branch(
 ) -> int:
     """Write each choice of one mode a zone that keeps the rules and limits, and return how many there are.
 
-    Zone z has the modes zone_start[z] to zone_start[z + 1]; `inflow_m3`, `mode_cost` and `faults` are
+    Zone z has the modes zone_start[z] to zone_start[z + 1]; `inflow_m3`, `power_kw` and `faults` are
     indexed by (mode, node). `switches` holds each rule's timer state and then each rule's starts. A
     child's origin is its parent's row and its modes as one mixed-radix number.
     """
@@ -38,18 +41,25 @@ def branch(
     after = np.empty((modes, 2 * rules), np.int16)
     position = np.empty(zones, np.int64)
     partial_m3, partial_cost = np.empty((zones + 1, tanks)), np.empty(zones + 1)
+    mode_cost, mode_kw = np.empty(modes), np.empty(modes)
     children = 0
     for node in range(len(cost)):
         for zone in range(zones):
             allowed_end[zone] = zone_start[zone]
             for mode in range(zone_start[zone], zone_start[zone + 1]):
                 legal = faults[mode, node] == 0
+                mode_cost[mode] = mode_kw[mode] = 0.0
+                for tariff in range(len(cost_per_kw)):
+                    mode_cost[mode] += cost_per_kw[tariff] * power_kw[mode, node, tariff]
+                    mode_kw[mode] += power_kw[mode, node, tariff]
                 for rule in range(rules):
                     count, state = counts[mode, rule], switches[node, rule]
                     after[mode, rule] = after[mode, rules + rule] = 0
                     if count >= 0:
                         starts = switches[node, rules + rule] + moves[rule, state, count, 1]
                         starts += moves[rule, state, count, 2] if last_step else 0
+                        mode_cost[mode] += move_costs[rule, state, count, 0]
+                        mode_cost[mode] += move_costs[rule, state, count, 1] if last_step else 0.0
                         legal &= moves[rule, state, count, 0] >= 0 and starts <= max_starts[rule]
                         after[mode, rule], after[mode, rules + rule] = moves[rule, state, count, 0], starts
                 if legal:
@@ -66,7 +76,7 @@ def branch(
                 zone -= 1
                 continue
             mode, within = allowed[position[zone]], True
-            partial_cost[zone + 1] = partial_cost[zone] + mode_cost[mode, node]
+            partial_cost[zone + 1] = partial_cost[zone] + mode_cost[mode]
             for tank in range(tanks):
                 volume = partial_m3[zone + 1, tank] = partial_m3[zone, tank] + inflow_m3[mode, node, tank]
                 within &= low_m3[zone, tank] <= volume <= high_m3[zone, tank]
@@ -75,6 +85,11 @@ def branch(
             if zone + 1 < zones:
                 zone += 1
                 position[zone] = zone_start[zone] - 1
+                continue
+            total_kw = 0.0
+            for z in range(zones):
+                total_kw += mode_kw[allowed[position[z]]]
+            if total_kw > power_limit_kw:
                 continue
             for tank in range(tanks):
                 child_volume_m3[children, tank] = partial_m3[zones, tank]

@@ -132,6 +132,7 @@ class CellBound:
         direct_m3s = problem.injection_m3s[step, :tanks]
         cost = np.full((1, len(blocks)), -step_s * value @ direct_m3s)
         inflow_m3s = np.broadcast_to(direct_m3s[:, None], (1, len(blocks), tanks, 2))
+        least_kw = np.zeros_like(cost)
         for z, zone in enumerate(problem.zones):
             found = self._enclosure(z, step, wanted)
             prices = step_s * split_prices(value[None, zone.tanks])[0][0]
@@ -145,6 +146,10 @@ class CellBound:
             own_m3s[:, :, zone.tanks, 0] = found.least_inflow_m3s[..., :-1]
             own_m3s[:, :, zone.tanks, 1] = found.most_inflow_m3s[..., :-1]
             inflow_m3s = (inflow_m3s[:, None] + own_m3s).reshape(*cost.shape, tanks, 2)
+            if problem.power_limit_kw < np.inf:
+                least_kw = (least_kw[:, None] + found.least_power_kw.sum(axis=-1)).reshape(cost.shape)
+        if problem.power_limit_kw < np.inf:
+            cost[least_kw > problem.power_limit_kw] = np.inf
         far = (self._blocks * self._stride).max() + 1
         cells = (inflow_m3s * (step_s / self._cell_m3)[:, None]).clip(-far, far)
         shifts = np.zeros((*cost.shape, 2, 2), np.int32)

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from formulations.arrays import Bools, Floats, Ints
+from formulations.arrays import Floats, Ints
 from formulations.pumping.problem import Problem
 from stochopt.solvers.bnb.merging import best_of_each_kind, mark_champions
 from stochopt.solvers.bnb.tree import Nodes, Tree, joined
@@ -22,7 +22,7 @@ NODES_A_CELL = 2.5
 
 @dataclass(frozen=True)
 class Found:
-    on: Bools | None = None
+    settings: Floats | None = None
     cost: float = math.inf
     bound: float = -math.inf
 

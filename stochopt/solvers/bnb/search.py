@@ -3,10 +3,8 @@
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
 from formulations.pumping.dynamics import simulate
-from formulations.pumping.enclosure import most_power_kw
+from formulations.pumping.enclosure import pump_power_ranges_kw
 from formulations.pumping.problem import Problem
 from stochopt.budget import Budget
 from stochopt.solvers.bnb.bounds import bounds_for
@@ -34,31 +32,42 @@ def _widths(tree: Tree) -> Iterator[int]:
 
 
 class Search:
-    def __init__(self, problem: Problem, budget: Budget) -> None:
-        self._problem, self._budget = problem, budget
+    """Its costs leave out the peak charge."""
+
+    def __init__(
+        self, problem: Problem, budget: Budget, gap: float = OPTIMALITY_GAP, quiet: bool = False
+    ) -> None:
+        self._problem, self._budget, self._gap, self._quiet = problem, budget, gap, quiet
         self.best, self.lower = Found(), -math.inf
         self._guide: tuple[Problem, CostToGo] | None = None
-        self._dearest = float(np.maximum(problem.cost_per_kw, 0).sum()) * most_power_kw(problem)
+        pump_prices = problem.cost_per_kw[:, problem.network.tariff_of, None]
+        self._dearest = float((pump_prices * pump_power_ranges_kw(problem)).max(axis=2).sum())
+        self._dearest += problem.steps * sum(pump.cost_per_start for pump in problem.case.pumps)
 
     @property
     def closed(self) -> bool:
-        if self.best.on is None:
+        if self.best.settings is None:
             return self.lower == math.inf
-        return relative_gap(self.best.cost, self.lower) <= OPTIMALITY_GAP
+        return relative_gap(self.best.cost, self.lower) <= self._gap
 
     def _note(self, found: Found, proves: bool = True) -> None:
-        self.best = min(self.best, found, key=lambda candidate: candidate.cost)
+        if found.cost < self.best.cost:
+            self.best = found
+            if not self._quiet:
+                self._budget.found(found.cost)
         if proves:  # a bound above the cost of running everything leaves no schedule at all
             bound = math.inf if found.bound > 1.001 * self._dearest + 1e-6 else found.bound
             self.lower = min(max(self.lower, bound), self.best.cost)
-        best = f"cost {self.best.cost:,.2f}" if self.best.on is not None else "no schedule yet"
-        self._budget.progress(f"Searching: {best}, bound {self.lower:,.2f}")
+        best = f"cost {self.best.cost:,.2f}" if self.best.settings is not None else "no schedule yet"
+        if not self._quiet:
+            self._budget.progress(f"Searching: {best}, bound {self.lower:,.2f}")
 
     def _short_of_starts(self) -> bool:
         """Whether start limits seem to bind: no schedule has been found, or the best uses up some limit."""
-        on = self.best.on
+        settings = self.best.settings
         return any(
-            on is None or rule.count_starts(on[:, list(rule.pumps)].sum(axis=1)) == rule.max_starts
+            settings is None
+            or rule.count_starts((settings[:, list(rule.pumps)] > 0).sum(axis=1)) == rule.max_starts
             for rule in self._problem.switching_rules
             if rule.max_starts is not None
         )
@@ -83,7 +92,7 @@ class Search:
             )  # that kind of bound ignores start limits
             yield
             if whole:
-                slack = 0.0 if self.best.on is None else 0.1 * OPTIMALITY_GAP * abs(self.best.cost)
+                slack = 0.0 if self.best.settings is None else 0.1 * self._gap * abs(self.best.cost)
                 self._note(proof_pass(tree, bound, self.best.cost - slack, width))
                 yield
 
@@ -101,15 +110,18 @@ class Search:
         if problem.choices <= MOST_CHOICES:
             yield from self._passes(problem)
 
-    def run(self, first_only: bool = False) -> None:
-        """Go on until the gap closes, the widths that fit in memory are used up, or OutOfBudget is raised."""
-        for _ in self._work():
-            if self.closed or (first_only and self.best.on is not None):
-                return
+    def run(self, rounds: float = math.inf, first_only: bool = False) -> bool:
+        """Go on for that many rounds, or until OutOfBudget is raised. Returns whether no more can be done."""
+        for piece, _ in enumerate(self._work(), 1):
+            if self.closed:
+                break
+            if piece >= 3 * rounds or (first_only and self.best.settings is not None):
+                return False
+        return True
 
     def improve_extremes(self, budget: Budget) -> None:
-        weights, on = self._problem.extreme_weights, self.best.on
-        if on is None or self._guide is None or not weights.any():
+        weights, settings = self._problem.extreme_weights, self.best.settings
+        if settings is None or self._guide is None or not weights.any():
             return
         problem, bound = self._guide
         allowed = (
@@ -117,5 +129,5 @@ class Search:
         )
         tree = Tree(problem, budget)
         found, score = extremes_pass(tree, bound, allowed, width=next(_widths(tree)), cells=500)
-        if score < (simulate(problem, on).volume_m3[0] * weights).sum() - 1e-9:
+        if score < (simulate(problem, settings).volume_m3[0] * weights).sum() - 1e-9:
             self.best = found

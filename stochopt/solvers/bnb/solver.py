@@ -3,17 +3,23 @@
 import math
 from contextlib import suppress
 
+from formulations.pumping.features import FEATURES
 from formulations.pumping.pools import MOST_TIMER_STATES, timer_states
 from formulations.pumping.problem import Problem
 from stochopt.budget import Budget, OutOfBudget
+from stochopt.solvers.bnb.peaks import PeakSearch
 from stochopt.solvers.bnb.search import Search
-from stochopt.solvers.contract import Solution, Solver
+from stochopt.solvers.contract import Solution, Solver, among_discrete_settings
 
 MOST_ZONE_TANKS = 12  # an enclosure visits every corner of their levels
 MOST_PUMPED_ZONES = 14  # a node has a child for every mix of their modes
 
 
 class BranchAndBound(Solver):
+    """Time-ordered branch-and-bound on the nonlinear hydraulics."""
+
+    features = FEATURES
+
     def unsupported(self, problem: Problem) -> str | None:
         if (tanks := max(len(zone.tanks) for zone in problem.zones)) > MOST_ZONE_TANKS:
             return f"{tanks} tanks float on one zone, and its limit is {MOST_ZONE_TANKS}"
@@ -27,19 +33,21 @@ class BranchAndBound(Solver):
         return None
 
     def solve(self, problem: Problem, budget: Budget) -> Solution:
-        search = Search(problem, budget.share(0.9 if problem.extreme_weights.any() else 1))
+        kind = PeakSearch if problem.case.tariff.peak_price_per_kw else Search
+        search = kind(problem, budget.share(0.9 if problem.extreme_weights.any() else 1))
         with suppress(OutOfBudget):
             search.run()
+        lower = search.lower
         with suppress(OutOfBudget):
             search.improve_extremes(budget.afresh())
-        return Solution(search.best.on, search.lower)
+        return among_discrete_settings(problem, Solution(search.best.settings, lower))
 
 
 def first_solution(problem: Problem, budget: Budget) -> Solution:
     """The first schedule that the search finds, which is usually close to the best."""
     if (problem.low_m3 > problem.high_m3).any():
         return Solution(None, math.inf)
-    search = Search(problem, budget)
+    search = Search(problem, budget, quiet=True)
     with suppress(OutOfBudget):
         search.run(first_only=True)
-    return Solution(search.best.on, search.lower)
+    return among_discrete_settings(problem, Solution(search.best.settings, search.lower))

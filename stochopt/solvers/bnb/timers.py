@@ -27,7 +27,7 @@ def _advance(
     counted_starts = None
     if state is None:
         before = count if rule.initially_on is None else rule.initially_on
-        remembered = rule.cyclic and rule.max_starts is not None
+        remembered = rule.cyclic and rule.counts_starts
         state = _State((0,) * before, (0,) * (len(rule.pumps) - before), count if remembered else 0)
         counted_starts = rule.count_starts(np.array([count]))
     starts, stops = max(count - len(state.running), 0), max(len(state.running) - count, 0)
@@ -38,7 +38,7 @@ def _advance(
     after = _State(
         tuple(max(k - 1, 0) for k in running), tuple(max(k - 1, 0) for k in resting), state.first_count
     )
-    return after, 0 if rule.max_starts is None else starts if counted_starts is None else counted_starts
+    return after, starts if counted_starts is None else counted_starts
 
 
 def _table(rule: SwitchingRule, least: tuple[int, int]) -> Ints:
@@ -87,6 +87,11 @@ class Timers:
         self.moves = np.full((len(tables), *np.max([(1, 1, 3), *(t.shape for t in tables)], axis=0)), -1)
         for padded, table in zip(self.moves, tables, strict=True):
             padded[: table.shape[0], : table.shape[1]] = table
+        self.move_costs = np.zeros(self.moves[..., 1:].shape)
+        for index, rule in enumerate(rules):
+            self.move_costs[index] = rule.cost_per_start * self.moves[index, ..., 1:]
+            if rule.max_starts is None:  # a count would only keep equal nodes apart
+                self.moves[index, ..., 1:] = 0
         limits = np.array([rule.max_starts or 0 for rule in rules], np.int64)
         self.max_starts = np.minimum(limits, np.iinfo(np.int16).max)
         # By (mode of any zone, rule); -1 where the rule belongs to another zone.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from formulations.arrays import Bools, Floats, Ints
+from formulations.arrays import Floats, Ints
 from formulations.compiled import in_parallel
 from formulations.pumping.hydraulics import States
 from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
@@ -50,6 +50,7 @@ class Tree:
         self.problem, self.budget = problem, budget
         self.timers = Timers(problem)
         self._sizes = [len(modes) for modes in problem.modes]
+        self._available = np.hstack([problem.available(modes.settings) for modes in problem.modes])
         self._zone_start = np.cumsum([0, *self._sizes])
         # A tank's limits are tested as soon as the last zone that feeds it has been chosen.
         self._settled = np.ones((len(self._sizes), problem.network.tanks), bool)
@@ -82,12 +83,15 @@ class Tree:
         injection_m3s = problem.injection_m3s[step : step + 1]
         modes = len(timers.counts)
         inflow_m3s = np.zeros((modes, nodes.size, network.tanks))
-        power_kw, faults = np.zeros((modes, nodes.size)), np.zeros((modes, nodes.size), np.uint8)
+        power_kw = np.zeros((modes, nodes.size, len(network.tariffs)))
+        faults = np.repeat(~self._available[step, :, None], nodes.size, axis=1).astype(np.uint8)
         no_details = np.empty((0, 0))
-        ways = ((zone_modes.zone, on) for zone_modes in problem.modes for on in zone_modes.on)
-        for mode, (zone, on) in enumerate(ways):
+        ways = (
+            (zone_modes.zone, settings) for zone_modes in problem.modes for settings in zone_modes.settings
+        )
+        for mode, (zone, settings) in enumerate(ways):
             into = States(inflow_m3s[mode], power_kw[mode], faults[mode], no_details, no_details, no_details)
-            zone.solve(on, fixed_head_m, injection_m3s, into)
+            zone.solve(settings, fixed_head_m, injection_m3s, into)
 
         most = nodes.size * self.problem.choices
         origin, volume_m3 = np.empty((most, 2), np.int64), np.empty((most, network.tanks))
@@ -98,10 +102,13 @@ class Tree:
             nodes.switches,
             self._zone_start,
             problem.step_s[step] * inflow_m3s,
-            problem.cost_per_kw[step] * power_kw,
+            power_kw,
+            problem.cost_per_kw[step],
+            problem.power_limit_kw,
             faults,
             timers.counts,
             timers.moves,
+            timers.move_costs,
             timers.max_starts,
             step == problem.steps - 1,
             np.where(self._settled & limits, problem.low_m3[step] - VOLUME_TOLERANCE_M3, -np.inf),
@@ -113,7 +120,7 @@ class Tree:
         )
         return Nodes(origin[:count], volume_m3[:count], cost[:count], switches[:count], cost[:count])
 
-    def schedule(self, origins: Sequence[Ints], row: int) -> Bools:
+    def schedule(self, origins: Sequence[Ints], row: int) -> Floats:
         """The schedule that leads to a row of the last layer, given each layer's origins."""
         choices = []
         for origin in reversed(origins):

@@ -40,8 +40,10 @@ def _sampled_modes(problem: Problem, modes: Modes, sampled: Floats) -> tuple[Flo
     step_of = steps.repeat(len(sampled))
     heads_m = network.fixed_heads_m(volume_m3.reshape(-1, network.tanks), problem.source_head_m[step_of])
     solved = [
-        modes.zone.solve(on, heads_m, problem.injection_m3s[step_of], States.blank(network, len(heads_m)))
-        for on in modes.on
+        modes.zone.solve(
+            settings, heads_m, problem.injection_m3s[step_of], States.blank(network, len(heads_m))
+        )
+        for settings in modes.settings
     ]
 
     def by_step(parts: list[np.ndarray]) -> np.ndarray:
@@ -51,7 +53,10 @@ def _sampled_modes(problem: Problem, modes: Modes, sampled: Floats) -> tuple[Flo
 
     # A mode that works at some sampled level is kept at all of them, or the levels between would be lost too.
     usable = by_step([states.faults == 0 for states in solved]).any(axis=2, keepdims=True)
-    cost = problem.cost_per_kw[:, None, None] * by_step([states.power_kw for states in solved])
+    power_kw = by_step([states.power_kw for states in solved])
+    usable &= problem.available(modes.settings)[..., None]
+    usable &= power_kw.sum(axis=-1).min(axis=2, keepdims=True) <= problem.power_limit_kw
+    cost = np.einsum("tmsk,tk->tms", power_kw, problem.cost_per_kw)
     inflow_m3s = by_step([states.tank_inflow_m3s[:, tanks] for states in solved])
     return np.where(usable, cost, np.inf), problem.step_s[:, None, None, None] * inflow_m3s / range_m3[tanks]
 

@@ -9,7 +9,7 @@ Here they differ slightly, and of each such set the cheapest, the emptiest and t
 
 import numpy as np
 
-from formulations.arrays import Bools, Ints
+from formulations.arrays import Bools, Floats, Ints
 from formulations.pumping.dynamics import simulate
 from formulations.pumping.problem import Problem
 from stochopt.budget import Budget, OutOfBudget
@@ -21,7 +21,7 @@ from stochopt.solvers.contract import Solution
 def _marginal_band(problem: Problem, band: Ints) -> int:
     """The first band at which running all pumps in it and in all cheaper ones is enough."""
     volumes_m3 = [
-        simulate(problem, np.repeat((band <= last)[:, None], problem.network.pumps, axis=1)).volume_m3[0]
+        simulate(problem, np.outer(band <= last, problem.network.setting_range[:, 1])).volume_m3[0]
         for last in range(-1, band.max() + 1)
     ]
     drains = volumes_m3[-1][-1, 0] < volumes_m3[0][-1, 0]
@@ -29,7 +29,7 @@ def _marginal_band(problem: Problem, band: Ints) -> int:
     return enough.index(True) if any(enough) else int(band.max())
 
 
-def _enumerate(tree: Tree, full: Bools, off: Bools) -> Bools | None:
+def _enumerate(tree: Tree, full: Bools, off: Bools) -> Floats | None:
     """The cheapest schedule with all pumps on in the `full` steps and none in the `off` steps."""
     problem = tree.problem
     sizes = [len(modes) for modes in problem.modes]
@@ -60,13 +60,13 @@ def enumerate_marginal_band(problem: Problem, budget: Budget) -> Solution:
     for first, last in spans:
         budget.progress(f"Enumerating tariff bands {first + 1} to {last + 1} of {bands}")
         try:
-            on = _enumerate(tree, band < first, band > last)
+            settings = _enumerate(tree, band < first, band > last)
         except OutOfBudget:
             break
-        if on is not None:
+        if settings is not None:
             note = (
                 f"The paper's rule, which enumerates tariff band {marginal + 1} of {bands} alone, gave no "
                 f"schedule; bands {first + 1} to {last + 1} were enumerated."
             )
-            return Solution(on, notes=(note,) if first < last else ())
+            return Solution(settings, notes=(note,) if first < last else ())
     return Solution(None)

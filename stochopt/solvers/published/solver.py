@@ -10,15 +10,12 @@ from stochopt.solvers.published.water_main import fill_and_thin_out
 
 
 class Published(Solver):
-    def unsupported(self, problem: Problem) -> str | None:
-        if problem.switching_rules:
-            return "the papers' algorithms have no start limits or minimum run and rest times; use bnb"
-        if problem.case.rules.conditions or problem.network.switches > problem.network.pumps:
-            return "the papers' algorithms have no gates or logical conditions; use bnb"
-        return None
+    """The algorithm of the sewage paper or of the water main paper."""
+
+    features = frozenset({"outages"})
 
     def solve(self, problem: Problem, budget: Budget) -> Solution:
-        if problem.network.tanks == 1 and len(problem.pools) == 1:
+        if problem.network.tanks == 1 and len(problem.pools) == 1 and problem.in_service.all():
             solution, paper = enumerate_marginal_band(problem, budget), "sewage"
         else:
             solution, paper = fill_and_thin_out(problem, budget), "water main"

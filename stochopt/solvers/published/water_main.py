@@ -32,15 +32,18 @@ class _Modes:
         middle_m3 = np.tile((problem.min_m3 + problem.max_m3) / 2, (problem.steps, 1))
         heads_m = network.fixed_heads_m(middle_m3, problem.source_head_m)
         solved = [
-            modes.zone.solve(on, heads_m, problem.injection_m3s, States.blank(network, problem.steps))
+            modes.zone.solve(settings, heads_m, problem.injection_m3s, States.blank(network, problem.steps))
             for modes in problem.modes
-            for on in modes.on
+            for settings in modes.settings
         ]
         self.gain_m3 = np.stack(
             [problem.step_s[:, None] * states.tank_inflow_m3s for states in solved], axis=1
         )
-        self.cost = np.stack([problem.cost_per_kw * states.power_kw for states in solved], axis=1)
+        self.cost = np.stack(
+            [(problem.cost_per_kw * states.power_kw).sum(axis=1) for states in solved], axis=1
+        )
         self.works = np.stack([states.faults == 0 for states in solved], axis=1)
+        self.works &= np.hstack([problem.available(modes.settings) for modes in problem.modes])
         self.first = np.cumsum([0, *map(len, problem.modes)])
         counts = np.vstack([modes.counts for modes in problem.modes])
         self.running = counts.sum(axis=1)
@@ -67,12 +70,12 @@ class _Trial:
         self._simulate()
 
     @property
-    def on(self) -> Bools:
+    def settings(self) -> Floats:
         return self._problem.schedule_of(self.chosen - self._modes.first[:-1])
 
     def _simulate(self) -> None:
         self._budget.check()
-        run = simulate(self._problem, self.on)
+        run = simulate(self._problem, self.settings)
         self._volume_m3, self._faulty, self.cost = run.volume_m3[0], bool(run.faulty[0]), float(run.cost[0])
 
     @property
@@ -148,7 +151,7 @@ class _Trial:
                 self._simulate()
 
 
-def _plan_day(problem: Problem, budget: Budget) -> Bools | None:
+def _plan_day(problem: Problem, budget: Budget) -> Floats | None:
     modes, prices = _Modes(problem), np.unique(problem.price_per_kwh)
     least_cost, best = math.inf, None
     with suppress(OutOfBudget):
@@ -157,7 +160,7 @@ def _plan_day(problem: Problem, budget: Budget) -> Bools | None:
             trial = _Trial(problem, modes, modes.filled(problem.price_per_kwh <= price), budget)
             trial.switch_off()
             if trial.feasible and trial.cost < least_cost:
-                least_cost, best = trial.cost, trial.on
+                least_cost, best = trial.cost, trial.settings
     return best
 
 
@@ -166,8 +169,8 @@ def fill_and_thin_out(problem: Problem, budget: Budget) -> Solution:
     steps_a_day, volume_m3, days = max(DAY_S // int(problem.step_s[0]), 1), problem.initial_m3, []
     for first in range(0, problem.steps, steps_a_day):
         day = problem.part(first, first + steps_a_day, volume_m3)
-        if (on := _plan_day(day, budget)) is None:
+        if (settings := _plan_day(day, budget)) is None:
             return Solution(None)
-        days.append(on)
-        volume_m3 = simulate(day, on).volume_m3[0, -1]
+        days.append(settings)
+        volume_m3 = simulate(day, settings).volume_m3[0, -1]
     return Solution(np.vstack(days))

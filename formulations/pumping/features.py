@@ -1,0 +1,26 @@
+"""The parts of a case that not every solver can take."""
+
+from collections.abc import Callable
+
+from formulations.pumping.problem import Problem
+
+_PRESENT: dict[str, Callable[[Problem], object]] = {
+    "speeds": lambda p: any(pump.discrete_settings != (1.0,) for pump in p.case.pumps),
+    "openings": lambda p: not p.network.closable.all(),
+    "gates": lambda p: p.case.gates,
+    "conditions": lambda p: p.case.rules.conditions,
+    "start limits": lambda p: any(rule.max_starts is not None for rule in p.switching_rules),
+    "run and rest times": lambda p: any(
+        max(rule.min_run_s, rule.min_rest_s) > p.step_s.min() for rule in p.switching_rules
+    ),
+    "start costs": lambda p: any(pump.cost_per_start for pump in p.case.pumps),
+    "peak charge": lambda p: p.case.tariff.peak_price_per_kw,
+    "pump tariffs": lambda p: any(pump.tariff for pump in p.case.pumps),
+    "outages": lambda p: not p.in_service.all(),
+}
+
+FEATURES = frozenset(_PRESENT)
+
+
+def features_of(problem: Problem) -> list[str]:
+    return [feature for feature, present in _PRESENT.items() if present(problem)]

@@ -1,0 +1,199 @@
+"""What every model shares: tanks, their limits, and the objectives.
+
+Volumes are written as fills, 0 at a tank's lower limit and 1 at its upper one, which keeps the models well
+scaled. Elements are indexed by their ids and steps from 0.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr import UnaryFunctionExpression
+
+from formulations.arrays import Floats
+from formulations.pumping.dynamics import Trajectories, simulate
+from formulations.pumping.models.switching import add_switching_rules, assign_switching
+from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
+from formulations.pumping.switching import SwitchingRule
+
+
+def fills_of(problem: Problem, volume_m3: Floats) -> Floats:
+    return np.asarray((volume_m3 - problem.min_m3) / (problem.max_m3 - problem.min_m3))
+
+
+def magnitude(x: Any) -> Any:
+    """|x|, in the form that Pyomo's SCIP interface knows. It does not know what `abs` gives."""
+    return abs(x) if isinstance(x, int | float) else UnaryFunctionExpression((x,), "abs", abs)
+
+
+def relation(body: Any) -> Any:
+    """A constraint in which no variable is left is skipped if it is true, and rules the model out if not."""
+    if isinstance(body, bool | np.bool_):
+        return pyo.Constraint.Skip if body else pyo.Constraint.Infeasible
+    return body
+
+
+class TankModel:
+    """A Pyomo model with the tanks in it."""
+
+    def __init__(self, problem: Problem, name: str) -> None:
+        self.problem, self.tank_ids = problem, [tank.id for tank in problem.case.tanks]
+        self.range_m3 = problem.max_m3 - problem.min_m3
+        self.model = model = pyo.ConcreteModel(name=name)
+        model.steps = pyo.RangeSet(0, problem.steps - 1)
+        model.tanks = pyo.Set(initialize=self.tank_ids)
+        model.safety = pyo.Param(
+            initialize=0.0, mutable=True, doc="the share of each range that is kept clear"
+        )
+        model.cuts = pyo.ConstraintList(doc="schedules that have been ruled out")
+        self._add_tanks()
+
+    def _add_tanks(self) -> None:
+        problem, model, ids = self.problem, self.model, self.tank_ids
+        limits = fills_of(
+            problem, np.array([problem.low_m3 - VOLUME_TOLERANCE_M3, problem.high_m3 + VOLUME_TOLERANCE_M3])
+        )
+        model.fill = pyo.Var(model.steps, model.tanks, doc="at the end of the step")
+
+        @model.Expression(model.steps, model.tanks)
+        def volume_m3(model: Any, t: int, tank: str) -> Any:
+            k = ids.index(tank)
+            return float(problem.min_m3[k]) + float(self.range_m3[k]) * model.fill[t, tank]
+
+        @model.Expression(model.steps, model.tanks)
+        def level_m(model: Any, t: int, tank: str) -> Any:
+            """Linear in the volume, with a kink at each row of the tank's table: max(x, 0) = (x + |x|) / 2."""
+            levels, volumes = problem.network.storage_tables[ids.index(tank)]
+            slopes, volume = np.diff(levels) / np.diff(volumes), model.volume_m3[t, tank]
+            kinks = zip(volumes[1:-1].tolist(), np.diff(slopes).tolist(), strict=True)
+            return (
+                float(levels[0])
+                + float(slopes[0]) * (volume - float(volumes[0]))
+                + sum(change * (volume - at + magnitude(volume - at)) / 2 for at, change in kinks)
+            )
+
+        @model.Constraint(model.steps, model.tanks, ["low", "high"])
+        def level_limits(model: Any, t: int, tank: str, side: str) -> Any:
+            """V_min + lower margin[t] ≤ V[t] ≤ V_max - upper margin[t], and the final-level rule at the end"""
+            low, high = limits[:, t, ids.index(tank)].tolist()
+            if side == "low":
+                return model.fill[t, tank] >= low + model.safety
+            return model.fill[t, tank] <= high - model.safety
+
+    def fill_before(self, t: int, k: int) -> Any:
+        if t:
+            return self.model.fill[t - 1, self.tank_ids[k]]
+        return float(fills_of(self.problem, self.problem.initial_m3)[k])
+
+    def _add_tank_balance(self, network_inflow_m3s: Callable[[int, int], Any]) -> None:
+        problem, model = self.problem, self.model
+
+        @model.Constraint(model.steps, model.tanks)
+        def tank_balance(model: Any, t: int, tank: str) -> Any:
+            """V[t] = V[t - 1] + Δt · (direct inflow - direct demand + inflow from the network)"""
+            k = self.tank_ids.index(tank)
+            inflow_m3s = float(problem.injection_m3s[t, k]) + network_inflow_m3s(t, k)
+            return (
+                model.fill[t, tank]
+                == self.fill_before(t, k) + float(problem.step_s[t] / self.range_m3[k]) * inflow_m3s
+            )
+
+    def _add_objectives(
+        self,
+        power_kw: Callable[[int, int], Any],
+        rules: Sequence[SwitchingRule],
+        running: Callable[[int, SwitchingRule], Any],
+    ) -> None:
+        """`power_kw(t, tariff)` is the power of the pumps on one tariff, and `running(t, rule)` a count of pumps."""
+        problem, model, tariff = self.problem, self.model, self.problem.case.tariff
+        tariffs, self._rules = range(len(problem.network.tariffs)), rules
+        add_switching_rules(model, problem, rules, running)
+        model.total_power_kw = pyo.Expression(
+            model.steps, rule=lambda _, t: sum(power_kw(t, j) for j in tariffs)
+        )
+        model.peak_kw = pyo.Var(bounds=(tariff.peak_so_far_kw, None), initialize=tariff.peak_so_far_kw)
+
+        @model.Constraint(model.steps if tariff.peak_price_per_kw else [])
+        def peak_covers_power(model: Any, t: int) -> Any:
+            """peak ≥ total power[t]"""
+            return model.peak_kw >= model.total_power_kw[t]
+
+        @model.Expression()
+        def energy_cost(model: Any) -> Any:
+            """Σ_t Σ_tariff price[t] · Δt · power[t]"""
+            return sum(float(price) * power_kw(t, j) for (t, j), price in np.ndenumerate(problem.cost_per_kw))
+
+        @model.Objective()
+        def cost(model: Any) -> Any:
+            """energy + starts + peak price · (peak - the peak that is paid for already)"""
+            peak_charge = tariff.peak_price_per_kw * (model.peak_kw - tariff.peak_so_far_kw)
+            return model.energy_cost + model.start_cost + peak_charge
+
+        @model.Objective()
+        def extremes(model: Any) -> Any:
+            """Second to the cost: the fills that should be lowest, less those that should be highest."""
+            weights = problem.extreme_weights * self.range_m3
+            return sum(
+                float(weights[t, k]) * model.fill[t, self.tank_ids[k]]
+                for t, k in np.argwhere(weights).tolist()
+            )
+
+        model.extremes.deactivate()
+
+    def volumes_m3(self) -> Floats:
+        """By (step, tank): those that the variables hold, and half full where they hold none."""
+        fills = [[self.model.fill[t, tank].value for tank in self.tank_ids] for t in self.model.steps]
+        return np.asarray(
+            self.problem.min_m3 + np.nan_to_num(np.array(fills, float), nan=0.5) * self.range_m3
+        )
+
+
+class ScheduleModel(TankModel, ABC):
+    """A model whose solutions are schedules, and the way between the two."""
+
+    changed_by_user = False
+    """If so, a schedule that the hydraulics accept may yet break a constraint of the model."""
+    can_exclude = True
+    """Whether the discrete choices settle the whole schedule, so that `exclude` rules out no other."""
+
+    def pursue_extremes(self, most_cost: float) -> None:
+        """Make the level extremes the objective, at no more than this cost."""
+        model = self.model
+        model.cost_limit = pyo.Constraint(expr=model.cost.expr <= most_cost)
+        model.cost.deactivate()
+        model.extremes.activate()
+
+    def assign(self, settings: Floats) -> None:
+        """Give every variable the value that it has when the nonlinear hydraulics run this schedule."""
+        problem, model = self.problem, self.model
+        run = simulate(problem, settings, details=True)
+        fixed = (
+            [(v, v.value) for v in model.component_data_objects(pyo.Var) if v.fixed]
+            if self.changed_by_user
+            else []
+        )
+        for (t, k), fill in np.ndenumerate(fills_of(problem, run.volume_m3[0])):
+            model.fill[t, self.tank_ids[k]].set_value(float(fill), skip_validation=True)
+        peaks_kw = (float(states.power_kw.sum()) for states in run.states)
+        model.peak_kw.set_value(max(problem.case.tariff.peak_so_far_kw, *peaks_kw))
+        assign_switching(model, self._rules, settings > 0)
+        self._assign(settings, run)
+        for variable, value in fixed:
+            variable.set_value(value, skip_validation=True)
+
+    def exclude(self, settings: Floats, steps: int) -> None:
+        """Rule out every schedule whose first steps make the same discrete choices as this one."""
+        self.model.cuts.add(sum(self._differences(settings, t) for t in range(steps)) >= 1)
+
+    @abstractmethod
+    def schedule(self) -> Floats:
+        """The settings that the variables hold."""
+
+    @abstractmethod
+    def _assign(self, settings: Floats, run: Trajectories) -> None: ...
+
+    @abstractmethod
+    def _differences(self, settings: Floats, t: int) -> Any:
+        """An expression that is 0 if step t makes the same discrete choices, and 1 or more if not."""

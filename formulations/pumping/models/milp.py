@@ -1,0 +1,76 @@
+"""The pump schedule as a mixed-integer linear programme.
+
+Each zone picks one mode a step, and a mode's tank inflows and power are planes in the fills. If no flow or
+power depends on a level, and no speed or opening can be adjusted, nothing is approximated.
+"""
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from formulations.arrays import Floats
+from formulations.pumping.dynamics import Trajectories
+from formulations.pumping.enclosure import pump_power_ranges_kw
+from formulations.pumping.models.base import ScheduleModel
+from formulations.pumping.models.mode_choice import ModeChoice
+from formulations.pumping.models.planes import Planes, feels_levels, fit_planes
+from formulations.pumping.problem import Problem
+from formulations.pumping.switching import SwitchingRule
+
+
+class MilpModel(ScheduleModel):
+    def __init__(self, problem: Problem, planes: list[Planes] | None = None) -> None:
+        super().__init__(problem, "pump schedule on planes")
+        model, zones = self.model, list(enumerate(problem.zones))
+        self.level_free = not any(feels_levels(problem, z) for z, _ in zones)
+        self.choice = choice = ModeChoice(model, self, dict(enumerate(planes or fit_planes(problem))))
+        pool_of = {
+            problem.case.switches[s].id: p for p, pool in enumerate(problem.pools) for s in pool.switches
+        }
+
+        @model.Expression(model.steps, list(pool_of))
+        def running(model: Any, t: int, link: str) -> Any:
+            """How many are on, of this pump or gate and those that are identical to it."""
+            return choice.count(t, pool_of[link])
+
+        def inflow_m3s(t: int, k: int) -> Any:
+            return sum(choice.on_plane(t, z, zone.tanks.index(k)) for z, zone in zones if k in zone.tanks)
+
+        def power_kw(t: int, tariff: int) -> Any:
+            return sum(choice.on_plane(t, z, len(zone.tanks) + tariff) for z, zone in zones if zone.switches)
+
+        def count(t: int, rule: SwitchingRule) -> Any:
+            by_zone = ((z, modes.running(rule)) for z, modes in enumerate(problem.modes))
+            return sum(choice.weighted(t, z, counts) for z, counts in by_zone if counts is not None)
+
+        self._add_tank_balance(inflow_m3s)
+        self._add_objectives(power_kw, problem.switching_rules, count)
+
+    def soften_limits(self) -> None:
+        """Let the levels break their limits. A tankful for one step costs as much as all the pumps running throughout."""
+        problem, model = self.problem, self.model
+        most_kw = float(np.ptp(pump_power_ranges_kw(problem), axis=1).sum())
+        price_per_fill = most_kw * (
+            np.abs(problem.cost_per_kw).max(axis=1).sum() + problem.case.tariff.peak_price_per_kw
+        )
+        price_per_fill = (
+            float(price_per_fill + sum(pump.cost_per_start for pump in problem.case.pumps)) or 1.0
+        )
+        model.breach = pyo.Var(model.level_limits.index_set(), domain=pyo.NonNegativeReals)
+        for (t, tank, side), limit in model.level_limits.items():
+            breach = model.breach[t, tank, side]
+            limit.set_value(
+                limit.body + breach >= limit.lb if side == "low" else limit.body - breach <= limit.ub
+            )
+        model.cost.expr += price_per_fill * sum(model.breach.values())
+
+    def schedule(self) -> Floats:
+        return self.problem.schedule_of(self.choice.chosen())
+
+    def _assign(self, settings: Floats, run: Trajectories) -> None:
+        self.choice.assign(settings, run.volume_m3[0])
+
+    def _differences(self, settings: Floats, t: int) -> Any:
+        y, chosen = self.model.y, self.problem.modes_of(settings[t : t + 1])[0].tolist()
+        return sum(1 - y[t, z, m] if (t, z, m) in y else 1 for z, m in enumerate(chosen))

@@ -1,0 +1,157 @@
+"""Kirchhoff's laws in the nonlinear model. Numbers in brackets are those of the sewage paper's equations.
+
+One cycle matrix serves every schedule: that of the network with all links open. A pump, gate or check valve
+that is shut carries no flow and holds back whatever head its loops need.
+"""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from formulations.arrays import Floats
+from formulations.pumping.cycle_matrix import cycle_matrix, spanning_forest
+from formulations.pumping.links import Pipe, Pump, Valve
+from formulations.pumping.models.base import magnitude, relation
+from formulations.pumping.models.ranges import Ranges
+from formulations.pumping.newton import LINEAR, QUADRATIC
+from formulations.pumping.problem import Problem
+
+SAFETY_HEAD_M = 100  # the range that `safety` is a share of, for pressures
+
+
+def loss_m(law: Floats, flow_m3s: Any, sign: float = 0) -> Any:
+    """With a `sign` that is known, the law is a polynomial, which solvers bound more tightly."""
+    size = sign * flow_m3s if sign else magnitude(flow_m3s)
+    return float(law[LINEAR]) * flow_m3s + (float(law[QUADRATIC]) * flow_m3s * size if law[QUADRATIC] else 0)
+
+
+def _add_link_laws(model: Any, problem: Problem, ranges: Ranges) -> None:
+    network, links = problem.network, {link.id: link for link in problem.case.links}
+    index = {name: k for k, name in enumerate(links)}
+
+    def own_drop_range_m(t: int, name: str) -> Floats:
+        """That of the link's own law, without the head that it may hold back."""
+        if isinstance(links[name], Pump):
+            return -np.array(model.lift_m[t, name].bounds[::-1])
+        k, losses = index[name], []
+        for opening in (
+            network.setting_range[k] / network.setting_range[k, 1] if k < network.switches else [1.0]
+        ):
+            losses += [loss_m(network.laws[k], flow) / opening**2 for flow in model.flow_m3s[t, name].bounds]
+        return np.array([min(losses), max(losses)])
+
+    def drop_range_m(_: Any, t: int, name: str) -> tuple[float, float]:
+        start_m, end_m = ranges.head_m[t, network.ends[index[name]]]
+        low, high = start_m - end_m[::-1] if name in model.closable else own_drop_range_m(t, name)
+        return float(low) - 1e-6, float(high) + 1e-6
+
+    def held_range_m(_: Any, t: int, name: str) -> tuple[float, float]:
+        is_pump = isinstance(links[name], Pump)
+        low, high = np.array(model.drop_m[t, name].bounds) - (
+            own_drop_range_m(t, name)[::-1] if is_pump else 0
+        )
+        return min(float(low), 0.0), 0.0 if network.one_way[index[name]] else max(float(high), 0.0)
+
+    model.drop_m = pyo.Var(
+        model.steps, model.links, bounds=drop_range_m, doc="head at from_node less head at to_node"
+    )
+    model.held_m = pyo.Var(model.steps, model.closable, bounds=held_range_m)
+
+    @model.Expression(model.steps, model.links)
+    def own_drop_m(model: Any, t: int, name: str) -> Any:
+        """-lift for a pump;  S q|q| + R q for a pipe   (21),  over opening² for a valve   (20)"""
+        link, flow = links[name], model.flow_m3s[t, name]
+        if not isinstance(link, Pipe | Valve):
+            return -model.lift_m[t, name]
+        loss = loss_m(network.laws[index[name]], flow, sign=(flow.lb >= 0) - (flow.ub <= 0))
+        adjustable = isinstance(link, Valve) and link.min_opening is not None
+        return loss * (link.discrete_settings[-1] / model.setting[t, name]) ** 2 if adjustable else loss
+
+    @model.Constraint(model.steps, model.links)
+    def link_law(model: Any, t: int, name: str) -> Any:
+        """drop = the link's own drop + the head that it holds back"""
+        held_m = model.held_m[t, name] if name in model.closable else 0
+        return model.drop_m[t, name] == model.own_drop_m[t, name] + held_m
+
+    headed = [name for name in model.closable if not network.fixed_flow[index[name]]]
+
+    @model.Constraint(model.steps, headed, ["low", "high"])
+    def holds_only_if_shut(model: Any, t: int, name: str, side: str) -> Any:
+        """M⁻ · (1 - on) ≤ held ≤ M⁺ · (1 - on). A pump of fixed flow takes any head."""
+        held, shut = model.held_m[t, name], 1 - model.on[t, name]
+        return held >= held.lb * shut if side == "low" else held <= held.ub * shut
+
+    @model.Constraint(model.steps, model.links, ["low", "high"])
+    def flow_limits(model: Any, t: int, name: str, side: str) -> Any:
+        """q⁻ · on ≤ q ≤ q⁺ · on, with the case's flow limits among q⁻ and q⁺"""
+        k, sign = index[name], -1 if side == "low" else 1
+        limit, stated = float(ranges.flow_m3s[t, k, int(sign > 0)]), links[name].stated_range_m3s[sign > 0]
+        if math.isclose(limit, stated) and not network.fixed_flow[k]:
+            limit -= sign * model.safety * abs(stated)
+        elif name not in model.closable:
+            return pyo.Constraint.Skip
+        on = model.on[t, name] if name in model.closable else 1
+        return sign * model.flow_m3s[t, name] <= sign * limit * on
+
+
+def add_pipework(model: Any, problem: Problem, ranges: Ranges) -> None:
+    case, network = problem.case, problem.network
+    ids, ends = [link.id for link in case.links], network.ends.tolist()
+    _add_link_laws(model, problem, ranges)
+    forest = spanning_forest(
+        network, list(range(network.links)), np.array([name in model.closable for name in ids])
+    )
+    chords = sorted(set(range(network.links)) - {link for _, link, _ in forest.values()})
+    loops = dict(zip((ids[chord] for chord in chords), cycle_matrix(network, forest, chords), strict=True))
+    links_at = defaultdict(list)
+    for name, (start, end) in zip(ids, ends, strict=True):
+        links_at[start].append((name, -1))
+        links_at[end].append((name, 1))
+
+    def fixed_head_m(t: int, node: int) -> Any:
+        """A tank's at the start of the step, or a source's; zero for a junction, whose head cancels in a loop."""
+        if node >= network.tanks:
+            return float(problem.source_head_m[t, node - network.tanks]) if node < network.fixed_nodes else 0
+        tank = case.tanks[node]
+        return tank.bottom_m + (model.level_m[t - 1, tank.id] if t else tank.initial_level_m)
+
+    @model.Expression(model.steps, [node.id for node in case.nodes])
+    def net_inflow_m3s(model: Any, t: int, node: str) -> Any:
+        """What the links bring to a node, less what they take."""
+        return sum(sign * model.flow_m3s[t, name] for name, sign in links_at[network.node_index[node]])
+
+    @model.Constraint(model.steps, [junction.id for junction in case.junctions])
+    def continuity(model: Any, t: int, junction: str) -> Any:
+        """Σ flows in - Σ flows out + inflow - demand = 0   (16)"""
+        return (
+            model.net_inflow_m3s[t, junction] + float(problem.injection_m3s[t, network.node_index[junction]])
+            == 0
+        )
+
+    @model.Constraint(model.steps, list(loops))
+    def loop_equation(model: Any, t: int, chord: str) -> Any:
+        """Σ_links C[loop, link] · (drop - fixed head at its start + fixed head at its end) = 0   (15)"""
+        imbalance_m = sum(
+            int(loops[chord][k])
+            * (model.drop_m[t, ids[k]] - fixed_head_m(t, ends[k][0]) + fixed_head_m(t, ends[k][1]))
+            for k in np.flatnonzero(loops[chord])
+        )
+        return imbalance_m == 0
+
+    @model.Expression(model.steps, [node.id for node in case.nodes])
+    def head_m(model: Any, t: int, name: str) -> Any:
+        """The fixed head at the root of the forest, less the drops on the way from there."""
+        node, drops = network.node_index[name], 0
+        while node in forest:
+            node, link, sign = forest[node]
+            drops += sign * model.drop_m[t, ids[link]]
+        return fixed_head_m(t, node) - drops
+
+    @model.Constraint(model.steps, [j.id for j in case.junctions if j.min_pressure_m is not None])
+    def min_pressure(model: Any, t: int, junction: str) -> Any:
+        """head ≥ elevation + least pressure"""
+        least_m = float(network.least_head_m[network.node_index[junction]])
+        return relation(model.head_m[t, junction] >= least_m + SAFETY_HEAD_M * model.safety)

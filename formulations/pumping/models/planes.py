@@ -1,0 +1,122 @@
+"""Each mode's tank inflows and power as planes in the tanks' fills, fitted to the nonlinear hydraulics."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import qmc
+
+from formulations.arrays import Bools, Floats
+from formulations.pumping.hydraulics import States
+from formulations.pumping.models.base import fills_of
+from formulations.pumping.problem import Modes, Problem
+
+FIT_POINTS, LOCAL_FIT_POINTS = 64, 20
+LOCAL_RADIUS = 0.1  # in fills
+
+
+@dataclass(frozen=True)
+class Planes:
+    """One zone's, indexed by step and mode first."""
+
+    terms: Floats
+    """Then by the constant and the slope in each of the zone's tanks; then by its tanks' inflows and each tariff's power."""
+    box: Floats
+    """Then by least or most, and by the zone's tanks: the fills at which the mode may be chosen."""
+    usable: Bools
+
+
+def feels_levels(problem: Problem, z: int) -> bool:
+    """False if continuity alone fixes every flow in a zone, and none of its pressures is limited."""
+    zone = problem.zones[z]
+    looped = any(zone.circuit(settings).loops for settings in problem.modes[z].settings)
+    return bool(zone.tanks) and (
+        looped or bool(np.isfinite(problem.network.least_head_m[zone.junctions]).any())
+    )
+
+
+def starting_fills(problem: Problem) -> Floats:
+    """By (least or most, step, tank): the fills that a step may begin with."""
+    limits = fills_of(problem, np.array([problem.low_m3, problem.high_m3]))
+    return np.concatenate([np.tile(fills_of(problem, problem.initial_m3), (2, 1, 1)), limits[:, :-1]], axis=1)
+
+
+def outputs_of(states: States, modes: Modes) -> Floats:
+    """What the planes stand for, a row a state."""
+    return np.hstack([states.tank_inflow_m3s[:, modes.zone.tanks], states.power_kw])
+
+
+def weighted_planes(fills: Floats, values: Floats, weights: Floats) -> Floats:
+    """Least squares, for a batch: from (..., point, tank) and (..., point, value) to (..., term, value)."""
+    weights = (weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300))[..., None]
+    centre, mean = (
+        (weights * fills).sum(axis=-2, keepdims=True),
+        (weights * values).sum(axis=-2, keepdims=True),
+    )
+    spread = (weights * (fills - centre)).swapaxes(-1, -2)
+    # The ridge makes a plane level in any direction that the points do not explore.
+    slopes = np.linalg.solve(
+        spread @ (fills - centre) + 1e-12 * np.eye(fills.shape[-1]), spread @ (values - mean)
+    )
+    return np.concatenate([mean - centre @ slopes, slopes], axis=-2)
+
+
+def _zone_planes(
+    problem: Problem, modes: Modes, fills: Floats, weights: Floats, wanted: Bools, curved: bool
+) -> Planes:
+    network, tanks, points = problem.network, modes.zone.tanks, fills.shape[1]
+    first, second = np.triu_indices(len(tanks) * curved)
+    terms = np.zeros((*wanted.shape, 1 + len(tanks) + len(first), len(tanks) + len(network.tariffs)))
+    box, usable = np.zeros((*wanted.shape, 2, len(tanks))), np.zeros(wanted.shape, bool)
+    for mode in np.flatnonzero(wanted.any(axis=0)):
+        steps = np.flatnonzero(wanted[:, mode])
+        step_of, volume_m3 = (
+            steps.repeat(points),
+            problem.min_m3 + fills[steps] * (problem.max_m3 - problem.min_m3),
+        )
+        heads_m = network.fixed_heads_m(volume_m3.reshape(-1, network.tanks), problem.source_head_m[step_of])
+        states = States.blank(network, len(step_of))
+        modes.zone.solve(modes.settings[mode], heads_m, problem.injection_m3s[step_of], states)
+        good, own = (states.faults == 0).reshape(len(steps), points), fills[steps][..., tanks]
+        monomials = np.concatenate([own, own[..., first] * own[..., second]], axis=2)
+        values = outputs_of(states, modes).reshape(len(steps), points, -1)
+        terms[steps, mode], usable[steps, mode] = (
+            weighted_planes(monomials, values, weights[steps] * good),
+            good.any(axis=1),
+        )
+        box[steps, mode, 0] = own.min(axis=1, where=good[..., None], initial=np.inf)
+        box[steps, mode, 1] = own.max(axis=1, where=good[..., None], initial=-np.inf)
+    return Planes(terms, box, usable)
+
+
+def fit_planes(
+    problem: Problem, about_m3: Floats | None = None, wanted: list[Bools] | None = None, curved: bool = False
+) -> list[Planes]:
+    """Over all the fills allowed or, given each step's final volumes, closely about those and exact at them.
+
+    `wanted` picks each zone's modes by step. A mode that breaks a limit at every point tried is unusable.
+    If `curved`, the slopes are followed by a term for each product of two fills.
+    """
+    tanks, (least, most) = problem.network.tanks, starting_fills(problem)[:, :, None]
+    spread = qmc.Halton(tanks, scramble=False).random(FIT_POINTS if about_m3 is None else LOCAL_FIT_POINTS)
+    spread[-1] = 1  # the first point is all zeros
+    fills = least + spread * (most - least)
+    weights = np.ones(fills.shape[:2])
+    if about_m3 is not None:
+        centre = fills_of(problem, np.vstack([problem.initial_m3, about_m3[:-1]]))[:, None]
+        near = np.clip(
+            centre + 2 * LOCAL_RADIUS * (spread - 0.5), np.minimum(least, centre), np.maximum(most, centre)
+        )
+        fills = np.concatenate([centre, near, fills], axis=1)
+        weights = 1 / (((fills - centre) ** 2).sum(axis=2) + LOCAL_RADIUS**2) ** 2
+        weights[:, 0] *= 1e6
+    return [
+        _zone_planes(
+            problem,
+            modes,
+            fills,
+            weights,
+            problem.available(modes.settings) & (wanted[z] if wanted else True),
+            curved,
+        )
+        for z, modes in enumerate(problem.modes)
+    ]

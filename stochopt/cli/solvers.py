@@ -1,0 +1,125 @@
+"""`stochopt compare`, `stochopt formulate` and `stochopt solvers`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from stochopt.cli.options import CaseFlags, with_case_flags
+from stochopt.cli.output import Json, print_json, print_table, progress_display, tell
+from stochopt.cli.plans import EXIT_CODES, Scenarios
+
+
+@with_case_flags
+def compare(
+    flags: CaseFlags,
+    solver: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="Repeat it, or list several with commas. By default, six."),
+    ] = None,
+    time_limit: Annotated[float, Option(metavar="S", help="Seconds for each solver.")] = 30.0,
+    scenarios: Scenarios = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Write the table and the plot here.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Run several solvers on one problem, and validate their schedules on the same samples."""
+    case = flags.load_case()
+    from stochopt import comparison
+    from stochopt.io.files import check_output_folder
+    from stochopt.reports.comparison import FILE_NAMES, comparison_rows
+    from stochopt.reports.summary import warnings_of
+    from stochopt.solvers.registry import COMPARED
+
+    if out is not None:
+        check_output_folder(out, FILE_NAMES, flags.files)
+    names = [name.strip() for text in solver or COMPARED for name in text.split(",")]
+    with progress_display() as progress:
+        found = comparison.compare(
+            case,
+            names,
+            time_limit_s=time_limit,
+            scenarios=scenarios,
+            progress=progress,
+            **flags.arguments(case),
+        )
+    try:
+        if out is not None:
+            found.save(out)
+    finally:
+        if not as_json:
+            print_table(*comparison_rows(found), left=2)
+    if as_json:
+        print_json(found.summary())
+    for note in found.notes:
+        tell(f"Note: {note}")
+    for name in names:
+        plan = found.plans.get(name)
+        for message in (*plan.notes, *warnings_of(plan)) if plan else [found.failures[name]]:
+            tell(f"{name}: {message}")
+    if out is not None:
+        tell(f"Saved in {out}")
+    raise typer.Exit(min((EXIT_CODES.get(plan.status, 0) for plan in found.plans.values()), default=2))
+
+
+@with_case_flags
+def formulate(
+    flags: CaseFlags,
+    out: Annotated[Path, Option(metavar="FILE", help="An .lp, .mps or .nl file.")],
+    solver: Annotated[str, Option(metavar="NAME", help="minlp, milp, nlp, scenarios or cvar.")] = "minlp",
+    scenarios: Scenarios = None,
+    as_json: Json = False,
+) -> None:
+    """Write a solver's model to a file."""
+    case = flags.load_case()
+    from stochopt import formulation
+    from stochopt.io.files import check_output_folder
+
+    check_output_folder(out.parent, [out.name], flags.files)
+    with progress_display():
+        stated = formulation.formulate(case, solver, scenarios=scenarios, **flags.arguments(case))
+        stated.write(out)
+    sizes = {"variables": stated.model.nvariables(), "constraints": stated.model.nconstraints()}
+    for note in stated.notes:
+        tell(f"Note: {note}")
+    if as_json:
+        print_json({"file": str(out), **sizes})
+    else:
+        print(f"Wrote {sizes['variables']:,} variables and {sizes['constraints']:,} constraints to {out}")
+
+
+def solvers(
+    check: Annotated[str | None, Option(metavar="NAME", help="Run the contract test on this solver.")] = None,
+    as_json: Json = False,
+) -> None:
+    """List the solvers and engines that are installed."""
+    if check is not None:
+        _check(check, as_json)
+    from stochopt.solvers.engines.installed import installed_engines
+    from stochopt.solvers.registry import installed_solvers
+
+    listed, engines = installed_solvers(), installed_engines()
+    if as_json:
+        print_json({"solvers": listed, "engines": engines})
+        return
+    print_table(
+        ["Solver", "From", "What it is"],
+        [[row["name"], row["origin"], row["about"]] for row in listed],
+        left=3,
+    )
+    print_table(["Engine", "Version", "Name it as"], [list(engine.values()) for engine in engines], left=3)
+
+
+def _check(name: str, as_json: bool) -> None:
+    from stochopt.solvers.conformance import check_solver
+
+    try:
+        with progress_display():
+            passed, message = True, f"{name} keeps its contract with: {', '.join(check_solver(name))}"
+    except AssertionError as error:
+        passed, message = False, str(error)
+    if as_json:
+        print_json({"solver": name, "passed": passed, "message": message})
+    else:
+        print(message)
+    raise typer.Exit(0 if passed else 1)

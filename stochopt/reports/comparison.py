@@ -1,0 +1,105 @@
+"""A comparison of solvers as a table, a picture and files."""
+
+import json
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from stochopt.io.case_files import case_keys
+from stochopt.io.files import write_atomically
+from stochopt.io.tables import spreadsheet_safe
+from stochopt.reports.folder import RESULT_FORMAT_VERSION, csv_bytes, png_bytes, versions
+from stochopt.reports.summary import probability
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from stochopt.comparison import Comparison
+
+FILE_NAMES = ("comparison.json", "comparison.csv", "comparison.png")
+
+
+def comparison_rows(comparison: "Comparison") -> tuple[list[str], list[list[str]]]:
+    """A header, and a row for each solver. A bound for an approximation alone is marked ~."""
+    table, risky = comparison.table, any(plan.validation for plan in comparison.plans.values())
+    header = [
+        "Solver",
+        "Status",
+        "Cost",
+        "Bound",
+        "Gap",
+        "Seconds",
+        *["Individual", "Joint", "Holds"] * risky,
+    ]
+    rows = []
+    for name, status in table["status"].items():
+        row = [str(name), status]
+        if plan := comparison.plans.get(str(name)):
+            approximate = "-" if plan.approximate_bound is None else f"~{plan.approximate_bound:,.2f}"
+            row += ["-" if plan.cost is None else f"{plan.cost:,.2f}"]
+            row += [approximate if plan.bound is None else f"{plan.bound:,.2f}"]
+            row += ["-" if plan.gap is None else f"{plan.gap:.2%}", f"{plan.seconds:.1f}"]
+            if found := plan.validation:
+                row += [
+                    probability(found.individual),
+                    f"{found.joint.estimate:.4f}",
+                    "yes" if found.holds else "NO",
+                ]
+        rows.append(row + ["-"] * (len(header) - len(row)))
+    return header, rows
+
+
+def plot_comparison(comparison: "Comparison") -> "Figure":
+    from matplotlib.figure import Figure
+
+    from stochopt.reports.plot import LIMIT, PRICE, PUMP, WATER, plain
+
+    table, case, plans = comparison.table, comparison.case, comparison.plans
+    rows, checked = (
+        range(len(table)),
+        {name: plan.validation for name, plan in plans.items() if plan.validation},
+    )
+    figure = Figure(figsize=(11, 2 + 0.45 * len(table)), layout="constrained")
+    costs, times, *risks = figure.subplots(
+        1, 2 + bool(checked), sharey=True, width_ratios=[2, 1, 1.5][: 2 + bool(checked)]
+    )
+    costs.hlines(rows, table["bound"], table["cost"], color=PUMP, linewidth=1)
+    costs.plot(table["cost"], rows, "o", color=WATER, label="replayed cost")
+    costs.plot(table["bound"], rows, "|", color=PUMP, markersize=14, markeredgewidth=2, label="proved bound")
+    costs.plot(table["approximate_bound"], rows, "x", color=PRICE, label="bound of an approximation")
+    costs.set_yticks(rows, [plain(f"{name}\n{status}") for name, status in table["status"].items()])
+    costs.set(ylim=(len(table) - 0.5, -0.5), xlabel=plain(f"Cost, {case.tariff.currency or 'money'}"))
+    costs.ticklabel_format(axis="x", useOffset=False)
+    times.bar_label(
+        times.barh(rows, table["seconds"].fillna(0), 0.5, color=PUMP),
+        [f"{s:.1f}" * math.isfinite(s) for s in table["seconds"]],
+        padding=3,
+    )
+    times.set_xlabel("Seconds")
+    times.margins(x=0.25)
+    for axes in risks:
+        for name, found in checked.items():
+            row, reached = table.index.get_loc(name), found.reliability
+            axes.plot([reached.low, reached.high], [row, row], color=WATER)
+            axes.plot(reached.estimate, row, "o", color=WATER)
+        axes.axvline(case.risk.alpha, color=LIMIT, label="alpha")
+        axes.set_xlabel(f"Reliability ({case.risk.kind})")
+    for axes in (costs, times, *risks):
+        axes.grid(axis="x", alpha=0.3)
+    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    figure.suptitle(plain(case.name))
+    return figure
+
+
+def write_comparison(comparison: "Comparison", folder: Path) -> None:
+    result = {"format_version": RESULT_FORMAT_VERSION, **comparison.summary(), "versions": versions()}
+    result |= {
+        "options": {name: plan.options for name, plan in comparison.plans.items()},
+        "input": case_keys(comparison.case),
+    }
+    contents = (
+        json.dumps(result, indent=1, ensure_ascii=False, allow_nan=False, default=int).encode(),
+        csv_bytes(comparison.table.rename(index=spreadsheet_safe)),
+        png_bytes(comparison.plot()),
+    )
+    write_atomically({folder / name: content for name, content in zip(FILE_NAMES, contents, strict=True)})

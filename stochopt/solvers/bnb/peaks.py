@@ -1,0 +1,110 @@
+"""The charge on the peak power, by branching on a limit to it.
+
+Let E(L) be the least cost without the charge when the total power may not exceed L. It falls as L rises, so
+no schedule whose peak lies between two limits L₁ < L₂ costs less than E(L₂) + charge(L₁).
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import count, pairwise
+
+from formulations.pumping.problem import Problem
+from stochopt.budget import Budget, OutOfBudget
+from stochopt.simulation.replay import Replay, replay
+from stochopt.solvers.bnb.passes import Found
+from stochopt.solvers.bnb.search import Search
+from stochopt.solvers.contract import OPTIMALITY_GAP
+
+LIMITS_A_ROUND = 10
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """What is known of E at one limit."""
+
+    lower: float = -math.inf
+    run: Replay | None = None
+    rounds: float = 0
+    """How far it has been searched; infinite if it can be searched no further."""
+
+    @property
+    def upper(self) -> float:
+        return self.run.cost - self.run.peak_charge if self.run else math.inf
+
+
+class PeakSearch:
+    def __init__(self, problem: Problem, budget: Budget) -> None:
+        self._problem, self._budget, self._tariff = problem, budget, problem.case.tariff
+        self._trials = {math.inf: _Trial()}
+        self._winner: Search | None = None
+        self.best = Found()
+
+    def _spans(self) -> list[tuple[float, float, float]]:
+        """The bound for each span of peaks, and its ends in kW; the least bound first."""
+        limits_kw, spans, lower = sorted(self._trials, reverse=True), [], -math.inf
+        for high_kw, low_kw in pairwise([*limits_kw, 0.0]):
+            lower = max(lower, self._trials[high_kw].lower)
+            spans.append((lower + float(self._tariff.peak_charge(low_kw)), low_kw, high_kw))
+        return sorted(spans)
+
+    @property
+    def lower(self) -> float:
+        return min(self._spans()[0][0], self.best.cost)
+
+    def _next_limit_kw(self, rounds: int, halve: bool) -> float | None:
+        """Split the most promising span or, if that cannot raise its bound much, search its upper end again."""
+        price, paid_kw = self._tariff.peak_price_per_kw, self._tariff.peak_so_far_kw
+        wanted = self.best.cost - 0.8 * OPTIMALITY_GAP * abs(self.best.cost) if self._winner else math.inf
+        for bound, low_kw, high_kw in self._spans():
+            trial, low_kw = self._trials[high_kw], max(low_kw, paid_kw)
+            if bound >= wanted:
+                break
+            if trial.run:
+                paying_kw = low_kw + (wanted - bound) / price  # no higher peak can improve on the best
+                top_kw = min(trial.run.peak_kw, paying_kw)
+                if price * (top_kw - low_kw) > 0.3 * (trial.upper - trial.lower) + 1e-9:
+                    limit_kw = (low_kw + top_kw) / 2 if halve else top_kw * (1 - 1e-6)
+                    if limit_kw not in self._trials and limit_kw > low_kw:
+                        return limit_kw
+            if trial.rounds < rounds:
+                return high_kw
+        return None
+
+    def _try(self, limit_kw: float, rounds: int) -> None:
+        search = Search(
+            self._problem.with_power_limit(limit_kw), self._budget, OPTIMALITY_GAP / 10, quiet=True
+        )
+        finished = False
+        try:
+            finished = search.run(rounds)
+        finally:
+            settings = search.best.settings
+            run = None if settings is None else replay(self._problem, settings)
+            self._trials[limit_kw] = _Trial(search.lower, run, math.inf if finished else rounds)
+            if run and run.cost < self.best.cost:
+                self.best, self._winner = Found(settings, run.cost), search
+                self._budget.found(run.cost)
+            self._budget.progress(
+                f"Searching over peaks: cost {self.best.cost:,.2f}, bound {self.lower:,.2f}"
+            )
+
+    def run(self) -> None:
+        for rounds in count(1):
+            for attempt in range(LIMITS_A_ROUND):
+                if (limit_kw := self._next_limit_kw(rounds, halve=attempt % 2 == 0)) is None:
+                    if attempt == 0:
+                        return
+                    break
+                self._try(limit_kw, rounds)
+
+    def improve_extremes(self, budget: Budget) -> None:
+        if self._winner is None:
+            return
+        with suppress(OutOfBudget):
+            self._winner.improve_extremes(budget)
+        settings, allowance = self._winner.best.settings, self._problem.case.rules.extremes_cost_allowance
+        if settings is not None:
+            cost = replay(self._problem, settings).cost
+            if cost <= self.best.cost + (allowance + 1e-9) * abs(self.best.cost):
+                self.best = Found(settings, cost)

@@ -1,0 +1,78 @@
+"""Solving one Pyomo model: whatever the nonlinear hydraulics refuse is cut off, and the model solved again."""
+
+import math
+
+from formulations.pumping.models.base import ScheduleModel
+from formulations.pumping.models.planes import feels_levels
+from formulations.pumping.problem import Problem
+from stochopt.budget import Budget
+from stochopt.solvers.engines.base import Engine
+from stochopt.solvers.incumbent import Incumbent
+
+EXTREMES_GAP = 1e-3
+
+
+def solve_with_cuts(
+    stated: ScheduleModel,
+    engine: Engine,
+    incumbent: Incumbent,
+    budget: Budget,
+    gap: float,
+    attempts: float = math.inf,
+) -> float:
+    """Returns the model's bound."""
+
+    def hear() -> bool:
+        if stated.changed_by_user and engine.completes:  # only the engine can say whether this is a solution
+            verdict = incumbent.judge(stated.schedule())
+        elif (verdict := incumbent.offer(stated.schedule())) is not incumbent.best:
+            return False
+        if engine.completes and verdict.run.acceptable:
+            stated.assign(verdict.run.settings)
+        return verdict.run.acceptable
+
+    bound, attempt = -math.inf, 0
+    while attempt < attempts and not budget.spent:
+        attempt += 1
+        budget.progress(f"{engine.name}: attempt {attempt}")
+        if (start := incumbent.settings) is not None:
+            stated.assign(start)
+        result = engine.run(stated.model, budget, gap, warm=start is not None, listener=hear)
+        bound = max(bound, min(result.bound, incumbent.cost))
+        if result.objective is None:
+            break
+        verdict = incumbent.offer(stated.schedule())
+        if verdict.run.acceptable or not stated.can_exclude:
+            break
+        first_bad_step = verdict.run.first_bad_step
+        stated.exclude(
+            verdict.run.settings, stated.problem.steps if first_bad_step is None else first_bad_step + 1
+        )
+    return bound
+
+
+def pursues_extremes(problem: Problem) -> bool:
+    """Without a cost allowance only exact ties count, and flows that feel the levels leave none."""
+    ties = not any(feels_levels(problem, z) for z in range(len(problem.zones)))
+    return bool(problem.extreme_weights.any() and (ties or problem.case.rules.extremes_cost_allowance))
+
+
+def improve_extremes(stated: ScheduleModel, engine: Engine, incumbent: Incumbent, budget: Budget) -> None:
+    """Among the schedules within the cost allowance, look for the best level extremes."""
+    if (first := incumbent.best) is None or budget.spent:
+        return
+    weights = stated.problem.extreme_weights
+    allowance = (stated.problem.case.rules.extremes_cost_allowance + 1e-9) * abs(first.cost)
+
+    def hear() -> bool:
+        verdict, best = incumbent.judge(stated.schedule()), incumbent.best or first
+        better = ((verdict.run.volume_m3 - best.run.volume_m3) * weights).sum() < -1e-9
+        if better and verdict.run.acceptable and verdict.cost <= first.cost + allowance:
+            incumbent.best = verdict
+            stated.assign(verdict.run.settings)
+        return incumbent.best is verdict
+
+    stated.assign(first.run.settings)
+    stated.pursue_extremes(first.cost + allowance + 1e-9)
+    if engine.run(stated.model, budget, EXTREMES_GAP, warm=True, listener=hear).objective is not None:
+        hear()

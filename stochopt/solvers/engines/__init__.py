@@ -1,0 +1,1 @@
+"""Engines: the general-purpose solvers that Pyomo models are handed to."""

@@ -1,0 +1,55 @@
+"""What all engines have in common."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from stochopt.budget import Budget
+
+Listener = Callable[[], bool]
+"""Called while the variables hold a candidate. Returns True if it has put a full solution in its place."""
+
+
+@dataclass(frozen=True)
+class Result:
+    objective: float | None = None
+    """If there is one, the model's variables hold the solution."""
+    bound: float = -math.inf
+    """Infinite if the model is infeasible. Our models are never unbounded."""
+
+
+class Engine(ABC):
+    name: str
+    is_global = False
+    """Whether its bounds are known to hold for nonlinear models too."""
+    completes = False
+    """Whether the listener sees unfinished candidates, and may complete them. If not, it sees solutions."""
+
+    def leaning_on_linear_constraints(self, deciding: Sequence[Any]) -> "Engine":
+        """Tuned for a model whose linear constraints already imply most of what its nonlinear ones say.
+
+        Once the listener has heard one choice of the `deciding` binaries, no other solution with it is wanted.
+        """
+        return self
+
+    @abstractmethod
+    def run(
+        self, model: Any, budget: Budget, gap: float, warm: bool = False, listener: Listener | None = None
+    ) -> Result:
+        """With `warm`, the variables' values are a start. Not every engine can use that, or call the listener."""
+
+
+def engine_named(name: str) -> Engine:
+    if name == "highs":
+        from stochopt.solvers.engines.highs import Highs
+
+        return Highs()
+    if name == "scip":
+        from stochopt.solvers.engines.scip import Scip
+
+        return Scip()
+    from stochopt.solvers.engines.other import FoundByPyomo
+
+    return FoundByPyomo(name)

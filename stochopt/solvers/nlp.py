@@ -1,0 +1,59 @@
+"""Relax and round: Ipopt on the nonlinear model with fractional pumps, whole pumps that follow it, and a polish."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from formulations.pumping.features import FEATURES
+from formulations.pumping.models.minlp import MinlpModel
+from formulations.pumping.models.nlp import NlpModel
+from formulations.pumping.problem import Problem
+from stochopt.budget import Budget, OutOfBudget
+from stochopt.solvers.bnb.search import MOST_CHOICES
+from stochopt.solvers.bnb.solver import BranchAndBound
+from stochopt.solvers.bnb.tree import Tree
+from stochopt.solvers.contract import Solution, Solver
+from stochopt.solvers.engines.ipopt import Ipopt
+from stochopt.solvers.incumbent import Incumbent
+from stochopt.solvers.minlp import too_large
+from stochopt.solvers.polish import polish
+from stochopt.solvers.rounding import follow
+
+WIDTHS = (16, 128, 1_024, 8_192)
+MOST_CHILDREN = 5_000_000  # of one step
+
+
+class Nlp(Solver):
+    """Relax and round, with continuous speeds and openings."""
+
+    features = FEATURES
+
+    def __init__(self, engine: str | None = None) -> None:
+        self._ipopt = Ipopt(engine)
+
+    def unsupported(self, problem: Problem) -> str | None:
+        if problem.choices > MOST_CHOICES:
+            return f"rounding would choose among {problem.choices:,} ways a step, and its limit is {MOST_CHOICES:,}"
+        return too_large(problem) or BranchAndBound().unsupported(problem)
+
+    def solve(self, problem: Problem, budget: Budget) -> Solution:
+        return self.round_off(NlpModel(problem), budget)
+
+    def round_off(self, stated: NlpModel, budget: Budget) -> Solution:
+        problem, incumbent = stated.problem, Incumbent(stated.problem, budget)
+        budget.progress("Ipopt: solving the relaxation")
+        converged = self._ipopt.run(stated.model, budget.share(0.6), tolerance=1e-6) is not None
+        notes = [self._ipopt.note] + [
+            "It did not converge on the relaxation, so its last iterate was rounded."
+        ] * (not converged)
+        target_m3 = stated.volumes_m3()
+        with suppress(OutOfBudget):
+            tree = Tree(problem, budget.share(0.7))
+            for width in np.unique(np.minimum(WIDTHS, MOST_CHILDREN // problem.choices)).tolist():
+                budget.progress(f"Rounding: {width:,} candidates a step")
+                if (settings := follow(tree, target_m3, width)) is not None:
+                    incumbent.offer(settings)
+        if incumbent.settings is not None and problem.network.adjustable.any():
+            budget.progress("Ipopt: tuning speeds and openings")
+            polish(MinlpModel(problem, envelopes=False), self._ipopt, incumbent.settings, incumbent, budget)
+        return Solution(incumbent.settings, notes=tuple(notes))

@@ -1,0 +1,30 @@
+"""Rounding a relaxed plan: whole pumps, chosen so that the tanks follow the relaxed volumes.
+
+This is combinatorial integral approximation (Sager, Jung and Kirches, 2011) on the exact hydraulics. Step
+by step it keeps the beginnings that have strayed least and have broken no limit or rule. Cost plays no
+part until the cheapest of the finished schedules is picked.
+"""
+
+from formulations.arrays import Floats
+from stochopt.solvers.bnb.passes import thinned
+from stochopt.solvers.bnb.tree import Nodes, Tree
+
+
+def follow(tree: Tree, target_m3: Floats, width: int) -> Floats | None:
+    problem = tree.problem
+    range_m3 = problem.max_m3 - problem.min_m3
+    cell_m3 = range_m3 / max((20 * width) ** (1 / problem.network.tanks), 12)
+    nodes, origins = tree.root(), []
+    for step in range(problem.steps):
+
+        def ranked(children: Nodes, step: int = step, parents: Nodes = nodes) -> Nodes:
+            strayed = (((children.volume_m3 - target_m3[step]) / range_m3) ** 2).sum(axis=1)
+            children = children._replace(rank=parents.rank[children.origin[:, 0]] + strayed)
+            return thinned(children, cell_m3, children.switches, width)[0]
+
+        children = tree.children(step, nodes, ranked)
+        nodes, _ = thinned(children, cell_m3, children.switches, width)
+        if not nodes.size:
+            return None
+        origins.append(nodes.origin)
+    return tree.schedule(origins, int(nodes.cost.argmin()))

@@ -1,0 +1,110 @@
+"""A case made ready to work on: its data brought in, its uncertainty modelled, its options checked."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import TypedDict
+
+import pandas as pd
+
+from formulations.compiled import clock_s
+from formulations.errors import InputError
+from formulations.pumping.case import Case, RiskKind
+from formulations.pumping.problem import Problem
+from formulations.pumping.uncertainty import Uncertainty
+from stochopt.budget import Budget
+from stochopt.measurements import with_history, with_prices
+from stochopt.planning import RiskPlanner
+from stochopt.simulation.monte_carlo import sample_count
+
+History = pd.Series | Mapping[str, pd.Series]
+Progress = Callable[[str], None]
+
+
+class Inputs(TypedDict, total=False):
+    """The keyword arguments that `solve`, `check`, `compare` and `formulate` share."""
+
+    alpha: float | None
+    risk: RiskKind | None
+    history: History | None
+    prices: pd.Series | None
+    samples: int | None
+    seed: int
+
+
+def require_whole(name: str, value: int | None, least: int) -> None:
+    if value is not None and not (isinstance(value, Integral) and value >= least):
+        raise InputError(f"{name} should be a whole number of {least} or more (found {value!r})")
+
+
+@dataclass(frozen=True)
+class Limits:
+    time_limit_s: float
+    node_limit: int | None = None
+    progress: Progress | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 < self.time_limit_s < math.inf:
+            raise InputError(
+                f"the time limit should be a positive number of seconds (found {self.time_limit_s})"
+            )
+        require_whole("node limit", self.node_limit, 1)
+
+    def budget(self) -> Budget:
+        """One that starts now."""
+        return Budget(
+            clock_s() + self.time_limit_s, self.node_limit or math.inf, self.progress or (lambda _: None)
+        )
+
+
+@dataclass(frozen=True)
+class Task:
+    problem: Problem
+    uncertainty: Uncertainty | None
+    samples: int | None
+    seed: int
+    notes: tuple[str, ...]
+
+    def planner(self, budget: Budget, problem: Problem | None = None) -> RiskPlanner | None:
+        """None if nothing is uncertain."""
+        if not (self.uncertainty and self.samples):
+            return None
+        return RiskPlanner(problem or self.problem, self.uncertainty, self.samples, self.seed, budget)
+
+
+def prepare(
+    case: Case,
+    *,
+    alpha: float | None = None,
+    risk: RiskKind | None = None,
+    history: History | None = None,
+    prices: pd.Series | None = None,
+    samples: int | None = None,
+    seed: int = 0,
+) -> Task:
+    if not isinstance(case, Case):
+        raise InputError("give a Case; stochopt.load turns a name or a file into one")
+    require_whole("seed", seed, 0)
+    require_whole("samples", samples, 1)
+    changes = {key: value for key, value in (("alpha", alpha), ("kind", risk)) if value is not None}
+    case = case.changed(risk=case.risk.changed(**changes))
+    notes, forecast = [], None
+    if prices is not None:
+        case = with_prices(case, prices)
+        notes += prices.attrs.get("notes", ())
+        if own := [pump.id for pump in case.pumps if pump.tariff]:
+            notes.append(
+                f"These pumps keep their own tariffs in place of the prices given: {', '.join(own)}."
+            )
+    if history is not None:
+        case, forecast, forecast_notes = with_history(case, history)
+        notes += forecast_notes
+    problem = Problem(case)
+    if case.risk.kind == "none":
+        notes += ["The risk is none, so alpha has no effect."] * (alpha is not None)
+    elif uncertainty := Uncertainty(problem, forecast):
+        return Task(problem, uncertainty, sample_count(samples, case.risk.alpha), seed, tuple(notes))
+    else:
+        notes.append("Nothing is uncertain (no history, no stated error), so alpha has no effect.")
+    return Task(problem, None, None, seed, tuple(notes))
