@@ -26,6 +26,7 @@ from stochopt.io.bdl import read_bdl
 from stochopt.solvers.bnb.bounds import bounds_for
 from stochopt.solvers.bnb.passes import beam_pass
 from stochopt.solvers.bnb.tree import Tree
+from stochopt.solvers.bnb.water_values import water_values
 
 FOLDERS = {"fsd": "Simple_Network", "atm": "Anytown", "poormond": "Richmond"}
 TIME_LIMIT_S = {"fsd": 10, "atm": 20, "poormond": 30}
@@ -98,7 +99,7 @@ def _one_pass(network: str, days: int) -> dict[str, Any]:
 
     def search() -> float:
         tree = Tree(problem, Budget())
-        bounds = bounds_for(tree)
+        bounds = bounds_for(tree, water_values(problem, tree.budget))
         return beam_pass(
             tree, bounds.refined(FIXED_WIDTH), float("inf"), FIXED_WIDTH, bounds.by_switches
         ).cost

@@ -14,7 +14,7 @@ from stochopt.solvers.incumbent import Incumbent
 from stochopt.solvers.repair import repair
 
 APPROXIMATE_GAP = 1e-3  # about the error of the planes themselves
-FIRST_SHARE = 0.25
+FIRST_S = 3.0  # for the whole model; after that the small ones make faster progress
 MOST_BINARIES = 200_000
 
 
@@ -43,7 +43,7 @@ class Milp(Solver):
         if stated.level_free:
             return solve_with_cuts(stated, engine, incumbent, budget, OPTIMALITY_GAP / 2)
         bound = solve_with_cuts(
-            stated, engine, incumbent, budget.share(FIRST_SHARE), APPROXIMATE_GAP, attempts=1
+            stated, engine, incumbent, budget.share(0.3).at_most(FIRST_S), APPROXIMATE_GAP, attempts=1
         )
         if incumbent.nearest is None and not budget.spent:  # any schedule will do to start the repair from
             self._find_any(stated.problem, incumbent, budget.share(0.5), gap=0.9)

@@ -1,8 +1,8 @@
 """Repairing and improving a schedule with small linear models.
 
-Each round fits the planes about the present schedule, where they are then exact, frees a few steps, and
-solves that model with soft level limits. The result takes over if, on the nonlinear hydraulics, it breaks
-the limits less, or costs less. More steps are freed whenever that stops helping.
+Each round fits the planes about the present schedule, where they are then exact, frees some pumps for some
+steps, and solves that model, with soft level limits until they are met. The result takes over if, on the nonlinear hydraulics,
+it breaks the limits less, or costs less. More is freed while the models are solved quickly, and less if not.
 """
 
 import math
@@ -10,81 +10,89 @@ import math
 import numpy as np
 
 from formulations.arrays import Bools, Floats
-from formulations.compiled import clock_s
 from formulations.pumping.models.milp import MilpModel
 from formulations.pumping.models.planes import fit_planes
-from formulations.pumping.problem import Problem
 from stochopt.budget import Budget
 from stochopt.solvers.engines.base import Engine
 from stochopt.solvers.incumbent import Incumbent, Verdict
 
-FIRST_FREE_BITS = 24  # the steps first freed can be run in about 2 to this power of ways
-ROUND_S = 2.0
-GAP = 1e-4
-FAILURES_A_SIZE = 3
+FIRST_BITS = 20.0  # what is first freed can be run in about 2 to this power of ways
+ROUND_S = 1.0
+GAP = 2e-4
+MOST_REFUSED = 50
 
 
 def _free_steps(verdict: Verdict, count: int, rng: np.random.Generator) -> Bools:
-    """Two runs of steps, since pumping moves from one time to another. One leads up to the first breach."""
+    """Two runs of steps, since pumping moves from one time to another. One mostly leads up to the first breach."""
     steps, first_bad_step = verdict.problem.steps, verdict.run.first_bad_step
     end = int(rng.integers(steps)) if first_bad_step is None or rng.random() < 0.3 else first_bad_step
-    free = verdict.run.faulty.copy()
-    free[(end - np.arange(count // 2 + 1)) % steps] = True
-    rest = np.flatnonzero(~free)
-    free[np.roll(rest, int(rng.integers(steps)))[: max(count - int(free.sum()), 0)]] = True
+    free = np.zeros(steps, bool)
+    free[(end - np.arange(min(count // 2 + 1, steps))) % steps] = True
+    free[np.roll(np.flatnonzero(~free), int(rng.integers(steps)))[: max(count - int(free.sum()), 0)]] = True
     return free
 
 
-def _model_about(verdict: Verdict, free: Bools, refused: list[Floats]) -> MilpModel:
-    problem, run = verdict.problem, verdict.run
-    chosen = problem.modes_of(run.settings)
-    wanted = [
-        free[:, None] | np.equal.outer(chosen[:, z], np.arange(len(modes)))
-        for z, modes in enumerate(problem.modes)
+def _neighbourhood(verdict: Verdict, bits: float, rng: np.random.Generator) -> list[Bools]:
+    """For each zone, by (step, mode): the modes that may be chosen."""
+    problem, pools = verdict.problem, len(verdict.problem.pools)
+    whole = bits >= problem.steps * math.log2(problem.choices)
+    held = rng.permutation(pools)[: 0 if whole else rng.integers(pools)]
+    within_reach = []
+    for modes, chosen in zip(problem.modes, problem.modes_of(verdict.run.settings).T, strict=True):
+        ways = np.hstack([modes.counts[:, held], modes.shared[:, held]])
+        within_reach.append(
+            ((ways[chosen, None] == ways).all(axis=2), np.equal.outer(chosen, np.arange(len(modes))))
+        )
+    bits_a_step = sum(np.log2(reach.sum(axis=1)).mean() for reach, _ in within_reach)
+    free = _free_steps(verdict, math.ceil(bits / max(bits_a_step, 0.1)), rng)
+    return [
+        np.where(free[:, None], reach, same) | verdict.run.faulty[:, None] for reach, same in within_reach
     ]
-    stated = MilpModel(problem, fit_planes(problem, run.volume_m3, wanted))
-    stated.soften_limits()
+
+
+def _model_about(verdict: Verdict, wanted: list[Bools], refused: list[Floats]) -> MilpModel:
+    stated = MilpModel(verdict.problem, fit_planes(verdict.problem, verdict.run.volume_m3, wanted))
+    if not verdict.run.acceptable:
+        stated.soften_limits()
     for settings in refused:
-        stated.exclude(settings, problem.steps)
-    stated.assign(run.settings)
+        stated.exclude(settings, verdict.problem.steps)
+    stated.assign(verdict.run.settings)
     return stated
 
 
-def _first_count(problem: Problem) -> int:
-    return min(max(round(FIRST_FREE_BITS / math.log2(problem.choices + 1)), 4), problem.steps)
-
-
-def repair(incumbent: Incumbent, engine: Engine, budget: Budget, enough: float = -np.inf) -> None:
-    """Go on until the cost is `enough`, the time is up, or freeing all the steps helps no more."""
-    rng, count, failures = np.random.default_rng(0), _first_count(incumbent.problem), 0
+def repair(incumbent: Incumbent, engine: Engine, budget: Budget, enough: float) -> None:
+    """Go on until the cost is `enough`, the time is up, or freeing everything helps no more."""
+    rng, bits, failures, engine = np.random.default_rng(0), FIRST_BITS, 0, engine.for_small_models()
     refused: list[Floats] = []
     while (present := incumbent.nearest) and incumbent.cost > enough and not budget.spent:
         budget.progress(
             f"{engine.name}: " + (f"improving on {present.cost:,.2f}" if incumbent.best else "repairing")
         )
-        stated = _model_about(present, _free_steps(present, count, rng), refused)
+        wanted = _neighbourhood(present, bits, rng)
+        stated, known = _model_about(present, wanted, refused), len(refused)
 
         def hear(stated: MilpModel = stated, present: Verdict = present) -> bool:
             settings = stated.schedule()
+            tried = (
+                present.run.settings,
+                *refused,
+                *([incumbent.nearest.run.settings] if incumbent.nearest else []),
+            )
             if (
-                not np.array_equal(settings, present.run.settings)
+                not any(np.array_equal(settings, other) for other in tried)
                 and incumbent.offer(settings) is not incumbent.nearest
             ):
                 refused.append(settings)
             return False
 
-        turn, known = budget.at_most(ROUND_S * (1 + failures // FAILURES_A_SIZE)), len(refused)
+        turn = budget.at_most(ROUND_S * (1 + failures // 10))
         if engine.run(stated.model, turn, GAP, warm=True, listener=hear).objective is not None:
             hear()
         if incumbent.nearest is not present:
             failures = 0
-            continue
-        failures += 1
-        whole, finished = count >= present.problem.steps, clock_s() < turn.deadline_s
-        if whole and finished and len(refused) == known:
+        elif not turn.spent and len(refused) == known and all(modes.all() for modes in wanted):
             return
-        if not finished:
-            count = max(count * 3 // 4, 2)
-        elif failures % FAILURES_A_SIZE == 0:
-            count = min(count * 3 // 2, present.problem.steps)
-        del refused[:-50]
+        else:
+            failures += 1
+            bits = max(bits * (0.85 if turn.spent else 1.15), 4)
+        del refused[:-MOST_REFUSED]

@@ -14,6 +14,7 @@ from formulations.pumping.models.base import ScheduleModel, fills_of, relation
 from formulations.pumping.models.planes import Planes, feels_levels
 
 LEAST_TERM = 1e-9  # solvers drop smaller coefficients, and warn of them
+BOX_SLACK = 1e-4  # a box as narrow as the tolerances of a solver misleads its presolve
 
 
 class ModeChoice:
@@ -51,8 +52,8 @@ class ModeChoice:
             """least fill · y ≤ w ≤ most fill · y"""
             least, most = planes[z].box[t, m, :, k].tolist()
             if side == "least":
-                return block.w[t, z, m, k] >= (least - 1e-7) * block.y[t, z, m]
-            return block.w[t, z, m, k] <= (most + 1e-7) * block.y[t, z, m]
+                return block.w[t, z, m, k] >= (least - BOX_SLACK) * block.y[t, z, m]
+            return block.w[t, z, m, k] <= (most + BOX_SLACK) * block.y[t, z, m]
 
         @block.Constraint(block.pump_steps.index_set())
         def pump_steps_add_up(block: Any, t: int, pool: int) -> Any:

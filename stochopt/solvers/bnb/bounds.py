@@ -1,7 +1,5 @@
 """Which bound a problem gets, and how it is refined to match the width of the search."""
 
-from functools import cached_property
-
 import numpy as np
 
 from formulations.pumping.problem import Problem
@@ -10,7 +8,7 @@ from stochopt.solvers.bnb.passes import CostToGo
 from stochopt.solvers.bnb.price_bound import Decomposition
 from stochopt.solvers.bnb.priced_zones import PricedZones
 from stochopt.solvers.bnb.tree import Tree
-from stochopt.solvers.bnb.water_values import WaterValues, water_values
+from stochopt.solvers.bnb.water_values import WaterValues
 
 MOST_TABLE_CELLS = 80_000_000  # four bytes each
 MOST_MOVES = 20_000_000  # twenty bytes each
@@ -29,13 +27,9 @@ class CellBounds:
 
     by_switches = True  # the bound knows nothing of timers and starts, so the beam must keep them apart
 
-    def __init__(self, tree: Tree) -> None:
-        self._tree, self._grid = tree, (0, 0)
+    def __init__(self, tree: Tree, values: WaterValues) -> None:
+        self._tree, self._values, self._grid = tree, values, (0, 0)
         self._bound: CostToGo | None = None
-
-    @cached_property
-    def _values(self) -> WaterValues:
-        return water_values(self._tree.problem, self._tree.budget)
 
     def refined(self, width: int) -> CostToGo:
         problem, tanks = self._tree.problem, self._tree.problem.network.tanks
@@ -62,10 +56,10 @@ class PriceBounds:
 
     by_switches = False
 
-    def __init__(self, tree: Tree) -> None:
+    def __init__(self, tree: Tree, values: WaterValues) -> None:
         problem, budget = tree.problem, tree.budget
         priced = PricedZones(problem, boxes_for(problem, 256), budget)
-        self._prices = priced.prices_from(water_values(problem, budget))
+        self._prices = priced.prices_from(values)
         self._decomposition = Decomposition(problem, tree.timers, priced, budget)
         self._ascents = list(ASCENT_STEPS)
         self._bound: CostToGo
@@ -77,5 +71,5 @@ class PriceBounds:
         return self._bound
 
 
-def bounds_for(tree: Tree) -> CellBounds | PriceBounds:
-    return CellBounds(tree) if tree.problem.network.tanks <= 2 else PriceBounds(tree)
+def bounds_for(tree: Tree, values: WaterValues) -> CellBounds | PriceBounds:
+    return CellBounds(tree, values) if tree.problem.network.tanks <= 2 else PriceBounds(tree, values)

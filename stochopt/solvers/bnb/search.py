@@ -11,9 +11,11 @@ from stochopt.solvers.bnb.bounds import bounds_for
 from stochopt.solvers.bnb.passes import CostToGo, Found, beam_pass, extremes_pass, proof_pass
 from stochopt.solvers.bnb.shortlist import Shortlist
 from stochopt.solvers.bnb.tree import Tree
+from stochopt.solvers.bnb.water_values import water_values
 from stochopt.solvers.contract import OPTIMALITY_GAP, relative_gap
 
 FIRST_WIDTH, FIRST_CHILDREN = 400, 1_600_000
+QUICK_WIDTHS = (12, 32, 100)
 FEW_CHOICES = 300  # with more ways to run the network, the search begins on a shortlist
 MOST_CHOICES = 100_000
 MOST_LAYER_BYTES = 150_000_000  # the children of one step, before they are thinned
@@ -75,7 +77,20 @@ class Search:
     def _passes(self, problem: Problem, rounds: float = math.inf) -> Iterator[None]:
         """Search `problem`, which may lack some modes, pausing after each piece of work."""
         tree, whole = Tree(problem, self._budget), problem.choices == self._problem.choices
-        bounds, frugal = bounds_for(tree), False
+        values = water_values(problem, self._budget)
+        if problem.network.tanks <= 2 and self.best.settings is None:
+            # With so few tanks the value of the water guides a narrow beam well, long before a bound is ready.
+            for width in QUICK_WIDTHS:
+                self._note(
+                    beam_pass(
+                        tree,
+                        lambda at, nodes: -nodes.volume_m3 @ values.per_m3[at - 1],
+                        math.inf,
+                        width,
+                        False,
+                    )
+                )
+        bounds, frugal = bounds_for(tree, values), False
         for round_, width in enumerate(_widths(tree)):
             if round_ >= rounds:
                 return

@@ -27,6 +27,10 @@ class Engine(ABC):
     completes = False
     """Whether the listener sees unfinished candidates, and may complete them. If not, it sees solutions."""
 
+    def for_small_models(self) -> "Engine":
+        """Tuned for many short runs."""
+        return self
+
     def leaning_on_linear_constraints(self, deciding: Sequence[Any]) -> "Engine":
         """Tuned for a model whose linear constraints already imply most of what its nonlinear ones say.
 

@@ -17,10 +17,26 @@ logging.getLogger("pyomo.contrib.solver.solvers.highs").addFilter(
 )
 
 _INFEASIBLE = (TerminationCondition.provenInfeasible, TerminationCondition.infeasibleOrUnbounded)
+_PLAIN_BRANCHING = {
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_allow_restart": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_pool_soft_limit": 1,
+    "mip_pscost_minreliable": 0,
+}
 
 
 class Highs(Engine):
     name = "HiGHS"
+
+    def __init__(self, options: dict[str, Any] | None = None) -> None:
+        self._options = options or {}
+
+    def for_small_models(self) -> Engine:
+        return Highs(_PLAIN_BRANCHING)
 
     def run(
         self, model: Any, budget: Budget, gap: float, warm: bool = False, listener: Listener | None = None
@@ -55,7 +71,7 @@ class Highs(Engine):
             time_limit=min(max(budget.left_s, 0.01), 1e9),
             rel_gap=gap,
             abs_gap=0.0,
-            solver_options={"mip_feasibility_tolerance": 1e-9},
+            solver_options={"mip_feasibility_tolerance": 1e-9} | self._options,
             raise_exception_on_nonoptimal_result=False,
             load_solutions=False,
             auto_updates=dict.fromkeys(solver.config.auto_updates, False),
