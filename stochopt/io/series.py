@@ -1,6 +1,7 @@
 """Measured flows and prices from a table with a time column."""
 
 import re
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 
@@ -53,7 +54,7 @@ def _headers(table: Cells, first: int) -> list[str]:
     return [name or f"column {k + 1}" for k, name in enumerate(names) if name or k < width]
 
 
-def _without_repeats(series: pd.Series, lines: list[int], table: Cells, notes: list[str]) -> pd.Series:
+def _without_repeats(series: pd.DataFrame, lines: list[int], table: Cells, notes: list[str]) -> pd.DataFrame:
     repeated = series.index.duplicated()
     clashing = repeated & ~series.reset_index().duplicated().to_numpy()
     if clashing.any():
@@ -68,21 +69,28 @@ def _without_repeats(series: pd.Series, lines: list[int], table: Cells, notes: l
 
 
 def _read(
-    path: Path, column: str | None, flag: str, timezone: str, decimal: str | None, day_first: bool | None
-) -> pd.Series:
+    path: Path,
+    columns: Sequence[str] | None,
+    flag: str,
+    timezone: str,
+    decimal: str | None,
+    day_first: bool | None,
+) -> pd.DataFrame:
     table = read_cells(path)
     first, notes = _first_data_row(table), list(table.notes)
     headers, row = _headers(table, first), table.rows[first]
     time_columns = [k for k, cell in enumerate(row) if is_moment(cell)]
     clock_columns = [k for k, cell in enumerate(row) if ":" in cell and CLOCK.fullmatch(cell)]
     candidates = [k for k in range(len(headers)) if k not in time_columns + clock_columns]
-    if not column:
+    if columns is None or not all(columns):
         candidates = [
             k
             for k in candidates
             if any(is_number(r[k]) for r in table.rows[first : first + 2_000] if k < len(r))
         ]
-    chosen = find_column(headers, column or "", candidates, path, flag)
+    chosen = (
+        candidates if columns is None else [find_column(headers, c, candidates, path, flag) for c in columns]
+    )
 
     cells = table.column(time_columns[0], first)
     end = next(k for k in range(len(cells), 0, -1) if is_moment(cells[k - 1]) or cells[k - 1][:1].isdigit())
@@ -98,23 +106,28 @@ def _read(
         ]
     # Joined exports repeat their header.
     rows = [k for k in range(end) if not first or table.rows[first + k] != table.rows[first - 1]]
-    lines, texts = [table.lines[first + k] for k in rows], table.column(chosen, first)
+    lines = [table.lines[first + k] for k in rows]
     in_utc = re.search(r"(UTC|GMT|(?<![a-z])utc)(?!\s*[+-])", headers[time_columns[0]])
     times = read_times([cells[k] for k in rows], lines, path, "UTC" if in_utc else timezone, day_first)
-    values = read_numbers(table, [texts[k] for k in rows], lines, decimal)
-    if np.isnan(values).all():
-        raise InputError(
-            f"{path}: the column {headers[chosen]!r} holds no numbers; choose another with {flag}"
-        )
+    values = np.empty((len(rows), len(chosen)))
+    for place, column in enumerate(chosen):
+        texts = table.column(column, first)
+        values[:, place] = read_numbers(table, [texts[k] for k in rows], lines, decimal)
+        if np.isnan(values[:, place]).all():
+            raise InputError(
+                f"{path}: the column {headers[column]!r} holds no numbers; choose another with {flag}"
+            )
 
     exists = np.asarray(times.notna())
-    if skipped := int((~exists & np.isfinite(values)).sum()):
+    if skipped := int((~exists & np.isfinite(values).any(axis=1)).sum()):
         notes.append(
             f"{path.name}: dropped {skipped} values at times that the clocks of {timezone} skip; check --timezone."
         )
-    series = pd.Series(values, index=times.tz_convert(time_zone(timezone)).rename("time"))[exists]
+    series = pd.DataFrame(
+        values, times.tz_convert(time_zone(timezone)).rename("time"), [headers[k] for k in chosen]
+    )[exists]
     series = _without_repeats(series, np.array(lines)[exists].tolist(), table, notes).sort_index()
-    series.name, series.attrs = headers[chosen], {"source": path.name, "notes": notes}
+    series.attrs = {"source": path.name, "notes": notes}
     return series
 
 
@@ -128,6 +141,21 @@ def _converted(
     converted = series * (factors[unit] if unit else 1.0)
     converted.attrs = series.attrs
     return converted
+
+
+def read_columns(
+    path: str | PathLike[str],
+    columns: Sequence[str] | None = None,
+    *,
+    timezone: str = "UTC",
+    decimal: str | None = None,
+    day_first: bool | None = None,
+) -> pd.DataFrame:
+    """Columns of numbers under their full headers, in the order asked for and in the file's own units.
+
+    Each is named by any unique part of its header; None takes all that hold numbers. Otherwise as `read_flows`.
+    """
+    return _read(Path(path), columns, "--column", timezone, decimal, day_first)
 
 
 def read_flows(
@@ -145,7 +173,7 @@ def read_flows(
     decimal mark and the order of day and month are found from the file unless they are given.
     `attrs["notes"]` lists what was assumed or dropped.
     """
-    series = _read(Path(path), column, "--column", timezone, decimal, day_first)
+    series = _read(Path(path), [column or ""], "--column", timezone, decimal, day_first).iloc[:, 0]
     return _converted(series, unit, units.M3H_PER_FLOW_UNIT, "m3/h", "--flow-unit")
 
 
@@ -159,6 +187,6 @@ def read_prices(
     day_first: bool | None = None,
 ) -> pd.Series:
     """As `read_flows`, for electricity prices. They are returned per kWh."""
-    series = _read(Path(path), column, "--price-column", timezone, decimal, day_first)
+    series = _read(Path(path), [column or ""], "--price-column", timezone, decimal, day_first).iloc[:, 0]
     series.attrs["currency"] = units.currency_in(unit or "") or units.currency_in(str(series.name))
     return _converted(series, unit, units.PER_KWH_PER_PRICE_UNIT, "per kWh", "--price-unit")
