@@ -1,12 +1,17 @@
-from datetime import datetime
+import zipfile
+from datetime import datetime, time
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from networks import bucket
 
 import stochopt
-from stochopt.io import tables
+from stochopt.io import tables, workbooks
+from stochopt.io.series import read_columns
 
 CLEAN = "time,flow\n2024-06-12 23:00,1200.5\n2024-06-13 00:00,900\n2024-06-13 01:00,\n2024-06-13 02:00,7.25\n"
 EXPECTED = pd.Series(
@@ -38,6 +43,16 @@ def assert_expected(found):
         "t,q\n2024-06-12T21:00Z,1200.5\n2024-06-13T00:00+02:00,900\n2024-06-12T23:00:00.000Z,\n2024-06-13T00:00Z,7.25\n",
         "HourUTC,q\n2024-06-12 21:00,1200.5\n2024-06-12 22:00,900\n2024-06-12 23:00,\n2024-06-13 00:00,7.25\n",
         CLEAN + "time,flow\n2024-06-13 02:00,7.25\n",
+        "From,2024-06-12\nTo,2024-06-13\nRows,4\n" + CLEAN + "4 rows exported\n",
+        CLEAN.replace("\n2024-06-13 00", "\nSum,1200.5\n2024-06-13 00"),
+        "Date,Q\n45455.95833,1200.5\n45456,900\n45456.04167,#DIV/0!\n45456.08333,7.25\n",
+        "t,q\n1718226000,1200.5\n1718229600,900\n1718233200,Bad\n1718236800,7.25\n",
+        "stamp;q\n2024061223;1 200,5\n2024061300;900\n2024061301;-999\n2024061302;7,25\n",
+        "t,q\n24-06-12 23:00,1200.5 m³/h\n24-06-13 00:00,900m³/h\n24-06-13 01:00,\n24-06-13 02:00,7.25 m³/h\n",
+        "Tag;Zeit;Q\nMi, 12. Juni 2024;23:00;1200,5\nDo, 13. Juni 2024;00:00;900\n;01:00;\n;02:00;7,25\n",
+        "t (UTC+1),q\n2024-06-12 22:00,1200.5\n2024-06-12 23:00,900\n2024-06-13 00:00,\n2024-06-13 01:00,7.25\n",
+        "Hour ending,q\n2024-06-13 00:00,1200.5\n2024-06-13 01:00,900\n2024-06-13 02:00,\n2024-06-13 03:00,7.25\n",
+        CLEAN.replace("time,flow\n", '"TIMESTAMP","Q"\n"TS","m^3/h"\n"","Avg"\n'),
     ],
 )
 def test_ordinary_files_read_like_a_clean_one(content, tmp_path):
@@ -47,8 +62,8 @@ def test_ordinary_files_read_like_a_clean_one(content, tmp_path):
 def test_workbook(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["time", "flow"])
-    for time, flow in EXPECTED.items():
-        book.active.append([datetime(*time.timetuple()[:5]), None if pd.isna(flow) else flow])
+    for moment, flow in EXPECTED.items():
+        book.active.append([datetime(*moment.timetuple()[:5]), None if pd.isna(flow) else flow])
     book.save(tmp_path / "f.xlsx")
     assert_expected(stochopt.read_flows(tmp_path / "f.xlsx", timezone="Europe/Berlin"))
 
@@ -73,6 +88,18 @@ def test_the_repeated_autumn_hour(order, tmp_path):
         ("t,q\n01/02/2024 00:00,1\n01/02/2024 01:00,2\n", "--day-first"),
         ("t,a,b\n2024-06-12 00:00,1,2\n2024-06-12 01:00,1,2\n", "--column: 'a', 'b'"),
         ("t,q\n2024-06-12 00:00,1,5\n2024-06-12 01:00,2,5\n", "more cells than the header"),
+        (CLEAN.replace("06-12 23", "06-1x 23"), "line 2: .* is not a time"),
+        (CLEAN.replace("900", "90 0"), "line 3: '90 0' is not a number"),
+        (CLEAN.replace("900", '"900'), "line 3: a quote is not closed"),
+        (CLEAN.replace("900", "9 l/s").replace("7.25", "7 m3/h"), "line 5: 'flow' mixes l/s and m3/h"),
+        (CLEAN.replace("flow", "flow (kg/s)"), "is in kg/s.*--flow-unit"),
+        (CLEAN.replace("flow", "volume (m³)"), "is in m3.*m3/step.*--flow-unit"),
+        (CLEAN + "time,flow (l/s)\n2024-06-13 03:00,8\n", "line 6: a second header"),
+        ("t,q\n01/01/2024,1\n01/02/2024,2\n01/03/2024,3\n", "--day-first"),
+        (
+            "t,id,q\n" + "".join(f"2024-06-1{k // 2},{7 + k % 2},{k}.5\n" for k in range(4)),
+            "--column: 'id', 'q'",
+        ),
         (b"PK\x03\x04broken", "not a readable xlsx"),
     ],
 )
@@ -132,3 +159,206 @@ def test_a_row_of_unfamiliar_units_does_not_hide_the_header(tmp_path):
 def test_a_guessed_encoding_is_reported(tmp_path):
     found = read(tmp_path, CLEAN.replace("flow", "Приток").encode("cp1251"), "приток")
     assert "read as cp1251" in found.attrs["notes"][0]
+
+
+def notes(series):
+    return " ".join(series.attrs["notes"])
+
+
+def hourly(header, values):
+    return f"time;{header}\n" + "".join(
+        f"2024-06-12 {hour:02}:00;{value}\n" for hour, value in enumerate(values)
+    )
+
+
+def workbook(tmp_path, **sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(tmp_path / "f.xlsx")
+    return tmp_path / "f.xlsx"
+
+
+def year_of(year, *flows):
+    return [["time", "flow"], *([datetime(year, 1, 1, hour), flow] for hour, flow in enumerate(flows))]
+
+
+def test_the_sheet_with_the_table_is_found_and_sheets_that_follow_on_are_joined(tmp_path):
+    path = workbook(tmp_path, about=[["Some words"]] * 9, late=year_of(2024, 3, 4), early=year_of(2023, 1, 2))
+    found = stochopt.read_flows(path)
+    assert found.tolist() == [1, 2, 3, 4]
+    assert "read 'early', 'late'" in notes(found)
+
+
+def test_rival_sheets_need_a_flag(tmp_path):
+    path = workbook(tmp_path, North=year_of(2024, 1, 2), South=year_of(2024, 3, 4, 5))
+    with pytest.raises(stochopt.InputError, match="several sheets fit; choose one with --sheet"):
+        stochopt.read_flows(path)
+    with pytest.raises(stochopt.InputError, match=r"no sheet is named 'West'.*'North', 'South'"):
+        stochopt.read_flows(path, sheet="West")
+    assert stochopt.read_flows(path, sheet="north").tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("decimal", [None, ","])
+def test_a_workbook_may_mix_true_numbers_with_text(decimal, tmp_path):
+    rows = [[None, datetime(2024, 1, 1), time(k), flow] for k, flow in enumerate([1.234, "1.234", "2,5"])]
+    path = workbook(tmp_path, flows=[[], [None, "date", "time", "flow"], *rows])
+    found = stochopt.read_flows(path, decimal=decimal)
+    assert found.tolist() == [1.234, 1234, 2.5]
+    assert found.index.hour.tolist() == [0, 1, 2]
+
+
+def test_a_workbook_s_faults_are_placed_by_its_own_rows(tmp_path):
+    with pytest.raises(stochopt.InputError, match="line 5: '9OO'"):
+        stochopt.read_flows(workbook(tmp_path, flows=[[], [], *year_of(2024, 1, "9OO")]))
+
+
+def test_other_limits(tmp_path, monkeypatch):
+    with pytest.raises(stochopt.InputError, match="limit of 5,000,000 lines"):
+        read(tmp_path, "1\n" * (tables.MOST_LINES + 1))
+    book = openpyxl.Workbook()
+    book.active["A1"] = book.active["XFD5000"] = 1
+    book.save(tmp_path / "wide.xlsx")
+    with pytest.raises(stochopt.InputError, match="reaches the cell XFD5000"):
+        stochopt.read_flows(tmp_path / "wide.xlsx")
+    monkeypatch.setattr(workbooks, "UNPACKED_LIMIT_MB", 1)
+    with zipfile.ZipFile(tmp_path / "big.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/worksheets/sheet1.xml", " " * 1_000_001)
+    with pytest.raises(stochopt.InputError, match="unpacks to more than the limit"):
+        stochopt.read_flows(tmp_path / "big.xlsx")
+
+
+@pytest.mark.parametrize(
+    ("header", "m3h"),
+    [
+        ("Q [l s-1]", 3.6),
+        ("flow_lps", 3.6),
+        ("flow_m3s", 3600),
+        ("Flow, litres per second", 3.6),
+        ("Tilløb m³/t", 1),
+        ("Q (ML/day)", 1000 / 24),
+        ("Q (1000 m³/d)", 1000 / 24),
+        ("Расход, л/сек", 3.6),
+        ("Q (MGD)", 157.725),
+    ],
+)
+def test_units_of_flow(header, m3h, tmp_path):
+    found = read(tmp_path, hourly(header, [1, 1]))
+    assert (found.iloc[0], notes(found)) == (pytest.approx(m3h, rel=1e-5), "")
+
+
+def test_volumes_in_each_step(tmp_path):
+    content = "t,pumped (m3)\n2024-06-12 00:00,10\n2024-06-12 00:15,20\n"
+    assert read(tmp_path, content, unit="m3/step").tolist() == [40, 80]
+
+
+@pytest.mark.parametrize(
+    ("header", "values", "per_kwh", "guessed"),
+    [
+        ("PriceEUR", ["(12.5)", "80", "95.5-"], [-0.0125, 0.08, -0.0955], True),
+        ("price_dkk", [2.5, 4.5], [2.5, 4.5], True),
+        ("price_dkk", [250, 450], [0.25, 0.45], True),
+        ("price", [0.08, 0.31], [0.08, 0.31], True),
+        ("price", ["£0.08", "£0.31"], [0.08, 0.31], True),
+        ("EURperMWh", [0.1, 0.3], [0.0001, 0.0003], False),
+        ("Pris (øre)", [80, 95], [0.8, 0.95], False),
+        ("price_ct_kwh", [8, 31], [0.08, 0.31], False),
+        ("Ціна, грн/МВт·год", [4000, 6900], [4, 6.9], False),
+    ],
+)
+def test_units_of_price(header, values, per_kwh, guessed, tmp_path):
+    (tmp_path / "p.csv").write_text(hourly(header, values), "utf-8")
+    found = stochopt.read_prices(tmp_path / "p.csv")
+    assert found.tolist() == pytest.approx(per_kwh)
+    assert ("--price-unit" in notes(found)) == guessed
+
+
+@pytest.mark.parametrize(("header", "values"), [("price", [25, 31]), ("price EUR", [1.5, 2.5])])
+def test_prices_whose_size_does_not_show_their_unit(header, values, tmp_path):
+    (tmp_path / "p.csv").write_text(hourly(header, values))
+    with pytest.raises(stochopt.InputError, match=r"names no unit.*--price-unit"):
+        stochopt.read_prices(tmp_path / "p.csv")
+    assert stochopt.read_prices(tmp_path / "p.csv", unit="MWh").iloc[0] == values[0] / 1000
+
+
+def test_numbered_zones(tmp_path):
+    content = "t,id,q\n" + "".join(f"2024-06-1{k // 2},{7 + k % 2},{k}.5\n" for k in range(4))
+    with pytest.raises(stochopt.InputError, match="--zone, such as 'id=7'"):
+        read(tmp_path, content, "q")
+    assert read(tmp_path, content, "q", zone="id=8").tolist() == [1.5, 3.5]
+
+
+def test_irregular_samples_in_the_repeated_hour(tmp_path):
+    clocks = ["01:50", "02:10", "02:40", "02:05", "02:45", "03:01"]
+    found = read(tmp_path, "t,q\n" + "".join(f"2024-10-27 {clock},{k}\n" for k, clock in enumerate(clocks)))
+    assert found.tolist() == list(range(6))
+    assert (found.index.diff()[1:].total_seconds() / 60).tolist() == [20, 30, 25, 40, 16]
+
+
+def test_whatever_is_dropped_is_reported(tmp_path):
+    rows = ["01:00,1", "01:00,1", "02:00,2", "03:00,n/a", "04:00,4"]
+    found = read(tmp_path, "Title\nt,q\n" + "".join(f"2024-03-31 {row}\n" for row in rows) + "Total,8\n")
+    assert found.dropna().tolist() == [1, 4]
+    for words in (
+        "above line 2",
+        "only repeat",
+        "clocks skip",
+        "marked 'n/a'",
+        "on line 8",
+        "m3/h is assumed",
+    ):
+        assert words in notes(found)
+
+
+def test_several_columns_under_merged_headers(tmp_path):
+    (tmp_path / "f.csv").write_text(";North;;South;\n" + hourly("rain;wind;rain;wind;by", ["1;2;3;4;me"] * 2))
+    assert read_columns(tmp_path / "f.csv", ["south wind", "north rain"]).iloc[0].tolist() == [4, 1]
+    assert read_columns(tmp_path / "f.csv").iloc[0].tolist() == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [
+        ("cp1252", "Größe Süd"),
+        ("cp1250", "Przepływ ścieków"),
+        ("cp1251", "Насосная станция"),
+        ("gbk", "污水泵站"),
+        ("cp932", "ポンプ場"),
+        ("cp949", "서울특별시 중랑구 하수 처리장 유입"),
+    ],
+)
+def test_code_pages(encoding, name, tmp_path):
+    assert read(tmp_path, CLEAN.replace("flow", name).encode(encoding)).name == name
+    stochopt.save(bucket([1, 2]).changed(name=name), tmp_path / "c.toml")
+    (tmp_path / "c.toml").write_bytes((tmp_path / "c.toml").read_text("utf-8").encode(encoding))
+    with pytest.warns(UserWarning, match="not UTF-8"):
+        assert stochopt.load(tmp_path / "c.toml").name == name
+
+
+def test_names_that_may_be_korean_or_chinese(tmp_path):
+    assert read(tmp_path, CLEAN.replace("flow", "北京").encode("gbk"), encoding="gbk").name == "北京"
+    stochopt.save(bucket([1, 2]).changed(name="北京"), tmp_path / "c.toml")
+    (tmp_path / "c.toml").write_bytes((tmp_path / "c.toml").read_text("utf-8").encode("gbk"))
+    with pytest.raises(stochopt.InputError, match=r"cp949 or gb18030.*save it again as UTF-8"):
+        stochopt.load(tmp_path / "c.toml")
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(
+    values=st.lists(st.integers(0, 10**8), min_size=2, max_size=20),
+    minutes=st.sampled_from([5, 15, 60, 1440]),
+    form=st.sampled_from(["%Y-%m-%dT%H:%M:%S", "%d.%m.%y %H:%M", "%m/%d/%Y %I:%M %p", "%a %d %B %Y, %H:%M"]),
+    delimiter=st.sampled_from(",;\t|"),
+    marks=st.sampled_from([",.", ".,", " ,", "'."]),
+    order=st.sampled_from([1, -1]),
+    encoding=st.sampled_from(["utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
+)
+def test_any_mix_of_conventions(values, minutes, form, delimiter, marks, order, encoding, tmp_path_factory):
+    times = pd.date_range("2024-06-28 22:00", periods=len(values), freq=f"{minutes}min", tz="Europe/Berlin")
+    flows = [f"{value / 100:,.2f}".translate(str.maketrans(",.", marks)) for value in values]
+    table = pd.DataFrame({"Zeit": times.strftime(form), "Zufluß (m³/h)": flows})[::order]
+    found = read(tmp_path_factory.mktemp("mix"), table.to_csv(sep=delimiter, index=False).encode(encoding))
+    assert list(found.index) == list(times)
+    assert found.to_numpy() == pytest.approx(np.array(values) / 100)

@@ -54,10 +54,15 @@ def load(source: str | PathLike[str]) -> Case:
         path = bundled_file(str(source))
     if path.suffix.lower() == ".inp":
         raise InputError(f"{path}: EPANET files are not supported; describe the network in a .toml case")
-    text, notes = decode(read_bytes(path, LIMIT_MB), path)
-    for note in notes:
-        warnings.warn(note, stacklevel=2)
+    text, code_pages = decode(read_bytes(path, LIMIT_MB), path)
     keys = _parse(text, path)
+    # A wrong guess does no harm in a comment, but would garble an id or a name.
+    if len(code_pages) > 1 and not repr(keys).isascii():
+        raise InputError(
+            f"{path}: not UTF-8, and its names may be in {' or '.join(code_pages)}; save it again as UTF-8"
+        )
+    if code_pages:
+        warnings.warn(f"{path.name} is not UTF-8, and was read as {code_pages[0]}.", stacklevel=2)
     # Before the other keys, since those of a later version would be unknown here.
     if "format_version" not in keys:
         raise InputError(

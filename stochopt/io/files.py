@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from formulations.errors import InputError
+from stochopt.io.code_pages import likely_code_pages
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -35,41 +36,53 @@ def read_bytes(path: Path, limit_mb: int) -> bytes:
     return data
 
 
-def _legacy_encoding(data: bytes) -> str:
-    """Western, unless letters outside ASCII come in runs, as in the words of another alphabet."""
-    from charset_normalizer import from_bytes
-
-    words = [word for word in data[:1_000_000].split() if not word.isascii()]
-    if not any(min(word[k : k + 3]) > 127 for word in words for k in range(len(word) - 2)):
-        return "cp1252"
-    # A header is too short for statistics, but only the right code page gives it letters in a sensible case.
-    cyrillic = [run.decode("cp1251", "replace") for run in re.findall(rb"[\x80-\xff]{2,}", b" ".join(words))]
-    if all(word.isalpha() and (word.islower() or word.istitle() or word.isupper()) for word in cyrillic):
-        return "cp1251"
-    guess = from_bytes(
-        b" ".join(words), cp_isolation=["cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp1250"]
-    ).best()
-    return guess.encoding if guess else "cp1251"
-
-
-def decode(data: bytes, path: Path) -> tuple[str, list[str]]:
-    """The text with plain line ends, and a note if the encoding had to be guessed."""
+def _marked_encoding(data: bytes) -> str | None:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:400].count(0) > len(data[:400]) // 4:
-        encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
-    notes = []
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise InputError(f"{path}: not valid {encoding} text; save it again as UTF-8") from None
-        encoding = _legacy_encoding(data)
-        text = data.decode(encoding, errors="replace")
-        notes.append(f"{path.name} is not UTF-8, and was read as {encoding}.")
-    text = unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a\0"))
-    if "\0" in text:
+        return "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
+    return encoding
+
+
+def _mended_utf8(data: bytes) -> str | None:
+    """UTF-8 with a few Western bytes in it, as after an edit in another program; None if it is not that."""
+    text = data.decode("utf-8", "surrogateescape")
+    strays = len(data) - len(text.encode("utf-8", "ignore"))
+    if len(text) - len(text.encode("ascii", "ignore")) - strays < 2 * strays:
+        return None
+    return re.sub(
+        "[\udc80-\udcff]", lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", "replace"), text
+    )
+
+
+def _tidied(text: str, path: Path) -> str:
+    if len(re.findall("[\x01-\x08\x0e-\x19]", text[:2_000])) > 20:
         raise InputError(f"{path}: not a text file")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), notes
+    # Fixed-width exports pad with NUL, and joined files keep each part's byte-order mark.
+    text = unicodedata.normalize("NFC", text.replace("\ufeff", "").replace("\0", "").rstrip("\x1a"))
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
+    """The text with plain line ends, and the code pages that it may be in if that had to be guessed.
+
+    The text is in the first of those. `encoding` applies only to a file that is not Unicode.
+    """
+    marked = _marked_encoding(data)
+    try:
+        return _tidied(data.decode(marked or "utf-8"), path), []
+    except UnicodeDecodeError:
+        if marked and marked != "utf-8-sig":
+            raise InputError(f"{path}: not valid {marked} text; save it again as UTF-8") from None
+    if encoding and not marked:
+        try:
+            return _tidied(data.decode(encoding), path), []
+        except (LookupError, UnicodeError):
+            raise InputError(f"{path}: not {encoding} text; give --encoding a name such as cp1250") from None
+    if text := _mended_utf8(data):
+        return _tidied(text, path), ["UTF-8 mixed with cp1252"]
+    data = data.removeprefix(codecs.BOM_UTF8)
+    pages = likely_code_pages(data)
+    return _tidied(data.decode(pages[0], "replace"), path), pages
 
 
 def write_atomically(files: Mapping[Path, bytes]) -> None:

@@ -1,5 +1,6 @@
-"""Numbers as people write them: decimal points or commas, grouped thousands, and marks for gaps."""
+"""Numbers as people write them: decimal points or commas, grouped thousands, accountants' signs, and gaps."""
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 
@@ -9,46 +10,62 @@ from formulations.arrays import Floats
 from formulations.errors import InputError
 from stochopt.io.tables import Cells
 
-GAP_MARKS = {
-    "",
-    "-",
-    "--",
-    "\u2013",
-    "\u2014",
-    ".",
-    "?",
-    "na",
-    "n/a",
-    "n/e",
-    "nan",
-    "null",
-    "none",
-    "#n/a",
-    "#nv",
-}
-
-_FULL_WIDTH = {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789.,+-"}
-_TIDY = str.maketrans(_FULL_WIDTH | {"\u2212": "-"} | dict.fromkeys(" '\u00a0\u202f\u2009\u2019"))
+_FULL_WIDTH = {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789.,+-()"}
+_PLAIN_SIGNS = str.maketrans(
+    _FULL_WIDTH | dict.fromkeys("\u2212\u2013", "-") | dict.fromkeys("'\u00a0\u202f\u2009\u2019", " ")
+)
+_PLAIN = re.compile(r"-?[0-9.,]+")
+# A word in place of a value, such as "-", "n/a" or a historian's "I/O Timeout", or a spreadsheet's error.
+_GAP = re.compile(r"\D*|#DIV/0!|\[-\d+\] \D+")
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+)"
-    return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+    plain = rf"(?:\d+(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
+    return re.compile(rf"[+-]?(?:{plain}|[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+(?:[{decimal}]\d*)?)", re.ASCII)
 
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
+def _tidied(cell: str) -> str:
+    if _PLAIN.fullmatch(cell):
+        return cell
+    cell = cell.translate(_PLAIN_SIGNS).strip()
+    cell = re.sub(r"(?<=\d) (?=\d{3}(?!\d))|(?<=^[+-]) ", "", cell)
+    negative = re.fullmatch(r"\(([\d.,]+)\)|([\d.,]+)-", cell)
+    return f"-{negative[1] or negative[2]}" if negative else cell
+
+
+def _marks(cell: str) -> list[str]:
+    """The decimal marks with which a tidied cell is a number."""
+    return [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
+
+
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell.translate(_TIDY)) for pattern in _NUMBER.values())
+    return bool(_marks(_tidied(cell)))
 
 
-def _evident_mark(cells: Iterable[str]) -> str | None:
+def _evident_mark(cells: Iterable[str], table: Cells) -> str | None:
     """The decimal mark of the first cell that can be read in only one way."""
     for cell in cells:
-        if len(marks := [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]) == 1:
+        # A workbook's true numbers have points, whatever the marks of its text.
+        if ("," in cell or ("." in cell and table.delimiter)) and len(marks := _marks(cell)) == 1:
             return marks[0]
     return None
+
+
+def _decimal_mark(table: Cells, cells: Sequence[str], lines: Sequence[int]) -> str:
+    others = (_tidied(cell) for row in table.rows[:2_000] for cell in row)
+    if mark := _evident_mark(cells, table) or _evident_mark(others, table):
+        return mark
+    unclear = re.compile("," if table.delimiter in (",", None) else "[,.]")
+    for line, cell in zip(lines, cells, strict=True):
+        if unclear.search(cell) and _marks(cell):
+            raise InputError(
+                f"{table.path}, line {line}: {cell!r} may have decimals or grouped thousands; "
+                "settle it with --decimal . or --decimal ,"
+            )
+    return "."
 
 
 def read_numbers(
@@ -57,27 +74,23 @@ def read_numbers(
     """A column of `table` as numbers, with NaN for gaps."""
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark should be '.' or ',' (found {decimal!r})")
-    cells = [cell.translate(_TIDY) for cell in column]
-    decimal = (
-        decimal or _evident_mark(cells) or _evident_mark(cell for row in table.rows[:2_000] for cell in row)
-    )
-    if decimal is None:
-        unclear = "," if table.delimiter in (",", None) else ",."
-        for line, cell in zip(lines, cells, strict=True):
-            if is_number(cell) and any(mark in cell for mark in unclear):
-                raise InputError(
-                    f"{table.path}, line {line}: {cell!r} may have decimals or grouped thousands; "
-                    "settle it with --decimal . or --decimal ,"
-                )
-        decimal = "."
-    plain = str.maketrans({decimal: ".", ".,".replace(decimal, ""): None})
-    values = np.full(len(cells), np.nan)
-    for row, cell in enumerate(cells):
-        if _NUMBER[decimal].fullmatch(cell) and abs(value := float(cell.translate(plain))) < 1e15:
-            values[row] = value
-        elif cell.casefold() not in GAP_MARKS:
-            raise InputError(
-                f"{table.path}, line {lines[row]}: {column[row][:40]!r} is not a number with the decimal mark "
-                f"{decimal!r}; correct it, or leave the cell empty"
-            )
-    return values
+    cells = [_tidied(cell) for cell in column]
+    decimal = decimal or _decimal_mark(table, cells, lines)
+    number, group = _NUMBER[decimal], ".,".replace(decimal, "")
+
+    def value(row: int, cell: str) -> float:
+        found = math.inf
+        if number.fullmatch(cell):
+            found = float(cell.replace(group, "").replace(",", "."))
+        elif _GAP.fullmatch(cell):
+            return math.nan
+        elif table.delimiter is None and "," not in cell and _marks(cell):
+            found = float(cell)
+        if abs(found) < 1e15:
+            return found
+        cause = "too large" if number.fullmatch(cell) else f"not a number with the decimal mark {decimal!r}"
+        raise InputError(
+            f"{table.path}, line {lines[row]}: {column[row][:40]!r} is {cause}; correct it, or leave the cell empty"
+        )
+
+    return np.fromiter((value(row, cell) for row, cell in enumerate(cells)), float, len(cells))

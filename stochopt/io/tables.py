@@ -1,91 +1,159 @@
 """Cells from a CSV, TSV or xlsx file, as text, with the line that each row came from."""
 
 import csv
-import io
 import re
 import unicodedata
-import zipfile
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from itertools import islice
 from pathlib import Path
+from typing import overload
 
 from formulations.errors import InputError
 from stochopt.io.files import decode, read_bytes
+from stochopt.io.workbooks import is_workbook, sheet_rows
 
 LIMIT_MB = 200
-UNPACKED_LIMIT_MB = 1_000
+MOST_LINES = 5_000_000
+
+
+class _PackedRows(Sequence[list[str]]):
+    """Each row as one string, which takes a fraction of the memory of a list of cells."""
+
+    def __init__(self, packed: list[str]) -> None:
+        self._packed = packed
+
+    def __len__(self) -> int:
+        return len(self._packed)
+
+    @overload
+    def __getitem__(self, index: int) -> list[str]: ...
+    @overload
+    def __getitem__(self, index: slice) -> "_PackedRows": ...
+    def __getitem__(self, index: int | slice) -> "list[str] | _PackedRows":
+        if isinstance(index, slice):
+            return _PackedRows(self._packed[index])
+        return self._packed[index].split("\0")
+
+    def __iter__(self) -> Iterator[list[str]]:
+        return (row.split("\0") for row in self._packed)
 
 
 @dataclass(frozen=True)
 class Cells:
     path: Path
-    rows: list[list[str]]
+    rows: Sequence[list[str]]
     """Stripped, and without empty rows."""
     lines: list[int]
     delimiter: str | None
     """None for a workbook."""
     notes: list[str]
+    sheet: str | None = None
 
     def column(self, index: int, first_row: int) -> list[str]:
         return [row[index] if index < len(row) else "" for row in self.rows[first_row:]]
 
 
 def _delimiter(text: str) -> str:
-    """The one that cuts the most lines into the same number of cells. Commas lose ties: they may be decimal."""
+    """The one that leaves the most text in cells that hold no other, commas in numbers and prose aside."""
     lines = text[:200_000].split("\n")[:500]
 
-    def agreement(delimiter: str) -> float:
-        widths = Counter(len(row) for row in csv.reader(lines, delimiter=delimiter) if len(row) > 1)
-        return max(widths.values(), default=0) * (0.8 if delimiter == "," else 1)
+    def clean_length(delimiter: str) -> int:
+        rows = (row for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True) if len(row) > 1)
+        return sum(
+            len(cell) + 1
+            for row in rows
+            for cell in row
+            if not re.search(r"[;\t|]|\D,\S|,[^\d\s]", cell.strip())
+        )
 
-    return max(",;\t|", key=agreement)
+    delimiter = max(";\t,|", key=clean_length)
+    return delimiter if clean_length(delimiter) else ","
 
 
-def _as_text(value: object) -> str:
-    if isinstance(value, datetime):  # a spreadsheet's times are fractions of a day, and drift
-        return f"{value + timedelta(milliseconds=500):%Y-%m-%d %H:%M:%S}"
-    return "" if value is None else str(value)
+def _text_rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
+    lines = (line[0] for line in re.finditer(r".*\n|.+", text))
+    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+    for row in reader:
+        if reader.line_num > line:
+            inside = (part for cell in row for part in cell.split("\n")[1:])
+            if any(part.count(delimiter) >= max(len(row) - 1, 1) for part in inside):
+                raise InputError(
+                    f"{path}, line {line}: a quote is not closed, and hides later rows; close it"
+                )
+        yield line, row
+        line = reader.line_num + 1
 
 
-def _workbook_rows(data: bytes, path: Path) -> tuple[list[list[str]], list[str]]:
-    import openpyxl
+def _packed(numbered: Iterable[tuple[int, list[str]]]) -> tuple[_PackedRows, list[int]]:
+    packed, lines = [], []
+    for line, row in numbered:
+        if (joined := "\0".join(map(str.strip, row))).strip("\0"):
+            packed.append(joined)
+            lines.append(line)
+    return _PackedRows(packed), lines
 
+
+def _split_again(cells: Cells) -> Cells:
+    """A spreadsheet that expects another delimiter puts each whole line in its first column, and saves it so."""
+    top = list(islice(cells.rows, 100))
+    if any(len(row) > 1 for row in top):
+        return cells
+    delimiter = _delimiter("\n".join(row[0] for row in top))
+    if not all(delimiter in row[0] for row in top):
+        return cells
+    split = (next(csv.reader([row[0]], delimiter=delimiter)) for row in cells.rows)
+    return Cells(
+        cells.path, *_packed(zip(cells.lines, split, strict=True)), delimiter, cells.notes, cells.sheet
+    )
+
+
+def _text_cells(path: Path, text: str, code_pages: list[str]) -> Cells:
+    if text.count("\n") > MOST_LINES:
+        raise InputError(
+            f"{path}: longer than the limit of {MOST_LINES:,} lines; give only the part that is needed"
+        )
+    notes = [
+        f"{path.name} is not UTF-8, and was read as {page}; --encoding changes that."
+        for page in code_pages[:1]
+    ]
+    declared = re.match(r'"?sep=([^"\n])"?\n', text)
+    delimiter = declared[1] if declared else _delimiter(text)
+    return Cells(
+        path, *_packed(islice(_text_rows(text, delimiter, path), bool(declared), None)), delimiter, notes
+    )
+
+
+def read_sheets(path: Path, sheet: str | None = None, encoding: str | None = None) -> list[Cells]:
+    """A text file's cells, or those of the sheet named, or of every visible sheet that holds any."""
+    data = read_bytes(path, LIMIT_MB)
     try:
-        unpacked = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        if unpacked <= UNPACKED_LIMIT_MB * 1_000_000:
-            sheets = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets
-            sheet = max(sheets, key=lambda sheet: sheet.max_row or 0)
-            sheet.reset_dimensions()
-            rows = [[_as_text(value) for value in row] for row in sheet.iter_rows(values_only=True)]
-            return rows, [f"{path.name}: read its longest sheet, {sheet.title}."] * (len(sheets) > 1)
-    except Exception as error:  # openpyxl has no error class of its own for damaged files
-        raise InputError(f"{path}: not a readable xlsx workbook ({error}); save it as xlsx or CSV") from None
-    raise InputError(f"{path}: unpacks to more than the limit of {UNPACKED_LIMIT_MB} MB")
+        if is_workbook(data):
+            sheets = [
+                Cells(path, *_packed(enumerate(rows, 1)), None, [], name)
+                for name, rows in sheet_rows(data, path, sheet)
+            ]
+        elif sheet:
+            raise InputError(f"{path}: not a workbook, so it has no sheet {sheet!r}; leave that out")
+        else:
+            text, code_pages = decode(data, path, encoding)
+            del data
+            sheets = [_text_cells(path, text, code_pages)]
+        sheets = [_split_again(cells) for cells in sheets if cells.lines]
+    except csv.Error as error:
+        raise InputError(f"{path}: not a readable table ({error}); look for an unclosed quote") from None
+    if not sheets:
+        raise InputError(f"{path}: the {'sheet' if sheet else 'file'} is empty")
+    return sheets
 
 
 def read_cells(path: Path) -> Cells:
-    data, delimiter = read_bytes(path, LIMIT_MB), None
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path}: an old xls workbook; save it as xlsx or CSV")
-    numbered: Iterable[tuple[int, list[str]]]
-    try:
-        if data.startswith(b"PK\x03\x04"):
-            sheet, notes = _workbook_rows(data, path)
-            numbered = enumerate(sheet, 1)
-        else:
-            text, notes = decode(data, path)
-            declared = re.match(r'"?sep=(.)"?\n', text)
-            delimiter = declared[1] if declared else _delimiter(text)
-            reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-            numbered = ((reader.line_num, row) for row in reader if not (declared and reader.line_num == 1))
-        kept = [(line, cells) for line, row in numbered if any(cells := [cell.strip() for cell in row])]
-    except csv.Error as error:
-        raise InputError(f"{path}: not a readable table ({error}); look for an unclosed quote") from None
-    if not kept:
-        raise InputError(f"{path}: the file is empty")
-    return Cells(path, [cells for _, cells in kept], [line for line, _ in kept], delimiter, notes)
+    """Of a workbook, the longest sheet."""
+    sheets = read_sheets(path)
+    longest = max(sheets, key=lambda cells: len(cells.lines))
+    if len(sheets) > 1:
+        longest.notes.append(f"{path.name}: read its longest sheet, {longest.sheet}.")
+    return longest
 
 
 def folded(text: str) -> str:
@@ -93,23 +161,25 @@ def folded(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
-def find_column(headers: Sequence[str], name: str, candidates: Sequence[int], path: Path, flag: str) -> int:
-    """The column whose header is `name`, or else the only one that contains it."""
-    wanted = folded(name)
-    matches = (
-        [k for k in candidates if headers[k] == name]
-        or [k for k in candidates if folded(headers[k]) == wanted]
-        or [k for k in candidates if wanted in folded(headers[k])]
+def matching(names: Sequence[str], name: str) -> list[int]:
+    """The places of `name`, or else of the names that contain it."""
+    wanted, plain = folded(name), [folded(text) for text in names]
+    return (
+        [k for k, text in enumerate(names) if text == name]
+        or [k for k, text in enumerate(plain) if text == wanted]
+        # DMA 1 means "DMA 1 (L/s)" rather than "DMA 10 (L/s)".
+        or [
+            k
+            for k, text in enumerate(plain)
+            if wanted[-1:].isdigit() and re.search(rf"{re.escape(wanted)}(?!\d)", text)
+        ]
+        or [k for k, text in enumerate(plain) if wanted in text]
     )
-    if len(matches) == 1:
-        return matches[0]
-    listed = ", ".join(repr(headers[k]) for k in (matches or candidates)[:20])
-    if not name:
-        raise InputError(
-            f"{path}: name one of its columns with {flag}: {listed or 'it has none but the time'}"
-        )
-    cause = "several columns match" if matches else "no column matches"
-    raise InputError(f"{path}: {cause} {name!r}; give {flag} a unique part of one of {listed}")
+
+
+def listed(names: Iterable[str]) -> str:
+    shown = list(islice(names, 21))
+    return ", ".join(repr(name[:80]) for name in shown[:20]) + ", ..." * (len(shown) > 20)
 
 
 def spreadsheet_safe(text: str) -> str:

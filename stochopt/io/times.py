@@ -1,121 +1,198 @@
 """Times as people write them, and wall-clock times across changes to and from summer time."""
 
 import re
-from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta
+from collections.abc import Callable, Sequence
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from formulations.arrays import Bools, Floats, Ints
 from formulations.errors import InputError
-from formulations.timeline import time_zone
+from formulations.timeline import DAY_S, time_zone
 
-_MONTHS = {name: k + 1 for k, name in enumerate(re.findall("...", "janfebmaraprmayjunjulaugsepoctnovdec"))}
-_DATE = r"(\d{1,4}|[a-z]{3,9})([-/. ]) ?(\d{1,2}|[a-z]{3,9})[-/., ] ?(\d{1,4})"
-_CLOCK = r"(\d{1,2})[:.](\d\d)(?:[:.](\d\d)(?:[.,]\d+)?)?\s*(?:([ap])\.?m\.?)?"
-_OFFSET = r"(z|utc|gmt|(?:utc|gmt)?[+-]\d\d(?::?\d\d)?)"
-# Of an interval written "start - end", the start counts.
-_MOMENT = re.compile(
-    rf"{_DATE}(?:[t,\s]+{_CLOCK}\s*{_OFFSET}?)?(?:\s+(?:-|\u2013|to)\s+\d.*)?", re.IGNORECASE
+# How the months' names begin in English and the larger West European languages.
+_MONTH_STEMS = (
+    "jan|ene|gen", "feb|f[eé]v", "m[aä]r|mrz|mrt", "a[pvb]r", "ma[yijg]|mei", "jun|juin|giu",
+    "jul|juil|lug", "aug|ago|ao[uû]", "se[pt]", "o[ckut]t", "nov", "d[eéi][cz]|des",
+)  # fmt: skip
+_OFFSET_HOURS = {
+    **dict.fromkeys(["Z", "UTC", "GMT", "WET"], 0),
+    **dict.fromkeys(["CET", "MEZ", "BST", "WEST"], 1),
+    **dict.fromkeys(["CEST", "MESZ", "EET"], 2),
+    **dict.fromkeys(["EEST", "MSK"], 3),
+}
+_NAME = rf"(?:{'|'.join(_MONTH_STEMS)})[^\W\d]{{0,7}}"
+_DATE = (
+    r"\d{4}[-/.年] ?\d\d?[-/.月] ?\d\d?日?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}|\d\d)|\d{8}(?=[t ]\d)"
+    rf"|\d\d?[-/. ]{{0,2}}{_NAME}[-/., ]{{0,2}}(?:\d{{4}}|\d\d)|{_NAME}[-/. ]{{1,2}}\d\d?[-/, ] ?(?:\d{{4}}|\d\d)"
+    rf"|\d{{4}}[-/ ]{_NAME}[-/ ]\d\d?"
 )
-CLOCK = re.compile(rf"{_CLOCK}(?:\s*[-\u2013]\s*\d.*)?", re.IGNORECASE)
+_CLOCK = r"(\d{1,2})[:.h]?(\d\d)(?:[:.]?(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?"
+_OFFSET = r"\(?((?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|z|[a-z]{3,4})\)?"
+_DATED = re.compile(rf"(?:[^\W\d]{{2,10}}\.?,? )??({_DATE})(?!\d)(.*)", re.IGNORECASE)
+# Of an interval written "start - end", the start counts.
+_END = r"\s+(?:-|to|bis)\s+\w.*|\s*[\u2013/]\s*\d.*|-\d+[-/.]\d.*"
+_AFTER_DATE = re.compile(
+    rf"(?:(?:[t,_:\s]+|\s+-\s+(?=\d\d?:)){_CLOCK}\s*(?:{_OFFSET})??)?(?:{_END})?", re.IGNORECASE
+)
+CLOCK = re.compile(rf"(?=\d\d?[:.]){_CLOCK}(?:\s*[-\u2013]\s*\d.*)?", re.IGNORECASE)
+
+_EPOCH = date(1970, 1, 1)
+_DAY_FIRST, _MONTH_FIRST, _YEAR_FIRST = "day", "month", "year"
 
 
 def is_moment(cell: str) -> bool:
-    match = _MOMENT.fullmatch(cell)
-    if match is None or not all(part.isdigit() or part[:3].lower() in _MONTHS for part in match.group(1, 3)):
-        return False
-    # 1.234.567 and 1 234 567 are numbers, but never get here: no month or day has three digits.
-    return len(match[1]) == 4 or len(match[4]) in (2, 4)
+    return bool((match := _DATED.fullmatch(cell)) and _AFTER_DATE.fullmatch(match[2]))
 
 
 def clock_seconds(hour: str | None, minute: str | None, second: str | None, half: str | None) -> int:
     hours = int(hour or 0) if half is None else int(hour or 0) % 12 + 12 * (half.lower() == "p")
-    seconds = hours * 3600 + int(minute or 0) * 60 + int(second or 0)
-    if seconds > 86_400 or int(minute or 0) > 59 or int(second or 0) > 59:
+    seconds = int((second or "0")[:2])
+    if hours * 3600 + int(minute or 0) * 60 + seconds > DAY_S or int(minute or 0) > 59 or seconds > 59:
         raise ValueError("no such time of day")
-    return seconds
+    return hours * 3600 + int(minute or 0) * 60 + seconds
 
 
-def _moment(match: re.Match[str], day_first: bool) -> tuple[datetime, timedelta | None]:
-    first, _, second, third, *clock, offset = match.groups()
-    if first.isdigit() and len(first) == 4:
-        year, month, day = first, second, third
-    elif second.isalpha() or (day_first and first.isdigit()):
-        day, month, year = first, second, third
+def _day_number(text: str, order: str) -> float:
+    """Days since 1970, or NaN. `order` says what comes first where the text does not."""
+    parts = [text[:4], text[4:6], text[6:]] if text.isdigit() else re.findall(r"\d+|[^\W\d年月日]+", text)
+    if len(parts) != 3:
+        return np.nan
+    if (len(parts[0]) == 4 and parts[0].isdigit()) or (order == _YEAR_FIRST and len(parts[2]) == 2):
+        year, month, day = parts
+    elif parts[1].isalpha() or (order != _MONTH_FIRST and parts[0].isdigit()):
+        day, month, year = parts
     else:
-        month, day, year = first, second, third
-    date = datetime(
-        int(year) + 2000 * (len(year) == 2), _MONTHS.get(month[:3].lower()) or int(month), int(day)
-    )
-    if not 1900 <= date.year <= 2150:
-        raise ValueError("no such year")
-    shift = None
-    if offset:
-        digits = re.sub(r"\D", "", offset).ljust(4, "0")
-        shift = timedelta(hours=int(digits[:2]), minutes=int(digits[2:])) * (-1 if "-" in offset else 1)
-    return date + timedelta(seconds=clock_seconds(*clock)), shift
+        month, day, year = parts
+    named = [k for k, stems in enumerate(_MONTH_STEMS, 1) if re.match(stems, month, re.IGNORECASE)]
+    try:
+        century = 0 if len(year) > 2 else 1900 if int(year) >= 70 else 2000
+        found = date(century + int(year), named[0] if named else int(month), int(day))
+    except ValueError:
+        return np.nan
+    return (found - _EPOCH).days if 1900 <= found.year <= 2150 else np.nan
 
 
-def _moments(
-    cells: Sequence[str], lines: Sequence[int], path: Path, day_first: bool
-) -> list[tuple[datetime, timedelta | None]]:
-    moments = []
-    for line, cell in zip(lines, cells, strict=True):
+def _offset_s(text: str | None, timezone: str) -> float:
+    if text is None:
+        return np.nan
+    if shift := re.search(r"([+-])(\d\d?):?(\d\d)?$", text):
+        return (int(shift[2]) * 3600 + int(shift[3] or 0) * 60) * (-1 if shift[1] == "-" else 1)
+    # Abbreviations such as CST mean different things in different places, so the user's zone comes first.
+    for month in (1, 7):
+        local = datetime(2024, month, 1, tzinfo=time_zone(timezone))
+        if local.tzname() == text.upper():
+            return (local.utcoffset() or timedelta()).total_seconds()
+    return _OFFSET_HOURS[text.upper()] * 3600
+
+
+def _clock_and_offset_s(text: str, timezone: str) -> tuple[float, float]:
+    """From what follows a date. The first is NaN if that is no time, the second if it names no zone."""
+    if match := _AFTER_DATE.fullmatch(text):
+        hour, minute, second, half, offset = match.groups()
         try:
-            if (match := _MOMENT.fullmatch(cell)) is None:
-                raise ValueError
-            moments.append(_moment(match, day_first))
-        except ValueError:
-            raise InputError(
-                f"{path}, line {line}: {cell[:40]!r} is not a time; write it like 2024-06-12 13:00"
-            ) from None
-    return moments
+            fraction_s = float(f"0.{(second or '')[3:]}0")
+            return clock_seconds(hour, minute, second, half) + fraction_s, _offset_s(offset, timezone)
+        except (ValueError, KeyError):
+            pass
+    return np.nan, np.nan
 
 
-def _either_order(
-    cells: Sequence[str], lines: Sequence[int], path: Path
-) -> list[tuple[datetime, timedelta | None]]:
-    """Read 01/02/2024 in the order that is possible, or else in the one that leaves the smaller gaps."""
-    readings, errors = [], []
-    for day_first in (True, False):
-        try:
-            readings.append(_moments(cells, lines, path, day_first))
-        except InputError as error:
-            errors.append(error)
-    if not readings:
-        raise errors[0]
-    spans = [
-        max(moment for moment, _ in reading) - min(moment for moment, _ in reading) for reading in readings
-    ]
-    if readings[0] != readings[-1] and 2 * min(spans) >= max(spans):
-        raise InputError(
-            f"{path}, line {lines[0]}: {cells[0]!r} may have the day or the month first; "
-            "settle it with --day-first or --month-first"
-        )
-    return readings[spans.index(min(spans))]
+def _split(cells: Sequence[str]) -> tuple[list[str], Ints, list[str], Ints]:
+    """The distinct dates and each cell's place among them, then the same for the rest. Few need parsing."""
+    dates: dict[str, int] = {}
+    rests: dict[str, int] = {}
+    date_at, rest_at = [], []
+    for match in map(_DATED.fullmatch, cells):
+        date_at.append(dates.setdefault(match[1] if match else "", len(dates)))
+        rest_at.append(rests.setdefault(match[2] if match else "", len(rests)))
+    return list(dates), np.array(date_at), list(rests), np.array(rest_at)
+
+
+def _likeliest_days(dates: list[str], daily: bool, tell: Callable[[str], None]) -> Floats | None:
+    """Read 01/02/24 in the order that is possible, or else in one that leaves far smaller gaps."""
+    days = {
+        order: np.array([_day_number(text, order) for text in dates])
+        for order in (_DAY_FIRST, _MONTH_FIRST, _YEAR_FIRST)
+    }
+    spans = {order: float(np.ptp(found)) for order, found in days.items() if np.isfinite(found).all()}
+    year_first_span = spans.pop(_YEAR_FIRST, np.inf)
+    if not spans:
+        return min(days[_DAY_FIRST], days[_MONTH_FIRST], key=lambda found: np.isnan(found).sum())
+    order = min(spans, key=lambda order: spans[order])
+    if 10 * year_first_span < spans[order]:
+        order = _YEAR_FIRST
+    elif len(spans) == 1 or (days[_DAY_FIRST] == days[_MONTH_FIRST]).all():
+        return days[order]
+    elif "." in dates[0]:  # those who write dates with points put the day first
+        return days[_DAY_FIRST]
+    elif 2 * spans[order] >= max(spans.values()) or (
+        daily and all(re.search(r"\b0?1\b", text) for text in dates)
+    ):
+        return None
+    tell(f"dates such as {dates[0]} were read with the {order} first, which leaves the smallest gaps.")
+    return days[order]
+
+
+def _is_summer(times: pd.DatetimeIndex, repeatable: Bools) -> Bools:
+    """In the hour that the clocks repeat: the rows before they jump back, or else each time's first row."""
+    summer, rows = np.ones(len(times), bool), np.flatnonzero(repeatable)
+    rows = rows[::-1] if len(times) > 1 and times[0] > times[-1] else rows
+    for year in np.unique(times[rows].year):
+        night = rows[times[rows].year == year]
+        clock = pd.Series(times[night])
+        jumps = (clock.diff() < pd.Timedelta(0)).cumsum()
+        summer[night] = jumps == 0 if jumps.max() == 1 else clock.groupby(clock).cumcount() % 2 == 0
+    return summer
 
 
 def localised(times: pd.DatetimeIndex, timezone: str) -> pd.DatetimeIndex:
     """Give wall-clock times their zone. A repeated hour is summer time at first; a skipped one is NaT."""
-    newest_first = len(times) > 1 and times[0] > times[-1]
-    summer = ~times.duplicated(keep="last" if newest_first else "first")
-    return times.tz_localize(time_zone(timezone), ambiguous=summer, nonexistent="NaT")
+    zone = time_zone(timezone)
+    unclear = times.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward")
+    repeatable = np.asarray(unclear.isna()) & np.asarray(times.notna())
+    return times.tz_localize(zone, ambiguous=_is_summer(times, repeatable), nonexistent="NaT")
+
+
+def wall_times(
+    cells: Sequence[str],
+    lines: Sequence[int],
+    path: Path,
+    timezone: str,
+    day_first: bool | None,
+    notes: list[str],
+) -> tuple[pd.DatetimeIndex, Floats]:
+    """The times as written, and the offset from UTC in seconds that each one states, or NaN."""
+    dates, date_at, rests, rest_at = _split(cells)
+    clock_s, offset_s = np.array([_clock_and_offset_s(text, timezone) for text in rests])[rest_at].T
+    if day_first is None:
+        days = _likeliest_days(dates, not clock_s.any(), lambda note: notes.append(f"{path.name}: {note}"))
+    else:
+        days = np.array([_day_number(text, _DAY_FIRST if day_first else _MONTH_FIRST) for text in dates])
+    if days is None:
+        raise InputError(
+            f"{path}, line {lines[0]}: {cells[0]!r} may have the day or the month first; "
+            "settle it with --day-first or --month-first"
+        )
+    wall_s = days[date_at] * DAY_S + clock_s
+    for row in np.flatnonzero(np.isnan(wall_s))[:1]:
+        order = "" if day_first is None else f" with the {'day' if day_first else 'month'} first"
+        raise InputError(
+            f"{path}, line {lines[row]}: {cells[row][:40]!r} is not a time{order}; write it like 2024-06-12 13:00"
+        )
+    return pd.DatetimeIndex((wall_s * 1000).round().astype("datetime64[ms]")).as_unit("us"), offset_s
+
+
+def zoned(wall: pd.DatetimeIndex, offset_s: Floats, timezone: str) -> pd.DatetimeIndex:
+    """Times in `timezone`, which is also the zone of those that state no offset."""
+    stated = wall - pd.TimedeltaIndex(np.nan_to_num(offset_s).astype("timedelta64[s]"))
+    times = stated.tz_localize(UTC).tz_convert(time_zone(timezone))
+    return pd.DatetimeIndex(times.where(np.isfinite(offset_s), localised(wall, timezone)))
 
 
 def read_times(
     cells: Sequence[str], lines: Sequence[int], path: Path, timezone: str, day_first: bool | None = None
 ) -> pd.DatetimeIndex:
-    """Times in `timezone`, which is also the zone of those that name none."""
-    sample = _MOMENT.fullmatch(cells[0])
-    if day_first is None and sample and sample[2] != "." and len(sample[1]) <= 2:
-        moments = _either_order(cells, lines, path)
-    else:
-        moments = _moments(cells, lines, path, day_first is not False)
-    wall = pd.DatetimeIndex([moment for moment, _ in moments])
-    zoned = np.array([shift is not None for _, shift in moments])
-    if not zoned.any():
-        return localised(wall, timezone)
-    stated = (wall - pd.TimedeltaIndex([shift or timedelta(0) for _, shift in moments])).tz_localize(UTC)
-    return pd.DatetimeIndex(stated.tz_convert(time_zone(timezone)).where(zoned, localised(wall, timezone)))
+    return zoned(*wall_times(cells, lines, path, timezone, day_first, []), timezone)

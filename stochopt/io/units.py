@@ -1,13 +1,18 @@
-"""Units of flow and price, as they appear in column headers."""
+"""Units, as they appear in headers and beside numbers. Each table gives factors to one unit of ours."""
 
 import re
+from collections.abc import Mapping
 
 from formulations.errors import InputError
+from formulations.pumping.links import GRAVITY_M_S2
 from stochopt.io.tables import folded
+
+Factors = Mapping[str, float]
 
 US_GALLON_M3 = 0.003785411784
 
 M3H_PER_FLOW_UNIT = {
+    "1000m3/d": 1000 / 24,
     "m3/h": 1.0,
     "m3/s": 3600.0,
     "m3/min": 60.0,
@@ -15,41 +20,114 @@ M3H_PER_FLOW_UNIT = {
     "l/s": 3.6,
     "l/min": 0.06,
     "l/h": 0.001,
+    "l/d": 0.001 / 24,
     "ml/d": 1000 / 24,
     "gpm": 60 * US_GALLON_M3,
     "mgd": 1e6 * US_GALLON_M3 / 24,
     "cfs": 3600 * 0.3048**3,
 }
 PER_KWH_PER_PRICE_UNIT = {"mwh": 0.001, "ct/kwh": 0.01, "kwh": 1.0}
+M_PER_HEAD_UNIT = {
+    "bar": 100 / GRAVITY_M_S2,
+    "kpa": 1 / GRAVITY_M_S2,
+    "mpa": 1000 / GRAVITY_M_S2,
+    "psi": 6.894757 / GRAVITY_M_S2,
+    "ft": 0.3048,
+    "m": 1.0,
+}
+KW_PER_POWER_UNIT = {"kw": 1.0, "mw": 1000.0, "w": 0.001, "hp": 0.7457}
 
+# Rough rates, within a factor of two. They only tell prices per kWh from prices per MWh.
+CURRENCY_PER_EUR = {
+    **dict.fromkeys(["EUR", "GBP", "USD", "CHF", "CAD", "AUD", "$"], 1.0),
+    **{"BGN": 2.0, "PLN": 4.5, "RON": 5.0, "DKK": 7.5, "NOK": 11.0, "SEK": 11.0},
+    **{"CZK": 25.0, "UAH": 45.0, "RUB": 90.0, "HUF": 400.0},
+}
+_CURRENCY_SIGNS = {"€": "EUR", "Euro": "EUR", "£": "GBP", "$": "$", "zł": "PLN", "₴": "UAH", "₽": "RUB"}
+
+_CYRILLIC = {
+    "тыс": "1000", "тис": "1000", "мвтч": "mwh", "квтч": "kwh", "квт": "kw", "вт": "w", "коп": "ct",
+    "м": "m", "л": "l", "ч": "h", "час": "h", "год": "h", "мин": "min", "сек": "s", "\u0441": "s",
+    "сут": "d", "сутки": "d", "кпа": "kpa", "мпа": "mpa", "\u0431\u0430\u0440": "bar", "гц": "hz",
+}  # fmt: skip
 _SPELLINGS = (
-    (r"\^| per ", lambda match: "/" * (match[0] != "^")),
-    (r" ?/ ?", "/"),
-    (r"/(hour|hr)\b", "/h"),
-    (r"/day\b", "/d"),
-    (r"/sec\b", "/s"),
-    (r"(?<![a-z0-9])(m3|l)_?([hsd])(?![a-z0-9])", r"\1/\2"),
-    (r"(?<![a-z])lps(?![a-z])", "l/s"),
-    (r"(?<![a-z])(cents?|c|p|øre|öre|ore)/kwh", "ct/kwh"),
+    (r"\^", ""),
+    (r"[ _](per|pr\.?|pro)[ _]| ?/ ?", "/"),
+    (r"(?<![a-z])(cbm|cum|cubic met(er|re)s?)(?=/)", "m3"),
+    (r"(?<![a-z])(lit(er|re)s?|ltr?)(?=/)", "l"),
+    (r"(?<![a-z0-9])(m3|l)[ ·.]?(h|s|d|min)[-\u2212]1", r"\1/\2"),
+    (r"(?<![a-z0-9])(m3|l)(?:_?p?|/)(h|s|d|min)(?![a-z0-9])", r"\1/\2"),
+    (r"(?<=m3)/(t|u|time|uur|std)\b|/(hour|hr)\b", "/h"),
+    (r"/(day|tag|dag|døgn|jour|j)\b", "/d"),
+    (r"/(se[ck]|second)\b", "/s"),
+    (r"/minute\b", "/min"),
+    (r"(1,?000|10\*?3|thousand|tsd)[. ]*m3", "1000m3"),
+    (r"(?<![a-z])cmh(?![a-z])", "m3/h"),
+    (r"(?<![a-z])mld(?![a-z])", "ml/d"),
+    (r"ft3/s", "cfs"),
+    (r"gal/min", "gpm"),
+    (r"(?<![a-z])(mwc|mws|mh2o|met(er|re)s?)(?![a-z0-9])", "m"),
+    (r"(?<![a-z])feet(?![a-z])", "ft"),
+    (r"(?<![a-z])(bar|psi)g(?![a-z])", r"\1"),
+    (r"(?<=[a-z])(?=[km]wh)", " "),
+    (r"(?<![a-z])((euro?|€)?(cents?|ct)|c€?|¢|p|pence|[øöo]re|snt|rp|gr)\.?[/_ ]kwh", "ct/kwh"),
+    (r"[(\[_](cents?|ct|pence|[øöo]re)([)\]]|$)", " ct/kwh"),
 )
-_CURRENCIES = {"€": "EUR", "£": "GBP", "$": "$"}
+_OTHER_UNITS = re.compile(
+    r"%|pct|°?[cf]|deg ?[cf]|[cm]m(/h)?|m3|l|hpa|mbar|km/h|m/s|w/m2|hz|rpm|1/min|min-1|kr\.?|a|v"
+)
 
 
-def unit_in(text: str, units: dict[str, float]) -> str | None:
-    text = folded(text)
+def _spelt_plainly(text: str) -> str:
+    text = re.sub(r"(?<=вт)[·*. -]?(ч|год)", "ч", folded(text))
+    text = re.sub("[\u0430-\u044f]+", lambda word: _CYRILLIC.get(word[0], word[0]), text)
     for pattern, replacement in _SPELLINGS:
         text = re.sub(pattern, replacement, text)
+    return text
+
+
+def unit_in(text: str, units: Factors) -> str | None:
+    text = _spelt_plainly(text)
     return next(
-        (unit for unit in units if re.search(rf"(?<![a-z0-9]){re.escape(unit)}(?![a-z0-9])", text)), None
+        (unit for unit in units if re.search(rf"(?<![^\W_]){re.escape(unit)}(?![^\W_]|/)", text)), None
     )
 
 
-def stated_unit(text: str, units: dict[str, float]) -> str:
+def stated_unit(text: str, units: Factors) -> str:
     if unit := unit_in(text, units):
         return unit
     raise InputError(f"unknown unit {text!r}; use one of {', '.join(units)}")
 
 
 def currency_in(header: str) -> str | None:
-    code = re.search(r"EUR|DKK|NOK|SEK|GBP|USD|CHF|PLN|CZK|UAH", header)
-    return code[0] if code else next((name for sign, name in _CURRENCIES.items() if sign in header), None)
+    for code in CURRENCY_PER_EUR:
+        if code.isalpha() and re.search(rf"{code}(?![A-Z])|(?i:(?<![a-z]){code}(?![a-z]))", header):
+            return code
+    signs = (
+        name for sign, name in _CURRENCY_SIGNS.items() if re.search(f"{re.escape(sign)}(?![a-z])", header)
+    )
+    return next(signs, None)
+
+
+def is_unit(text: str) -> bool:
+    """Whether the text is a unit or a currency and nothing else."""
+    text = _spelt_plainly(text).strip("()[] ")
+    known = (M3H_PER_FLOW_UNIT, PER_KWH_PER_PRICE_UNIT, M_PER_HEAD_UNIT, KW_PER_POWER_UNIT)
+    return (
+        any(text in units for units in known)
+        or text.upper() in CURRENCY_PER_EUR
+        or text in map(str.casefold, _CURRENCY_SIGNS)
+        or bool(_OTHER_UNITS.fullmatch(text) or re.fullmatch(r"\D{0,4}/ ?[km]wh", text))
+    )
+
+
+def foreign_unit(header: str) -> str | None:
+    """What a header gives as its unit, in brackets or as its last word, when it is none of those expected."""
+    for text in (
+        re.findall(r"[(\[]([^()\[\]]+)[)\]]", folded(header)) + re.split("[ _]", folded(header))[1:][-1:]
+    ):
+        if (is_unit(text) and (len(text) > 1 or f"({text})" in header)) or re.search(
+            r"/ ?(s|h|d|min)$", text
+        ):
+            return str(text).strip("()[]")
+    return None

@@ -1,0 +1,210 @@
+"""Finding a table's time: which columns hold it, in what form, and by which clock."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from itertools import groupby
+
+import numpy as np
+import pandas as pd
+
+from formulations.arrays import Floats
+from formulations.errors import InputError
+from formulations.timeline import DAY_S, time_zone
+from stochopt.io.layout import TOP_ROWS, Table, carried_on, cell_at, is_value
+from stochopt.io.tables import Cells
+from stochopt.io.times import CLOCK, is_moment, localised, wall_times, zoned
+
+_TIME_WORDS = re.compile(r"time|date|datum|dato|zeit|tid|stamp|epoch|hour|day|fecha|дата|врем|^ts?$", re.I)
+_HOUR_WORDS = re.compile(r"hour|stunde|\b(hr|he|h?ora|heure|uur|time|godzina|час)\b", re.I)
+_END = re.compile(r"(?<![a-z])(end|ending|ende|bis|to|until|slut|fin)(?![a-z])", re.I)
+_START = re.compile(r"start|begin|from|von|\w to \w", re.I)
+_BOOKKEEPING = re.compile(r"update|creat|modif|export|publi", re.I)
+_HOURS = re.compile(r"(\d\d?)(\s*[-\u2013]\s*\d\d?)?")
+_LIKE_DATE = re.compile(r"\d+([-/.:]\w| \w+ \d|$)")
+# Spreadsheets' days from 1954 to 2064, Unix seconds or milliseconds from 2001 to 2033, and 202406121300.
+_SERIAL = re.compile(r"[2-5]\d{4}([.,]\d+)?")
+_UNIX = re.compile(r"1\d{9}(\d{3}|\.\d+)?")
+_COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)(\d\d)?(\d\d(?:\d\d)?)?")
+_SERIAL_OF_1970 = 25_569
+_ZONES = {r"CES?T|MES?Z": ("Europe/Brussels", 3600), r"EES?T": ("Europe/Athens", 7200)}
+
+
+def _is_stamp(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in (_SERIAL, _UNIX, _COMPACT))
+
+
+def _is_clock(cell: str) -> bool:
+    return ":" in cell and bool(CLOCK.fullmatch(cell))
+
+
+def _first_row(rows: list[list[str]], is_time: Callable[[str], bool]) -> tuple[int, int] | None:
+    """The first row of data and its column of times. Titles may hold dates too, but no values follow them."""
+    counts = Counter(k for row in rows for k, cell in enumerate(row) if is_time(cell))
+    if not counts:
+        return None
+    key = min(counts, key=lambda k: (-counts[k], k))
+
+    def has_value(row: list[str]) -> bool:
+        return any(is_value(cell) for k, cell in enumerate(row) if k != key)
+
+    def is_data(row: list[str]) -> bool:
+        cell = cell_at(row, key)
+        return is_time(cell) or bool((_LIKE_DATE.match(cell) or any(map(_is_clock, row))) and has_value(row))
+
+    runs = [list(run) for data, run in groupby(range(len(rows)), lambda k: is_data(rows[k])) if data]
+    widest = max(len(rows[run[0]]) for run in runs)
+    for run in runs:
+        before_header = len(run) == 1 and run is not runs[-1] and not has_value(rows[run[0] + 1])
+        if run is runs[-1] or (any(has_value(rows[k]) for k in run) and not before_header):
+            return (run[0], key) if widest > 1 else None
+    return None
+
+
+def _from_stamps(cells: list[str]) -> list[str]:
+    """Times that are written as plain numbers, as text."""
+    places = max(
+        len(match[1] or ".") for cell in cells if (match := _SERIAL.fullmatch(cell) or _SERIAL.match("20000"))
+    )
+    # A serial date that was saved with few decimals misses its minute by up to half of the last one.
+    slack_s = min(max(0.51 * DAY_S / 10 ** (places - 1), 0.5), 30)
+
+    def as_text(cell: str) -> str:
+        if compact := _COMPACT.fullmatch(cell):
+            return f"{compact[1]} {compact[2] or '00'}{compact[3] or '00'}"
+        if _UNIX.fullmatch(cell):
+            return f"{np.datetime64(round(float(cell) * (1 if float(cell) > 1e11 else 1000)), 'ms')}Z"
+        if not _SERIAL.fullmatch(cell):
+            return cell
+        seconds = (float(cell.replace(",", ".")) - _SERIAL_OF_1970) * DAY_S
+        minute_s = 60 * round(seconds / 60)
+        return str(np.datetime64(minute_s if abs(seconds - minute_s) <= slack_s else round(seconds), "s"))
+
+    return [as_text(cell) for cell in cells]
+
+
+class TimedTable(Table):
+    """A table whose rows each have a time."""
+
+    def __init__(self, cells: Cells) -> None:
+        top = list(cells.rows[:TOP_ROWS])
+        written, numbered = _first_row(top, is_moment), _first_row(top, _is_stamp)
+        if numbered:
+            first, key = numbered
+            named = any(_TIME_WORDS.search(cell_at(row, key)) for row in top[max(first - 2, 0) : first])
+            stamps = [row[key] for row in top[first:] if _is_stamp(cell_at(row, key))]
+            ordered = (
+                key == 0 and len(stamps) > 2 and stamps in (sorted(stamps), sorted(stamps, reverse=True))
+            )
+            dated = written and any(map(is_moment, top[first]))
+            numbered = numbered if (named or ordered) and not dated else None
+        if not (place := numbered or written):
+            raise InputError(
+                f"{cells.path}: found no column of times such as 2024-06-12 13:00 beside a column of values"
+            )
+        super().__init__(cells, *place)
+        row, self._numbered = self.sample[0], bool(numbered)
+        dates = [k for k, cell in enumerate(row) if k == place[1] or is_moment(cell)]
+        clocks = [k for k, cell in enumerate(row) if _is_clock(cell)]
+        self._date, self._clock = min(dates, key=self._rank), min(clocks, key=self._rank, default=None)
+        self._hour: int | None = None
+        days = [cell_at(row, self._date).removesuffix(" 00:00:00") for row in self.sample]
+        if any(":" in day or _UNIX.fullmatch(day) for day in days if day[:1].isdigit()):
+            self._clock = None
+        elif self._clock is None and len(set(days)) < len(days):
+            hours = (
+                k
+                for k, cell in enumerate(row)
+                if _HOURS.fullmatch(cell) and _HOUR_WORDS.search(self.headers[k])
+            )
+            self._hour = next(hours, None)
+        self.others = [k for k in range(len(self.headers)) if k not in (*dates, *clocks, self._hour)]
+        """The columns that are no part of the time."""
+        self._texts = self._time_texts()
+        self.leave_out(
+            [not (_LIKE_DATE.match(text) or is_moment(text)) for text in self._texts], "without a time"
+        )
+
+    def _rank(self, column: int) -> tuple[bool, bool, bool]:
+        """Starts are better than ends, and UTC has no repeated hour."""
+        header = self.headers[column]
+        return bool(_BOOKKEEPING.search(header)), bool(_END.search(header)), "UTC" not in header.upper()
+
+    def _time_texts(self) -> list[str]:
+        texts = self.texts(self._date)
+        if self._numbered:
+            texts = _from_stamps(texts)
+            self.note(
+                f"the numbers in {self.headers[self._date]!r} were read as times, the first as {texts[0]}."
+            )
+        if self._clock is None:
+            return texts
+        # Reports often give the date only in each day's first row.
+        dates = carried_on(texts)
+        return [
+            f"{re.sub('[ T]00:?00(:00)?$', '', date)} {clock}".strip() if text or _is_clock(clock) else ""
+            for text, date, clock in zip(texts, dates, self.texts(self._clock), strict=True)
+        ]
+
+    def _with_hours(self, days: pd.DatetimeIndex, column: int, timezone: str) -> pd.DatetimeIndex:
+        matches = [_HOURS.fullmatch(text) for text in self.texts(column)]
+        hours = np.array([int(match[1]) if match else 99 for match in matches])
+        for row in np.flatnonzero(hours > 25)[:1]:
+            raise InputError(f"{self.path}, line {self.lines()[row]}: {self.headers[column]!r} holds no hour")
+        if hours.min() > 0 and not any(match and match[2] for match in matches):
+            if hours.max() < 23:
+                raise InputError(
+                    f"{self.path}: {self.headers[column]!r} may count from 0 or from 1; write hours like 13:00"
+                )
+            self.note(f"hour 1 in {self.headers[column]!r} was taken to begin at midnight.")
+            hours -= 1
+        since_midnight = pd.to_timedelta(hours, unit="h")
+        # Markets number the hours of a 23- or 25-hour day straight through, whatever the clock shows.
+        midnight, length = localised(days, timezone), pd.Series(hours).groupby(days).transform("max") + 1
+        next_midnight = localised(days + pd.Timedelta(days=1), timezone)
+        counted_through = (next_midnight - midnight) == pd.to_timedelta(length.to_numpy(), unit="h")
+        by_clock = pd.DatetimeIndex((days + since_midnight).where(hours < 24))
+        if (unplaced := np.flatnonzero(by_clock.isna() & ~counted_through)).size:
+            raise InputError(f"{self.path}, line {self.lines()[unplaced[0]]}: a 25th hour; check --timezone")
+        return pd.DatetimeIndex(
+            (midnight + since_midnight).where(counted_through, localised(by_clock, timezone))
+        )
+
+    def _stated_clock(self, header: str, wall: pd.DatetimeIndex, values: Floats) -> tuple[str | None, float]:
+        """The zone that the header names, or else the fixed offset in seconds that it names, or NaN."""
+        for pattern, (zone, winter_offset_s) in _ZONES.items():
+            if re.search(rf"(?<![A-Z])({pattern})(?![A-Z])", header):
+                # Most who write CET mean the wall clock, but some loggers keep winter time all year.
+                skipped = np.isfinite(values[localised(wall, zone).isna()])
+                fixed = skipped.any() and not re.search("ES[TZ]", header)
+                return (None, winter_offset_s) if fixed else (zone, np.nan)
+        if shift := re.search(r"(?:UTC|GMT|(?<![a-z])[Uu]tc|Utc)\s*(?:([+-])(\d\d?):?(\d\d)?)?", header):
+            return None, (int(shift[2] or 0) * 3600 + int(shift[3] or 0) * 60) * (
+                -1 if shift[1] == "-" else 1
+            )
+        return None, np.nan
+
+    def times(self, values: Floats, timezone: str, day_first: bool | None) -> pd.DatetimeIndex:
+        """Of the rows in use, in `timezone`; NaT for a time that the clocks skip."""
+        header = " ".join(self.headers[k] for k in (self._date, self._clock, self._hour) if k is not None)
+        if day_first is None and (order := re.search(r"(?<!y.)\b(dd.mm|mm.dd)", header, re.I)):
+            day_first = order[1][0] in "dD"
+        texts = [self._texts[row] for row in self.rows.tolist()]
+        wall, offset_s = wall_times(texts, self.lines(), self.path, timezone, day_first, self.notes)
+        zone, fixed_s = self._stated_clock(header, wall, values)
+        if self._hour is not None:
+            times = self._with_hours(wall, self._hour, zone or timezone if np.isnan(fixed_s) else "UTC")
+            times -= pd.Timedelta(seconds=float(np.nan_to_num(fixed_s)))
+        else:
+            times = zoned(wall, np.where(np.isnan(offset_s), fixed_s, offset_s), zone or timezone)
+            if (
+                _END.search(header)
+                and not _START.search(header)
+                and len(distinct := times.dropna().unique()) > 1
+            ):
+                times -= distinct.sort_values().to_series().diff().median()
+                self.note(f"{header!r} gives the ends of intervals, so each value was moved to its start.")
+        local = times.tz_convert(time_zone(timezone))
+        if zone and (local.tz_localize(None) != times.tz_localize(None))[times.notna()].any():
+            self.note(f"its times were converted to {timezone} from the zone that {header!r} names.")
+        return local.rename("time")

@@ -1,0 +1,169 @@
+"""Columns of numbers against time, from one table or from the sheets of a workbook."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from os import PathLike
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from formulations.arrays import Floats
+from formulations.errors import InputError
+from stochopt.io import labels
+from stochopt.io.layout import Column, counted
+from stochopt.io.tables import Cells, listed, matching, read_sheets
+from stochopt.io.time_columns import TimedTable
+
+_CODES_FOR_NO_VALUE = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -32768.0)
+
+
+@dataclass(frozen=True)
+class Request:
+    columns: Sequence[str | None] | None
+    timezone: str
+    decimal: str | None
+    day_first: bool | None
+    zone: str | None
+    flags: str = "--"
+    """How the flags that settle this file begin."""
+
+
+class Reading(NamedTuple):
+    frame: pd.DataFrame
+    columns: list[Column]
+    notes: list[str]
+
+
+def _chosen_columns(table: TimedTable, request: Request) -> list[int]:
+    names, others = request.columns, table.others
+    if request.zone:
+        labels.keep_zone(table, others, request.zone, f"{request.flags}zone")
+    if names is None:
+        numeric = table.numeric(others) or [table.find(None, others, "")]
+        if unused := [table.headers[k] for k in others if k not in numeric]:
+            table.note(f"left out the columns without numbers: {listed(unused)}.")
+        return numeric
+    # In a long table, a series goes by its label rather than by a header.
+    name = names[0] if len(names) == 1 else None
+    if name and not matching(table.headers, name) and labels.is_label(table, others, name):
+        if len(numeric := table.numeric(others)) > 1:
+            raise InputError(
+                f"{table.path}: {name!r} labels rows; give it as {request.flags}zone, and give "
+                f"{request.flags}column one of {listed(table.headers[k] for k in numeric)}"
+            )
+        labels.keep_zone(table, others, name, f"{request.flags}column")
+        names = [None]
+    return [table.find(name, others, f"{request.flags}column") for name in names]
+
+
+def _measured(table: TimedTable, index: int, request: Request) -> Column:
+    column = table.column(index, request.decimal)
+    values, coded = column.values, np.isin(column.values, _CODES_FOR_NO_VALUE)
+    bad = labels.bad_quality(table, table.others, index) & np.isfinite(values)
+    if bad.any():
+        table.note(f"dropped {counted(int(bad.sum()), 'value')} of {column.header!r} marked as bad.")
+    # A logger's code stands far from all the real values.
+    if coded.any() and not (values[~coded] < values[coded].max() / 2).any():
+        table.note(
+            f"{values[coded][0]:g} in {column.header!r} was taken as a gap, in {counted(int(coded.sum()), 'row')}."
+        )
+        bad |= coded
+    values[bad] = np.nan
+    if np.isnan(values).all():
+        raise InputError(
+            f"{table.path}: the column {column.header!r} holds no numbers; choose another with {request.flags}column"
+        )
+    return replace(column, unit_texts=column.unit_texts + labels.units_in_rows(table, table.others))
+
+
+def _one_row_a_time(table: TimedTable, frame: pd.DataFrame, others: list[int], flag: str) -> pd.DataFrame:
+    """Merge the rows of each time, unless they disagree."""
+    repeats = frame.index.duplicated() & frame.index.notna()
+    if not repeats.any():
+        return frame[frame.index.notna()].sort_index()
+    merged = frame.groupby(level=0).first()
+    clashing = (frame.notna().to_numpy() & (frame.to_numpy() != merged.reindex(frame.index).to_numpy())).any(
+        axis=1
+    )
+    for row in np.flatnonzero(clashing & repeats)[:1]:
+        time = frame.index[row]
+        labels.explain_clash(table, others, (int((frame.index == time).argmax()), int(row)), flag)
+        raise InputError(
+            f"{table.path}, line {table.lines()[row]}: a second value for {time:%Y-%m-%d %H:%M}; "
+            "if the clocks went back then, give --timezone; otherwise keep one row for each time"
+        )
+    table.note(f"dropped {counted(int(repeats.sum()), 'row')} that only repeat a time.")
+    return merged
+
+
+def _read_sheet(table: TimedTable, chosen: list[int], request: Request) -> Reading:
+    others, zone_flag = [k for k in table.others if k not in chosen], f"{request.flags}zone"
+    labels.check_one_series(table, others, zone_flag)
+    columns = [_measured(table, index, request) for index in chosen]
+    values: Floats = np.column_stack([column.values for column in columns])
+    times = table.times(values, request.timezone, request.day_first)
+    if skipped := int(np.isfinite(values[times.isna()]).any(axis=1).sum()):
+        table.note(
+            f"dropped {counted(skipped, 'row')} at times that the clocks skip in spring. Check --timezone; "
+            "if the file keeps UTC, write that in the header of its times."
+        )
+    if times.isna().all():
+        raise InputError(
+            f"{table.path}: the clocks of {request.timezone} skip all its times; check --timezone"
+        )
+    frame = pd.DataFrame(values, times, [column.header for column in columns])
+    return Reading(_one_row_a_time(table, frame, others, zone_flag), columns, table.notes)
+
+
+def _read_workbook(sheets: list[Cells], request: Request) -> Reading:
+    """The one sheet with the columns, or those that carry them on in time, as with a sheet a year."""
+    path, fitting, faults = sheets[0].path, {}, []
+    for cells in sorted(sheets, key=lambda cells: -len(cells.lines)):
+        try:
+            table = TimedTable(cells)
+            fitting[str(cells.sheet)] = table, _chosen_columns(table, request)
+        except InputError as error:
+            faults.append(f"{error} (sheet {cells.sheet!r})")
+    if not fitting:
+        raise InputError(faults[0])
+    parts = {}
+    for name, (table, chosen) in fitting.items():
+        try:
+            parts[name] = _read_sheet(table, chosen, request)
+        except InputError as error:
+            raise InputError(f"{error} (sheet {name!r}; {request.flags}sheet chooses another)") from None
+    names = sorted(parts, key=lambda name: parts[name].frame.index[0])
+    for earlier, later in pairwise(parts[name] for name in names):
+        alike = [c.unit_texts for c in earlier.columns] == [c.unit_texts for c in later.columns]
+        if not alike or earlier.frame.index[-1] >= later.frame.index[0]:
+            raise InputError(
+                f"{path}: several sheets fit; choose one with {request.flags}sheet: {listed(names)}"
+            )
+    notes = [
+        f"{path.name}: of its {len(sheets)} sheets, read {listed(names)}; {request.flags}sheet changes that."
+    ]
+    frame = pd.concat([parts[name].frame for name in names])
+    columns = [
+        replace(
+            column,
+            values=frame.iloc[:, k].to_numpy(),
+            titles=[t for n in names for t in parts[n].columns[k].titles],
+        )
+        for k, column in enumerate(parts[names[0]].columns)
+    ]
+    return Reading(
+        frame, columns, notes + list(dict.fromkeys(note for name in names for note in parts[name].notes))
+    )
+
+
+def read_timed(
+    path: str | PathLike[str], request: Request, sheet: str | None, encoding: str | None
+) -> Reading:
+    sheets = read_sheets(Path(path), sheet, encoding)
+    if len(sheets) > 1:
+        return _read_workbook(sheets, request)
+    table = TimedTable(sheets[0])
+    return _read_sheet(table, _chosen_columns(table, request), request)
