@@ -11,7 +11,8 @@ from stochopt.io.layout import Table, cell_at, counted, is_value
 from stochopt.io.tables import folded, listed, matching
 
 _NAMES_SERIES = re.compile(
-    r"(?<!time)(?<!time.)(?<!tariff.)zone|area|bzn|tag.?name|^tag$|station|sensor|meter|site|series|variable"
+    r"(?<!time)(?<!time.)(?<!tariff.)zone|area|bzn|tag.?name|^tag$|"
+    r"station|sensor|meter|site|series|variable|^pump( id| name)?$"
 )
 _NAMES_QUALITY = re.compile("quality|status")
 _NAMES_UNIT = re.compile(r"(eng.*)?units?|uom|einheit|currency")

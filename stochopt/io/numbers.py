@@ -14,7 +14,6 @@ _FULL_WIDTH = {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789.,+-()"}
 _PLAIN_SIGNS = str.maketrans(
     _FULL_WIDTH | dict.fromkeys("\u2212\u2013", "-") | dict.fromkeys("'\u00a0\u202f\u2009\u2019", " ")
 )
-_PLAIN = re.compile(r"-?[0-9.,]+")
 # A word in place of a value, such as "-", "n/a" or a historian's "I/O Timeout", or a spreadsheet's error.
 _GAP = re.compile(r"\D*|#DIV/0!|\[-\d+\] \D+")
 
@@ -28,7 +27,7 @@ _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
 def _tidied(cell: str) -> str:
-    if _PLAIN.fullmatch(cell):
+    if not cell.strip("0123456789.,"):
         return cell
     cell = cell.translate(_PLAIN_SIGNS).strip()
     cell = re.sub(r"(?<=\d) (?=\d{3}(?!\d))|(?<=^[+-]) ", "", cell)

@@ -56,7 +56,9 @@ def read_flows(
     )
     factors = dict(units.M3H_PER_FLOW_UNIT)
     if len(frame) > 1:  # a volume in each of the file's usual steps
-        factors["m3/step"] = float(np.timedelta64(1, "h") / np.median(np.diff(frame.index.values)))
+        factors["m3/step"] = 3600 / float(
+            np.median(pd.TimedeltaIndex(frame.index[1:] - frame.index[:-1]).total_seconds())
+        )
     flows = frame.iloc[:, 0] * UnitChoice(found, unit, "--flow-unit ", Path(path).name, notes).factor(
         factors, "m3/h"
     )

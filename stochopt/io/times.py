@@ -105,9 +105,13 @@ def _split(cells: Sequence[str]) -> tuple[list[str], Ints, list[str], Ints]:
     dates: dict[str, int] = {}
     rests: dict[str, int] = {}
     date_at, rest_at = [], []
-    for match in map(_DATED.fullmatch, cells):
-        date_at.append(dates.setdefault(match[1] if match else "", len(dates)))
-        rest_at.append(rests.setdefault(match[2] if match else "", len(rests)))
+    day = ""
+    for cell in cells:
+        # Most rows share the date of the row before, and the time of day of some other.
+        if not (day and cell.startswith(day) and (rest := cell[len(day) :]) in rests):
+            day, rest = match.groups() if (match := _DATED.fullmatch(cell)) else ("", "")
+        date_at.append(dates.setdefault(day, len(dates)))
+        rest_at.append(rests.setdefault(rest, len(rests)))
     return list(dates), np.array(date_at), list(rests), np.array(rest_at)
 
 

@@ -1,0 +1,74 @@
+"""The result of a fit, and how it goes into a case."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from formulations.errors import InputError
+from formulations.pumping.case import Case
+from formulations.regression import Curve
+
+_TABLES = {"pump": "pumps", "station": "pumps", "pipe": "pipes", "valve": "valves"}
+_REPLACES = {
+    "head_m_by_flow_m3s": ("fixed_flow_m3h",),
+    "power_kw_by_flow_m3s": ("efficiency_pct_by_flow_m3s",),
+    "efficiency_pct_by_flow_m3s": ("power_kw_by_flow_m3s",),
+    "resistance_s2_m5": ("length_m", "diameter_m", "friction_factor"),
+}
+
+
+@dataclass(frozen=True)
+class Fit:
+    kind: str
+    keys: Mapping[str, Any]
+    """Ready to go into a case's pump, pipe or valve."""
+    curves: Mapping[str, Curve]
+    """By what they give: head_m, power_kw, efficiency_pct or loss_m."""
+    points: int
+    flow_range_m3h: tuple[float, float]
+    """Of the points; for a pump, at rated speed."""
+    notes: tuple[str, ...]
+
+    def applied_to(self, case: Case, link_id: str) -> Case:
+        """A copy of the case in which that pump, pipe or valve has the fitted keys."""
+        table = _TABLES[self.kind]
+        links = list(getattr(case, table))
+        ids = [link.id for link in links]
+        if link_id not in ids:
+            raise InputError(
+                f"the case's {table} have no id {link_id!r}; they are {', '.join(ids[:20]) or 'none'}"
+            )
+        link = links[ids.index(link_id)]
+        keys = {old: None for key in self.keys for old in _REPLACES.get(key, ()) if getattr(link, old, None)}
+        keys |= self.keys
+        # The limits of the fit must not loosen those of the case.
+        for limit, tighter in (("min_flow_m3h", max), ("max_flow_m3h", min)):
+            if limit in keys and getattr(link, limit) is not None:
+                keys[limit] = tighter(keys[limit], getattr(link, limit))
+        try:
+            links[ids.index(link_id)] = link.changed(**keys)
+            return case.changed(**{table: links})
+        except InputError as error:
+            raise InputError(f"the fit does not suit {link_id!r}: {error}") from None
+
+    def to_dict(self) -> dict[str, Any]:
+        curves = {
+            name: {
+                "coefficients": curve.coefficients.tolist(),
+                "sd": np.sqrt(np.diag(curve.covariance)).tolist(),
+                "covariance": curve.covariance.tolist(),
+                "residual_sd": curve.residual_sd,
+                "degrees_of_freedom": curve.degrees_of_freedom,
+            }
+            for name, curve in self.curves.items()
+        }
+        return {
+            "kind": self.kind,
+            "keys": dict(self.keys),
+            "curves": curves,
+            "points": self.points,
+            "flow_range_m3h": list(self.flow_range_m3h),
+            "notes": list(self.notes),
+        }
