@@ -51,6 +51,15 @@ def assert_expected(found):
         "t,q\n24-06-12 23:00,1200.5 m³/h\n24-06-13 00:00,900m³/h\n24-06-13 01:00,\n24-06-13 02:00,7.25 m³/h\n",
         "Tag;Zeit;Q\nMi, 12. Juni 2024;23:00;1200,5\nDo, 13. Juni 2024;00:00;900\n;01:00;\n;02:00;7,25\n",
         "t (UTC+1),q\n2024-06-12 22:00,1200.5\n2024-06-12 23:00,900\n2024-06-13 00:00,\n2024-06-13 01:00,7.25\n",
+        "Date,Time,q\n20240612,2300,1200.5\n20240613,0000,900\n20240613,0100,\n20240613,0200,7.25\n",
+        "Datum;Zeit;q\n45455;0,958333;1200,5\n45456;0;900\n45456;0,041667;\n45456;0,083333;7,25\n",
+        CLEAN.replace("23:00", "23:00-24:00")
+        .replace("02:00", "02:00-03:00")
+        .replace(" 01:00", " 01:00-02:00")
+        .replace(" 00:00", " 00:00-01:00"),
+        "t,q\n2024-06-12 16:00-05:00,1200.5\n2024-06-12 17:00-05:00,900\n"
+        "2024-06-12 18:00-05:00,\n2024-06-12 19:00-05:00,7.25\n",
+        "Time zone,UTC\nt,q\n2024-06-12 21:00,1200.5\n2024-06-12 22:00,900\n2024-06-12 23:00,\n2024-06-13 00:00,7.25\n",
         "Hour ending,q\n2024-06-13 00:00,1200.5\n2024-06-13 01:00,900\n2024-06-13 02:00,\n2024-06-13 03:00,7.25\n",
         CLEAN.replace("time,flow\n", '"TIMESTAMP","Q"\n"TS","m^3/h"\n"","Avg"\n'),
     ],
@@ -100,6 +109,7 @@ def test_the_repeated_autumn_hour(order, tmp_path):
             "t,id,q\n" + "".join(f"2024-06-1{k // 2},{7 + k % 2},{k}.5\n" for k in range(4)),
             "--column: 'id', 'q'",
         ),
+        ("t,q\n2024-11-06,1\n2024-12-06,2\n13/06/2024,3\n", "swapped the day and month"),
         (b"PK\x03\x04broken", "not a readable xlsx"),
     ],
 )
@@ -264,6 +274,7 @@ def test_volumes_in_each_step(tmp_path):
         ("price", ["£0.08", "£0.31"], [0.08, 0.31], True),
         ("EURperMWh", [0.1, 0.3], [0.0001, 0.0003], False),
         ("Pris (øre)", [80, 95], [0.8, 0.95], False),
+        ("Price per kWh in euro cents", [8, 31], [0.08, 0.31], False),
         ("price_ct_kwh", [8, 31], [0.08, 0.31], False),
         ("Ціна, грн/МВт·год", [4000, 6900], [4, 6.9], False),
     ],
@@ -288,6 +299,13 @@ def test_numbered_zones(tmp_path):
     with pytest.raises(stochopt.InputError, match="--zone, such as 'id=7'"):
         read(tmp_path, content, "q")
     assert read(tmp_path, content, "q", zone="id=8").tolist() == [1.5, 3.5]
+
+
+def test_labels_that_do_not_name_different_series(tmp_path):
+    content = hourly("station;q", ["old name;1", "new name;2"])
+    with pytest.raises(stochopt.InputError, match="--zone all"):
+        read(tmp_path, content)
+    assert read(tmp_path, content, zone="all").tolist() == [1, 2]
 
 
 def test_irregular_samples_in_the_repeated_hour(tmp_path):

@@ -40,6 +40,8 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         line = text.split("\n")[int(number[1]) - 1].strip()[:80] if number else ""
         if re.search("[\u201c\u201d\u2018\u2019]", line):
             fix = 'use straight quotes (")'
+        elif re.search("[\u00a0\u202f\u3000]", line):
+            fix = "it holds a no-break or wide space; type a plain one"
         elif re.search(r"=\s*-?\d+,\d", line):
             fix = "write decimals with a point"
         else:
@@ -69,7 +71,11 @@ def load(source: str | PathLike[str]) -> Case:
             f"{path}: format_version: missing; begin the file with format_version = {FORMAT_VERSION}"
         )
     if (version := keys["format_version"]) != FORMAT_VERSION:
-        fix = "upgrade stochopt" if isinstance(version, int) and version > FORMAT_VERSION else "correct it"
+        fix = (
+            "upgrade stochopt"
+            if isinstance(version, int) and version > FORMAT_VERSION
+            else f"write {FORMAT_VERSION}, without quotes"
+        )
         raise InputError(
             f"{path}: format_version: this stochopt reads {FORMAT_VERSION}, not {version!r}; {fix}"
         )

@@ -10,6 +10,8 @@ from formulations.errors import InputError
 from stochopt.io.layout import Table, cell_at, counted, is_value
 from stochopt.io.tables import folded, listed, matching
 
+EVERY_ROW = "all"
+
 _NAMES_SERIES = re.compile(
     r"(?<!time)(?<!time.)(?<!tariff.)zone|area|bzn|tag.?name|^tag$|"
     r"station|sensor|meter|site|series|variable|^pump( id| name)?$"
@@ -32,6 +34,8 @@ def is_label(table: Table, columns: Sequence[int], name: str) -> bool:
 
 def keep_zone(table: Table, columns: Sequence[int], zone: str, flag: str) -> None:
     """Keep the rows of one label, or of several joined by "+". HEADER=LABEL says where to look."""
+    if zone == EVERY_ROW:
+        return
     header, sign, label = zone.partition("=")
     named = (
         [columns[k] for k in matching([table.headers[k] for k in columns], header.strip())] if sign else []
@@ -67,11 +71,13 @@ def _mixed(table: Table, column: int, flag: str) -> InputError:
     )
 
 
-def check_one_series(table: Table, columns: Sequence[int], flag: str) -> None:
+def check_one_series(table: Table, columns: Sequence[int], zone: str | None, flag: str) -> None:
     """Meters that log at different moments never clash, so only the header gives them away."""
+    if zone == EVERY_ROW:
+        return
     for k in _text_columns(table, [k for k in columns if _names_series(table.headers[k])]):
         if len(set(filter(re.compile(r"\w").search, table.texts(k)))) > 1 and not table.numeric([k]):
-            raise _mixed(table, k, flag)
+            raise InputError(f"{_mixed(table, k, flag)}, or give {flag} {EVERY_ROW} if they are one series")
 
 
 def explain_clash(table: Table, columns: Sequence[int], rows: tuple[int, int], flag: str) -> None:

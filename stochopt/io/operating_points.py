@@ -179,7 +179,7 @@ def read_points(
     others = [k for k in range(len(table.headers)) if k not in found.values()]
     if reading.zone:
         labels.keep_zone(table, others, reading.zone, "--zone")
-    labels.check_one_series(table, others, "--zone")
+    labels.check_one_series(table, others, reading.zone, "--zone")
     table.note("took " + ", ".join(f"{table.headers[k]!r} as the {name}" for name, k in found.items()) + ".")
     if others:
         table.note(f"did not use {listed(table.headers[k] for k in others)}.")

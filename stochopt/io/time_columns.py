@@ -10,28 +10,21 @@ import pandas as pd
 
 from formulations.arrays import Floats
 from formulations.errors import InputError
-from formulations.timeline import DAY_S, time_zone
+from formulations.timeline import time_zone
+from stochopt.io.clocks import localised, stated_clock, zoned
 from stochopt.io.layout import TOP_ROWS, Table, carried_on, cell_at, is_value
+from stochopt.io.stamps import UNIX, as_clock, from_stamps, is_stamp
 from stochopt.io.tables import Cells
-from stochopt.io.times import CLOCK, is_moment, localised, wall_times, zoned
+from stochopt.io.times import CLOCK, is_moment, wall_times
 
 _TIME_WORDS = re.compile(r"time|date|datum|dato|zeit|tid|stamp|epoch|hour|day|fecha|дата|врем|^ts?$", re.I)
-_HOUR_WORDS = re.compile(r"hour|stunde|\b(hr|he|h?ora|heure|uur|time|godzina|час)\b", re.I)
+_HOUR_WORDS = re.compile(r"hour|stunde|zeit|\b(hr|he|h?ora|heure|uur|time|godzina|час)\b", re.I)
 _END = re.compile(r"(?<![a-z])(end|ending|ende|bis|to|until|slut|fin)(?![a-z])", re.I)
 _START = re.compile(r"start|begin|from|von|\w to \w", re.I)
+_ZONE_WORDS = re.compile(r"time ?zone|zeitzone|times (are )?in", re.I)
 _BOOKKEEPING = re.compile(r"update|creat|modif|export|publi", re.I)
 _HOURS = re.compile(r"(\d\d?)(\s*[-\u2013]\s*\d\d?)?")
 _LIKE_DATE = re.compile(r"\d+([-/.:]\w| \w+ \d|$)")
-# Spreadsheets' days from 1954 to 2064, Unix seconds or milliseconds from 2001 to 2033, and 202406121300.
-_SERIAL = re.compile(r"[2-5]\d{4}([.,]\d+)?")
-_UNIX = re.compile(r"1\d{9}(\d{3}|\.\d+)?")
-_COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)(\d\d)?(\d\d(?:\d\d)?)?")
-_SERIAL_OF_1970 = 25_569
-_ZONES = {r"CES?T|MES?Z": ("Europe/Brussels", 3600), r"EES?T": ("Europe/Athens", 7200)}
-
-
-def _is_stamp(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in (_SERIAL, _UNIX, _COMPACT))
 
 
 def _is_clock(cell: str) -> bool:
@@ -61,38 +54,16 @@ def _first_row(rows: list[list[str]], is_time: Callable[[str], bool]) -> tuple[i
     return None
 
 
-def _from_stamps(cells: list[str]) -> list[str]:
-    """Times that are written as plain numbers, as text."""
-    places = max(
-        len(match[1] or ".") for cell in cells if (match := _SERIAL.fullmatch(cell) or _SERIAL.match("20000"))
-    )
-    # A serial date that was saved with few decimals misses its minute by up to half of the last one.
-    slack_s = min(max(0.51 * DAY_S / 10 ** (places - 1), 0.5), 30)
-
-    def as_text(cell: str) -> str:
-        if compact := _COMPACT.fullmatch(cell):
-            return f"{compact[1]} {compact[2] or '00'}{compact[3] or '00'}"
-        if _UNIX.fullmatch(cell):
-            return f"{np.datetime64(round(float(cell) * (1 if float(cell) > 1e11 else 1000)), 'ms')}Z"
-        if not _SERIAL.fullmatch(cell):
-            return cell
-        seconds = (float(cell.replace(",", ".")) - _SERIAL_OF_1970) * DAY_S
-        minute_s = 60 * round(seconds / 60)
-        return str(np.datetime64(minute_s if abs(seconds - minute_s) <= slack_s else round(seconds), "s"))
-
-    return [as_text(cell) for cell in cells]
-
-
 class TimedTable(Table):
     """A table whose rows each have a time."""
 
     def __init__(self, cells: Cells) -> None:
         top = list(cells.rows[:TOP_ROWS])
-        written, numbered = _first_row(top, is_moment), _first_row(top, _is_stamp)
+        written, numbered = _first_row(top, is_moment), _first_row(top, is_stamp)
         if numbered:
             first, key = numbered
             named = any(_TIME_WORDS.search(cell_at(row, key)) for row in top[max(first - 2, 0) : first])
-            stamps = [row[key] for row in top[first:] if _is_stamp(cell_at(row, key))]
+            stamps = [row[key] for row in top[first:] if is_stamp(cell_at(row, key))]
             ordered = (
                 key == 0 and len(stamps) > 2 and stamps in (sorted(stamps), sorted(stamps, reverse=True))
             )
@@ -106,19 +77,11 @@ class TimedTable(Table):
         row, self._numbered = self.sample[0], bool(numbered)
         dates = [k for k, cell in enumerate(row) if k == place[1] or is_moment(cell)]
         clocks = [k for k, cell in enumerate(row) if _is_clock(cell)]
-        self._date, self._clock = min(dates, key=self._rank), min(clocks, key=self._rank, default=None)
-        self._hour: int | None = None
-        days = [cell_at(row, self._date).removesuffix(" 00:00:00") for row in self.sample]
-        if any(":" in day or _UNIX.fullmatch(day) for day in days if day[:1].isdigit()):
-            self._clock = None
-        elif self._clock is None and len(set(days)) < len(days):
-            hours = (
-                k
-                for k, cell in enumerate(row)
-                if _HOURS.fullmatch(cell) and _HOUR_WORDS.search(self.headers[k])
-            )
-            self._hour = next(hours, None)
-        self.others = [k for k in range(len(self.headers)) if k not in (*dates, *clocks, self._hour)]
+        self._date = min(dates, key=self._rank)
+        self._clock, self._hour = self._time_of_day(clocks)
+        self.others = [
+            k for k in range(len(self.headers)) if k not in (*dates, *clocks, self._clock, self._hour)
+        ]
         """The columns that are no part of the time."""
         self._texts = self._time_texts()
         self.leave_out(
@@ -130,10 +93,28 @@ class TimedTable(Table):
         header = self.headers[column]
         return bool(_BOOKKEEPING.search(header)), bool(_END.search(header)), "UTC" not in header.upper()
 
+    def _time_of_day(self, clocks: list[int]) -> tuple[int | None, int | None]:
+        """If the dates lack it, the column that gives it by the clock, or else as the number of an hour."""
+        days = [cell_at(row, self._date).removesuffix(" 00:00:00") for row in self.sample]
+        if any(":" in day or UNIX.fullmatch(day) for day in days):
+            return None, None
+        if len(set(days)) == len(days):  # away from the date, 05:30 in a daily table is a duration
+            return next((k for k in clocks if abs(k - self._date) == 1), None), None
+        if clocks:
+            return min(clocks, key=self._rank), None
+        for k, header in enumerate(self.headers):
+            cells = [cell for row in self.sample[:24] if (cell := cell_at(row, k))]
+            if cells and k != self._date and _HOUR_WORDS.search(header):
+                if sum(bool(_HOURS.fullmatch(cell)) for cell in cells) > len(cells) / 2:
+                    return None, k
+                if sum(_is_clock(as_clock(cell)) for cell in cells) > len(cells) / 2:
+                    return k, None
+        return None, None
+
     def _time_texts(self) -> list[str]:
         texts = self.texts(self._date)
         if self._numbered:
-            texts = _from_stamps(texts)
+            texts = from_stamps(texts)
             self.note(
                 f"the numbers in {self.headers[self._date]!r} were read as times, the first as {texts[0]}."
             )
@@ -143,7 +124,7 @@ class TimedTable(Table):
         dates = carried_on(texts)
         return [
             f"{re.sub('[ T]00:?00(:00)?$', '', date)} {clock}".strip() if text or _is_clock(clock) else ""
-            for text, date, clock in zip(texts, dates, self.texts(self._clock), strict=True)
+            for text, date, clock in zip(texts, dates, map(as_clock, self.texts(self._clock)), strict=True)
         ]
 
     def _with_hours(self, days: pd.DatetimeIndex, column: int, timezone: str) -> pd.DatetimeIndex:
@@ -170,20 +151,6 @@ class TimedTable(Table):
             (midnight + since_midnight).where(counted_through, localised(by_clock, timezone))
         )
 
-    def _stated_clock(self, header: str, wall: pd.DatetimeIndex, values: Floats) -> tuple[str | None, float]:
-        """The zone that the header names, or else the fixed offset in seconds that it names, or NaN."""
-        for pattern, (zone, winter_offset_s) in _ZONES.items():
-            if re.search(rf"(?<![A-Z])({pattern})(?![A-Z])", header):
-                # Most who write CET mean the wall clock, but some loggers keep winter time all year.
-                skipped = np.isfinite(values[localised(wall, zone).isna()])
-                fixed = skipped.any() and not re.search("ES[TZ]", header)
-                return (None, winter_offset_s) if fixed else (zone, np.nan)
-        if shift := re.search(r"(?:UTC|GMT|(?<![a-z])[Uu]tc|Utc)\s*(?:([+-])(\d\d?):?(\d\d)?)?", header):
-            return None, (int(shift[2] or 0) * 3600 + int(shift[3] or 0) * 60) * (
-                -1 if shift[1] == "-" else 1
-            )
-        return None, np.nan
-
     def times(self, values: Floats, timezone: str, day_first: bool | None) -> pd.DatetimeIndex:
         """Of the rows in use, in `timezone`; NaT for a time that the clocks skip."""
         header = " ".join(self.headers[k] for k in (self._date, self._clock, self._hour) if k is not None)
@@ -191,7 +158,9 @@ class TimedTable(Table):
             day_first = order[1][0] in "dD"
         texts = [self._texts[row] for row in self.rows.tolist()]
         wall, offset_s = wall_times(texts, self.lines(), self.path, timezone, day_first, self.notes)
-        zone, fixed_s = self._stated_clock(header, wall, values)
+        zone, fixed_s = stated_clock(
+            " ".join([header, *filter(_ZONE_WORDS.search, self.titles)]), wall, values
+        )
         if self._hour is not None:
             times = self._with_hours(wall, self._hour, zone or timezone if np.isnan(fixed_s) else "UTC")
             times -= pd.Timedelta(seconds=float(np.nan_to_num(fixed_s)))
@@ -206,5 +175,5 @@ class TimedTable(Table):
                 self.note(f"{header!r} gives the ends of intervals, so each value was moved to its start.")
         local = times.tz_convert(time_zone(timezone))
         if zone and (local.tz_localize(None) != times.tz_localize(None))[times.notna()].any():
-            self.note(f"its times were converted to {timezone} from the zone that {header!r} names.")
+            self.note(f"its times were converted to {timezone} from the zone that it names.")
         return local.rename("time")

@@ -101,7 +101,7 @@ def _one_row_a_time(table: TimedTable, frame: pd.DataFrame, others: list[int], f
 
 def _read_sheet(table: TimedTable, chosen: list[int], request: Request) -> Reading:
     others, zone_flag = [k for k in table.others if k not in chosen], f"{request.flags}zone"
-    labels.check_one_series(table, others, zone_flag)
+    labels.check_one_series(table, others, request.zone, zone_flag)
     columns = [_measured(table, index, request) for index in chosen]
     values: Floats = np.column_stack([column.values for column in columns])
     times = table.times(values, request.timezone, request.day_first)

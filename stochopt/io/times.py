@@ -1,16 +1,18 @@
-"""Times as people write them, and wall-clock times across changes to and from summer time."""
+"""Dates and times of day as people write them."""
 
 import re
 from collections.abc import Callable, Sequence
-from datetime import UTC, date, datetime, timedelta
+from datetime import date, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from formulations.arrays import Bools, Floats, Ints
+from formulations.arrays import Floats, Ints
 from formulations.errors import InputError
 from formulations.timeline import DAY_S, time_zone
+from stochopt.io.clocks import localised as localised
+from stochopt.io.clocks import zoned
 
 # How the months' names begin in English and the larger West European languages.
 _MONTH_STEMS = (
@@ -35,7 +37,8 @@ _DATED = re.compile(rf"(?:[^\W\d]{{2,10}}\.?,? )??({_DATE})(?!\d)(.*)", re.IGNOR
 # Of an interval written "start - end", the start counts.
 _END = r"\s+(?:-|to|bis)\s+\w.*|\s*[\u2013/]\s*\d.*|-\d+[-/.]\d.*"
 _AFTER_DATE = re.compile(
-    rf"(?:(?:[t,_:\s]+|\s+-\s+(?=\d\d?:)){_CLOCK}\s*(?:{_OFFSET})??)?(?:{_END})?", re.IGNORECASE
+    rf"(?:(?:[t,_:\s]+|\s+-\s+(?=\d\d?:)){_CLOCK}\s*(?:uhr|{_OFFSET}(?: [a-z]{{3,4}})??)??)?(?:{_END})?",
+    re.IGNORECASE,
 )
 CLOCK = re.compile(rf"(?=\d\d?[:.]){_CLOCK}(?:\s*[-\u2013]\s*\d.*)?", re.IGNORECASE)
 
@@ -140,24 +143,11 @@ def _likeliest_days(dates: list[str], daily: bool, tell: Callable[[str], None]) 
     return days[order]
 
 
-def _is_summer(times: pd.DatetimeIndex, repeatable: Bools) -> Bools:
-    """In the hour that the clocks repeat: the rows before they jump back, or else each time's first row."""
-    summer, rows = np.ones(len(times), bool), np.flatnonzero(repeatable)
-    rows = rows[::-1] if len(times) > 1 and times[0] > times[-1] else rows
-    for year in np.unique(times[rows].year):
-        night = rows[times[rows].year == year]
-        clock = pd.Series(times[night])
-        jumps = (clock.diff() < pd.Timedelta(0)).cumsum()
-        summer[night] = jumps == 0 if jumps.max() == 1 else clock.groupby(clock).cumcount() % 2 == 0
-    return summer
-
-
-def localised(times: pd.DatetimeIndex, timezone: str) -> pd.DatetimeIndex:
-    """Give wall-clock times their zone. A repeated hour is summer time at first; a skipped one is NaT."""
-    zone = time_zone(timezone)
-    unclear = times.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward")
-    repeatable = np.asarray(unclear.isna()) & np.asarray(times.notna())
-    return times.tz_localize(zone, ambiguous=_is_summer(times, repeatable), nonexistent="NaT")
+def _is_half_converted(dates: list[str], days: Floats) -> bool:
+    """A spreadsheet that expects the other order swaps day and month where it can, and leaves the rest as text."""
+    converted = [int(match[1]) for text in dates if (match := re.fullmatch(r"\d{4}-\d\d-(\d\d)", text))]
+    jumbled = (np.diff(days) > 0).any() and (np.diff(days) < 0).any()
+    return bool(0 < len(converted) < len(dates) and max(converted) <= 12 and jumbled)
 
 
 def wall_times(
@@ -170,7 +160,15 @@ def wall_times(
 ) -> tuple[pd.DatetimeIndex, Floats]:
     """The times as written, and the offset from UTC in seconds that each one states, or NaN."""
     dates, date_at, rests, rest_at = _split(cells)
-    clock_s, offset_s = np.array([_clock_and_offset_s(text, timezone) for text in rests])[rest_at].T
+    clock_s, offset_s = np.array([_clock_and_offset_s(text, timezone) for text in rests]).T
+    # In 13:00-14:00, an "offset" that keeps pace with the clock is the end of an interval.
+    if (
+        np.ptp(offset_s) > 0
+        and np.ptp((clock_s + offset_s) % DAY_S) == 0
+        and not re.search(r"\d:\d\d:|[+tT]", rests[0])
+    ):
+        offset_s = np.full(len(rests), np.nan)
+    clock_s, offset_s = clock_s[rest_at], offset_s[rest_at]
     if day_first is None:
         days = _likeliest_days(dates, not clock_s.any(), lambda note: notes.append(f"{path.name}: {note}"))
     else:
@@ -180,6 +178,11 @@ def wall_times(
             f"{path}, line {lines[0]}: {cells[0]!r} may have the day or the month first; "
             "settle it with --day-first or --month-first"
         )
+    if _is_half_converted(dates, days):
+        raise InputError(
+            f"{path}: its dates are in two forms and out of order, as when a spreadsheet has swapped the day and "
+            "month of some; give the original export"
+        )
     wall_s = days[date_at] * DAY_S + clock_s
     for row in np.flatnonzero(np.isnan(wall_s))[:1]:
         order = "" if day_first is None else f" with the {'day' if day_first else 'month'} first"
@@ -187,13 +190,6 @@ def wall_times(
             f"{path}, line {lines[row]}: {cells[row][:40]!r} is not a time{order}; write it like 2024-06-12 13:00"
         )
     return pd.DatetimeIndex((wall_s * 1000).round().astype("datetime64[ms]")).as_unit("us"), offset_s
-
-
-def zoned(wall: pd.DatetimeIndex, offset_s: Floats, timezone: str) -> pd.DatetimeIndex:
-    """Times in `timezone`, which is also the zone of those that state no offset."""
-    stated = wall - pd.TimedeltaIndex(np.nan_to_num(offset_s).astype("timedelta64[s]"))
-    times = stated.tz_localize(UTC).tz_convert(time_zone(timezone))
-    return pd.DatetimeIndex(times.where(np.isfinite(offset_s), localised(wall, timezone)))
 
 
 def read_times(

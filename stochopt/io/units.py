@@ -56,7 +56,7 @@ _SPELLINGS = (
     (r"(?<![a-z])(cbm|cum|cubic met(er|re)s?)(?=/)", "m3"),
     (r"(?<![a-z])(lit(er|re)s?|ltr?)(?=/)", "l"),
     (r"(?<![a-z0-9])(m3|l)[ ·.]?(h|s|d|min)[-\u2212]1", r"\1/\2"),
-    (r"(?<![a-z0-9])(m3|l)(?:_?p?|/)(h|s|d|min)(?![a-z0-9])", r"\1/\2"),
+    (r"(?<![a-z0-9])(m3|l)(?:[_ ]?p?|/)(h|s|d|min)(?![a-z0-9])", r"\1/\2"),
     (r"(?<=m3)/(t|u|time|uur|std)\b|/(hour|hr)\b", "/h"),
     (r"/(day|tag|dag|døgn|jour|j)\b", "/d"),
     (r"/(se[ck]|second)\b", "/s"),
@@ -64,17 +64,19 @@ _SPELLINGS = (
     (r"(1,?000|10\*?3|thousand|tsd)[. ]*m3", "1000m3"),
     (r"(?<![a-z])cmh(?![a-z])", "m3/h"),
     (r"(?<![a-z])mld(?![a-z])", "ml/d"),
+    (r"cumecs?", "m3/s"),
     (r"ft3/s", "cfs"),
     (r"gal/min", "gpm"),
     (r"(?<![a-z])(mwc|mws|mh2o|met(er|re)s?)(?![a-z0-9])", "m"),
     (r"(?<![a-z])feet(?![a-z])", "ft"),
     (r"(?<![a-z])(bar|psi)g(?![a-z])", r"\1"),
+    (r"(?<![a-z])([km]) ?w[ ·]?(h?)(?![a-z])", r"\1w\2 "),
     (r"(?<=[a-z])(?=[km]wh)", " "),
     (r"(?<![a-z])((euro?|€)?(cents?|ct)|c€?|¢|p|pence|[øöo]re|snt|rp|gr)\.?[/_ ]kwh", "ct/kwh"),
-    (r"[(\[_](cents?|ct|pence|[øöo]re)([)\]]|$)", " ct/kwh"),
+    (r"(?<![a-z])((euro)?cents?|ct|pence|[øö]re)(?![a-z/])|\(p\)|¢", " ct/kwh "),
 )
 _OTHER_UNITS = re.compile(
-    r"%|pct|°?[cf]|deg ?[cf]|[cm]m(/h)?|m3|l|hpa|mbar|km/h|m/s|w/m2|hz|rpm|1/min|min-1|kr\.?|a|v"
+    r"%|pct|°?[cf]|deg ?[cf]|[cm]m(/h)?|m3|l|hpa|mbar|km/h|m/s|w/m2|hz|rpm|1/min|min-1|kr\.?"
 )
 
 
@@ -83,7 +85,7 @@ def _spelt_plainly(text: str) -> str:
     text = re.sub("[\u0430-\u044f]+", lambda word: _CYRILLIC.get(word[0], word[0]), text)
     for pattern, replacement in _SPELLINGS:
         text = re.sub(pattern, replacement, text)
-    return text
+    return text.strip()
 
 
 def unit_in(text: str, units: Factors) -> str | None:
@@ -127,7 +129,7 @@ def foreign_unit(header: str) -> str | None:
         re.findall(r"[(\[]([^()\[\]]+)[)\]]", folded(header)) + re.split("[ _]", folded(header))[1:][-1:]
     ):
         if (is_unit(text) and (len(text) > 1 or f"({text})" in header)) or re.search(
-            r"/ ?(s|h|d|min)$", text
+            r"/\d* ?(s|h|d|min|week|month|year)\)?$", _spelt_plainly(text)
         ):
             return str(text).strip("()[]")
     return None
