@@ -15,6 +15,20 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
+def test_the_example_export_is_read(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("prices.csv").write_text(blocks(TOP / "docs/files.md", "csv")[0])
+    exec(blocks(TOP / "docs/files.md", "python")[0], {})
+    assert capsys.readouterr().out.strip() == blocks(TOP / "docs/files.md", "text")[0].strip()
+
+
+def test_the_example_pump_is_fitted(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("pump-test.csv").write_text(blocks(TOP / "docs/fitting.md", "csv")[0])
+    exec(blocks(TOP / "docs/fitting.md", "python")[0], {})
+    assert stochopt.load("fitted.toml").pumps[0].head_coefficients[0] == pytest.approx(32, abs=1)
+
+
 def test_the_example_case_holds(tmp_path):
     (tmp_path / "case.toml").write_text(blocks(TOP / "docs/cases.md", "toml")[0])
     assert stochopt.solve(stochopt.load(tmp_path / "case.toml")).validation.holds

@@ -12,7 +12,7 @@ from formulations.pumping.margins import VolumeErrors
 from formulations.pumping.problem import Problem
 from formulations.pumping.uncertainty import Uncertainty
 from formulations.regression import Points, fit_curve
-from stochopt.fits import fit
+from stochopt import fit
 
 HEAD = np.array([32.0, 2.0, -26.0])
 POWER = np.array([110.0, 220.0, -110.0])
