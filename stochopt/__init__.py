@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from formulations.timeline import Daily, Horizon
     from stochopt.api import check, solve
     from stochopt.diagnosis import Diagnosis
+    from stochopt.fits import fit
+    from stochopt.fitted import Fit
     from stochopt.io.case_files import bundled_cases, load, save
     from stochopt.io.series import read_flows, read_prices
     from stochopt.plan import Plan
@@ -26,6 +28,7 @@ __all__ = [
     "Condition",
     "Daily",
     "Diagnosis",
+    "Fit",
     "Flow",
     "FlowError",
     "Horizon",
@@ -47,6 +50,7 @@ __all__ = [
     "__version__",
     "bundled_cases",
     "check",
+    "fit",
     "load",
     "read_flows",
     "read_prices",
@@ -62,6 +66,7 @@ _HOMES = (
     "formulations.timeline",
     "stochopt.io.case_files",
     "stochopt.io.series",
+    "stochopt.fits",
     "stochopt.api",
     "stochopt.simulation.monte_carlo",
     "stochopt.diagnosis",
