@@ -59,6 +59,15 @@ class CaseFlags:
     )
     price_column: Annotated[str | None, Option(metavar="NAME", help="The column of prices.")] = None
     price_unit: Annotated[str | None, Option(metavar="UNIT", help="What a price is for: kWh or MWh.")] = None
+    zone: Annotated[
+        str | None, Option(metavar="LABEL", help="The history's rows, if it has several series.")
+    ] = None
+    price_zone: Annotated[str | None, Option(metavar="LABEL", help="The rows of prices, such as DK1.")] = None
+    sheet: Annotated[str | None, Option(metavar="NAME", help="The history's sheet.")] = None
+    price_sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet of prices.")] = None
+    encoding: Annotated[str | None, Option(metavar="NAME", help="The files' code page, such as cp1250.")] = (
+        None
+    )
     decimal: Annotated[
         str | None, Option(metavar=".|,", help="The files' decimal mark, if it is unclear.")
     ] = None
@@ -100,20 +109,33 @@ class CaseFlags:
         """The keyword arguments that `solve` and `check` share."""
         from stochopt.io.series import read_flows, read_prices
 
-        for file, needy in (("history", ("column", "flow_unit")), ("prices", ("price_column", "price_unit"))):
+        for file, needy in (
+            ("history", ("column", "flow_unit", "zone", "sheet")),
+            ("prices", ("price_column", "price_unit", "price_zone", "price_sheet")),
+        ):
             for flag in needy:
                 if getattr(self, flag) and not getattr(self, file):
                     raise InputError(f"--{flag.replace('_', '-')} needs --{file} FILE")
         reading: dict[str, Any] = {
             "timezone": case.horizon.timezone,
+            "encoding": self.encoding,
             "decimal": self.decimal,
             "day_first": self.day_first,
         }
         arguments: dict[str, Any] = {"alpha": self.alpha, "risk": self.risk and self.risk.value}
         if self.prices:
-            arguments["prices"] = read_prices(self.prices, self.price_column, unit=self.price_unit, **reading)
+            arguments["prices"] = read_prices(
+                self.prices,
+                self.price_column,
+                unit=self.price_unit,
+                zone=self.price_zone,
+                sheet=self.price_sheet,
+                **reading,
+            )
         if self.history:
-            read = functools.partial(read_flows, self.history, unit=self.flow_unit, **reading)
+            read = functools.partial(
+                read_flows, self.history, unit=self.flow_unit, zone=self.zone, sheet=self.sheet, **reading
+            )
             named = [text.partition("=") for text in self.column or ()]
             if len(named) > 1 or any(flow in [f.id for f in case.flows] and sign for flow, sign, _ in named):
                 if len({flow for flow, _, _ in named}) < len(named):
