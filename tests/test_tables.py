@@ -5,6 +5,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from command import run_json
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from networks import bucket
@@ -380,3 +381,16 @@ def test_any_mix_of_conventions(values, minutes, form, delimiter, marks, order, 
     found = read(tmp_path_factory.mktemp("mix"), table.to_csv(sep=delimiter, index=False).encode(encoding))
     assert list(found.index) == list(times)
     assert found.to_numpy() == pytest.approx(np.array(values) / 100)
+
+
+def test_the_flags_reach_the_reader(tmp_path):
+    rows = [
+        [datetime(2024, 1, 1, hour), zone, price] for hour in (0, 1) for zone, price in (("A", 50), ("B", 80))
+    ]
+    table = [["time", "area", "EUR"], *rows]
+    stochopt.save(bucket([1, 2]), tmp_path / "c.toml")
+    (tmp_path / "s.csv").write_text("P1\n1\n0\n")
+    command = ["check", tmp_path / "c.toml", tmp_path / "s.csv", "--start", "2024-01-01"]
+    command += ["--prices", workbook(tmp_path, first=table, second=table), "--price-sheet", "second"]
+    assert "--price-zone" in run_json(*command)[1]["error"]
+    assert run_json(*command, "--price-zone", "B")[1]["cost"] == pytest.approx(10 * 0.08)
