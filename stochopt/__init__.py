@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from stochopt.budget import Budget
     from stochopt.comparison import Comparison, compare
     from stochopt.diagnosis import Diagnosis
+    from stochopt.fits import fit
+    from stochopt.fitted import Fit
     from stochopt.formulation import Formulation, formulate
     from stochopt.io.case_files import bundled_cases, load, save
     from stochopt.io.series import read_flows, read_prices
@@ -38,6 +40,7 @@ __all__ = [
     "Condition",
     "Daily",
     "Diagnosis",
+    "Fit",
     "Flow",
     "FlowError",
     "Formulation",
@@ -66,6 +69,7 @@ __all__ = [
     "check",
     "check_solver",
     "compare",
+    "fit",
     "formulate",
     "load",
     "read_flows",
@@ -84,6 +88,7 @@ _HOMES = (
     "formulations.timeline",
     "stochopt.io.case_files",
     "stochopt.io.series",
+    "stochopt.fits",
     "stochopt.api",
     "stochopt.simulation.monte_carlo",
     "stochopt.diagnosis",

@@ -10,7 +10,7 @@ import typer
 
 from formulations.errors import InputError
 from stochopt._version import __version__
-from stochopt.cli import cases, convert, plans, solvers
+from stochopt.cli import cases, convert, fit, plans, solvers
 from stochopt.cli.output import print_json, tell
 
 BAD_INPUT, INTERRUPTED = 2, 130
@@ -21,6 +21,7 @@ app.command()(plans.check)
 app.command()(solvers.compare)
 app.command()(solvers.formulate)
 app.command()(solvers.solvers)
+app.command()(fit.fit)
 app.command()(convert.convert)
 app.command()(cases.cases)
 

@@ -40,6 +40,8 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         line = text.split("\n")[int(number[1]) - 1].strip()[:80] if number else ""
         if re.search("[\u201c\u201d\u2018\u2019]", line):
             fix = 'use straight quotes (")'
+        elif re.search("[\u00a0\u202f\u3000]", line):
+            fix = "it holds a no-break or wide space; type a plain one"
         elif re.search(r"=\s*-?\d+,\d", line):
             fix = "write decimals with a point"
         else:
@@ -54,17 +56,26 @@ def load(source: str | PathLike[str]) -> Case:
         path = bundled_file(str(source))
     if path.suffix.lower() == ".inp":
         raise InputError(f"{path}: EPANET files are not supported; describe the network in a .toml case")
-    text, notes = decode(read_bytes(path, LIMIT_MB), path)
-    for note in notes:
-        warnings.warn(note, stacklevel=2)
+    text, code_pages = decode(read_bytes(path, LIMIT_MB), path)
     keys = _parse(text, path)
+    # A wrong guess does no harm in a comment, but would garble an id or a name.
+    if len(code_pages) > 1 and not repr(keys).isascii():
+        raise InputError(
+            f"{path}: not UTF-8, and its names may be in {' or '.join(code_pages)}; save it again as UTF-8"
+        )
+    if code_pages:
+        warnings.warn(f"{path.name} is not UTF-8, and was read as {code_pages[0]}.", stacklevel=2)
     # Before the other keys, since those of a later version would be unknown here.
     if "format_version" not in keys:
         raise InputError(
             f"{path}: format_version: missing; begin the file with format_version = {FORMAT_VERSION}"
         )
     if (version := keys["format_version"]) != FORMAT_VERSION:
-        fix = "upgrade stochopt" if isinstance(version, int) and version > FORMAT_VERSION else "correct it"
+        fix = (
+            "upgrade stochopt"
+            if isinstance(version, int) and version > FORMAT_VERSION
+            else f"write {FORMAT_VERSION}, without quotes"
+        )
         raise InputError(
             f"{path}: format_version: this stochopt reads {FORMAT_VERSION}, not {version!r}; {fix}"
         )
