@@ -35,12 +35,12 @@ EARLY_S = 5
 FIXED_WIDTH = 1_000
 
 
-def _case(network: str, steps: int, day: int) -> stochopt.Case:
+def instance(network: str, steps: int, day: int) -> stochopt.Case:
     return read_bdl(data_folder() / "benchmarks/bdl" / FOLDERS[network], steps, day)
 
 
 def _warm_up(network: str) -> None:
-    stochopt.solve(_case(network, 12, 1), risk="none", node_limit=3_000)
+    stochopt.solve(instance(network, 12, 1), risk="none", node_limit=3_000)
 
 
 def _referee(network: str, steps: int, day: int, plan: stochopt.Plan) -> str:
@@ -61,7 +61,7 @@ def _referee(network: str, steps: int, day: int, plan: stochopt.Plan) -> str:
 
 def _solve_one(network: str, steps: int, day: int, off_grid: bool) -> dict[str, Any]:
     _warm_up(network)
-    case = _case(network, steps, day)
+    case = instance(network, steps, day)
     early: list[float | None] = [None]
     began_s = time.perf_counter()
 
@@ -85,7 +85,7 @@ def _solve_one(network: str, steps: int, day: int, off_grid: bool) -> dict[str, 
 def _one_pass(network: str, days: int) -> dict[str, Any]:
     """The first day over and over, never quite the same: the bound, and one beam of a fixed width."""
     _warm_up(network)
-    keys = _case(network, 48, 1).model_dump(exclude_defaults=True)
+    keys = instance(network, 48, 1).model_dump(exclude_defaults=True)
     keys["horizon"]["steps"] = 48 * days
     for table in (keys["tariff"], *keys["sources"], *keys["demands"], *keys.get("inflows", ())):
         table |= {

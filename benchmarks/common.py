@@ -43,6 +43,10 @@ def save_results(name: str, results: Any) -> None:
     write_atomically({RESULTS / f"{name}.json": (json.dumps(content, indent=1) + "\n").encode()})
 
 
+def load_results(name: str) -> Any:
+    return json.loads((RESULTS / f"{name}.json").read_text())["results"]
+
+
 def run_measured(*arguments: str, **environment: str) -> tuple[dict[str, Any], str]:
     """Run Python afresh. Returns the JSON that it prints, with `wall_s` and `peak_mb`, and its standard error."""
 

@@ -30,7 +30,7 @@ from stochopt.solvers.cutting import solve_with_cuts
 from stochopt.solvers.engines.base import engine_named
 from stochopt.solvers.incumbent import Incumbent
 from stochopt.solvers.milp import APPROXIMATE_GAP
-from stochopt.solvers.minlp import solve_nonlinear
+from stochopt.solvers.minlp import nonlinear_engine, solve_nonlinear
 from stochopt.solvers.registry import solver_named
 from stochopt.solvers.scenarios import SampledIncumbent
 from stochopt.task import Inputs, Limits, Progress, Task, prepare, require_whole
@@ -46,6 +46,10 @@ class Formulation:
     def __init__(self, name: str, stated: TankModel, task: Task) -> None:
         self.name, self.notes, self._stated, self._task = name, task.notes, stated, task
         self.model: Any = stated.model
+        for part in self.model.component_objects():  # so that `doc` and `pprint` show each equation
+            part.doc = part.doc or getattr(
+                getattr(getattr(part, "_rule", None), "_fcn", None), "__doc__", None
+            )
 
     def write(self, path: str | PathLike[str]) -> None:
         """Write an .lp, .mps or .nl file. An .nl file gets its names in a .row and a .col file beside it."""
@@ -86,7 +90,7 @@ class Formulation:
         stated.changed_by_user = True
         if isinstance(stated, MinlpModel):
             incumbent = Incumbent(problem, budget)
-            bound = solve_nonlinear(stated, engine_named(engine or "scip"), incumbent, budget)
+            bound = solve_nonlinear(stated, nonlinear_engine(engine or "scip"), incumbent, budget)
         else:
             incumbent = (
                 SampledIncumbent(problem, stated.sample, budget)

@@ -132,15 +132,16 @@ def obeys_rules(case, on):
 
 
 def all_schedules(case):
-    """Every feasible schedule, pump by pump with no pools, bounds or merging: (cost, on, volumes)."""
+    """Every feasible schedule, pump by pump with no pools, bounds or merging: (cost, on, volumes, power)."""
     problem = Problem(case)
     network, ways = problem.network, list(itertools.product([False, True], repeat=len(case.pumps)))
     paths, cost, volumes = [()], np.zeros(1), problem.initial_m3[None, None]
+    powers = np.zeros((1, 0, len(case.pumps)))
     for step in range(problem.steps):
         heads, grown = network.fixed_heads_m(volumes[:, -1], problem.source_head_m[step]), []
         injection = problem.injection_m3s[step : step + 1]
         for on in ways:
-            states = States.blank(network, len(paths))
+            states = States.blank(network, len(paths), details=True)
             for zone in problem.zones:
                 zone.solve(np.array(on), heads, injection, states)
             after = volumes[:, -1] + problem.step_s[step] * (
@@ -151,22 +152,24 @@ def all_schedules(case):
             )
             spent = cost + states.power_kw @ problem.cost_per_kw[step]
             grown += [
-                ((*paths[k], on), spent[k], np.vstack([volumes[k], after[k]]))
+                (
+                    (*paths[k], on),
+                    spent[k],
+                    np.vstack([volumes[k], after[k]]),
+                    np.vstack([powers[k], states.pump_power_kw[k]]),
+                )
                 for k in np.flatnonzero(within & (states.faults == 0))
             ]
         if not grown:
             return []
-        paths, cost, volumes = (
-            [g[0] for g in grown],
-            np.array([g[1] for g in grown]),
-            np.array([g[2] for g in grown]),
-        )
+        paths, *columns = zip(*grown, strict=True)
+        cost, volumes, powers = map(np.array, columns)
     return [
-        (cost[k], np.array(path), volumes[k])
+        (cost[k], np.array(path), volumes[k], powers[k])
         for k, path in enumerate(paths)
         if obeys_rules(case, np.array(path))
     ]
 
 
 def enumerated_optimum(case):
-    return min((cost for cost, _, _ in all_schedules(case)), default=math.inf)
+    return min((cost for cost, *_ in all_schedules(case)), default=math.inf)

@@ -61,7 +61,7 @@ def test_price_bound_is_valid_at_any_prices(seed):
     assert_valid(
         tree, [decomposition.bound(prices) for prices in (first, shaken, decomposition.ascend(first, 100))]
     )
-    optimum = min((cost for cost, _, _ in all_schedules(case)), default=np.inf)
+    optimum = min((cost for cost, *_ in all_schedules(case)), default=np.inf)
     other = WaterValues(
         0.8 * values.per_m3, [part + rng.normal(0, 1, part.shape) for part in values.per_fill]
     )
@@ -70,7 +70,7 @@ def test_price_bound_is_valid_at_any_prices(seed):
 
 def test_bounds_are_close_enough_to_matter():
     case = next(case for seed in range(99) if len(all_schedules(case := random_case(seed, tanks=2))) > 200)
-    problem, (optimum, on, _) = Problem(case), min(all_schedules(case), key=lambda found: found[0])
+    problem, (optimum, on, *_) = Problem(case), min(all_schedules(case), key=lambda found: found[0])
     tree, values = Tree(problem, Budget()), water_values(problem, Budget())
     priced = PricedZones(problem, 256, Budget())
     decomposition = Decomposition(problem, tree.timers, priced, Budget())

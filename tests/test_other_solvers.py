@@ -6,10 +6,10 @@ import pytest
 from networks import bucket, enumerated_optimum, random_case
 
 import stochopt
-from formulations.pumping.milp import build_milp
+from formulations.pumping.models.milp import MilpModel
 from formulations.pumping.problem import Problem
 from stochopt.budget import Budget
-from stochopt.solvers.highs import run_highs
+from stochopt.solvers.engines.highs import Highs
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -40,7 +40,7 @@ def test_milp_claims_no_proof_from_planes(seed):
     assert plan.bound is None
     assert plan.status == ("feasible" if optimum < math.inf else "no_solution")
     if optimum < math.inf:
-        assert optimum - 1e-7 <= plan.cost <= optimum + 0.05 * abs(optimum) + 0.5
+        assert optimum - 1e-7 <= plan.cost <= optimum + 0.005 * abs(optimum)
 
 
 def test_published_fills_the_cheap_band_and_enumerates_the_next():
@@ -67,7 +67,7 @@ def test_published_refuses_what_it_cannot_do():
 def test_an_interrupted_milp_logs_nothing(caplog):
     budget = Budget()
     budget.interrupted.set()
-    model = build_milp(Problem(stochopt.load("sewage-station")))
+    model = MilpModel(Problem(stochopt.load("sewage-station"))).model
     with mock.patch.object(Budget, "left_s", 600.0):
-        assert run_highs(model, budget, gap=0.0).bound < 27_600
+        assert Highs().run(model, budget, gap=0.0).bound < 27_600
     assert caplog.records == []

@@ -6,20 +6,18 @@ docs/bounds.md gives the argument.
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.polynomial import Polynomial
 
 from formulations.arrays import Bools, Floats, Ints
 from formulations.compiled import in_parallel
 from formulations.pumping import newton
 from formulations.pumping.hydraulics import States, Zone
 from formulations.pumping.links import Pump
+from formulations.pumping.power_ranges import Range, power_range_kw, pump_power_ranges_kw
 from formulations.pumping.problem import Modes, Problem
 
-Range = tuple[Floats, Floats]
 Result = TypeVar("Result")
 
 
@@ -59,36 +57,6 @@ def split_prices(per_m3: Floats) -> tuple[Floats, Ints]:
     prices -= shared[:, None]
     prices[:, -1] = shared
     return prices, cheapest
-
-
-@lru_cache(maxsize=256)
-def _power_curve(pump: Pump) -> tuple[Floats, Floats, list[float]]:
-    """Power is proportional to the ratio of two polynomials; the list holds its stationary points."""
-    above, below = Polynomial(pump.power_kw_by_flow_m3s or [0]), Polynomial([1])
-    if pump.efficiency_pct_by_flow_m3s:
-        above, below = Polynomial([0, *pump.head_coefficients]), Polynomial(pump.efficiency_pct_by_flow_m3s)
-    slope = (above.deriv() * below - above * below.deriv()).trim()
-    low, high = pump.rated_range_m3s
-    stationary = [float(root.real) for root in np.asarray(slope.roots(), complex) if low < root.real < high]
-    return np.array(above.coef[::-1], float), np.array(below.coef[::-1], float), stationary
-
-
-def _power_range_kw(pump: Pump, factor: float, flow_m3s: Range) -> Range:
-    """At speed 1."""
-    above, below, stationary = _power_curve(pump)
-    flows = np.array([*flow_m3s, *(np.clip(q, *flow_m3s) for q in stationary)])
-    power_kw = factor * np.polyval(above, flows) / np.polyval(below, flows)
-    return power_kw.min(axis=0), power_kw.max(axis=0)
-
-
-def pump_power_ranges_kw(problem: Problem) -> Floats:
-    """By (pump, least or most): what a pump can draw at any flow and speed, or when it is off."""
-    factors = problem.network.laws[:, newton.POWER_FACTOR]
-    ranges_kw = [
-        _power_range_kw(pump, pump.max_speed**3 * factor, tuple(np.array(pump.rated_range_m3s)))
-        for pump, factor in zip(problem.case.pumps, factors, strict=False)
-    ]
-    return np.clip(ranges_kw, [-np.inf, 0], [0, np.inf])
 
 
 def flow_at(law: Floats, head_drop_m: Floats) -> Floats:
@@ -176,7 +144,7 @@ class ModeRanges:
             if link < network.pumps:
                 speed = self.settings[link]
                 rated = low.clip(*limits[link]) / speed, high.clip(*limits[link]) / speed
-                power_kw = _power_range_kw(
+                power_kw = power_range_kw(
                     pumps[link], speed**3 * network.laws[link, newton.POWER_FACTOR], rated
                 )
                 least_kw[:, network.tariff_of[link]] += power_kw[0]

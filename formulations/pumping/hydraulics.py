@@ -94,7 +94,7 @@ class Zone:
             network.least_head_m,
             network.by_efficiency,
             network.tariff_of,
-            laws if circuit.law_factors is None else laws * circuit.law_factors,
+            np.ascontiguousarray(laws if circuit.law_factors is None else laws * circuit.law_factors),
             np.ascontiguousarray(fixed_head_m),
             np.ascontiguousarray(injection_m3s),
             into.tank_inflow_m3s,

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from stochopt.solvers.contract import Solver, refusal, schedule_fault
 from stochopt.solvers.registry import solver_named
 
 PRICES = [0.1, 0.3, 0.2, 0.1]
+MARGIN_M3 = 120.0
 
 
 def _case(pump: dict[str, Any] | None = None, demand_m3h: float = 220, **keys: Any) -> Case:
@@ -70,8 +72,14 @@ def _cases() -> Iterator[tuple[str, Case]]:
     yield "outages", _case({"out_of_service": [{"start": "00:00", "end": "01:00"}]})
 
 
-def _least_cost(problem: Problem) -> float:
+def _problem(case: Case) -> Problem:
+    return Problem(case).with_margins(np.full((2, case.horizon.steps, 1), MARGIN_M3))
+
+
+@cache
+def _least_cost(case: Case) -> float:
     """Over every schedule of the discrete settings."""
+    problem = _problem(case)
     switches = zip(problem.case.switches, problem.network.closable, strict=True)
     rows = list(
         itertools.product(*([0.0] * int(closable) + [*link.discrete_settings] for link, closable in switches))
@@ -81,7 +89,7 @@ def _least_cost(problem: Problem) -> float:
 
 
 def _breaches(solver: Solver, problem: Problem, time_limit_s: float) -> Iterator[str]:
-    least, limits_m3 = _least_cost(problem), np.array([problem.low_m3, problem.high_m3])
+    least, limits_m3 = _least_cost(problem.case), np.array([problem.low_m3, problem.high_m3])
     solution = solver.solve(problem, Budget(clock_s() + time_limit_s))
     if not np.array_equal(limits_m3, [problem.low_m3, problem.high_m3]):
         yield "it changed the problem"
@@ -108,9 +116,7 @@ def check_solver(solver: Solver | str, time_limit_s: float = 10.0) -> list[str]:
     ]
     taken = []
     for name, case in _cases():
-        problem = Problem(case)
-        if name == "a plain case":  # once more, within margins that bind
-            problem = problem.with_margins(np.full((2, problem.steps, 1), 120.0))
+        problem = _problem(case)
         if refusal(solver, problem) is None:
             taken.append(name)
             faults += [f"with {name}, {fault}" for fault in _breaches(solver, problem, time_limit_s)]

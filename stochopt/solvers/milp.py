@@ -14,6 +14,7 @@ from stochopt.solvers.incumbent import Incumbent
 from stochopt.solvers.repair import repair
 
 APPROXIMATE_GAP = 1e-3  # about the error of the planes themselves
+ROUGH_GAP = 0.05
 FIRST_S = 3.0  # for the whole model; after that the small ones make faster progress
 MOST_BINARIES = 200_000
 
@@ -31,11 +32,18 @@ class Milp(Solver):
             return f"it would need {binaries:,} binaries, and its limit is {MOST_BINARIES:,}"
         return None
 
-    def _find_any(self, problem: Problem, incumbent: Incumbent, budget: Budget, gap: float) -> None:
+    def _find_any(self, problem: Problem, incumbent: Incumbent, budget: Budget) -> None:
         """A schedule to begin with, which may break the level limits."""
         soft = MilpModel(problem)
         soft.soften_limits()
-        solve_with_cuts(soft, self.engine, incumbent, budget, gap, attempts=1)
+        seconds = FIRST_S
+        while incumbent.nearest is None and not budget.spent:
+            if (
+                solve_with_cuts(soft, self.engine, incumbent, budget.at_most(seconds), ROUGH_GAP, attempts=1)
+                == math.inf
+            ):
+                return
+            seconds *= 3
 
     def _search(self, stated: MilpModel, incumbent: Incumbent, budget: Budget) -> float:
         """Returns the bound of the model."""
@@ -46,7 +54,7 @@ class Milp(Solver):
             stated, engine, incumbent, budget.share(0.3).at_most(FIRST_S), APPROXIMATE_GAP, attempts=1
         )
         if incumbent.nearest is None and not budget.spent:  # any schedule will do to start the repair from
-            self._find_any(stated.problem, incumbent, budget.share(0.5), gap=0.9)
+            self._find_any(stated.problem, incumbent, budget)
         repair(
             incumbent,
             engine,

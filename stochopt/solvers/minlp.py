@@ -1,5 +1,6 @@
 """The full nonlinear model as a solver."""
 
+from formulations.errors import InputError
 from formulations.pumping.features import FEATURES
 from formulations.pumping.models.minlp import MinlpModel
 from formulations.pumping.problem import Problem
@@ -7,7 +8,10 @@ from stochopt.budget import Budget
 from stochopt.solvers.contract import OPTIMALITY_GAP, Solution, Solver
 from stochopt.solvers.cutting import improve_extremes, pursues_extremes, solve_with_cuts
 from stochopt.solvers.engines.base import Engine, engine_named
+from stochopt.solvers.engines.ipopt import Ipopt
 from stochopt.solvers.incumbent import Incumbent
+from stochopt.solvers.milp import Milp
+from stochopt.solvers.polish import polish
 
 MOST_LINK_STEPS = 20_000
 
@@ -19,6 +23,12 @@ def too_large(problem: Problem) -> str | None:
     return None
 
 
+def nonlinear_engine(name: str) -> Engine:
+    if "highs" in name:
+        raise InputError("HiGHS takes linear models only; name scip, or another engine for nonlinear ones")
+    return engine_named(name)
+
+
 def solve_nonlinear(stated: MinlpModel, engine: Engine, incumbent: Incumbent, budget: Budget) -> float:
     """Returns the model's bound."""
     if stated.can_exclude:
@@ -27,9 +37,6 @@ def solve_nonlinear(stated: MinlpModel, engine: Engine, incumbent: Incumbent, bu
                 [] if stated.changed_by_user else stated.scheduled_binaries()
             )
         return solve_with_cuts(stated, engine, incumbent, budget, OPTIMALITY_GAP / 2)
-    from stochopt.solvers.engines.ipopt import Ipopt
-    from stochopt.solvers.polish import polish
-
     bound = solve_with_cuts(stated, engine, incumbent, budget.share(0.85), OPTIMALITY_GAP / 2)
     # An engine's speeds keep the limits only to its own tolerance, and may not be the best for its pumps.
     if incumbent.nearest:
@@ -43,17 +50,23 @@ class Minlp(Solver):
     features = FEATURES
 
     def __init__(self, engine: str = "scip") -> None:
-        self._engine = engine_named(engine)
+        self._engine = nonlinear_engine(engine)
 
     def unsupported(self, problem: Problem) -> str | None:
         return too_large(problem)
 
     def solve(self, problem: Problem, budget: Budget) -> Solution:
         stated, incumbent = MinlpModel(problem), Incumbent(problem, budget)
-        stated.break_symmetry()
+        notes = []
+        if stated.can_exclude:
+            stated.break_symmetry()
+        # With continuous settings the relaxations are too loose to lead SCIP to good choices of pumps.
+        elif (start := Milp().solve(problem, budget.share(0.2)).settings) is not None:
+            notes.append(f"It started from milp's schedule of {incumbent.offer(start).cost:,.2f}.")
+            polish(stated, Ipopt(), start, incumbent, budget)
         extremes = pursues_extremes(problem)
         bound = solve_nonlinear(stated, self._engine, incumbent, budget.share(0.9 if extremes else 1))
         if extremes:
             improve_extremes(stated, self._engine, incumbent, budget)
-        solution = Solution(incumbent.settings, bound)
+        solution = Solution(incumbent.settings, bound, notes=tuple(notes))
         return solution if self._engine.is_global else solution.unproved()

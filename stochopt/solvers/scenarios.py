@@ -16,8 +16,6 @@ from stochopt.solvers.cutting import improve_extremes, pursues_extremes, solve_w
 from stochopt.solvers.incumbent import Incumbent, Verdict
 from stochopt.solvers.milp import APPROXIMATE_GAP, Milp
 
-ROUGH_GAP = 0.05
-
 
 class SampledIncumbent(Incumbent):
     """Accepts what meets the sampled constraints on the nonlinear hydraulics, and ranks it by its mean cost."""
@@ -42,7 +40,7 @@ class Scenarios(Milp, SamplingSolver):
 
     def solve_sampled(self, problem: Problem, sample: Sample, budget: Budget) -> Solution:
         incumbent = SampledIncumbent(problem, sample, budget)
-        self._find_any(problem, incumbent, budget.share(0.3), ROUGH_GAP)
+        self._find_any(problem, incumbent, budget)
         if incumbent.nearest is None:
             return Solution(None)
         self._search(MilpModel(incumbent.nearest.problem), incumbent, budget.share(0.6))

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr import UnaryFunctionExpression
+from pyomo.contrib.solver.solvers.scip import base as scip_interface
+from pyomo.core.expr import AbsExpression, UnaryFunctionExpression
 
 from formulations.arrays import Floats
 from formulations.pumping.dynamics import Trajectories, simulate
@@ -18,14 +19,12 @@ from formulations.pumping.models.switching import add_switching_rules, assign_sw
 from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
 from formulations.pumping.switching import SwitchingRule
 
+# Pyomo's SCIP interface can translate |x|, but does not look for it under the class that `abs` returns.
+scip_interface._operator_map.setdefault(AbsExpression, scip_interface._operator_map[UnaryFunctionExpression])
+
 
 def fills_of(problem: Problem, volume_m3: Floats) -> Floats:
     return np.asarray((volume_m3 - problem.min_m3) / (problem.max_m3 - problem.min_m3))
-
-
-def magnitude(x: Any) -> Any:
-    """|x|, in the form that Pyomo's SCIP interface knows. It does not know what `abs` gives."""
-    return abs(x) if isinstance(x, int | float) else UnaryFunctionExpression((x,), "abs", abs)
 
 
 def relation(body: Any) -> Any:
@@ -71,7 +70,7 @@ class TankModel:
             return (
                 float(levels[0])
                 + float(slopes[0]) * (volume - float(volumes[0]))
-                + sum(change * (volume - at + magnitude(volume - at)) / 2 for at, change in kinks)
+                + sum(change * (volume - at + abs(volume - at)) / 2 for at, change in kinks)
             )
 
         @model.Constraint(model.steps, model.tanks, ["low", "high"])

@@ -11,10 +11,10 @@ import pyomo.environ as pyo
 
 from formulations.arrays import Floats
 from formulations.pumping.dynamics import Trajectories
-from formulations.pumping.enclosure import pump_power_ranges_kw
 from formulations.pumping.models.base import ScheduleModel
 from formulations.pumping.models.mode_choice import ModeChoice
 from formulations.pumping.models.planes import Planes, feels_levels, fit_planes
+from formulations.pumping.power_ranges import pump_power_ranges_kw
 from formulations.pumping.problem import Problem
 from formulations.pumping.switching import SwitchingRule
 
@@ -48,15 +48,12 @@ class MilpModel(ScheduleModel):
         self._add_objectives(power_kw, problem.switching_rules, count)
 
     def soften_limits(self) -> None:
-        """Let the levels break their limits. A tankful for one step costs as much as all the pumps running throughout."""
+        """Let the levels break their limits. A tenth of a tank, for a step, costs more than any schedule."""
         problem, model = self.problem, self.model
-        most_kw = float(np.ptp(pump_power_ranges_kw(problem), axis=1).sum())
-        price_per_fill = most_kw * (
-            np.abs(problem.cost_per_kw).max(axis=1).sum() + problem.case.tariff.peak_price_per_kw
-        )
-        price_per_fill = (
-            float(price_per_fill + sum(pump.cost_per_start for pump in problem.case.pumps)) or 1.0
-        )
+        most_kw = np.ptp(pump_power_ranges_kw(problem), axis=1).sum()
+        per_kw = np.abs(problem.cost_per_kw).max(axis=1).sum() + problem.case.tariff.peak_price_per_kw
+        starts = problem.steps * sum(pump.cost_per_start for pump in problem.case.pumps)
+        price_per_fill = 10 * float(most_kw * per_kw + starts) or 1.0
         model.breach = pyo.Var(model.level_limits.index_set(), domain=pyo.NonNegativeReals)
         for (t, tank, side), limit in model.level_limits.items():
             breach = model.breach[t, tank, side]

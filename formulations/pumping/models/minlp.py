@@ -14,10 +14,10 @@ import pyomo.environ as pyo
 from formulations.arrays import Floats
 from formulations.pumping.dynamics import Trajectories
 from formulations.pumping.links import SETTING_DECIMALS
-from formulations.pumping.models.base import ScheduleModel, relation
-from formulations.pumping.models.mode_choice import ModeChoice
+from formulations.pumping.models.base import ScheduleModel
+from formulations.pumping.models.envelopes import add_energy_balances, add_mode_envelopes
 from formulations.pumping.models.pipework import add_pipework
-from formulations.pumping.models.pumps import add_pumps, assign_pumps
+from formulations.pumping.models.pumps import add_pumps, assign_pumps, power_on_tariff_kw
 from formulations.pumping.models.ranges import Ranges
 from formulations.pumping.newton import FLOW_TOLERANCE_M3S
 from formulations.pumping.problem import Problem
@@ -42,13 +42,13 @@ class MinlpModel(ScheduleModel):
 
         rules = [rule for rule in stated_rules(case) if rule.binds(problem.step_s[0])]
         self._add_objectives(
-            lambda t, tariff: self._power_kw(t, tariff, range(network.pumps)), rules, running
+            lambda t, tariff: power_on_tariff_kw(model, problem, t, tariff, range(network.pumps)),
+            rules,
+            running,
         )
-        self._add_envelopes()
-
-    def _power_kw(self, t: int, tariff: int, among: range | list[int]) -> Any:
-        pumps = np.flatnonzero(self.problem.network.tariff_of == tariff).tolist()
-        return sum(self.model.power_kw[t, self._ids[pump]] for pump in pumps if pump in among)
+        model.envelopes = pyo.Block()
+        self._choice = add_mode_envelopes(model.envelopes, self, self._ranges)
+        add_energy_balances(model.envelopes, self, self._ranges)
 
     def _add_controls(self) -> None:
         problem, model, network, ids = self.problem, self.model, self.problem.network, self._ids
@@ -87,40 +87,6 @@ class MinlpModel(ScheduleModel):
             condition = problem.case.rules.conditions[number]
             total = sum(weight * model.on[t, name] for name, weight in condition.weights.items())
             return condition.at_least, total, condition.at_most
-
-    def _add_envelopes(self) -> None:
-        problem, model, envelopes, ids = self.problem, self.model, self._ranges.envelopes, self._ids
-        model.envelopes = block = pyo.Block()
-        self._choice = choice = ModeChoice(block, self, {z: found.planes for z, found in envelopes.items()})
-        pools = [
-            p
-            for p, pool in enumerate(problem.pools)
-            for z in envelopes
-            if pool.switches[0] in problem.zones[z].switches
-        ]
-
-        @block.Constraint(model.steps, pools)
-        def mode_matches_pumps(block: Any, t: int, pool: int) -> Any:
-            """Σ_m count[m] · y[m] = Σ on, over a pool of identical pumps"""
-            return choice.count(t, pool) == sum(model.on[t, ids[k]] for k in problem.pools[pool].switches)
-
-        outputs = [(z, j) for z, found in envelopes.items() for j in range(found.error.shape[-1])]
-
-        @block.Constraint(model.steps, outputs, ["least", "most"])
-        def near_plane(block: Any, t: int, z: int, output: int, side: str) -> Any:
-            """Σ_m y[m] · least error[m] ≤ a zone's inflow to a tank, or its power, - plane ≤ Σ_m y[m] · most error[m]"""
-            zone = problem.zones[z]
-            if output < len(zone.tanks):
-                signs = (problem.network.ends[zone.links] == zone.tanks[output]) @ np.array([-1, 1])
-                value = sum(
-                    int(s) * model.flow_m3s[t, ids[k]] for k, s in zip(zone.links, signs, strict=True) if s
-                )
-            else:
-                value = self._power_kw(t, output - len(zone.tanks), zone.switches)
-            edge = choice.on_plane(t, z, output) + choice.weighted(
-                t, z, envelopes[z].error[t, :, int(side == "most"), output]
-            )
-            return relation(value <= edge if side == "most" else value >= edge)
 
     def break_symmetry(self) -> None:
         """Number the running pumps of a pool first, where no rule tells them apart. That loses no cost."""

@@ -14,7 +14,7 @@ import pyomo.environ as pyo
 from formulations.arrays import Floats
 from formulations.pumping.cycle_matrix import cycle_matrix, spanning_forest
 from formulations.pumping.links import Pipe, Pump, Valve
-from formulations.pumping.models.base import magnitude, relation
+from formulations.pumping.models.base import relation
 from formulations.pumping.models.ranges import Ranges
 from formulations.pumping.newton import LINEAR, QUADRATIC
 from formulations.pumping.problem import Problem
@@ -24,7 +24,7 @@ SAFETY_HEAD_M = 100  # the range that `safety` is a share of, for pressures
 
 def loss_m(law: Floats, flow_m3s: Any, sign: float = 0) -> Any:
     """With a `sign` that is known, the law is a polynomial, which solvers bound more tightly."""
-    size = sign * flow_m3s if sign else magnitude(flow_m3s)
+    size = sign * flow_m3s if sign else abs(flow_m3s)
     return float(law[LINEAR]) * flow_m3s + (float(law[QUADRATIC]) * flow_m3s * size if law[QUADRATIC] else 0)
 
 

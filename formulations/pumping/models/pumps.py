@@ -11,14 +11,19 @@ import numpy as np
 import pyomo.environ as pyo
 
 from formulations.arrays import Floats
-from formulations.pumping.enclosure import pump_power_ranges_kw
 from formulations.pumping.links import GRAVITY_M_S2, LEAST_EFFICIENCY_PCT
 from formulations.pumping.models.ranges import Ranges
+from formulations.pumping.power_ranges import pump_power_ranges_kw
 from formulations.pumping.problem import Problem
 
 
 def polynomial(coefficients: Sequence[float], x: Any) -> Any:
     return sum(c * x**power if power else c for power, c in enumerate(coefficients) if c)
+
+
+def power_on_tariff_kw(model: Any, problem: Problem, t: int, tariff: int, among: Sequence[int]) -> Any:
+    pumps = np.flatnonzero(problem.network.tariff_of == tariff).tolist()
+    return sum(model.power_kw[t, problem.case.pumps[pump].id] for pump in pumps if pump in among)
 
 
 def add_pumps(model: Any, problem: Problem, ranges: Ranges) -> None:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from formulations.pumping.dynamics import simulate
-from formulations.pumping.enclosure import pump_power_ranges_kw
+from formulations.pumping.power_ranges import pump_power_ranges_kw
 from formulations.pumping.problem import Problem
 from stochopt.budget import Budget
 from stochopt.solvers.bnb.bounds import bounds_for

@@ -171,7 +171,7 @@ class Scip(Engine):
             model,
             rel_gap=gap,
             # SCIP holds the interpreter lock, so a log that filled Pyomo's pipe would never be read.
-            solver_options={"display/verblevel": 0} | self._options,
+            solver_options={"display/verblevel": 0, "heuristics/mpec/freq": -1} | self._options,
             raise_exception_on_nonoptimal_result=False,
             load_solutions=False,
         )

@@ -1,0 +1,62 @@
+"""The extremes of a pump's power and efficiency, from the stationary points of its curves."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from formulations.arrays import Floats
+from formulations.pumping import newton
+from formulations.pumping.links import GRAVITY_M_S2, Pump
+from formulations.pumping.problem import Problem
+
+Range = tuple[Floats, Floats]
+
+
+def _stationary_flows(pump: Pump, above: Polynomial, below: Polynomial) -> list[float]:
+    """Where, within the pump's range, a ratio of polynomials may have its extremes."""
+    slope, (low, high) = (above.deriv() * below - above * below.deriv()).trim(), pump.rated_range_m3s
+    return [float(root.real) for root in np.asarray(slope.roots(), complex) if low < root.real < high]
+
+
+@lru_cache(maxsize=256)
+def _power_curve(pump: Pump) -> tuple[Floats, Floats, list[float]]:
+    """Power is proportional to the ratio of two polynomials; the list holds its stationary points."""
+    above, below = Polynomial(pump.power_kw_by_flow_m3s or [0]), Polynomial([1])
+    if pump.efficiency_pct_by_flow_m3s:
+        above, below = Polynomial([0, *pump.head_coefficients]), Polynomial(pump.efficiency_pct_by_flow_m3s)
+    stationary = _stationary_flows(pump, above, below)
+    return np.array(above.coef[::-1], float), np.array(below.coef[::-1], float), stationary
+
+
+def power_range_kw(pump: Pump, factor: float, flow_m3s: Range) -> Range:
+    """At speed 1."""
+    above, below, stationary = _power_curve(pump)
+    flows = np.array([*flow_m3s, *(np.clip(q, *flow_m3s) for q in stationary)])
+    power_kw = factor * np.polyval(above, flows) / np.polyval(below, flows)
+    return power_kw.min(axis=0), power_kw.max(axis=0)
+
+
+def pump_power_ranges_kw(problem: Problem) -> Floats:
+    """By (pump, least or most): what a pump can draw at any flow and speed, or when it is off."""
+    factors = problem.network.laws[:, newton.POWER_FACTOR]
+    ranges_kw = [
+        power_range_kw(pump, pump.max_speed**3 * factor, tuple(np.array(pump.rated_range_m3s)))
+        for pump, factor in zip(problem.case.pumps, factors, strict=False)
+    ]
+    return np.clip(ranges_kw, [-np.inf, 0], [0, np.inf])
+
+
+def best_efficiency(pump: Pump) -> float:
+    """The highest share of the power drawn that reaches the water, at any speed; infinite if unknown."""
+    low, high = pump.rated_range_m3s
+    above, below = Polynomial(pump.efficiency_pct_by_flow_m3s or [0]) / 100, Polynomial([1])
+    if pump.power_kw_by_flow_m3s:
+        above, below = (
+            GRAVITY_M_S2 * Polynomial([0, *pump.head_coefficients]),
+            Polynomial(pump.power_kw_by_flow_m3s),
+        )
+        if pump.fixed_flow_m3h or power_range_kw(pump, 1, (np.array(low), np.array(high)))[0] <= 0:
+            return np.inf
+    flows = np.array([low, high, *_stationary_flows(pump, above, below)])
+    return float(pump.drive_efficiency * (above(flows) / below(flows)).max())
