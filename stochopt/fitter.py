@@ -144,7 +144,7 @@ class Fitter:
         except InputError:
             return False
         power = self._curves.get("power_kw")
-        return power is None or bool(power(np.linspace(*pump.working_range_m3s, 101)).min() > 0)
+        return power is None or bool(power(np.linspace(*pump.rated_range_m3s, 101)).min() > 0)
 
     def _check_pump(self) -> None:
         head, flow_m3s = self._curves["head_m"], self._rated_flow_m3s

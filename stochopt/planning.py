@@ -171,8 +171,9 @@ class RiskPlanner:
             np.clip(USUAL_SAMPLE_TERMS / terms, 3 / (1 - self._alpha), 15 / (1 - self._alpha))
         )
         if count * terms > MOST_SAMPLE_TERMS:
+            most = MOST_SAMPLE_TERMS // terms
             raise InputError(
-                f"{count:,} scenarios are too many for this case; the limit is {MOST_SAMPLE_TERMS // terms:,}. Give --scenarios"
+                f"{count:,} scenarios are too many for this case; give --scenarios {most} or fewer"
             )
         # A schedule is fitted to its sample, so the sample is held to a standard error more than the aim.
         tail = risk if cvar else max(risk - math.sqrt(risk * (1 - risk) / count), risk / 3)

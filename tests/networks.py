@@ -106,6 +106,44 @@ def random_case(seed, tanks=None, steps=None):
     )
 
 
+def lift(pump=None, valve=None, steps=1, **keys):
+    """A pump of 50 - 1,000 q² metres lifts water by 20 m through a valve that loses 200 q²."""
+    curves = {
+        "head_m_by_flow_m3s": [50, 0, -1000],
+        "efficiency_pct_by_flow_m3s": [0, 1200, -5000],
+        "min_speed": 0.7,
+    }
+    return Case.from_keys(
+        {
+            "horizon": {"steps": steps},
+            "tariff": {"price_per_kwh": 1},
+            "sources": [{"id": "S", "head_m": 0}],
+            "junctions": [{"id": "A"}],
+            "tanks": [tank(bottom_m=15, area_m2=1000)],
+            "pumps": [link("P", "S", "A", **curves | (pump or {}))],
+            "valves": [link("V", "A", "T", kind="throttle", resistance_s2_m5=200, **valve or {})],
+        }
+        | keys
+    )
+
+
+def with_extras(case, rng):
+    """Some of the costs and outages, with the same for all pumps often enough to keep pools."""
+    steps, shared = case.horizon.steps, rng.random() < 0.5
+
+    def extras():
+        keys = {
+            "cost_per_start": rng.uniform(0, 3),
+            "tariff": {"price_per_kwh": rng.uniform(-0.1, 0.3, steps).tolist()},
+            "out_of_service": [{"start": f"{(hour := rng.integers(steps))}:00", "end": f"{hour + 1}:00"}],
+        }
+        return {key: value for key, value in keys.items() if rng.random() < 0.4}
+
+    first, peak = extras(), {"peak_price_per_kw": rng.uniform(0, 0.5), "peak_so_far_kw": rng.choice([0, 25])}
+    tariff = case.tariff.changed(**peak) if rng.random() < 0.6 else case.tariff
+    return case.changed(pumps=[p.changed(**first if shared else extras()) for p in case.pumps], tariff=tariff)
+
+
 def obeys_switching(case, pump, on):
     """The switching rules for one pump, from their wording."""
     history = list(on) if pump.initially_on is None else [pump.initially_on, *on]

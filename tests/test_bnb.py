@@ -74,7 +74,7 @@ def test_level_extremes_spend_only_their_allowance(solver, allowance, cost, stat
 
 def test_ctrl_c_returns_the_best_schedule_so_far():
     def interrupt(message):
-        if message.startswith("Searching: cost") and not sent:
+        if message.startswith("Searching: cost") and "bound" in message and not sent:
             sent.append(os.kill(os.getpid(), signal.SIGINT))
 
     sent = []
@@ -145,7 +145,7 @@ def test_too_many_zones_are_refused_at_once():
 
 def test_tight_start_limits_reach_the_milps_cost():
     case = stochopt.load("sewage-station").with_max_starts(2)
-    plan = stochopt.solve(case, risk="none", node_limit=1_000_000, time_limit_s=600)
+    plan = stochopt.solve(case, risk="none", node_limit=200_000, time_limit_s=600)
     assert plan.cost == pytest.approx(28_155.34, rel=1e-4)  # as `milp` finds, to a gap of 0.04%
 
 

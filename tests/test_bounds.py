@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from networks import all_schedules, random_case
+from networks import all_schedules, random_case, with_extras
 
 from formulations.pumping.dynamics import simulate
 from formulations.pumping.enclosure import enclose
@@ -12,6 +12,7 @@ from stochopt.budget import Budget
 from stochopt.solvers.bnb.cell_bound import CellBound
 from stochopt.solvers.bnb.price_bound import Decomposition
 from stochopt.solvers.bnb.priced_zones import PricedZones
+from stochopt.solvers.bnb.timers import JointMemory
 from stochopt.solvers.bnb.tree import Tree
 from stochopt.solvers.bnb.water_values import WaterValues, water_values
 
@@ -35,15 +36,18 @@ def assert_valid(tree, bounds):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_cell_bound_is_valid_at_any_water_value(seed):
-    problem, rng = Problem(random_case(seed, tanks=1 + seed % 2)), np.random.default_rng(seed)
+    case, rng = random_case(seed, tanks=1 + seed % 2), np.random.default_rng(seed)
+    problem = Problem(with_extras(case, rng) if seed % 3 else case)
     values = [
         water_values(problem, Budget()).per_m3,
         rng.normal(0, 0.03, problem.low_m3.shape),
         0 * problem.low_m3,
     ]
     grids = [(2, 1), (7, 3), (30, 8)]
+    tree = Tree(problem, Budget())
+    remembering = CellBound(problem, values[0], 20, 4, Budget(), JointMemory(problem, tree.timers, 200))
     assert_valid(
-        Tree(problem, Budget()), [CellBound(problem, v, *grid, Budget()) for v in values for grid in grids]
+        tree, [remembering, *(CellBound(problem, v, *grid, Budget()) for v in values for grid in grids)]
     )
 
 

@@ -6,33 +6,11 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from networks import all_schedules, bucket, link, random_case, tank
+from networks import all_schedules, bucket, lift, link, random_case, tank, with_extras
 
 import stochopt
-from stochopt import Case
 
 EVERY_SOLVER = ("bnb", "milp", "minlp", "nlp", "scenarios")
-
-
-def lift(pump=None, valve=None, steps=1, **keys):
-    """A pump of 50 - 1,000 q² metres lifts water by 20 m through a valve that loses 200 q²."""
-    curves = {
-        "head_m_by_flow_m3s": [50, 0, -1000],
-        "efficiency_pct_by_flow_m3s": [0, 1200, -5000],
-        "min_speed": 0.7,
-    }
-    return Case.from_keys(
-        {
-            "horizon": {"steps": steps},
-            "tariff": {"price_per_kwh": 1},
-            "sources": [{"id": "S", "head_m": 0}],
-            "junctions": [{"id": "A"}],
-            "tanks": [tank(bottom_m=15, area_m2=1000)],
-            "pumps": [link("P", "S", "A", **curves | (pump or {}))],
-            "valves": [link("V", "A", "T", kind="throttle", resistance_s2_m5=200, **valve or {})],
-        }
-        | keys
-    )
 
 
 def checked(case, **columns):
@@ -143,23 +121,6 @@ def test_mistakes_are_named(pump, message):
         stochopt.solve(bucket([1, 2], pump=pump))
 
 
-def with_extras(case, rng):
-    """Some of the costs and outages, with the same for all pumps often enough to keep pools."""
-    steps, shared = case.horizon.steps, rng.random() < 0.5
-
-    def extras():
-        keys = {
-            "cost_per_start": rng.uniform(0, 3),
-            "tariff": {"price_per_kwh": rng.uniform(-0.1, 0.3, steps).tolist()},
-            "out_of_service": [{"start": f"{(hour := rng.integers(steps))}:00", "end": f"{hour + 1}:00"}],
-        }
-        return {key: value for key, value in keys.items() if rng.random() < 0.4}
-
-    first, peak = extras(), {"peak_price_per_kw": rng.uniform(0, 0.5), "peak_so_far_kw": rng.choice([0, 25])}
-    tariff = case.tariff.changed(**peak) if rng.random() < 0.6 else case.tariff
-    return case.changed(pumps=[p.changed(**first if shared else extras()) for p in case.pumps], tariff=tariff)
-
-
 def optimum_with_extras(plain, case):
     """The plain case's schedules, costed from the wording of the extras."""
     least = math.inf
@@ -232,3 +193,10 @@ def test_free_switch_times_keep_speeds_outages_and_the_peak():
     on_grid, free = (stochopt.solve(case, off_grid=off_grid, node_limit=20_000) for off_grid in (False, True))
     assert free.cost < on_grid.cost
     assert stochopt.check(case, free.schedule).cost == pytest.approx(free.cost)
+
+
+def test_the_bound_knows_of_start_limits_and_start_costs():
+    case = stochopt.load("sewage-station")
+    dear = case.changed(pumps=[pump.changed(cost_per_start=100) for pump in case.pumps])
+    for limited in (case.with_max_starts(1), dear):
+        assert stochopt.solve(limited, risk="none", time_limit_s=300).status == "optimal"

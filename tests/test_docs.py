@@ -39,6 +39,23 @@ def test_the_python_example_runs(capsys):
     assert "its limit is 1" in capsys.readouterr().out
 
 
+def test_the_model_can_be_extended_as_shown(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    # With time to spare, since the limit shown is for people.
+    exec(
+        blocks(TOP / "docs/formulations.md", "python")[0].replace("time_limit_s=3", "time_limit_s=20"),
+        names := {},
+    )
+    assert names["plan"].steps["pumps_on"].iloc[:6].max() == 1
+    assert "quiet_night" in (tmp_path / "town.lp").read_text()
+
+
+def test_the_example_solver_keeps_its_contract(capsys, monkeypatch):
+    monkeypatch.setattr("stochopt.solvers.registry._registered", {})
+    exec(blocks(TOP / "docs/extending.md", "python")[0], {})
+    assert re.search(r"peak charge.*\nrandom +(feasible|no_solution)", capsys.readouterr().out, re.DOTALL)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))

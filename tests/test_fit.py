@@ -152,7 +152,7 @@ def test_a_pump_is_kept_from_flows_at_which_its_fitted_efficiency_is_impossible(
     flow_m3s = np.linspace(0.1, 0.4, 7)
     table = pd.DataFrame({"flow (m3/s)": flow_m3s, "head": at(HEAD, flow_m3s), "eta %": 180 * flow_m3s})
     pump = fit("pump", table).applied_to(stochopt.load("town-sewage-station"), "P1").pumps[0]
-    assert pump.working_range_m3s == pytest.approx((0.1, 0.4))
+    assert pump.rated_range_m3s == pytest.approx((0.1, 0.4))
 
 
 @pytest.mark.parametrize(

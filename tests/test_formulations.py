@@ -7,8 +7,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pyscipopt
 import pytest
-from networks import bucket, enumerated_optimum, random_case
-from test_costs import lift, with_extras
+from networks import bucket, enumerated_optimum, lift, random_case, with_extras
 
 import stochopt
 from formulations.pumping.models.minlp import MinlpModel

@@ -148,7 +148,7 @@ def test_kirchhoffs_laws_hold_in_random_batches(seed):
     for index, (element, q) in enumerate(zip(case.links, states.link_flow_m3s.T, strict=True)):
         drop = head[element.from_node] - head[element.to_node]
         if element in case.pumps:
-            working = on[index] & (q > element.working_range_m3s[0])
+            working = on[index] & (q > element.rated_range_m3s[0])
             assert -drop[working] == pytest.approx(np.polyval(element.head_m_by_flow_m3s[::-1], q[working]))
         else:
             drop = np.maximum(drop, 0) if element in case.valves else drop

@@ -4,8 +4,7 @@ import math
 
 import pyomo.environ as pyo
 import pytest
-from networks import tank
-from test_costs import lift
+from networks import lift, tank
 
 import stochopt
 from stochopt.solvers.engines import ipopt

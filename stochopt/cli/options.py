@@ -86,6 +86,13 @@ class CaseFlags:
     min_pressure: Annotated[
         list[str] | None, Option(metavar="NODE=METRES", help="A least pressure; repeatable.")
     ] = None
+    out_of_service: Annotated[
+        list[str] | None, Option(metavar="PUMP", help="A pump that cannot run; repeatable.")
+    ] = None
+    peak_price: Annotated[
+        float | None, Option(metavar="PRICE", help="The charge for each kW of the peak.")
+    ] = None
+    cost_per_start: Annotated[float | None, Option(metavar="COST", help="For every pump.")] = None
     samples: Annotated[int | None, Option(metavar="N", help="Monte Carlo samples (20,000).")] = None
     seed: Annotated[int, Option(metavar="N", help="Seed of the random samples.")] = 0
 
@@ -103,6 +110,14 @@ class CaseFlags:
             case = case.changed(risk=case.risk.changed(quantiles=self.quantiles.value))
         if self.min_pressure:
             case = case.with_min_pressures(dict(map(_pressure, self.min_pressure)))
+        if self.out_of_service:
+            case = case.with_pumps_out_of_service(self.out_of_service)
+        if self.peak_price is not None:
+            case = case.changed(tariff=case.tariff.changed(peak_price_per_kw=self.peak_price))
+        if self.cost_per_start is not None:
+            case = case.changed(
+                pumps=[pump.changed(cost_per_start=self.cost_per_start) for pump in case.pumps]
+            )
         return case
 
     def arguments(self, case: "Case") -> dict[str, Any]:

@@ -4,7 +4,7 @@ import json
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from typing import Annotated, Any
 
 import typer
@@ -46,7 +46,8 @@ def progress_display() -> Iterator[Callable[[str], None]]:
     from stochopt.budget import COMPILING
 
     console, shown_s = Console(stderr=True), time.monotonic()
-    with console.status("Working") as status:
+    # Other people's solvers may print, and standard output is the result's.
+    with redirect_stdout(sys.stderr), console.status("Working") as status:
 
         def show(message: str) -> None:
             nonlocal shown_s

@@ -65,7 +65,7 @@ def schedule_fault(problem: Problem, solution: Solution) -> str | None:
         problem = problem.retimed(solution.boundaries_s)
     settings, shape = np.asarray(solution.settings, float), (problem.steps, problem.network.switches)
     if settings.shape != shape or not np.isfinite(settings).all() or (settings < 0).any():
-        return f"the schedule should be a {shape[0]} × {shape[1]} array of numbers from 0 up; its shape is {settings.shape}"
+        return f"the schedule should be a {shape[0]} × {shape[1]} array of numbers from 0 up, not {settings.shape}"
     run = replay(problem, settings)
     return (
         None

@@ -63,9 +63,9 @@ def solver_named(text: str) -> Solver:
     name, _, engine = text.partition(":")
     load = next((load for known, _, load in _loaders() if known == name), None)
     if load is None:
-        from stochopt.solvers.engines.other import pyomo_finds
+        from stochopt.solvers.engines.other import interface_for
 
-        if not engine and pyomo_finds(name):
+        if not engine and interface_for(name):
             return solver_named(f"milp:{name}")
         names = ", ".join(dict.fromkeys(known for known, _, _ in _loaders()))
         raise InputError(f"there is no solver {name!r} here; choose from {names}, or see `stochopt solvers`")

@@ -1,8 +1,9 @@
 """Repairing and improving a schedule with small linear models.
 
 Each round fits the planes about the present schedule, where they are then exact, frees some pumps for some
-steps, and solves that model, with soft level limits until they are met. The result takes over if, on the nonlinear hydraulics,
-it breaks the limits less, or costs less. More is freed while the models are solved quickly, and less if not.
+steps, and solves that model, with soft level limits until they are met. The result takes over if, on the
+nonlinear hydraulics, it breaks the limits less, or costs less. More is freed while the models are solved
+quickly, and less if not.
 """
 
 import math

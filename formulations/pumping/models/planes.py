@@ -19,7 +19,7 @@ class Planes:
     """One zone's, indexed by step and mode first."""
 
     terms: Floats
-    """Then by the constant and the slope in each of the zone's tanks; then by its tanks' inflows and each tariff's power."""
+    """Then by the constant and each of the zone's tanks; then by output: those tanks' inflows, and power by tariff."""
     box: Floats
     """Then by least or most, and by the zone's tanks: the fills at which the mode may be chosen."""
     usable: Bools

@@ -7,12 +7,14 @@ from stochopt.solvers.bnb.cell_bound import CellBound
 from stochopt.solvers.bnb.passes import CostToGo
 from stochopt.solvers.bnb.price_bound import Decomposition
 from stochopt.solvers.bnb.priced_zones import PricedZones
+from stochopt.solvers.bnb.timers import JointMemory
 from stochopt.solvers.bnb.tree import Tree
 from stochopt.solvers.bnb.water_values import WaterValues
 
 MOST_TABLE_CELLS = 80_000_000  # four bytes each
 MOST_MOVES = 20_000_000  # twenty bytes each
 MOST_BOX_VALUES = 40_000_000
+MOST_MEMORIES = 64
 ASCENT_STEPS = (40, 80, 160, 320, 320)
 
 
@@ -25,17 +27,26 @@ def boxes_for(problem: Problem, wanted: int) -> int:
 class CellBounds:
     """For one or two tanks: a joint grid, as fine as a pass of that width can pay for."""
 
-    by_switches = True  # the bound knows nothing of timers and starts, so the beam must keep them apart
+    by_switches = True  # the bound may know nothing of timers and starts, so the beam must keep them apart
 
     def __init__(self, tree: Tree, values: WaterValues) -> None:
         self._tree, self._values, self._grid = tree, values, (0, 0)
         self._bound: CostToGo | None = None
+        self._memory = JointMemory(tree.problem)
+        if any(rule.cost_per_start for rule in tree.problem.switching_rules):
+            self.remember_starts()
+
+    def remember_starts(self) -> None:
+        """A table for each count of starts is dear, so this waits until they are seen to matter."""
+        memory = JointMemory(self._tree.problem, self._tree.timers, MOST_MEMORIES)
+        if len(memory.after) > len(self._memory.after):
+            self._memory, self._bound = memory, None
 
     def refined(self, width: int) -> CostToGo:
         problem, tanks = self._tree.problem, self._tree.problem.network.tanks
         boxes = min(width * tanks**2 // 2, MOST_MOVES // problem.choices // problem.steps)
-        cells = min(width * 40, MOST_TABLE_CELLS // problem.steps)
-        blocks = max(round(boxes ** (1 / tanks)), 4)
+        cells = min(width * 40, MOST_TABLE_CELLS // problem.steps // len(self._memory.after))
+        blocks = max(round(min(boxes, cells) ** (1 / tanks)), 4)
         stride = max(int(cells ** (1 / tanks)) // blocks, 1)
         # A new table costs as much as a pass, so it must be clearly finer than the last.
         if (
@@ -46,7 +57,7 @@ class CellBounds:
             # On a grid this fine the cost to go is a flight of flat steps, and valuing the water only blurs it.
             fine = blocks * stride > 200 * problem.steps
             value = np.zeros_like(problem.low_m3) if fine else self._values.per_m3
-            self._bound = CellBound(problem, value, blocks, stride, self._tree.budget)
+            self._bound = CellBound(problem, value, blocks, stride, self._tree.budget, self._memory)
             self._grid = blocks**tanks, (blocks * stride) ** tanks
         return self._bound
 

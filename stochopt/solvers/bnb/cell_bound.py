@@ -2,9 +2,10 @@
 
     bound_t(cell) = min over choices of  [least cost in the cell + least bound_{t+1} of the cells in reach]
 
-Flows and power are enclosed over each block of cells, so the bound holds for every volume in a cell. It
-leaves out the switching rules. Rounding outwards lets a path gain up to a cell of water each step. To take
-the profit out of that, the table holds the cost to go plus the value of the water in store.
+Flows and power are enclosed over each block of cells, so the bound holds for every volume in a cell. There is
+a table for each state of the switching rules that it is given to remember. Rounding outwards lets a path gain
+up to a cell of water each step. To take the profit out of that, the table holds the cost to go plus the value
+of the water in store.
 """
 
 from collections.abc import Iterator
@@ -20,6 +21,8 @@ from formulations.pumping.enclosure import Enclosure, enclose, split_prices
 from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
 from stochopt.budget import Budget
 from stochopt.solvers.bnb.cell_sweep import reach_forward, sweep_back
+from stochopt.solvers.bnb.priced_zones import Scale
+from stochopt.solvers.bnb.timers import JointMemory
 from stochopt.solvers.bnb.tree import Nodes
 
 
@@ -33,15 +36,21 @@ class CellBound:
     """`water_value` is by (step, tank), per m3. One tank lies on the second axis; the first is then a dummy."""
 
     def __init__(
-        self, problem: Problem, water_value: Floats, blocks: int, stride: int, budget: Budget
+        self,
+        problem: Problem,
+        water_value: Floats,
+        blocks: int,
+        stride: int,
+        budget: Budget,
+        memory: JointMemory | None = None,
     ) -> None:
         self._problem, self._budget, tanks = problem, budget, problem.network.tanks
-        self._axes = slice(2 - tanks, 2)
+        self._axes, self._memory = slice(2 - tanks, 2), memory or JointMemory(problem)
         self._blocks, self._stride = np.array([[1, 1], [blocks, stride], [blocks, stride]])[tanks - 1 :][
             :2
         ].T.copy()
-        self._floor_m3 = problem.min_m3 - 2 * VOLUME_TOLERANCE_M3
-        range_m3 = problem.max_m3 + 2 * VOLUME_TOLERANCE_M3 - self._floor_m3
+        scale = Scale(problem)
+        self._floor_m3, range_m3 = scale.floor_m3, scale.range_m3
         self._edges_m3 = np.linspace(self._floor_m3, self._floor_m3 + range_m3, blocks + 1)[None]
         self._cell_m3 = range_m3 / (blocks * stride)
         self._value = np.vstack([water_value[0], water_value])  # by boundary
@@ -49,7 +58,9 @@ class CellBound:
         self._known: dict[tuple[int, int], Enclosure] = {}
         moves = list(self._reachable_moves())
         self._known.clear()
-        self._table = np.full((problem.steps + 1, *self._blocks * self._stride), np.inf, np.float32)
+        self._table = np.full(
+            (problem.steps + 1, len(self._memory.after), *self._blocks * self._stride), np.inf, np.float32
+        )
         self._table[-1] = _rounded_down(np.add.outer(*self._cell_costs(problem.steps, self._value[-1])))
         for step in reversed(range(len(moves))):
             budget.check()
@@ -57,17 +68,24 @@ class CellBound:
 
     def _sweep(self, step: int, moves: _Moves) -> None:
         by_row, by_column = self._cell_costs(step, self._value[step] - self._value[step + 1])
-        later, now = self._table[step + 1], self._table[step]
-        pieces = 2 * CORES if moves.cost.size * self._stride.prod() > 100_000 else 1
+        later, memory = self._table[step + 1], self._memory
+        pieces = 2 * CORES if moves.cost.size * self._stride.prod() * len(later) > 100_000 else 1
         cuts = np.linspace(0, len(moves.blocks), pieces + 1).astype(int).tolist()
-        in_parallel(
-            lambda cut: sweep_back(*moves, self._stride, by_row, by_column, later, now, *cut), pairwise(cuts)
-        )
+
+        def sweep(cut: tuple[int, int]) -> None:
+            for after, start_cost, now in zip(
+                memory.after, memory.start_cost, self._table[step], strict=True
+            ):
+                sweep_back(*moves, self._stride, by_row, by_column, after, start_cost, later, now, *cut)
+
+        in_parallel(sweep, pairwise(cuts))
 
     def __call__(self, boundary: int, nodes: Nodes) -> Floats:
         cells = self._cells(nodes.volume_m3)
         stored = (nodes.volume_m3 - self._floor_m3) @ self._value[boundary]
-        return np.asarray(self._table[boundary][cells[:, 0], cells[:, 1]] - stored)
+        return np.asarray(
+            self._table[boundary][self._memory.of(nodes.switches), cells[:, 0], cells[:, 1]] - stored
+        )
 
     def _cells(self, volume_m3: Floats) -> Ints:
         cells = np.zeros((len(volume_m3), 2), np.int64)

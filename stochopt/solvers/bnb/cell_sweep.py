@@ -39,13 +39,18 @@ def sweep_back(
     stride: Ints,
     row_cost: Floats,
     column_cost: Floats,
+    memory_after: Ints,
+    start_cost: Floats,
     later: NDArray[np.float32],
     now: NDArray[np.float32],
     first_block: int,
     end_block: int,
 ) -> None:
-    """now[cell] = the cell's own cost + min over choices of (its cost + the least of `later` in its reach)."""
-    rows, columns = later.shape
+    """now[cell] = the cell's own cost + min over choices of (its cost + the least of `later` in its reach).
+
+    `now` is the table of one memory. Choice m leads from that to later[memory_after[m]], or is forbidden if -1.
+    """
+    _, rows, columns = later.shape
     width = stride[1]
     best = np.empty(width)
     for k in range(first_block, end_block):
@@ -54,8 +59,8 @@ def sweep_back(
             for c in range(width):
                 best[c] = np.inf
             for m in range(len(cost)):
-                price = np.float64(cost[m, k])
-                if price == np.inf:
+                price, after = np.float64(cost[m, k]) + start_cost[m], memory_after[m]
+                if price == np.inf or after < 0:
                     continue
                 for a in range(max(row + shifts[m, k, 0, 0], 0), min(row + shifts[m, k, 0, 1] + 1, rows)):
                     for b in range(
@@ -63,7 +68,7 @@ def sweep_back(
                     ):
                         for c in range(max(-b, 0), min(width, columns - b)):
                             # Unsigned indices spare the test for negative ones, and let the loop be vectorised.
-                            value = price + later[a, np.uint64(b + c)]
+                            value = price + later[after, a, np.uint64(b + c)]
                             best[np.uint64(c)] = value if value < best[np.uint64(c)] else best[np.uint64(c)]
             for c in range(width):
                 value = best[c] + row_cost[row] + column_cost[base + c]

@@ -10,6 +10,7 @@ import numpy as np
 
 from formulations.arrays import Floats, Ints
 from formulations.pumping.problem import Problem
+from stochopt.solvers.bnb.caution import Caution, paced
 from stochopt.solvers.bnb.merging import best_of_each_kind, mark_champions
 from stochopt.solvers.bnb.tree import Nodes, Tree, joined
 
@@ -91,22 +92,14 @@ class _Diversity:
         return joined([kept, nodes.take(np.flatnonzero(champion))])
 
 
-def _paced(tree: Tree, step: int, nodes: Nodes) -> Nodes:
-    """Rank down nodes that use their starts far ahead of the clock: a bound may not know that they run out."""
-    steps, max_starts = tree.problem.steps, tree.timers.max_starts
-    if step == steps - 1 or not max_starts.any() or not nodes.size:
-        return nodes
-    ahead = np.maximum(
-        nodes.switches[:, len(max_starts) :] - (2 + max_starts * (step + 1) // steps).astype(np.int16), 0
-    )
-    step_cost = abs(nodes.rank.min()) / steps
-    return nodes._replace(
-        rank=nodes.rank + 0.02 * step_cost * np.einsum("nr,nr->n", ahead, ahead, dtype=float)
-    )
-
-
 def beam_pass(
-    tree: Tree, bound: CostToGo, cutoff: float, width: int, by_switches: bool, frugal: bool = False
+    tree: Tree,
+    bound: CostToGo,
+    cutoff: float,
+    width: int,
+    by_switches: bool,
+    frugal: bool = False,
+    caution: Caution | None = None,
 ) -> Found:
     """Look for a schedule cheaper than `cutoff`. This proves nothing.
 
@@ -116,7 +109,8 @@ def beam_pass(
     nodes, origins, diversity = tree.root(), [], _Diversity(tree.problem, width, by_switches, frugal)
     for step in range(tree.problem.steps):
         nodes = tree.children(step, nodes, partial(_promising, bound, step, cutoff))
-        nodes = diversity.select(_paced(tree, step, nodes))
+        nodes = paced(tree, step, nodes)
+        nodes = diversity.select(caution.applied(tree, step, nodes) if caution else nodes)
         if not nodes.size:
             return Found()
         origins.append(nodes.origin)

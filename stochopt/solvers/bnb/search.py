@@ -1,13 +1,16 @@
 """Rounds of growing width: a tighter bound, a beam for schedules, and an attempt at a proof."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
+from formulations.arrays import Floats
 from formulations.pumping.dynamics import simulate
 from formulations.pumping.power_ranges import pump_power_ranges_kw
 from formulations.pumping.problem import Problem
 from stochopt.budget import Budget
-from stochopt.solvers.bnb.bounds import bounds_for
+from stochopt.solvers.bnb.bounds import CellBounds, bounds_for
+from stochopt.solvers.bnb.caution import Caution
 from stochopt.solvers.bnb.passes import CostToGo, Found, beam_pass, extremes_pass, proof_pass
 from stochopt.solvers.bnb.shortlist import Shortlist
 from stochopt.solvers.bnb.tree import Tree
@@ -16,6 +19,7 @@ from stochopt.solvers.contract import OPTIMALITY_GAP, relative_gap
 
 FIRST_WIDTH, FIRST_CHILDREN = 400, 1_600_000
 QUICK_WIDTHS = (12, 32, 100)
+CAUTIOUS_BEAMS = 4  # in the first round, and one fewer in each later one
 FEW_CHOICES = 300  # with more ways to run the network, the search begins on a shortlist
 MOST_CHOICES = 100_000
 MOST_LAYER_BYTES = 150_000_000  # the children of one step, before they are thinned
@@ -62,7 +66,9 @@ class Search:
             self.lower = min(max(self.lower, bound), self.best.cost)
         best = f"cost {self.best.cost:,.2f}" if self.best.settings is not None else "no schedule yet"
         if not self._quiet:
-            self._budget.progress(f"Searching: {best}, bound {self.lower:,.2f}")
+            self._budget.progress(
+                f"Searching: {best}" + f", bound {self.lower:,.2f}" * (self.lower > -math.inf)
+            )
 
     def _short_of_starts(self) -> bool:
         """Whether start limits seem to bind: no schedule has been found, or the best uses up some limit."""
@@ -74,49 +80,51 @@ class Search:
             if rule.max_starts is not None
         )
 
-    def _passes(self, problem: Problem, rounds: float = math.inf) -> Iterator[None]:
-        """Search `problem`, which may lack some modes, pausing after each piece of work."""
-        tree, whole = Tree(problem, self._budget), problem.choices == self._problem.choices
-        values = water_values(problem, self._budget)
-        if problem.network.tanks <= 2 and self.best.settings is None:
-            # With so few tanks the value of the water guides a narrow beam well, long before a bound is ready.
-            for width in QUICK_WIDTHS:
-                self._note(
-                    beam_pass(
-                        tree,
-                        lambda at, nodes: -nodes.volume_m3 @ values.per_m3[at - 1],
-                        math.inf,
-                        width,
-                        False,
-                    )
+    def _quick_beams(self, tree: Tree, water_value: Floats) -> None:
+        """With one or two tanks the value of the water guides a narrow beam well, long before a bound is ready."""
+        for width in QUICK_WIDTHS:
+            self._note(
+                beam_pass(
+                    tree, lambda at, nodes: -nodes.volume_m3 @ water_value[at - 1], math.inf, width, False
                 )
-        bounds, frugal = bounds_for(tree, values), False
+            )
+
+    def _passes(self, problem: Problem, rounds: float = math.inf) -> Iterator[bool]:
+        """Search `problem`, which may lack some modes. It pauses after each piece, and says if a round has ended."""
+        tree, whole = Tree(problem, self._budget), problem.choices == self._problem.choices
+        values, few_tanks = water_values(problem, self._budget), problem.network.tanks <= 2
+        if few_tanks and self.best.settings is None:
+            self._quick_beams(tree, values.per_m3)
+            yield False
+        bounds, frugal, attempts = bounds_for(tree, values), False, itertools.count()
         for round_, width in enumerate(_widths(tree)):
             if round_ >= rounds:
                 return
             bound = bounds.refined(width)
             self._guide = problem, bound
             self._note(Found(bound=float(bound(0, tree.root())[0])), whole)
-            yield
-            # Every third beam merges in the other way, which suits some problems better.
-            self._note(
-                beam_pass(tree, bound, self.best.cost, width, bounds.by_switches != (round_ % 3 == 2), frugal)
-            )
-            frugal |= (
-                bounds.by_switches and self._short_of_starts()
-            )  # that kind of bound ignores start limits
-            yield
+            yield False
+            for _ in range(0 if few_tanks else max(CAUTIOUS_BEAMS - round_, 1)):
+                caution = Caution.drawn(values.per_m3, next(attempts))
+                self._note(beam_pass(tree, bound, self.best.cost, width, False, caution=caution))
+                yield False
+            # Every third round merges in the other way, which suits some problems better.
+            by_switches = bounds.by_switches != (round_ % 3 == 2)
+            self._note(beam_pass(tree, bound, self.best.cost, width, by_switches, frugal))
+            if isinstance(bounds, CellBounds) and not frugal and (frugal := self._short_of_starts()):
+                bounds.remember_starts()
+            yield not whole
             if whole:
                 slack = 0.0 if self.best.settings is None else 0.1 * self._gap * abs(self.best.cost)
                 self._note(proof_pass(tree, bound, self.best.cost - slack, width))
-                yield
+                yield True
 
-    def _work(self) -> Iterator[None]:
+    def _work(self) -> Iterator[bool]:
         problem = self._problem
         if problem.choices > FEW_CHOICES:
             shortlist = Shortlist(problem, self._budget)
             self._note(Found(bound=shortlist.bound))
-            yield
+            yield False
             choices = FEW_CHOICES // 2
             while 2 * choices < min(problem.choices, MOST_CHOICES):
                 if (fewer := shortlist.problem_with(choices)).choices <= MOST_CHOICES:
@@ -127,10 +135,11 @@ class Search:
 
     def run(self, rounds: float = math.inf, first_only: bool = False) -> bool:
         """Go on for that many rounds, or until OutOfBudget is raised. Returns whether no more can be done."""
-        for piece, _ in enumerate(self._work(), 1):
+        for round_ended in self._work():
+            rounds -= round_ended
             if self.closed:
                 break
-            if piece >= 3 * rounds or (first_only and self.best.settings is not None):
+            if rounds <= 0 or (first_only and self.best.settings is not None):
                 return False
         return True
 

@@ -77,6 +77,36 @@ class Memory(NamedTuple):
         return np.asarray(state * self.start_counts + switches[:, switches.shape[1] // 2 + self.rule])
 
 
+class JointMemory:
+    """Several rules' memories as one, with the cost of starts. Arrays are by (memory, choice of all zones' modes)."""
+
+    def __init__(self, problem: Problem, timers: "Timers | None" = None, most_states: int = 1) -> None:
+        self._parts: list[Memory] = []
+        self.after, self.start_cost = np.zeros((1, problem.choices), np.int64), np.zeros((1, problem.choices))
+        if timers is None:
+            return
+        chosen = np.unravel_index(np.arange(problem.choices), [len(modes) for modes in problem.modes])
+        for index, rule in enumerate(problem.switching_rules):
+            part = timers.memory(index, most_states // len(self.after))
+            if part.rule is None or not (
+                rule.cost_per_start or part.start_counts > 1 or rule.max_starts == 0
+            ):
+                continue
+            by_zone = zip((modes.running(rule) for modes in problem.modes), chosen, strict=True)
+            count = next(running[mode] for running, mode in by_zone if running is not None)
+            own, states = part.after[:, count], np.arange(len(part.after)) // part.start_counts
+            after = np.where((self.after[:, None] < 0) | (own < 0), -1, self.after[:, None] * len(own) + own)
+            cost = self.start_cost[:, None] + timers.move_costs[index, states][:, count, 0]
+            self.after, self.start_cost = (a.reshape(-1, problem.choices).copy() for a in (after, cost))
+            self._parts.append(part)
+
+    def of(self, switches: NDArray[np.int16]) -> Ints:
+        memory = np.zeros(len(switches), np.int64)
+        for part in self._parts:
+            memory = memory * len(part.after) + part.of(switches)
+        return memory
+
+
 class Timers:
     """The tables of a problem's switching rules. Each begins in state 0."""
 

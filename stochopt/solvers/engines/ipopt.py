@@ -32,7 +32,7 @@ class _Callbacks:
         x, f, g = programme.x, programme.objective, programme.constraints
         multipliers, weight = casadi.SX.sym("multipliers", g.numel()), casadi.SX.sym("weight")
         jacobian: Any = casadi.jacobian(g, x)
-        hessian = casadi.tril(casadi.hessian(weight * f + casadi.dot(multipliers, g), x)[0])
+        hessian: Any = casadi.tril(casadi.hessian(weight * f + casadi.dot(multipliers, g), x)[0])
 
         def compiled(inputs: list[Any], output: Any) -> Any:
             function = casadi.Function("part", inputs, [output])

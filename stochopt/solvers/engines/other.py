@@ -21,6 +21,11 @@ OPTION_NAMES = {
 }
 
 
+def interface_for(name: str) -> str | None:
+    """A solver that is installed as a Python package alone is known to Pyomo as NAME_direct."""
+    return next((interface for interface in (name, f"{name}_direct") if pyomo_finds(interface)), None)
+
+
 def pyomo_finds(name: str) -> bool:
     """A name that Pyomo does not know it would run as a program, so only those it knows are tried."""
     with LoggingIntercept(module="pyomo"):  # it warns of every solver that is missing
@@ -32,11 +37,11 @@ def pyomo_finds(name: str) -> bool:
 
 class FoundByPyomo(Engine):
     def __init__(self, name: str) -> None:
-        if not pyomo_finds(name):
+        if (interface := interface_for(name)) is None:
             raise InputError(
                 f"Pyomo finds no solver {name!r} here; `stochopt solvers` lists what is installed"
             )
-        self.name = name
+        self.name = interface
 
     def run(
         self, model: Any, budget: Budget, gap: float, warm: bool = False, listener: Listener | None = None
