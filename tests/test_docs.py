@@ -41,13 +41,12 @@ def test_the_python_example_runs(capsys):
 
 def test_the_model_can_be_extended_as_shown(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    # With time to spare, since the limit shown is for people.
     exec(
-        blocks(TOP / "docs/formulations.md", "python")[0].replace("time_limit_s=3", "time_limit_s=20"),
+        blocks(TOP / "docs/formulations.md", "python")[0],
         names := {},
     )
     assert names["plan"].steps["pumps_on"].iloc[:6].max() == 1
-    assert "quiet_night" in (tmp_path / "town.lp").read_text()
+    assert "quiet_night" in (tmp_path / "station.lp").read_text()
 
 
 def test_the_example_solver_keeps_its_contract(capsys, monkeypatch):

@@ -16,7 +16,7 @@ from stochopt.solvers.engines.highs import Highs
 from stochopt.solvers.scenarios import Scenarios
 
 ERROR = {"relative_sd": 0.2, "correlation_hours": 2}
-every_form = pytest.mark.parametrize(("joint", "cvar"), itertools.product([False, True], repeat=2))
+every_form = pytest.mark.parametrize(("joint", "cvar"), list(itertools.product([False, True], repeat=2)))
 
 
 def sample_of(problem, joint, cvar, seed):
@@ -62,7 +62,9 @@ def test_the_model_is_exact_where_flows_are_fixed(joint, cvar, seed):
     stated = ScenarioModel(problem, sample, np.zeros((5, 2)))
     objective = Highs().run(stated.model, stochopt.Budget(), gap=0.0).objective
     # The model runs the first of a pool, as the enumeration does.
-    assert objective == pytest.approx(least_expected_cost(problem, sample))
+    assert (math.inf if objective is None else objective) == pytest.approx(
+        least_expected_cost(problem, sample)
+    )
 
 
 @every_form

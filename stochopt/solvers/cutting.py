@@ -3,7 +3,7 @@
 import math
 
 from formulations.pumping.models.base import ScheduleModel
-from formulations.pumping.models.planes import feels_levels
+from formulations.pumping.models.planes import is_level_free
 from formulations.pumping.problem import Problem
 from stochopt.budget import Budget
 from stochopt.solvers.engines.base import Engine
@@ -53,7 +53,7 @@ def solve_with_cuts(
 
 def pursues_extremes(problem: Problem) -> bool:
     """Without a cost allowance only exact ties count, and flows that feel the levels leave none."""
-    ties = not any(feels_levels(problem, z) for z in range(len(problem.zones)))
+    ties = is_level_free(problem)
     return bool(problem.extreme_weights.any() and (ties or problem.case.rules.extremes_cost_allowance))
 
 

@@ -2,9 +2,12 @@
 
 import math
 
+import numpy as np
+
+from formulations.arrays import Floats
 from formulations.pumping.features import FEATURES
 from formulations.pumping.models.milp import MilpModel
-from formulations.pumping.models.planes import fit_planes
+from formulations.pumping.models.planes import fit_planes, is_level_free
 from formulations.pumping.problem import Problem
 from stochopt.budget import Budget
 from stochopt.solvers.contract import OPTIMALITY_GAP, Solution, Solver, among_discrete_settings
@@ -16,7 +19,22 @@ from stochopt.solvers.repair import repair
 APPROXIMATE_GAP = 1e-3  # about the error of the planes themselves
 ROUGH_GAP = 0.05
 FIRST_S = 3.0  # for the whole model; after that the small ones make faster progress
+MOST_BINARIES_AT_ONCE = 5_000  # a larger model yields nothing in that time
 MOST_BINARIES = 200_000
+
+
+def _binaries(problem: Problem) -> int:
+    return problem.steps * sum(map(len, problem.modes))
+
+
+def _sparing_schedule(problem: Problem) -> Floats:
+    """Each zone keeps one mode throughout: of those that work at most steps, one with the fewest pumps."""
+    planes = fit_planes(problem, np.tile(problem.initial_m3, (problem.steps, 1)))
+    chosen = [
+        np.lexsort([modes.counts.sum(axis=1), -own.usable.sum(axis=0)])[0]
+        for modes, own in zip(problem.modes, planes, strict=True)
+    ]
+    return problem.schedule_of(np.tile(chosen, (problem.steps, 1)))
 
 
 class Milp(Solver):
@@ -28,33 +46,35 @@ class Milp(Solver):
         self.engine = engine_named(engine)
 
     def unsupported(self, problem: Problem) -> str | None:
-        if (binaries := problem.steps * sum(map(len, problem.modes))) > MOST_BINARIES:
+        if (binaries := _binaries(problem)) > MOST_BINARIES:
             return f"it would need {binaries:,} binaries, and its limit is {MOST_BINARIES:,}"
         return None
 
     def _find_any(self, problem: Problem, incumbent: Incumbent, budget: Budget) -> None:
         """A schedule to begin with, which may break the level limits."""
-        soft = MilpModel(problem)
-        soft.soften_limits()
-        seconds = FIRST_S
-        while incumbent.nearest is None and not budget.spent:
+        if _binaries(problem) <= MOST_BINARIES_AT_ONCE:
+            soft = MilpModel(problem)
+            soft.soften_limits()
             if (
-                solve_with_cuts(soft, self.engine, incumbent, budget.at_most(seconds), ROUGH_GAP, attempts=1)
+                solve_with_cuts(soft, self.engine, incumbent, budget.at_most(FIRST_S), ROUGH_GAP, attempts=1)
                 == math.inf
             ):
                 return
-            seconds *= 3
+        if incumbent.nearest is None:
+            incumbent.offer(_sparing_schedule(problem))
 
-    def _search(self, stated: MilpModel, incumbent: Incumbent, budget: Budget) -> float:
-        """Returns the bound of the model."""
-        engine = self.engine
-        if stated.level_free:
-            return solve_with_cuts(stated, engine, incumbent, budget, OPTIMALITY_GAP / 2)
-        bound = solve_with_cuts(
-            stated, engine, incumbent, budget.share(0.3).at_most(FIRST_S), APPROXIMATE_GAP, attempts=1
-        )
-        if incumbent.nearest is None and not budget.spent:  # any schedule will do to start the repair from
-            self._find_any(stated.problem, incumbent, budget)
+    def _search(self, problem: Problem, incumbent: Incumbent, budget: Budget) -> float:
+        """Returns the bound of the whole model."""
+        engine, bound = self.engine, -math.inf
+        if is_level_free(problem):
+            return solve_with_cuts(MilpModel(problem), engine, incumbent, budget, OPTIMALITY_GAP / 2)
+        if _binaries(problem) <= MOST_BINARIES_AT_ONCE:
+            stated = MilpModel(problem)
+            bound = solve_with_cuts(
+                stated, engine, incumbent, budget.share(0.3).at_most(FIRST_S), APPROXIMATE_GAP, attempts=1
+            )
+        if incumbent.nearest is None and not budget.spent:
+            self._find_any(problem, incumbent, budget)
         repair(
             incumbent,
             engine,
@@ -64,11 +84,10 @@ class Milp(Solver):
         return bound
 
     def solve(self, problem: Problem, budget: Budget) -> Solution:
-        stated, incumbent = MilpModel(problem), Incumbent(problem, budget)
-        extremes = pursues_extremes(problem)
-        bound = self._search(stated, incumbent, budget.share(0.8 if extremes else 1))
+        incumbent, extremes = Incumbent(problem, budget), pursues_extremes(problem)
+        bound = self._search(problem, incumbent, budget.share(0.8 if extremes else 1))
         if extremes and incumbent.best:
             about = MilpModel(problem, fit_planes(problem, incumbent.best.run.volume_m3))
             improve_extremes(about, self.engine, incumbent, budget)
         solution = Solution(incumbent.settings, bound)
-        return among_discrete_settings(problem, solution if stated.level_free else solution.unproved())
+        return among_discrete_settings(problem, solution if is_level_free(problem) else solution.unproved())

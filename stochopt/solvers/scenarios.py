@@ -5,7 +5,7 @@ one, with margins read off the sample for the schedule at hand, and the sampled 
 """
 
 from formulations.arrays import Floats
-from formulations.pumping.models.milp import MilpModel
+from formulations.pumping.models.planes import is_level_free
 from formulations.pumping.models.scenarios import ScenarioModel
 from formulations.pumping.problem import Problem
 from formulations.pumping.sampled import Sample
@@ -43,12 +43,12 @@ class Scenarios(Milp, SamplingSolver):
         self._find_any(problem, incumbent, budget)
         if incumbent.nearest is None:
             return Solution(None)
-        self._search(MilpModel(incumbent.nearest.problem), incumbent, budget.share(0.6))
+        self._search(incumbent.nearest.problem, incumbent, budget.share(0.6))
         if budget.spent:
             return Solution(incumbent.settings, notes=("No time was left for the sampled model itself.",))
         stated = ScenarioModel(problem, sample, incumbent.nearest.run.settings)
         extremes = pursues_extremes(problem)
-        gap = OPTIMALITY_GAP / 2 if stated.level_free else APPROXIMATE_GAP
+        gap = OPTIMALITY_GAP / 2 if is_level_free(problem) else APPROXIMATE_GAP
         bound = solve_with_cuts(stated, self.engine, incumbent, budget.share(0.8 if extremes else 1), gap)
         if extremes:
             improve_extremes(stated, self.engine, incumbent, budget)

@@ -13,7 +13,7 @@ from formulations.arrays import Floats
 from formulations.pumping.dynamics import Trajectories
 from formulations.pumping.models.base import ScheduleModel
 from formulations.pumping.models.mode_choice import ModeChoice
-from formulations.pumping.models.planes import Planes, feels_levels, fit_planes
+from formulations.pumping.models.planes import Planes, fit_planes
 from formulations.pumping.power_ranges import pump_power_ranges_kw
 from formulations.pumping.problem import Problem
 from formulations.pumping.switching import SwitchingRule
@@ -23,7 +23,6 @@ class MilpModel(ScheduleModel):
     def __init__(self, problem: Problem, planes: list[Planes] | None = None) -> None:
         super().__init__(problem, "pump schedule on planes")
         model, zones = self.model, list(enumerate(problem.zones))
-        self.level_free = not any(feels_levels(problem, z) for z, _ in zones)
         self.choice = choice = ModeChoice(model, self, dict(enumerate(planes or fit_planes(problem))))
         pool_of = {
             problem.case.switches[s].id: p for p, pool in enumerate(problem.pools) for s in pool.switches

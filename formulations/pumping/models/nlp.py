@@ -14,7 +14,8 @@ import pyomo.environ as pyo
 
 from formulations.arrays import Floats
 from formulations.pumping.models.base import TankModel, relation
-from formulations.pumping.models.planes import feels_levels, fit_planes
+from formulations.pumping.models.mode_choice import LEAST_TERM
+from formulations.pumping.models.planes import fit_planes
 from formulations.pumping.problem import Problem
 from formulations.pumping.switching import SwitchingRule
 
@@ -35,12 +36,28 @@ class NlpModel(TankModel):
         def mixed(t: int, z: int, by_mode: Floats) -> Any:
             return sum(float(by_mode[m]) * model.share[t, z, m] for m in modes_at[t, z] if by_mode[m])
 
+        # Mixing the coefficients first leaves only a few small products, so second derivatives stay cheap.
+        varying = [
+            (t, z, j, output)
+            for t, z in modes_at
+            for j, output in np.argwhere(np.abs(surfaces[z].terms[t]).max(axis=0) > LEAST_TERM).tolist()
+            if j
+        ]
+        model.coefficient = pyo.Var(varying, initialize=0)
+
+        @model.Constraint(varying)
+        def coefficients_mix(model: Any, t: int, z: int, j: int, output: int) -> Any:
+            """coefficient = Σ_m share[m] · the coefficient of mode m"""
+            return model.coefficient[t, z, j, output] == mixed(t, z, surfaces[z].terms[t, :, j, output])
+
         def on_surface(t: int, z: int, output: int) -> Any:
-            """Σ_m share[m] · (constant[m] + slopes[m] · fills + fills · curvature[m] · fills)"""
-            fills = [self.fill_before(t, k) for k in problem.zones[z].tanks] * feels_levels(problem, z)
-            monomials = [1, *fills, *map(prod, combinations_with_replacement(fills, 2))]
-            return sum(
-                mixed(t, z, surfaces[z].terms[t, :, j, output]) * term for j, term in enumerate(monomials)
+            """constant + Σ coefficient · (each fill, and each product of two)"""
+            fills = [self.fill_before(t, k) for k in problem.zones[z].tanks]
+            monomials = enumerate([*fills, *map(prod, combinations_with_replacement(fills, 2))], 1)
+            return mixed(t, z, surfaces[z].terms[t, :, 0, output]) + sum(
+                model.coefficient[t, z, j, output] * term
+                for j, term in monomials
+                if (t, z, j, output) in model.coefficient
             )
 
         @model.Constraint(list(modes_at))

@@ -34,6 +34,10 @@ def feels_levels(problem: Problem, z: int) -> bool:
     )
 
 
+def is_level_free(problem: Problem) -> bool:
+    return not any(feels_levels(problem, z) for z in range(len(problem.zones)))
+
+
 def starting_fills(problem: Problem) -> Floats:
     """By (least or most, step, tank): the fills that a step may begin with."""
     limits = fills_of(problem, np.array([problem.low_m3, problem.high_m3]))
