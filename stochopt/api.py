@@ -90,12 +90,13 @@ def check(
     case: Case,
     schedule: pd.DataFrame | str | PathLike[str],
     *,
+    encoding: str | None = None,
     progress: Progress | None = None,
     **inputs: Unpack[Inputs],
 ) -> Plan:
     """The cost, levels, broken limits and reliability of any schedule, given as a table or a file."""
     began_s, task = clock_s(), prepare(case, **inputs)
-    settings, boundaries_s, notes = read_schedule(schedule, task.problem.case)
+    settings, boundaries_s, notes = read_schedule(schedule, task.problem.case, encoding)
     problem, budget = task.problem.retimed(boundaries_s), Budget(progress=progress or (lambda _: None))
     with watched(budget):
         run, planner = replay(problem, settings), task.planner(budget, problem)

@@ -200,3 +200,10 @@ def test_the_bound_knows_of_start_limits_and_start_costs():
     dear = case.changed(pumps=[pump.changed(cost_per_start=100) for pump in case.pumps])
     for limited in (case.with_max_starts(1), dear):
         assert stochopt.solve(limited, risk="none", time_limit_s=300).status == "optimal"
+
+
+def test_a_schedule_file_may_have_units_a_total_and_decimal_commas(tmp_path):
+    (tmp_path / "s.csv").write_text("time;P\n;speed\n00:00;0,8\n01:00;off\nTotal;0,8\n")
+    plan = stochopt.check(lift(steps=2), tmp_path / "s.csv")
+    assert plan.schedule["P"].tolist() == [0.8, 0]
+    assert plan.notes[-1].endswith("were left out: 2, 5.")

@@ -111,5 +111,5 @@ def check(
     from stochopt import api
 
     with progress_display() as progress:
-        plan = api.check(case, schedule, progress=progress, **flags.arguments(case))
+        plan = api.check(case, schedule, encoding=flags.encoding, progress=progress, **flags.arguments(case))
     _deliver(plan, out, as_json)

@@ -4,6 +4,7 @@ Rows with times between the case's steps are switches off the grid.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from formulations.errors import InputError
 from formulations.pumping.case import Case
 from formulations.pumping.links import SETTING_DECIMALS, Link, Pump
 from formulations.timeline import DAY_S, Horizon, seconds_of_day
-from stochopt.io.numbers import read_numbers
+from stochopt.io.numbers import is_number, read_numbers
 from stochopt.io.tables import Cells, folded, read_cells, spreadsheet_safe
 from stochopt.io.times import CLOCK, clock_seconds, is_moment, read_times
 
@@ -105,6 +106,28 @@ def _settings(table: Cells, cells: list[str], lines: list[int], link: Link, clos
     return values
 
 
+def _without_other_rows(table: Cells, top: int) -> Cells:
+    """Leave out a row of units below the header, and totals or a footer below the last step."""
+    rows, first, end = table.rows, top + 1, len(table.rows)
+
+    def has_time(row: list[str]) -> bool:
+        return any(is_moment(cell) or (":" in cell and CLOCK.fullmatch(cell)) for cell in row)
+
+    def has_setting(row: list[str]) -> bool:
+        return any(cell.casefold() in _WORDS or is_number(cell) for cell in row)
+
+    is_step = has_time if any(map(has_time, rows[first : first + 2])) else has_setting
+    first += first < end and not has_setting(rows[first]) and not has_time(rows[first])
+    while end > max(first, len(rows) - 3) and not is_step(rows[end - 1]):
+        end -= 1
+    kept = [*range(top + 1), *range(first, end)]
+    left_out = ", ".join(str(table.lines[k]) for k in (*range(top + 1, first), *range(end, len(rows))))
+    notes = table.notes + [
+        f"These lines of the schedule hold no step, and were left out: {left_out}."
+    ] * bool(left_out)
+    return replace(table, rows=[rows[k] for k in kept], lines=[table.lines[k] for k in kept], notes=notes)
+
+
 def _schedule(table: Cells, case: Case) -> Schedule:
     ids, path = [link.id for link in case.switches], table.path
     closable = len(case.pumps) + len(case.gates)
@@ -112,6 +135,7 @@ def _schedule(table: Cells, case: Case) -> Schedule:
         range(min(len(table.rows), 50)),
         key=lambda k: sum(bool(_columns_named(table.rows[k], name)) for name in ids),
     )
+    table = _without_other_rows(table, top)
     header, lines = table.rows[top], table.lines[top + 1 :]
     columns, notes = {}, list(table.notes)
     for index, name in enumerate(ids):
@@ -162,11 +186,13 @@ def _schedule(table: Cells, case: Case) -> Schedule:
     return Schedule(settings, boundaries_s, notes)
 
 
-def read_schedule(source: pd.DataFrame | str | PathLike[str], case: Case) -> Schedule:
+def read_schedule(
+    source: pd.DataFrame | str | PathLike[str], case: Case, encoding: str | None = None
+) -> Schedule:
     return (
         _from_frame(source, case)
         if isinstance(source, pd.DataFrame)
-        else _schedule(read_cells(Path(source)), case)
+        else _schedule(read_cells(Path(source), encoding), case)
     )
 
 

@@ -147,9 +147,9 @@ def read_sheets(path: Path, sheet: str | None = None, encoding: str | None = Non
     return sheets
 
 
-def read_cells(path: Path) -> Cells:
+def read_cells(path: Path, encoding: str | None = None) -> Cells:
     """Of a workbook, the longest sheet."""
-    sheets = read_sheets(path)
+    sheets = read_sheets(path, encoding=encoding)
     longest = max(sheets, key=lambda cells: len(cells.lines))
     if len(sheets) > 1:
         longest.notes.append(f"{path.name}: read its longest sheet, {longest.sheet}.")

@@ -1,6 +1,7 @@
 """The linear model as a solver: solved once over the whole horizon, then repaired and improved."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from formulations.pumping.features import FEATURES
 from formulations.pumping.models.milp import MilpModel
 from formulations.pumping.models.planes import fit_planes, is_level_free
 from formulations.pumping.problem import Problem
-from stochopt.budget import Budget
+from stochopt.budget import Budget, OutOfBudget
+from stochopt.solvers.bnb.water_values import water_values
 from stochopt.solvers.contract import OPTIMALITY_GAP, Solution, Solver, among_discrete_settings
 from stochopt.solvers.cutting import improve_extremes, pursues_extremes, solve_with_cuts
 from stochopt.solvers.engines.base import engine_named
@@ -27,14 +29,21 @@ def _binaries(problem: Problem) -> int:
     return problem.steps * sum(map(len, problem.modes))
 
 
-def _sparing_schedule(problem: Problem) -> Floats:
-    """Each zone keeps one mode throughout: of those that work at most steps, one with the fewest pumps."""
-    planes = fit_planes(problem, np.tile(problem.initial_m3, (problem.steps, 1)))
-    chosen = [
-        np.lexsort([modes.counts.sum(axis=1), -own.usable.sum(axis=0)])[0]
-        for modes, own in zip(problem.modes, planes, strict=True)
-    ]
-    return problem.schedule_of(np.tile(chosen, (problem.steps, 1)))
+def _priced_schedule(problem: Problem, budget: Budget) -> Floats:
+    """Each zone's cheapest modes at the value of water. Under switching rules, one mode throughout."""
+    middle_m3, value = (problem.low_m3 + problem.high_m3) / 2, water_values(problem, budget).per_m3
+    chosen = []
+    for zone, planes in zip(problem.zones, fit_planes(problem, middle_m3), strict=True):
+        outputs = planes.terms[:, :, 0] + planes.terms[:, :, 1:].sum(axis=2) / 2
+        prices = np.hstack([-value[:, zone.tanks] * problem.step_s[:, None], problem.cost_per_kw])
+        cost = np.einsum("tmo,to->tm", outputs, prices)
+        cost[~planes.usable] = problem.steps * (2 * np.abs(cost).max() + 1)
+        chosen.append(
+            np.full(problem.steps, cost.sum(axis=0).argmin())
+            if problem.switching_rules
+            else cost.argmin(axis=1)
+        )
+    return problem.schedule_of(np.transpose(chosen))
 
 
 class Milp(Solver):
@@ -61,7 +70,8 @@ class Milp(Solver):
             ):
                 return
         if incumbent.nearest is None:
-            incumbent.offer(_sparing_schedule(problem))
+            with suppress(OutOfBudget):
+                incumbent.offer(_priced_schedule(problem, budget))
 
     def _search(self, problem: Problem, incumbent: Incumbent, budget: Budget) -> float:
         """Returns the bound of the whole model."""

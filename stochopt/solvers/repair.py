@@ -90,7 +90,7 @@ def repair(incumbent: Incumbent, engine: Engine, budget: Budget, enough: float) 
         if engine.run(stated.model, turn, GAP, warm=True, listener=hear).objective is not None:
             hear()
         if incumbent.nearest is not present:
-            failures = 0
+            failures, bits = 0, bits * (1.3 if turn.left_s > ROUND_S / 2 else 1)
         elif not turn.spent and len(refused) == known and all(modes.all() for modes in wanted):
             return
         else:
