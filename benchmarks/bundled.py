@@ -56,7 +56,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         results["sewage first run"] = _command("sewage-station", NUMBA_CACHE_DIR=folder)
         results["sewage with --out"] = _command("sewage-station", "--out", folder)
-    for name in ("bnb", "published", "milp"):
+    for name in ("bnb", "published"):
         results[f"sewage {name}"] = _command("sewage-station", "--solver", name)
     for days in ("1", "7"):
         for name in ("bnb", "published"):

@@ -72,14 +72,15 @@ def _cases() -> Iterator[tuple[str, Case]]:
     yield "outages", _case({"out_of_service": [{"start": "00:00", "end": "01:00"}]})
 
 
-def _problem(case: Case) -> Problem:
+def _problem(name: str) -> Problem:
+    case = dict(_cases())[name]
     return Problem(case).with_margins(np.full((2, case.horizon.steps, 1), MARGIN_M3))
 
 
 @cache
-def _least_cost(case: Case) -> float:
+def _least_cost(name: str) -> float:
     """Over every schedule of the discrete settings."""
-    problem = _problem(case)
+    problem = _problem(name)
     switches = zip(problem.case.switches, problem.network.closable, strict=True)
     rows = list(
         itertools.product(*([0.0] * int(closable) + [*link.discrete_settings] for link, closable in switches))
@@ -88,8 +89,9 @@ def _least_cost(case: Case) -> float:
     return min((run.cost for run in runs if run.acceptable), default=math.inf)
 
 
-def _breaches(solver: Solver, problem: Problem, time_limit_s: float) -> Iterator[str]:
-    least, limits_m3 = _least_cost(problem.case), np.array([problem.low_m3, problem.high_m3])
+def _breaches(solver: Solver, name: str, time_limit_s: float) -> Iterator[str]:
+    problem = _problem(name)
+    least, limits_m3 = _least_cost(name), np.array([problem.low_m3, problem.high_m3])
     solution = solver.solve(problem, Budget(clock_s() + time_limit_s))
     if not np.array_equal(limits_m3, [problem.low_m3, problem.high_m3]):
         yield "it changed the problem"
@@ -115,11 +117,10 @@ def check_solver(solver: Solver | str, time_limit_s: float = 10.0) -> list[str]:
         for name in set(solver.features) - FEATURES
     ]
     taken = []
-    for name, case in _cases():
-        problem = _problem(case)
-        if refusal(solver, problem) is None:
+    for name, _ in _cases():
+        if refusal(solver, _problem(name)) is None:
             taken.append(name)
-            faults += [f"with {name}, {fault}" for fault in _breaches(solver, problem, time_limit_s)]
+            faults += [f"with {name}, {fault}" for fault in _breaches(solver, name, time_limit_s)]
     if faults or not taken:
         raise AssertionError("the solver breaks its contract: " + ("; ".join(faults) or "it takes no case"))
     return taken
