@@ -1,0 +1,90 @@
+"""What a forecaster is shown: a series up to the origin, and the calendar and weather around it."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from datetime import date
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from forecasting.forecast import Floats
+
+Ints = NDArray[np.int64]
+DAY_S = 86_400
+SATURDAY, SUNDAY = 5, 6
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """The place of each step in the local day and week."""
+
+    step_s: int
+    day: Ints
+    """Local days since 1970-01-01."""
+    slot: Ints
+    """The step of the day, by the local clock."""
+    holiday: NDArray[np.bool_]
+
+    @classmethod
+    def of(cls, local_times: NDArray[np.datetime64], step_s: int, holidays: Collection[date] = ()) -> Self:
+        day, second = np.divmod(local_times.astype("datetime64[s]").astype(np.int64), DAY_S)
+        free_days = np.array(list(holidays), "datetime64[D]").astype(np.int64)
+        return cls(step_s, day, second // step_s, np.isin(day, free_days))
+
+    def __getitem__(self, steps: slice) -> Self:
+        return replace(self, day=self.day[steps], slot=self.slot[steps], holiday=self.holiday[steps])
+
+    @property
+    def steps_a_day(self) -> int:
+        return -(-DAY_S // self.step_s)
+
+    @property
+    def weekday(self) -> Ints:
+        """Monday is 0."""
+        return (self.day + 3) % 7
+
+    @property
+    def acts_as(self) -> Ints:
+        """The weekday, but a holiday counts as a Sunday."""
+        return np.where(self.holiday, SUNDAY, self.weekday)
+
+    @property
+    def kind(self) -> Ints:
+        """0 on working days, 1 on Saturdays, 2 on Sundays and holidays."""
+        return np.maximum(self.acts_as - SATURDAY + 1, 0)
+
+
+@dataclass(frozen=True)
+class Weather:
+    """A row a step and a column a quantity, with NaN for gaps."""
+
+    rain: Floats
+    """Depth or intensity; a column a gauge, and perhaps none."""
+    other: Floats
+    known_ahead: bool = False
+    """Whether the rows from the origin on may be read, as a weather forecast."""
+
+    def __getitem__(self, steps: slice) -> Self:
+        return replace(self, rain=self.rain[steps], other=self.other[steps])
+
+
+@dataclass(frozen=True)
+class Past:
+    values: Floats
+    """One value a step up to the origin, with NaN for gaps."""
+    calendar: Calendar
+    """For those steps and the ones to be forecast."""
+    weather: Weather | None = None
+
+    def before(self, origin: int, steps: int) -> Self:
+        """What was known at an earlier origin, for a forecast of `steps`."""
+        weather = self.weather and self.weather[: origin + steps * self.weather.known_ahead]
+        return type(self)(self.values[:origin], self.calendar[: origin + steps], weather)
+
+    def since(self, first: int) -> Self:
+        return type(self)(self.values[first:], self.calendar[first:], self.weather and self.weather[first:])
+
+    def days_ago(self, days: float) -> int:
+        """The step that long before the origin, or the first."""
+        return max(self.values.size - round(days * self.calendar.steps_a_day), 0)
