@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from forecasting.forecast import Floats
 Ints = NDArray[np.int64]
 DAY_S = 86_400
 SATURDAY, SUNDAY = 5, 6
+KIND_OF_WEEKDAY = np.array([0, 0, 0, 0, 0, 1, 2])
 
 
 @dataclass(frozen=True)
@@ -39,20 +41,23 @@ class Calendar:
     def steps_a_day(self) -> int:
         return -(-DAY_S // self.step_s)
 
-    @property
+    def steps_in(self, hours: float) -> float:
+        return hours * 3600 / self.step_s
+
+    @cached_property
     def weekday(self) -> Ints:
         """Monday is 0."""
         return (self.day + 3) % 7
 
-    @property
+    @cached_property
     def acts_as(self) -> Ints:
         """The weekday, but a holiday counts as a Sunday."""
         return np.where(self.holiday, SUNDAY, self.weekday)
 
-    @property
+    @cached_property
     def kind(self) -> Ints:
         """0 on working days, 1 on Saturdays, 2 on Sundays and holidays."""
-        return np.maximum(self.acts_as - SATURDAY + 1, 0)
+        return KIND_OF_WEEKDAY[self.acts_as]
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from forecasting import EnsembleForecast, Forecast, ForecastError, GaussianForecast, profile_forecast
-from forecasting.profile import MOST_PAST_DAYS, PROFILE_DAYS
+from forecasting.profile_old import MOST_PAST_DAYS, PROFILE_DAYS
 from formulations.arrays import Floats
 from formulations.errors import InputError
 from formulations.pumping.case import Case
