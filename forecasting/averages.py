@@ -1,5 +1,6 @@
 """Running averages that skip gaps. Each entry depends on earlier values alone."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -34,6 +35,11 @@ def delayed(values: Floats, first: float = 0.0) -> Floats:
     return np.concatenate([[first], values])
 
 
+def recent_means(values: Floats, calendar: Calendar, half_lives_h: Iterable[float]) -> list[Floats]:
+    """For each half-life, the discounted mean before each origin."""
+    return [delayed(discounted_means(values, calendar.steps_in(hours))) for hours in half_lives_h]
+
+
 def _by_day(values: Floats, calendar: Calendar, by: Grouping) -> tuple[Floats, Ints]:
     """The values by (day, group, slot), after one empty day, and each step's group."""
     groups = {"any": 1, "kind": 3, "weekday": 7}[by]
@@ -56,11 +62,12 @@ class Profile:
     calendar: Calendar
     group: Ints
 
-    def __call__(self, origins: Ints, targets: Ints, group: int | None = None) -> Floats:
-        """The values for the target steps as they were known at the origins, or those for another group."""
+    def __call__(self, origins: Ints, targets: Ints, group: int | None = None, shift: int = 0) -> Floats:
+        """The values for the target steps as known at the origins; or for another group, or a later slot."""
         day, slot = self.calendar.day, self.calendar.slot
-        last_day = day[origins] - day[0] + (slot[targets] < slot[origins])
-        return self.table[last_day, self.group[targets] if group is None else group, slot[targets]]
+        wanted = (slot[targets] + shift) % self.calendar.steps_a_day if shift else slot[targets]
+        last_day = day[origins] - day[0] + (wanted < slot[origins])
+        return self.table[last_day, self.group[targets] if group is None else group, wanted]
 
     def errors(self, values: Floats) -> Floats:
         """Each value less the profile just before it."""

@@ -62,9 +62,8 @@ class _FilteredErrors(BatchForecaster):
         if size <= 1e-9 * np.nanmax(np.abs(past.values)):  # an exact profile leaves nothing to model
             self.ar = self.ma = np.array([1.0, 0.0])
             return self
-        with warnings.catch_warnings():
-            # The optimiser's doubts are settled by the trial forecasts, which set the weight and error bars.
-            warnings.simplefilter("ignore")
+        # The optimiser's doubts are settled by the trial forecasts, which set the weight and error bars.
+        with warnings.catch_warnings(record=True, action="ignore"):  # importing statsmodels adds filters
             try:
                 self.ar, self.ma = self.estimate(errors[measured[0] : measured[-1] + 1] / size, steps_a_day)
             except (ValueError, np.linalg.LinAlgError) as error:
@@ -87,7 +86,7 @@ class ArmaErrors(_FilteredErrors):
         from statsmodels.tsa.arima.model import ARIMA
 
         model = ARIMA(errors, order=ARMA_ORDER, trend="n", concentrate_scale=True)
-        ar_1, ar_2, ma_1 = model.fit(start_params=[1.3, -0.33, -0.7], return_params=True)
+        ar_1, ar_2, ma_1 = model.fit(start_params=[1.3, -0.33, -0.7], method_kwargs={"maxiter": 12, "pgtol": 1e-3}, return_params=True)
         return np.array([1, -ar_1, -ar_2]), np.array([1, ma_1])
 
 

@@ -26,21 +26,24 @@ MEMORY_DAYS = 168  # what running averages need before they have forgotten their
 MOST_ORIGINS = 3_000
 RIDGE = 30.0  # in observations: a coefficient is halved when this few support it
 HUBER_MEDIANS = 1.5
+HUBER_ROUNDS = 5
 
 
 def robust_ridge(design: Floats, observed: Floats, ridge: Floats | float, huber_medians: float) -> Floats:
     """Ridge regression on columns of unit size. Residuals beyond some median ones count linearly (Huber)."""
     if not observed.size:
         return np.zeros(design.shape[1])
-    size = np.sqrt((design**2).mean(axis=0))
+    gram = design.T @ design
+    size = np.sqrt(np.diag(gram) / observed.size)
     size[size <= 1e-9 * size.max()] = np.inf  # rounding noise must not be blown up into a regressor
-    design, weights = design / size, np.ones(observed.size)
-    for _ in range(3):
-        weighted = design.T * (weights / weights.mean())
-        coefficients = np.linalg.solve(weighted @ design + ridge * np.eye(size.size), weighted @ observed)
-        residuals = np.abs(observed - design @ coefficients) + 1e-12
-        weights = np.minimum(1, huber_medians * np.median(residuals) / residuals)
-    return np.asarray(coefficients / size)
+    sizes = np.outer(size, size)
+    inverse = np.linalg.inv(gram / sizes + ridge * np.eye(size.size)) / sizes
+    coefficients: Floats = inverse @ (observed @ design)
+    for _ in range(HUBER_ROUNDS):  # with the residuals clipped, so that one inverse serves every round
+        fitted = design @ coefficients
+        limit = huber_medians * np.median(np.abs(observed - fitted))
+        coefficients = inverse @ ((fitted + np.clip(observed - fitted, -limit, limit)) @ design)
+    return coefficients
 
 
 def doubling_leads(steps: int) -> Ints:

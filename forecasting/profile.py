@@ -6,7 +6,7 @@
 Medians ignore bursts and meter faults, which the other models only damp.
 """
 
-from forecasting.averages import daily_profile, delayed, discounted_means, median_profile
+from forecasting.averages import daily_profile, median_profile, recent_means
 from forecasting.direct import DirectForecaster, Terms
 from forecasting.forecast import Floats
 from forecasting.past import Ints, Past
@@ -25,11 +25,7 @@ class SeasonalProfile(DirectForecaster):
         by_kind = median_profile(values, calendar, "kind", DAYS_OF_A_KIND, any_day)
         by_weekday = median_profile(values, calendar, "weekday", WEEKS, any_day)
         errors = [by_kind.errors(values), by_weekday.errors(values)]
-        recent = [
-            delayed(discounted_means(error, calendar.steps_in(hours)))
-            for error in errors
-            for hours in ERROR_HALF_LIVES_H
-        ]
+        recent = [mean for error in errors for mean in recent_means(error, calendar, ERROR_HALF_LIVES_H)]
 
         def terms(origins: Ints, targets: Ints) -> tuple[Floats, list[Floats]]:
             baseline = by_kind(origins, targets)

@@ -1,7 +1,7 @@
 """A direct regression on recent errors, holidays and the weather.
 
 The baseline is a seasonal profile. The regressors say how the series has lately departed from it: in
-level, over half-lives from minutes to weeks, and in shape, by time of day, kind of day and weekday.
+level, over half-lives from minutes to weeks; in amplitude; and in shape, by time of day, kind of day and weekday.
 On holidays they also offer the profiles of other kinds of day. Given a weather forecast, the weather's
 effect is taken out of the past and put into the future; without one, only its recent values are used.
 """
@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from forecasting.averages import Grouping, delayed, discounted_means, mean_profile, seasonal_profile
+from forecasting.averages import Grouping, delayed, discounted_means, mean_profile, recent_means, seasonal_profile
 from forecasting.direct import FITTED_DAYS, DirectForecaster, Terms
 from forecasting.forecast import Floats
 from forecasting.past import KIND_OF_WEEKDAY, SATURDAY, Calendar, Ints, Past
@@ -18,44 +18,66 @@ from forecasting.weather import WeatherEffect
 
 PROFILE_HALF_LIFE_DAYS = 21
 LEVEL_HALF_LIVES_H = (2, 8, 24, 96, 500)
+CLIPPED_LEVEL_HALF_LIVES_H = (0.3, 6, 48)
+AMPLITUDE_HALF_LIVES_H = (12, 72)
 SHAPE_HALF_LIVES_DAYS: dict[Grouping, tuple[int, int]] = {"any": (1, 5), "kind": (4, 20), "weekday": (14, 90)}
 EFFECT_HALF_LIVES_H = (0.3, 12, 96)
 SPIKE_MEAN_ERRORS = 6.0
 
 
+def _usual_size(errors: Floats, calendar: Calendar) -> Floats:
+    return delayed(discounted_means(np.abs(errors), 14 * calendar.steps_a_day))[:-1]
+
+
 def _without_spikes(values: Floats, calendar: Calendar) -> Floats:
     """Clip what jumps far from the profile and the last hours' level, so that one burst leaves no long echo."""
     errors = seasonal_profile(values, calendar, PROFILE_HALF_LIFE_DAYS).errors(values)
-    jumps = errors - delayed(discounted_means(errors, calendar.steps_in(12)))[:-1]
-    usual = delayed(discounted_means(np.abs(errors), 14 * calendar.steps_a_day))[:-1]
-    excess = jumps - np.clip(jumps, -SPIKE_MEAN_ERRORS * usual, SPIKE_MEAN_ERRORS * usual)
+    jumps = errors - recent_means(errors, calendar, [12])[0][:-1]
+    limit = SPIKE_MEAN_ERRORS * _usual_size(errors, calendar)
     settled = np.isfinite(errors).cumsum() > 7 * calendar.steps_a_day
-    return values - np.where(settled, np.nan_to_num(excess), 0.0)
+    return values - np.where(settled, np.nan_to_num(jumps - np.clip(jumps, -limit, limit)), 0.0)
+
+
+def _amplitudes(errors: Floats, swing: Floats, calendar: Calendar) -> list[Floats]:
+    """By origin, the share by which the daily swing has lately exceeded the profile's."""
+    products = recent_means(errors * swing, calendar, AMPLITUDE_HALF_LIVES_H)
+    squares = recent_means(swing**2 + errors**2, calendar, AMPLITUDE_HALF_LIVES_H)  # keeps the share bounded
+    return [product / (square + 1e-12) for product, square in zip(products, squares, strict=True)]
 
 
 def _own_terms(values: Floats, calendar: Calendar) -> Terms:
     calm = _without_spikes(values, calendar)
     profile = seasonal_profile(calm, calendar, PROFILE_HALF_LIFE_DAYS)
     errors = profile.errors(calm)
-    levels = [delayed(discounted_means(errors, calendar.steps_in(hours))) for hours in LEVEL_HALF_LIVES_H]
-    levels.append(delayed(discounted_means(profile.errors(values), 0.3)))  # the last value, unclipped
-    shape_errors = errors - discounted_means(errors, calendar.steps_a_day)
-    shapes = [
-        mean_profile(shape_errors, calendar, by, days)
-        for by, half_lives in SHAPE_HALF_LIVES_DAYS.items()
-        for days in half_lives
+
+    usual = _usual_size(errors, calendar)
+    levels = [
+        *recent_means(errors, calendar, LEVEL_HALF_LIVES_H),
+        *recent_means(np.clip(errors, -usual, usual), calendar, CLIPPED_LEVEL_HALF_LIVES_H),
+        delayed(discounted_means(errors + values - calm, 0.3)),  # the last value, spike or not
     ]
+    mean = delayed(discounted_means(calm, PROFILE_HALF_LIFE_DAYS * calendar.steps_a_day))
+    amplitudes = _amplitudes(errors, calm - errors - mean[:-1], calendar)
+    shape_errors = errors - discounted_means(errors, calendar.steps_a_day)
+    shapes = {
+        by: [mean_profile(shape_errors, calendar, by, days) for days in half_lives]
+        for by, half_lives in SHAPE_HALF_LIVES_DAYS.items()
+    }
     by_weekday = mean_profile(
-        calm, calendar, "weekday", 2 * PROFILE_HALF_LIFE_DAYS, profile.table[:, KIND_OF_WEEKDAY]
+        calm, calendar, "weekday", 2 * PROFILE_HALF_LIFE_DAYS, prior=profile.table[:, KIND_OF_WEEKDAY]
     )
     day_off = calendar.holiday & (calendar.weekday < SATURDAY)
 
     def terms(origins: Ints, targets: Ints) -> tuple[Floats, list[Floats]]:
         baseline = profile(origins, targets)
-        regressors = [level[origins] for level in levels] + [shape(origins, targets) for shape in shapes]
-        regressors.append(by_weekday(origins, targets) - baseline)
-        regressors += [day_off[targets] * (profile(origins, targets, kind) - baseline) for kind in (0, 1)]
-        return baseline, regressors
+        return baseline, [
+            *(level[origins] for level in levels),
+            *(amplitude[origins] * (baseline - mean[origins]) for amplitude in amplitudes),
+            *(shape(origins, targets) for pair in shapes.values() for shape in pair),
+            *(shapes["kind"][0](origins, targets, shift=shift) for shift in (-1, 1)),
+            by_weekday(origins, targets) - baseline,
+            *(day_off[targets] * (profile(origins, targets, kind) - baseline) for kind in (0, 1)),
+        ]
 
     return terms
 
@@ -77,7 +99,7 @@ class Regression(DirectForecaster):
         own_terms = _own_terms(values - so_far if weather.known_ahead else values, calendar)
         usual = seasonal_profile(so_far, calendar, PROFILE_HALF_LIFE_DAYS)
         unusual = usual.errors(effect[: values.size])
-        recent = [delayed(discounted_means(unusual, calendar.steps_in(h))) for h in EFFECT_HALF_LIVES_H]
+        recent = recent_means(unusual, calendar, EFFECT_HALF_LIVES_H)
 
         def terms(origins: Ints, targets: Ints) -> tuple[Floats, list[Floats]]:
             baseline, regressors = own_terms(origins, targets)
