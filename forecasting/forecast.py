@@ -61,6 +61,17 @@ class EnsembleForecast(Forecast):
         return self.members[rng.integers(len(self.members), size=count)]
 
 
+class MappedForecast(Forecast):
+    """A linear map of another forecast, such as its means over other steps."""
+
+    def __init__(self, weights: Floats, source: Forecast) -> None:
+        self._weights, self._source, self.gaussian = weights, source, source.gaussian
+        self.mean, self.covariance = weights @ source.mean, weights @ source.covariance @ weights.T
+
+    def paths(self, count: int, rng: np.random.Generator) -> Floats:
+        return self._source.paths(count, rng) @ self._weights.T
+
+
 class JoinedForecast(Forecast):
     """Forecasts that are independent of each other, end to end."""
 

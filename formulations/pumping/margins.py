@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from forecasting.forecast import covariance_factor
+from forecasting.forecast import Forecast, covariance_factor
 from formulations.arrays import Bools, Floats
 from formulations.pumping.dynamics import simulate
 from formulations.pumping.problem import Problem
@@ -41,19 +41,23 @@ def _sensitivities(problem: Problem, uncertainty: Uncertainty, on: Bools) -> Flo
     return np.asarray((volume_m3[1:] - volume_m3[0]) / nudge[:, None])
 
 
-class VolumeErrors:
+class LinearErrors:
+    """e = by_flowᵀ (flows - mean) + by_parameterᵀ z, with a column a (step, tank), and its margins."""
+
     def __init__(
-        self, problem: Problem, uncertainty: Uncertainty, on: Bools, rng: np.random.Generator
+        self,
+        flows: Forecast,
+        by_flow: Floats,
+        by_parameter: Floats,
+        rng: np.random.Generator,
+        tanks: int = 1,
+        quantiles: str = "auto",
     ) -> None:
-        self._flows, self._rng = uncertainty.flows, rng
-        self._shape = (2, problem.steps, problem.network.tanks)
-        self._by_flow, self._by_parameter = np.vsplit(
-            _sensitivities(problem, uncertainty, on), [self._flows.mean.size]
-        )
-        variance = ((self._flows.covariance @ self._by_flow) * self._by_flow).sum(axis=0)
-        self.sd_m3: Floats = np.sqrt(np.maximum(variance, 0) + (self._by_parameter**2).sum(axis=0))
-        quantiles = problem.case.risk.quantiles
-        self.normal = quantiles == "normal" or (quantiles == "auto" and self._flows.gaussian)
+        self._flows, self._by_flow, self._by_parameter, self._rng = flows, by_flow, by_parameter, rng
+        self._shape = (2, -1, tanks)
+        variance = ((flows.covariance @ by_flow) * by_flow).sum(axis=0)
+        self.sd_m3: Floats = np.sqrt(np.maximum(variance, 0) + (by_parameter**2).sum(axis=0))
+        self.normal = quantiles == "normal" or (quantiles == "auto" and flows.gaussian)
 
     @cached_property
     def _samples_m3(self) -> Floats:
@@ -94,3 +98,12 @@ class VolumeErrors:
             left_out = enough
         low, high = self._ordered_m3[[left_out, -1 - left_out]]
         return np.asarray(np.maximum([-low, high], 0.0)).reshape(self._shape)
+
+
+class VolumeErrors(LinearErrors):
+    def __init__(
+        self, problem: Problem, uncertainty: Uncertainty, on: Bools, rng: np.random.Generator
+    ) -> None:
+        flows, quantiles = uncertainty.flows, problem.case.risk.quantiles
+        by_flow, by_parameter = np.vsplit(_sensitivities(problem, uncertainty, on), [flows.mean.size])
+        super().__init__(flows, by_flow, by_parameter, rng, problem.network.tanks, quantiles)

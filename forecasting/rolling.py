@@ -1,0 +1,121 @@
+"""Forecasts with error bars from any origin of a history, each from the values before that origin alone.
+
+The same models forecast from the same time of day on each of the last 365 days, with parameters fitted
+before that day. The errors of these trials give the models' weights and the error bars.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from forecasting.calibration import ResampledForecast, standardised
+from forecasting.combination import combination_weights
+from forecasting.contract import Forecaster
+from forecasting.forecast import Floats, Forecast, ForecastError
+from forecasting.past import Ints, Past
+from forecasting.trials import LEAST_FITTED_DAYS, Trials, fitting_origins
+
+TRIAL_DAYS = 365
+LEAST_TRIALS = 7
+ENOUGH_TRIALS = 30
+LEAST_INDEPENDENT_TRIALS = 3.0
+MEASURED_SHARES = (0.75, 0.5, 0.3)  # of a trial's steps: the first that leaves enough trials applies
+RECENT_DAYS = 56
+LEAST_RECENT_DAYS = 2
+LEAST_WORKING_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    forecast: Forecast
+    """The series end to end."""
+    trials: int
+    filled_share: float
+    """The share of the trials' errors that fell in gaps and was interpolated."""
+    weights: list[dict[str, float]]
+    """For each series, each model's mean weight."""
+    left_out: list[dict[str, str]]
+    """For each series, the models that could not take part, and why."""
+
+
+class RollingForecast:
+    """Keep one for repeated forecasts: it refits every few weeks, and remembers its trials."""
+
+    def __init__(self, models: Sequence[Forecaster], series: Sequence[Past], steps: int) -> None:
+        """The series share one calendar, which reaches `steps` past the last origin."""
+        self._series, self._steps, self._calendar = series, steps, series[0].calendar
+        self._trials = [[Trials(model, past, steps) for model in models] for past in series]
+        self._first_origin = max(min(fitting_origins(past), default=past.values.size) for past in series)
+        self._values = np.pad([past.values for past in series], ((0, 0), (0, steps)), constant_values=np.nan)
+
+    def at(self, origin: int) -> Calibrated:
+        steps, calendar = self._steps, self._calendar
+        recent = self._values[:, max(origin - RECENT_DAYS * calendar.steps_a_day, 0) : origin]
+        if np.isfinite(recent).sum(axis=1).min() < LEAST_RECENT_DAYS * calendar.steps_a_day:
+            raise ForecastError(
+                f"the {RECENT_DAYS} days before the start hold less than {LEAST_RECENT_DAYS} days of data"
+            )
+        window = np.arange(max(origin - TRIAL_DAYS * calendar.steps_a_day, self._first_origin), origin)
+        origins = window[calendar.slot[window] == calendar.slot[origin]]
+        targets = origins[:, None] + np.arange(steps)
+        actual = np.where(targets < origin, self._values[:, targets], np.nan)
+        measured_share = np.isfinite(actual).mean(axis=2).min(axis=0) * (origins + steps <= origin)
+        self._usable(measured_share)  # before any model is fitted in vain
+
+        combined = [
+            _combined(trials, np.r_[origins, origin], values, calendar.step_s)
+            for trials, values in zip(self._trials, actual, strict=True)
+        ]
+        forecasts = np.array([rows for rows, _, _ in combined])
+        made = np.isfinite(forecasts).all(axis=(0, 2))
+        forecasts, errors = forecasts[:, made], (actual - forecasts[:, :-1])[:, made[:-1]]
+        used = self._usable(measured_share[made[:-1]])
+        # Trials longer than a day overlap, and so repeat each other.
+        independent = max(used.size * min(calendar.steps_a_day / steps, 1), LEAST_INDEPENDENT_TRIALS)
+        parts = [
+            standardised(rows, error, used, independent, calendar.steps_a_day)
+            for rows, error in zip(forecasts, errors, strict=True)
+        ]
+        # A flow that has never reversed is not forecast to.
+        floors = [-np.inf if (values[:origin] < 0).any() else 0.0 for values in self._values]
+        return Calibrated(
+            ResampledForecast(parts, floors, independent),
+            trials=used.size,
+            filled_share=float(np.isnan(errors[:, used]).mean()),
+            weights=[weights for _, weights, _ in combined],
+            left_out=[left_out for _, _, left_out in combined],
+        )
+
+    def _usable(self, measured_share: Floats) -> Ints:
+        for least in MEASURED_SHARES:
+            if (used := np.flatnonzero(measured_share >= least)).size >= ENOUGH_TRIALS:
+                break
+        if used.size < LEAST_TRIALS:
+            needed = LEAST_FITTED_DAYS + LEAST_TRIALS + self._steps // self._calendar.steps_a_day + 1
+            raise ForecastError(
+                f"only {used.size} past days allow a trial forecast, and error bars need {LEAST_TRIALS}; "
+                f"give at least {needed} days of history without long gaps"
+            )
+        return used
+
+
+def _combined(
+    models: list[Trials], origins: Ints, actual: Floats, step_s: int
+) -> tuple[Floats, dict[str, float], dict[str, str]]:
+    """The combined forecast from each origin, the models' mean weights, and the models left out."""
+    working, left_out = {}, {}
+    for model in models:
+        rows = model.forecasts(origins)
+        made = np.isfinite(rows).all(axis=1)
+        if made[-1] and made[:-1].sum() >= max(LEAST_WORKING_SHARE * len(actual), LEAST_TRIALS):
+            working[model.name] = np.where(made[:, None], rows, np.nan)
+        else:
+            left_out[model.name] = model.failure
+    if not working:
+        raise ForecastError("; ".join(f"the model {name} failed: {why}" for name, why in left_out.items()))
+    forecasts = np.array(list(working.values()))
+    errors = actual - forecasts[:, :-1]
+    weights = combination_weights(np.where(np.isfinite(errors).all(axis=0), errors, np.nan), step_s)
+    mean_weights = dict(zip(working, weights.mean(axis=1).tolist(), strict=True))
+    return np.einsum("mth,mh->th", forecasts, weights), mean_weights, left_out
