@@ -97,7 +97,9 @@ def seasonal_profile(values: Floats, calendar: Calendar, half_life_days: float) 
     return mean_profile(values, calendar, "kind", half_life_days, prior=any_day)
 
 
-def median_profile(values: Floats, calendar: Calendar, by: Grouping, days: int, otherwise: Profile) -> Profile:
+def median_profile(
+    values: Floats, calendar: Calendar, by: Grouping, days: int, otherwise: Profile
+) -> Profile:
     """Medians over the last few days of each group that have any values."""
     table, group = _by_day(values, calendar, by)
     for by_day in table.transpose(1, 0, 2):

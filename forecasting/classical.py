@@ -86,7 +86,9 @@ class ArmaErrors(_FilteredErrors):
         from statsmodels.tsa.arima.model import ARIMA
 
         model = ARIMA(errors, order=ARMA_ORDER, trend="n", concentrate_scale=True)
-        ar_1, ar_2, ma_1 = model.fit(start_params=[1.3, -0.33, -0.7], method_kwargs={"maxiter": 12, "pgtol": 1e-3}, return_params=True)
+        ar_1, ar_2, ma_1 = model.fit(
+            start_params=[1.3, -0.33, -0.7], method_kwargs={"maxiter": 12, "pgtol": 1e-3}, return_params=True
+        )
         return np.array([1, -ar_1, -ar_2]), np.array([1, ma_1])
 
 

@@ -10,7 +10,14 @@ from typing import Self
 
 import numpy as np
 
-from forecasting.averages import Grouping, delayed, discounted_means, mean_profile, recent_means, seasonal_profile
+from forecasting.averages import (
+    Grouping,
+    delayed,
+    discounted_means,
+    mean_profile,
+    recent_means,
+    seasonal_profile,
+)
 from forecasting.direct import FITTED_DAYS, DirectForecaster, Terms
 from forecasting.forecast import Floats
 from forecasting.past import KIND_OF_WEEKDAY, SATURDAY, Calendar, Ints, Past

@@ -64,5 +64,7 @@ class Trials:
             self.failure = str(error)
             return np.full(shape, np.nan)
         if rows.shape != shape:
-            raise ForecastError(f"the model {self.name} should give {self._steps} values, not {rows.shape[1:]}")
+            raise ForecastError(
+                f"the model {self.name} should give {self._steps} values, not {rows.shape[1:]}"
+            )
         return rows

@@ -37,7 +37,9 @@ class WeatherEffect:
         self._centre = _mean(weather.other)
         self._spread = np.maximum(np.sqrt(_mean((weather.other - self._centre) ** 2)), 1e-9)
         errors = seasonal_profile(values, calendar, 1.5 * SEASON_HALF_LIFE_DAYS).errors(values)
-        rows = np.flatnonzero(np.isfinite(errors) & np.isfinite(np.hstack([weather.rain, weather.other])).any(1))
+        rows = np.flatnonzero(
+            np.isfinite(errors) & np.isfinite(np.hstack([weather.rain, weather.other])).any(1)
+        )
         rows = rows[:: -(rows.size // MOST_ROWS + 1)]
         runoff, habits = (
             (x - discounted_means(x, SEASON_HALF_LIFE_DAYS * calendar.steps_a_day))[rows]

@@ -1,9 +1,7 @@
 """The flags that say which case to work on and with what data. Several commands share them."""
 
 import functools
-import inspect
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,6 +10,7 @@ import typer
 from typer import Option
 
 from formulations.errors import InputError
+from stochopt.cli.history_flags import SETTINGS, HistoryFlags, flag, with_flags
 
 if TYPE_CHECKING:
     from formulations.pumping.case import Case
@@ -35,7 +34,7 @@ class Quantiles(StrEnum):
 
 
 @dataclass(frozen=True)
-class CaseFlags:
+class CaseFlags(HistoryFlags):
     case: Annotated[str, typer.Argument(metavar="CASE", help="A bundled name or a .toml file.")]
     alpha: Annotated[
         float | None, Option(help="The probability that levels must keep their limits (0.97).")
@@ -49,6 +48,9 @@ class CaseFlags:
     history: Annotated[
         Path | None, Option(metavar="FILE", help="Measured inflow or demand to forecast from.")
     ] = None
+    forecast: Annotated[
+        Path | None, Option(metavar="FILE", help="A forecast made elsewhere, in place of --history.")
+    ] = None
     column: Annotated[
         list[str] | None,
         Option(metavar="[FLOW=]NAME", help="The history's column; repeat it for several flows."),
@@ -59,21 +61,8 @@ class CaseFlags:
     )
     price_column: Annotated[str | None, Option(metavar="NAME", help="The column of prices.")] = None
     price_unit: Annotated[str | None, Option(metavar="UNIT", help="What a price is for: kWh or MWh.")] = None
-    zone: Annotated[
-        str | None, Option(metavar="LABEL", help="The history's rows, if it has several series.")
-    ] = None
     price_zone: Annotated[str | None, Option(metavar="LABEL", help="The rows of prices, such as DK1.")] = None
-    sheet: Annotated[str | None, Option(metavar="NAME", help="The history's sheet.")] = None
     price_sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet of prices.")] = None
-    encoding: Annotated[str | None, Option(metavar="NAME", help="The files' code page, such as cp1250.")] = (
-        None
-    )
-    decimal: Annotated[
-        str | None, Option(metavar=".|,", help="The files' decimal mark, if it is unclear.")
-    ] = None
-    day_first: Annotated[
-        bool | None, Option("--day-first/--month-first", help="The files' dates, if unclear.")
-    ] = None
     start: Annotated[str | None, Option(metavar="TIME", help="When the plan begins: 2024-06-12T06:00.")] = (
         None
     )
@@ -107,21 +96,17 @@ class CaseFlags:
 
     def arguments(self, case: "Case") -> dict[str, Any]:
         """The keyword arguments that `solve` and `check` share."""
-        from stochopt.io.series import read_flows, read_prices
+        from stochopt.io.series import read_prices
 
-        for file, needy in (
-            ("history", ("column", "flow_unit", "zone", "sheet")),
-            ("prices", ("price_column", "price_unit", "price_zone", "price_sheet")),
+        for needed, needy in (
+            (("history", "forecast"), ("column", "flow_unit", "zone", "sheet")),
+            (("history",), SETTINGS),
+            (("prices",), ("price_column", "price_unit", "price_zone", "price_sheet")),
         ):
-            for flag in needy:
-                if getattr(self, flag) and not getattr(self, file):
-                    raise InputError(f"--{flag.replace('_', '-')} needs --{file} FILE")
-        reading: dict[str, Any] = {
-            "timezone": case.horizon.timezone,
-            "encoding": self.encoding,
-            "decimal": self.decimal,
-            "day_first": self.day_first,
-        }
+            for name in needy:
+                if getattr(self, name) and not any(getattr(self, file) for file in needed):
+                    raise InputError(f"{flag(name)} needs {flag(needed[0])} FILE")
+        reading = self.reading(case.horizon.timezone)
         arguments: dict[str, Any] = {"alpha": self.alpha, "risk": self.risk and self.risk.value}
         if self.prices:
             arguments["prices"] = read_prices(
@@ -132,22 +117,41 @@ class CaseFlags:
                 sheet=self.price_sheet,
                 **reading,
             )
-        if self.history:
-            read = functools.partial(
-                read_flows, self.history, unit=self.flow_unit, zone=self.zone, sheet=self.sheet, **reading
-            )
-            named = [text.partition("=") for text in self.column or ()]
-            if len(named) > 1 or any(flow in [f.id for f in case.flows] and sign for flow, sign, _ in named):
-                if len({flow for flow, _, _ in named}) < len(named):
-                    raise InputError("--column names the same flow twice; keep one")
-                arguments["history"] = {flow: read(column=column or flow) for flow, _, column in named}
-            else:
-                arguments["history"] = read(column=self.column[0] if self.column else None)
-        return arguments | {"samples": self.samples, "seed": self.seed}
+        return arguments | self._flow_arguments(case) | {"samples": self.samples, "seed": self.seed}
+
+    def _columns(self, case: "Case") -> dict[str, str] | str | None:
+        """The column of each flow, or the one column of the case's only flow."""
+        named = [text.partition("=") for text in self.column or ()]
+        if len(named) > 1 or any(flow in [f.id for f in case.flows] and sign for flow, sign, _ in named):
+            if len({flow for flow, _, _ in named}) < len(named):
+                raise InputError("--column names the same flow twice; keep one")
+            return {flow: column or flow for flow, _, column in named}
+        return self.column[0] if self.column else None
+
+    def _flow_arguments(self, case: "Case") -> dict[str, Any]:
+        from stochopt.io.forecast_files import read_forecast
+        from stochopt.io.series import read_flows
+
+        columns, timezone = self._columns(case), case.horizon.timezone
+        reading = self.reading(timezone) | {"unit": self.flow_unit, "zone": self.zone, "sheet": self.sheet}
+        if self.history and self.forecast:
+            raise InputError("give --history or --forecast, not both")
+        if self.forecast:
+            return {"forecast": read_forecast(self.forecast, columns, **reading)}
+        if not self.history:
+            return {}
+        read = functools.partial(read_flows, self.history, **reading)
+        history = (
+            {flow: read(name) for flow, name in columns.items()}
+            if isinstance(columns, dict)
+            else read(columns)
+        )
+        return {"history": history, "forecast_settings": self.settings(timezone)}
 
     @property
     def files(self) -> list[Path]:
-        return [path for path in (Path(self.case), self.history, self.prices) if path]
+        given = (Path(self.case), self.history, self.forecast, self.prices, *self.weather_files)
+        return [path for path in given if path]
 
 
 def _pressure(text: str) -> tuple[str, float]:
@@ -158,16 +162,4 @@ def _pressure(text: str) -> tuple[str, float]:
         raise InputError(f"--min-pressure {text}: write NODE=METRES, such as J1=20") from None
 
 
-def with_case_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer the fields of CaseFlags in place of the command's first parameter."""
-    shared = list(inspect.signature(CaseFlags).parameters.values())
-    own = list(inspect.signature(command).parameters.values())[1:]
-
-    @functools.wraps(command)
-    def unpacked(**values: Any) -> None:
-        command(CaseFlags(**{field.name: values.pop(field.name) for field in fields(CaseFlags)}), **values)
-
-    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (shared[0], *own, *shared[1:])]
-    unpacked.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    unpacked.__annotations__ = {p.name: p.annotation for p in parameters}
-    return unpacked
+with_case_flags = with_flags(CaseFlags)

@@ -7,6 +7,7 @@ import platform
 import warnings
 from importlib import metadata
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -16,6 +17,9 @@ from stochopt.io.files import write_atomically
 from stochopt.io.tables import spreadsheet_safe
 from stochopt.plan import Plan
 from stochopt.reports.summary import headline_figures, step_rows, warnings_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 RESULT_FORMAT_VERSION = 1
 TABLES = ("schedule", "steps", "levels_m", "flows_m3h", "heads_m", "power_kw")
@@ -40,17 +44,18 @@ def _result(plan: Plan) -> bytes:
     return json.dumps(result, indent=1, ensure_ascii=False, allow_nan=False, default=int).encode()
 
 
-def _csv(table: pd.DataFrame) -> bytes:
-    table = (table.round(6) + 0).rename(columns=spreadsheet_safe).rename(index=pd.Timestamp.isoformat)
-    text = table.to_csv(lineterminator="\n")
+def csv_bytes(table: pd.DataFrame) -> bytes:
+    if isinstance(table.index, pd.DatetimeIndex):
+        table = (table.round(6) + 0).rename(index=pd.Timestamp.isoformat)
+    text = table.rename(columns=spreadsheet_safe).to_csv(lineterminator="\n")
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark to see UTF-8
 
 
-def _picture(plan: Plan) -> bytes:
+def png_bytes(figure: "Figure") -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
-        plan.plot().savefig(buffer, format="png", dpi=110)
+        figure.savefig(buffer, format="png", dpi=110)
     return buffer.getvalue()
 
 
@@ -75,8 +80,8 @@ def _page(plan: Plan, picture: bytes) -> bytes:
 def write_folder(plan: Plan, folder: Path) -> None:
     files = {}
     if plan.cost is not None:
-        files = {f"{table}.csv": _csv(getattr(plan, table)) for table in TABLES} | {
-            "plan.png": _picture(plan)
+        files = {f"{table}.csv": csv_bytes(getattr(plan, table)) for table in TABLES} | {
+            "plan.png": png_bytes(plan.plot())
         }
     files |= {"report.html": _page(plan, files.get("plan.png", b"")), "result.json": _result(plan)}
     write_atomically({folder / name: content for name, content in files.items()})

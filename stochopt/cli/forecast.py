@@ -1,0 +1,110 @@
+"""`stochopt forecast`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Option
+
+from formulations.errors import InputError
+from stochopt.cli.history_flags import HistoryFlags, with_flags
+from stochopt.cli.output import Json, print_json, progress_display, tell
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from stochopt.forecasts.backtest import ForecastBacktest
+    from stochopt.forecasts.result import Forecast
+
+
+def _read(flags: HistoryFlags, file: Path, columns: list[str] | None, timezone: str) -> "pd.DataFrame":
+    from stochopt.io.series import read_columns
+    from stochopt.io.tables import listed
+
+    table = read_columns(file, columns, zone=flags.zone, sheet=flags.sheet, **flags.reading(timezone))
+    if not columns and table.shape[1] > 1:
+        raise InputError(f"{file}: name one of its columns with --column: {listed(table.columns)}")
+    if columns and table.columns.nunique() < len(columns):
+        raise InputError("--column names the same column twice; keep one")
+    return table
+
+
+def _show_forecast(found: "Forecast") -> None:
+    for name, weights in found.weights.items():
+        print(f"{name}: " + ", ".join(f"{model} {weight:.0%}" for model, weight in weights.items()))
+    table = found.table().set_axis(found.time.strftime("%Y-%m-%d %H:%M"))
+    print(table.to_string(float_format="{:.5g}".format, index_names=False))
+
+
+def _show_backtest(found: "ForecastBacktest") -> None:
+    figures = found.summary()
+    coverage = figures["coverage"]
+    print(
+        f"{found.name}: {figures['days']} days from {found.starts[0]:%Y-%m-%d} to {found.starts[-1]:%Y-%m-%d}"
+    )
+    print(f"MAE {figures['mae']:.4g}, CRPS {figures['crps']:.4g}, bias {figures['bias']:+.3g}")
+    print(f"Share of days on which the volume kept within margins meant for {found.alpha:g}:")
+    print(
+        f"  individual {coverage['individual']:.3f} (weakest limit; {coverage['individual_mean']:.3f} on average)"
+    )
+    print(f"  joint      {coverage['joint']:.3f}")
+
+
+@with_flags(HistoryFlags)
+def forecast(
+    flags: HistoryFlags,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A table of measured flow.")],
+    column: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Its column; repeat it to forecast several jointly.")
+    ] = None,
+    start: Annotated[
+        str | None, Option(metavar="TIME", help="Only rows before this are used (the file's end).")
+    ] = None,
+    horizon: Annotated[int | None, Option(metavar="STEPS", help="Steps to forecast (a day's).")] = None,
+    step_minutes: Annotated[
+        int | None, Option(metavar="N", help="The length of a step (the file's).")
+    ] = None,
+    timezone: Annotated[str, Option(metavar="ZONE", help="The zone of times that name none.")] = "UTC",
+    backtest: Annotated[
+        int | None,
+        Option(metavar="DAYS", min=1, help="Score forecasts from this many days before the start."),
+    ] = None,
+    alpha: Annotated[float | None, Option(help="The probability of the backtest's margins (0.97).")] = None,
+    seed: Annotated[int, Option(metavar="N", min=0, help="Seed of the sample paths.")] = 0,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Write the result, tables and plot here.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Forecast a measured flow, in its own unit and with error bars."""
+    from stochopt.forecasts import api
+
+    if alpha is not None and not backtest:
+        raise InputError("--alpha needs --backtest DAYS")
+    if out is not None:
+        from stochopt.io.files import check_output_folder
+        from stochopt.reports import forecast_folder as folder
+
+        names = folder.BACKTEST_FILE_NAMES if backtest else folder.FILE_NAMES
+        check_output_folder(out, names, [file, *flags.weather_files])
+    history, settings = _read(flags, file, column, timezone), flags.settings(timezone)
+    shared: dict[str, Any] = {"timezone": timezone, "step_minutes": step_minutes, "settings": settings}
+    found: Forecast | ForecastBacktest
+    if backtest:
+        shared |= {"days": backtest, "seed": seed} | ({} if alpha is None else {"alpha": alpha})
+        with progress_display() as progress:
+            found = api.backtest_forecast(history, start, horizon, progress=progress, **shared)
+        if out is not None:
+            folder.write_backtest(found, out)
+        if not as_json:
+            _show_backtest(found)
+    else:
+        found = api.forecast(history, start, horizon, **shared)
+        if out is not None:
+            folder.write_forecast(found, out, seed)
+        if not as_json:
+            _show_forecast(found)
+    if as_json:
+        print_json(found.summary())
+    for note in found.notes:
+        tell(f"Note: {note}")
+    if out is not None:
+        tell(f"Saved in {out}")

@@ -1,0 +1,115 @@
+"""The flags that say how to read a history and how to forecast from it."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from formulations.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from stochopt.forecasts.settings import ForecastSettings
+
+Command = Callable[..., None]
+WEATHER_DETAILS = ("weather_column", "weather_timezone", "rain_column")
+SETTINGS = ("model", "holidays", "weather", "weather_forecast", *WEATHER_DETAILS)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+@dataclass(frozen=True, kw_only=True)
+class HistoryFlags:
+    model: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME", help="combined, regression, profile, arma or smoothing; repeat it to combine."
+        ),
+    ] = None
+    holidays: Annotated[
+        list[str] | None, Option(metavar="CODE|DATE", help="Such as DK, DE-BY or 2024-12-24; repeatable.")
+    ] = None
+    weather: Annotated[
+        Path | None, Option(metavar="FILE", help="Measured weather. Only rows before the start are used.")
+    ] = None
+    weather_forecast: Annotated[
+        Path | None, Option(metavar="FILE", help="The weather expected from the start on.")
+    ] = None
+    weather_column: Annotated[
+        list[str] | None, Option(metavar="NAME", help="A column of weather to use (all); repeatable.")
+    ] = None
+    rain_column: Annotated[str | None, Option(metavar="NAME", help="The rain, if that is unclear.")] = None
+    weather_timezone: Annotated[
+        str | None, Option(metavar="ZONE", help="The zone of the weather's times, if not --timezone.")
+    ] = None
+    zone: Annotated[
+        str | None, Option(metavar="LABEL", help="The history's rows, if it has several series.")
+    ] = None
+    sheet: Annotated[str | None, Option(metavar="NAME", help="The history's sheet.")] = None
+    encoding: Annotated[str | None, Option(metavar="NAME", help="The files' code page, such as cp1250.")] = (
+        None
+    )
+    decimal: Annotated[
+        str | None, Option(metavar=".|,", help="The files' decimal mark, if it is unclear.")
+    ] = None
+    day_first: Annotated[
+        bool | None, Option("--day-first/--month-first", help="The files' dates, if unclear.")
+    ] = None
+
+    def reading(self, timezone: str) -> dict[str, Any]:
+        """The keyword arguments that every reader takes."""
+        return {"timezone": timezone} | {
+            key: getattr(self, key) for key in ("encoding", "decimal", "day_first")
+        }
+
+    @property
+    def weather_files(self) -> list[Path]:
+        return [path for path in (self.weather, self.weather_forecast) if path]
+
+    def settings(self, timezone: str) -> "ForecastSettings":
+        from stochopt.forecasts.settings import DEFAULT_MODEL, ForecastSettings
+        from stochopt.io.series import read_columns
+
+        for name in WEATHER_DETAILS:
+            if getattr(self, name) and not self.weather_files:
+                raise InputError(f"{flag(name)} needs --weather FILE")
+
+        @functools.cache
+        def read(path: Path | None) -> "pd.DataFrame | None":
+            reading = self.reading(self.weather_timezone or timezone)
+            return read_columns(path, self.weather_column, **reading) if path else None
+
+        return ForecastSettings(
+            model=self.model or DEFAULT_MODEL,
+            weather=read(self.weather),
+            weather_forecast=read(self.weather_forecast),
+            rain_column=self.rain_column,
+            holidays=self.holidays or (),
+        )
+
+
+def with_flags(group: type[HistoryFlags]) -> Callable[[Command], Command]:
+    """Show Typer the fields of `group` in place of the command's first parameter."""
+
+    def decorate(command: Command) -> Command:
+        shared = list(inspect.signature(group).parameters.values())
+        own = list(inspect.signature(command).parameters.values())[1:]
+
+        @functools.wraps(command)
+        def unpacked(**values: Any) -> None:
+            command(group(**{field.name: values.pop(field.name) for field in fields(group)}), **values)
+
+        arguments = [p for p in shared[:1] if p.default is p.empty]
+        parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*arguments, *own, *shared[len(arguments) :])]
+        unpacked.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        unpacked.__annotations__ = {p.name: p.annotation for p in parameters}
+        return unpacked
+
+    return decorate

@@ -1,0 +1,1 @@
+"""Forecasts of measured series: from pandas tables to the array-level models and back."""

@@ -1,0 +1,142 @@
+"""How forecasts would have fared: one from each past day, scored against what was then measured.
+
+Coverage uses the margin rule of `solve`, for a tank that the series fills: the volume's error is the sum of
+the flow's errors so far.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from forecasting import Forecast, ForecastError, RollingForecast
+from formulations.arrays import Floats
+from formulations.errors import InputError
+from stochopt.forecasts.grid import Grid
+from stochopt.forecasts.settings import ForecastSettings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CRPS_PATHS = 2_000
+
+
+def crps(paths: Floats, actual: Floats) -> Floats:
+    """E|X - y| - E|X - X'| / 2 for each column, the second term from the order statistics."""
+    count = len(paths)
+    spread = (2 * np.arange(count) - count + 1) @ np.sort(paths, axis=0) / count**2
+    return np.asarray(np.abs(paths - actual).mean(axis=0) - spread)
+
+
+@dataclass(frozen=True, eq=False)
+class ForecastBacktest:
+    """The arrays have a row a scored day and a last axis of leads. Volumes are in the flow's unit times hours."""
+
+    name: str
+    alpha: float
+    step_s: int
+    starts: pd.DatetimeIndex = field(repr=False)
+    errors: Floats = field(repr=False)
+    """Measured less forecast."""
+    crps: Floats = field(repr=False)
+    margins: Floats = field(repr=False)
+    """By (day, individual or joint, lower or upper, lead)."""
+    notes: tuple[str, ...] = ()
+
+    @property
+    def volume_errors(self) -> Floats:
+        return self.errors.cumsum(axis=1) * self.step_s / 3600
+
+    @property
+    def held(self) -> Floats:
+        """1 where the volume kept within a margin, indexed as `margins`."""
+        errors = self.volume_errors[:, None, None, :] * np.array([-1, 1])[:, None]
+        return (errors <= self.margins + 1e-6).astype(float)
+
+    def only(self, days: ArrayLike) -> Self:
+        """The backtest on the days where a mask over `starts` is true, such as the wet ones."""
+        kept = np.asarray(days, bool)
+        if kept.shape != self.starts.shape or not kept.any():
+            raise InputError(f"give a mask over the {len(self.starts)} scored days that keeps at least one")
+        arrays: dict[str, Any] = {
+            key: getattr(self, key)[kept] for key in ("starts", "errors", "crps", "margins")
+        }
+        return replace(self, **arrays)
+
+    def summary(self) -> dict[str, Any]:
+        """`individual` is the share of days for the limit and step that held least often; `joint` for all at once."""
+        held = self.held
+        return {
+            "days": len(self.starts),
+            "mae": float(np.abs(self.errors).mean()),
+            "bias": float(-self.errors.mean()),
+            "crps": float(self.crps.mean()),
+            "alpha": self.alpha,
+            "coverage": {
+                "individual": float(held[:, 0].mean(axis=0).min()),
+                "individual_mean": float(held[:, 0].mean()),
+                "joint": float(held[:, 1].min(axis=(1, 2)).mean()),
+            },
+            "notes": list(self.notes),
+        }
+
+    def plot(self) -> "Figure":
+        from stochopt.reports.forecast_plots import plot_backtest
+
+        return plot_backtest(self)
+
+
+def _scores(
+    forecast: Forecast, actual: Floats, alpha: float, step_s: int, rng: np.random.Generator
+) -> tuple[Floats, Floats, Floats]:
+    from formulations.pumping.margins import LinearErrors
+
+    filling = np.triu(np.full((actual.size, actual.size), step_s / 3600))
+    volume = LinearErrors(forecast, filling, np.zeros((0, actual.size)), rng)
+    margins = np.array([volume.margins_m3(alpha, joint)[:, :, 0] for joint in (False, True)])
+    return actual - forecast.mean, crps(forecast.paths(CRPS_PATHS, rng), actual), margins
+
+
+def run_backtest(
+    grid: Grid,
+    steps: int,
+    days: int,
+    alpha: float,
+    settings: ForecastSettings,
+    seed: int,
+    progress: Callable[[str], None],
+) -> ForecastBacktest:
+    if len(grid.names) > 1:
+        raise InputError("a backtest takes one series at a time")
+    (past,), rng = grid.pasts(steps, settings, from_start=False), np.random.default_rng(seed)
+    rolling, slot = RollingForecast(settings.models(), [past], steps), past.calendar.slot
+    origins = np.flatnonzero(slot[: max(grid.origin - steps + 1, 0)] == slot[grid.origin])[-days:]
+    scored, refusals, left_out = {}, [], Counter[str]()
+    for count, origin in enumerate(origins.tolist(), 1):
+        progress(f"Forecasting day {count} of {origins.size}")
+        if np.isfinite(actual := past.values[origin : origin + steps]).all():
+            try:
+                found = rolling.at(origin)
+            except ForecastError as error:
+                refusals.append(error)
+                continue
+            scored[origin] = _scores(found.forecast, actual, alpha, grid.step_s, rng)
+            left_out.update(found.left_out[0].keys())
+    if not scored:
+        with grid.explaining():
+            raise refusals[-1] if refusals else ForecastError("no day of the backtest is measured throughout")
+
+    notes = list(dict.fromkeys(grid.notes))
+    if len(scored) < days:
+        notes.append(
+            f"{len(scored)} of {days} days were scored: {origins.size - len(scored) - len(refusals)} have gaps, and "
+            f"{days - origins.size + len(refusals)} have too little history or no model that works."
+        )
+    notes += [f"The model {model} was left out on {count} days." for model, count in left_out.items()]
+    errors, scores, margins = map(np.array, zip(*scored.values(), strict=True))
+    starts = grid.times(0)[list(scored)]
+    return ForecastBacktest(grid.names[0], alpha, grid.step_s, starts, errors, scores, margins, tuple(notes))

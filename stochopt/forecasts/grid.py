@@ -1,0 +1,118 @@
+"""What was measured before a start, on equal steps that end there."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+
+from forecasting import MODELS, Calendar, ForecastError, Past, RollingForecast
+from forecasting.direct import FITTED_DAYS
+from forecasting.rolling import TRIAL_DAYS, Calibrated
+from formulations.errors import InputError
+from formulations.timeline import DAY_S, MOST_STEPS, Horizon
+from stochopt.forecasts.result import Forecast
+from stochopt.forecasts.settings import ForecastSettings
+from stochopt.forecasts.weather import weather_on_steps
+from stochopt.samples import Samples
+
+History = pd.Series | pd.DataFrame | Mapping[str, pd.Series]
+
+STEPS_S = (300, 600, 900, 1200, 1800, 3600, 7200, 10800, 14400, 21600, 28800, 43200, DAY_S)
+FEW_TRIALS = 60  # fewer days say little about a 3% tail
+LONG_SILENCE_H = 6
+
+
+def named_series(history: History) -> dict[str, pd.Series]:
+    if isinstance(history, pd.Series):
+        return {"flow" if history.name is None else str(history.name): history}
+    if not isinstance(history, Mapping | pd.DataFrame):
+        raise InputError("history should be a pandas Series with a time index, or a table or mapping of them")
+    if not (named := {str(name): series for name, series in history.items()}):
+        raise InputError("history names no inflow or demand")
+    return named
+
+
+def check_size(series: int, steps: int) -> None:
+    if series * steps > MOST_STEPS:
+        raise InputError(f"a forecast may hold {MOST_STEPS} values; use fewer steps or series")
+
+
+class Grid:
+    def __init__(
+        self, history: History, horizon: Horizon, least_step_s: float = 0, more_days: int = 0
+    ) -> None:
+        """Only the horizon's start and zone count. `more_days` keeps history for origins that much earlier."""
+        self._horizon, named = horizon, named_series(history)
+        samples = [Samples(series, horizon, "history", before_start=True) for series in named.values()]
+        self.names, self._source, self._span = list(named), samples[0].source, samples[0].span
+        finest_s = max(*(0.99 * series.spacing_s for series in samples), least_step_s)
+        if finest_s > DAY_S:
+            raise InputError(f"{self._source} has less than one value a day; give a finer history")
+        self.step_s = next(step_s for step_s in STEPS_S if step_s >= finest_s)
+        first_s = min(series.time_s[0] for series in samples)
+        self.origin = math.ceil(min(-first_s, (FITTED_DAYS + TRIAL_DAYS + more_days) * DAY_S) / self.step_s)
+        """The index of the step that begins at the start."""
+        self._edges_s = np.arange(-self.origin, 1.0) * self.step_s
+        means, covered = np.stack([series.means(self._edges_s) for series in samples], axis=1)
+        self.values = np.where(covered >= 0.5, means, np.nan)
+        self.notes = [note for series in named.values() for note in series.attrs.get("notes", ())]
+        if missing := int(np.isnan(self.values).sum()):
+            self.notes.append(
+                f"{self._source}: {missing:,} of the {self.values.size:,} steps before the start have no value "
+                "and were left out."
+            )
+
+    def times(self, steps: int) -> pd.DatetimeIndex:
+        """The start of each step of the history, and of that many more."""
+        elapsed = pd.to_timedelta(np.arange(-self.origin, steps) * self.step_s, unit="s")
+        return pd.Timestamp(self._horizon.time_at(0)) + elapsed
+
+    def pasts(self, steps: int, settings: ForecastSettings, from_start: bool = True) -> list[Past]:
+        """For forecasts of `steps`. Only one that runs on `from_start` needs the weather after the start."""
+        if not isinstance(settings, ForecastSettings):
+            raise InputError(f"settings should be a stochopt.ForecastSettings (found {settings!r})")
+        check_size(len(self.names), steps)
+        # Long steps straddle days once the clocks have changed, so their middles place them.
+        local = (self.times(steps) + pd.Timedelta(seconds=self.step_s // 2 - 1)).tz_localize(None)
+        holidays = settings.holiday_dates(range(local[0].year, local[-1].year + 1))
+        calendar = Calendar.of(local.to_numpy(), self.step_s, holidays)
+        ahead_edges_s = np.arange(steps + 1.0) * self.step_s if from_start else None
+        weather, notes = weather_on_steps(settings, self._horizon, self._edges_s, ahead_edges_s)
+        if weather and all(
+            model in MODELS.values() and model.name != "regression" for model in settings.models()
+        ):
+            raise InputError(
+                "of the built-in models only regression and combined use the weather; choose one"
+            )
+        self.notes += notes
+        return [Past(values, calendar, weather) for values in self.values]
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except ForecastError as error:
+            raise InputError(f"{self._source}: {error} ({self._span})") from None
+
+    def forecast(self, steps: int, settings: ForecastSettings) -> Forecast:
+        pasts = self.pasts(steps, settings)
+        with self.explaining():
+            found = RollingForecast(settings.models(), pasts, steps).at(self.origin)
+        notes = tuple(dict.fromkeys([*self.notes, *self._notes_on(found)]))
+        weights = dict(zip(self.names, found.weights, strict=True))
+        time = self.times(steps)[self.origin :].rename("time")
+        return Forecast(time, self.step_s, tuple(self.names), found.forecast, weights, notes)
+
+    def _notes_on(self, found: Calibrated) -> Iterator[str]:
+        for name, left_out in zip(self.names, found.left_out, strict=True):
+            for model, reason in left_out.items():
+                yield f"The model {model} is left out of the forecast of {name}: {reason}."
+        few = " That is few, so the error bars are widened, and are rough." * (found.trials < FEW_TRIALS)
+        yield f"The forecast's errors are those of {found.trials} past days.{few}"
+        if found.filled_share > 0.05:
+            yield f"{found.filled_share:.0%} of those errors fall in gaps, and were interpolated."
+        silent_h = np.isfinite(self.values[:, ::-1]).argmax(axis=1).max() * self.step_s / 3600
+        if silent_h > LONG_SILENCE_H:
+            yield f"{self._source} ends {silent_h:.0f} hours before the start, so the error bars may be too narrow."

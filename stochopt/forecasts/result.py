@@ -1,0 +1,150 @@
+"""A forecast with its times and names, made here or elsewhere."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+import forecasting
+from formulations.arrays import Floats
+from formulations.errors import InputError
+from formulations.timeline import MOST_STEPS
+from stochopt.io.times import localised
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+LEAST_PATHS = 20
+TABLE_PATHS = 4_000
+TABLE_QUANTILES = (0.03, 0.25, 0.5, 0.75, 0.97)
+ROUNDING_SHARE = 1e-3  # of the largest variance: a matrix typed with few digits is not quite a covariance
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """The mean flow in each step, in the history's unit. Several series are laid end to end."""
+
+    time: pd.DatetimeIndex
+    """The start of each step."""
+    step_s: int
+    names: tuple[str, ...]
+    distribution: forecasting.Forecast = field(repr=False)
+    weights: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    """For each series, each model's mean weight."""
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def from_moments(cls, mean: pd.Series | pd.DataFrame, covariance: ArrayLike) -> Self:
+        """A normal forecast. `mean` has a time index, and a column a series if there are several."""
+        table = (
+            mean.to_frame("flow" if mean.name is None else mean.name) if isinstance(mean, pd.Series) else mean
+        )
+        time, step_s = _steps_of(table, "mean")
+        values, matrix = _numbers(table, "mean").T.ravel(), _numbers(covariance, "covariance")
+        if values.size > MOST_STEPS:
+            raise InputError(f"a forecast may hold {MOST_STEPS} values; use fewer steps or series")
+        if matrix.shape != (values.size, values.size):
+            raise InputError(
+                f"the covariance should be {values.size} by {values.size}, a row for each step of each series "
+                f"(found {matrix.shape}); variances alone make the margins far too narrow"
+            )
+        tolerance = ROUNDING_SHARE * np.abs(matrix).max()
+        if np.abs(matrix - matrix.T).max() > tolerance or np.linalg.eigvalsh(matrix)[0] < -tolerance:
+            raise InputError("the covariance should be symmetric and positive semidefinite")
+        distribution = forecasting.GaussianForecast(values, (matrix + matrix.T) / 2)
+        notes = ("The forecast has a mean and a covariance but no paths, so its errors are taken as normal.",)
+        return cls(time, step_s, tuple(map(str, table.columns)), distribution, notes=notes)
+
+    @classmethod
+    def from_paths(cls, paths: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Self:
+        """Equally likely paths, a column each; or such a table for each series, paired by position."""
+        tables = paths if isinstance(paths, Mapping) and paths else {"flow": paths}
+        steps = [_steps_of(table, "paths") for table in tables.values()]
+        parts = [_numbers(table, "paths").T for table in tables.values()]
+        if len({part.shape for part in parts}) > 1 or not all(time.equals(steps[0][0]) for time, _ in steps):
+            raise InputError("every series should have the same times and the same number of paths")
+        members = np.hstack(parts)
+        if members.shape[1] > MOST_STEPS:
+            raise InputError(f"a forecast may hold {MOST_STEPS} values; use fewer steps or series")
+        if len(members) < LEAST_PATHS:
+            raise InputError(
+                f"a forecast needs {LEAST_PATHS} or more sample paths, a column each (found {len(members)}), "
+                "or else a mean and a covariance"
+            )
+        notes = (f"The forecast is {len(members):,} given paths. Margins and validation both draw on them.",)
+        return cls(*steps[0], tuple(map(str, tables)), forecasting.EnsembleForecast(members), notes=notes)
+
+    @property
+    def mean(self) -> pd.Series | pd.DataFrame:
+        """A Series for one series, and otherwise a column each."""
+        table = pd.DataFrame(
+            self.distribution.mean.reshape(len(self.names), -1).T, self.time, list(self.names)
+        )
+        return table.iloc[:, 0] if len(self.names) == 1 else table
+
+    @property
+    def covariance(self) -> Floats:
+        return self.distribution.covariance
+
+    def paths(self, count: int, seed: int = 0, gaussian: bool = False) -> Floats:
+        """A row a path. With `gaussian` they come from the normal law of the same mean and covariance."""
+        law = self.distribution
+        law = forecasting.GaussianForecast(law.mean, law.covariance) if gaussian else law
+        return law.paths(count, np.random.default_rng(seed))
+
+    def table(self) -> pd.DataFrame:
+        """Each step's mean, standard deviation and quantiles."""
+        quantiles = np.quantile(self.paths(TABLE_PATHS), TABLE_QUANTILES, axis=0)
+        figures = {"mean": self.distribution.mean, "sd": np.sqrt(np.maximum(np.diag(self.covariance), 0))}
+        figures |= {f"{share:.0%}": row for share, row in zip(TABLE_QUANTILES, quantiles, strict=True)}
+        columns = {
+            f"{name} {figure}" if len(self.names) > 1 else figure: row.reshape(len(self.names), -1)[index]
+            for index, name in enumerate(self.names)
+            for figure, row in figures.items()
+        }
+        return pd.DataFrame(columns, self.time)
+
+    def summary(self) -> dict[str, Any]:
+        """What `forecast --json` prints."""
+        return {
+            "time": [time.isoformat() for time in self.time],
+            "series": list(self.names),
+            "mean": self.distribution.mean.tolist(),
+            "covariance": self.covariance.tolist(),
+            "weights": self.weights,
+            "notes": list(self.notes),
+        }
+
+    def plot(self) -> "Figure":
+        from stochopt.reports.forecast_plots import plot_forecast
+
+        return plot_forecast(self)
+
+    def in_zone(self, timezone: str) -> Self:
+        """The forecast with its wall-clock times placed in a zone."""
+        return replace(self, time=_steps_of(pd.DataFrame(index=localised(self.time, timezone)), "times")[0])
+
+
+def _numbers(values: Any, what: str) -> Floats:
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"the forecast's {what} should be a full table of numbers") from None
+    if not array.size or not (np.abs(array) < 1e100).all():
+        raise InputError(f"the forecast's {what} should have a finite number in every place")
+    return array
+
+
+def _steps_of(table: object, what: str) -> tuple[pd.DatetimeIndex, int]:
+    if not isinstance(table, pd.DataFrame) or not isinstance(table.index, pd.DatetimeIndex):
+        raise InputError(f"the forecast's {what} should be a pandas table with a time index")
+    gaps_s = np.asarray(pd.TimedeltaIndex(table.index[1:] - table.index[:-1]).total_seconds())
+    if not gaps_s.size or gaps_s[0] < 1 or (gaps_s != gaps_s[0]).any():
+        raise InputError(
+            f"the forecast's {what} should have two or more steps of one length, oldest first; "
+            "if the clocks change, give the times a zone"
+        )
+    return table.index.rename("time"), round(gaps_s[0])

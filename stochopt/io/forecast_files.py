@@ -1,0 +1,121 @@
+"""Forecasts in files: JSON with a mean and a covariance, or a table with a column a sample path."""
+
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from forecasting import EnsembleForecast, GaussianForecast
+from formulations.errors import InputError
+from stochopt.forecasts.result import Forecast
+from stochopt.io import units
+from stochopt.io.files import decode, read_bytes
+from stochopt.io.series import read_columns
+from stochopt.io.tables import listed, matching
+from stochopt.io.times import read_times
+
+JSON_LIMIT_MB = 500  # the largest covariance, in full
+PATH_NUMBER = re.compile(r" #\d+$")
+
+
+def _from_json(path: Path, timezone: str, day_first: bool | None) -> Forecast:
+    try:
+        content = json.loads(decode(read_bytes(path, JSON_LIMIT_MB), path)[0])
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"not valid JSON ({error})") from None
+    for key in ("time", "mean", "covariance"):
+        if not isinstance(content, dict) or not isinstance(content.get(key), list) or not content[key]:
+            raise InputError(f"should hold a list {key!r}, as `stochopt forecast --json` prints")
+    stamps, names = [str(time).strip() for time in content["time"]], content.get("series") or ["flow"]
+    names = list(map(str, names)) if isinstance(names, list) else [str(names)]
+    if len(content["mean"]) != len(stamps) * len(names):
+        raise InputError(f"has {len(content['mean'])} means for {len(stamps)} times of {len(names)} series")
+    times = read_times(stamps, list(range(1, len(stamps) + 1)), path, timezone, day_first)
+    by_series = [
+        content["mean"][first : first + len(stamps)] for first in range(0, len(content["mean"]), len(stamps))
+    ]
+    mean = pd.DataFrame(list(zip(*by_series, strict=True)), times, names)
+    return Forecast.from_moments(mean, content["covariance"])
+
+
+def _from_table(table: pd.DataFrame) -> Forecast:
+    headers = [str(header) for header in table.columns]
+    if all(map(PATH_NUMBER.search, headers)):
+        names = np.array([PATH_NUMBER.sub("", header).removeprefix("'") for header in headers])
+        forecast = Forecast.from_paths(
+            {name: table.loc[:, names == name] for name in dict.fromkeys(names.tolist())}
+        )
+    else:
+        found = {units.unit_in(header, units.M3H_PER_FLOW_UNIT) for header in headers}
+        if len(found) > 1 and None not in found:
+            raise InputError("its paths are in different units; give them all in one")
+        unit = next(iter(found - {None}), None)
+        forecast = Forecast.from_paths({f"flow ({unit})" if unit else "flow": table})
+    return replace(forecast, notes=(*table.attrs["notes"], *forecast.notes))
+
+
+def _chosen(forecast: Forecast, columns: Mapping[str, str] | str | None) -> dict[str, int]:
+    """Each kept series' new name and old place."""
+    if columns is None:
+        return {name: index for index, name in enumerate(forecast.names)}
+    chosen = {}
+    for name, part in ({columns: columns} if isinstance(columns, str) else columns).items():
+        if len(found := matching(forecast.names, part)) != 1:
+            raise InputError(
+                f"{part!r} should be a unique part of one of its series, {listed(forecast.names)}"
+            )
+        chosen[name] = found[0]
+    return chosen
+
+
+def _in_m3h(forecast: Forecast, chosen: dict[str, int], unit: str | None, source: str) -> Forecast:
+    factors, notes, steps = [], list(forecast.notes), len(forecast.time)
+    known = units.M3H_PER_FLOW_UNIT
+    for name in (forecast.names[index] for index in chosen.values()):
+        found = units.stated_unit(unit, known) if unit else units.unit_in(name, known)
+        if found is None and (foreign := units.foreign_unit(name)):
+            raise InputError(
+                f"{name!r} is in {foreign}, which is no unit of flow; settle it with --flow-unit"
+            )
+        if found is None:
+            notes.append(f"{source}: {name!r} names no unit, so m3/h is assumed; --flow-unit changes that.")
+        factors.append(known[found or "m3/h"])
+    kept = np.concatenate([index * steps + np.arange(steps) for index in chosen.values()])
+    scale, law = np.repeat(factors, steps), forecast.distribution
+    if isinstance(law, EnsembleForecast):
+        law = EnsembleForecast(law.members[:, kept] * scale)
+    else:
+        law = GaussianForecast(
+            law.mean[kept] * scale, law.covariance[np.ix_(kept, kept)] * np.outer(scale, scale)
+        )
+    return replace(forecast, names=tuple(chosen), distribution=law, notes=tuple(notes))
+
+
+def read_forecast(
+    path: str | PathLike[str],
+    columns: Mapping[str, str] | str | None = None,
+    *,
+    timezone: str = "UTC",
+    unit: str | None = None,
+    **reading: Any,
+) -> Forecast:
+    """A forecast in m3/h from a .json file, or from a table with a time column and a column a path.
+
+    `columns` picks a series by part of its name, or maps flow ids to such parts. The unit comes from the series'
+    names unless it is given. Other arguments are those of `read_flows`.
+    """
+    path = Path(path)
+    try:
+        if path.suffix.lower() == ".json":
+            forecast = _from_json(path, timezone, reading.get("day_first"))
+        else:
+            forecast = _from_table(read_columns(path, timezone=timezone, **reading))
+        return _in_m3h(forecast, _chosen(forecast, columns), unit, path.name)
+    except InputError as error:
+        raise error if str(error).startswith(str(path)) else InputError(f"{path}: {error}") from None

@@ -1,0 +1,41 @@
+"""The files that `forecast --out` writes."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+
+from stochopt.forecasts.backtest import ForecastBacktest
+from stochopt.forecasts.result import Forecast
+from stochopt.io.files import write_atomically
+from stochopt.reports.folder import csv_bytes, png_bytes
+
+FILE_NAMES = ("forecast.json", "forecast.csv", "paths.csv", "forecast.png")
+BACKTEST_FILE_NAMES = ("backtest.json", "backtest.csv", "backtest.png")
+SAVED_PATHS = 1_000
+
+
+def _json(result: Forecast | ForecastBacktest) -> bytes:
+    return json.dumps(result.summary(), ensure_ascii=False, allow_nan=False).encode()
+
+
+def write_forecast(forecast: Forecast, folder: Path, seed: int) -> None:
+    paths = forecast.paths(SAVED_PATHS, seed).reshape(SAVED_PATHS, len(forecast.names), -1)
+    headers = [f"{name} #{path}" for name in forecast.names for path in range(1, SAVED_PATHS + 1)]
+    table = pd.DataFrame(paths.transpose(2, 1, 0).reshape(len(forecast.time), -1), forecast.time, headers)
+    contents = (_json(forecast), csv_bytes(forecast.table()), csv_bytes(table), png_bytes(forecast.plot()))
+    write_atomically({folder / name: content for name, content in zip(FILE_NAMES, contents, strict=True)})
+
+
+def write_backtest(backtest: ForecastBacktest, folder: Path) -> None:
+    days = {
+        "mae": abs(backtest.errors).mean(axis=1),
+        "crps": backtest.crps.mean(axis=1),
+        "volume_error": backtest.volume_errors[:, -1],
+        "lower_margin": backtest.margins[:, 0, 0, -1],
+        "upper_margin": backtest.margins[:, 0, 1, -1],
+        "joint_held": backtest.held[:, 1].min(axis=(1, 2)).astype(int),
+    }
+    table = pd.DataFrame(days, backtest.starts.rename("time"))
+    contents = (_json(backtest), csv_bytes(table), png_bytes(backtest.plot()))
+    write_atomically({folder / name: data for name, data in zip(BACKTEST_FILE_NAMES, contents, strict=True)})
