@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from stochopt._version import __version__
 
 if TYPE_CHECKING:
+    from forecasting import Forecaster, ForecastError
     from formulations.errors import InputError
     from formulations.pumping.case import Case, Risk
     from formulations.pumping.links import Pipe, Pump, Valve
@@ -17,8 +18,13 @@ if TYPE_CHECKING:
     from stochopt.diagnosis import Diagnosis
     from stochopt.fits import fit
     from stochopt.fitted import Fit
+    from stochopt.forecasts.api import backtest_forecast, forecast
+    from stochopt.forecasts.backtest import ForecastBacktest
+    from stochopt.forecasts.result import Forecast
+    from stochopt.forecasts.settings import ForecastSettings
     from stochopt.io.case_files import bundled_cases, load, save
-    from stochopt.io.series import read_flows, read_prices
+    from stochopt.io.forecast_files import read_forecast
+    from stochopt.io.series import read_columns, read_flows, read_prices
     from stochopt.plan import Plan
     from stochopt.simulation.monte_carlo import Interval, Validation
 
@@ -31,6 +37,11 @@ __all__ = [
     "Fit",
     "Flow",
     "FlowError",
+    "Forecast",
+    "ForecastBacktest",
+    "ForecastError",
+    "ForecastSettings",
+    "Forecaster",
     "Horizon",
     "InputError",
     "Interval",
@@ -48,11 +59,15 @@ __all__ = [
     "Validation",
     "Valve",
     "__version__",
+    "backtest_forecast",
     "bundled_cases",
     "check",
     "fit",
+    "forecast",
     "load",
+    "read_columns",
     "read_flows",
+    "read_forecast",
     "read_prices",
     "save",
     "solve",
@@ -67,6 +82,9 @@ _HOMES = (
     "stochopt.io.case_files",
     "stochopt.io.series",
     "stochopt.fits",
+    "stochopt.forecasts.api",  # before forecasting, which has another Forecast and a module forecast
+    "stochopt.io.forecast_files",
+    "forecasting",
     "stochopt.api",
     "stochopt.simulation.monte_carlo",
     "stochopt.diagnosis",

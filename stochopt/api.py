@@ -13,8 +13,10 @@ from formulations.pumping.case import Case, RiskKind
 from formulations.pumping.problem import Problem
 from formulations.pumping.uncertainty import Uncertainty
 from stochopt.budget import Budget, watched
+from stochopt.forecasts.result import Forecast
+from stochopt.forecasts.settings import ForecastSettings
 from stochopt.io.schedules import read_schedule, schedule_from_table
-from stochopt.measurements import with_history, with_prices
+from stochopt.measurements import with_forecast, with_prices
 from stochopt.plan import Plan
 from stochopt.planning import Outcome, RiskPlanner, plan_without_risk
 from stochopt.simulation.monte_carlo import sample_count
@@ -27,23 +29,28 @@ History = pd.Series | Mapping[str, pd.Series]
 
 
 def _prepare(
-    case: Case, alpha: float | None, risk: RiskKind | None, history: History | None, prices: pd.Series | None
+    case: Case,
+    alpha: float | None,
+    risk: RiskKind | None,
+    history: History | None,
+    prices: pd.Series | None,
+    forecast_settings: ForecastSettings | None,
+    forecast: Forecast | None,
 ) -> tuple[Problem, Uncertainty | None, list[str]]:
     if not isinstance(case, Case):
         raise InputError("give a Case; stochopt.load turns a name or a file into one")
     changes = {key: value for key, value in (("alpha", alpha), ("kind", risk)) if value is not None}
     case = case.changed(risk=case.risk.changed(**changes))
-    notes, forecast = [], None
+    notes = []
     if prices is not None:
         case = with_prices(case, prices)
         notes += prices.attrs.get("notes", ())
-    if history is not None:
-        case, forecast, forecast_notes = with_history(case, history)
-        notes += forecast_notes
+    case, flows, forecast_notes = with_forecast(case, history, forecast_settings, forecast)
+    notes += forecast_notes
     problem = Problem(case)
     if case.risk.kind == "none":
         return problem, None, notes + ["The risk is none, so alpha has no effect."] * (alpha is not None)
-    if uncertainty := Uncertainty(problem, forecast):
+    if uncertainty := Uncertainty(problem, flows):
         return problem, uncertainty, notes
     return (
         problem,
@@ -64,6 +71,8 @@ def solve(
     alpha: float | None = None,
     risk: RiskKind | None = None,
     history: History | None = None,
+    forecast_settings: ForecastSettings | None = None,
+    forecast: Forecast | None = None,
     prices: pd.Series | None = None,
     time_limit_s: float = 30.0,
     node_limit: int | None = None,
@@ -85,7 +94,7 @@ def solve(
         _whole(name, value, least)
     method = OffGrid(solver_named(solver)) if off_grid else solver_named(solver)
     began_s = clock_s()
-    problem, uncertainty, notes = _prepare(case, alpha, risk, history, prices)
+    problem, uncertainty, notes = _prepare(case, alpha, risk, history, prices, forecast_settings, forecast)
     if reason := method.unsupported(problem):
         raise InputError(f"the solver {solver} cannot take this case: {reason}")
     if uncertainty and (reason := solver_named("bnb").unsupported(problem)):
@@ -117,6 +126,8 @@ def check(
     alpha: float | None = None,
     risk: RiskKind | None = None,
     history: History | None = None,
+    forecast_settings: ForecastSettings | None = None,
+    forecast: Forecast | None = None,
     prices: pd.Series | None = None,
     samples: int | None = None,
     seed: int = 0,
@@ -126,7 +137,7 @@ def check(
     _whole("seed", seed, 0)
     _whole("samples", samples, 1)
     began_s = clock_s()
-    problem, uncertainty, notes = _prepare(case, alpha, risk, history, prices)
+    problem, uncertainty, notes = _prepare(case, alpha, risk, history, prices, forecast_settings, forecast)
     if isinstance(schedule, pd.DataFrame):
         on, boundaries_s, schedule_notes = schedule_from_table(schedule, problem.case)
     else:

@@ -10,7 +10,7 @@ import typer
 
 from formulations.errors import InputError
 from stochopt._version import __version__
-from stochopt.cli import cases, convert, fit, plans
+from stochopt.cli import cases, convert, fit, forecast, plans
 from stochopt.cli.output import print_json, tell
 
 BAD_INPUT, INTERRUPTED = 2, 130
@@ -18,6 +18,7 @@ BAD_INPUT, INTERRUPTED = 2, 130
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(plans.solve)
 app.command()(plans.check)
+app.command()(forecast.forecast)
 app.command()(fit.fit)
 app.command()(convert.convert)
 app.command()(cases.cases)
