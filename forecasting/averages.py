@@ -67,7 +67,7 @@ class Profile:
         day, slot = self.calendar.day, self.calendar.slot
         wanted = (slot[targets] + shift) % self.calendar.steps_a_day if shift else slot[targets]
         last_day = day[origins] - day[0] + (wanted < slot[origins])
-        return self.table[last_day, self.group[targets] if group is None else group, wanted]
+        return np.asarray(self.table[last_day, self.group[targets] if group is None else group, wanted])
 
     def errors(self, values: Floats) -> Floats:
         """Each value less the profile just before it."""

@@ -129,4 +129,4 @@ class ResampledForecast(Forecast):
         return np.asarray(self._centre + spread * self._size * z.reshape(count, self._size.size))
 
     def paths(self, count: int, rng: np.random.Generator) -> Floats:
-        return np.maximum(self._unbounded(count, rng), self._floor)
+        return np.asarray(np.maximum(self._unbounded(count, rng), self._floor))

@@ -80,4 +80,5 @@ class DirectForecaster(BatchForecaster):
     def predict_each(self, past: Past, origins: Ints, steps: int) -> Floats:
         origins = origins[:, None] - self._first
         baseline, regressors = self.terms(past.since(self._first))(origins, origins + np.arange(steps))
-        return baseline + sum(beta * x for beta, x in zip(self._coefficients, regressors, strict=True))
+        correction = sum(beta * x for beta, x in zip(self._coefficients, regressors, strict=True))
+        return np.asarray(baseline + correction)

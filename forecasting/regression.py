@@ -94,7 +94,7 @@ class Regression(DirectForecaster):
 
     def fit(self, past: Past, steps: int) -> Self:
         recent = past.since(past.days_ago(FITTED_DAYS))
-        self._effect = recent.weather and WeatherEffect(recent, recent.weather)
+        self._effect = WeatherEffect(recent, recent.weather) if recent.weather else None
         return super().fit(past, steps)
 
     def terms(self, past: Past) -> Terms:

@@ -33,6 +33,8 @@ class Calibrated:
     trials: int
     filled_share: float
     """The share of the trials' errors that fell in gaps and was interpolated."""
+    same_time_of_day: bool
+    """False if gaps left too few trials from the start's time of day, and another stands in."""
     weights: list[dict[str, float]]
     """For each series, each model's mean weight."""
     left_out: list[dict[str, str]]
@@ -56,21 +58,20 @@ class RollingForecast:
             raise ForecastError(
                 f"the {RECENT_DAYS} days before the start hold less than {LEAST_RECENT_DAYS} days of data"
             )
-        window = np.arange(max(origin - TRIAL_DAYS * calendar.steps_a_day, self._first_origin), origin)
-        origins = window[calendar.slot[window] == calendar.slot[origin]]
-        targets = origins[:, None] + np.arange(steps)
-        actual = np.where(targets < origin, self._values[:, targets], np.nan)
-        measured_share = np.isfinite(actual).mean(axis=2).min(axis=0) * (origins + steps <= origin)
-        self._usable(measured_share)  # before any model is fitted in vain
+        origins, actual, measured_share = self._trial_days(origin, calendar.slot[origin])
+        if _usable(measured_share).size < LEAST_TRIALS:  # as with a meter that is silent every night
+            by_slot = (self._trial_days(origin, slot) for slot in self._other_slots(origin))
+            origins, actual, measured_share = max(by_slot, key=lambda days: _usable(days[2]).size)
+        self._require_enough(_usable(measured_share))  # before any model is fitted in vain
 
         combined = [
             _combined(trials, np.r_[origins, origin], values, calendar.step_s)
             for trials, values in zip(self._trials, actual, strict=True)
         ]
         forecasts = np.array([rows for rows, _, _ in combined])
-        made = np.isfinite(forecasts).all(axis=(0, 2))
+        made = np.asarray(np.isfinite(forecasts).all(axis=(0, 2)))
         forecasts, errors = forecasts[:, made], (actual - forecasts[:, :-1])[:, made[:-1]]
-        used = self._usable(measured_share[made[:-1]])
+        self._require_enough(used := _usable(measured_share[made[:-1]]))
         # Trials longer than a day overlap, and so repeat each other.
         independent = max(used.size * min(calendar.steps_a_day / steps, 1), LEAST_INDEPENDENT_TRIALS)
         parts = [
@@ -83,21 +84,40 @@ class RollingForecast:
             ResampledForecast(parts, floors, independent),
             trials=used.size,
             filled_share=float(np.isnan(errors[:, used]).mean()),
+            same_time_of_day=bool(calendar.slot[origins[0]] == calendar.slot[origin]),
             weights=[weights for _, weights, _ in combined],
             left_out=[left_out for _, _, left_out in combined],
         )
 
-    def _usable(self, measured_share: Floats) -> Ints:
-        for least in MEASURED_SHARES:
-            if (used := np.flatnonzero(measured_share >= least)).size >= ENOUGH_TRIALS:
-                break
+    def _trial_days(self, origin: int, slot: int) -> tuple[Ints, Floats, Floats]:
+        """Earlier origins at a time of day, what followed each before `origin`, and the share of it measured."""
+        calendar, steps = self._calendar, self._steps
+        window = np.arange(max(origin - TRIAL_DAYS * calendar.steps_a_day, self._first_origin), origin)
+        origins = window[calendar.slot[window] == slot]
+        targets = origins[:, None] + np.arange(steps)
+        actual = np.where(targets < origin, self._values[:, targets], np.nan)
+        return origins, actual, np.isfinite(actual).mean(axis=2).min(axis=0) * (origins + steps <= origin)
+
+    def _other_slots(self, origin: int) -> Ints:
+        """The start's time of day, and every third hour after it."""
+        steps_a_day = self._calendar.steps_a_day
+        later = np.arange(0, steps_a_day, max(steps_a_day // 8, 1))
+        return np.asarray((self._calendar.slot[origin] + later) % steps_a_day)
+
+    def _require_enough(self, used: Ints) -> None:
         if used.size < LEAST_TRIALS:
             needed = LEAST_FITTED_DAYS + LEAST_TRIALS + self._steps // self._calendar.steps_a_day + 1
             raise ForecastError(
                 f"only {used.size} past days allow a trial forecast, and error bars need {LEAST_TRIALS}; "
                 f"give at least {needed} days of history without long gaps"
             )
-        return used
+
+
+def _usable(measured_share: Floats) -> Ints:
+    for least in MEASURED_SHARES:
+        if (used := np.flatnonzero(measured_share >= least)).size >= ENOUGH_TRIALS:
+            break
+    return used
 
 
 def _combined(

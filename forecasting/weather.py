@@ -60,7 +60,7 @@ class WeatherEffect:
 
         def rain_over(hours: float) -> Floats:
             half_life = calendar.steps_in(hours)
-            return discounted_sums(rain, half_life) * (1 - 0.5 ** (1 / half_life))
+            return np.asarray(discounted_sums(rain, half_life) * (1 - 0.5 ** (1 / half_life)))
 
         def other_over(hours: float) -> Floats:
             return discounted_means(other, calendar.steps_in(hours))

@@ -142,9 +142,9 @@ class CaseFlags(HistoryFlags):
             return {}
         read = functools.partial(read_flows, self.history, **reading)
         history = (
-            {flow: read(name) for flow, name in columns.items()}
+            {flow: read(column=name) for flow, name in columns.items()}
             if isinstance(columns, dict)
-            else read(columns)
+            else read(column=columns)
         )
         return {"history": history, "forecast_settings": self.settings(timezone)}
 

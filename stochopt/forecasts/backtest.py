@@ -55,7 +55,7 @@ class ForecastBacktest:
     def held(self) -> Floats:
         """1 where the volume kept within a margin, indexed as `margins`."""
         errors = self.volume_errors[:, None, None, :] * np.array([-1, 1])[:, None]
-        return (errors <= self.margins + 1e-6).astype(float)
+        return np.asarray(errors <= self.margins + 1e-6, float)
 
     def only(self, days: ArrayLike) -> Self:
         """The backtest on the days where a mask over `starts` is true, such as the wet ones."""

@@ -111,6 +111,8 @@ class Grid:
                 yield f"The model {model} is left out of the forecast of {name}: {reason}."
         few = " That is few, so the error bars are widened, and are rough." * (found.trials < FEW_TRIALS)
         yield f"The forecast's errors are those of {found.trials} past days.{few}"
+        if not found.same_time_of_day:
+            yield "Gaps leave too few errors at the start's time of day, so those of another stand in."
         if found.filled_share > 0.05:
             yield f"{found.filled_share:.0%} of those errors fall in gaps, and were interpolated."
         silent_h = np.isfinite(self.values[:, ::-1]).argmax(axis=1).max() * self.step_s / 3600

@@ -14,7 +14,7 @@ from stochopt.io.tables import folded, listed, matching
 from stochopt.samples import Samples, times_of
 
 RAIN = re.compile(
-    r"(?<![a-z])(rain|regen|regn)|pr[eé]cip|prcp|niederschl|neerslag|ne[d]b[øo]r|nederbörd|piogg|plui|lluvia|chuva"
+    r"(?<![a-z])(rain|regen|regn)|pr[eé]cip|prcp|niederschl|neerslag|nedb[øo]r|nederbörd|piogg|plui|lluvia|chuva"
     r"|opad|опад|осад|дощ"
 )
 MOST_COLUMNS = 10
@@ -75,15 +75,16 @@ def weather_on_steps(
         return None, []
     measured = _table(given, "weather")
     source, notes = measured.attrs.get("source", "the weather"), list(measured.attrs.get("notes", ()))
-    earlier = measured[times_of(measured.iloc[:, 0], horizon.timezone, "weather") < horizon.time_at(0)]
-    names = [name for name in measured if earlier[name].count() > 1]
+    times = times_of(measured.iloc[:, 0], horizon.timezone, "weather")
+    earlier, columns = measured[times < pd.Timestamp(horizon.time_at(0))], list(map(str, measured.columns))
+    names = [name for name in columns if earlier[name].count() > 1]
     if not names:
         raise InputError(f"{source} has no values before the start; give measured weather with --weather")
     if len(names) > MOST_COLUMNS:
         raise InputError(
             f"{source} has {len(names)} columns; choose up to {MOST_COLUMNS} with --weather-column"
         )
-    if empty := [name for name in measured if name not in names]:
+    if empty := [name for name in columns if name not in names]:
         notes.append(f"{source}: left out {listed(empty)}, with no values before the start.")
     rain = _rain_column(names, settings.rain_column)
     rows = np.column_stack([_on_steps(measured[name], horizon, past_edges_s, name == rain) for name in names])
