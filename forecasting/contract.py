@@ -17,7 +17,7 @@ class Forecaster(ABC):
     def fit(self, past: Past, steps: int) -> Self:
         """Estimate parameters, for forecasts of `steps` from this origin and from later ones.
 
-        It is called on a fresh copy every few weeks of history. A later past begins at the same step.
+        It is called on a fresh copy now and then as the history grows. A later past begins at the same step.
         Raise ForecastError if the past cannot support the model.
         """
         return self

@@ -4,6 +4,7 @@ The same models forecast from the same time of day on each of the last 365 days,
 before that day. The errors of these trials give the models' weights and the error bars.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -42,7 +43,7 @@ class Calibrated:
 
 
 class RollingForecast:
-    """Keep one for repeated forecasts: it refits every few weeks, and remembers its trials."""
+    """Keep one for repeated forecasts: it refits now and then, and remembers its trials."""
 
     def __init__(self, models: Sequence[Forecaster], series: Sequence[Past], steps: int) -> None:
         """The series share one calendar, which reaches `steps` past the last origin."""
@@ -50,6 +51,11 @@ class RollingForecast:
         self._trials = [[Trials(model, past, steps) for model in models] for past in series]
         self._first_origin = max(min(fitting_origins(past), default=past.values.size) for past in series)
         self._values = np.pad([past.values for past in series], ((0, 0), (0, steps)), constant_values=np.nan)
+
+    def expect(self, origins: Ints) -> None:
+        """Predict from these ascending origins in batches, which makes `at` quicker but no different."""
+        for trials in itertools.chain(*self._trials):
+            trials.forecasts(origins[origins >= self._first_origin])
 
     def at(self, origin: int) -> Calibrated:
         steps, calendar = self._steps, self._calendar
@@ -127,7 +133,7 @@ def _combined(
     working, left_out = {}, {}
     for model in models:
         rows = model.forecasts(origins)
-        made = np.isfinite(rows).all(axis=1)
+        made = np.asarray(np.isfinite(rows).all(axis=1))
         if made[-1] and made[:-1].sum() >= max(LEAST_WORKING_SHARE * len(actual), LEAST_TRIALS):
             working[model.name] = np.where(made[:, None], rows, np.nan)
         else:

@@ -10,11 +10,11 @@ from forecasting.forecast import Floats, ForecastError
 from forecasting.past import Ints, Past
 
 LEAST_FITTED_DAYS = 5
-MOST_DAYS_BETWEEN_FITS = 84
+MOST_DAYS_BETWEEN_FITS = 122
 
 
 def fitting_origins(past: Past) -> list[int]:
-    """Models are fitted once five days are measured, again when that has grown by half, and at least quarterly."""
+    """Fit once five days are measured, again when they have grown by half, and at least every four months."""
     steps_a_day, measured = past.calendar.steps_a_day, np.isfinite(past.values).cumsum()
     origins = [int(np.searchsorted(measured, LEAST_FITTED_DAYS * steps_a_day)) + 1]
     while origins[-1] <= measured.size:

@@ -115,6 +115,8 @@ def run_backtest(
     (past,), rng = grid.pasts(steps, settings, from_start=False), np.random.default_rng(seed)
     rolling, slot = RollingForecast(settings.models(), [past], steps), past.calendar.slot
     origins = np.flatnonzero(slot[: max(grid.origin - steps + 1, 0)] == slot[grid.origin])[-days:]
+    with grid.explaining():
+        rolling.expect(origins)
     scored, refusals, left_out = {}, [], Counter[str]()
     for count, origin in enumerate(origins.tolist(), 1):
         progress(f"Forecasting day {count} of {origins.size}")
