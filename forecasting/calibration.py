@@ -27,6 +27,7 @@ CONSTANT_SHARE = 0.1  # of the size, so that a quiet week cannot close the error
 FEW_TRIALS = 10.0  # with this many, what they show gets half the say
 BLEND_SHARE = 0.09
 LOG_SPREAD = 0.15
+LOG_VARIANCE_OF_ONE_TRIAL = 1.0
 BIAS_STANDARD_ERRORS = 2.0
 PILOT_PATHS = 1_000
 
@@ -100,7 +101,7 @@ class ResampledForecast(Forecast):
         widening = np.sqrt((independent_trials + 1) / (independent_trials - 1))
         self._size = widening * np.concatenate([part.size for part in series])
         self._blend = BLEND_SHARE + 0.5 * FEW_TRIALS / (independent_trials + FEW_TRIALS)
-        self._log_spread = np.sqrt(LOG_SPREAD**2 + 0.5 / independent_trials)
+        self._log_spread = np.sqrt(LOG_SPREAD**2 + LOG_VARIANCE_OF_ONE_TRIAL / independent_trials)
 
         # The floor has no closed form, so its effect on the moments is measured on a fixed sample.
         free = self._unbounded(PILOT_PATHS, np.random.default_rng(0))
