@@ -1,6 +1,7 @@
 """Forecasting a measured series, and testing such forecasts on its past."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import date
 from numbers import Integral
 
@@ -52,6 +53,12 @@ def _steps(horizon: int | None, grid: Grid) -> int:
     return DAY_S // grid.step_s if horizon is None else _count("horizon", horizon)
 
 
+def _like(history: History, timezone: str | None, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """If nothing named a zone, UTC only stood in, and the times must not claim it."""
+    zoned = timezone or any(getattr(series.index, "tz", None) for series in named_series(history).values())
+    return times if zoned else times.tz_localize(None)
+
+
 def forecast(
     history: History,
     start: date | str | None = None,
@@ -64,10 +71,11 @@ def forecast(
     """Forecast `horizon` steps (a day's) from `start` (the history's end), from the rows before the start alone.
 
     `history` is a Series with a time index, or a table or mapping of them to forecast jointly. The step is the
-    history's unless given. Days follow the clock of `timezone`, by default the index's own or else UTC.
+    history's unless given. Days follow the clock of `timezone`, by default the index's own.
     """
     grid = _grid(history, _starting(history, start, timezone), step_minutes)
-    return grid.forecast(_steps(horizon, grid), settings or ForecastSettings())
+    found = grid.forecast(_steps(horizon, grid), settings or ForecastSettings())
+    return replace(found, time=_like(history, timezone, found.time))
 
 
 def backtest_forecast(
@@ -92,4 +100,5 @@ def backtest_forecast(
     days, seed = _count("days", days), _count("seed", seed, 0)
     grid = _grid(history, _starting(history, start, timezone), step_minutes, days)
     steps, settings = _steps(horizon, grid), settings or ForecastSettings()
-    return run_backtest(grid, steps, days, alpha, settings, seed, progress or (lambda _: None))
+    found = run_backtest(grid, steps, days, alpha, settings, seed, progress or (lambda _: None))
+    return replace(found, starts=_like(history, timezone, found.starts))
