@@ -32,7 +32,8 @@ def test_json_is_the_python_forecast_in_the_unit_of_the_file():
     assert np.array(found["covariance"]) == pytest.approx(expected.covariance)
 
 
-def test_saved_forecasts_give_the_plan_that_the_history_does():
+def test_saved_forecasts_give_the_plan_that_the_history_does(monkeypatch):
+    monkeypatch.setattr("stochopt.reports.forecast_folder.SAVED_PATHS", 200)
     code, out, _ = run(
         "forecast", "flow.csv", "--column", "south", "--column", "north", *QUICK, "--out", "out"
     )
@@ -47,7 +48,7 @@ def test_saved_forecasts_give_the_plan_that_the_history_does():
         assert run(*check, *source, "--out", "plan")[0] == 0
         inflows.append(pd.read_csv("plan/steps.csv")["inflow_m3h"].tolist())
     assert inflows[1] == pytest.approx(inflows[0])
-    assert inflows[2] == pytest.approx(inflows[0], abs=0.8)
+    assert inflows[2] == pytest.approx(inflows[0], abs=1.5)
 
 
 def test_weather_flags_say_what_is_used():

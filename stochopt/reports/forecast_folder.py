@@ -12,7 +12,7 @@ from stochopt.reports.folder import csv_bytes, png_bytes
 
 FILE_NAMES = ("forecast.json", "forecast.csv", "paths.csv", "forecast.png")
 BACKTEST_FILE_NAMES = ("backtest.json", "backtest.csv", "backtest.png")
-SAVED_PATHS = 1_000
+SAVED_PATHS = 500
 
 
 def _json(result: Forecast | ForecastBacktest) -> bytes:

@@ -12,7 +12,7 @@ from stochopt.reports.plot import LIMIT, PRICE, WATER, plain
 
 
 def _label_dates(axes: Axes, zone: object) -> None:
-    locator = dates.AutoDateLocator(tz=zone)  # type: ignore[no-untyped-call]
+    locator = dates.AutoDateLocator(zone, 3, 7)  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))  # type: ignore[no-untyped-call]
 
