@@ -10,8 +10,8 @@ from formulations.errors import InputError
 from formulations.pumping.case import Case
 from stochopt.budget import Budget, watched
 from stochopt.io.schedules import read_schedule
+from stochopt.outcome import Outcome, plan_without_risk
 from stochopt.plan import Plan
-from stochopt.planning import Outcome, plan_without_risk
 from stochopt.simulation.replay import replay
 from stochopt.solvers.contract import SamplingSolver, Solution, Solver, refusal
 from stochopt.solvers.off_grid import OffGrid
@@ -59,8 +59,10 @@ def solve(
     """Find the cheapest schedule that keeps the levels within their limits with probability `alpha`.
 
     `alpha` and `risk` default to the case's own. `history` is the measured flow in m3/h of the case's
-    only inflow or demand, or a mapping from ids to such series; `prices` are per kWh. At the time limit,
-    or on Ctrl-C, the best schedule so far is validated and returned. Bad input raises InputError.
+    only inflow or demand, or a mapping from ids to such series. `forecast_settings` say how to forecast
+    from it, and `forecast` takes its place. `prices` are per kWh. `samples` and `seed` are Monte Carlo's.
+
+    At the time limit, or on Ctrl-C, the best schedule so far is validated and returned. Bad input raises InputError.
     With `polish`, Ipopt then tunes speeds and openings; with `off_grid`, a last stage lets pumps switch
     between the case's steps. `scenarios` is the sample size of the solvers that use one.
     """

@@ -23,8 +23,8 @@ from formulations.pumping.problem import Problem
 from stochopt.budget import Budget, watched
 from stochopt.io.files import write_atomically
 from stochopt.io.schedules import read_schedule
+from stochopt.outcome import outcome_of
 from stochopt.plan import Plan
-from stochopt.planning import outcome_of
 from stochopt.solvers.contract import Solution, refusal
 from stochopt.solvers.cutting import solve_with_cuts
 from stochopt.solvers.engines.base import engine_named

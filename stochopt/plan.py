@@ -12,7 +12,7 @@ import pandas as pd
 
 from formulations.arrays import Floats
 from formulations.errors import InputError
-from stochopt.planning import Outcome
+from stochopt.outcome import Outcome
 from stochopt.simulation.replay import Replay
 from stochopt.solvers.contract import OPTIMALITY_GAP, relative_gap
 

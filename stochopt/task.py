@@ -1,7 +1,7 @@
 """A case made ready to work on: its data brought in, its uncertainty modelled, its options checked."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
 from typing import TypedDict
@@ -14,11 +14,13 @@ from formulations.pumping.case import Case, RiskKind
 from formulations.pumping.problem import Problem
 from formulations.pumping.uncertainty import Uncertainty
 from stochopt.budget import Budget
-from stochopt.measurements import with_history, with_prices
-from stochopt.planning import RiskPlanner
+from stochopt.forecasts.grid import History
+from stochopt.forecasts.result import Forecast
+from stochopt.forecasts.settings import ForecastSettings
+from stochopt.measurements import with_forecast, with_prices
+from stochopt.sample_planning import SamplePlanner
 from stochopt.simulation.monte_carlo import sample_count
 
-History = pd.Series | Mapping[str, pd.Series]
 Progress = Callable[[str], None]
 
 
@@ -28,6 +30,8 @@ class Inputs(TypedDict, total=False):
     alpha: float | None
     risk: RiskKind | None
     history: History | None
+    forecast_settings: ForecastSettings | None
+    forecast: Forecast | None
     prices: pd.Series | None
     samples: int | None
     seed: int
@@ -66,11 +70,11 @@ class Task:
     seed: int
     notes: tuple[str, ...]
 
-    def planner(self, budget: Budget, problem: Problem | None = None) -> RiskPlanner | None:
+    def planner(self, budget: Budget, problem: Problem | None = None) -> SamplePlanner | None:
         """None if nothing is uncertain."""
         if not (self.uncertainty and self.samples):
             return None
-        return RiskPlanner(problem or self.problem, self.uncertainty, self.samples, self.seed, budget)
+        return SamplePlanner(problem or self.problem, self.uncertainty, self.samples, self.seed, budget)
 
 
 def prepare(
@@ -79,6 +83,8 @@ def prepare(
     alpha: float | None = None,
     risk: RiskKind | None = None,
     history: History | None = None,
+    forecast_settings: ForecastSettings | None = None,
+    forecast: Forecast | None = None,
     prices: pd.Series | None = None,
     samples: int | None = None,
     seed: int = 0,
@@ -89,21 +95,16 @@ def prepare(
     require_whole("samples", samples, 1)
     changes = {key: value for key, value in (("alpha", alpha), ("kind", risk)) if value is not None}
     case = case.changed(risk=case.risk.changed(**changes))
-    notes, forecast = [], None
+    notes = []
     if prices is not None:
-        case = with_prices(case, prices)
-        notes += prices.attrs.get("notes", ())
-        if own := [pump.id for pump in case.pumps if pump.tariff]:
-            notes.append(
-                f"These pumps keep their own tariffs in place of the prices given: {', '.join(own)}."
-            )
-    if history is not None:
-        case, forecast, forecast_notes = with_history(case, history)
-        notes += forecast_notes
+        case, price_notes = with_prices(case, prices)
+        notes += price_notes
+    case, flows, forecast_notes = with_forecast(case, history, forecast_settings, forecast)
+    notes += forecast_notes
     problem = Problem(case)
     if case.risk.kind == "none":
         notes += ["The risk is none, so alpha has no effect."] * (alpha is not None)
-    elif uncertainty := Uncertainty(problem, forecast):
+    elif uncertainty := Uncertainty(problem, flows):
         return Task(problem, uncertainty, sample_count(samples, case.risk.alpha), seed, tuple(notes))
     else:
         notes.append("Nothing is uncertain (no history, no stated error), so alpha has no effect.")

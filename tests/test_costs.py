@@ -207,3 +207,14 @@ def test_a_schedule_file_may_have_units_a_total_and_decimal_commas(tmp_path):
     plan = stochopt.check(lift(steps=2), tmp_path / "s.csv")
     assert plan.schedule["P"].tolist() == [0.8, 0]
     assert plan.notes[-1].endswith("were left out: 2, 5.")
+
+
+def test_given_prices_replace_the_price_of_energy_alone():
+    case = bucket([1, 1], 200, pumps=2, tariff={"price_per_kwh": 1, "peak_price_per_kw": 3}).starting(
+        "2024-06-12"
+    )
+    case = case.changed(pumps=[case.pumps[0], case.pumps[1].changed(tariff={"price_per_kwh": 7})])
+    prices = pd.Series([0.5, 0.2, 0.1], pd.date_range("2024-06-12", periods=3, freq="h"))
+    plan = stochopt.check(case, pd.DataFrame({"P1": [1, 0], "P2": [0, 1]}), prices=prices)
+    assert plan.cost == pytest.approx(5 + 70 + 30)
+    assert "keep their own tariffs" in plan.notes[0]

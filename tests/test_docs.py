@@ -1,5 +1,7 @@
 """The examples in the manual run."""
 
+import ast
+import importlib
 import re
 from pathlib import Path
 
@@ -59,3 +61,12 @@ def test_the_example_solver_keeps_its_contract(capsys, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_each_public_name_is_the_one_that_type_checkers_see():
+    nodes = ast.walk(ast.parse((TOP / "stochopt/__init__.py").read_text("utf-8")))
+    homes = {
+        alias.name: node.module for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names
+    }
+    for name in stochopt.__all__:
+        assert getattr(stochopt, name) is getattr(importlib.import_module(homes[name]), name)

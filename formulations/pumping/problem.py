@@ -9,10 +9,8 @@ The settings u_t say which pumps run, and at what speed, and how far each valve 
 """
 
 import copy
-import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
 from typing import Self
@@ -24,34 +22,13 @@ from formulations.errors import InputError
 from formulations.pumping.case import Case
 from formulations.pumping.hydraulics import Zone, split_into_zones
 from formulations.pumping.links import Pump
+from formulations.pumping.modes import Modes, list_modes
 from formulations.pumping.network import Network
 from formulations.pumping.pools import assign_pumps, find_pools
-from formulations.pumping.switching import SwitchingRule, group_rules, rule_for
+from formulations.pumping.switching import group_rules, rule_for
 from formulations.timeline import DAY_S, Horizon, per_step, seconds_of_day
 
 VOLUME_TOLERANCE_M3 = 1e-5
-MOST_ZONE_MODES = 4_096
-
-
-@dataclass(frozen=True)
-class Modes:
-    """The ways to run one zone that meet the logical conditions: a row a mode."""
-
-    zone: Zone
-    counts: Ints
-    """Running pumps in each of the problem's pools; zero for those of other zones."""
-    shared: Floats
-    """Each pool's speed or opening, likewise."""
-    settings: Floats
-    """One choice of pumps and valves with those counts."""
-
-    def __len__(self) -> int:
-        return len(self.counts)
-
-    def running(self, rule: SwitchingRule) -> Ints | None:
-        """Each mode's count of a rule's pumps, or None if they belong to another zone."""
-        own = rule.pumps[0] in self.zone.switches
-        return (self.settings[:, list(rule.pumps)] > 0).sum(axis=1) if own else None
 
 
 def _in_service(pump: Pump, horizon: Horizon) -> Bools:
@@ -213,29 +190,7 @@ class Problem:
     @cached_property
     def modes(self) -> list[Modes]:
         """One entry a zone."""
-        return [self._modes_of(zone) for zone in self.zones]
-
-    def _modes_of(self, zone: Zone) -> Modes:
-        pools = [index for index, pool in enumerate(self.pools) if pool.switches[0] in zone.switches]
-        choices = [self.pools[index].ways for index in pools]
-        names = ", ".join(self.case.switches[switch].id for switch in zone.switches)
-        if (total := math.prod(map(len, choices))) > MOST_ZONE_MODES:
-            raise InputError(
-                f"{names} act on each other and can run in {total} ways; the limit is "
-                f"{MOST_ZONE_MODES}. Pumps count as one pool if their data and pipework are equal"
-                + ", and fewer speed_settings or opening_settings help"
-                * bool(self.network.adjustable[zone.switches].any())
-            )
-        ways = np.zeros((total, len(self.pools), 2))
-        ways[:, pools] = np.reshape(list(itertools.product(*choices)), (total, len(pools), 2))
-        counts, shared = ways[..., 0].astype(np.int64), ways[..., 1]
-        settings = np.vstack([assign_pumps(self.pools, counts[[m]], shared[[m]]) for m in range(total)])
-        allowed = [not self.network.logic.broken(row > 0, zone.links) for row in settings]
-        if not any(allowed):
-            raise InputError(
-                f"rules.conditions: no state of {names or 'the valves'} meets them all; correct them"
-            )
-        return Modes(zone, counts[allowed], shared[allowed], settings[allowed])
+        return [list_modes(self.case, self.pools, zone) for zone in self.zones]
 
     def schedule_of(self, chosen: Ints) -> Floats:
         """The schedule that runs zone z in mode chosen[t, z] at step t."""

@@ -8,7 +8,8 @@ from scipy.stats import qmc
 from formulations.arrays import Bools, Floats
 from formulations.pumping.hydraulics import States
 from formulations.pumping.models.base import fills_of
-from formulations.pumping.problem import Modes, Problem
+from formulations.pumping.modes import Modes
+from formulations.pumping.problem import Problem
 
 FIT_POINTS, LOCAL_FIT_POINTS = 64, 20
 LOCAL_RADIUS = 0.1  # in fills

@@ -16,8 +16,9 @@ from formulations.arrays import Floats, Ints
 from formulations.pumping.enclosure import Enclosure, ModeRanges, flow_at, for_each_mode
 from formulations.pumping.models.base import fills_of
 from formulations.pumping.models.planes import Planes, weighted_planes
+from formulations.pumping.modes import Modes
 from formulations.pumping.newton import FLOW_TOLERANCE_M3S, LINEAR, OFFSET, QUADRATIC
-from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Modes, Problem
+from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
 
 MOST_STATES = 60_000  # solved for a zone's enclosures
 MOST_BOXES = 256

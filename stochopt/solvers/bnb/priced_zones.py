@@ -7,7 +7,8 @@ import numpy as np
 
 from formulations.arrays import Floats
 from formulations.pumping.enclosure import enclose, split_prices
-from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Modes, Problem
+from formulations.pumping.modes import Modes
+from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
 from stochopt.budget import Budget
 from stochopt.solvers.bnb.price_sweep import price_modes
 from stochopt.solvers.bnb.water_values import WaterValues

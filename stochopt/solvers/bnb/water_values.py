@@ -10,7 +10,8 @@ import numpy as np
 
 from formulations.arrays import Floats
 from formulations.pumping.hydraulics import States
-from formulations.pumping.problem import Modes, Problem
+from formulations.pumping.modes import Modes
+from formulations.pumping.problem import Problem
 from stochopt.budget import Budget
 from stochopt.solvers.linear import LinearProgramme
 
