@@ -85,7 +85,7 @@ class Past:
     def before(self, origin: int, steps: int) -> Self:
         """What was known at an earlier origin, for a forecast of `steps`."""
         weather = self.weather and self.weather[: origin + steps * self.weather.known_ahead]
-        return type(self)(self.values[:origin], self.calendar[: origin + steps], weather)
+        return type(self)(self.values[:origin].copy(), self.calendar[: origin + steps], weather)
 
     def since(self, first: int) -> Self:
         return type(self)(self.values[first:], self.calendar[first:], self.weather and self.weather[first:])

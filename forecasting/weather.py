@@ -22,6 +22,7 @@ DAILY_HARMONICS = 2
 RIDGE_DAYS = 150.0
 RUNOFF_RIDGE_SHARE = 0.003
 HUBER_MEDIANS = 3.0
+MOST_EFFECT_RANGES = 2.0  # of the flow's own: a fit to one drizzle says little about a storm
 MOST_ROWS = 20_000
 
 
@@ -34,8 +35,12 @@ class WeatherEffect:
         """Regress the errors of a seasonal profile on the weather's departures from its season."""
         values, calendar, weather = past.values, past.calendar, weather[: past.values.size]
         self._usual_rain = np.maximum(_mean(weather.rain), 1e-9)
+        self._limit = MOST_EFFECT_RANGES * np.ptp(values[np.isfinite(values)])
         self._centre = _mean(weather.other)
-        self._spread = np.maximum(np.sqrt(_mean((weather.other - self._centre) ** 2)), 1e-9)
+        spread = np.sqrt(_mean((weather.other - self._centre) ** 2))
+        self._spread = np.where(
+            spread > 1e-6 * np.abs(self._centre), spread, np.inf
+        )  # a stuck sensor is ignored
         errors = seasonal_profile(values, calendar, 1.5 * SEASON_HALF_LIFE_DAYS).errors(values)
         rows = np.flatnonzero(
             np.isfinite(errors) & np.isfinite(np.hstack([weather.rain, weather.other])).any(1)
@@ -76,7 +81,8 @@ class WeatherEffect:
         """The effect at each step that has a row of weather, up to a constant."""
         runoff, habits = self._regressors(weather, calendar)
         by_habit = self._by_slot[calendar.slot[: len(habits)]]
-        return np.asarray(runoff @ self._by_runoff + np.einsum("tk,tk->t", habits, by_habit))
+        effect = runoff @ self._by_runoff + np.einsum("tk,tk->t", habits, by_habit)
+        return np.asarray(np.clip(effect, -self._limit, self._limit))
 
 
 def _harmonics(calendar: Calendar) -> Floats:

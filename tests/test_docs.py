@@ -34,6 +34,11 @@ def test_the_example_case_holds(tmp_path):
     assert stochopt.solve(stochopt.load(tmp_path / "case.toml")).validation.holds
 
 
+def test_the_forecasting_example_runs(capsys):
+    exec(blocks(TOP / "docs/forecasting.md", "python")[0], {})
+    assert "'joint'" in capsys.readouterr().out
+
+
 def test_the_python_example_runs(capsys):
     exec(blocks(TOP / "docs/usage.md", "python")[0], {})
     assert "its limit is 1" in capsys.readouterr().out

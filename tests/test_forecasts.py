@@ -107,6 +107,14 @@ def test_a_meter_that_is_silent_at_night_still_gives_error_bars():
     assert (np.diag(found.covariance) > 1).all()
 
 
+def test_a_meter_fault_is_left_out_and_noted():
+    flow = series(31)
+    faulty = flow.index == "2024-01-29 05:00"
+    found = stochopt.forecast(flow.mask(faulty, 65535), settings=using())
+    assert found.mean.to_numpy() == pytest.approx(stochopt.forecast(flow.mask(faulty), settings=using()).mean)
+    assert any("at 2024-01-29 05:00" in note for note in found.notes)
+
+
 def test_a_model_that_is_left_out_is_noted():
     flow = series(31)
     flow.iloc[-3] = np.nan

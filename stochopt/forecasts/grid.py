@@ -10,6 +10,7 @@ import pandas as pd
 from forecasting import MODELS, Calendar, ForecastError, Past, RollingForecast
 from forecasting.direct import FITTED_DAYS
 from forecasting.rolling import TRIAL_DAYS, Calibrated
+from formulations.arrays import Bools, Floats
 from formulations.errors import InputError
 from formulations.timeline import DAY_S, MOST_STEPS, Horizon
 from stochopt.forecasts.result import Forecast
@@ -22,6 +23,7 @@ History = pd.Series | pd.DataFrame | Mapping[str, pd.Series]
 STEPS_S = (300, 600, 900, 1200, 1800, 3600, 7200, 10800, 14400, 21600, 28800, 43200, DAY_S)
 FEW_TRIALS = 60  # fewer days say little about a 3% tail
 LONG_SILENCE_H = 6
+FAULT_RANGES = 10
 
 
 def named_series(history: History) -> dict[str, pd.Series]:
@@ -37,6 +39,15 @@ def named_series(history: History) -> dict[str, pd.Series]:
 def check_size(series: int, steps: int) -> None:
     if series * steps > MOST_STEPS:
         raise InputError(f"a forecast may hold {MOST_STEPS} values; use fewer steps or series")
+
+
+def _meter_faults(values: Floats) -> Bools:
+    """Values many times further from the middle than the whole range of the rest, such as a logger's 65535."""
+    ordered = np.sort(values[np.isfinite(values)])
+    rest = ordered[1 + ordered.size // 100 : -1 - ordered.size // 100]
+    if not rest.size or np.ptp(rest) <= 1e-6 * abs(rest[0]):  # a flow that is mostly constant has no scale
+        return np.zeros(values.size, bool)
+    return np.asarray(np.abs(values - np.median(rest)) > FAULT_RANGES * max(np.ptp(rest), abs(rest[-1])))
 
 
 class Grid:
@@ -63,6 +74,13 @@ class Grid:
                 f"{self._source}: {missing:,} of the {self.values.size:,} steps before the start have no value "
                 "and were left out."
             )
+        for name, values in zip(self.names, self.values, strict=True):
+            if (faults := _meter_faults(values)).any():
+                self.notes.append(
+                    f"{name}: left out {faults.sum():,} step(s) far beyond all others as meter faults, the first "
+                    f"being {values[faults][0]:.4g} at {self.times(0)[faults][0]:%Y-%m-%d %H:%M}."
+                )
+                values[faults] = np.nan
 
     def times(self, steps: int) -> pd.DatetimeIndex:
         """The start of each step of the history, and of that many more."""
