@@ -92,7 +92,7 @@ def weather_on_steps(
         raise InputError(f"{source} covers less than half of the {RECENT_DAYS} days before the start")
 
     role = f"{rain!r} is taken as rain" if rain else "none is taken as rain (--rain-column names it)"
-    notes.append(f"Of the weather's columns, {listed(names)}, {role}.")
+    notes.append(f"The weather's columns are {listed(names)}; {role}.")
     if missing := int(np.isnan(rows).sum()):
         notes.append(f"{source}: {missing:,} of {rows.size:,} values are missing, and count as usual or dry.")
     if settings.weather_forecast is None:

@@ -71,7 +71,7 @@ def plot_backtest(backtest: ForecastBacktest) -> Figure:
     coverage.axhline(backtest.alpha, color=LIMIT, linestyle=":", label="alpha")
     coverage.set(xlabel="Hours ahead", ylabel="Share of days that held")
     for panel in axes.values():
-        panel.legend(frameon=False)
+        panel.legend()
         panel.grid(alpha=0.3)
     figure.suptitle(plain(f"{backtest.name}: forecasts from {len(days)} past days"))
     return figure
