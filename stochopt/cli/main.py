@@ -1,5 +1,7 @@
 """The `stochopt` command: its subcommands, and what becomes of errors."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -53,6 +55,9 @@ def main() -> None:
             )  # a console that cannot show a name still gets the rest
     # Our own threads do the parallel work; idle BLAS threads would spin against them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports and Pyomo models make millions of lasting objects, which the collector would scan over and over.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell(f"Note: {message}")

@@ -1,7 +1,8 @@
 """Long tables, in which a column of labels says which zone or meter each row belongs to."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -18,6 +19,12 @@ _NAMES_SERIES = re.compile(
 )
 _NAMES_QUALITY = re.compile("quality|status")
 _NAMES_UNIT = re.compile(r"(eng.*)?units?|uom|einheit|currency")
+
+
+@lru_cache(maxsize=8)
+def _headed(matches: Callable[[str], object], headers: tuple[str, ...]) -> list[int]:
+    """Kept, since it is asked for each column, and a table of paths has thousands."""
+    return [k for k, header in enumerate(headers) if matches(folded(header))]
 
 
 def _text_columns(table: Table, columns: Sequence[int]) -> list[int]:
@@ -95,7 +102,7 @@ def explain_clash(table: Table, columns: Sequence[int], rows: tuple[int, int], f
 
 def bad_quality(table: Table, columns: Sequence[int], value_column: int) -> Bools:
     """The rows that a historian marks as bad, in the column after the values or in its only such column."""
-    found = [k for k in columns if _NAMES_QUALITY.search(folded(table.headers[k]))]
+    found = [k for k in _headed(_NAMES_QUALITY.search, tuple(table.headers)) if k in columns]
     if value_column + 1 in found:
         found = [value_column + 1]
     elif len(found) != 1 or len(table.numeric(columns)) > 1:
@@ -106,8 +113,8 @@ def bad_quality(table: Table, columns: Sequence[int], value_column: int) -> Bool
 def units_in_rows(table: Table, columns: Sequence[int]) -> list[str]:
     """What the columns headed Unit or Currency hold."""
     units = []
-    for k in columns:
-        if _NAMES_UNIT.fullmatch(folded(table.headers[k])):
+    for k in _headed(_NAMES_UNIT.fullmatch, tuple(table.headers)):
+        if k in columns:
             if len(found := list(dict.fromkeys(filter(None, table.texts(k))))) > 1:
                 raise InputError(f"{table.path}: {table.headers[k]!r} mixes {listed(found)}; keep to one")
             units += found

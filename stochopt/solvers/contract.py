@@ -15,6 +15,7 @@ from stochopt.budget import Budget
 from stochopt.simulation.replay import replay
 
 OPTIMALITY_GAP = 1e-4
+DISCRETE_NOTE = "Only some speeds and openings were tried, so nothing is proved; --polish tunes them freely."
 
 
 @dataclass(frozen=True)
@@ -85,9 +86,7 @@ def among_discrete_settings(problem: Problem, solution: Solution) -> Solution:
     """What was proved for a few speeds and openings is not proved for those between."""
     if not problem.network.adjustable.any():
         return solution
-    return solution.unproved().noting(
-        "Only some speeds and openings were tried, so nothing is proved; --polish tunes them freely."
-    )
+    return solution.unproved().noting(DISCRETE_NOTE)
 
 
 def relative_gap(cost: float, bound: float) -> float:

@@ -1,4 +1,4 @@
-"""Relax and round: Ipopt on the nonlinear model with fractional pumps, whole pumps that follow it, and a polish."""
+"""Relax and round: Ipopt on the relaxation, whole pumps that follow it, and a polish."""
 
 from contextlib import suppress
 

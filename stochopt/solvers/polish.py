@@ -4,7 +4,7 @@ from formulations.arrays import Floats
 from formulations.pumping.models.minlp import MinlpModel
 from formulations.pumping.problem import Problem
 from stochopt.budget import Budget
-from stochopt.solvers.contract import Solution, Solver
+from stochopt.solvers.contract import DISCRETE_NOTE, Solution, Solver
 from stochopt.solvers.engines.ipopt import Ipopt
 from stochopt.solvers.incumbent import Incumbent
 
@@ -63,4 +63,5 @@ class Polished(Solver):
         budget.progress("Ipopt: tuning speeds and openings")
         polish(MinlpModel(problem, envelopes=False), self._ipopt, solution.settings, incumbent, budget)
         note = f"The polish took the cost from {before:,.2f} to {incumbent.cost:,.2f}. {self._ipopt.note}"
-        return Solution(incumbent.settings, solution.bound, notes=(note,))
+        earlier = (text for text in solution.notes if text != DISCRETE_NOTE)
+        return Solution(incumbent.settings, solution.bound, notes=(*earlier, note))

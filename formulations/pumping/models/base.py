@@ -184,7 +184,7 @@ class ScheduleModel(TankModel, ABC):
 
     def exclude(self, settings: Floats, steps: int) -> None:
         """Rule out every schedule whose first steps make the same discrete choices as this one."""
-        self.model.cuts.add(sum(self._differences(settings, t) for t in range(steps)) >= 1)
+        self.model.cuts.add(relation(sum(self._differences(settings, t) for t in range(steps)) >= 1))
 
     @abstractmethod
     def schedule(self) -> Floats:
