@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from pyomo.contrib.solver.common.results import TerminationCondition
+
 from stochopt.budget import Budget
 
 Listener = Callable[[], bool]
@@ -18,6 +20,17 @@ class Result:
     """If there is one, the model's variables hold the solution."""
     bound: float = -math.inf
     """Infinite if the model is infeasible. Our models are never unbounded."""
+
+
+def result_of(results: Any) -> Result:
+    """From the results of one of Pyomo's newer interfaces. Any solution is loaded into the model."""
+    endings = TerminationCondition.provenInfeasible, TerminationCondition.infeasibleOrUnbounded
+    if results.termination_condition in endings:
+        return Result(None, math.inf)
+    if results.incumbent_objective is not None:
+        results.solution_loader.load_vars()
+    bound = results.objective_bound
+    return Result(results.incumbent_objective, -math.inf if bound is None else bound)
 
 
 class Engine(ABC):

@@ -1,22 +1,19 @@
 """HiGHS, for linear models."""
 
 import logging
-import math
 from typing import Any
 
 import numpy as np
 from pyomo.contrib.solver.common.factory import SolverFactory
-from pyomo.contrib.solver.common.results import TerminationCondition
 
 from stochopt.budget import Budget
-from stochopt.solvers.engines.base import Engine, Listener, Result
+from stochopt.solvers.engines.base import Engine, Listener, Result, result_of
 
 # Pyomo logs to standard output, which is the result's, and takes our own interrupt for a fault.
 logging.getLogger("pyomo.contrib.solver.solvers.highs").addFilter(
     lambda record: "kInterrupt" not in record.getMessage()
 )
 
-_INFEASIBLE = (TerminationCondition.provenInfeasible, TerminationCondition.infeasibleOrUnbounded)
 _PLAIN_BRANCHING = {
     "mip_allow_cut_separation_at_nodes": False,
     "mip_allow_restart": False,
@@ -76,9 +73,4 @@ class Highs(Engine):
             load_solutions=False,
             auto_updates=dict.fromkeys(solver.config.auto_updates, False),
         )
-        if results.termination_condition in _INFEASIBLE:
-            return Result(None, math.inf)
-        if results.incumbent_objective is not None:
-            results.solution_loader.load_vars()
-        bound = results.objective_bound
-        return Result(results.incumbent_objective, -math.inf if bound is None else bound)
+        return result_of(results)

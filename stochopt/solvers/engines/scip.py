@@ -5,7 +5,6 @@ with them. So each choice is shown to the listener, and what that completes goes
 SCIP checks against the model like any other.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,9 +14,7 @@ from pyomo.contrib.solver.solvers.scip.scip_direct import ScipDirect
 from pyscipopt import SCIP_HEURTIMING, SCIP_RESULT
 
 from stochopt.budget import Budget
-from stochopt.solvers.engines.base import Engine, Listener, Result
-
-_INFEASIBLE = (TerminationCondition.provenInfeasible, TerminationCondition.infeasibleOrUnbounded)
+from stochopt.solvers.engines.base import Engine, Listener, Result, result_of
 
 # Nonlinear constraints are then still enforced, but no time goes into tightening them before they are broken.
 _LEANING = {
@@ -177,9 +174,4 @@ class Scip(Engine):
         )
         if results.termination_condition == TerminationCondition.interrupted:
             budget.interrupted.set()  # SCIP catches Ctrl-C for itself
-        if results.termination_condition in _INFEASIBLE:
-            return Result(None, math.inf)
-        if results.incumbent_objective is not None:
-            results.solution_loader.load_vars()
-        bound = results.objective_bound
-        return Result(results.incumbent_objective, -math.inf if bound is None else bound)
+        return result_of(results)
