@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from pyomo.contrib.solver.solvers.scip import base as scip_interface
 from pyomo.core.expr import AbsExpression, UnaryFunctionExpression
 
-from formulations.arrays import Floats
+from formulations.arrays import Floats, Ints
 from formulations.pumping.dynamics import Trajectories, simulate
 from formulations.pumping.models.switching import add_switching_rules, assign_switching
 from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
@@ -140,6 +140,29 @@ class TankModel:
             )
 
         model.extremes.deactivate()
+
+    def _add_from_zones(
+        self, output: Callable[[int, int, int], Any], weighted: Callable[[int, int, Ints], Any]
+    ) -> None:
+        """The tank balances and objectives of a model that chooses each zone's mode.
+
+        `output(t, z, j)` is a zone's inflow to each of its tanks, and then its power on each tariff.
+        `weighted(t, z, by_mode)` is the value of the mode chosen.
+        """
+        problem, zones = self.problem, list(enumerate(self.problem.zones))
+
+        def inflow_m3s(t: int, k: int) -> Any:
+            return sum(output(t, z, zone.tanks.index(k)) for z, zone in zones if k in zone.tanks)
+
+        def power_kw(t: int, tariff: int) -> Any:
+            return sum(output(t, z, len(zone.tanks) + tariff) for z, zone in zones if zone.switches)
+
+        def count(t: int, rule: SwitchingRule) -> Any:
+            by_zone = ((z, modes.running(rule)) for z, modes in enumerate(problem.modes))
+            return sum(weighted(t, z, counts) for z, counts in by_zone if counts is not None)
+
+        self._add_tank_balance(inflow_m3s)
+        self._add_objectives(power_kw, problem.switching_rules, count)
 
     def volumes_m3(self) -> Floats:
         """By (step, tank): those that the variables hold, and half full where they hold none."""

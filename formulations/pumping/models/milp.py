@@ -16,13 +16,12 @@ from formulations.pumping.models.mode_choice import ModeChoice
 from formulations.pumping.models.planes import Planes, fit_planes
 from formulations.pumping.power_ranges import pump_power_ranges_kw
 from formulations.pumping.problem import Problem
-from formulations.pumping.switching import SwitchingRule
 
 
 class MilpModel(ScheduleModel):
     def __init__(self, problem: Problem, planes: list[Planes] | None = None) -> None:
         super().__init__(problem, "pump schedule on planes")
-        model, zones = self.model, list(enumerate(problem.zones))
+        model = self.model
         self.choice = choice = ModeChoice(model, self, dict(enumerate(planes or fit_planes(problem))))
         pool_of = {
             problem.case.switches[s].id: p for p, pool in enumerate(problem.pools) for s in pool.switches
@@ -33,18 +32,7 @@ class MilpModel(ScheduleModel):
             """How many are on, of this pump or gate and those that are identical to it."""
             return choice.count(t, pool_of[link])
 
-        def inflow_m3s(t: int, k: int) -> Any:
-            return sum(choice.on_plane(t, z, zone.tanks.index(k)) for z, zone in zones if k in zone.tanks)
-
-        def power_kw(t: int, tariff: int) -> Any:
-            return sum(choice.on_plane(t, z, len(zone.tanks) + tariff) for z, zone in zones if zone.switches)
-
-        def count(t: int, rule: SwitchingRule) -> Any:
-            by_zone = ((z, modes.running(rule)) for z, modes in enumerate(problem.modes))
-            return sum(choice.weighted(t, z, counts) for z, counts in by_zone if counts is not None)
-
-        self._add_tank_balance(inflow_m3s)
-        self._add_objectives(power_kw, problem.switching_rules, count)
+        self._add_from_zones(choice.on_plane, choice.weighted)
 
     def soften_limits(self) -> None:
         """Let the levels break their limits. A tenth of a tank, for a step, costs more than any schedule."""

@@ -12,12 +12,11 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from formulations.arrays import Floats
+from formulations.arrays import Floats, Ints
 from formulations.pumping.models.base import TankModel, relation
 from formulations.pumping.models.mode_choice import LEAST_TERM
 from formulations.pumping.models.planes import fit_planes
 from formulations.pumping.problem import Problem
-from formulations.pumping.switching import SwitchingRule
 
 
 class NlpModel(TankModel):
@@ -33,7 +32,7 @@ class NlpModel(TankModel):
             initialize=lambda _, t, z, m: 1 / len(modes_at[t, z]),
         )
 
-        def mixed(t: int, z: int, by_mode: Floats) -> Any:
+        def mixed(t: int, z: int, by_mode: Floats | Ints) -> Any:
             return sum(float(by_mode[m]) * model.share[t, z, m] for m in modes_at[t, z] if by_mode[m])
 
         # Mixing the coefficients first leaves only a few small products, so second derivatives stay cheap.
@@ -76,15 +75,4 @@ class NlpModel(TankModel):
             fill, edge = self.fill_before(t, k), mixed(t, z, edges)
             return fill >= edge if side == "least" else fill <= edge
 
-        def inflow_m3s(t: int, k: int) -> Any:
-            return sum(on_surface(t, z, zone.tanks.index(k)) for z, zone in zones if k in zone.tanks)
-
-        def power_kw(t: int, tariff: int) -> Any:
-            return sum(on_surface(t, z, len(zone.tanks) + tariff) for z, zone in zones if zone.switches)
-
-        def count(t: int, rule: SwitchingRule) -> Any:
-            by_zone = ((z, modes.running(rule)) for z, modes in enumerate(problem.modes))
-            return sum(mixed(t, z, counts.astype(float)) for z, counts in by_zone if counts is not None)
-
-        self._add_tank_balance(inflow_m3s)
-        self._add_objectives(power_kw, problem.switching_rules, count)
+        self._add_from_zones(on_surface, mixed)
