@@ -147,10 +147,14 @@ def with_extras(case, rng):
 def obeys_switching(case, pump, on):
     """The switching rules for one pump, from their wording."""
     history = list(on) if pump.initially_on is None else [pump.initially_on, *on]
+    if pump.minutes_in_state is not None and any(state != pump.initially_on for state in on):
+        kept = list(on).index(not pump.initially_on) * case.horizon.step_minutes + pump.minutes_in_state
+        if kept < (pump.min_run_minutes if pump.initially_on else pump.min_rest_minutes):
+            return False
     counted = [on[-1], *on] if case.rules.count_starts == "cyclic" else history
     starts = sum(now and not before for before, now in itertools.pairwise(counted))
     spells = [(state, len(list(run))) for state, run in itertools.groupby(history)][1:-1]
-    return (pump.max_starts is None or starts <= pump.max_starts) and all(
+    return (pump.max_starts is None or starts <= max(pump.max_starts - pump.starts_used, 0)) and all(
         length * case.horizon.step_minutes >= (pump.min_run_minutes if state else pump.min_rest_minutes)
         for state, length in spells
     )
@@ -163,8 +167,9 @@ def obeys_rules(case, on):
     for group in case.rules.groups:
         counts, initial = on[:, :2].sum(axis=1).tolist(), [pump.initially_on for pump in case.pumps[:2]]
         before = sum(initial) if None not in initial else 0 if group.first_step_counts else counts[0]
+        left = group.max_starts - sum(pump.starts_used for pump in case.pumps[:2])
         counts = [counts[-1] if case.rules.count_starts == "cyclic" else before, *counts]
-        if sum(max(b - a, 0) for a, b in itertools.pairwise(counts)) > group.max_starts:
+        if sum(max(b - a, 0) for a, b in itertools.pairwise(counts)) > max(left, 0):
             return False
     return all(obeys_switching(case, pump, on[:, p].tolist()) for p, pump in enumerate(case.pumps))
 

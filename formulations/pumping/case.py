@@ -115,6 +115,45 @@ class Case(Model):
             pumps=[p.changed(out_of_service=True) if p.id in names else p for p in self.pumps]
         )
 
+    def with_state(
+        self,
+        *,
+        level_m: Mapping[str, float] | None = None,
+        running: Mapping[str, float | None] | Iterable[str] | None = None,
+        resting: Mapping[str, float] | None = None,
+        starts_used: Mapping[str, int] | None = None,
+        peak_so_far_kw: float | None = None,
+    ) -> Self:
+        """The case from a measured state. `running` names all pumps that run; it and `resting` may give minutes.
+
+        A tank keeps the final level that the case asked for, so that a low morning does not become the new target.
+        """
+        level_m, resting, starts_used = level_m or {}, resting or {}, starts_used or {}
+        names = [running] if isinstance(running, str) else running
+        minutes = names if isinstance(names, Mapping) else dict.fromkeys(names or ())
+        for name in level_m:
+            _require(name, [tank.id for tank in self.tanks], "measured level", "tank")
+        for name in (*minutes, *resting, *starts_used):
+            _require(name, [pump.id for pump in self.pumps], "measured state", "pump")
+            if name in minutes and name in resting:
+                raise InputError(f"measured state: pump {name} cannot be both running and resting")
+        tanks, pumps = [dict(tank) for tank in self.tanks], [dict(pump) for pump in self.pumps]
+        for tank, keys in zip(self.tanks, tanks, strict=True):
+            if tank.id in level_m:
+                keys["initial_level_m"] = level_m[tank.id]
+                if end := {"at_least_initial": "min", "at_most_initial": "max"}.get(tank.final_level or ""):
+                    keys |= {"final_level": None, f"final_{end}_level_m": tank.initial_level_m}
+        for keys in pumps:
+            name = keys["id"]
+            if running is not None or name in resting:
+                keys |= {
+                    "initially_on": name in minutes,
+                    "minutes_in_state": {**minutes, **resting}.get(name),
+                }
+            keys["starts_used"] = starts_used.get(name, keys["starts_used"])
+        peak = {} if peak_so_far_kw is None else {"peak_so_far_kw": peak_so_far_kw}
+        return self.changed(tanks=tanks, pumps=pumps, tariff=self.tariff.changed(**peak))
+
     @field_validator("format_version")
     @classmethod
     def _check_version(cls, version: int) -> int:

@@ -10,9 +10,7 @@ _PRESENT: dict[str, Callable[[Problem], object]] = {
     "gates": lambda p: p.case.gates,
     "conditions": lambda p: p.case.rules.conditions,
     "start limits": lambda p: any(rule.max_starts is not None for rule in p.switching_rules),
-    "run and rest times": lambda p: any(
-        max(rule.min_run_s, rule.min_rest_s) > p.step_s.min() for rule in p.switching_rules
-    ),
+    "run and rest times": lambda p: any(rule.has_timers(p.step_s.min()) for rule in p.switching_rules),
     "start costs": lambda p: any(pump.cost_per_start for pump in p.case.pumps),
     "peak charge": lambda p: p.case.tariff.peak_price_per_kw,
     "pump tariffs": lambda p: any(pump.tariff for pump in p.case.pumps),

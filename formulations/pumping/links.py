@@ -142,6 +142,9 @@ class Pump(Link):
     head_covariance: tuple[tuple[Number, ...], ...] | None = None
     power_relative_sd: RelativeSd = 0.0
     initially_on: bool | None = None
+    minutes_in_state: NonNegative | None = None
+    """How long it has run or rested before the first step; None for longer than any rule asks."""
+    starts_used: Count = 0
     max_starts: Count | None = None
     min_run_minutes: NonNegative = 0.0
     min_rest_minutes: NonNegative = 0.0
@@ -156,6 +159,8 @@ class Pump(Link):
     def _check(self) -> Self:
         self.exactly_one_of("head_m_by_flow_m3s", "fixed_flow_m3h")
         self.exactly_one_of("efficiency_pct_by_flow_m3s", "power_kw_by_flow_m3s")
+        if self.minutes_in_state is not None and self.initially_on is None:
+            raise ValueError("minutes_in_state needs initially_on, to say whether it has run or rested")
         if self.min_speed > self.max_speed:
             raise ValueError("min_speed should not exceed max_speed; each is 1 unless given")
         if self.tariff and (
@@ -195,6 +200,10 @@ class Pump(Link):
         if self.power_kw_by_flow_m3s and np.polyval(self.power_kw_by_flow_m3s[::-1], flows).max() < 0:
             raise ValueError("power_kw_by_flow_m3s is negative at every flow; write the constant term first")
         return self
+
+    @property
+    def in_state_s(self) -> float:
+        return math.inf if self.minutes_in_state is None else 60 * self.minutes_in_state
 
     def _check_covariance(self) -> None:
         if self.head_covariance is None:

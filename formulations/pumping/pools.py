@@ -51,7 +51,8 @@ def timer_states(rule: SwitchingRule, step_s: float, steps: int) -> int:
 
 
 def _without_names(link: Link) -> Hashable:
-    return tuple(item for item in link if item[0] not in ("id", "from_node", "to_node", "initially_on"))
+    own = ("id", "from_node", "to_node", "initially_on", "minutes_in_state", "starts_used")
+    return tuple(item for item in link if item[0] not in own)
 
 
 def find_pools(case: Case, step_s: float, steps: int) -> list[Pool]:
@@ -85,15 +86,17 @@ def find_pools(case: Case, step_s: float, steps: int) -> list[Pool]:
         branches.append(tuple(number[link.id] for link in (pump, *before, *after)))
         roles = tuple(condition.weights.get(pump.id) for condition in case.rules.conditions)
         roles += tuple(pump.id in group.pumps for group in case.rules.groups)
-        likeness = _without_names(pump), pump.initially_on is None, suction, delivery, roles
+        starts_left = rule_for(case, [index]).max_starts
+        likeness = _without_names(pump), starts_left, pump.initially_on is None, suction, delivery, roles
         groups[index if alone else likeness].append(index)
 
     pools, valves = [], {valve: [valve] for valve in range(len(case.pumps), len(case.switches))}
     for members in groups.values():
         small = timer_states(rule_for(case, members), step_s, steps) <= MOST_TIMER_STATES
         for pumps in [members] if small else [[index] for index in members]:
-            on = [index for index in pumps if case.pumps[index].initially_on]
-            pool = _pool(case, [*on, *(index for index in pumps if index not in on)])
+            in_turn = sorted(pumps, key=lambda index: -case.pumps[index].in_state_s)
+            on = [index for index in in_turn if case.pumps[index].initially_on]
+            pool = _pool(case, [*on, *(index for index in in_turn if index not in on)])
             pools.append(
                 replace(pool, initially_on=len(on), branches=tuple(branches[index] for index in pumps))
             )

@@ -122,8 +122,8 @@ def _moved(problem: Problem, intervals: _Intervals, radius_s: float, budget: Bud
 
     spans = [(j, j + 1, 0.0, np.inf if may_last else 0.0) for j, may_last in enumerate(allowed)]
     for rule in stated_rules(problem.case):
-        for first, end, running in rule.spells((intervals.settings[:, list(rule.pumps)] > 0).sum(axis=1)):
-            if least_s := rule.min_run_s if running else rule.min_rest_s:
+        for first, end, _, least_s in rule.spells((intervals.settings[:, list(rule.pumps)] > 0).sum(axis=1)):
+            if least_s:
                 spans.append((first, end, np.ceil(least_s), np.inf))
     firsts, ends, least, most = np.array(spans).T
     firsts, ends = firsts.astype(int), ends.astype(int)

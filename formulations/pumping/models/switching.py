@@ -16,6 +16,7 @@ def add_switching_rules(
 ) -> None:
     """`running(t, rule)` is the expression for n[t]."""
     least_steps = [rule.in_steps(problem.step_s[0], problem.steps) for rule in rules]
+    owed_steps = [rule.owed_steps(problem.step_s[0], problem.steps) for rule in rules]
     model.rules = pyo.Set(initialize=range(len(rules)))
     model.starts, model.stops = (
         pyo.Var(model.steps, model.rules, bounds=lambda _, t, r: (0, len(rules[r].pumps))) for _ in range(2)
@@ -59,15 +60,17 @@ def add_switching_rules(
 
     @model.Constraint(model.steps, model.rules)
     def min_run(model: Any, t: int, r: int) -> Any:
-        """Σ starts over the last min_run steps ≤ n[t]"""
+        """Σ starts over the last min_run steps + earlier runs not yet over ≤ n[t]"""
         recent = sum(model.starts[s, r] for s in range(max(t - least_steps[r][0] + 1, 0), t + 1))
-        return recent <= running(t, rules[r])
+        return recent + sum(t < owed for owed in owed_steps[r][0]) <= running(t, rules[r])
 
     @model.Constraint(model.steps, model.rules)
     def min_rest(model: Any, t: int, r: int) -> Any:
-        """Σ stops over the last min_rest steps ≤ pumps - n[t]"""
+        """Σ stops over the last min_rest steps + earlier rests not yet over ≤ pumps - n[t]"""
         recent = sum(model.stops[s, r] for s in range(max(t - least_steps[r][1] + 1, 0), t + 1))
-        return recent <= len(rules[r].pumps) - running(t, rules[r])
+        return recent + sum(t < owed for owed in owed_steps[r][1]) <= len(rules[r].pumps) - running(
+            t, rules[r]
+        )
 
 
 def assign_switching(model: Any, rules: Sequence[SwitchingRule], on: Bools) -> None:

@@ -21,14 +21,16 @@ class _State(NamedTuple):
 
 
 def _advance(
-    rule: SwitchingRule, least: tuple[int, int], state: _State | None, count: int
+    rule: SwitchingRule, step_s: float, steps: int, state: _State | None, count: int
 ) -> tuple[_State, int] | None:
     """The state after a step with `count` pumps on, and the starts taken; None if it is forbidden."""
-    counted_starts = None
+    least, counted_starts = rule.in_steps(step_s, steps), None
     if state is None:
-        before = count if rule.initially_on is None else rule.initially_on
+        running, resting = rule.owed_steps(step_s, steps)
+        if rule.initially_on is None:
+            running, resting = (0,) * count, (0,) * (len(rule.pumps) - count)
         remembered = rule.cyclic and rule.counts_starts
-        state = _State((0,) * before, (0,) * (len(rule.pumps) - before), count if remembered else 0)
+        state = _State(running, resting, count if remembered else 0)
         counted_starts = rule.count_starts(np.array([count]))
     starts, stops = max(count - len(state.running), 0), max(len(state.running) - count, 0)
     if any(state.resting[:starts]) or any(state.running[:stops]):
@@ -41,7 +43,7 @@ def _advance(
     return after, starts if counted_starts is None else counted_starts
 
 
-def _table(rule: SwitchingRule, least: tuple[int, int]) -> Ints:
+def _table(rule: SwitchingRule, step_s: float, steps: int) -> Ints:
     """By (state, count): the next state or -1, the starts taken, and those that closing the cycle would take."""
     states: list[_State | None] = [None]
     number: dict[_State, int] = {}
@@ -49,7 +51,7 @@ def _table(rule: SwitchingRule, least: tuple[int, int]) -> Ints:
     for state in states:  # the list grows as new states are met
         row = np.full((len(rule.pumps) + 1, 3), -1)
         for count in range(len(row)):
-            if move := _advance(rule, least, state, count):
+            if move := _advance(rule, step_s, steps, state, count):
                 after, starts = move
                 if after not in number:
                     number[after] = len(states)
@@ -112,7 +114,7 @@ class Timers:
 
     def __init__(self, problem: Problem) -> None:
         rules = problem.switching_rules
-        tables = [_table(rule, rule.in_steps(problem.step_s[0], problem.steps)) for rule in rules]
+        tables = [_table(rule, problem.step_s[0], problem.steps) for rule in rules]
         self.states = [len(table) for table in tables]
         self.moves = np.full((len(tables), *np.max([(1, 1, 3), *(t.shape for t in tables)], axis=0)), -1)
         for padded, table in zip(self.moves, tables, strict=True):
