@@ -28,7 +28,7 @@ def time_zone(name: str) -> ZoneInfo:
         raise InputError(f"unknown time zone {name!r}; use a name such as Europe/Copenhagen or UTC") from None
 
 
-def _as_clock(value: object) -> object:
+def as_clock(value: object) -> time:
     if isinstance(value, str) and (match := re.fullmatch(r"(\d{1,2}):(\d\d)(?::(\d\d))?", value.strip())):
         hour, minute, second = (int(part or 0) for part in match.groups())
         return time(0) if (hour, minute, second) == (24, 0, 0) else time(hour, minute, second)
@@ -37,7 +37,7 @@ def _as_clock(value: object) -> object:
     return value
 
 
-Clock = Annotated[time, BeforeValidator(_as_clock)]
+Clock = Annotated[time, BeforeValidator(as_clock)]
 
 
 def seconds_of_day(clock: time | datetime) -> int:
@@ -50,7 +50,7 @@ def _as_moment(value: object) -> object:
             return datetime.fromisoformat(value.strip())
         if isinstance(value, date):
             return value if isinstance(value, datetime) else datetime.combine(value, time(0))
-        return _as_clock(value)
+        return as_clock(value)
     except ValueError:
         raise ValueError(f"cannot read {value!r}; write 2024-06-12, 2024-06-12T06:00 or 06:00") from None
 

@@ -31,6 +31,9 @@ if TYPE_CHECKING:
     from stochopt.io.forecast_files import read_forecast
     from stochopt.io.series import read_columns, read_flows, read_prices
     from stochopt.plan import Plan
+    from stochopt.simulation.control.api import backtest, validate_controllers
+    from stochopt.simulation.control.contract import Controller, Decision, Observation
+    from stochopt.simulation.control.result import Backtest
     from stochopt.simulation.monte_carlo import Interval, Validation
     from stochopt.simulation.replay import replay
     from stochopt.solvers.conformance import check_solver
@@ -39,12 +42,15 @@ if TYPE_CHECKING:
 
 __all__ = [
     "FEATURES",
+    "Backtest",
     "Band",
     "Budget",
     "Case",
     "Comparison",
     "Condition",
+    "Controller",
     "Daily",
+    "Decision",
     "Diagnosis",
     "Fit",
     "Flow",
@@ -60,6 +66,7 @@ __all__ = [
     "Interval",
     "Junction",
     "LevelExtreme",
+    "Observation",
     "Period",
     "Pipe",
     "Plan",
@@ -76,6 +83,7 @@ __all__ = [
     "Validation",
     "Valve",
     "__version__",
+    "backtest",
     "backtest_forecast",
     "bundled_cases",
     "check",
@@ -93,6 +101,7 @@ __all__ = [
     "replay",
     "save",
     "solve",
+    "validate_controllers",
 ]
 
 # Searched in this order, lightest first: Numba and pandas are imported only by the names that need them.
@@ -114,6 +123,8 @@ _HOMES = (
     "stochopt.solvers.conformance",
     "stochopt.comparison",
     "stochopt.formulation",
+    "stochopt.simulation.control.contract",
+    "stochopt.simulation.control.api",
 )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from forecasting import MappedForecast
+from formulations.arrays import Floats
 from formulations.errors import InputError
 from formulations.pumping.case import Case
 from formulations.pumping.uncertainty import FlowForecast
@@ -18,16 +19,20 @@ from stochopt.samples import Samples
 COARSEST_WANTED_STEP_S = 3600  # a case's longer steps are forecast by the hour, if the history allows
 
 
-def with_prices(case: Case, prices: pd.Series) -> tuple[Case, list[str]]:
-    """The case with its prices of energy replaced by a series, per kWh, and notes."""
-    horizon = case.horizon
-    samples = Samples(prices, horizon, "prices")
-    price_per_kwh, covered = samples.means(np.arange(horizon.steps + 1.0) * horizon.step_s)
+def prices_by_step(samples: Samples, horizon: Horizon, steps: int) -> Floats:
+    price_per_kwh, covered = samples.means(np.arange(steps + 1.0) * horizon.step_s)
     if covered.min() < 1 - 1e-6:
         time = horizon.label(int((covered < 1 - 1e-6).argmax()))
         raise InputError(
             f"{samples.source} has no price for {time}; {samples.span}. Fill the gap or change --start"
         )
+    return price_per_kwh.round(10)
+
+
+def with_prices(case: Case, prices: pd.Series) -> tuple[Case, list[str]]:
+    """The case with its prices of energy replaced by a series, per kWh, and notes."""
+    horizon = case.horizon
+    price_per_kwh = prices_by_step(Samples(prices, horizon, "prices"), horizon, horizon.steps)
     currency, notes = prices.attrs.get("currency"), list(prices.attrs.get("notes", ()))
     if own := [pump.id for pump in case.pumps if pump.tariff]:
         notes.append(f"These pumps keep their own tariffs in place of the prices given: {', '.join(own)}.")
@@ -36,7 +41,7 @@ def with_prices(case: Case, prices: pd.Series) -> tuple[Case, list[str]]:
         notes.append(
             f"The case's other charges, in {case.tariff.currency}, are counted as {currency} unconverted."
         )
-    tariff = case.tariff.changed(bands=None, price_per_kwh=tuple(price_per_kwh.round(10)), currency=currency)
+    tariff = case.tariff.changed(bands=None, price_per_kwh=tuple(price_per_kwh), currency=currency)
     return case.changed(tariff=tariff), notes
 
 
@@ -53,6 +58,12 @@ def _flow_ids(case: Case, names: Sequence[str], what: str, lone: bool) -> list[s
             f"{what}: there is no inflow or demand {unknown[0]!r}; the case has {', '.join(ids)}"
         )
     return list(names)
+
+
+def history_flow_ids(case: Case, history: History) -> list[str]:
+    return _flow_ids(
+        case, list(named_series(history)), "history", not isinstance(history, Mapping | pd.DataFrame)
+    )
 
 
 def _onto_steps(forecast: Forecast, horizon: Horizon) -> MappedForecast:
@@ -88,9 +99,7 @@ def with_history(
     case: Case, history: History, settings: ForecastSettings | None = None
 ) -> tuple[Case, FlowForecast, list[str]]:
     """The case with flows forecast from what was measured before its start, that forecast, and notes."""
-    lone = not isinstance(history, Mapping | pd.DataFrame)
-    ids = _flow_ids(case, list(named_series(history)), "history", lone)
-    horizon = case.horizon
+    ids, horizon = history_flow_ids(case, history), case.horizon
     grid = Grid(history, horizon, least_step_s=min(horizon.step_s, COARSEST_WANTED_STEP_S))
     steps = -(-horizon.steps * horizon.step_s // grid.step_s)
     return _with_flows(case, ids, grid.forecast(steps, settings or ForecastSettings()))

@@ -136,9 +136,7 @@ class Plan:
             "currency": self.case.tariff.currency,
         }
         if self.validation:
-            summary["validation"] = {
-                key: value for key, value in asdict(self.validation).items() if key != "band_m"
-            }
+            summary["validation"] = self.validation.summary()
         if self.diagnosis:
             summary["diagnosis"] = asdict(self.diagnosis)
         return summary | {"violations": list(self.violations), "notes": list(self.notes)}

@@ -77,6 +77,17 @@ class Task:
         return SamplePlanner(problem or self.problem, self.uncertainty, self.samples, self.seed, budget)
 
 
+def priced(
+    case: Case, alpha: float | None, risk: RiskKind | None, prices: pd.Series | None
+) -> tuple[Case, list[str]]:
+    """The case with that risk and those prices, and notes."""
+    if not isinstance(case, Case):
+        raise InputError("give a Case; stochopt.load turns a name or a file into one")
+    changes = {key: value for key, value in (("alpha", alpha), ("kind", risk)) if value is not None}
+    case = case.changed(risk=case.risk.changed(**changes))
+    return (case, []) if prices is None else with_prices(case, prices)
+
+
 def prepare(
     case: Case,
     *,
@@ -89,16 +100,9 @@ def prepare(
     samples: int | None = None,
     seed: int = 0,
 ) -> Task:
-    if not isinstance(case, Case):
-        raise InputError("give a Case; stochopt.load turns a name or a file into one")
     require_whole("seed", seed, 0)
     require_whole("samples", samples, 1)
-    changes = {key: value for key, value in (("alpha", alpha), ("kind", risk)) if value is not None}
-    case = case.changed(risk=case.risk.changed(**changes))
-    notes = []
-    if prices is not None:
-        case, price_notes = with_prices(case, prices)
-        notes += price_notes
+    case, notes = priced(case, alpha, risk, prices)
     case, flows, forecast_notes = with_forecast(case, history, forecast_settings, forecast)
     notes += forecast_notes
     problem = Problem(case)

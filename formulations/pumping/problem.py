@@ -31,7 +31,7 @@ from formulations.timeline import DAY_S, Horizon, per_step, seconds_of_day
 VOLUME_TOLERANCE_M3 = 1e-5
 
 
-def _in_service(pump: Pump, horizon: Horizon) -> Bools:
+def pump_in_service(pump: Pump, horizon: Horizon) -> Bools:
     if isinstance(pump.out_of_service, bool):
         return np.full(horizon.steps, not pump.out_of_service)
     try:
@@ -61,7 +61,7 @@ class Problem:
         )
         self._in_service = np.ones((horizon.steps, network.switches), bool)
         self._in_service[:, : network.pumps] = np.column_stack(
-            [_in_service(pump, horizon) for pump in case.pumps]
+            [pump_in_service(pump, horizon) for pump in case.pumps]
         )
         self.power_limit_kw = math.inf
         heads_m = [per_step(source.head_m, horizon) for source in case.sources]

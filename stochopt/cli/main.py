@@ -12,7 +12,7 @@ import typer
 
 from formulations.errors import InputError
 from stochopt._version import __version__
-from stochopt.cli import cases, convert, fit, forecast, plans, solvers
+from stochopt.cli import cases, control, convert, fit, forecast, plans, solvers
 from stochopt.cli.output import print_json, tell
 
 BAD_INPUT, INTERRUPTED = 2, 130
@@ -20,6 +20,8 @@ BAD_INPUT, INTERRUPTED = 2, 130
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(plans.solve)
 app.command()(plans.check)
+app.command()(control.backtest)
+app.command()(control.validate)
 app.command()(solvers.compare)
 app.command()(solvers.formulate)
 app.command()(solvers.solvers)

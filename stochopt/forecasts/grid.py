@@ -41,9 +41,9 @@ def check_size(series: int, steps: int) -> None:
         raise InputError(f"a forecast may hold {MOST_STEPS} values; use fewer steps or series")
 
 
-def _meter_faults(values: Floats) -> Bools:
+def _meter_faults(values: Floats, usual: Floats) -> Bools:
     """Values many times further from the middle than the whole range of the rest, such as a logger's 65535."""
-    ordered = np.sort(values[np.isfinite(values)])
+    ordered = np.sort(usual[np.isfinite(usual)])
     rest = ordered[1 + ordered.size // 100 : -1 - ordered.size // 100]
     if not rest.size or np.ptp(rest) <= 1e-6 * abs(rest[0]):  # a flow that is mostly constant has no scale
         return np.zeros(values.size, bool)
@@ -52,15 +52,23 @@ def _meter_faults(values: Floats) -> Bools:
 
 class Grid:
     def __init__(
-        self, history: History, horizon: Horizon, least_step_s: float = 0, more_days: int = 0
+        self,
+        history: History,
+        horizon: Horizon,
+        least_step_s: float = 0,
+        more_days: int = 0,
+        causal: bool = False,
     ) -> None:
-        """Only the horizon's start and zone count. `more_days` keeps history for origins that much earlier."""
+        """Only the horizon's start and zone count. `more_days` keeps history for origins that much earlier.
+
+        With `causal`, those days have no say in what counts as a meter fault.
+        """
         self._horizon, named = horizon, named_series(history)
         samples = [Samples(series, horizon, "history", before_start=True) for series in named.values()]
-        self.names, self._source, self._span = list(named), samples[0].source, samples[0].span
+        self.names, self.source, self.span = list(named), samples[0].source, samples[0].span
         finest_s = max(*(0.99 * series.spacing_s for series in samples), least_step_s)
         if finest_s > DAY_S:
-            raise InputError(f"{self._source} has less than one value a day; give a finer history")
+            raise InputError(f"{self.source} has less than one value a day; give a finer history")
         self.step_s = next(step_s for step_s in STEPS_S if step_s >= finest_s)
         first_s = min(series.time_s[0] for series in samples)
         self.origin = math.ceil(min(-first_s, (FITTED_DAYS + TRIAL_DAYS + more_days) * DAY_S) / self.step_s)
@@ -69,13 +77,14 @@ class Grid:
         means, covered = np.stack([series.means(self._edges_s) for series in samples], axis=1)
         self.values = np.where(covered >= 0.5, means, np.nan)
         self.notes = [note for series in named.values() for note in series.attrs.get("notes", ())]
-        if missing := int(np.isnan(self.values).sum()):
+        judged = max(self.origin - causal * more_days * DAY_S // self.step_s, 0)
+        if missing := int(np.isnan(self.values[:, :judged]).sum()):
             self.notes.append(
-                f"{self._source}: {missing:,} of the {self.values.size:,} steps before the start have no value "
+                f"{self.source}: {missing:,} of the {judged * len(self.names):,} steps before the start have no value "
                 "and were left out."
             )
         for name, values in zip(self.names, self.values, strict=True):
-            if (faults := _meter_faults(values)).any():
+            if (faults := _meter_faults(values, values[:judged])).any():
                 self.notes.append(
                     f"{name}: left out {faults.sum():,} step(s) far beyond all others as meter faults, the first "
                     f"being {values[faults][0]:.4g} at {self.times(0)[faults][0]:%Y-%m-%d %H:%M}."
@@ -112,7 +121,7 @@ class Grid:
         try:
             yield
         except ForecastError as error:
-            raise InputError(f"{self._source}: {error} ({self._span})") from None
+            raise InputError(f"{self.source}: {error} ({self.span})") from None
 
     def forecast(self, steps: int, settings: ForecastSettings) -> Forecast:
         pasts = self.pasts(steps, settings)
@@ -135,4 +144,4 @@ class Grid:
             yield f"{found.filled_share:.0%} of those errors fall in gaps, and were interpolated."
         silent_h = np.isfinite(self.values[:, ::-1]).argmax(axis=1).max() * self.step_s / 3600
         if silent_h > LONG_SILENCE_H:
-            yield f"{self._source} ends {silent_h:.0f} hours before the start, so the error bars may be too narrow."
+            yield f"{self.source} ends {silent_h:.0f} hours before the start, so the error bars may be too narrow."

@@ -46,7 +46,8 @@ def _result(plan: Plan) -> bytes:
 
 def csv_bytes(table: pd.DataFrame) -> bytes:
     if isinstance(table.index, pd.DatetimeIndex):
-        table = (table.round(6) + 0).rename(index=pd.Timestamp.isoformat)
+        table = table.round(6).rename(index=pd.Timestamp.isoformat)
+        table = table.apply(lambda column: column + 0 if column.dtype.kind in "fb" else column)  # no -0.0
     text = table.rename(columns=spreadsheet_safe).to_csv(lineterminator="\n")
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark to see UTF-8
 
@@ -85,7 +86,11 @@ def write_folder(plan: Plan, folder: Path) -> None:
         }
     files |= {"report.html": _page(plan, files.get("plan.png", b"")), "result.json": _result(plan)}
     write_atomically({folder / name: content for name, content in files.items()})
-    # An earlier run's schedule must not pass for this one's, nor be lost.
-    for stale in (folder / name for name in FILE_NAMES if name not in files):
+    set_aside(folder, set(FILE_NAMES) - set(files))
+
+
+def set_aside(folder: Path, names: set[str]) -> None:
+    """An earlier run's files must not pass for this one's, nor be lost."""
+    for stale in (folder / name for name in names):
         if stale.is_file():
             stale.replace(stale.with_stem(f"{stale.stem}.previous"))

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from formulations.arrays import Floats
-from formulations.timeline import time_zone
+from formulations.timeline import Horizon, time_zone
 from stochopt.plan import Plan
 
 WATER, PRICE, PUMP, LIMIT = "#1f6fb2", "#c77700", "#37474f", "#c62828"
@@ -15,6 +15,17 @@ WATER, PRICE, PUMP, LIMIT = "#1f6fb2", "#c77700", "#37474f", "#c62828"
 def plain(text: str) -> str:
     """Keep Matplotlib from reading a name as mathematics."""
     return text.replace("$", r"\$")
+
+
+def label_times(axes: Axes, horizon: Horizon, edges: Floats) -> None:
+    zone, days = time_zone(horizon.timezone), edges[-1] - edges[0]
+    pattern = (
+        "%H:%M" if days <= 1.5 else ("%d %b" if horizon.dated else "day %j") + "\n%H:%M" * int(days < 10)
+    )
+    axes.xaxis.set_major_locator(dates.AutoDateLocator(tz=zone, maxticks=14))  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_formatter(dates.DateFormatter(pattern, tz=zone))  # type: ignore[no-untyped-call]
+    axes.set_xlim(edges[0], edges[-1])
+    axes.set_xlabel(f"Time from {horizon.label(0)}" + f" ({horizon.timezone})" * horizon.dated)
 
 
 def _draw_prices(axes: Axes, plan: Plan, edges: Floats) -> None:
@@ -63,7 +74,7 @@ def _draw_tank(axes: Axes, plan: Plan, index: int, edges: Floats) -> None:
 
 
 def plot_plan(plan: Plan) -> Figure:
-    case, horizon = plan.case, plan.case.horizon
+    case = plan.case
     edges = np.asarray(dates.date2num(plan.levels_m.index))  # type: ignore[no-untyped-call]
     heights = [
         1.8,
@@ -78,12 +89,7 @@ def plot_plan(plan: Plan) -> Figure:
         _draw_tank(axes, plan, index, edges)
     for axes in (prices, pumps, *tanks):
         axes.grid(axis="x", alpha=0.3)
-    zone, days = time_zone(horizon.timezone), edges[-1] - edges[0]
-    pattern = "%H:%M" if days <= 1.5 else "%d %b\n%H:%M" if horizon.dated else "day %j\n%H:%M"
-    prices.xaxis.set_major_locator(dates.AutoDateLocator(tz=zone, maxticks=14))  # type: ignore[no-untyped-call]
-    prices.xaxis.set_major_formatter(dates.DateFormatter(pattern, tz=zone))  # type: ignore[no-untyped-call]
-    prices.set_xlim(edges[0], edges[-1])
-    tanks[-1].set_xlabel(f"Time from {horizon.label(0)}" + f" ({horizon.timezone})" * horizon.dated)
+    label_times(tanks[-1], case.horizon, edges)
     figure.legend(*tanks[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     title = f"{case.name}: {plan.cost:,.2f} {case.tariff.currency or ''}".strip()
     if found := plan.validation:

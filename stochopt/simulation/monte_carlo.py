@@ -6,7 +6,8 @@ own lower end is. Its upper end gets Bonferroni's.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.special import betaincinv, ndtri
@@ -59,11 +60,18 @@ class Validation:
         """The figure that alpha applies to."""
         return self.joint if self.risk == "joint" else self.individual
 
+    def summary(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if key != "band_m"}
+
+
+def fewest_samples(alpha: float) -> int:
+    """That can show alpha, if none of them fails."""
+    return math.ceil(math.log((1 - CONFIDENCE) / 2) / math.log(alpha))
+
 
 def sample_count(asked: int | None, alpha: float) -> int:
     """By default enough samples to see a few hundred failures at the accepted risk."""
-    fewest = math.ceil(math.log((1 - CONFIDENCE) / 2) / math.log(alpha))
-    if fewest > MOST_SAMPLES:
+    if (fewest := fewest_samples(alpha)) > MOST_SAMPLES:
         raise InputError(
             f"showing alpha {alpha} takes more than the limit of {MOST_SAMPLES:,} samples; lower it"
         )
@@ -86,8 +94,11 @@ def binomial_interval(successes: int, samples: int, low_tail: float, high_tail: 
 
 
 @dataclass(frozen=True)
-class _Tally:
+class Tally:
+    """Of one batch of samples."""
+
     crossings: Ints
+    """By (lower or upper, step, tank)."""
     failed: int
     faulty: int
     cost: Floats
@@ -105,19 +116,22 @@ def validate(
     firsts = range(0, samples, uncertainty.batch_size)
     seeds = seed.spawn(len(firsts))
 
-    def run(batch: int) -> _Tally:
+    def run(batch: int) -> Tally:
         count = min(uncertainty.batch_size, samples - firsts[batch])
         paths = simulate(problem, settings, uncertainty.draw(count, np.random.default_rng(seeds[batch])))
         volume_m3 = paths.volume_m3
         crossed = np.stack([problem.min_m3 - volume_m3, volume_m3 - problem.max_m3]) > REPLAY_TOLERANCE_M3
         kept = volume_m3 if batch < BAND_BATCHES else volume_m3[:0].copy()
         failed = int(crossed.any(axis=(0, 2, 3)).sum())
-        return _Tally(crossed.sum(axis=1), failed, int(paths.faulty.sum()), paths.cost, kept)
+        return Tally(crossed.sum(axis=1), failed, int(paths.faulty.sum()), paths.cost, kept)
 
-    tallies = in_parallel(run, range(len(firsts)))
+    return summed_up(problem, in_parallel(run, range(len(firsts))), confidence)
+
+
+def summed_up(problem: Problem, tallies: list[Tally], confidence: float = CONFIDENCE) -> Validation:
     crossings = np.sum([tally.crossings for tally in tallies], axis=0)
     cost = np.concatenate([tally.cost for tally in tallies])
-    tail, risk = (1 - confidence) / 2, problem.case.risk
+    samples, tail, risk = len(cost), (1 - confidence) / 2, problem.case.risk
     individual = binomial_interval(samples - int(crossings.max()), samples, tail, tail / crossings.size)
     joint = binomial_interval(samples - sum(tally.failed for tally in tallies), samples, tail, tail)
     mean, half_width = float(cost.mean()), float(ndtri(1 - tail) * cost.std(ddof=1) / math.sqrt(samples))

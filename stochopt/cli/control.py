@@ -1,0 +1,108 @@
+"""`stochopt backtest` and `stochopt validate`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from formulations.errors import InputError
+from stochopt.cli.options import CaseFlags, with_case_flags
+from stochopt.cli.output import Json, print_json, print_table, progress_display, tell
+
+if TYPE_CHECKING:
+    from stochopt.simulation.control.result import Backtest
+
+Names = Annotated[
+    list[str] | None,
+    Option(
+        "--controller", metavar="NAME", help="threshold, open-loop, mpc, policy or foresight; repeatable."
+    ),
+]
+Published = Annotated[
+    str | None,
+    Option(
+        metavar="HH:MM|ahead",
+        help="When the next day's --prices come out (13:00), or that all are known ahead.",
+    ),
+]
+Out = Annotated[Path | None, Option(metavar="DIR", help="Write the result, tables and plots here.")]
+
+
+def _run(
+    flags: CaseFlags,
+    function: Callable[..., "Backtest"],
+    names: list[str] | None,
+    published: str | None,
+    out: Path | None,
+    as_json: bool,
+) -> None:
+    from stochopt.io.files import check_output_folder
+    from stochopt.reports.backtest import FILE_NAMES, backtest_rows, backtest_warnings
+
+    case = flags.load_case()
+    if published and not flags.prices:
+        raise InputError("--prices-published needs --prices FILE")
+    if out is not None:
+        check_output_folder(out, FILE_NAMES, flags.files)
+    with progress_display() as progress:
+        found = function(
+            case,
+            names and [name.strip() for text in names for name in text.split(",")],
+            prices_published_at=None if published == "ahead" else published or "13:00",
+            progress=progress,
+            **flags.arguments(case),
+        )
+    try:
+        if out is not None:
+            found.save(out)
+    finally:
+        if not as_json:
+            print_table(*backtest_rows(found), left=1)
+    if as_json:
+        print_json(found.summary())
+    for message in (*(f"Note: {note}" for note in found.notes), *backtest_warnings(found)):
+        tell(message)
+    if out is not None:
+        tell(f"Saved in {out}")
+
+
+@with_case_flags
+def backtest(
+    flags: CaseFlags,
+    names: Names = None,
+    prices_published: Published = None,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Run controllers in closed loop on a measured history, for --days or until the data end."""
+    if not flags.history:
+        raise InputError(
+            "a backtest needs --history FILE; `stochopt validate` runs controllers on random flows"
+        )
+    if flags.samples is not None or flags.quantiles:
+        raise InputError("--samples and --quantiles have no meaning in a backtest; leave them out")
+    if flags.days is not None and not float(flags.days).is_integer():
+        raise InputError(f"--days should be a whole number in a backtest (found {flags.days:g})")
+
+    def run(*arguments: Any, samples: None, **keys: Any) -> "Backtest":
+        from stochopt.simulation.control import api
+
+        return api.backtest(*arguments, days=None if flags.days is None else int(flags.days), **keys)
+
+    _run(replace(flags, days=None), run, names, prices_published, out, as_json)
+
+
+@with_case_flags
+def validate(
+    flags: CaseFlags,
+    names: Names = None,
+    prices_published: Published = None,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Find the reliability and expected cost of controllers by Monte Carlo, and the policy's table."""
+    from stochopt.simulation.control.api import validate_controllers
+
+    _run(flags, validate_controllers, names, prices_published, out, as_json)

@@ -1,0 +1,86 @@
+"""Controllers side by side as a table, warnings and files."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from stochopt.io.case_files import case_keys
+from stochopt.io.files import write_atomically
+from stochopt.io.tables import spreadsheet_safe
+from stochopt.reports.folder import RESULT_FORMAT_VERSION, csv_bytes, png_bytes, set_aside, versions
+from stochopt.reports.summary import probability
+
+if TYPE_CHECKING:
+    from stochopt.simulation.control.result import Backtest
+
+FILE_NAMES = (
+    "backtest.json",
+    "backtest.png",
+    "controllers.csv",
+    "within_limits.csv",
+    "controller_steps.csv",
+    "policy.csv",
+    "policy.png",
+)
+
+
+def backtest_rows(found: "Backtest") -> tuple[list[str], list[list[str]]]:
+    """A header, and a row for each controller."""
+    header = ["Controller", f"Cost, {found.case.tariff.currency or 'money'}", "Saving", "kWh", "Starts"]
+    header += ["Overflow, m3", "Shortfall, m3"]
+    header += ["Individual", "Joint", "Holds"] if found.validation else ["Days within limits"]
+    rows = []
+    for name, got in found.summary()["controllers"].items():
+        row = [name, f"{got['cost']:,.2f}", f"{got['saving']:.1%}" if "saving" in got else "-"]
+        row += [f"{got[key]:,.0f}" for key in ("energy_kwh", "starts")]
+        row += [f"{got[key]:,.1f}" for key in ("overflow_m3", "shortfall_m3")]
+        if checked := found.validation.get(name):
+            row += [
+                probability(checked.individual),
+                f"{checked.joint.estimate:.4f}",
+                "yes" if checked.holds else "NO",
+            ]
+        else:
+            row.append(f"{got['days_within_limits']} of {got['days']}")
+        rows.append(row)
+    return header, rows
+
+
+def backtest_warnings(found: "Backtest") -> Iterator[str]:
+    meanings = {
+        "steps_without_feasible_plan": "found no plan within the limits, and kept the crossing as small as it could",
+        "steps_overruled": "was overruled by a run or rest time, a start limit or an outage",
+        "steps_with_hydraulic_fault": "broke a flow or pressure limit, or a condition",
+    }
+    for name, got in found.summary()["controllers"].items():
+        for key, meaning in meanings.items():
+            if got[key]:
+                yield f"In {got[key]:,.6g} step(s){' a sample' * bool(found.validation)}, {name} {meaning}."
+
+
+def write_backtest(found: "Backtest", folder: Path) -> None:
+    risk, table = found.case.risk, found.table
+    result = {"format_version": RESULT_FORMAT_VERSION, **found.summary(), "versions": versions()}
+    result |= {
+        "options": found.options | {"risk": risk.kind, "alpha": risk.alpha},
+        "input": case_keys(found.case),
+    }
+    steps = pd.concat(found.steps(name).assign(controller=spreadsheet_safe(name)) for name in table.index)
+    files = {
+        "backtest.json": json.dumps(
+            result, indent=1, ensure_ascii=False, allow_nan=False, default=int
+        ).encode(),
+        "backtest.png": png_bytes(found.plot()),
+        "controllers.csv": csv_bytes(table.rename(index=spreadsheet_safe)),
+        "within_limits.csv": csv_bytes(found.within_limits),
+        "controller_steps.csv": csv_bytes(steps[["controller", *steps.columns[:-1]]]),
+    }
+    if "policy" in table.index:
+        files["policy.csv"] = csv_bytes(found.policy)
+        if len(found.case.tanks) == 1:
+            files["policy.png"] = png_bytes(found.plot_policy())
+    write_atomically({folder / name: content for name, content in files.items()})
+    set_aside(folder, set(FILE_NAMES) - set(files))

@@ -1,0 +1,45 @@
+"""What the built-in controllers share."""
+
+import math
+from abc import abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from formulations.arrays import Floats, Ints
+from formulations.timeline import DAY_S
+from stochopt.simulation.control.contract import Controller, Decision, Knowledge, Observation
+from stochopt.simulation.control.course import State
+from stochopt.simulation.control.plant import Plant
+
+LOOK_AHEAD_FILLINGS, LEAST_STEPS_AHEAD, MOST_DAYS_AHEAD = 3, 12, 7
+
+
+class BuiltIn(Controller):
+    plans_each_run: ClassVar[bool] = False
+    """If so, it takes fewer samples by default."""
+    most_tanks: ClassVar[float] = math.inf
+
+    def __init__(self, plant: Plant) -> None:
+        self._plant = plant
+        self.notes: list[str] = []
+
+    def decide(self, seen: Observation) -> Decision:
+        return self._decide(seen.step, seen._state, seen._in_service, seen._knowledge)
+
+    @abstractmethod
+    def _decide(self, step: int, state: State, in_service: np.ndarray, knowledge: Knowledge) -> Decision: ...
+
+    def _steps_ahead(self, knowledge: Knowledge, step: int) -> int:
+        """Far enough for the flows to fill the storage a few times, after which the end hardly matters."""
+        plant = self._plant
+        flow_m3h = np.abs(knowledge.outlook(step, plant.steps_a_day, None).course.flow_m3h).mean(axis=0)
+        filling_s = 3600 * plant.range_m3.sum() / max(flow_m3h.sum(), 1e-9)
+        steps = math.ceil(min(LOOK_AHEAD_FILLINGS * filling_s, MOST_DAYS_AHEAD * DAY_S) / plant.step_s)
+        return max(
+            steps, plant.steps_a_day * plant.switchgear.has_rules, min(LEAST_STEPS_AHEAD, plant.steps_a_day)
+        )
+
+    def _nearest(self, state: State, in_service: np.ndarray, distance: Floats) -> Ints:
+        """Each run's least distant choice among those that the rules allow."""
+        return np.asarray(np.where(self._plant.barred(state, in_service), np.inf, distance).argmin(axis=1))

@@ -1,0 +1,106 @@
+"""What a controller is told, and what it answers.
+
+A backtest is one run and a Monte Carlo validation is many. Arrays have a row a run, so one rule serves both.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from formulations.arrays import Floats
+from formulations.pumping.case import Case
+from stochopt.simulation.control.course import Course, State
+from stochopt.simulation.control.plant import Plant
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The steps from the present one on, as they are expected to be."""
+
+    course: Course
+    fill_errors: Floats
+    """By (path, step, tank), for a day at most: what the errors of that step add, as a share of the tank's range."""
+    water_value: Floats
+    """Of a m3 that is left in each tank at the end."""
+
+
+class Knowledge(Protocol):
+    def outlook(self, step: int, steps: int, run: int | None) -> Outlook:
+        """Without a `run`, from what all runs know alike."""
+
+    def has_news(self, step: int) -> bool:
+        """Whether a day begins, or prices are published."""
+
+    def earlier_flows_m3h(self) -> Floats:
+        """Flows to tune a rule on, by (step, piece, inflow or demand). Each piece begins at the start's time of day."""
+
+
+@dataclass(frozen=True)
+class Observation:
+    """What is known at one moment. Nothing here depends on a later flow, or on a price not yet published."""
+
+    step: int
+    _plant: Plant
+    _state: State
+    _in_service: np.ndarray
+    _knowledge: Knowledge
+
+    @property
+    def case(self) -> Case:
+        return self._plant.case
+
+    @property
+    def time(self) -> datetime:
+        """The start of the step."""
+        return self.case.horizon.time_at(self.step * self._plant.step_s)
+
+    @property
+    def level_m(self) -> Floats:
+        """By (run, tank)."""
+        return self._plant.network.level_m(self._state.volume_m3)
+
+    @property
+    def settings(self) -> Floats:
+        """By (run, pump or valve of `case.switches`): those in force."""
+        return self._state.settings.copy()
+
+    @property
+    def minutes_in_state(self) -> Floats:
+        """By (run, pump): how long it has run or rested."""
+        return self._state.in_state_s[:, : len(self.case.pumps)] / 60
+
+    @property
+    def starts_used(self) -> np.ndarray:
+        """By (run, pump), against the present start limit."""
+        return self._state.starts[:, : len(self.case.pumps)].copy()
+
+    @property
+    def peak_kw(self) -> Floats:
+        return self._state.peak_kw.copy()
+
+    def expected(self, steps: int, run: int = 0) -> tuple[Floats, Floats]:
+        """From this step on: prices per kWh by (step, pump), and flows in m3/h by (step, flow of `case.flows`)."""
+        course = self._knowledge.outlook(self.step, steps, run).course
+        return course.price_per_kwh[:, self._plant.network.tariff_of], course.flow_m3h[:, 0].copy()
+
+
+@dataclass(frozen=True)
+class Decision:
+    settings: ArrayLike
+    """By (run, pump or valve of `case.switches`); one row serves all runs. 0 is off."""
+    ask_again_outside_m: tuple[ArrayLike, ArrayLike] | None = None
+    """Lower and upper levels by (run, tank). When one is crossed within the step, the controller is asked again."""
+    cornered: ArrayLike = False
+    """For each run, whether the controller expects to cross a limit in this step, having found no way not to."""
+
+
+class Controller(ABC):
+    """Each backtest works on its own copy, which may remember what it likes."""
+
+    @abstractmethod
+    def decide(self, seen: Observation) -> Decision:
+        """The settings from now until the step ends."""

@@ -1,0 +1,153 @@
+"""A measured history as the flows of a backtest, and forecasts of it from what came before each step."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from forecasting import RollingForecast
+from forecasting.rolling import TRIAL_DAYS
+from formulations.arrays import Floats
+from formulations.errors import InputError
+from formulations.timeline import DAY_S
+from stochopt.forecasts.grid import Grid, History
+from stochopt.forecasts.settings import ForecastSettings
+from stochopt.measurements import COARSEST_WANTED_STEP_S, history_flow_ids
+from stochopt.simulation.control.contract import Outlook
+from stochopt.simulation.control.plant import Plant
+from stochopt.simulation.control.timetable import Timetable
+
+ERROR_PATHS = 1_000
+USUAL_DAYS = 14  # their mean stands for the flow beyond the forecast's day
+TUNING_DAYS, MOST_STEPS_A_PIECE = 60, 720
+LEAST_MEASURED_SHARE = 0.5
+
+
+def _usual_day(values: Floats, steps_a_day: int) -> Floats:
+    """The mean at each time of day, for the day that follows the values. NaN where it was never measured."""
+    days = np.r_[np.full(-len(values) % steps_a_day, np.nan), values].reshape(-1, steps_a_day)
+    measured = np.isfinite(days).sum(axis=0)
+    return np.asarray(np.nansum(days, axis=0) / np.where(measured, measured, np.nan))
+
+
+def _without_gaps(values: Floats, steps_a_day: int) -> Floats:
+    """A gap gets the usual day, shifted to meet the measurements at its ends."""
+    usual = np.nan_to_num(_usual_day(values, steps_a_day), nan=np.nanmean(values))
+    steps, known = np.arange(len(values)), np.isfinite(values)
+    usual = usual[(steps - len(values)) % steps_a_day]
+    bridged = usual + np.interp(steps, steps[known], (values - usual)[known])
+    return np.where(known, values, np.maximum(bridged, np.nanmin(values)))
+
+
+def _means(values: Floats, edges: Floats) -> Floats:
+    """Along the last axis, the means between fractional positions."""
+    if (np.diff(edges) == 1).all() and edges[0] % 1 == 0:
+        return values[..., int(edges[0]) : int(edges[-1])]
+    whole = np.minimum(edges.astype(int), values.shape[-1] - 1)
+    integral = values.cumsum(axis=-1)[..., whole] - (whole + 1 - edges) * values[..., whole]
+    return np.asarray(np.diff(integral) / np.diff(edges))
+
+
+class Measured:
+    def __init__(
+        self, plant: Plant, timetable: Timetable, history: History, settings: ForecastSettings, seed: int
+    ) -> None:
+        self._plant, self._timetable, self._seed = plant, timetable, seed
+        horizon, ids = plant.case.horizon, history_flow_ids(plant.case, history)
+        self._columns = [[flow.id for flow in plant.case.flows].index(name) for name in ids]
+        days = math.ceil(timetable.steps * plant.step_s / DAY_S)
+        end = horizon.changed(start=horizon.time_at(days * DAY_S)) if horizon.dated else horizon
+        self._grid = grid = Grid(history, end, min(plant.step_s, COARSEST_WANTED_STEP_S), days, causal=True)
+        self._a_day, self._ratio = DAY_S // grid.step_s, plant.step_s / grid.step_s
+        self._first = grid.origin - days * self._a_day
+        self._require_coverage(ids)
+        # A step that begins within one of the history's own needs the forecast to reach one further.
+        self._leads = math.ceil(plant.steps_a_day * self._ratio) + (self._ratio % 1 > 0)
+        pasts = grid.pasts(self._leads, settings, from_start=False)
+        self._rolling, self._slot = (
+            RollingForecast(settings.models(), pasts, self._leads),
+            pasts[0].calendar.slot,
+        )
+        self._slots_met: set[int] = set()
+        self._latest: tuple[int, Floats, Floats] | None = None
+
+        course = timetable.stated.at(slice(timetable.steps))
+        self.truth = replace(course, flow_m3h=course.flow_m3h.copy())
+        self.truth.flow_m3h[:, 0, self._columns] = self._on_steps(grid.values, 0, timetable.steps).T
+        self.notes += grid.notes
+        if others := [flow.id for flow in plant.case.flows if flow.id not in ids]:
+            self.notes.append(
+                f"These have no history, and follow the case's mean flows: {', '.join(others)}."
+            )
+
+    def _require_coverage(self, ids: list[str]) -> None:
+        grid, horizon, self.notes = self._grid, self._plant.case.horizon, []
+        first, end = self._first, self._first + math.ceil(self._timetable.steps * self._ratio)
+        for name, measured in zip(ids, np.isfinite(grid.values), strict=True):
+            if first <= 0 or measured[:first].sum() < self._a_day:
+                raise InputError(
+                    f"{grid.source} has less than a day of {name} before the start, to forecast from and tune on; "
+                    f"{grid.span}. Choose a later --start"
+                )
+            share = measured[first:end].mean()
+            if share < LEAST_MEASURED_SHARE or not measured[end - self._a_day // 2 :].any():
+                raise InputError(
+                    f"{grid.source} has {name} for {share:.0%} of the time until {horizon.label(self._timetable.steps)}"
+                    f"; {grid.span}. Change --start or --days"
+                )
+            if share < 1:
+                self.notes.append(
+                    f"{(~measured[first:end]).sum():,} of the backtest's {end - first:,} values of {name} are missing. "
+                    "The plant gets the usual day in their place, and the forecasts get the gaps."
+                )
+
+    def _on_steps(self, values: Floats, first: int, end: int) -> Floats:
+        whole = np.array([_without_gaps(row, self._a_day) for row in values])
+        return _means(whole, np.maximum(self._first + np.arange(first, end + 1) * self._ratio, 0))
+
+    def earlier_flows_m3h(self) -> Floats:
+        a_day, values = self._plant.steps_a_day, self._grid.values[:, : self._first]
+        days = max(min(int(self._first / self._ratio) // a_day, TUNING_DAYS), 1)
+        length = min(max(MOST_STEPS_A_PIECE // a_day, 1), days) * a_day
+        pieces = days * a_day // length
+        flow_m3h = np.repeat(self._timetable.stated.flow_m3h[np.arange(length) % a_day], pieces, axis=1)
+        flow_m3h[:, :, self._columns] = (
+            self._on_steps(values, -pieces * length, 0).reshape(-1, pieces, length).T
+        )
+        return flow_m3h
+
+    def _forecast(self, origin: int) -> tuple[Floats, Floats]:
+        """The means by (series, lead), and the errors by (path, series, lead)."""
+        if self._latest is None or self._latest[0] != origin:
+            with self._grid.explaining():
+                if (slot := int(self._slot[origin])) not in self._slots_met:
+                    self._slots_met.add(slot)
+                    origins = np.flatnonzero(self._slot[: self._grid.origin] == slot)
+                    self._rolling.expect(origins[origins >= origin - TRIAL_DAYS * self._a_day])
+                forecast = self._rolling.at(origin).forecast
+            mean = forecast.mean.reshape(-1, self._leads)
+            paths = forecast.paths(ERROR_PATHS, np.random.default_rng([self._seed, origin - self._first]))
+            self._latest = origin, mean, paths.reshape(ERROR_PATHS, *mean.shape) - mean
+        return self._latest[1:]
+
+    def outlook(self, step: int, steps: int, run: int | None) -> Outlook:
+        plant, course = self._plant, self._timetable.expected(step, steps)
+        passed, into_s = divmod(step * plant.step_s, self._grid.step_s)
+        origin = self._first + passed
+        mean, errors = self._forecast(origin)
+        edges = (into_s + np.arange(course.steps + 1) * plant.step_s) / self._grid.step_s
+        recent = self._grid.values[:, max(origin - USUAL_DAYS * self._a_day, 0) : origin]
+        usual = np.array([_usual_day(row, self._a_day) for row in recent])
+        usual = np.where(np.isnan(usual), mean[:, : self._a_day], usual)
+        later = usual[:, np.arange(self._leads, math.ceil(edges[-1])) % self._a_day]
+        flow_m3h = course.flow_m3h.copy()
+        flow_m3h[:, 0, self._columns] = _means(np.hstack([mean, later]), edges).T
+        fill_errors = (
+            _means(errors, edges[: plant.steps_a_day + 1]).swapaxes(1, 2) @ plant.fill_per_m3h[self._columns]
+        )
+        return Outlook(
+            replace(course, flow_m3h=flow_m3h), fill_errors, plant.water_value(course.price_per_kwh)
+        )
+
+    def has_news(self, step: int) -> bool:
+        return bool(self._timetable.news[step])

@@ -1,0 +1,167 @@
+"""The network as a controller meets it: its ways to run, and what each does to the tanks."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from formulations.arrays import Bools, Floats, Ints
+from formulations.pumping.hydraulics import States
+from formulations.pumping.problem import Problem
+from formulations.timeline import DAY_S
+from stochopt.simulation.control.course import Course, State
+from stochopt.simulation.control.switchgear import Switchgear
+
+MOST_CHOICES = 2_000
+PROBED_LEVELS = 32
+
+
+class Response(NamedTuple):
+    """The last axis of the gain is the tank's, and that of the power the tariff's."""
+
+    gain_m3s: Floats
+    power_kw: Floats
+    faulty: Bools
+
+
+class Choices(NamedTuple):
+    """A row for each way to run the whole network: one mode of every zone."""
+
+    pool_counts: Ints
+    shared: Floats
+    group_counts: Ints
+
+
+class Plant:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.case, self.network = problem, problem.case, problem.network
+        self.step_s, self.switchgear = problem.case.horizon.step_s, Switchgear(problem)
+        self.steps_a_day = math.ceil(DAY_S / self.step_s)
+        self.range_m3 = problem.max_m3 - problem.min_m3
+        self.cost_per_start = np.array([pump.cost_per_start for pump in self.case.pumps])
+
+    def fill(self, volume_m3: Floats) -> Floats:
+        """0 at the lower limit and 1 at the upper."""
+        return (volume_m3 - self.problem.min_m3) / self.range_m3
+
+    def volume_m3(self, fill: Floats) -> Floats:
+        return self.problem.min_m3 + fill * self.range_m3
+
+    def response(self, settings: Floats, volume_m3: Floats, course: Course, step: int) -> Response:
+        """The steady state of each run under its own settings."""
+        head_m = self.network.fixed_heads_m(volume_m3, course.source_head_m[step])
+        injection_m3s = self.problem.injections_m3s(course.flow_m3h[step])
+        total = States.blank(self.network, len(head_m))
+        for zone in self.problem.zones:
+            waiting = np.ones(len(head_m), bool)
+            while waiting.any():
+                first = settings[waiting.argmax()]
+                rows = np.flatnonzero((settings[:, zone.switches] == first[zone.switches]).all(axis=1))
+                blank, laws = States.blank(self.network, len(rows)), course.laws[rows % len(course.laws)]
+                part = zone.solve(first, head_m[rows], injection_m3s[rows], blank, laws)
+                total.tank_inflow_m3s[rows] += part.tank_inflow_m3s
+                total.power_kw[rows] += part.power_kw
+                total.faults[rows] |= part.faults
+                waiting[rows] = False
+        return Response(
+            total.tank_inflow_m3s + injection_m3s[:, : self.network.tanks], total.power_kw, total.faults > 0
+        )
+
+    @cached_property
+    def choices(self) -> Choices:
+        all_modes = self.problem.modes
+        picks = np.unravel_index(np.arange(self.problem.choices), [len(modes) for modes in all_modes])
+        counts, shared, settings = (
+            np.sum([getattr(modes, key)[rows] for modes, rows in zip(all_modes, picks, strict=True)], axis=0)
+            for key in ("counts", "shared", "settings")
+        )
+        by_group = [(settings[:, pumps] > 0).sum(axis=1) for pumps, _, _ in self.switchgear.groups]
+        return Choices(counts, shared, np.reshape(by_group, (-1, len(counts))).T)
+
+    def responses(self, volume_m3: Floats, flow_m3h: Floats, source_head_m: Floats, laws: Floats) -> Response:
+        """By (choice, row of `volume_m3`). The other arguments have as many rows, or one."""
+        rows, tanks = volume_m3.shape
+        head_m, injection_m3s = (
+            self.network.fixed_heads_m(volume_m3, source_head_m),
+            self.problem.injections_m3s(flow_m3h),
+        )
+        total = np.zeros((1, rows, tanks + len(self.network.tariffs) + 1))
+        total[..., :tanks] = injection_m3s[:, :tanks]
+        for modes in self.problem.modes:
+            solved = (
+                modes.zone.solve(settings, head_m, injection_m3s, States.blank(self.network, rows), laws)
+                for settings in modes.settings
+            )
+            part = np.array([np.column_stack([s.tank_inflow_m3s, s.power_kw, s.faults]) for s in solved])
+            total = (total[:, None] + part).reshape(-1, *total.shape[1:])
+        return Response(total[..., :tanks], total[..., tanks:-1], total[..., -1] > 0)
+
+    def barred(self, state: State, in_service: Bools) -> Bools:
+        """By (run, choice): what the rules forbid. If they contradict each other, the least breach is allowed."""
+        breaches = self.switchgear.breaches(
+            state, in_service, self.choices.pool_counts, self.choices.group_counts
+        )
+        return np.asarray(breaches > breaches.min(axis=1, keepdims=True))
+
+    def settings_for(self, state: State, choice: Ints) -> Floats:
+        return self.switchgear.settings_for(
+            state, self.choices.pool_counts[choice], self.choices.shared[choice]
+        )
+
+    def running(self, state: State) -> Ints:
+        """By (run, pool): how many are on."""
+        return np.column_stack(
+            [(state.settings[:, pool.switches] > 0).sum(axis=1) for pool in self.problem.pools]
+        )
+
+    def start_costs(self, running: Ints, extra: float = 0.0) -> Floats:
+        """By (row of `running`, choice): the cost of the starts that it takes, with `extra` for each."""
+        firsts = [pool.switches[0] for pool in self.problem.pools]
+        each = [self.cost_per_start[first] + extra if first < self.network.pumps else 0.0 for first in firsts]
+        return np.asarray(np.maximum(self.choices.pool_counts - running[:, None], 0) @ each)
+
+    def typical(self, fill: Floats, more_m3h: Floats | float = 0.0, laws: Floats | None = None) -> Response:
+        """`responses` at the case's mean flows and heads."""
+        flow_m3h, head_m = self.problem.flow_m3h.mean(axis=1)[None], self.problem.source_head_m.mean(axis=0)
+        return self.responses(
+            self.volume_m3(fill),
+            flow_m3h + more_m3h,
+            head_m,
+            self.network.laws[None] if laws is None else laws,
+        )
+
+    @cached_property
+    def probed(self) -> Response:
+        """At levels all over the tanks' range. If nothing works there, nothing counts as faulty."""
+        found = self.typical(np.random.default_rng(0).random((PROBED_LEVELS, self.network.tanks)))
+        return found._replace(faulty=found.faulty & ~found.faulty.all())
+
+    @cached_property
+    def kwh_per_m3(self) -> Floats:
+        """By (tariff, tank): the energy that puts a m3 there, by least squares. Negative where pumps take it out."""
+        gain_m3s, power_kw, faulty = self.probed
+        gain_m3h = 3600 * gain_m3s[~faulty]
+        return np.asarray(
+            np.linalg.lstsq(gain_m3h - gain_m3h.mean(axis=0), power_kw[~faulty], rcond=1e-6)[0].T
+        )
+
+    def water_value(self, price_per_kwh: Floats) -> Floats:
+        """What a m3 in each tank is worth at the mean of those prices."""
+        return np.asarray(price_per_kwh.mean(axis=0) @ self.kwh_per_m3)
+
+    def gain_changes_m3s(self, more_m3h: Floats, laws: Floats) -> Floats:
+        """By (row, tank): what other flows or parameters do, under the running choice that best holds the levels."""
+        gain_m3s, power_kw, faulty = self.probed
+        drift = np.abs(gain_m3s.mean(axis=1)).sum(axis=1)
+        choice = np.lexsort([drift, ~power_kw.any(axis=(1, 2)), faulty.all(axis=1)])[0]
+        half = np.full((max(len(more_m3h), len(laws)), self.network.tanks), 0.5)
+        return np.asarray(
+            (self.typical(half, more_m3h, laws).gain_m3s - self.typical(half[:1]).gain_m3s)[choice]
+        )
+
+    @cached_property
+    def fill_per_m3h(self) -> Floats:
+        """By (inflow or demand, tank): the fill that one more m3/h brings in a step."""
+        change_m3s = self.gain_changes_m3s(np.eye(len(self.case.flows)), self.network.laws[None])
+        return np.asarray(change_m3s[: len(self.case.flows)] * self.step_s / self.range_m3)

@@ -1,0 +1,136 @@
+"""Stochastic dynamic programming, followed as a table: at this time and level, run that many pumps.
+
+The table is made anew each day and whenever prices are published. It takes the steps' errors as independent, and
+leaves their persistence to the margins. If starts cost or are limited, it also asks what is running now.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from formulations.arrays import Floats, Ints
+from stochopt.simulation.control.builtin import BuiltIn
+from stochopt.simulation.control.contract import Decision, Knowledge, Outlook
+from stochopt.simulation.control.course import State
+from stochopt.simulation.control.guide import Prospects
+from stochopt.simulation.control.loop import run_loop
+from stochopt.simulation.control.margins import corrected_margins
+from stochopt.simulation.control.planners import NODES
+from stochopt.simulation.control.plant import Plant
+from stochopt.simulation.control.timetable import step_times
+
+OUTCOMES = 10
+START_PRICES = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)  # as shares of an hour of the dearest choice
+
+
+class _Table(NamedTuple):
+    first_step: int
+    choice: np.ndarray
+    """By (step, last choice or nothing, band, band)."""
+
+
+def _outcomes(errors: Floats, steps: int) -> Floats:
+    """By (step, outcome, tank): the means of equally many paths, sorted along the line where they spread most."""
+    line = np.linalg.svd(errors[:, 0], full_matrices=False)[2][0]
+    ordered = np.take_along_axis(errors, (errors @ line).argsort(axis=0)[..., None], axis=0)
+    means = np.stack([part.mean(axis=0) for part in np.array_split(ordered, OUTCOMES)], axis=1)
+    return np.asarray(means[np.arange(steps) % len(means)])
+
+
+class _Follower(BuiltIn):
+    def __init__(self, plant: Plant, tables: list[_Table]) -> None:
+        super().__init__(plant)
+        self._tables = tables
+
+    def _decide(self, step: int, state: State, in_service: np.ndarray, knowledge: Knowledge) -> Decision:
+        plant, (first_step, table) = self._plant, self._tables[-1]
+        counts, now = plant.choices.pool_counts, table[step - first_step]
+        last = (
+            np.abs(counts - plant.running(state)[:, None]).sum(axis=2).argmin(axis=1) if len(now) > 1 else 0
+        )
+        band = np.rint(plant.fill(state.volume_m3) * (now.shape[1] - 1)).astype(np.int64)
+        asked = now[last, band[:, 0], band[:, -1] % now.shape[2]]
+        distance = np.abs(counts - counts[asked, None]).sum(axis=2) + 0.5 * (
+            np.arange(len(counts)) != asked[:, None]
+        )
+        return Decision(plant.settings_for(state, self._nearest(state, in_service, distance)))
+
+
+class Policy(_Follower):
+    """A table by time and level, for one or two tanks."""
+
+    most_tanks = 2
+
+    def __init__(self, plant: Plant) -> None:
+        super().__init__(plant, [])
+        self._steps = self._ahead = 0
+
+    def _decide(self, step: int, state: State, in_service: np.ndarray, knowledge: Knowledge) -> Decision:
+        if knowledge.has_news(step):
+            if self._tables:  # only what was followed is kept
+                first_step, table = self._tables.pop()
+                self._tables.append(_Table(first_step, table[: step - first_step].copy()))
+            self._tables.append(
+                _Table(step, self._made(step, state.take([int(state.peak_kw.argmin())]), knowledge))
+            )
+        self._steps = step + 1
+        return super()._decide(step, state, in_service, knowledge)
+
+    def _made(self, step: int, state: State, knowledge: Knowledge) -> np.ndarray:
+        plant, nodes = self._plant, NODES[self._plant.network.tanks]
+        self._ahead = self._ahead or self._steps_ahead(knowledge, step)
+        outlook = knowledge.outlook(step, 2 * plant.steps_a_day + self._ahead, None)
+        prospects, noise = (
+            Prospects(plant, outlook, state),
+            _outcomes(outlook.fill_errors, outlook.course.steps),
+        )
+        margins = corrected_margins(
+            outlook.fill_errors, prospects.gain_range, plant.case.risk, plant.steps_a_day
+        )
+        margins += 0.5 / (nodes - 1)  # a level may lie that far from the middle of its band
+        hour_cost = prospects.dearest / outlook.course.steps * 3600 / plant.step_s
+        prices = START_PRICES if plant.switchgear.has_rules else START_PRICES[:1]
+        tables = [prospects.guide(margins, nodes, noise, share * hour_cost).best for share in prices]
+        if len(tables) == 1:
+            return tables[0]
+        return min(tables, key=lambda table: self._trial(table, outlook, state, knowledge))
+
+    def _trial(
+        self, table: np.ndarray, outlook: Outlook, state: State, knowledge: Knowledge
+    ) -> tuple[float, float]:
+        """A table cannot count starts, so a price on them stands in: the one that does best under the real rules."""
+        plant, course = self._plant, outlook.course.at(slice(2 * self._plant.steps_a_day))
+        record = run_loop(plant, _Follower(plant, [_Table(0, table)]), course, knowledge, state)
+        cost = sum(record.cost_parts(plant, outlook.water_value, state.volume_m3).values())
+        return float((record.overflow_m3 + record.shortfall_m3).sum()), float(np.sum(cost))
+
+    def table(self) -> pd.DataFrame:
+        """A row for each step and band of levels, with the number to run of each set of equal pumps."""
+        plant, (counts, shared, _) = self._plant, self._plant.choices
+        choice = [rows for first, table in self._tables for rows in table[: self._steps - first]]
+        shape = max(rows.shape for rows in choice)
+        by_band = np.array([np.broadcast_to(rows, shape) for rows in choice]).swapaxes(2, 3)
+        # Bands of the first tank that ask the same are joined.
+        edges = np.diff(by_band, prepend=-1, append=-1) != 0
+        step, last, other, first = np.nonzero(edges[..., :-1])
+        bands = [(first, np.nonzero(edges[..., 1:])[3] + 1), (other, other + 1)]
+        names = [
+            " + ".join(plant.case.switches[k].id for k in sorted(pool.switches))
+            for pool in plant.problem.pools
+        ]
+        columns: dict[str, Floats | Ints] = {
+            f"{name} on now": counts[last, pool] for pool, name in enumerate(names) if shape[0] > 1
+        }
+        for index, (tank, band) in enumerate(zip(plant.case.tanks, bands, strict=False)):
+            for word, node in zip(("from", "to"), band, strict=True):
+                fill = np.clip((node - 0.5) / (shape[1] - 1), 0, 1)[:, None]
+                columns[f"{tank.id} {word}_m"] = plant.network.level_m(plant.volume_m3(fill))[:, index]
+        asked = by_band[step, last, other, first]
+        for pool, name in enumerate(names):
+            columns[f"{name} on"] = counts[asked, pool]
+            if plant.network.adjustable[plant.problem.pools[pool].switches[0]]:
+                columns[f"{name} setting"] = shared[asked, pool]
+        # Choices that differ in speed alone look the same from outside; the first is the one that is followed.
+        followed = np.isin(last, np.unique(counts, axis=0, return_index=True)[1]) | (shape[0] == 1)
+        return pd.DataFrame(columns, step_times(plant.case.horizon, step))[followed]

@@ -1,0 +1,68 @@
+"""The controllers by name."""
+
+import copy
+from collections.abc import Iterable
+
+from formulations.errors import InputError
+from stochopt.simulation.control.builtin import BuiltIn
+from stochopt.simulation.control.contract import Controller
+from stochopt.simulation.control.course import Course
+from stochopt.simulation.control.planners import Foresight, Mpc, OpenLoop
+from stochopt.simulation.control.plant import MOST_CHOICES, Plant
+from stochopt.simulation.control.policy import Policy
+from stochopt.simulation.control.threshold import Threshold
+
+Controllers = str | Controller | Iterable[str | Controller] | None
+
+BUILT_IN: dict[str, type[BuiltIn]] = {
+    "threshold": Threshold,
+    "open-loop": OpenLoop,
+    "mpc": Mpc,
+    "policy": Policy,
+    "foresight": Foresight,
+}
+
+
+def _refusal(name: str, plant: Plant) -> str | None:
+    if plant.network.tanks > BUILT_IN[name].most_tanks:
+        return f"it takes up to {BUILT_IN[name].most_tanks} tanks, and the case has {plant.network.tanks}"
+    return None
+
+
+def chosen(
+    asked: Controllers, plant: Plant, default: Iterable[str]
+) -> tuple[dict[str, str | Controller], list[str]]:
+    """Each controller under its name, and notes on those of the `default` that cannot take the case."""
+    if plant.problem.choices > MOST_CHOICES:
+        raise InputError(
+            f"the network can run in {plant.problem.choices:,} ways, and the limit in closed loop is {MOST_CHOICES:,}"
+        )
+    entries = default if asked is None else [asked] if isinstance(asked, str | Controller) else asked
+    found: dict[str, str | Controller] = {}
+    notes = []
+    for entry in entries:
+        if not isinstance(entry, str | Controller):
+            raise InputError(
+                f"give a controller's name, or an instance of a stochopt.Controller class (found {entry!r})"
+            )
+        name = entry if isinstance(entry, str) else str(getattr(entry, "name", type(entry).__name__))
+        if isinstance(entry, str) and name not in BUILT_IN:
+            raise InputError(f"there is no controller {name!r}; choose from {', '.join(BUILT_IN)}")
+        if found.get(name, entry) != entry or (name in BUILT_IN and entry != name):
+            raise InputError(f"two controllers have the name {name}; give one another `name` attribute")
+        if isinstance(entry, str) and (reason := _refusal(name, plant)):
+            if asked is not None:
+                raise InputError(f"the controller {name} cannot take this case: {reason}")
+            notes.append(f"{name} is left out: {reason}.")
+        else:
+            found[name] = entry
+    if not found:
+        raise InputError("give at least one controller")
+    return found, notes
+
+
+def made(entry: str | Controller, plant: Plant, truth: Course) -> Controller:
+    """This is the one place where a controller is handed the future."""
+    if isinstance(entry, Controller):
+        return copy.deepcopy(entry)
+    return Foresight(plant, truth) if entry == "foresight" else BUILT_IN[entry](plant)

@@ -1,0 +1,130 @@
+"""A case's prices, heads, outages and mean flows over many days, and which prices are known when.
+
+Day-ahead prices come out at a time of day, for the whole of the next day. A later price is estimated as the
+mean at that hour on recent days of its kind, working day or weekend, plus a fading share of the last day's excess.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import time
+
+import numpy as np
+import pandas as pd
+
+from formulations.arrays import Floats, Ints
+from formulations.pumping.problem import pump_in_service
+from formulations.pumping.tariff import Tariff
+from formulations.timeline import DAY_S, MOST_STEPS, Horizon, Series, per_step, seconds_of_day
+from stochopt.measurements import prices_by_step
+from stochopt.samples import Samples
+from stochopt.simulation.control.course import Course
+from stochopt.simulation.control.plant import Plant
+
+DAYS_AFTER_THE_END = 10  # further than any controller looks
+RECENT_PRICE_DAYS = 28
+EXCESS_HALF_LIFE_DAYS = 1.0
+
+
+def step_times(horizon: Horizon, steps: Ints) -> pd.DatetimeIndex:
+    elapsed = pd.to_timedelta(steps * horizon.step_s, unit="s")
+    return (pd.Timestamp(horizon.time_at(0)) + elapsed).rename("time")
+
+
+def local_seconds(horizon: Horizon, steps: Ints) -> Ints:
+    """The start of each of those steps on the local clock, in seconds from 1970."""
+    return np.asarray(
+        step_times(horizon, steps).tz_localize(None).to_numpy().astype("datetime64[s]").astype(np.int64)
+    )
+
+
+def day_numbers(horizon: Horizon, steps: int) -> Ints:
+    """Each step's day. Days begin at the start's time on the local clock."""
+    clock_s = local_seconds(horizon, np.arange(steps))
+    return np.maximum.accumulate((clock_s - clock_s[0]) // DAY_S)
+
+
+class Timetable:
+    def __init__(self, plant: Plant, steps: int, prices: pd.Series | None, published_at: time | None) -> None:
+        """`prices` take the place of the case's own. Without `published_at` they are known all along."""
+        case, network, horizon = plant.case, plant.network, plant.case.horizon
+        self._plant, self.steps = plant, steps
+        self._length = length = steps + DAYS_AFTER_THE_END * plant.steps_a_day
+        self._pieces = [
+            horizon.changed(
+                start=horizon.time_at(first * horizon.step_s), steps=min(length - first, MOST_STEPS)
+            )
+            for first in range(0, length, MOST_STEPS)
+        ]
+        self.day = day_numbers(horizon, length)
+        limit_days, rest_s = divmod(horizon.steps * horizon.step_s, DAY_S)
+        period = np.arange(length) // horizon.steps if rest_s else self.day // limit_days
+        in_service = np.ones((length, network.switches), bool)
+        for index, pump in enumerate(case.pumps):
+            in_service[:, index] = np.concatenate([pump_in_service(pump, piece) for piece in self._pieces])
+        self.stated = Course(
+            np.column_stack([self._tariff(tariff) for tariff in network.tariffs]),
+            self._columns([source.head_m for source in case.sources]),
+            in_service,
+            np.diff(period, prepend=0) > 0,
+            self._columns([flow.flow_m3h for flow in case.flows])[:, None],
+            network.laws[None],
+        )
+        """With the prices that come to pass, and the case's own flows."""
+        self.news = np.diff(self.day, prepend=-1) > 0
+        """The steps at which a day begins, or prices are published."""
+        self._market: int | None = None
+        if prices is not None and case.tariff in network.tariffs:
+            self._market = network.tariffs.index(case.tariff)
+            self._read_prices(Samples(prices, horizon, "prices"), published_at)
+
+    def _along(self, series: Series | None, by_step: Callable[[Horizon], Floats]) -> Floats:
+        """A series of one value a step repeats with the case's horizon."""
+        if isinstance(series, tuple):
+            return np.resize(series, self._length)
+        return np.concatenate([by_step(piece) for piece in self._pieces])
+
+    def _tariff(self, tariff: Tariff) -> Floats:
+        return self._along(tariff.price_per_kwh, tariff.prices_per_kwh)
+
+    def _columns(self, all_series: list[Series]) -> Floats:
+        rows = [self._along(series, lambda piece, s=series: per_step(s, piece)) for series in all_series]  # type: ignore[misc]
+        return np.reshape(rows, (-1, self._length)).T
+
+    def _read_prices(self, samples: Samples, published_at: time | None) -> None:
+        horizon, self._before = self._plant.case.horizon, RECENT_PRICE_DAYS * self._plant.steps_a_day
+        self.stated.price_per_kwh[: self.steps, self._market] = prices_by_step(samples, horizon, self.steps)
+        steps = np.arange(-self._before, self._length + 1)
+        price_per_kwh, covered = samples.means(steps * float(horizon.step_s))
+        self._prices = np.where(covered > 1 - 1e-6, price_per_kwh, np.nan)
+        self._date, clock_s = np.divmod(local_seconds(horizon, steps[:-1]), DAY_S)
+        weekend = (self._date + 3) % 7 >= 5
+        self._slot, self._kind = clock_s // horizon.step_s, 2 * (clock_s // horizon.step_s) + weekend
+        if published_at is None:
+            self._last_known = np.full(self._length, self._date[np.isfinite(self._prices)][-1])
+        else:
+            self._last_known = (self._date + (clock_s >= seconds_of_day(published_at)))[self._before :]
+            self.news[1:] |= np.diff(self._last_known) > 0
+        self._estimated: tuple[int, Floats] | None = None
+
+    def _prices_known_through(self, date: int) -> Floats:
+        known = np.isfinite(self._prices) & (self._date <= date)
+        date = self._date[known][-1]
+        recent = known & (self._date > date - RECENT_PRICE_DAYS)
+        usual = np.full(len(known), self._prices[recent].mean())
+        for kind in (self._slot, self._kind):  # the finer mean wherever it has two days to go on
+            total, count = (np.bincount(kind, np.where(recent, x, 0))[kind] for x in (self._prices, 1.0))
+            usual = np.where(count > (kind is self._kind), total / np.maximum(count, 1), usual)
+        excess = (self._prices - usual)[known & (self._date == date)].mean()
+        fading = 0.5 ** (np.abs(self._date - date) / EXCESS_HALF_LIFE_DAYS)
+        return np.where(known, self._prices, usual + excess * fading)[self._before :]
+
+    def expected(self, step: int, steps: int) -> Course:
+        """The steps from `step` on, with the prices as they are known at its start."""
+        course = self.stated.at(slice(step, step + steps))
+        if self._market is None:
+            return course
+        if self._estimated is None or self._estimated[0] != self._last_known[step]:
+            self._estimated = self._last_known[step], self._prices_known_through(self._last_known[step])
+        price_per_kwh = course.price_per_kwh.copy()
+        price_per_kwh[:, self._market] = self._estimated[1][step : step + steps]
+        return replace(course, price_per_kwh=price_per_kwh)
