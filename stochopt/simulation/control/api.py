@@ -165,6 +165,10 @@ def validate_controllers(
             "there is nothing random to validate on; give a history or state an error in the case, and a risk"
         )
     entries, notes = chosen(controllers, plant, ("threshold", "open-loop", "policy"))
+    if "foresight" in entries:
+        raise InputError(
+            "foresight is the reference of a backtest, and has no reliability to find; leave it out"
+        )
     case, asked = plant.case, inputs.get("samples")
     samples = {
         name: asked

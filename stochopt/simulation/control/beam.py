@@ -33,7 +33,6 @@ def _kept(plant: Plant, rank: Floats, fill: Floats, choice: Ints, starts: Ints) 
 def plan_steps(plant: Plant, guide: Guide, course: Course, nodes: State, depth: int) -> Steps:
     """From a state of one run."""
     spent, layers, peak_price = np.zeros(1), [], plant.case.tariff.peak_price_per_kw
-    nodes = nodes._replace(peak_kw=np.maximum(nodes.peak_kw, guide.planned_peak_kw))
     for step in range(depth):
         nodes = nodes.with_fresh_starts() if step and course.fresh_starts[step] else nodes
         choice, parent = np.nonzero(~plant.barred(nodes, course.in_service[step]).T)
@@ -49,6 +48,8 @@ def plan_steps(plant: Plant, guide: Guide, course: Course, nodes: State, depth: 
         spent += plant.start_costs(running)[parent, choice] + peak_price * (peak_kw - nodes.peak_kw[parent])
         spent += guide.fault_cost * faulty + guide.penalties(step, fill)
         rank, within = spent + guide.cost_to_go(step + 1, fill, choice), fill.clip(0, 1)
+        if step + 1 < course.steps:
+            rank += peak_price * np.maximum(guide.planned_peak_kw - peak_kw, 0)
         if step == depth - 1:
             rows = rank.argmin(keepdims=True)
         else:

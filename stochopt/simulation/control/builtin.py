@@ -35,9 +35,11 @@ class BuiltIn(Controller):
         plant = self._plant
         flow_m3h = np.abs(knowledge.outlook(step, plant.steps_a_day, None).course.flow_m3h).mean(axis=0)
         filling_s = 3600 * plant.range_m3.sum() / max(flow_m3h.sum(), 1e-9)
-        steps = math.ceil(min(LOOK_AHEAD_FILLINGS * filling_s, MOST_DAYS_AHEAD * DAY_S) / plant.step_s)
+        steps: int = math.ceil(min(LOOK_AHEAD_FILLINGS * filling_s, MOST_DAYS_AHEAD * DAY_S) / plant.step_s)
         return max(
-            steps, plant.steps_a_day * plant.switchgear.has_rules, min(LEAST_STEPS_AHEAD, plant.steps_a_day)
+            steps,
+            plant.steps_a_day if plant.switchgear.has_rules else 0,
+            min(LEAST_STEPS_AHEAD, plant.steps_a_day),
         )
 
     def _nearest(self, state: State, in_service: np.ndarray, distance: Floats) -> Ints:

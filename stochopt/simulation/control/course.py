@@ -1,7 +1,8 @@
 """What the world does over some steps, and the state that a plant carries from one step to the next."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -32,10 +33,16 @@ class Course:
         return int(self.flow_m3h.shape[1])
 
     def at(self, steps: slice | Ints) -> "Course":
-        by_step = (self.price_per_kwh, self.source_head_m, self.in_service, self.fresh_starts, self.flow_m3h)
-        return Course(*(values[steps] for values in by_step), self.laws)  # type: ignore[call-arg, arg-type]
+        return Course(
+            self.price_per_kwh[steps],
+            self.source_head_m[steps],
+            self.in_service[steps],
+            self.fresh_starts[steps],
+            self.flow_m3h[steps],
+            self.laws,
+        )
 
-    def of(self, runs: slice | Ints) -> Self:
+    def of(self, runs: slice) -> Self:
         laws = self.laws[runs] if len(self.laws) > 1 else self.laws
         return replace(self, flow_m3h=self.flow_m3h[:, runs], laws=laws)
 
@@ -52,7 +59,8 @@ class State(NamedTuple):
     peak_kw: Floats
 
     def take(self, rows: Ints | list[int]) -> "State":
-        return self._make(np.asarray(column)[rows] for column in self)
+        columns: Iterable[Any] = self
+        return State(*(column[rows] for column in columns))
 
     def with_fresh_starts(self) -> "State":
         return self._replace(starts=np.zeros_like(self.starts))

@@ -34,13 +34,15 @@ class Moves(NamedTuple):
     faulty: Bools
 
 
-def _moves(plant: Plant, course: Course, fill: Floats, tanks: list[int]) -> Moves:
+def _moves(plant: Plant, course: Course, tanks: list[int]) -> Moves:
     count = plant.network.tanks
     shape = (13, 1) if count == 1 else (5, 5) if count == 2 else (5, 1)
-    nodes = np.tile(fill, (np.prod(shape), 1))
+    nodes = np.full((shape[0] * shape[1], count), 0.5)
     nodes[:, tanks] = np.array(list(itertools.product(*(np.linspace(0, 1, n) for n in shape))))[
         :, : len(tanks)
     ]
+    if count > 2:  # a neighbour that was held half full would be a source without end
+        nodes[:, plant.floating[tanks[0]]] = nodes[:, tanks]
     # Flows straight into a tank do not touch the hydraulics, so most steps repeat each other.
     flow_m3h, at_tank = (
         course.flow_m3h[:, 0],
@@ -99,7 +101,7 @@ class Prospects:
         self._plant, self._outlook, self._state = plant, outlook, state
         tanks, course = list(range(plant.network.tanks)), outlook.course
         groups = [tanks] if len(tanks) <= 2 else [[tank] for tank in tanks]
-        self._moves = [_moves(plant, course, np.full(len(tanks), 0.5), group) for group in groups]
+        self._moves = [_moves(plant, course, group) for group in groups]
         out_of_service = ~course.in_service[:, [pool.switches[0] for pool in plant.problem.pools]]
         breaches = out_of_service @ plant.choices.pool_counts.T
         self._in_service = breaches == breaches.min(axis=1, keepdims=True)
@@ -120,7 +122,7 @@ class Prospects:
         for moves in self._moves:
             for axis, tank in enumerate(moves.tanks):
                 for side, node, sign in ((0, -1, 1), (1, 0, -1)):
-                    works = self._in_service & ~moves.faulty.take(node, 2 + axis).all(axis=2)
+                    works = self._in_service & ~np.asarray(moves.faulty.take(node, 2 + axis)).all(axis=2)
                     works |= ~works.any(axis=1, keepdims=True)
                     gain = moves.gain[..., tank].take(node, 2 + axis).mean(axis=2)
                     found[side, :, tank] = sign * np.where(works, sign * gain, np.inf).min(axis=1)
@@ -139,7 +141,7 @@ class Prospects:
         )
         problem.low_m3, problem.high_m3 = plant.volume_m3(room)
         problem.low_m3[-1] = problem.high_m3[-1] = plant.volume_m3(room[:, -1].mean(axis=0))
-        return water_values(problem, Budget()).per_m3 * plant.range_m3
+        return np.asarray(water_values(problem, Budget()).per_m3 * plant.range_m3)
 
     def _peak_limits_kw(self) -> list[float]:
         paid_kw = float(self._state.peak_kw[0])

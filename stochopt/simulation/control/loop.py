@@ -106,7 +106,9 @@ def _until_event_s(plant: Plant, state: State, gain_m3s: Floats, decision: Decis
     ahead_m3 = plant.network.volume_m3(np.where(gain_m3s > 0, high_m, low_m)) - state.volume_m3
     with np.errstate(divide="ignore", invalid="ignore"):
         waits_s = np.hstack([ahead_m3 / gain_m3s + 1e-3, plant.switchgear.owed_s(state)])
-    return np.maximum(np.where(waits_s > 0, waits_s, np.inf).min(axis=1), plant.step_s / MOST_EVENTS_A_STEP)
+    return np.asarray(
+        np.maximum(np.where(waits_s > 0, waits_s, np.inf).min(axis=1), plant.step_s / MOST_EVENTS_A_STEP)
+    )
 
 
 def _breaks_conditions(plant: Plant, settings: Floats) -> Bools:

@@ -32,7 +32,7 @@ def _usual_day(values: Floats, steps_a_day: int) -> Floats:
 
 def _without_gaps(values: Floats, steps_a_day: int) -> Floats:
     """A gap gets the usual day, shifted to meet the measurements at its ends."""
-    usual = np.nan_to_num(_usual_day(values, steps_a_day), nan=np.nanmean(values))
+    usual = np.nan_to_num(_usual_day(values, steps_a_day), nan=float(np.nanmean(values)))
     steps, known = np.arange(len(values)), np.isfinite(values)
     usual = usual[(steps - len(values)) % steps_a_day]
     bridged = usual + np.interp(steps, steps[known], (values - usual)[known])

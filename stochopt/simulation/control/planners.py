@@ -2,18 +2,19 @@
 
 import numpy as np
 
-from formulations.arrays import Floats
 from stochopt.simulation.control.beam import Steps, plan_steps
 from stochopt.simulation.control.builtin import BuiltIn
 from stochopt.simulation.control.contract import Decision, Knowledge, Outlook
 from stochopt.simulation.control.course import Course, State
-from stochopt.simulation.control.guide import Prospects
-from stochopt.simulation.control.margins import corrected_margins, fixed_plan_margins
+from stochopt.simulation.control.guide import Guide, Prospects
+from stochopt.simulation.control.margins import corrected_margins, fixed_plan_margins, outcomes
 from stochopt.simulation.control.plant import Plant
 
 NODES = {1: 201, 2: 41}  # of each tank's grid, by the number of tanks
 NODES_OF_MANY = 61
 MOST_BEAM_STEPS = 48
+OUTCOMES = 4
+EXPOSED_SHARE = 1 / 6  # of the day: a plan that follows prices nears each limit once or twice
 
 
 class Mpc(BuiltIn):
@@ -29,18 +30,25 @@ class Mpc(BuiltIn):
         exact = plant.network.tanks in NODES and not plant.switchgear.has_rules
         self._beam_steps = 0 if exact else min(plant.steps_a_day, MOST_BEAM_STEPS)
 
-    def _margins(self, outlook: Outlook, prospects: Prospects) -> Floats:
-        plant = self._plant
-        return corrected_margins(
-            outlook.fill_errors, prospects.gain_range, plant.case.risk, plant.steps_a_day
+    def _outlook(self, knowledge: Knowledge, step: int, steps: int, run: int) -> Outlook:
+        return knowledge.outlook(step, steps, run)
+
+    def _guide(self, outlook: Outlook, prospects: Prospects) -> Guide:
+        plant, errors = self._plant, outlook.fill_errors
+        margins = corrected_margins(
+            errors, prospects.gain_range, plant.case.risk, EXPOSED_SHARE * plant.steps_a_day
         )
+        if plant.network.tanks > 1:
+            return prospects.guide(margins, self._nodes)
+        # Where it is cheap to, the tables expect small errors, and so count on no exact fit of pump-hours.
+        return prospects.guide(margins, self._nodes, outcomes(errors[:, :1], OUTCOMES, outlook.course.steps))
 
     def _plan(self, step: int, state: State, knowledge: Knowledge, run: int, kept: int) -> Steps:
         """For at least the `kept` steps that will be carried out."""
         self._ahead = self._ahead or self._steps_ahead(knowledge, step)
-        outlook, own = knowledge.outlook(step, kept - 1 + self._ahead, run), state.take([run])
+        outlook, own = self._outlook(knowledge, step, kept - 1 + self._ahead, run), state.take([run])
         prospects = Prospects(self._plant, outlook, own)
-        guide = prospects.guide(self._margins(outlook, prospects), self._nodes)
+        guide = self._guide(outlook, prospects)
         depth = min(max(kept + self._beam_steps // 2, self._beam_steps), outlook.course.steps)
         return plan_steps(self._plant, guide, outlook.course, own, depth)
 
@@ -59,16 +67,15 @@ class OpenLoop(Mpc):
         super().__init__(plant)
         self._plans: list[Steps] = []
 
-    def _margins(self, outlook: Outlook, prospects: Prospects) -> Floats:
-        return fixed_plan_margins(outlook.fill_errors, self._plant.case.risk, outlook.course.steps)
+    def _guide(self, outlook: Outlook, prospects: Prospects) -> Guide:
+        margins = fixed_plan_margins(outlook.fill_errors, self._plant.case.risk, outlook.course.steps)
+        return prospects.guide(margins, self._nodes)
 
     def _decide(self, step: int, state: State, in_service: np.ndarray, knowledge: Knowledge) -> Decision:
         a_day, runs = self._plant.steps_a_day, len(state.on)
         if step % a_day == 0:
-            alike = step == 0 and not self.plans_each_run
-            self._plans = [
-                self._plan(step, state, knowledge, run, a_day) for run in range(1 if alike else runs)
-            ]
+            differing = range(runs if step else 1)  # all runs begin alike
+            self._plans = [self._plan(step, state, knowledge, run, a_day) for run in differing]
         choice, cornered = (
             np.resize([column[step % a_day] for column in part], runs)
             for part in zip(*self._plans, strict=True)
@@ -77,24 +84,19 @@ class OpenLoop(Mpc):
 
 
 class Foresight(OpenLoop):
-    """The reference: it knows every flow, price and parameter to come, and so needs no margins."""
-
-    plans_each_run = True
+    """The reference: it knows every flow and price to come, and so needs no margins."""
 
     def __init__(self, plant: Plant, truth: Course) -> None:
         super().__init__(plant)
         self._truth, self._water_value = truth, plant.water_value(truth.price_per_kwh)
         self._nodes = 2 * self._nodes - 1
 
-    def outlook(self, step: int, steps: int, run: int | None) -> Outlook:
-        course = self._truth.at(slice(step, step + steps)).of(np.array([run or 0]))
+    def _outlook(self, knowledge: Knowledge, step: int, steps: int, run: int) -> Outlook:
+        course = self._truth.at(slice(step, step + steps))
         return Outlook(course, np.zeros((1, 1, self._plant.network.tanks)), self._water_value)
 
     def _steps_ahead(self, knowledge: Knowledge, step: int) -> int:
         return 2 * super()._steps_ahead(knowledge, step)
 
-    def _margins(self, outlook: Outlook, prospects: Prospects) -> Floats:
-        return np.zeros((2, outlook.course.steps, self._plant.network.tanks))
-
-    def _plan(self, step: int, state: State, knowledge: Knowledge, run: int, kept: int) -> Steps:
-        return super()._plan(step, state, self, run, kept)  # type: ignore[arg-type]
+    def _guide(self, outlook: Outlook, prospects: Prospects) -> Guide:
+        return prospects.guide(np.zeros((2, outlook.course.steps, self._plant.network.tanks)), self._nodes)

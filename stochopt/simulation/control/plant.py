@@ -15,6 +15,7 @@ from stochopt.simulation.control.switchgear import Switchgear
 
 MOST_CHOICES = 2_000
 PROBED_LEVELS = 32
+FLOATING_WITHIN_S = 6 * 3600
 
 
 class Response(NamedTuple):
@@ -43,10 +44,10 @@ class Plant:
 
     def fill(self, volume_m3: Floats) -> Floats:
         """0 at the lower limit and 1 at the upper."""
-        return (volume_m3 - self.problem.min_m3) / self.range_m3
+        return np.asarray((volume_m3 - self.problem.min_m3) / self.range_m3)
 
     def volume_m3(self, fill: Floats) -> Floats:
-        return self.problem.min_m3 + fill * self.range_m3
+        return np.asarray(self.problem.min_m3 + fill * self.range_m3)
 
     def response(self, settings: Floats, volume_m3: Floats, course: Course, step: int) -> Response:
         """The steady state of each run under its own settings."""
@@ -136,6 +137,14 @@ class Plant:
         """At levels all over the tanks' range. If nothing works there, nothing counts as faulty."""
         found = self.typical(np.random.default_rng(0).random((PROBED_LEVELS, self.network.tanks)))
         return found._replace(faulty=found.faulty & ~found.faulty.all())
+
+    @cached_property
+    def floating(self) -> Bools:
+        """By (tank, tank): whether water flows so freely between the two that their levels move together."""
+        tanks = self.network.tanks
+        gain_m3s = self.typical(0.5 + np.vstack([np.zeros(tanks), 0.25 * np.eye(tanks)])).gain_m3s.mean(axis=0)
+        follows = (gain_m3s[1:] - gain_m3s[0]) * FLOATING_WITHIN_S > 0.25 * self.range_m3
+        return np.asarray(follows | np.eye(tanks, dtype=bool))
 
     @cached_property
     def kwh_per_m3(self) -> Floats:

@@ -15,12 +15,13 @@ from stochopt.simulation.control.contract import Decision, Knowledge, Outlook
 from stochopt.simulation.control.course import State
 from stochopt.simulation.control.guide import Prospects
 from stochopt.simulation.control.loop import run_loop
-from stochopt.simulation.control.margins import corrected_margins
+from stochopt.simulation.control.margins import corrected_margins, outcomes
 from stochopt.simulation.control.planners import NODES
 from stochopt.simulation.control.plant import Plant
 from stochopt.simulation.control.timetable import step_times
 
 OUTCOMES = 10
+EXPOSED_SHARE = 1 / 2  # of the day: more than for mpc, since a table does not notice that a storm has begun
 START_PRICES = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)  # as shares of an hour of the dearest choice
 
 
@@ -28,14 +29,6 @@ class _Table(NamedTuple):
     first_step: int
     choice: np.ndarray
     """By (step, last choice or nothing, band, band)."""
-
-
-def _outcomes(errors: Floats, steps: int) -> Floats:
-    """By (step, outcome, tank): the means of equally many paths, sorted along the line where they spread most."""
-    line = np.linalg.svd(errors[:, 0], full_matrices=False)[2][0]
-    ordered = np.take_along_axis(errors, (errors @ line).argsort(axis=0)[..., None], axis=0)
-    means = np.stack([part.mean(axis=0) for part in np.array_split(ordered, OUTCOMES)], axis=1)
-    return np.asarray(means[np.arange(steps) % len(means)])
 
 
 class _Follower(BuiltIn):
@@ -83,10 +76,18 @@ class Policy(_Follower):
         outlook = knowledge.outlook(step, 2 * plant.steps_a_day + self._ahead, None)
         prospects, noise = (
             Prospects(plant, outlook, state),
-            _outcomes(outlook.fill_errors, outlook.course.steps),
+            outcomes(outlook.fill_errors, OUTCOMES, outlook.course.steps),
         )
+        # No forecast corrects the table, so each step has the errors of its own lead, not those of a first step.
+        errors, sd = outlook.fill_errors, outlook.fill_errors.std(axis=0) + 1e-12
+        widest = int(sd.sum(axis=1)[: len(sd) // 2 + 1].argmax())
+        sizes = (sd / sd[widest])[np.arange(outlook.course.steps) % len(sd)]
         margins = corrected_margins(
-            outlook.fill_errors, prospects.gain_range, plant.case.risk, plant.steps_a_day
+            errors[:, widest:],
+            prospects.gain_range,
+            plant.case.risk,
+            EXPOSED_SHARE * plant.steps_a_day,
+            sizes,
         )
         margins += 0.5 / (nodes - 1)  # a level may lie that far from the middle of its band
         hour_cost = prospects.dearest / outlook.course.steps * 3600 / plant.step_s
@@ -133,4 +134,4 @@ class Policy(_Follower):
                 columns[f"{name} setting"] = shared[asked, pool]
         # Choices that differ in speed alone look the same from outside; the first is the one that is followed.
         followed = np.isin(last, np.unique(counts, axis=0, return_index=True)[1]) | (shape[0] == 1)
-        return pd.DataFrame(columns, step_times(plant.case.horizon, step))[followed]
+        return pd.DataFrame(columns, step_times(plant.case.horizon, step)).iloc[np.flatnonzero(followed)]

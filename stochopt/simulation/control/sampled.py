@@ -15,7 +15,7 @@ from stochopt.simulation.control.contract import Outlook
 from stochopt.simulation.control.plant import Plant
 from stochopt.simulation.control.timetable import Timetable
 
-ERROR_PATHS, TUNING_PATHS = 1_000, 64
+ERROR_PATHS, TUNING_PATHS = 1_000, 34
 LEAST_ERROR_SCALE = 0.5
 
 
@@ -77,4 +77,6 @@ class Sampled:
         return bool(self._timetable.news[step])
 
     def earlier_flows_m3h(self) -> Floats:
-        return (self._mean_m3h + self._excess_m3h[:TUNING_PATHS, : self._timetable.steps]).swapaxes(0, 1)
+        return np.asarray(
+            (self._mean_m3h + self._excess_m3h[:TUNING_PATHS, : self._timetable.steps]).swapaxes(0, 1)
+        )

@@ -8,7 +8,9 @@ import math
 import numpy as np
 
 from formulations.arrays import Bools, Floats, Ints
+from formulations.pumping.links import Pump
 from formulations.pumping.problem import Problem
+from formulations.pumping.rules import PumpGroup
 from formulations.pumping.switching import stated_rules
 from stochopt.simulation.control.course import State
 
@@ -21,9 +23,8 @@ class Switchgear:
         self._pumps, rules = len(case.pumps), stated_rules(case)
         self._pump_of = [pump for rule in rules for pump in rule.pumps]
         self._least_s = np.array([(r.min_rest_s, r.min_run_s) for r in rules for _ in r.pumps]).T
-        limits = [
-            math.inf if k.max_starts is None else k.max_starts for k in (*case.pumps, *case.rules.groups)
-        ]
+        stated: list[Pump | PumpGroup] = [*case.pumps, *case.rules.groups]
+        limits = [math.inf if k.max_starts is None else k.max_starts for k in stated]
         self._max_starts = np.r_[limits[: self._pumps], [math.inf] * (len(self._pump_of) - self._pumps)]
         edges = np.cumsum([self._pumps, *(len(rule.pumps) for rule in rules[self._pumps :])])
         self.groups = [
@@ -52,10 +53,12 @@ class Switchgear:
 
     def owed_s(self, state: State) -> Floats:
         """How long each timer has yet to go."""
-        return np.maximum(np.where(state.on, self._least_s[1], self._least_s[0]) - state.in_state_s, 0)
+        return np.asarray(
+            np.maximum(np.where(state.on, self._least_s[1], self._least_s[0]) - state.in_state_s, 0)
+        )
 
     def _free(self, state: State) -> Bools:
-        return (self.owed_s(state) < 1e-6) & (state.on | (state.starts < self._max_starts))
+        return np.asarray((self.owed_s(state) < 1e-6) & (state.on | (state.starts < self._max_starts)))
 
     @staticmethod
     def _count_range(state: State, free: Bools, timers: Ints, max_starts: float) -> tuple[Ints, Ints]:

@@ -100,15 +100,17 @@ class Threshold(BuiltIn):
         share = days.mean(axis=0).reshape(-1, pieces).mean(axis=1)
         best = np.where(share >= min(plant.case.risk.alpha, share.max()), cost, np.inf).argmin()
         self.notes += [
-            f"threshold was tuned on {len(days) * pieces} other days, and kept the limits on {share[best]:.1%} of them.",
+            f"threshold was tuned on {len(days) * pieces} other days, {share[best]:.1%} of them within limits.",
             *(self._described(ladder, CANDIDATES[[best]]) for ladder in self._ladders),
         ]
         return CANDIDATES[[best]]
 
     def _levels_m(self, tank: int, fill: Floats) -> Floats:
         levels_m, volumes_m3 = self._plant.network.storage_tables[tank]
-        return np.interp(
-            self._plant.problem.min_m3[tank] + fill * self._plant.range_m3[tank], volumes_m3, levels_m
+        return np.asarray(
+            np.interp(
+                self._plant.problem.min_m3[tank] + fill * self._plant.range_m3[tank], volumes_m3, levels_m
+            )
         )
 
     def _described(self, ladder: _Ladder, tuning: Floats) -> str:

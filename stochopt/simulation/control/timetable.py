@@ -94,7 +94,7 @@ class Timetable:
         horizon, self._before = self._plant.case.horizon, RECENT_PRICE_DAYS * self._plant.steps_a_day
         self.stated.price_per_kwh[: self.steps, self._market] = prices_by_step(samples, horizon, self.steps)
         steps = np.arange(-self._before, self._length + 1)
-        price_per_kwh, covered = samples.means(steps * float(horizon.step_s))
+        price_per_kwh, covered = samples.means((steps * horizon.step_s).astype(float))
         self._prices = np.where(covered > 1 - 1e-6, price_per_kwh, np.nan)
         self._date, clock_s = np.divmod(local_seconds(horizon, steps[:-1]), DAY_S)
         weekend = (self._date + 3) % 7 >= 5
