@@ -1,5 +1,6 @@
 """Controllers side by side: on a measured history, or on random samples."""
 
+import copy
 import math
 from collections.abc import Callable
 from datetime import time
@@ -27,17 +28,32 @@ from stochopt.simulation.control.result import Backtest, Trial
 from stochopt.simulation.control.sampled import Sampled
 from stochopt.simulation.control.timetable import Timetable, day_numbers
 from stochopt.simulation.monte_carlo import fewest_samples
+from stochopt.solvers.bnb.shortlist import Shortlist
 from stochopt.task import Inputs, Progress, prepare, priced, require_whole
 
 MOST_DAYS, MOST_STEPS = 1_100, 110_000
+MOST_CHOICES, SHORTLISTED_CHOICES = 400, 100
 MOST_LEVELS = 6_000_000  # samples × steps × tanks
 SAMPLES, SAMPLES_IF_EACH_IS_PLANNED = 2_000, 400
 
 
-def _plant(problem: Problem) -> Plant:
+def _plant(problem: Problem, notes: list[str]) -> Plant:
+    """A network with very many ways to run is cut down to the search's shortlist of them."""
     if DAY_S % problem.case.horizon.step_s:
         raise InputError(
             "in closed loop a day should be a whole number of the case's steps; change step_minutes"
+        )
+    if (choices := problem.choices) > MOST_CHOICES:
+        # The case's prices may not be known yet, so a cheap, a middling and a dear spell stand in.
+        problem, price = copy.copy(problem), 3.0 ** (3 * np.arange(problem.steps) // problem.steps - 1.0)
+        problem.cost_per_kw = np.outer(price, np.ones(len(problem.network.tariffs)))
+        problem = Shortlist(problem, Budget()).problem_with(SHORTLISTED_CHOICES)
+        if problem.choices > 10 * MOST_CHOICES:
+            raise InputError(
+                f"the network has too many separate zones for closed loop: {choices:,} ways to run"
+            )
+        notes.append(
+            f"Of the network's {choices:,} ways to run, controllers use the {problem.choices} most promising."
         )
     return Plant(problem)
 
@@ -123,8 +139,8 @@ def backtest(
         raise InputError(
             "a backtest cannot know what weather forecasts said at the time; give --weather alone"
         )
-    priced_case, price_notes = priced(case, alpha, risk, prices)
-    plant = _plant(Problem(priced_case))
+    priced_case, first_notes = priced(case, alpha, risk, prices)
+    plant = _plant(Problem(priced_case), first_notes)
     entries, notes = chosen(controllers, plant, BUILT_IN)
     timetable = Timetable(plant, _steps_of(case, days, history, prices), prices, published_at)
     measured = Measured(plant, timetable, history, settings, seed)
@@ -141,7 +157,7 @@ def backtest(
         "prices_published_at": None if prices is None or published_at is None else str(published_at),
     }
     return Backtest(
-        plant, timetable, trials, options, [*price_notes, *measured.notes, *notes, *_unused_rules(case)]
+        plant, timetable, trials, options, [*first_notes, *measured.notes, *notes, *_unused_rules(case)]
     )
 
 
@@ -159,7 +175,7 @@ def validate_controllers(
     controllers are threshold, open-loop and policy.
     """
     task = prepare(case, **inputs)
-    plant = _plant(task.problem)
+    plant = _plant(task.problem, first_notes := list(task.notes))
     if task.uncertainty is None:
         raise InputError(
             "there is nothing random to validate on; give a history or state an error in the case, and a risk"
@@ -187,4 +203,4 @@ def validate_controllers(
     sampled = Sampled(plant, timetable, task.uncertainty, most, task.seed)
     trials = _trials(plant, entries, lambda name: sampled.truth.of(slice(samples[name])), sampled, progress)
     options = {"seed": task.seed, "samples": samples}
-    return Backtest(plant, timetable, trials, options, [*task.notes, *notes, *_unused_rules(case)])
+    return Backtest(plant, timetable, trials, options, [*first_notes, *notes, *_unused_rules(case)])

@@ -22,6 +22,8 @@ class Steps(NamedTuple):
 
 def _kept(plant: Plant, rank: Floats, fill: Floats, choice: Ints, starts: Ints) -> Ints:
     """The best of each kind. Each total of starts keeps a share of the beam, as the guide thinks them unlimited."""
+    if len(rank) <= WIDTH:
+        return np.arange(len(rank))
     cells = max((4 * WIDTH) ** (1 / fill.shape[1]), 6)
     kinds = np.column_stack([fill * cells, choice if plant.switchgear.has_rules else 0 * choice, starts])
     rows = best_of_each_kind(kinds.astype(np.int64), rank)

@@ -41,8 +41,6 @@ def _moves(plant: Plant, course: Course, tanks: list[int]) -> Moves:
     nodes[:, tanks] = np.array(list(itertools.product(*(np.linspace(0, 1, n) for n in shape))))[
         :, : len(tanks)
     ]
-    if count > 2:  # a neighbour that was held half full would be a source without end
-        nodes[:, plant.floating[tanks[0]]] = nodes[:, tanks]
     # Flows straight into a tank do not touch the hydraulics, so most steps repeat each other.
     flow_m3h, at_tank = (
         course.flow_m3h[:, 0],

@@ -13,9 +13,7 @@ from formulations.timeline import DAY_S
 from stochopt.simulation.control.course import Course, State
 from stochopt.simulation.control.switchgear import Switchgear
 
-MOST_CHOICES = 2_000
 PROBED_LEVELS = 32
-FLOATING_WITHIN_S = 6 * 3600
 
 
 class Response(NamedTuple):
@@ -137,14 +135,6 @@ class Plant:
         """At levels all over the tanks' range. If nothing works there, nothing counts as faulty."""
         found = self.typical(np.random.default_rng(0).random((PROBED_LEVELS, self.network.tanks)))
         return found._replace(faulty=found.faulty & ~found.faulty.all())
-
-    @cached_property
-    def floating(self) -> Bools:
-        """By (tank, tank): whether water flows so freely between the two that their levels move together."""
-        tanks = self.network.tanks
-        gain_m3s = self.typical(0.5 + np.vstack([np.zeros(tanks), 0.25 * np.eye(tanks)])).gain_m3s.mean(axis=0)
-        follows = (gain_m3s[1:] - gain_m3s[0]) * FLOATING_WITHIN_S > 0.25 * self.range_m3
-        return np.asarray(follows | np.eye(tanks, dtype=bool))
 
     @cached_property
     def kwh_per_m3(self) -> Floats:

@@ -8,7 +8,7 @@ from stochopt.simulation.control.builtin import BuiltIn
 from stochopt.simulation.control.contract import Controller
 from stochopt.simulation.control.course import Course
 from stochopt.simulation.control.planners import Foresight, Mpc, OpenLoop
-from stochopt.simulation.control.plant import MOST_CHOICES, Plant
+from stochopt.simulation.control.plant import Plant
 from stochopt.simulation.control.policy import Policy
 from stochopt.simulation.control.threshold import Threshold
 
@@ -33,10 +33,6 @@ def chosen(
     asked: Controllers, plant: Plant, default: Iterable[str]
 ) -> tuple[dict[str, str | Controller], list[str]]:
     """Each controller under its name, and notes on those of the `default` that cannot take the case."""
-    if plant.problem.choices > MOST_CHOICES:
-        raise InputError(
-            f"the network can run in {plant.problem.choices:,} ways, and the limit in closed loop is {MOST_CHOICES:,}"
-        )
     entries = default if asked is None else [asked] if isinstance(asked, str | Controller) else asked
     found: dict[str, str | Controller] = {}
     notes = []
