@@ -5,6 +5,7 @@ change to or from summer time.
 """
 
 import re
+from collections.abc import Mapping
 from datetime import UTC, date, datetime, time, timedelta
 from typing import Annotated, Self
 from zoneinfo import ZoneInfo
@@ -186,6 +187,37 @@ Series = Annotated[
     Discriminator(_form),
 ]
 """A constant, one value a step, or a daily pattern."""
+
+
+class Timed(Model):
+    """A case with a horizon."""
+
+    horizon: Horizon = Field(default_factory=Horizon)
+
+    def starting(self, start: date | time | str | None = None, timezone: str | None = None) -> Self:
+        """The case from another start, or in another time zone. Daily patterns keep to the clock."""
+        changes = {
+            key: value for key, value in (("start", start), ("timezone", timezone)) if value is not None
+        }
+        return self.changed(horizon=self.horizon.changed(**changes))
+
+    def lasting(self, days: float) -> Self:
+        """The case over another number of days. Its series must be constants or daily patterns."""
+        steps = days * DAY_S / self.horizon.step_s
+        if not 0 < steps <= MOST_STEPS or abs(steps - round(steps)) > 1e-9:
+            raise InputError(
+                f"{days:g} days should make a whole number of the case's steps, from 1 to {MOST_STEPS}"
+            )
+        return self.changed(horizon=self.horizon.changed(steps=round(steps)))
+
+    def require_one_a_step(self, series: Mapping[str, Series | None]) -> None:
+        """`series` are by their places in the case."""
+        for place, values in series.items():
+            if isinstance(values, tuple) and len(values) != self.horizon.steps:
+                raise ValueError(
+                    f"{place}: {len(values)} values for {self.horizon.steps} steps; give one a step, "
+                    "or write { daily = [...] } for a pattern that repeats each day"
+                )
 
 
 def per_step(series: Series, horizon: Horizon) -> Floats:

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from datetime import date, time
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -13,7 +12,7 @@ from formulations.pumping.nodes import Flow, Junction, Source, Tank
 from formulations.pumping.rules import Condition, LevelExtreme, PumpGroup, Rules
 from formulations.pumping.tariff import Tariff
 from formulations.schema import Model, Name, NonNegative, Number
-from formulations.timeline import DAY_S, MOST_STEPS, Horizon, Series
+from formulations.timeline import Series, Timed
 
 FORMAT_VERSION = 1
 MOST_LINKS = 2_000
@@ -30,12 +29,11 @@ class Risk(Model):
     flow_correlation: Annotated[NonNegative, Field(le=1)] = 0.0
 
 
-class Case(Model):
+class Case(Timed):
     format_version: int = FORMAT_VERSION
     kind: Literal["pumping"] = "pumping"
     name: Name = "case"
     description: str = ""
-    horizon: Horizon = Field(default_factory=Horizon)
     tariff: Tariff
     risk: Risk = Field(default_factory=Risk)
     rules: Rules = Field(default_factory=Rules)
@@ -70,21 +68,9 @@ class Case(Model):
     def flows(self) -> tuple[Flow, ...]:
         return (*self.inflows, *self.demands)
 
-    def starting(self, start: date | time | str | None = None, timezone: str | None = None) -> Self:
-        """The case from another start, or in another time zone. Daily patterns keep to the clock."""
-        changes = {
-            key: value for key, value in (("start", start), ("timezone", timezone)) if value is not None
-        }
-        return self.changed(horizon=self.horizon.changed(**changes))
-
-    def lasting(self, days: float) -> Self:
-        """The case over another number of days. Its series must be constants or daily patterns."""
-        steps = days * DAY_S / self.horizon.step_s
-        if not 0 < steps <= MOST_STEPS or abs(steps - round(steps)) > 1e-9:
-            raise InputError(
-                f"{days:g} days should make a whole number of the case's steps, from 1 to {MOST_STEPS}"
-            )
-        return self.changed(horizon=self.horizon.changed(steps=round(steps)))
+    @property
+    def flow_ids(self) -> list[str]:
+        return [flow.id for flow in self.flows]
 
     def with_max_starts(self, starts: int) -> Self:
         """The case with one start limit for every pump, and that many a pump for each limited group."""
@@ -190,12 +176,7 @@ class Case(Model):
         }
         for table in ("inflows", "demands"):
             series |= {f'{table}["{flow.id}"].flow_m3h': flow.flow_m3h for flow in getattr(self, table)}
-        for place, values in series.items():
-            if isinstance(values, tuple) and len(values) != self.horizon.steps:
-                raise ValueError(
-                    f"{place}: {len(values)} values for {self.horizon.steps} steps; give one a step, "
-                    "or write { daily = [...] } for a pattern that repeats each day"
-                )
+        self.require_one_a_step(series)
         return self
 
 

@@ -30,6 +30,12 @@ class FlowForecast(NamedTuple):
     flow_ids: Sequence[str]
     forecast: Forecast
 
+    @property
+    def mean_m3h(self) -> dict[str, list[float]]:
+        return dict(
+            zip(self.flow_ids, self.forecast.mean.reshape(len(self.flow_ids), -1).tolist(), strict=True)
+        )
+
 
 class Uncertainty:
     def __init__(self, problem: Problem, measured: FlowForecast | None = None) -> None:

@@ -6,7 +6,7 @@ own lower end is. Its upper end gets Bonferroni's.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import betaincinv, ndtri
@@ -14,6 +14,7 @@ from scipy.special import betaincinv, ndtri
 from formulations.arrays import Floats, Ints
 from formulations.compiled import in_parallel
 from formulations.errors import InputError
+from formulations.pumping.case import Risk
 from formulations.pumping.dynamics import simulate
 from formulations.pumping.problem import Problem
 from formulations.pumping.uncertainty import Uncertainty
@@ -49,9 +50,9 @@ class Validation:
     expected_cost: Interval
     weakest: str | None
     """The limit that is crossed most often, if any is."""
-    hydraulic_fault_share: float
+    hydraulic_fault_share: float = 0.0
     """The share of samples that break a flow or pressure limit. It is not part of the reliabilities."""
-    band_m: Floats = field(repr=False, compare=False)
+    band_m: Floats = field(default_factory=lambda: np.empty(0), repr=False, compare=False)
     """The levels' 1 - alpha and alpha quantiles, by (lower or upper, step, tank)."""
 
     @property
@@ -82,6 +83,27 @@ def binomial_interval(successes: int, samples: int, low_tail: float, high_tail: 
         successes / samples,
         float(betaincinv(successes, failures + 1, low_tail)) if successes else 0.0,
         float(betaincinv(successes + 1, failures, 1 - high_tail)) if failures else 1.0,
+    )
+
+
+def verdict(
+    risk: Risk, crossings: Ints, failed: int, cost: Floats, confidence: float, weakest: str
+) -> Validation:
+    """From how often each limit was crossed, how many samples crossed any, and each sample's cost."""
+    samples, tail = len(cost), (1 - confidence) / 2
+    individual = binomial_interval(samples - int(crossings.max()), samples, tail, tail / crossings.size)
+    joint = binomial_interval(samples - failed, samples, tail, tail)
+    mean, half_width = float(cost.mean()), float(ndtri(1 - tail) * cost.std(ddof=1) / math.sqrt(samples))
+    return Validation(
+        samples=samples,
+        holds=(joint if risk.kind == "joint" else individual).low >= risk.alpha,
+        risk=risk.kind,
+        alpha=risk.alpha,
+        confidence=confidence,
+        individual=individual,
+        joint=joint,
+        expected_cost=Interval(mean, mean - half_width, mean + half_width),
+        weakest=weakest if crossings.any() else None,
     )
 
 
@@ -117,26 +139,15 @@ def validate(
     tallies = in_parallel(run, range(len(firsts)))
     crossings = np.sum([tally.crossings for tally in tallies], axis=0)
     cost = np.concatenate([tally.cost for tally in tallies])
-    tail, risk = (1 - confidence) / 2, problem.case.risk
-    individual = binomial_interval(samples - int(crossings.max()), samples, tail, tail / crossings.size)
-    joint = binomial_interval(samples - sum(tally.failed for tally in tallies), samples, tail, tail)
-    mean, half_width = float(cost.mean()), float(ndtri(1 - tail) * cost.std(ddof=1) / math.sqrt(samples))
+    risk = problem.case.risk
     side, step, tank = (int(index) for index in np.unravel_index(crossings.argmax(), crossings.shape))
     tank_id, time = problem.case.tanks[tank].id, problem.label(step + 1)
     weakest = f"{('lower', 'upper')[side]} limit of {tank_id} at {time}"
     band_m3 = np.quantile(
         np.vstack([tally.volume_m3 for tally in tallies]), [1 - risk.alpha, risk.alpha], axis=0
     )
-    return Validation(
-        samples=samples,
-        holds=(joint if risk.kind == "joint" else individual).low >= risk.alpha,
-        risk=risk.kind,
-        alpha=risk.alpha,
-        confidence=confidence,
-        individual=individual,
-        joint=joint,
-        expected_cost=Interval(mean, mean - half_width, mean + half_width),
-        weakest=weakest if crossings.any() else None,
+    return replace(
+        verdict(risk, crossings, sum(tally.failed for tally in tallies), cost, confidence, weakest),
         hydraulic_fault_share=sum(tally.faulty for tally in tallies) / samples,
         band_m=problem.network.level_m(band_m3),
     )
