@@ -1,0 +1,42 @@
+"""What the kinds of case other than pumping have in common."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import ClassVar, Literal
+
+from pydantic import Field
+
+from formulations.errors import InputError
+from formulations.pumping.case import Risk
+from formulations.schema import Model, Name
+
+
+class SystemCase(Model):
+    """A kind narrows `kind` to its own name, and adds its tables."""
+
+    takes: ClassVar[frozenset[str]] = frozenset()
+    """What applies to it beside alpha, risk, samples, seed, solver and time limit. The rest is refused.
+
+    "history", "forecast", "prices", "quantiles" and "outages" are inputs. "start", "days" and "out_of_service"
+    need the methods `starting`, `lasting` and `with_out_of_service`.
+    """
+
+    format_version: Literal[1] = 1
+    kind: str
+    name: Name = "case"
+    description: str = ""
+    currency: Name | None = None
+    risk: Risk = Field(default_factory=Risk)
+
+    @property
+    def flow_ids(self) -> list[str]:
+        """The flows that a history or a forecast may stand for."""
+        return []
+
+    def refusal(self, what: str) -> InputError:
+        return InputError(f"{what} does not apply to a {self.kind} case; leave it out")
+
+
+def require_distinct(ids: Iterable[str], what: str) -> None:
+    if repeated := [name for name, count in Counter(ids).items() if count > 1]:
+        raise ValueError(f"two {what} have the id {repeated[0]!r}; rename one")

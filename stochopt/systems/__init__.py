@@ -1,0 +1,1 @@
+"""Solving and showing the kinds of case other than pumping."""
