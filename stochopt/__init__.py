@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from stochopt.solvers.conformance import check_solver
     from stochopt.solvers.contract import Solution, Solver
     from stochopt.solvers.registry import register_solver
+    from stochopt.systems.plan import SystemPlan
 
 __all__ = [
     "FEATURES",
@@ -71,6 +72,7 @@ __all__ = [
     "Solution",
     "Solver",
     "Source",
+    "SystemPlan",
     "Tank",
     "Tariff",
     "Validation",

@@ -13,6 +13,7 @@ from formulations.errors import InputError
 from formulations.pumping.case import Case, RiskKind
 from formulations.pumping.problem import Problem
 from formulations.pumping.uncertainty import Uncertainty
+from formulations.system import SystemCase
 from stochopt.budget import Budget
 from stochopt.forecasts.grid import History
 from stochopt.forecasts.result import Forecast
@@ -89,6 +90,8 @@ def prepare(
     samples: int | None = None,
     seed: int = 0,
 ) -> Task:
+    if isinstance(case, SystemCase):
+        raise InputError(f"this works on pumping cases only, and {case.name} is a {case.kind} case")
     if not isinstance(case, Case):
         raise InputError("give a Case; stochopt.load turns a name or a file into one")
     require_whole("seed", seed, 0)

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 
 from stochopt.io.case_files import case_keys
 from stochopt.io.files import write_atomically
-from stochopt.io.tables import spreadsheet_safe
 from stochopt.reports.folder import RESULT_FORMAT_VERSION, csv_bytes, png_bytes, versions
-from stochopt.reports.summary import probability
+from stochopt.reports.summary import currency_of, probability
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,7 +67,7 @@ def plot_comparison(comparison: "Comparison") -> "Figure":
     costs.plot(table["bound"], rows, "|", color=PUMP, markersize=14, markeredgewidth=2, label="proved bound")
     costs.plot(table["approximate_bound"], rows, "x", color=PRICE, label="bound of an approximation")
     costs.set_yticks(rows, [plain(f"{name}\n{status}") for name, status in table["status"].items()])
-    costs.set(ylim=(len(table) - 0.5, -0.5), xlabel=plain(f"Cost, {case.tariff.currency or 'money'}"))
+    costs.set(ylim=(len(table) - 0.5, -0.5), xlabel=plain(f"Cost, {currency_of(case) or 'money'}"))
     costs.ticklabel_format(axis="x", useOffset=False)
     times.bar_label(
         times.barh(rows, table["seconds"].fillna(0), 0.5, color=PUMP),
@@ -99,7 +98,7 @@ def write_comparison(comparison: "Comparison", folder: Path) -> None:
     }
     contents = (
         json.dumps(result, indent=1, ensure_ascii=False, allow_nan=False, default=int).encode(),
-        csv_bytes(comparison.table.rename(index=spreadsheet_safe)),
+        csv_bytes(comparison.table),
         png_bytes(comparison.plot()),
     )
     write_atomically({folder / name: content for name, content in zip(FILE_NAMES, contents, strict=True)})

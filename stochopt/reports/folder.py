@@ -5,6 +5,7 @@ import io
 import json
 import platform
 import warnings
+from collections.abc import Iterable
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,14 +17,21 @@ from stochopt.io.case_files import case_keys
 from stochopt.io.files import write_atomically
 from stochopt.io.tables import spreadsheet_safe
 from stochopt.plan import Plan
-from stochopt.reports.summary import headline_figures, step_rows, warnings_of
+from stochopt.reports.summary import headline_figures, shown_tables, warnings_of
+from stochopt.systems.plan import SystemPlan
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 RESULT_FORMAT_VERSION = 1
 TABLES = ("schedule", "steps", "levels_m", "flows_m3h", "heads_m", "power_kw")
-FILE_NAMES = ("result.json", "report.html", "plan.png", *(f"{table}.csv" for table in TABLES))
+
+
+def file_names(tables: Iterable[str]) -> tuple[str, ...]:
+    return ("result.json", "report.html", "plan.png", *(f"{table}.csv" for table in tables))
+
+
+FILE_NAMES = file_names(TABLES)
 
 
 def versions() -> dict[str, str]:
@@ -33,21 +41,26 @@ def versions() -> dict[str, str]:
     }
 
 
-def _result(plan: Plan) -> bytes:
+def _result(plan: Plan | SystemPlan, schedule: pd.DataFrame | None) -> bytes:
     risk = {"risk": plan.case.risk.kind, "alpha": plan.case.risk.alpha}
     result = {"format_version": RESULT_FORMAT_VERSION, **plan.summary(), "versions": versions()}
     result |= {"seed": plan.options["seed"], "options": plan.options | risk, "input": case_keys(plan.case)}
-    if plan.cost is not None:
-        result["schedule"] = {
-            "time": [time.isoformat() for time in plan.schedule.index]
-        } | plan.schedule.to_dict("list")
+    if schedule is not None:
+        labels = [label.isoformat() if isinstance(label, pd.Timestamp) else label for label in schedule.index]
+        result["schedule"] = {schedule.index.name: labels} | schedule.to_dict("list")
     return json.dumps(result, indent=1, ensure_ascii=False, allow_nan=False, default=int).encode()
+
+
+def _safe_cell(cell: object) -> object:
+    return spreadsheet_safe(cell) if isinstance(cell, str) else cell
 
 
 def csv_bytes(table: pd.DataFrame) -> bytes:
     if isinstance(table.index, pd.DatetimeIndex):
-        table = (table.round(6) + 0).rename(index=pd.Timestamp.isoformat)
-    text = table.rename(columns=spreadsheet_safe).to_csv(lineterminator="\n")
+        table = table.round(6).replace(-0.0, 0.0).rename(index=pd.Timestamp.isoformat)
+    if words := list(table.select_dtypes(exclude="number")):
+        table = table.apply(lambda column: column.map(_safe_cell) if column.name in words else column)
+    text = table.rename(index=_safe_cell, columns=spreadsheet_safe).to_csv(lineterminator="\n")
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark to see UTF-8
 
 
@@ -59,33 +72,37 @@ def png_bytes(figure: "Figure") -> bytes:
     return buffer.getvalue()
 
 
-def _page(plan: Plan, picture: bytes) -> bytes:
+def _page(plan: Plan | SystemPlan, picture: bytes) -> bytes:
     import jinja2
 
     template: jinja2.Template = jinja2.Template(
         Path(__file__).with_name("report.html").read_text("utf-8"), autoescape=True
     )
-    header, rows = step_rows(plan) if plan.cost is not None else ([], [])
     return template.render(
         plan=plan,
         figures=headline_figures(plan),
         warnings=warnings_of(plan),
         picture=base64.b64encode(picture).decode(),
-        header=header,
-        rows=rows,
+        tables=shown_tables(plan),
         version=__version__,
     ).encode()
 
 
-def write_folder(plan: Plan, folder: Path) -> None:
-    files = {}
+def write_folder(plan: Plan | SystemPlan, folder: Path) -> None:
+    if isinstance(plan, SystemPlan):
+        names, tables = file_names(plan.table_names), plan.tables
+    else:
+        names, tables = (
+            FILE_NAMES,
+            {table: getattr(plan, table) for table in TABLES if plan.cost is not None},
+        )
+    files = {f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
     if plan.cost is not None:
-        files = {f"{table}.csv": csv_bytes(getattr(plan, table)) for table in TABLES} | {
-            "plan.png": png_bytes(plan.plot())
-        }
-    files |= {"report.html": _page(plan, files.get("plan.png", b"")), "result.json": _result(plan)}
+        files["plan.png"] = png_bytes(plan.plot())
+    files["report.html"] = _page(plan, files.get("plan.png", b""))
+    files["result.json"] = _result(plan, tables.get("schedule"))
     write_atomically({folder / name: content for name, content in files.items()})
     # An earlier run's schedule must not pass for this one's, nor be lost.
-    for stale in (folder / name for name in FILE_NAMES if name not in files):
+    for stale in (folder / name for name in names if name not in files):
         if stale.is_file():
             stale.replace(stale.with_stem(f"{stale.stem}.previous"))

@@ -6,8 +6,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from formulations.arrays import Floats
-from formulations.timeline import time_zone
+from formulations.timeline import Horizon, time_zone
 from stochopt.plan import Plan
+from stochopt.reports.summary import currency_of
+from stochopt.systems.plan import SystemPlan
 
 WATER, PRICE, PUMP, LIMIT = "#1f6fb2", "#c77700", "#37474f", "#c62828"
 
@@ -15,6 +17,22 @@ WATER, PRICE, PUMP, LIMIT = "#1f6fb2", "#c77700", "#37474f", "#c62828"
 def plain(text: str) -> str:
     """Keep Matplotlib from reading a name as mathematics."""
     return text.replace("$", r"\$")
+
+
+def title_of(plan: Plan | SystemPlan) -> str:
+    title = f"{plan.case.name}: {plan.cost:,.2f} {currency_of(plan.case)}".strip()
+    if found := plan.validation:
+        title += f", {'holds' if found.holds else 'does NOT hold'} at {found.alpha:g} ({found.risk})"
+    return plain(title)
+
+
+def label_times(axes: Axes, horizon: Horizon, edges: Floats) -> None:
+    zone, days = time_zone(horizon.timezone), edges[-1] - edges[0]
+    pattern = "%H:%M" if days <= 1.5 else "%d %b\n%H:%M" if horizon.dated else "day %j\n%H:%M"
+    axes.xaxis.set_major_locator(dates.AutoDateLocator(tz=zone, maxticks=14))  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_formatter(dates.DateFormatter(pattern, tz=zone))  # type: ignore[no-untyped-call]
+    axes.set_xlim(edges[0], edges[-1])
+    axes.set_xlabel(f"Time from {horizon.label(0)}" + f" ({horizon.timezone})" * horizon.dated)
 
 
 def _draw_prices(axes: Axes, plan: Plan, edges: Floats) -> None:
@@ -78,15 +96,7 @@ def plot_plan(plan: Plan) -> Figure:
         _draw_tank(axes, plan, index, edges)
     for axes in (prices, pumps, *tanks):
         axes.grid(axis="x", alpha=0.3)
-    zone, days = time_zone(horizon.timezone), edges[-1] - edges[0]
-    pattern = "%H:%M" if days <= 1.5 else "%d %b\n%H:%M" if horizon.dated else "day %j\n%H:%M"
-    prices.xaxis.set_major_locator(dates.AutoDateLocator(tz=zone, maxticks=14))  # type: ignore[no-untyped-call]
-    prices.xaxis.set_major_formatter(dates.DateFormatter(pattern, tz=zone))  # type: ignore[no-untyped-call]
-    prices.set_xlim(edges[0], edges[-1])
-    tanks[-1].set_xlabel(f"Time from {horizon.label(0)}" + f" ({horizon.timezone})" * horizon.dated)
+    label_times(tanks[-1], horizon, edges)
     figure.legend(*tanks[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    title = f"{case.name}: {plan.cost:,.2f} {case.tariff.currency or ''}".strip()
-    if found := plan.validation:
-        title += f", {'holds' if found.holds else 'does NOT hold'} at {found.alpha:g} ({found.risk})"
-    figure.suptitle(plain(title))
+    figure.suptitle(title_of(plan))
     return figure

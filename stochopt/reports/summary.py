@@ -2,8 +2,12 @@
 
 import math
 
+from formulations.pumping.case import Case
+from formulations.system import SystemCase
 from stochopt.plan import Plan
+from stochopt.reports.system_tables import table_rows
 from stochopt.simulation.monte_carlo import Interval
+from stochopt.systems.plan import SystemPlan
 
 _MEANING = {
     "optimal": "optimal",
@@ -19,15 +23,26 @@ def probability(interval: Interval) -> str:
     return f"{interval.estimate:.4f} ({low:.4f} to {interval.high:.4f})"
 
 
-def headline_figures(plan: Plan) -> list[tuple[str, str]]:
+def currency_of(case: Case | SystemCase) -> str:
+    return (case.tariff.currency if isinstance(case, Case) else case.currency) or ""
+
+
+def headline_figures(plan: Plan | SystemPlan) -> list[tuple[str, str]]:
     def money(amount: float) -> str:
-        return f"{amount:,.2f} {plan.case.tariff.currency or ''}".strip()
+        return f"{amount:,.2f} {currency_of(plan.case)}".strip()
 
     by = f", by {plan.solver} in {plan.seconds:.1f} s" if plan.solver else ""
     rows = [("Status", _MEANING[plan.status] + by)]
-    if plan.cost is not None:
+    if isinstance(plan, SystemPlan):
+        rows += [("Cost", money(plan.cost))] if plan.cost is not None else []
+        rows += plan.figures
+    elif plan.cost is not None:
         rows.append(("Cost", f"{money(plan.cost)} for {plan.energy_kwh:,.0f} kWh"))
-    if (parts := plan.cost_parts) and (parts["starts"] or plan.case.tariff.peak_price_per_kw):
+    if (
+        isinstance(plan, Plan)
+        and (parts := plan.cost_parts)
+        and (parts["starts"] or plan.case.tariff.peak_price_per_kw)
+    ):
         peak = f"{parts['peak']:,.2f} for a peak of {plan.peak_kw:,.1f} kW"
         rows.append(
             ("Of which", f"{parts['energy']:,.2f} for energy, {parts['starts']:,.2f} for starts, {peak}")
@@ -54,8 +69,11 @@ def headline_figures(plan: Plan) -> list[tuple[str, str]]:
     return rows
 
 
-def warnings_of(plan: Plan) -> list[str]:
-    warnings = [f"{text[0].upper()}{text[1:]}." for text in plan.violations]
+def warnings_of(plan: Plan | SystemPlan) -> list[str]:
+    if isinstance(plan, SystemPlan):
+        warnings = list(plan.warnings)
+    else:
+        warnings = [f"{text[0].upper()}{text[1:]}." for text in plan.violations]
     if plan.diagnosis:
         warnings.append(plan.diagnosis.message)
     if plan.status == "no_solution":
@@ -70,6 +88,13 @@ def warnings_of(plan: Plan) -> list[str]:
             f"{share:.2%} of the samples break a flow or pressure limit, which alpha does not cover."
         )
     return warnings
+
+
+def shown_tables(plan: Plan | SystemPlan) -> dict[str, tuple[list[str], list[list[str]]]]:
+    """The header and rows of each table for people to read, by its title."""
+    if isinstance(plan, SystemPlan):
+        return {title: table_rows(table) for title, table in plan.shown.items()}
+    return {} if plan.cost is None else {"Schedule": step_rows(plan)}
 
 
 def step_rows(plan: Plan) -> tuple[list[str], list[list[str]]]:
