@@ -1,13 +1,14 @@
 """Solving a case and checking a schedule."""
 
 from os import PathLike
-from typing import Unpack
+from typing import Unpack, overload
 
 import pandas as pd
 
 from formulations.compiled import clock_s
 from formulations.errors import InputError
 from formulations.pumping.case import Case
+from formulations.system import SystemCase
 from stochopt.budget import Budget, watched
 from stochopt.io.schedules import read_schedule
 from stochopt.outcome import Outcome, plan_without_risk
@@ -16,6 +17,8 @@ from stochopt.simulation.replay import replay
 from stochopt.solvers.contract import SamplingSolver, Solution, Solver, refusal
 from stochopt.solvers.off_grid import OffGrid
 from stochopt.solvers.registry import solver_named
+from stochopt.systems.plan import SystemPlan
+from stochopt.systems.task import refuse_others, solve_system
 from stochopt.task import Inputs, Limits, Progress, Task, prepare, require_whole
 
 
@@ -44,10 +47,11 @@ def run_solver(task: Task, solver: Solver, budget: Budget, scenarios: int | None
     )
 
 
+@overload
 def solve(
     case: Case,
     *,
-    solver: str | Solver = "bnb",
+    solver: str | Solver | None = None,
     time_limit_s: float = 30.0,
     node_limit: int | None = None,
     off_grid: bool = False,
@@ -55,7 +59,30 @@ def solve(
     scenarios: int | None = None,
     progress: Progress | None = None,
     **inputs: Unpack[Inputs],
-) -> Plan:
+) -> Plan: ...
+@overload
+def solve(
+    case: SystemCase,
+    *,
+    solver: str | None = None,
+    time_limit_s: float = 30.0,
+    outages: bool = False,
+    progress: Progress | None = None,
+    **inputs: Unpack[Inputs],
+) -> SystemPlan: ...
+def solve(
+    case: Case | SystemCase,
+    *,
+    solver: str | Solver | None = None,
+    time_limit_s: float = 30.0,
+    node_limit: int | None = None,
+    off_grid: bool = False,
+    polish: bool = False,
+    scenarios: int | None = None,
+    outages: bool = False,
+    progress: Progress | None = None,
+    **inputs: Unpack[Inputs],
+) -> Plan | SystemPlan:
     """Find the cheapest schedule that keeps the levels within their limits with probability `alpha`.
 
     `alpha` and `risk` default to the case's own. `history` is the measured flow in m3/h of the case's
@@ -65,8 +92,18 @@ def solve(
     At the time limit, or on Ctrl-C, the best schedule so far is validated and returned. Bad input raises InputError.
     With `polish`, Ipopt then tunes speeds and openings; with `off_grid`, a last stage lets pumps switch
     between the case's steps. `scenarios` is the sample size of the solvers that use one.
+
+    `solver` defaults to "bnb", or to the choice of the case's kind. Other kinds than pumping return a SystemPlan
+    and refuse what does not apply to them. `outages` adds a table of every single outage to a routing plan.
     """
-    limits, (name, method) = Limits(time_limit_s, node_limit, progress), named(solver)
+    limits = Limits(time_limit_s, node_limit, progress)
+    if isinstance(case, SystemCase):
+        stages = {"off_grid": off_grid, "polish": polish, "outages": outages}
+        refuse_others(case, {"node_limit": node_limit, "scenarios": scenarios} | stages)
+        return solve_system(case, solver, limits, outages, inputs)
+    if outages:
+        raise InputError("outages does not apply to a pumping case; put a pump out of service instead")
+    name, method = named("bnb" if solver is None else solver)
     require_whole("scenarios", scenarios, 1)
     if isinstance(method, SamplingSolver) and (polish or off_grid):
         raise InputError(

@@ -1,6 +1,6 @@
 """Several solvers side by side: one problem, one time limit each, and one set of Monte Carlo samples."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -13,12 +13,15 @@ import pandas as pd
 from formulations.compiled import clock_s
 from formulations.errors import InputError
 from formulations.pumping.case import Case
+from formulations.system import SystemCase
 from stochopt.api import named, run_solver
-from stochopt.budget import COMPILING
+from stochopt.budget import COMPILING, Budget
 from stochopt.plan import Plan
 from stochopt.simulation.monte_carlo import validate
 from stochopt.solvers.contract import Solver, refusal
 from stochopt.solvers.registry import COMPARED
+from stochopt.systems.plan import SystemPlan
+from stochopt.systems.task import SystemTask, refuse_others
 from stochopt.task import Inputs, Limits, Progress, Task, prepare, require_whole
 
 if TYPE_CHECKING:
@@ -26,14 +29,22 @@ if TYPE_CHECKING:
 
 _FIGURES = ("status", "cost", "bound", "gap", "approximate_bound", "seconds")
 
+Entrant = tuple[str, str | None, Callable[[Budget], Plan | SystemPlan]]
+"""A solver's name, why it cannot take the case if it cannot, and what runs it."""
+
 
 class Comparison:
     """Made by `compare`. `plans` holds the plan of each solver that ran; `failures` says why any other did not."""
 
     def __init__(
-        self, task: Task, names: Sequence[str], plans: dict[str, Plan], failures: dict[str, tuple[str, str]]
+        self,
+        case: Case | SystemCase,
+        notes: Sequence[str],
+        names: Sequence[str],
+        plans: dict[str, Plan | SystemPlan],
+        failures: dict[str, tuple[str, str]],
     ) -> None:
-        self.case, self.notes, self.plans = task.problem.case, task.notes, plans
+        self.case, self.notes, self.plans = case, tuple(notes), plans
         self.failures = {name: reason for name, (_, reason) in failures.items()}
         self._results = [
             plans[name].summary()
@@ -79,46 +90,86 @@ class Comparison:
         write_comparison(self, Path(folder))
 
 
+def _pumping_entrant(task: Task, given: str | Solver, limits: Limits, scenarios: int | None) -> Entrant:
+    name, solver = named(given)
+
+    def run(budget: Budget) -> Plan:
+        began_s = clock_s()
+        outcome = run_solver(task, solver, budget, scenarios)
+        seconds = clock_s() - began_s
+        if outcome.run and task.uncertainty and task.samples:
+            # Each solver's own validation may have taken another number of rounds, and so other samples.
+            common = np.random.SeedSequence([task.seed, 1])
+            found = validate(outcome.problem, task.uncertainty, outcome.run.settings, task.samples, common)
+            outcome = replace(outcome, validation=found)
+        options = {"solver": name, "time_limit_s": limits.time_limit_s}
+        return Plan(outcome, options | {"samples": task.samples, "seed": task.seed}, seconds, ())
+
+    return name, refusal(solver, task.problem), run
+
+
+def _system_entrant(task: SystemTask, given: str | Solver, limits: Limits) -> Entrant:
+    name = task.solver_named(given)
+
+    def run(budget: Budget) -> SystemPlan:
+        began_s = clock_s()
+        answer = task.answer(name, budget)
+        seconds = clock_s() - began_s
+        return SystemPlan(task.system, task.validated(answer), task.options(name, limits), seconds, ())
+
+    return name, task.system.unsupported(name), run
+
+
+def _in_turn(
+    case: Case | SystemCase, notes: Sequence[str], entrants: list[Entrant], limits: Limits
+) -> Comparison:
+    names = [name for name, _, _ in entrants]
+    if not 0 < len(set(names)) == len(names):
+        raise InputError("name at least one solver, and each only once")
+    plans, failures, interrupted = {}, {}, False
+    for name, reason, run in entrants:
+        if interrupted:
+            failures[name] = "skipped", "The comparison was interrupted."
+        elif reason:
+            failures[name] = "unsupported", f"It cannot take this case: {reason}."
+        else:
+            budget = limits.budget()
+            try:
+                plans[name] = run(replace(budget, progress=partial(_tell, budget.progress, name)))
+            except Exception as error:  # one solver's fault must not lose the others' results
+                failures[name] = "error", f"{type(error).__name__}: {error}"
+            interrupted = budget.interrupted.is_set()
+    return Comparison(case, notes, names, plans, failures)
+
+
 def compare(
-    case: Case,
-    solvers: Sequence[str | Solver] = COMPARED,
+    case: Case | SystemCase,
+    solvers: Sequence[str | Solver] | None = None,
     *,
     time_limit_s: float = 30.0,
     scenarios: int | None = None,
     progress: Progress | None = None,
     **inputs: Unpack[Inputs],
 ) -> Comparison:
-    """Run the solvers in turn, each for `time_limit_s`. The other arguments are those of `solve`."""
-    limits = Limits(time_limit_s)
+    """Run the solvers in turn, each for `time_limit_s`: by default six, or all of another kind than pumping.
+
+    The other arguments are those of `solve`.
+    """
+    limits = Limits(time_limit_s, progress=progress)
     require_whole("scenarios", scenarios, 1)
-    listed = [named(solver) for solver in ([solvers] if isinstance(solvers, str | Solver) else solvers)]
-    if not 0 < len(dict(listed)) == len(listed):
-        raise InputError("name at least one solver, and each only once")
-    task, plans, failures, interrupted = prepare(case, **inputs), {}, {}, False
-    for name, solver in listed:
-        if interrupted:
-            failures[name] = "skipped", "The comparison was interrupted."
-            continue
-        if reason := refusal(solver, task.problem):
-            failures[name] = "unsupported", f"It cannot take this case: {reason}."
-            continue
-        began_s, budget = clock_s(), limits.budget()
-        if progress:
-            budget = replace(budget, progress=partial(_tell, progress, name))
-        try:
-            outcome = run_solver(task, solver, budget, scenarios)
-        except Exception as error:  # one solver's fault must not lose the others' results
-            failures[name] = "error", f"{type(error).__name__}: {error}"
-            continue
-        seconds, interrupted = clock_s() - began_s, budget.interrupted.is_set()
-        if outcome.run and task.uncertainty and task.samples:
-            # Each solver's own validation may have taken another number of rounds, and so other samples.
-            common = np.random.SeedSequence([task.seed, 1])
-            found = validate(outcome.problem, task.uncertainty, outcome.run.settings, task.samples, common)
-            outcome = replace(outcome, validation=found)
-        options = {"solver": name, "time_limit_s": time_limit_s, "samples": task.samples, "seed": task.seed}
-        plans[name] = Plan(outcome, options, seconds, ())
-    return Comparison(task, [name for name, _ in listed], plans, failures)
+    listed = [solvers] if isinstance(solvers, str | Solver) else solvers
+    if isinstance(case, SystemCase):
+        refuse_others(case, {"scenarios": scenarios})
+        ready = SystemTask(case, inputs)
+        entrants = [
+            _system_entrant(ready, s, limits) for s in (ready.system.solvers if listed is None else listed)
+        ]
+        return _in_turn(ready.system.case, ready.notes, entrants, limits)
+    task = prepare(case, **inputs)
+    entrants = [
+        _pumping_entrant(task, s, limits, scenarios) for s in (COMPARED if listed is None else listed)
+    ]
+    return _in_turn(task.problem.case, task.notes, entrants, limits)
 
 
 def _tell(progress: Progress, solver: str, message: str) -> None:

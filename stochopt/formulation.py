@@ -1,13 +1,10 @@
 """A solver's Pyomo model, for people to read, extend, solve and write to a file."""
 
-import re
-import tempfile
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
 import pandas as pd
 
@@ -20,8 +17,9 @@ from formulations.pumping.models.minlp import MinlpModel
 from formulations.pumping.models.nlp import NlpModel
 from formulations.pumping.models.scenarios import ScenarioModel
 from formulations.pumping.problem import Problem
+from formulations.system import SystemCase
 from stochopt.budget import Budget, watched
-from stochopt.io.files import write_atomically
+from stochopt.io.model_files import show_equations, write_model
 from stochopt.io.schedules import read_schedule
 from stochopt.outcome import outcome_of
 from stochopt.plan import Plan
@@ -33,11 +31,12 @@ from stochopt.solvers.milp import APPROXIMATE_GAP
 from stochopt.solvers.minlp import nonlinear_engine, solve_nonlinear
 from stochopt.solvers.registry import solver_named
 from stochopt.solvers.scenarios import SampledIncumbent
+from stochopt.systems.formulation import SystemFormulation
+from stochopt.systems.task import SystemTask, refuse_others
 from stochopt.task import Inputs, Limits, Progress, Task, prepare, require_whole
 
 NAMES = ("minlp", "milp", "nlp", "scenarios", "cvar")
 REFERENCE_S = 60.0
-FILE_FORMATS = (".lp", ".mps", ".nl")
 
 
 class Formulation:
@@ -46,25 +45,13 @@ class Formulation:
     def __init__(self, name: str, stated: TankModel, task: Task) -> None:
         self.name, self.notes, self._stated, self._task = name, task.notes, stated, task
         self.model: Any = stated.model
-        for part in self.model.component_objects():  # so that `doc` and `pprint` show each equation
-            part.doc = part.doc or getattr(
-                getattr(getattr(part, "_rule", None), "_fcn", None), "__doc__", None
-            )
+        show_equations(self.model)
 
     def write(self, path: str | PathLike[str]) -> None:
         """Write an .lp, .mps or .nl file. An .nl file gets its names in a .row and a .col file beside it."""
-        path = Path(path)
-        if path.suffix.lower() not in FILE_FORMATS:
-            raise InputError(f"{path}: name a file that ends in {', '.join(FILE_FORMATS)}")
-        if path.suffix.lower() != ".nl" and self.name in ("minlp", "nlp"):
+        if Path(path).suffix.lower() in (".lp", ".mps") and self.name in ("minlp", "nlp"):
             raise InputError(f"{path}: the model {self.name} is not linear, so write an .nl file")
-        options = {"symbolic_solver_labels": True} if path.suffix.lower() == ".nl" else {"labeler": _Labels()}
-        with tempfile.TemporaryDirectory() as folder:
-            self.model.write(str(Path(folder, f"model{path.suffix.lower()}")), io_options=options)
-            files = {path.with_suffix(file.suffix): file.read_bytes() for file in Path(folder).iterdir()}
-        write_atomically(
-            {path if name.suffix == path.suffix.lower() else name: text for name, text in files.items()}
-        )
+        write_model(self.model, path)
 
     def assign(self, schedule: pd.DataFrame | str | PathLike[str]) -> None:
         """Give the variables the values that they have when the nonlinear hydraulics run this schedule."""
@@ -126,22 +113,27 @@ class Formulation:
         return Plan(outcome, options, clock_s() - began_s, task.notes)
 
 
-class _Labels:
-    """Names that the LP and MPS formats allow. Ids in other scripts would collide there, so repeats get a number."""
-
-    def __init__(self) -> None:
-        self._uses: Counter[str] = Counter()
-
-    def __call__(self, component: Any) -> str:
-        label = re.sub(r"[^A-Za-z0-9_()]", "_", component.name.replace("[", "(").replace("]", ")"))[:200]
-        self._uses[label] += 1
-        return label if self._uses[label] == 1 else f"{label}.{self._uses[label]}"
-
-
+@overload
 def formulate(
-    case: Case, name: str = "minlp", *, scenarios: int | None = None, **inputs: Unpack[Inputs]
-) -> Formulation:
-    """State a case as "minlp", "milp", "nlp", "scenarios" or "cvar". The other arguments are those of `solve`."""
+    case: Case, name: str | None = None, *, scenarios: int | None = None, **inputs: Unpack[Inputs]
+) -> Formulation: ...
+@overload
+def formulate(case: SystemCase, **inputs: Unpack[Inputs]) -> SystemFormulation: ...
+def formulate(
+    case: Case | SystemCase,
+    name: str | None = None,
+    *,
+    scenarios: int | None = None,
+    **inputs: Unpack[Inputs],
+) -> Formulation | SystemFormulation:
+    """State a pumping case as "minlp" (the default), "milp", "nlp", "scenarios" or "cvar".
+
+    Any other kind has one model, and takes no name. The other arguments are those of `solve`.
+    """
+    if isinstance(case, SystemCase):
+        refuse_others(case, {"a formulation's name (--solver)": name, "scenarios": scenarios})
+        return SystemFormulation(SystemTask(case, inputs))
+    name = "minlp" if name is None else name
     if name not in NAMES:
         raise InputError(f"there is no formulation {name!r}; choose from {', '.join(NAMES)}")
     require_whole("scenarios", scenarios, 1)

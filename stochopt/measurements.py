@@ -18,9 +18,7 @@ from stochopt.samples import Samples
 COARSEST_WANTED_STEP_S = 3600  # a case's longer steps are forecast by the hour, if the history allows
 
 
-def with_prices(case: Case, prices: pd.Series) -> tuple[Case, list[str]]:
-    """The case with its prices of energy replaced by a series, per kWh, and notes."""
-    horizon = case.horizon
+def prices_on_steps(prices: pd.Series, horizon: Horizon) -> tuple[float, ...]:
     samples = Samples(prices, horizon, "prices")
     price_per_kwh, covered = samples.means(np.arange(horizon.steps + 1.0) * horizon.step_s)
     if covered.min() < 1 - 1e-6:
@@ -28,6 +26,12 @@ def with_prices(case: Case, prices: pd.Series) -> tuple[Case, list[str]]:
         raise InputError(
             f"{samples.source} has no price for {time}; {samples.span}. Fill the gap or change --start"
         )
+    return tuple(price_per_kwh.round(10))
+
+
+def with_prices(case: Case, prices: pd.Series) -> tuple[Case, list[str]]:
+    """The case with its prices of energy replaced by a series, per kWh, and notes."""
+    price_per_kwh = prices_on_steps(prices, case.horizon)
     currency, notes = prices.attrs.get("currency"), list(prices.attrs.get("notes", ()))
     if own := [pump.id for pump in case.pumps if pump.tariff]:
         notes.append(f"These pumps keep their own tariffs in place of the prices given: {', '.join(own)}.")
@@ -36,13 +40,12 @@ def with_prices(case: Case, prices: pd.Series) -> tuple[Case, list[str]]:
         notes.append(
             f"The case's other charges, in {case.tariff.currency}, are counted as {currency} unconverted."
         )
-    tariff = case.tariff.changed(bands=None, price_per_kwh=tuple(price_per_kwh.round(10)), currency=currency)
+    tariff = case.tariff.changed(bands=None, price_per_kwh=price_per_kwh, currency=currency)
     return case.changed(tariff=tariff), notes
 
 
-def _flow_ids(case: Case, names: Sequence[str], what: str, lone: bool) -> list[str]:
+def _flow_ids(ids: list[str], names: Sequence[str], what: str, lone: bool) -> list[str]:
     """The flow that each series stands for. A `lone` one may have any name if the case has only one flow."""
-    ids = [flow.id for flow in case.flows]
     if lone and len(ids) == 1:
         return ids
     if lone and (what == "history" or names[0] not in ids):
@@ -74,40 +77,55 @@ def _onto_steps(forecast: Forecast, horizon: Horizon) -> MappedForecast:
     return MappedForecast(weights, forecast.distribution)
 
 
-def _with_flows(case: Case, ids: list[str], forecast: Forecast) -> tuple[Case, FlowForecast, list[str]]:
-    on_steps = _onto_steps(forecast, case.horizon)
-    mean_m3h = dict(zip(ids, on_steps.mean.reshape(len(ids), -1).tolist(), strict=True))
-    tables = {
-        table: [f.changed(flow_m3h=mean_m3h[f.id], error=None) if f.id in ids else f for f in flows]
-        for table, flows in (("inflows", case.inflows), ("demands", case.demands))
-    }
-    return case.changed(**tables), FlowForecast(ids, on_steps), list(forecast.notes)
+def forecast_flows(
+    flow_ids: list[str],
+    horizon: Horizon,
+    history: History | None,
+    settings: ForecastSettings | None,
+    forecast: Forecast | None,
+) -> tuple[FlowForecast | None, list[str]]:
+    """Some of those flows over the horizon's steps, in m3/h, and notes.
 
-
-def with_history(
-    case: Case, history: History, settings: ForecastSettings | None = None
-) -> tuple[Case, FlowForecast, list[str]]:
-    """The case with flows forecast from what was measured before its start, that forecast, and notes."""
-    lone = not isinstance(history, Mapping | pd.DataFrame)
-    ids = _flow_ids(case, list(named_series(history)), "history", lone)
-    horizon = case.horizon
-    grid = Grid(history, horizon, least_step_s=min(horizon.step_s, COARSEST_WANTED_STEP_S))
-    steps = -(-horizon.steps * horizon.step_s // grid.step_s)
-    return _with_flows(case, ids, grid.forecast(steps, settings or ForecastSettings()))
+    They come from what was measured before the start, from a forecast that was made elsewhere, or from neither.
+    """
+    if history is not None and forecast is not None:
+        raise InputError("give a history or a forecast, not both")
+    if history is not None:
+        lone = not isinstance(history, Mapping | pd.DataFrame)
+        ids = _flow_ids(flow_ids, list(named_series(history)), "history", lone)
+        grid = Grid(history, horizon, least_step_s=min(horizon.step_s, COARSEST_WANTED_STEP_S))
+        steps = -(-horizon.steps * horizon.step_s // grid.step_s)
+        forecast = grid.forecast(steps, settings or ForecastSettings())
+    elif settings is not None:
+        raise InputError("forecast settings need a history to forecast from")
+    elif forecast is None:
+        return None, []
+    elif isinstance(forecast, Forecast):
+        ids = _flow_ids(flow_ids, forecast.names, "forecast", len(forecast.names) == 1)
+    else:
+        raise InputError("forecast should be a stochopt.Forecast; see its from_moments and from_paths")
+    return FlowForecast(ids, _onto_steps(forecast, horizon)), list(forecast.notes)
 
 
 def with_forecast(
     case: Case, history: History | None, settings: ForecastSettings | None, forecast: Forecast | None
 ) -> tuple[Case, FlowForecast | None, list[str]]:
-    """As `with_history`, from a history, from a forecast in m3/h that was made elsewhere, or from neither."""
-    if history is not None and forecast is not None:
-        raise InputError("give a history or a forecast, not both")
-    if history is not None:
-        return with_history(case, history, settings)
-    if settings is not None:
-        raise InputError("forecast settings need a history to forecast from")
-    if forecast is None:
-        return case, None, []
-    if not isinstance(forecast, Forecast):
-        raise InputError("forecast should be a stochopt.Forecast; see its from_moments and from_paths")
-    return _with_flows(case, _flow_ids(case, forecast.names, "forecast", len(forecast.names) == 1), forecast)
+    """The case with the means of `forecast_flows` in it, that forecast, and notes."""
+    measured, notes = forecast_flows(case.flow_ids, case.horizon, history, settings, forecast)
+    if measured is None:
+        return case, None, notes
+    mean_m3h = measured.mean_m3h
+    tables = {
+        table: [f.changed(flow_m3h=mean_m3h[f.id], error=None) if f.id in mean_m3h else f for f in flows]
+        for table, flows in (("inflows", case.inflows), ("demands", case.demands))
+    }
+    return case.changed(**tables), measured, notes
+
+
+def with_history(
+    case: Case, history: History, settings: ForecastSettings | None = None
+) -> tuple[Case, FlowForecast, list[str]]:
+    """As `with_forecast`, from a history."""
+    case, measured, notes = with_forecast(case, history, settings, None)
+    assert measured is not None
+    return case, measured, notes

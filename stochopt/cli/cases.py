@@ -21,11 +21,14 @@ def cases(
     if name is None:
         if out is not None:
             raise InputError(f"name the case to copy: one of {', '.join(bundled_cases())}")
-        described = {case: load(case).description for case in bundled_cases()}
+        loaded = {bundled: load(bundled) for bundled in bundled_cases()}
+        rows = [
+            {"name": key, "kind": case.kind, "description": case.description} for key, case in loaded.items()
+        ]
         if as_json:
-            print_json({"cases": [{"name": case, "description": text} for case, text in described.items()]})
+            print_json({"cases": rows})
         else:
-            print("\n".join(f"{case}\n    {text}" for case, text in described.items()))
+            print("\n".join("{name} ({kind})\n    {description}".format(**row) for row in rows))
         return
     content = bundled_file(name).read_bytes()
     if out is None:

@@ -11,9 +11,11 @@ from typer import Option
 
 from formulations.errors import InputError
 from stochopt.cli.history_flags import SETTINGS, HistoryFlags, flag, with_flags
+from stochopt.cli.overrides import refuse_other_flags, with_settings
 
 if TYPE_CHECKING:
     from formulations.pumping.case import Case
+    from formulations.system import SystemCase
 
 
 class RiskChoice(StrEnum):
@@ -76,19 +78,38 @@ class CaseFlags(HistoryFlags):
         list[str] | None, Option(metavar="NODE=METRES", help="A least pressure; repeatable.")
     ] = None
     out_of_service: Annotated[
-        list[str] | None, Option(metavar="PUMP", help="A pump that cannot run; repeatable.")
+        list[str] | None, Option(metavar="ID", help="A pump or structure that cannot run; repeatable.")
     ] = None
     peak_price: Annotated[
         float | None, Option(metavar="PRICE", help="The charge for each kW of the peak.")
     ] = None
     cost_per_start: Annotated[float | None, Option(metavar="COST", help="For every pump.")] = None
+    set: Annotated[
+        list[str] | None, Option(metavar="KEY=VALUE", help="Replace a key of the case; repeatable.")
+    ] = None
     samples: Annotated[int | None, Option(metavar="N", help="Monte Carlo samples (20,000).")] = None
     seed: Annotated[int, Option(metavar="N", help="Seed of the random samples.")] = 0
 
     def load_case(self) -> "Case":
+        """For the commands that work on pumping cases only."""
+        from formulations.pumping.case import Case
+
+        if not isinstance(case := self.load_any_case(), Case):
+            raise InputError(
+                f"this command works on pumping cases only, and {self.case} is a {case.kind} case"
+            )
+        return case
+
+    def load_any_case(self) -> Any:
         from stochopt.io.case_files import load
 
-        case = load(self.case).starting(self.start, self.timezone)
+        case = load(self.case)
+        if case.kind != "pumping":
+            refuse_other_flags(self, case)
+        if self.set:
+            case = with_settings(case, self.set)
+        if (self.start, self.timezone) != (None, None) and hasattr(case, "starting"):
+            case = case.starting(self.start, self.timezone)
         if self.days is not None:
             case = case.lasting(self.days)
         if self.max_starts is not None:
@@ -100,7 +121,8 @@ class CaseFlags(HistoryFlags):
         if self.min_pressure:
             case = case.with_min_pressures(dict(map(_pressure, self.min_pressure)))
         if self.out_of_service:
-            case = case.with_pumps_out_of_service(self.out_of_service)
+            without = case.with_pumps_out_of_service if case.kind == "pumping" else case.with_out_of_service
+            case = without(self.out_of_service)
         if self.peak_price is not None:
             case = case.changed(tariff=case.tariff.changed(peak_price_per_kw=self.peak_price))
         if self.cost_per_start is not None:
@@ -109,7 +131,12 @@ class CaseFlags(HistoryFlags):
             )
         return case
 
-    def arguments(self, case: "Case") -> dict[str, Any]:
+    def _timezone(self, case: "Case | SystemCase") -> str:
+        from formulations.timeline import Timed
+
+        return case.horizon.timezone if isinstance(case, Timed) else self.timezone or "UTC"
+
+    def arguments(self, case: "Case | SystemCase") -> dict[str, Any]:
         """The keyword arguments that `solve` and `check` share."""
         from stochopt.io.series import read_prices
 
@@ -121,7 +148,7 @@ class CaseFlags(HistoryFlags):
             for name in needy:
                 if getattr(self, name) and not any(getattr(self, file) for file in needed):
                     raise InputError(f"{flag(name)} needs {flag(needed[0])} FILE")
-        reading = self.reading(case.horizon.timezone)
+        reading = self.reading(self._timezone(case))
         arguments: dict[str, Any] = {"alpha": self.alpha, "risk": self.risk and self.risk.value}
         if self.prices:
             arguments["prices"] = read_prices(
@@ -134,20 +161,20 @@ class CaseFlags(HistoryFlags):
             )
         return arguments | self._flow_arguments(case) | {"samples": self.samples, "seed": self.seed}
 
-    def _columns(self, case: "Case") -> dict[str, str] | str | None:
+    def _columns(self, case: "Case | SystemCase") -> dict[str, str] | str | None:
         """The column of each flow, or the one column of the case's only flow."""
         named = [text.partition("=") for text in self.column or ()]
-        if len(named) > 1 or any(flow in [f.id for f in case.flows] and sign for flow, sign, _ in named):
+        if len(named) > 1 or any(flow in case.flow_ids and sign for flow, sign, _ in named):
             if len({flow for flow, _, _ in named}) < len(named):
                 raise InputError("--column names the same flow twice; keep one")
             return {flow: column or flow for flow, _, column in named}
         return self.column[0] if self.column else None
 
-    def _flow_arguments(self, case: "Case") -> dict[str, Any]:
+    def _flow_arguments(self, case: "Case | SystemCase") -> dict[str, Any]:
         from stochopt.io.forecast_files import read_forecast
         from stochopt.io.series import read_flows
 
-        columns, timezone = self._columns(case), case.horizon.timezone
+        columns, timezone = self._columns(case), self._timezone(case)
         reading = self.reading(timezone) | {"unit": self.flow_unit, "zone": self.zone, "sheet": self.sheet}
         if self.history and self.forecast:
             raise InputError("give --history or --forecast, not both")

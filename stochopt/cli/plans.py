@@ -10,7 +10,10 @@ from stochopt.cli.options import CaseFlags, with_case_flags
 from stochopt.cli.output import Json, print_json, progress_display, tell
 
 if TYPE_CHECKING:
+    from formulations.pumping.case import Case
+    from formulations.system import SystemCase
     from stochopt.plan import Plan
+    from stochopt.systems.plan import SystemPlan
 
 EXIT_CODES = {"infeasible": 3, "no_solution": 4}
 
@@ -18,15 +21,18 @@ Out = Annotated[Path | None, Option(metavar="DIR", help="Write the result, table
 Scenarios = Annotated[int | None, Option(metavar="N", help="The sample size of scenarios and cvar.")]
 
 
-def _check_out(out: Path | None, inputs: list[Path]) -> None:
+def _check_out(out: Path | None, case: "Case | SystemCase", inputs: list[Path]) -> None:
     if out is not None:
+        from formulations.system import SystemCase
         from stochopt.io.files import check_output_folder
-        from stochopt.reports.folder import FILE_NAMES
+        from stochopt.kinds import system_class
+        from stochopt.reports.folder import FILE_NAMES, file_names
 
-        check_output_folder(out, FILE_NAMES, inputs)
+        names = file_names(system_class(case).table_names) if isinstance(case, SystemCase) else FILE_NAMES
+        check_output_folder(out, names, inputs)
 
 
-def _deliver(plan: "Plan", out: Path | None, as_json: bool) -> None:
+def _deliver(plan: "Plan | SystemPlan", out: Path | None, as_json: bool) -> None:
     from rich.console import Console
 
     from stochopt.reports.summary import warnings_of
@@ -53,9 +59,12 @@ def _deliver(plan: "Plan", out: Path | None, as_json: bool) -> None:
 def solve(
     flags: CaseFlags,
     solver: Annotated[
-        str,
-        Option(metavar="NAME", help="bnb, published, milp, minlp, nlp, scenarios; see `stochopt solvers`."),
-    ] = "bnb",
+        str | None,
+        Option(
+            metavar="NAME",
+            help="bnb (the default for pumping), milp, highs, scip...; see `stochopt solvers`.",
+        ),
+    ] = None,
     time_limit: Annotated[float, Option(metavar="S", help="Seconds to search for.")] = 30.0,
     node_limit: Annotated[
         int | None, Option(metavar="N", help="Stop bnb after this many nodes, repeatably.")
@@ -70,18 +79,23 @@ def solve(
     no_level_extremes: Annotated[
         bool, Option("--no-level-extremes", help="Ignore the level extremes.")
     ] = False,
+    outages: Annotated[
+        bool, Option("--outages", help="Add a routing case's table of single outages.")
+    ] = False,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Find the cheapest schedule that keeps the tanks within their limits."""
-    case = flags.load_case()
+    """Find the cheapest schedule that keeps the system within its limits."""
+    case = flags.load_any_case()
     if no_level_extremes:
+        if case.kind != "pumping":
+            raise case.refusal("--no-level-extremes")
         case = case.changed(rules=case.rules.changed(level_extremes=()))
-    _check_out(out, flags.files)
+    _check_out(out, case, flags.files)
     from stochopt import api
 
     with progress_display() as progress:
-        arguments = flags.arguments(case)
+        arguments = flags.arguments(case) | {"outages": outages}
         plan = api.solve(
             case,
             solver=solver,
@@ -107,7 +121,7 @@ def check(
 ) -> None:
     """Show the cost, levels and reliability of any schedule."""
     case = flags.load_case()
-    _check_out(out, [*flags.files, schedule])
+    _check_out(out, case, [*flags.files, schedule])
     from stochopt import api
 
     with progress_display() as progress:

@@ -16,7 +16,7 @@ def compare(
     flags: CaseFlags,
     solver: Annotated[
         list[str] | None,
-        Option(metavar="NAME", help="Repeat it, or list several with commas. By default, six."),
+        Option(metavar="NAME", help="Repeat it, or list several with commas. By default, the usual ones."),
     ] = None,
     time_limit: Annotated[float, Option(metavar="S", help="Seconds for each solver.")] = 30.0,
     scenarios: Scenarios = None,
@@ -24,20 +24,19 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Run several solvers on one problem, and validate their schedules on the same samples."""
-    case = flags.load_case()
+    case = flags.load_any_case()
     from stochopt import comparison
     from stochopt.io.files import check_output_folder
     from stochopt.reports.comparison import FILE_NAMES, comparison_rows
     from stochopt.reports.summary import warnings_of
-    from stochopt.solvers.registry import COMPARED
 
     if out is not None:
         check_output_folder(out, FILE_NAMES, flags.files)
-    names = [name.strip() for text in solver or COMPARED for name in text.split(",")]
+    names = [name.strip() for text in solver or () for name in text.split(",")]
     with progress_display() as progress:
         found = comparison.compare(
             case,
-            names,
+            names or None,
             time_limit_s=time_limit,
             scenarios=scenarios,
             progress=progress,
@@ -53,7 +52,7 @@ def compare(
         print_json(found.summary())
     for note in found.notes:
         tell(f"Note: {note}")
-    for name in names:
+    for name in found.table.index:
         plan = found.plans.get(name)
         for message in (*plan.notes, *warnings_of(plan)) if plan else [found.failures[name]]:
             tell(f"{name}: {message}")
@@ -66,12 +65,14 @@ def compare(
 def formulate(
     flags: CaseFlags,
     out: Annotated[Path, Option(metavar="FILE", help="An .lp, .mps or .nl file.")],
-    solver: Annotated[str, Option(metavar="NAME", help="minlp, milp, nlp, scenarios or cvar.")] = "minlp",
+    solver: Annotated[
+        str | None, Option(metavar="NAME", help="For pumping: minlp (default), milp, nlp, scenarios or cvar.")
+    ] = None,
     scenarios: Scenarios = None,
     as_json: Json = False,
 ) -> None:
     """Write a solver's model to a file."""
-    case = flags.load_case()
+    case = flags.load_any_case()
     from stochopt import formulation
     from stochopt.io.files import check_output_folder
 

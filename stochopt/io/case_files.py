@@ -11,7 +11,9 @@ import tomli_w
 
 from formulations.errors import InputError
 from formulations.pumping.case import FORMAT_VERSION, Case
+from formulations.system import SystemCase
 from stochopt.io.files import decode, read_bytes, write_atomically
+from stochopt.kinds import case_class
 
 LIMIT_MB = 20
 _BUNDLED = Path(__file__).parent.parent / "cases"
@@ -49,8 +51,8 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: not valid TOML: {error}; {fix}" + (f": {line}" if line else "")) from None
 
 
-def load(source: str | PathLike[str]) -> Case:
-    """Read a bundled case by its name, or a case file."""
+def load(source: str | PathLike[str]) -> Any:
+    """Read a bundled case by its name, or a case file. Its `kind` decides the class; by default a Case."""
     path = Path(source)
     if str(source) in bundled_cases() or not (path.suffix or path.exists()):
         path = bundled_file(str(source))
@@ -80,17 +82,17 @@ def load(source: str | PathLike[str]) -> Case:
             f"{path}: format_version: this stochopt reads {FORMAT_VERSION}, not {version!r}; {fix}"
         )
     try:
-        return Case.from_keys({"name": path.stem} | keys)
+        return case_class(keys.get("kind", "pumping")).from_keys({"name": path.stem} | keys)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def case_keys(case: Case) -> dict[str, Any]:
+def case_keys(case: Case | SystemCase) -> dict[str, Any]:
     """The case as nested dictionaries of plain values, without those that are at their defaults."""
     keys = case.model_dump(mode="json", exclude_defaults=True)
     return {"format_version": FORMAT_VERSION, "kind": case.kind, "name": case.name} | keys
 
 
-def save(case: Case, path: str | PathLike[str]) -> None:
+def save(case: Case | SystemCase, path: str | PathLike[str]) -> None:
     """Write a case file that `load` reads back equal."""
     write_atomically({Path(path): tomli_w.dumps(case_keys(case)).encode()})

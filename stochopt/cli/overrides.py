@@ -1,0 +1,67 @@
+"""`--set KEY=VALUE`, and the flags that a kind of case does not take."""
+
+import tomllib
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+from formulations.errors import InputError
+from stochopt.cli.history_flags import SETTINGS, flag
+
+if TYPE_CHECKING:
+    from formulations.system import SystemCase
+    from stochopt.cli.options import CaseFlags
+
+_FOR_EVERY_KIND = ("case", "set", "alpha", "risk", "samples", "seed")
+_READING = ("encoding", "decimal", "day_first", "timezone")
+_FLOW_FILE = ("column", "flow_unit", "zone", "sheet", *_READING)
+_GOING_WITH = {
+    "history": (*_FLOW_FILE, *SETTINGS),
+    "forecast": _FLOW_FILE,
+    "prices": ("price_column", "price_unit", "price_zone", "price_sheet", *_READING),
+    "start": ("timezone",),
+}
+
+
+def refuse_other_flags(flags: "CaseFlags", case: "SystemCase") -> None:
+    taken = {*_FOR_EVERY_KIND, *case.takes}.union(*(_GOING_WITH.get(name, ()) for name in case.takes))
+    for field in fields(flags):
+        if field.name not in taken and getattr(flags, field.name) not in (field.default, []):
+            raise case.refusal(flag(field.name))
+
+
+def _value(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text.strip()  # a word needs no quotes
+
+
+def _within(keys: Any, part: str, setting: str) -> Any:
+    if isinstance(keys, dict):
+        return keys.setdefault(part, {})
+    named = (
+        {item.get("id"): item for item in keys if isinstance(item, dict)} if isinstance(keys, list) else {}
+    )
+    if part not in named:
+        raise InputError(f"--set {setting}: there is no item with the id {part!r} there")
+    return named[part]
+
+
+def with_settings(case: Any, settings: list[str]) -> Any:
+    """The case with keys replaced. A dot leads into a table, or to the item of a list that has that id."""
+    from stochopt.io.case_files import case_keys
+
+    keys = case_keys(case)
+    for setting in settings:
+        path, sign, text = setting.partition("=")
+        *parts, last = path.strip().split(".")
+        table = keys
+        for part in parts:
+            table = _within(table, part, setting)
+        if not (sign and last and isinstance(table, dict)):
+            raise InputError(f"--set {setting}: write KEY=VALUE, TABLE.KEY=VALUE or TABLE.ID.KEY=VALUE")
+        table[last] = _value(text)
+    try:
+        return case.from_keys(keys)
+    except InputError as error:
+        raise InputError(f"--set: {error}") from None
