@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from stochopt.solvers.conformance import check_solver
     from stochopt.solvers.contract import Solution, Solver
     from stochopt.solvers.registry import register_solver
+    from stochopt.systems.plan import SystemPlan
 
 __all__ = [
     "FEATURES",
@@ -78,6 +79,7 @@ __all__ = [
     "Solution",
     "Solver",
     "Source",
+    "SystemPlan",
     "Tank",
     "Tariff",
     "Validation",

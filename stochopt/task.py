@@ -13,6 +13,7 @@ from formulations.errors import InputError
 from formulations.pumping.case import Case, RiskKind
 from formulations.pumping.problem import Problem
 from formulations.pumping.uncertainty import Uncertainty
+from formulations.system import SystemCase
 from stochopt.budget import Budget
 from stochopt.forecasts.grid import History
 from stochopt.forecasts.result import Forecast
@@ -81,6 +82,8 @@ def priced(
     case: Case, alpha: float | None, risk: RiskKind | None, prices: pd.Series | None
 ) -> tuple[Case, list[str]]:
     """The case with that risk and those prices, and notes."""
+    if isinstance(case, SystemCase):
+        raise InputError(f"this works on pumping cases only, and {case.name} is a {case.kind} case")
     if not isinstance(case, Case):
         raise InputError("give a Case; stochopt.load turns a name or a file into one")
     changes = {key: value for key, value in (("alpha", alpha), ("kind", risk)) if value is not None}

@@ -9,7 +9,6 @@ import pandas as pd
 
 from stochopt.io.case_files import case_keys
 from stochopt.io.files import write_atomically
-from stochopt.io.tables import spreadsheet_safe
 from stochopt.reports.folder import RESULT_FORMAT_VERSION, csv_bytes, png_bytes, set_aside, versions
 from stochopt.reports.summary import probability
 
@@ -68,13 +67,13 @@ def write_backtest(found: "Backtest", folder: Path) -> None:
         "options": found.options | {"risk": risk.kind, "alpha": risk.alpha},
         "input": case_keys(found.case),
     }
-    steps = pd.concat(found.steps(name).assign(controller=spreadsheet_safe(name)) for name in table.index)
+    steps = pd.concat(found.steps(name).assign(controller=name) for name in table.index)
     files = {
         "backtest.json": json.dumps(
             result, indent=1, ensure_ascii=False, allow_nan=False, default=int
         ).encode(),
         "backtest.png": png_bytes(found.plot()),
-        "controllers.csv": csv_bytes(table.rename(index=spreadsheet_safe)),
+        "controllers.csv": csv_bytes(table),
         "within_limits.csv": csv_bytes(found.within_limits),
         "controller_steps.csv": csv_bytes(steps[["controller", *steps.columns[:-1]]]),
     }

@@ -8,6 +8,8 @@ from matplotlib.figure import Figure
 from formulations.arrays import Floats
 from formulations.timeline import Horizon, time_zone
 from stochopt.plan import Plan
+from stochopt.reports.summary import currency_of
+from stochopt.systems.plan import SystemPlan
 
 WATER, PRICE, PUMP, LIMIT = "#1f6fb2", "#c77700", "#37474f", "#c62828"
 
@@ -17,11 +19,17 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def title_of(plan: Plan | SystemPlan) -> str:
+    title = f"{plan.case.name}: {plan.cost:,.2f} {currency_of(plan.case)}".strip()
+    if found := plan.validation:
+        title += f", {'holds' if found.holds else 'does NOT hold'} at {found.alpha:g} ({found.risk})"
+    return plain(title)
+
+
 def label_times(axes: Axes, horizon: Horizon, edges: Floats) -> None:
     zone, days = time_zone(horizon.timezone), edges[-1] - edges[0]
-    pattern = (
-        "%H:%M" if days <= 1.5 else ("%d %b" if horizon.dated else "day %j") + "\n%H:%M" * int(days < 10)
-    )
+    pattern = "%H:%M" if days <= 1.5 else "%d %b" if horizon.dated else "day %j"
+    pattern += "\n%H:%M" if 1.5 < days < 10 else ""
     axes.xaxis.set_major_locator(dates.AutoDateLocator(tz=zone, maxticks=14))  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_formatter(dates.DateFormatter(pattern, tz=zone))  # type: ignore[no-untyped-call]
     axes.set_xlim(edges[0], edges[-1])
@@ -91,8 +99,5 @@ def plot_plan(plan: Plan) -> Figure:
         axes.grid(axis="x", alpha=0.3)
     label_times(tanks[-1], case.horizon, edges)
     figure.legend(*tanks[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    title = f"{case.name}: {plan.cost:,.2f} {case.tariff.currency or ''}".strip()
-    if found := plan.validation:
-        title += f", {'holds' if found.holds else 'does NOT hold'} at {found.alpha:g} ({found.risk})"
-    figure.suptitle(plain(title))
+    figure.suptitle(title_of(plan))
     return figure

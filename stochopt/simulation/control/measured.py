@@ -53,8 +53,8 @@ class Measured:
         self, plant: Plant, timetable: Timetable, history: History, settings: ForecastSettings, seed: int
     ) -> None:
         self._plant, self._timetable, self._seed = plant, timetable, seed
-        horizon, ids = plant.case.horizon, history_flow_ids(plant.case, history)
-        self._columns = [[flow.id for flow in plant.case.flows].index(name) for name in ids]
+        horizon, ids = plant.case.horizon, history_flow_ids(plant.case.flow_ids, history)
+        self._columns = [plant.case.flow_ids.index(name) for name in ids]
         days = math.ceil(timetable.steps * plant.step_s / DAY_S)
         end = horizon.changed(start=horizon.time_at(days * DAY_S)) if horizon.dated else horizon
         self._grid = grid = Grid(history, end, min(plant.step_s, COARSEST_WANTED_STEP_S), days, causal=True)
