@@ -46,6 +46,11 @@ def test_the_python_example_runs(capsys):
     assert "its limit is 1" in capsys.readouterr().out
 
 
+def test_the_example_controller_runs():
+    exec(blocks(TOP / "docs/control.md", "python")[0], names := {})
+    assert names["found"].validation["policy"].holds and len(names["found"].table) == 2
+
+
 def test_the_model_can_be_extended_as_shown(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(
