@@ -1,0 +1,48 @@
+"""What each way to run would do over a look-ahead, on a coarse grid of levels."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from formulations.arrays import Bools, Floats
+from stochopt.simulation.control.course import Course
+from stochopt.simulation.control.plant import Plant
+
+
+class Moves(NamedTuple):
+    """What each choice does to a group of tanks, by (step, choice, node, node) on a coarse grid of their fills."""
+
+    tanks: list[int]
+    gain: Floats
+    """Of every tank's fill, on a last axis."""
+    cost: Floats
+    total_kw: Floats
+    faulty: Bools
+
+
+def moves_of(plant: Plant, course: Course, tanks: list[int]) -> Moves:
+    """Any other tanks are half full."""
+    count = plant.network.tanks
+    shape = (13, 1) if count == 1 else (5, 5) if count == 2 else (5, 1)
+    nodes = np.full((shape[0] * shape[1], count), 0.5)
+    nodes[:, tanks] = np.array(list(itertools.product(*(np.linspace(0, 1, n) for n in shape))))[
+        :, : len(tanks)
+    ]
+    # Flows straight into a tank do not touch the hydraulics, so most steps repeat each other.
+    flow_m3h, at_tank = (
+        course.flow_m3h[:, 0],
+        [plant.network.node_index[f.node] < count for f in plant.case.flows],
+    )
+    felt_m3h = flow_m3h * np.logical_not(at_tank)
+    inputs = np.hstack([felt_m3h, course.source_head_m])
+    changes = np.r_[True, np.diff(inputs, axis=0).any(axis=1)]
+    rows, same_as = np.flatnonzero(changes).repeat(len(nodes)), changes.cumsum() - 1
+    volume_m3 = np.tile(plant.volume_m3(nodes), (changes.sum(), 1))
+    gain_m3s, power_kw, faulty = (
+        part.reshape(len(part), -1, *shape, *part.shape[2:]).swapaxes(0, 1)[same_as]
+        for part in plant.responses(volume_m3, felt_m3h[rows], course.source_head_m[rows], course.laws)
+    )
+    gain_m3s += plant.problem.injections_m3s(flow_m3h - felt_m3h)[:, None, None, None, :count]
+    cost = np.einsum("tcijk,tk->tcij", power_kw, course.price_per_kwh) * plant.step_s / 3600
+    return Moves(tanks, gain_m3s * plant.step_s / plant.range_m3, cost, power_kw.sum(axis=-1), faulty)
