@@ -1,0 +1,46 @@
+"""The problem of one design as a Pyomo model: (4.12)."""
+
+from typing import Any
+
+import pyomo.environ as pyo
+
+from formulations.frost import thermal
+from formulations.frost.problem import Duty
+
+BLEND_M_S = 1e-3
+
+# Ipopt needs derivatives, so the two friction laws of steel are blended where they meet.
+SMOOTH = thermal.Maths(pyo.exp, lambda excess: (1 + pyo.tanh(excess / BLEND_M_S)) / 2)
+
+
+def protection_model(duty: Duty) -> Any:
+    """It starts from the middle of every range, and so owes nothing to any other solver."""
+    periods, model = duty.periods, pyo.ConcreteModel("frost protection")
+    model.periods = pyo.RangeSet(0, len(periods) - 1)
+    model.flow_m3h = pyo.Var(model.periods, bounds=lambda _, p: (duty.low_m3h[p], duty.high_m3h[p]))
+    model.preheat_c = pyo.Var(model.periods, bounds=lambda _, p: (0, duty.most_preheat_c[p]))
+    for variable in model.component_data_objects(pyo.Var):
+        variable.set_value(float(variable.lb + variable.ub) / 2)
+        variable.fixed = variable.lb == variable.ub
+
+    model.warm_enough = pyo.ConstraintList()
+    for p in model.periods:
+        *joints_c, end_c = thermal.outlets_c(
+            duty.main,
+            model.flow_m3h[p] + float(duty.shift_m3h[p]),
+            model.preheat_c[p] + float(periods.source_c[p]),
+            float(periods.air_c[p]),
+            float(periods.wind_m_s[p]),
+            SMOOTH,
+        )
+        model.warm_enough.add(end_c >= float(periods.target_c[p]))
+        for joint_c in joints_c:
+            model.warm_enough.add(joint_c >= thermal.FREEZING_C)
+
+    def cost_per_hour(p: int) -> Any:
+        flow_m3h, supplied_m3h = model.flow_m3h[p], float(min(periods.demand_m3h[p], duty.low_m3h[p]))
+        return duty.year.cost_per_hour(flow_m3h - supplied_m3h, flow_m3h, model.preheat_c[p])
+
+    # The periods are independent, so leaving out their hours changes no optimum and keeps the scales alike.
+    model.cost = pyo.Objective(expr=sum(map(cost_per_hour, model.periods)))
+    return model

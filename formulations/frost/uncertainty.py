@@ -1,0 +1,71 @@
+"""The chance constraint P(t_end ≥ target) ≥ α, and its deterministic equivalent.
+
+Each month has two independent normal errors: one shifts its air temperatures and one scales its demands.
+The least flow and the preheating are set before they are known, and the pump delivers the larger of that
+flow and the demand. With z the normal quantile of the reliability:
+
+- where the flow is held, the demand cannot matter, and the constraint is exact at air z deviations colder;
+- elsewhere it is taken at the worst point on the circle of radius z in the two errors. That is exact if the
+  edge of the safe region is straight, and it nearly is: the flow needed grows in proportion to the cold.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from formulations.arrays import Floats
+from formulations.frost import thermal
+from formulations.frost.climate import Periods
+from formulations.frost.combinations import Design
+from formulations.frost.pipes import Main
+from formulations.frost.problem import Duty, Year
+
+ANGLES = np.linspace(0, np.pi, 33)  # the cold half of the circle, from high demand to low
+
+
+def disturbed(year: Year, periods: Periods, air_error: Floats, demand_error: Floats) -> tuple[Floats, Floats]:
+    """The air temperatures and demands under standard errors, whose last axis runs over the periods."""
+    climate, uncertain = year.climate, ~periods.critical
+    air_c = periods.air_c + air_error * (climate.air_sd_c * uncertain)
+    demand_m3h = periods.demand_m3h * (1 + demand_error * (climate.demand_sd_share * uncertain))
+    return air_c, np.maximum(demand_m3h, 0.0)
+
+
+class Margins:
+    """Makes each design's problem for one quantile. Zero gives the problem at the stated means."""
+
+    def __init__(self, year: Year, quantile: float) -> None:
+        self.year, self._quantile = year, quantile
+        self._worst: dict[Main, tuple[Floats, Floats]] = {}
+
+    def _worst_point(self, main: Main) -> tuple[Floats, Floats]:
+        """The air and the flow on the circle that need the warmest inlet."""
+        year, periods = self.year, self.year.periods
+        if main not in self._worst:
+            angles = (ANGLES if self._quantile else ANGLES[:1])[:, None]
+            errors = -self._quantile * np.sin(angles), self._quantile * np.cos(angles)
+            air_c, demand_m3h = disturbed(year, periods, *errors)
+            flow_m3h = year.pumped_m3h(demand_m3h)
+            needed_c = thermal.needed_inlet_c(main, flow_m3h, periods.target_c, air_c, periods.wind_m_s)
+            # A tie, as when every point is hopeless, goes to the lowest demand: more flow is then worth trying.
+            worst = len(angles) - 1 - needed_c[::-1].argmax(axis=0), np.arange(len(periods))
+            self._worst[main] = air_c[worst], flow_m3h[worst]
+        return self._worst[main]
+
+    def duty(self, design: Design) -> Duty:
+        year, periods, heater = self.year, self.year.periods, self.year.case.heater
+        mean_m3h = year.pumped_m3h(periods.demand_m3h)
+        worst_air_c, worst_m3h = self._worst_point(design.main)
+        # Where warm air has to heat a cold source, the danger is a high demand, and holding a flow is no help.
+        held = design.combination.extra_flow & (worst_m3h <= mean_m3h)
+        cold_air_c, _ = disturbed(year, periods, np.array(-self._quantile), np.zeros(()))
+        most_inlet_c = heater.max_inlet_c if heater and design.combination.preheating else 0.0
+        return Duty(
+            year,
+            design.main,
+            replace(periods, air_c=np.where(held, cold_air_c, worst_air_c)),
+            low_m3h=mean_m3h,
+            high_m3h=np.where(held, year.case.pump.max_flow_m3h, mean_m3h),
+            shift_m3h=np.where(held, 0.0, worst_m3h - mean_m3h),
+            most_preheat_c=np.maximum(most_inlet_c - periods.source_c, 0.0),
+        )
