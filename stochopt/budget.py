@@ -57,6 +57,19 @@ class Budget:
 
 
 @contextmanager
+def announcing_compilation(progress: Callable[[str], None]) -> Iterator[None]:
+    def announce() -> None:
+        compilation.announce = None
+        progress(COMPILING)
+
+    compilation.announce = announce
+    try:
+        yield
+    finally:
+        compilation.announce = None
+
+
+@contextmanager
 def watched(budget: Budget) -> Iterator[None]:
     """Announce compilation, and let a first Ctrl-C end the search gently. A second one aborts."""
 
@@ -68,22 +81,17 @@ def watched(budget: Budget) -> Iterator[None]:
         if pressed_s[-1] - pressed_s[0] > 0.3:  # a wrapper may pass on the same press a second time
             raise KeyboardInterrupt
 
-    def announce() -> None:
-        compilation.announce = None
-        budget.progress(COMPILING)
-
     # A program that handles the signal itself keeps its handler.
     ours = (
         threading.current_thread() is threading.main_thread()
         and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     )
-    compilation.announce = announce
     if ours:
         signal.signal(signal.SIGINT, interrupt)
     try:
-        yield
+        with announcing_compilation(budget.progress):
+            yield
     finally:
-        compilation.announce = None
         if ours:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
