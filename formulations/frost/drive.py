@@ -22,6 +22,7 @@ from formulations.frost.thermal import WATER_KG_M3
 from formulations.pumping.links import GRAVITY_M_S2
 
 LEAST_EFFICIENCY = 0.01
+SETTLING_S = 30.0
 HZ, FLOW, READING, READING_AGE, ERROR, SPEED = range(6)
 STATOR, ROTOR = range(2)
 
@@ -188,3 +189,11 @@ class PumpSet:
         if 0 < wanted_m3h < self._pump.max_flow_m3h:
             return self._step(wanted_m3h, -1.0)
         return self._step(wanted_m3h, self._loop.nominal_hz if wanted_m3h > 0 else 0.0)
+
+
+def settled(rig: Rig, flows: FlowRange, frequency_hz: float) -> Output:
+    """The steady state at one frequency."""
+    long_step = rig.model_copy(update={"step_s": rig.converter.ramp_s + SETTLING_S})
+    pump_set = PumpSet(long_step, flows)
+    pump_set.at_frequency(frequency_hz)
+    return pump_set.at_frequency(frequency_hz)

@@ -10,7 +10,6 @@ from formulations.schema import Model, Name, NonNegative, Positive, Share
 
 
 class Costs(Model):
-    currency: Name | None = None
     price_per_kwh: NonNegative
     water_price_per_m3: NonNegative = 0.0
     pump_power_kw: NonNegative

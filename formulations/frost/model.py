@@ -17,13 +17,14 @@ def protection_model(duty: Duty) -> Any:
     """It starts from the middle of every range, and so owes nothing to any other solver."""
     periods, model = duty.periods, pyo.ConcreteModel("frost protection")
     model.periods = pyo.RangeSet(0, len(periods) - 1)
-    model.flow_m3h = pyo.Var(model.periods, bounds=lambda _, p: (duty.low_m3h[p], duty.high_m3h[p]))
+    ranges_m3h = list(zip(duty.low_m3h.tolist(), duty.high_m3h.tolist(), strict=True))
+    model.flow_m3h = pyo.Var(model.periods, bounds=lambda _, p: ranges_m3h[p])
     model.preheat_c = pyo.Var(model.periods, bounds=lambda _, p: (0, duty.most_preheat_c[p]))
     for variable in model.component_data_objects(pyo.Var):
         variable.set_value(float(variable.lb + variable.ub) / 2)
         variable.fixed = variable.lb == variable.ub
 
-    model.warm_enough = pyo.ConstraintList()
+    model.warm_enough = pyo.ConstraintList(doc="t_end(Q, source + Δt) ≥ target, and no joint freezes")
     for p in model.periods:
         *joints_c, end_c = thermal.outlets_c(
             duty.main,
@@ -41,6 +42,7 @@ def protection_model(duty: Duty) -> Any:
         flow_m3h, supplied_m3h = model.flow_m3h[p], float(min(periods.demand_m3h[p], duty.low_m3h[p]))
         return duty.year.cost_per_hour(flow_m3h - supplied_m3h, flow_m3h, model.preheat_c[p])
 
-    # The periods are independent, so leaving out their hours changes no optimum and keeps the scales alike.
-    model.cost = pyo.Objective(expr=sum(map(cost_per_hour, model.periods)))
+    model.running_cost = pyo.Objective(
+        expr=sum(float(periods.hours[p]) * cost_per_hour(p) for p in model.periods)
+    )
     return model

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from formulations.arrays import Floats
+from formulations.arrays import Bools, Floats
 from formulations.errors import InputError
 from formulations.frost import thermal
 from formulations.frost.case import FrostCase
@@ -21,6 +21,7 @@ from formulations.frost.climate import Periods, ordinary_periods, period_name, w
 from formulations.frost.pipes import Main
 
 LEAST_FLOW_M3H = 1e-6  # the formula divides by the flow
+SLACK_C = 1e-5  # a solver may end this far on the wrong side of the target
 
 
 class Year:
@@ -71,14 +72,26 @@ class Duty:
     main: Main
     periods: Periods
     low_m3h: Floats
-    high_m3h: Floats
+    held: Bools
+    """Where the flow may be held above that."""
     shift_m3h: Floats
     """The water is to arrive warm enough at the flow plus this."""
     most_preheat_c: Floats
 
     def __getitem__(self, chosen: Any) -> "Duty":
-        names = ("periods", "low_m3h", "high_m3h", "shift_m3h", "most_preheat_c")
+        names = ("periods", "low_m3h", "held", "shift_m3h", "most_preheat_c")
         return replace(self, **{name: getattr(self, name)[chosen] for name in names})
+
+    @property
+    def high_m3h(self) -> Floats:
+        return np.where(self.held, self.year.case.pump.max_flow_m3h, self.low_m3h)
+
+    def shortfall_c(self) -> Floats:
+        """How much too cold the water is with all the preheating, at the better end of the flows."""
+        periods = self.periods
+        conditions = periods.source_c + self.most_preheat_c, periods.target_c, periods.air_c, periods.wind_m_s
+        ends_m3h = np.array([self.low_m3h, self.high_m3h]) + self.shift_m3h
+        return np.asarray(-thermal.spare_c(self.main, ends_m3h, *conditions).max(axis=0))
 
     def needed_preheat_c(self, flow_m3h: Floats, down_to_m3h: Floats | None = None) -> Floats:
         """Negative where there is heat to spare. With `down_to_m3h`, a lower bound over that range of flows."""

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from formulations.arrays import Floats
 from formulations.frost.pipes import AirTemperature, WaterTemperature, Wind
 from formulations.schema import Model, NonNegative, Positive, Share, Whole
-from formulations.timeline import DAY_S, Clock, Horizon, Series, per_step, seconds_of_day
+from formulations.timeline import DAY_S, Clock, Series, Timed, per_step, seconds_of_day
 
 MOST_STEPS = 2_000_000
 MOST_DRIVE_STEPS = 200_000_000
@@ -152,8 +152,7 @@ class Wave(Model):
     coldest_at: Clock
 
 
-class Rig(Model):
-    horizon: Horizon = Field(default_factory=Horizon)
+class Rig(Timed):
     step_s: Annotated[Positive, Field(ge=1e-3, le=3600)] = 2.0
     drive_step_s: Annotated[Positive, Field(ge=1e-6)] = 0.05
     cells: Annotated[Whole, Field(ge=1, le=200)] = 10
@@ -174,9 +173,9 @@ class Rig(Model):
     @model_validator(mode="after")
     def _check(self) -> Self:
         self.exactly_one_of("air_c", "air_wave")
+        self.require_one_a_step({"air_c": self.air_c, "demand_m3h": self.demand_m3h})
         for name, least, most in (("air_c", -90, 60), ("demand_m3h", 0, 1e6)):
-            if isinstance(series := getattr(self, name), tuple) and len(series) != self.horizon.steps:
-                raise ValueError(f"{name} has {len(series)} values for {self.horizon.steps} steps")
+            series = getattr(self, name)
             values = np.array(() if series is None else getattr(series, "daily", series))
             if ((values < least) | (values > most)).any():
                 raise ValueError(f"{name} should lie between {least:g} and {most:g}")

@@ -88,6 +88,17 @@ def outlets_c(
     return outlets
 
 
+def spare_c(
+    main: Main, flow_m3h: Floats, inlet_c: Floats, target_c: Floats, air_c: Floats, wind_m_s: Floats
+) -> Floats:
+    """How far the end is above its target, or a joint above freezing if that is less."""
+    *joints_c, end_c = outlets_c(main, flow_m3h, inlet_c, air_c, wind_m_s)
+    spare: Floats = end_c - target_c
+    for joint_c in joints_c:
+        spare = np.minimum(spare, joint_c - FREEZING_C)
+    return spare
+
+
 def needed_inlet_c(
     main: Main,
     flow_m3h: Floats,

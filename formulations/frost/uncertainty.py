@@ -9,16 +9,16 @@ flow and the demand. With z the normal quantile of the reliability:
   edge of the safe region is straight, and it nearly is: the flow needed grows in proportion to the cold.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from formulations.arrays import Floats
+from formulations.arrays import Bools, Floats
 from formulations.frost import thermal
 from formulations.frost.climate import Periods
 from formulations.frost.combinations import Design
 from formulations.frost.pipes import Main
-from formulations.frost.problem import Duty, Year
+from formulations.frost.problem import SLACK_C, Duty, Year, overflow_m3h
 
 ANGLES = np.linspace(0, np.pi, 33)  # the cold half of the circle, from high demand to low
 
@@ -65,7 +65,40 @@ class Margins:
             design.main,
             replace(periods, air_c=np.where(held, cold_air_c, worst_air_c)),
             low_m3h=mean_m3h,
-            high_m3h=np.where(held, year.case.pump.max_flow_m3h, mean_m3h),
+            held=held,
             shift_m3h=np.where(held, 0.0, worst_m3h - mean_m3h),
             most_preheat_c=np.maximum(most_inlet_c - periods.source_c, 0.0),
         )
+
+
+@dataclass(frozen=True)
+class Policy:
+    """What is set ahead for each period, and what then happens."""
+
+    year: Year
+    design: Design
+    least_flow_m3h: Floats
+    preheat_c: Floats
+
+    def flow_m3h(self, demand_m3h: Floats) -> Floats:
+        return np.maximum(self.year.pumped_m3h(demand_m3h), self.least_flow_m3h)
+
+    def scenarios(self, count: int, generator: np.random.Generator) -> tuple[Bools, Floats]:
+        """Random years on the full formula: where the water is too cold, by (year, period), and their costs."""
+        year, periods, main = self.year, self.year.periods, self.design.main
+        air_c, demand_m3h = disturbed(
+            year, periods, *generator.standard_normal((2, count, 12))[..., periods.month]
+        )
+        flow_m3h, inlet_c = self.flow_m3h(demand_m3h), periods.source_c + self.preheat_c
+        # Water gets no colder than the coldest thing that it meets, which spares half the year the formula.
+        sheltered_c = min(
+            (pipe.surroundings_c for pipe in main if pipe.surroundings_c is not None), default=np.inf
+        )
+        cold = np.minimum(air_c.min(axis=0), inlet_c).clip(max=sheltered_c) < periods.target_c
+        crossed, part = np.zeros(air_c.shape, dtype=bool), periods[cold]
+        spare_c = thermal.spare_c(
+            main, flow_m3h[:, cold], inlet_c[cold], part.target_c, air_c[:, cold], part.wind_m_s
+        )
+        crossed[:, cold] = spare_c < -SLACK_C
+        cost_per_hour = year.cost_per_hour(overflow_m3h(flow_m3h, demand_m3h), flow_m3h, self.preheat_c)
+        return crossed, self.design.capital_per_year + cost_per_hour @ periods.hours

@@ -1,0 +1,1 @@
+"""Choosing the least-cost frost protection."""

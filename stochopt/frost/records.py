@@ -1,0 +1,106 @@
+"""Bringing measured weather and demand into a frost case, for a year's study or for a simulation."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from formulations.arrays import Floats
+from formulations.errors import InputError
+from formulations.frost.climate import MOST_RECORDS, QUANTITIES, Climate, Records
+from formulations.frost.pipes import STILL_AIR_M_S
+from formulations.frost.rig import Rig
+from formulations.timeline import DAY_S, Horizon
+from stochopt.samples import Samples, times_of
+
+Measured = pd.DataFrame | Mapping[str, pd.Series]
+"""Series against time, under the names air_c, demand_m3h, wind_m_s and source_c."""
+
+_PLAUSIBLE = {"air_c": (-90, 60), "demand_m3h": (0, 1e6), "wind_m_s": (0, 100), "source_c": (1e-3, 90)}
+
+
+def _checked(measured: Measured, known: tuple[str, ...]) -> tuple[dict[str, pd.Series], list[str]]:
+    """The series by name, and what their readers noted."""
+    if not isinstance(measured, pd.DataFrame | Mapping) or not len(measured.keys()):
+        raise InputError(
+            f"records should be a DataFrame, or a mapping to Series, of any of {', '.join(known)}"
+        )
+    series = {str(name): values for name, values in measured.items()}
+    if unknown := [name for name in series if name not in known]:
+        raise InputError(f"records: {unknown[0]!r} cannot be used here; give any of {', '.join(known)}")
+    for name, values in series.items():
+        if times_of(values, "UTC", f"the records of {name}").empty:
+            raise InputError(f"the records of {name} are empty")
+    return series, list(
+        dict.fromkeys(note for each in series.values() for note in each.attrs.get("notes", ()))
+    )
+
+
+def _samples(name: str, series: pd.Series, horizon: Horizon) -> Samples:
+    samples, (least, most) = Samples(series, horizon, f"records of {name}"), _PLAUSIBLE[name]
+    for place in np.flatnonzero((samples.values < least) | (samples.values > most))[:1]:
+        time = horizon.label(samples.time_s[place] / horizon.step_s)
+        raise InputError(
+            f"{samples.source}: {name} is {samples.values[place]:g} at {time}, "
+            f"outside {least:g} to {most:g}; correct it or leave it blank, and check the column and its unit"
+        )
+    return samples
+
+
+def climate_with_records(climate: Climate, measured: Measured) -> tuple[Climate, list[str]]:
+    """On steps of the closest spacing among the series, from an hour to a day."""
+    series, notes = _checked(measured, QUANTITIES)
+    times = [times_of(values, "UTC", name) for name, values in series.items()]
+    first = max(each.min() for each in times)
+    horizon = Horizon.from_keys({"start": first.to_pydatetime(), "timezone": getattr(first.tz, "key", "UTC")})
+    samples = {name: _samples(name, values, horizon) for name, values in series.items()}
+    step_s = min(max(min(each.spacing_s for each in samples.values()), 3600), DAY_S)
+    steps = max(math.ceil(min(each.end_s for each in samples.values()) / step_s), 0)
+    if steps > MOST_RECORDS:
+        raise InputError(
+            f"the records span {steps:,} steps, above the limit of {MOST_RECORDS:,}; give fewer years"
+        )
+    edges_s = np.linspace(0.0, steps * step_s, steps + 1)
+    means: dict[str, Floats] = {}
+    whole = np.ones(steps, dtype=bool)
+    for name, each in samples.items():
+        means[name], covered = each.means(edges_s)
+        whole &= covered >= 0.5
+    if not whole.any():
+        spans = "; ".join(f"{name}: {each.span}" for name, each in samples.items())
+        raise InputError(f"the records have no step with a value of each quantity ({spans})")
+    if "wind_m_s" in means and (calm := int((means["wind_m_s"][whole] < STILL_AIR_M_S).sum())):
+        notes.append(f"The wind is raised to {STILL_AIR_M_S} m/s in {calm:,} records: still air cools too.")
+        means["wind_m_s"] = np.maximum(means["wind_m_s"], STILL_AIR_M_S)
+    local = (first + pd.to_timedelta(edges_s[:-1][whole], unit="s")).tz_localize(None)
+    columns = {name: values[whole].round(6).tolist() for name, values in means.items()}
+    records = Records.from_keys({"time": list(local.to_pydatetime()), "hours": step_s / 3600} | columns)
+    notes.append(
+        f"Used {len(local):,} records of {step_s / 3600:g} h, from {local[0]:%Y-%m-%d %H:%M} to "
+        f"{local[-1]:%Y-%m-%d %H:%M}, that have {' and '.join(series)}; {steps - len(local):,} between them "
+        "lack a value. Other times and quantities keep the case's monthly values."
+    )
+    return climate.changed(records=records), notes
+
+
+def rig_with_records(rig: Rig, measured: Measured) -> tuple[Rig, list[str]]:
+    """On the steps of its horizon, which begins with the records unless it has a date."""
+    series, notes = _checked(measured, ("air_c", "demand_m3h"))
+    if not rig.horizon.dated:
+        first = max(times_of(values, rig.horizon.timezone, name).min() for name, values in series.items())
+        rig = rig.starting(first.to_pydatetime())
+        notes.append(
+            f"The simulation starts with the records, at {rig.horizon.label(0)}; --start changes that."
+        )
+    horizon, changes = rig.horizon, {}
+    for name, values in series.items():
+        samples = _samples(name, values, horizon)
+        means, covered = samples.means(np.arange(horizon.steps + 1.0) * horizon.step_s)
+        for step in np.flatnonzero(covered < 0.5)[:1]:
+            raise InputError(
+                f"{samples.source} has no {name} for {horizon.label(int(step))}; {samples.span}. "
+                "Fill the gap, or change --start or --days"
+            )
+        changes[name] = means.round(6).tolist()
+    return rig.changed(**changes, **{"air_wave": None} if "air_c" in series else {}), notes
