@@ -1,0 +1,108 @@
+"""`stochopt simulate`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Option
+
+from formulations.errors import InputError
+from stochopt.cli.history_flags import flag
+from stochopt.cli.output import Json, print_json, print_table, progress_display, tell
+from stochopt.cli.overrides import with_settings
+from stochopt.cli.records import RecordFiles, read_records, record_paths
+
+if TYPE_CHECKING:
+    from stochopt.simulation.first_lift.result import Simulation
+
+_LINES = {
+    "lowest_end_c": ("Lowest end temperature, °C", ".2f"),
+    "hours_too_cold": ("Hours below the critical one", ".2f"),
+    "pumped_m3": ("Pumped, m3", ",.2f"),
+    "overflow_m3": ("Overflow, m3", ",.2f"),
+    "unmet_m3": ("Unmet demand, m3", ",.2f"),
+    "final_level_m": ("Final level, m", ".2f"),
+    "energy_kwh": ("Energy, kWh", ",.2f"),
+    "saving_share": ("Saved against full flow", ".1%"),
+    "starts": ("Starts", ",d"),
+}
+
+
+def _print(found: "Simulation") -> None:
+    figures = found.summary()["controllers"]
+    rows = [
+        ["Holds the temperature", *("yes" if run["holds_temperature"] else "NO" for run in figures.values())]
+    ]
+    rows += [
+        [title, *(format(run[key], form) for run in figures.values())]
+        for key, (title, form) in _LINES.items()
+    ]
+    print_table([found.case.name, *figures], rows, left=1)
+
+
+def simulate(
+    case: Annotated[str, typer.Argument(metavar="CASE", help="A frost case that has a [simulation].")],
+    controller: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="proposed, level-only or relay; repeatable (all three)."),
+    ] = None,
+    motor: Annotated[str | None, Option(metavar="MODEL", help="simple or induction (the case's).")] = None,
+    tune: Annotated[
+        bool,
+        Option("--tune", help="Tune the rivals, with hindsight, to protect as well as the proposed one."),
+    ] = False,
+    start: Annotated[str | None, Option(metavar="TIME", help="When the simulation begins.")] = None,
+    timezone: Annotated[str | None, Option(metavar="ZONE", help="The zone of times that name none.")] = None,
+    days: Annotated[float | None, Option(metavar="N", help="Simulate this many days.")] = None,
+    settings: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="Replace a key of the case; repeatable.")
+    ] = None,
+    records: RecordFiles = None,
+    column: Annotated[
+        list[str] | None, Option(metavar="QUANTITY=NAME", help="A column of the records.")
+    ] = None,
+    flow_unit: Annotated[str | None, Option(metavar="UNIT", help="The demand's unit, such as L/s.")] = None,
+    zone: Annotated[
+        str | None, Option(metavar="LABEL", help="The records' rows, among several series.")
+    ] = None,
+    sheet: Annotated[str | None, Option(metavar="NAME", help="The records' sheet.")] = None,
+    encoding: Annotated[str | None, Option(metavar="NAME", help="The records' code page.")] = None,
+    decimal: Annotated[str | None, Option(metavar=".|,", help="The records' decimal mark.")] = None,
+    day_first: Annotated[bool | None, Option("--day-first/--month-first", help="The records' dates.")] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Write the result, traces and plot here.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Simulate a first lift's drive, pipe and tank under one or several controllers."""
+    from stochopt.io.case_files import load
+    from stochopt.io.files import check_output_folder
+    from stochopt.simulation.first_lift import api, result
+
+    loaded = with_settings(load(case), settings) if settings else load(case)
+    rig = api.rig_of(loaded).starting(start, timezone)
+    loaded = loaded.changed(simulation=rig if days is None else rig.lasting(days))
+    reading: dict[str, Any] = {"zone": zone, "sheet": sheet, "encoding": encoding}
+    reading |= {"decimal": decimal, "day_first": day_first}
+    for name, value in (reading | {"flow_unit": flow_unit, "column": column or None}).items():
+        if value is not None and not records:
+            raise InputError(f"{flag(name)} needs --records FILE")
+    reading |= {"unit": flow_unit, "timezone": rig.horizon.timezone}
+    if out is not None:
+        check_output_folder(out, result.FILE_NAMES, [Path(case), *record_paths(records)])
+    names = [name.strip() for text in controller or () for name in text.split(",")]
+    with progress_display() as progress:
+        measured = read_records(records, column, **reading) if records else None
+        found = api.simulate(
+            loaded, names or None, motor=motor, tune=tune, records=measured, progress=progress
+        )
+    try:
+        if out is not None:
+            found.save(out)
+    finally:
+        if not as_json:
+            _print(found)
+    if as_json:
+        print_json(found.summary())
+    for message in (*(f"Note: {note}" for note in found.notes), *found.warnings):
+        tell(message)
+    if out is not None:
+        tell(f"Saved in {out}")

@@ -1,0 +1,1 @@
+"""The first-lift drive, pump, main and tank in closed loop."""
