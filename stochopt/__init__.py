@@ -29,8 +29,11 @@ if TYPE_CHECKING:
     from stochopt.formulation import Formulation, formulate
     from stochopt.io.case_files import bundled_cases, load, save
     from stochopt.io.forecast_files import read_forecast
+    from stochopt.io.records import read_record
     from stochopt.io.series import read_columns, read_flows, read_prices
     from stochopt.plan import Plan
+    from stochopt.simulation.first_lift.api import simulate
+    from stochopt.simulation.first_lift.result import Simulation
     from stochopt.simulation.monte_carlo import Interval, Validation
     from stochopt.simulation.replay import replay
     from stochopt.solvers.conformance import check_solver
@@ -69,6 +72,7 @@ __all__ = [
     "PumpGroup",
     "Risk",
     "Rules",
+    "Simulation",
     "Solution",
     "Solver",
     "Source",
@@ -91,9 +95,11 @@ __all__ = [
     "read_flows",
     "read_forecast",
     "read_prices",
+    "read_record",
     "register_solver",
     "replay",
     "save",
+    "simulate",
     "solve",
 ]
 
@@ -105,10 +111,12 @@ _HOMES = (
     "formulations.timeline",
     "stochopt.io.case_files",
     "stochopt.io.series",
+    "stochopt.io.records",
     "stochopt.fits",
     "stochopt.forecasts.api",  # before forecasting, which has another Forecast and a module forecast
     "stochopt.io.forecast_files",
     "forecasting",
+    "stochopt.simulation.first_lift.api",  # before monte_carlo, which has another simulate
     "stochopt.api",
     "stochopt.simulation.monte_carlo",
     "stochopt.diagnosis",

@@ -11,7 +11,9 @@ if TYPE_CHECKING:
     from stochopt.systems.contract import System
 
 # A line a kind: its case, and the system that solves it.
-_KINDS: dict[str, tuple[str, str]] = {}
+_KINDS: dict[str, tuple[str, str]] = {
+    "frost": ("formulations.frost.case:FrostCase", "stochopt.frost.system:FrostSystem"),
+}
 
 
 def case_class(kind: object) -> type[Case] | type[SystemCase]:

@@ -1,7 +1,7 @@
 """A case made ready to work on: its data brought in, its uncertainty modelled, its options checked."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import TypedDict
@@ -34,6 +34,7 @@ class Inputs(TypedDict, total=False):
     forecast_settings: ForecastSettings | None
     forecast: Forecast | None
     prices: pd.Series | None
+    records: pd.DataFrame | Mapping[str, pd.Series] | None
     samples: int | None
     seed: int
 
@@ -87,6 +88,7 @@ def prepare(
     forecast_settings: ForecastSettings | None = None,
     forecast: Forecast | None = None,
     prices: pd.Series | None = None,
+    records: object = None,
     samples: int | None = None,
     seed: int = 0,
 ) -> Task:
@@ -94,6 +96,8 @@ def prepare(
         raise InputError(f"this works on pumping cases only, and {case.name} is a {case.kind} case")
     if not isinstance(case, Case):
         raise InputError("give a Case; stochopt.load turns a name or a file into one")
+    if records is not None:
+        raise InputError("records belong to a frost case; a pumping case takes a history")
     require_whole("seed", seed, 0)
     require_whole("samples", samples, 1)
     changes = {key: value for key, value in (("alpha", alpha), ("kind", risk)) if value is not None}

@@ -12,7 +12,7 @@ import typer
 
 from formulations.errors import InputError
 from stochopt._version import __version__
-from stochopt.cli import cases, convert, fit, forecast, plans, solvers
+from stochopt.cli import cases, convert, fit, forecast, plans, simulate, solvers
 from stochopt.cli.output import print_json, tell
 
 BAD_INPUT, INTERRUPTED = 2, 130
@@ -25,6 +25,7 @@ app.command()(solvers.formulate)
 app.command()(solvers.solvers)
 app.command()(forecast.forecast)
 app.command()(fit.fit)
+app.command()(simulate.simulate)
 app.command()(convert.convert)
 app.command()(cases.cases)
 

@@ -12,6 +12,7 @@ from typer import Option
 from formulations.errors import InputError
 from stochopt.cli.history_flags import SETTINGS, HistoryFlags, flag, with_flags
 from stochopt.cli.overrides import refuse_other_flags, with_settings
+from stochopt.cli.records import RecordFiles, read_records, record_paths
 
 if TYPE_CHECKING:
     from formulations.pumping.case import Case
@@ -53,6 +54,7 @@ class CaseFlags(HistoryFlags):
     forecast: Annotated[
         Path | None, Option(metavar="FILE", help="A forecast made elsewhere, in place of --history.")
     ] = None
+    records: RecordFiles = None
     column: Annotated[
         list[str] | None,
         Option(metavar="[FLOW=]NAME", help="The history's column; repeat it for several flows."),
@@ -141,7 +143,7 @@ class CaseFlags(HistoryFlags):
         from stochopt.io.series import read_prices
 
         for needed, needy in (
-            (("history", "forecast"), ("column", "flow_unit", "zone", "sheet")),
+            (("history", "forecast", "records"), ("column", "flow_unit", "zone", "sheet")),
             (("history",), SETTINGS),
             (("prices",), ("price_column", "price_unit", "price_zone", "price_sheet")),
         ):
@@ -174,8 +176,13 @@ class CaseFlags(HistoryFlags):
         from stochopt.io.forecast_files import read_forecast
         from stochopt.io.series import read_flows
 
-        columns, timezone = self._columns(case), self._timezone(case)
+        timezone = self._timezone(case)
         reading = self.reading(timezone) | {"unit": self.flow_unit, "zone": self.zone, "sheet": self.sheet}
+        if self.records and case.kind == "frost":
+            return {"records": read_records(self.records, self.column, **reading)}
+        if self.records:
+            raise InputError("--records belongs to a frost case; this one takes --history")
+        columns = self._columns(case)
         if self.history and self.forecast:
             raise InputError("give --history or --forecast, not both")
         if self.forecast:
@@ -193,7 +200,7 @@ class CaseFlags(HistoryFlags):
     @property
     def files(self) -> list[Path]:
         given = (Path(self.case), self.history, self.forecast, self.prices, *self.weather_files)
-        return [path for path in given if path]
+        return [path for path in given if path] + record_paths(self.records)
 
 
 def _pressure(text: str) -> tuple[str, float]:

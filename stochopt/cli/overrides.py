@@ -18,6 +18,7 @@ _GOING_WITH = {
     "history": (*_FLOW_FILE, *SETTINGS),
     "forecast": _FLOW_FILE,
     "prices": ("price_column", "price_unit", "price_zone", "price_sheet", *_READING),
+    "records": _FLOW_FILE,
     "start": ("timezone",),
 }
 
