@@ -149,7 +149,8 @@ class CaseFlags(HistoryFlags):
         ):
             for name in needy:
                 if getattr(self, name) and not any(getattr(self, file) for file in needed):
-                    raise InputError(f"{flag(name)} needs {flag(needed[0])} FILE")
+                    lacking = needed[-1] if case.kind == "frost" else needed[0]
+                    raise InputError(f"{flag(name)} needs {flag(lacking)} FILE")
         reading = self.reading(self._timezone(case))
         arguments: dict[str, Any] = {"alpha": self.alpha, "risk": self.risk and self.risk.value}
         if self.prices:
