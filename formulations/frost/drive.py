@@ -118,7 +118,10 @@ def _advance(
     wanted: float,
     hz: float,
 ) -> tuple[float, float, float]:
-    """The mean flow, the last head, and the mean power: the motor's if it has a circuit, else the shaft's."""
+    """The mean flow, the last head, and the mean power: the motor's if it has a circuit, else the shaft's.
+
+    A negative `hz` leaves the frequency to the flow loop.
+    """
     flow_sum = power_sum = 0.0
     reach_hz = loop.nominal_hz * loop.step_s / loop.ramp_s
     _, head_m, shaft_w = _duty_point(pump, state[SPEED] / pump.speed_rad_s)
@@ -172,9 +175,9 @@ class PumpSet:
         self._steps, self._state, self._flux = rig.drive_steps, np.zeros(6), np.zeros(2, dtype=complex)
 
     def _step(self, wanted_m3h: float, frequency_hz: float) -> Output:
-        state = self._state
+        state, orders = self._state, (float(wanted_m3h), float(frequency_hz))  # one type, one compilation
         flow_m3h, head_m, power_w = _advance(
-            self._pump, self._loop, self._circuit, state, self._flux, self._steps, wanted_m3h, frequency_hz
+            self._pump, self._loop, self._circuit, state, self._flux, self._steps, *orders
         )
         return Output(
             state[HZ], state[SPEED] * 30 / math.pi, flow_m3h, head_m, power_w / self._efficiency / 1000
@@ -182,7 +185,7 @@ class PumpSet:
 
     def at_frequency(self, frequency_hz: float) -> Output:
         """One step along the ramp towards a frequency, with the flow loop open."""
-        return self._step(0.0, float(frequency_hz))
+        return self._step(0.0, frequency_hz)
 
     def at_flow(self, wanted_m3h: float) -> Output:
         """One step under the flow loop. No flow stops the pump, and the greatest sets the nominal frequency."""
