@@ -76,6 +76,7 @@ def test_an_hour_that_cannot_be_protected_is_named():
     [
         ("Air (°C)", "air_c", -10, -10),
         ("Air (°F)", "air_c", 14, -10),
+        ("Sensor F air °C", "air_c", -10, -10),
         ("temp_f", "air_c", 14, -10),
         ("T [K]", "source_c", 278.15, 5),
         ("Температура, °\u0421", "air_c", -10, -10),
@@ -87,7 +88,8 @@ def test_units_come_from_the_header(header, quantity, written, value, tmp_path):
     rows = "".join(f"2023-01-01 0{hour}:00;{written}\n" for hour in range(3))
     (tmp_path / "r.csv").write_text(f"time;{header}\n{rows}", "utf-8")
     series = stochopt.read_record(tmp_path / "r.csv", quantity, decimal=".")
-    assert series.tolist() == pytest.approx([value] * 3) and series.attrs["notes"] == []
+    assert series.tolist() == pytest.approx([value] * 3)
+    assert not any("no unit" in note for note in series.attrs["notes"])
 
 
 @pytest.fixture

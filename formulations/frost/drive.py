@@ -22,7 +22,7 @@ from formulations.frost.thermal import WATER_KG_M3
 from formulations.pumping.links import GRAVITY_M_S2
 
 LEAST_EFFICIENCY = 0.01
-SETTLING_S = 30.0
+SETTLING_S, SETTLING_STEP_S = 30.0, 0.02
 HZ, FLOW, READING, READING_AGE, ERROR, SPEED = range(6)
 STATOR, ROTOR = range(2)
 
@@ -196,7 +196,7 @@ class PumpSet:
 
 def settled(rig: Rig, flows: FlowRange, frequency_hz: float) -> Output:
     """The steady state at one frequency."""
-    long_step = rig.model_copy(update={"step_s": rig.converter.ramp_s + SETTLING_S})
-    pump_set = PumpSet(long_step, flows)
+    steps = {"step_s": rig.converter.ramp_s + SETTLING_S, "drive_step_s": SETTLING_STEP_S}
+    pump_set = PumpSet(rig.model_copy(update=steps), flows)
     pump_set.at_frequency(frequency_hz)
     return pump_set.at_frequency(frequency_hz)

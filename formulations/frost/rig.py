@@ -37,7 +37,7 @@ class PumpCurve(Model):
 class Converter(Model):
     nominal_hz: Positive = 50.0
     min_hz: NonNegative = 0.0
-    ramp_s: Positive
+    ramp_s: Annotated[Positive, Field(le=3600)]
     """From standstill to the nominal frequency."""
     efficiency: Share = 1.0
 

@@ -18,9 +18,9 @@ _M_S_PER_WIND_UNIT = {"m/s": 1.0, "km/h": 1 / 3.6, "kmh": 1 / 3.6, "mph": 0.4470
 )
 # Each scale's sign in a header, its reading at 0 °C, and its degrees to one of ours.
 _SCALES = {
-    "°C": (r"(°|º|deg\.? ?|[(\[_ ]|^)[c\u0441](?![^\W_])|celsius", 0.0, 1.0),
-    "°F": (r"(°|º|deg\.? ?|[(\[_ ]|^)f(?![^\W_])|fahrenheit", 32.0, 1.8),
-    "K": (r"([(\[_ ]|^)k(?![^\W_])|kelvin", 273.15, 1.0),
+    "°C": (r"([°º]|\bo|deg\.? ?)[c\u0441](?![^\W_])|([(\[_ ]|^)c([)\]]|$)|celsius", 0.0, 1.0),
+    "°F": (r"([°º]|deg\.? ?)f(?![^\W_])|([(\[_ ]|^)f([)\]]|$)|fahrenheit", 32.0, 1.8),
+    "K": (r"([(\[_ ]|^)k([)\]]|$)|kelvin", 273.15, 1.0),
 }
 
 
@@ -39,6 +39,8 @@ def _in_celsius(values: pd.Series, column: Column, source: str, notes: list[str]
         notes.append(
             f"{place} names no unit, and was read in {scale}; °C, °F or K in its header settles that."
         )
+    elif scale != "°C":
+        notes.append(f"{place} was converted from {scale}.")
     _, zero, degree = _SCALES[scale]
     return (values - zero) / degree
 
