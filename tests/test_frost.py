@@ -9,9 +9,10 @@ import pandas as pd
 import pytest
 from command import run, run_json
 from mains import SITE, arriving_c, random_main, safe
+from test_docs import blocks
 
 import stochopt
-from stochopt.frost.local import CrossCheck, check_notes
+from stochopt.systems.frost.local import CrossCheck, check_notes
 
 PRINTED = pd.read_csv(Path(__file__).parents[1] / "papers/frost-protection/table-4-1.csv", index_col="row")
 UNLIMITED = SITE.changed(heater=SITE.heater.changed(max_inlet_c=90))
@@ -220,3 +221,11 @@ def test_mistakes_are_named(arguments, message):
 def test_the_rig_has_nothing_to_solve():
     code, _, error = run("solve", "first-lift-rig")
     assert code == 2 and "stochopt simulate" in error
+
+
+def test_the_manuals_examples_run(tmp_path, capsys):
+    page = Path(__file__).parents[1] / "docs/frost.md"
+    (tmp_path / "main.toml").write_text(blocks(page, "toml")[0])
+    assert stochopt.solve(stochopt.load(tmp_path / "main.toml")).validation.holds
+    exec(blocks(page, "python")[0], {})
+    assert "2.109" in capsys.readouterr().out

@@ -18,8 +18,8 @@ _M_S_PER_WIND_UNIT = {"m/s": 1.0, "km/h": 1 / 3.6, "kmh": 1 / 3.6, "mph": 0.4470
 )
 # Each scale's sign in a header, its reading at 0 °C, and its degrees to one of ours.
 _SCALES = {
-    "°C": (r"([°º]|\bo|deg\.? ?)[c\u0441](?![^\W_])|([(\[_ ]|^)c([)\]]|$)|celsius", 0.0, 1.0),
-    "°F": (r"([°º]|deg\.? ?)f(?![^\W_])|([(\[_ ]|^)f([)\]]|$)|fahrenheit", 32.0, 1.8),
+    "°C": (r"(°|\bo|deg\.? ?)[c\u0441](?![^\W_])|([(\[_ ]|^)c([)\]]|$)|celsius", 0.0, 1.0),
+    "°F": (r"(°|deg\.? ?)f(?![^\W_])|([(\[_ ]|^)f([)\]]|$)|fahrenheit", 32.0, 1.8),
     "K": (r"([(\[_ ]|^)k([)\]]|$)|kelvin", 273.15, 1.0),
 }
 

@@ -7,11 +7,11 @@ from formulations.errors import InputError
 from formulations.frost.case import FrostCase
 from formulations.frost.rig import Rig
 from stochopt.budget import announcing_compilation
-from stochopt.frost.records import Measured, rig_with_records
 from stochopt.simulation.first_lift.controllers import CONTROLLERS
 from stochopt.simulation.first_lift.loop import Run, run
 from stochopt.simulation.first_lift.result import Simulation
 from stochopt.simulation.first_lift.tuning import tuned
+from stochopt.systems.frost.records import Measured, rig_with_records
 
 
 def rig_of(case: object) -> Rig:

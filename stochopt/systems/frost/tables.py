@@ -13,7 +13,7 @@ from formulations.frost.climate import MONTHS
 from formulations.frost.payback import Benefit
 from formulations.frost.problem import overflow_m3h
 from formulations.frost.uncertainty import Policy
-from stochopt.frost.rows import Choice, Row
+from stochopt.systems.frost.rows import Choice, Row
 
 _BASELINES = {"full_flow": "full flow", "level_only": "level-only control"}
 _COLUMNS = (

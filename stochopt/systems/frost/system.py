@@ -16,12 +16,12 @@ from formulations.frost.payback import benefits
 from formulations.frost.problem import Year
 from formulations.frost.uncertainty import Margins, Policy
 from stochopt.budget import Budget
-from stochopt.frost import tables
-from stochopt.frost.local import check_notes, cross_check, run_ipopt
-from stochopt.frost.records import climate_with_records
-from stochopt.frost.rows import Choice, Row, local_row, searched_row
-from stochopt.frost.search import least_flow_m3h
 from stochopt.systems.contract import Answer, Cause, System, Trial
+from stochopt.systems.frost import tables
+from stochopt.systems.frost.local import check_notes, cross_check, run_ipopt
+from stochopt.systems.frost.records import climate_with_records
+from stochopt.systems.frost.rows import Choice, Row, local_row, searched_row
+from stochopt.systems.frost.search import least_flow_m3h
 from stochopt.task import Inputs
 
 if TYPE_CHECKING:
@@ -152,7 +152,7 @@ class FrostSystem(System[FrostCase]):
         months = tables.months_table(schedule := tables.schedule_table(policy), self._year.periods.critical)
 
         def draw() -> "Figure":
-            from stochopt.frost.plot import plot_protection
+            from stochopt.systems.frost.plot import plot_protection
 
             case = self.case
             return plot_protection(

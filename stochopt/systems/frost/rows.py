@@ -11,9 +11,9 @@ from formulations.frost.combinations import Combination, Design, designs_of
 from formulations.frost.problem import Duty, Operation
 from formulations.frost.uncertainty import Margins
 from stochopt.budget import Budget
-from stochopt.frost.local import CrossCheck, local_optimum
-from stochopt.frost.search import search
 from stochopt.solvers.contract import OPTIMALITY_GAP, relative_gap
+from stochopt.systems.frost.local import CrossCheck, local_optimum
+from stochopt.systems.frost.search import search
 
 BOILING_C = 100.0
 
@@ -48,7 +48,7 @@ class Failure:
 
     def __str__(self) -> str:
         fate = "freezes" if self.freezes else f"{self.shortfall_c:.3g} °C too cold"
-        cure = "" if self.needed_inlet_c is None else f"; it needs a {self.needed_inlet_c:.1f} °C inlet"
+        cure = "" if self.needed_inlet_c is None else f"; needs {self.needed_inlet_c:.1f} °C at the inlet"
         return f"{fate} in {self.period}{cure}"
 
 
