@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 # A line a kind: its case, and the system that solves it.
 _KINDS: dict[str, tuple[str, str]] = {
-    "frost": ("formulations.frost.case:FrostCase", "stochopt.frost.system:FrostSystem"),
+    "frost": ("formulations.frost.case:FrostCase", "stochopt.systems.frost.system:FrostSystem"),
 }
 
 
