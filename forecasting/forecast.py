@@ -6,6 +6,7 @@ are sums of flow errors, so it always carries the full covariance and can draw w
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -79,12 +80,15 @@ class JoinedForecast(Forecast):
         self._parts = parts
         self.mean = np.concatenate([np.empty(0), *(part.mean for part in parts)])
         self.gaussian = all(part.gaussian for part in parts)
-        self.covariance = np.zeros((self.mean.size, self.mean.size))
-        first = 0
-        for part in parts:
+
+    @cached_property
+    def covariance(self) -> Floats:  # type: ignore[override]
+        covariance, first = np.zeros((self.mean.size, self.mean.size)), 0
+        for part in self._parts:
             block = slice(first, first + part.mean.size)
-            self.covariance[block, block] = part.covariance
+            covariance[block, block] = part.covariance
             first = block.stop
+        return covariance
 
     def paths(self, count: int, rng: np.random.Generator) -> Floats:
         return np.hstack([np.empty((count, 0)), *(part.paths(count, rng) for part in self._parts)])

@@ -10,6 +10,7 @@ Both have the stated mean and standard deviation. Series are correlated through 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -46,16 +47,20 @@ class StatedForecast(Forecast):
         self._log_sd = np.sqrt(np.log1p((self._sd[self._skewed] / self.mean[self._skewed]) ** 2))
         self.gaussian = not self._skewed.any()
 
+    @cached_property
+    def covariance(self) -> Floats:  # type: ignore[override]
+        """Worked out when it is asked for, since paths can be drawn of more series than it could hold."""
         correlation = np.block(
-            [[(1 if a is b else between_series) * a @ b.T for b in self._factors] for a in self._factors]
+            [[(1 if a is b else self._between) * a @ b.T for b in self._factors] for a in self._factors]
         )
         slope = self._sd.copy()  # E[dx/dg], which gives the covariance with any normal entry
         slope[self._skewed] = self.mean[self._skewed] * self._log_sd
-        self.covariance = np.outer(slope, slope) * correlation
+        covariance: Floats = np.outer(slope, slope) * correlation
         both = np.ix_(self._skewed, self._skewed)
-        self.covariance[both] = np.outer(self.mean, self.mean)[both] * np.expm1(
+        covariance[both] = np.outer(self.mean, self.mean)[both] * np.expm1(
             np.outer(self._log_sd, self._log_sd) * correlation[both]
         )
+        return covariance
 
     def paths(self, count: int, rng: np.random.Generator) -> Floats:
         shape = (count, len(self._factors[0]))

@@ -1,7 +1,7 @@
 """The base of every case model, and readable messages for what it rejects."""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -57,6 +57,12 @@ class Model(BaseModel):
         given = [key for key in keys if getattr(self, key) is not None]
         if len(given) != 1:
             raise ValueError(f"give exactly one of {', '.join(keys)} (found {' and '.join(given) or 'none'})")
+
+
+def require_known(name: str, known: Collection[str], place: str, kind: str) -> None:
+    if name not in known:
+        listed = ", ".join(list(known)[:12]) + (", ..." if len(known) > 12 else "")
+        raise InputError(f"{place}: there is no {kind} {name!r}; the case has {listed or 'none'}")
 
 
 def _place(location: tuple[int | str, ...], keys: Any) -> str:

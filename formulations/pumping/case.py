@@ -6,12 +6,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from formulations.errors import InputError
 from formulations.pumping.links import Link, Pipe, Pump, Valve
 from formulations.pumping.nodes import Flow, Junction, Source, Tank
 from formulations.pumping.rules import Condition, LevelExtreme, PumpGroup, Rules
 from formulations.pumping.tariff import Tariff
 from formulations.schema import Model, Name, NonNegative, Number
+from formulations.schema import require_known as _require
 from formulations.timeline import Series, Timed
 
 FORMAT_VERSION = 1
@@ -178,10 +178,3 @@ class Case(Timed):
             series |= {f'{table}["{flow.id}"].flow_m3h': flow.flow_m3h for flow in getattr(self, table)}
         self.require_one_a_step(series)
         return self
-
-
-def _require(name: str, known: Iterable[str], place: str, kind: str) -> None:
-    names = list(known)
-    if name not in names:
-        listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
-        raise InputError(f"{place}: there is no {kind} {name!r}; the case has {listed or 'none'}")

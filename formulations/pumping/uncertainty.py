@@ -18,8 +18,9 @@ from formulations.pumping.dynamics import Scenarios
 from formulations.pumping.links import Pipe, Pump, Valve
 from formulations.pumping.network import head_curve_law
 from formulations.pumping.newton import LINEAR, OFFSET, POWER_FACTOR, QUADRATIC, SHIFT
+from formulations.pumping.nodes import FlowError
 from formulations.pumping.problem import Problem
-from formulations.timeline import MOST_STEPS
+from formulations.timeline import MOST_STEPS, Horizon
 
 MOST_RANDOM_FLOW_VALUES = MOST_STEPS
 
@@ -35,6 +36,15 @@ class FlowForecast(NamedTuple):
         return dict(
             zip(self.flow_ids, self.forecast.mean.reshape(len(self.flow_ids), -1).tolist(), strict=True)
         )
+
+
+def stated_error(error: FlowError, mean_m3h: Floats, horizon: Horizon) -> StatedError:
+    return StatedError(
+        mean=mean_m3h,
+        sd=error.relative_sd * np.abs(mean_m3h) + error.sd_m3h,
+        correlation_steps=error.correlation_hours / horizon.step_hours,
+        lognormal=error.distribution == "lognormal",
+    )
 
 
 class Uncertainty:
@@ -57,12 +67,7 @@ class Uncertainty:
         ids = [flow.id for flow in case.flows]
         given = [ids.index(name) for name in measured.flow_ids] if measured else []
         stated = {
-            row: StatedError(
-                mean=mean_m3h,
-                sd=flow.error.relative_sd * np.abs(mean_m3h) + flow.error.sd_m3h,
-                correlation_steps=flow.error.correlation_hours / case.horizon.step_hours,
-                lognormal=flow.error.distribution == "lognormal",
-            )
+            row: stated_error(flow.error, mean_m3h, case.horizon)
             for row, (flow, mean_m3h) in enumerate(zip(case.flows, self._problem.flow_m3h, strict=True))
             if flow.error and row not in given
         }
