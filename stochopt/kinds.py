@@ -11,7 +11,10 @@ if TYPE_CHECKING:
     from stochopt.systems.contract import System
 
 # A line a kind: its case, and the system that solves it.
-_KINDS: dict[str, tuple[str, str]] = {}
+_KINDS: dict[str, tuple[str, str]] = {
+    "cascade": ("formulations.cascade.case:CascadeCase", "stochopt.systems.cascade.system:CascadeSystem"),
+    "routing": ("formulations.routing.case:RoutingCase", "stochopt.systems.routing.system:RoutingSystem"),
+}
 
 
 def case_class(kind: object) -> type[Case] | type[SystemCase]:
@@ -26,3 +29,7 @@ def case_class(kind: object) -> type[Case] | type[SystemCase]:
 def system_class(case: SystemCase) -> "type[System[Any]]":
     found: type[System[Any]] = resolve_name(_KINDS[case.kind][1])
     return found
+
+
+def solvers_by_kind() -> dict[str, list[str]]:
+    return {kind: list(resolve_name(system).solvers) for kind, (_, system) in _KINDS.items()}

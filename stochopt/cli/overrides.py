@@ -51,7 +51,7 @@ def with_settings(case: Any, settings: list[str]) -> Any:
     """The case with keys replaced. A dot leads into a table, or to the item of a list that has that id."""
     from stochopt.io.case_files import case_keys
 
-    keys = case_keys(case)
+    keys = case.model_dump(mode="json", exclude_none=True) | case_keys(case)
     for setting in settings:
         path, sign, text = setting.partition("=")
         *parts, last = path.strip().split(".")

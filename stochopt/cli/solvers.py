@@ -96,12 +96,13 @@ def solvers(
     """List the solvers and engines that are installed."""
     if check is not None:
         _check(check, as_json)
+    from stochopt.kinds import solvers_by_kind
     from stochopt.solvers.engines.installed import installed_engines
     from stochopt.solvers.registry import installed_solvers
 
-    listed, engines = installed_solvers(), installed_engines()
+    listed, engines, kinds = installed_solvers(), installed_engines(), solvers_by_kind()
     if as_json:
-        print_json({"solvers": listed, "engines": engines})
+        print_json({"solvers": listed, "engines": engines, "kinds": kinds})
         return
     print_table(
         ["Solver", "From", "What it is"],
@@ -109,6 +110,9 @@ def solvers(
         left=3,
     )
     print_table(["Engine", "Version", "Name it as"], [list(engine.values()) for engine in engines], left=3)
+    print_table(
+        ["Other kind", "Solvers"], [[kind, ", ".join(names)] for kind, names in kinds.items()], left=2
+    )
 
 
 def _check(name: str, as_json: bool) -> None:

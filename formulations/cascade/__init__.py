@@ -1,0 +1,1 @@
+"""A cascade of pump stages with basins, and canal reaches with gates."""

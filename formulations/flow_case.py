@@ -1,0 +1,50 @@
+"""A case whose uncertain inputs are flows over a horizon, and which may pay for energy."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from formulations.arrays import Floats
+from formulations.pumping.nodes import FlowError
+from formulations.pumping.tariff import Tariff
+from formulations.system import SystemCase
+from formulations.timeline import Daily, Series, Timed
+
+FLOW_CASE_TAKES = frozenset({"history", "forecast", "prices", "quantiles", "start", "days", "out_of_service"})
+
+
+class StatedFlow(NamedTuple):
+    id: str
+    mean_m3h: Floats
+    error: FlowError | None
+
+
+class FlowCase(SystemCase, Timed):
+    tariff: Tariff | None = None
+
+    @abstractmethod
+    def stated_flows(self) -> list[StatedFlow]: ...
+
+    @abstractmethod
+    def with_forecast_means(self, mean_m3h: Mapping[str, list[float]]) -> Self:
+        """The case with those flows replaced, and without their stated errors."""
+
+    def require_flows(self, series: Mapping[str, Series | None]) -> None:
+        """`series` are by their places in the case."""
+        self.require_one_a_step(series)
+        for place, values in series.items():
+            if values is not None and np.min(values.daily if isinstance(values, Daily) else values) < 0:
+                raise ValueError(f"{place}: a flow should not be negative")
+
+    @model_validator(mode="after")
+    def _check_tariff(self) -> Self:
+        if tariff := self.tariff:
+            self.require_one_a_step({"tariff.price_per_kwh": tariff.price_per_kwh})
+            if tariff.peak_price_per_kw or tariff.peak_so_far_kw:
+                raise ValueError(f"tariff: a {self.kind} case has no charge on the peak; remove it")
+            if tariff.currency not in (None, self.currency):
+                raise ValueError(f'tariff.currency: write currency = "{tariff.currency}" at the top instead')
+        return self

@@ -1,0 +1,1 @@
+"""Sewage routed through an acyclic network of stations, sewers and outfalls."""

@@ -1,0 +1,116 @@
+"""Uncertain inflows: what they do to a plan, and how far below its capacity each structure must be planned.
+
+Each structure keeps its planned shares, so its load is linear in the inflows, and P(load ≤ W) ≥ p reads
+
+    mean load · factor ≤ W,      factor = the p-quantile of the load / its mean
+
+The factor depends on the mix of inflows there, and so on the plan. `least_factors` are true of every plan.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from formulations.arrays import Bools, Floats
+from formulations.random_flows import RandomFlows, within_sample
+from formulations.routing.problem import Dispatch, Network
+
+MOST_PATHS = 100_000
+MOST_PATH_VALUES = 20_000_000
+
+
+class RoutingUncertainty:
+    def __init__(self, network: Network, flows: RandomFlows, seed: int) -> None:
+        self._network, self._flows, self._seed = network, flows, seed
+        self._forecast, quantiles = flows.among(flows.ids, "in all"), network.case.risk.quantiles
+        self._normal = quantiles == "normal" or (quantiles == "auto" and self._forecast.gaussian)
+        self._rows = [network.case.flow_ids.index(name) for name in flows.ids]
+        exposed = network.reaches[:, self._rows].any(axis=1) & np.isfinite(network.capacity_m3h)
+        self.structures = np.flatnonzero(exposed & (network.most_m3h > 0))
+        """Those that have a capacity and may get a random load."""
+
+    @cached_property
+    def _errors_m3h(self) -> Floats:
+        count = min(MOST_PATH_VALUES // self._forecast.mean.size, MOST_PATHS)
+        return self._flows.errors_m3h(count, np.random.default_rng([self._seed, 2]))
+
+    def _covariance(self, step: int) -> Floats:
+        return self._forecast.covariance[step :: self._network.steps, step :: self._network.steps]
+
+    def _quantiles_m3h(self, step: int, weights: Floats, probability: float) -> Floats:
+        """Of the errors of some weighted sums of the random inflows, one a row."""
+        if self._normal:
+            variance = ((weights @ self._covariance(step)) * weights).sum(axis=1)
+            return np.asarray(ndtri(probability) * np.sqrt(np.maximum(variance, 0)))
+        (shown, stretch), errors_m3h = within_sample(probability), self._errors_m3h[:, :, step].T.copy()
+        return stretch * np.array([np.quantile(row @ errors_m3h, shown) for row in weights])
+
+    def shares(self, dispatch: Dispatch) -> Floats:
+        """How much of each random inflow passes each structure, by (structure, inflow)."""
+        return self._network.graph.spread(
+            dispatch.splits, np.eye(len(self._network.inflow_m3h))[:, self._rows]
+        )
+
+    def _margins_m3h(self, step: int, dispatch: Dispatch, probability: float) -> Floats:
+        """How far each structure's load may rise above its mean, if it has a capacity."""
+        shares, margins_m3h = self.shares(dispatch)[self.structures], np.zeros_like(dispatch.load_m3h)
+        used = shares.any(axis=1)
+        margins_m3h[self.structures[used]] = self._quantiles_m3h(step, shares[used], probability)
+        return margins_m3h
+
+    def safest_mix(self, step: int, dispatch: Dispatch, probability: float) -> tuple[Dispatch, Floats]:
+        """The dispatch, or one with the same loads whose inflows even each other out better; and its margins."""
+        network = self._network
+
+        def excess_m3h(margins_m3h: Floats) -> float:
+            return float(np.maximum(dispatch.load_m3h + margins_m3h - network.capacity_m3h, 0).sum())
+
+        margins_m3h = self._margins_m3h(step, dispatch, probability)
+        if excess_m3h(margins_m3h) <= network.tolerance_m3h(step):
+            return dispatch, margins_m3h
+        mixed = network.dispatch(step, network.graph.mixed(network.arc_m3h(dispatch)), dispatch.running)
+        choices = (dispatch, margins_m3h), (mixed, self._margins_m3h(step, mixed, probability))
+        return min(choices, key=lambda choice: excess_m3h(choice[1]))
+
+    def least_factors(self, step: int, probability: float) -> Floats:
+        """Exact for a structure that one inflow can reach. For several, and normal errors, a bound by Cauchy-Schwarz:
+
+        sd(load) ≥ cov(load, S) / sd(S) for any sum S of inflows. Here each is weighted by mean / variance.
+        """
+        network, factors = self._network, np.ones(len(self._network.most_m3h))
+        mean_m3h = network.inflow_m3h[self._rows, step]
+        reaching = network.reaches[self.structures] & (network.inflow_m3h[:, step] > 0)
+        random = reaching[:, self._rows]
+        known = (random.sum(axis=1) == reaching.sum(axis=1)) & random.any(
+            axis=1
+        )  # no certain inflow dilutes it
+        if not self._normal:
+            known &= random.sum(axis=1) == 1
+            rise_m3h = self._quantiles_m3h(step, np.eye(len(mean_m3h)), probability)
+        else:
+            covariance = self._covariance(step)
+            weights = random[known] * mean_m3h / np.maximum(np.diag(covariance), 1e-12)
+            with_sum = weights @ covariance
+            sd = np.sqrt(np.maximum((with_sum * weights).sum(axis=1, keepdims=True), 1e-24))
+            rise_m3h = ndtri(probability) * with_sum / sd
+        relative = np.where(random[known], rise_m3h / np.maximum(mean_m3h, 1e-12), np.inf)
+        factors[self.structures[known]] += np.maximum(relative.min(axis=1), 0)
+        return factors
+
+    def simulate(
+        self, plan: Sequence[tuple[Dispatch, Floats]], count: int, rng: np.random.Generator
+    ) -> tuple[Bools, Floats]:
+        """The capacities exceeded, by (scenario, one of `structures`, step), and each scenario's cost.
+
+        `plan` has each step's dispatch and its `shares`. A load is not cut off at a capacity.
+        """
+        network, errors_m3h = self._network, self._flows.errors_m3h(count, rng)
+        exceeded, cost = np.empty((count, len(self.structures), network.steps), bool), np.zeros(count)
+        for step, (dispatch, shares) in enumerate(plan):
+            load_m3h = dispatch.load_m3h + errors_m3h[:, :, step] @ shares.T
+            limit_m3h = np.where(dispatch.running, network.capacity_m3h, 0) + network.tolerance_m3h(step)
+            exceeded[:, :, step] = (load_m3h > limit_m3h)[:, self.structures]
+            cost += network.cost(step, load_m3h, dispatch.running)
+        return exceeded, cost

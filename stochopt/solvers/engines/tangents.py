@@ -1,0 +1,58 @@
+"""A linear model with constraints y ≥ c x², c > 0, solved by HiGHS as a row of linear programmes.
+
+Each parabola gives way to its tangents, and one is added wherever a solution lies below it. Tangents only
+underestimate, so each optimum is a lower bound. HiGHS's own quadratic method is not used: with many variables
+that have no curvature it may cycle, or call a dearer point optimal.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from stochopt.budget import Budget
+from stochopt.solvers.engines.base import Result
+from stochopt.solvers.engines.matrix import LinearProgramme, run_highs
+
+MOST_ROUNDS = 200
+TOLERANCE = 1e-9  # of HiGHS's constraints, in the unit of y
+
+Parabola = tuple[Any, Any, Any, float]
+"""The constraint, x, y and c. The objective must rise by one with y."""
+
+
+def minimise_by_tangents(model: Any, parabolas: Sequence[Parabola], budget: Budget) -> Result:
+    active = [parabola for parabola in parabolas if parabola[0].active and not parabola[1].fixed]
+    for constraint, *_ in active:
+        constraint.deactivate()
+    try:
+        programme = LinearProgramme(model)
+    finally:
+        for constraint, *_ in active:
+            constraint.activate()
+    column = {id(variable): place for place, variable in enumerate(programme.variables)}
+    active = [parabola for parabola in active if id(parabola[2]) in column]  # another objective may omit y
+    pairs = np.array([(column[id(x)], column[id(y)]) for _, x, y, _ in active], np.int32).reshape(-1, 2)
+    c, highs = np.array([parabola[3] for parabola in active]), programme.in_highs(0)
+    highs.setOptionValue("primal_feasibility_tolerance", TOLERANCE)
+    best, least, bound = None, math.inf, -math.inf
+    for _ in range(MOST_ROUNDS):
+        found = run_highs(highs, budget)
+        if found.values is None:
+            bound = found.bound if best is None else bound
+            break
+        (x, y), bound = found.values[pairs.T], found.bound
+        below = c * x**2 - y
+        if bound + below.sum() <= least:
+            best, least = found.values, bound + float(below.sum())
+        if not (cut := below > 2 * TOLERANCE + 1e-12 * y).any() or budget.spent:
+            break
+        # y - 2 c x₀ x ≥ -c x₀²
+        count, slopes = int(cut.sum()), np.column_stack([-2 * c * x, np.ones_like(x)])[cut]
+        sides, starts = (-(c * x**2)[cut], np.full(count, np.inf)), np.arange(0, 2 * count, 2, dtype=np.int32)
+        highs.addRows(count, *sides, 2 * count, starts, pairs[cut].ravel(), slopes.ravel())
+    if best is None:
+        return Result(None, bound)
+    programme.load(best)
+    return Result(least, bound)

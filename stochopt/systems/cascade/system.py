@@ -1,0 +1,142 @@
+"""A cascade from its case to its tables."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from formulations.cascade.case import CascadeCase
+from formulations.cascade.model import CascadeModel
+from formulations.cascade.problem import Cascade, Limits, Operation
+from formulations.cascade.uncertainty import CascadeUncertainty
+from formulations.errors import InputError
+from stochopt.budget import Budget
+from stochopt.solvers.engines.interior import by_interior_point
+from stochopt.solvers.engines.matrix import by_simplex, minimise_in_order
+from stochopt.systems.cascade.diagnosis import crossed_limits, lack_of_room
+from stochopt.systems.contract import Answer, Trial
+from stochopt.systems.flow_system import BROKEN_LIMIT, FlowSystem, run_engine
+from stochopt.task import Inputs
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_SIMPLEX_ROWS = 5_000
+_BY_MATRIX = {"highs": by_simplex, "interior": by_interior_point}
+
+
+class CascadeSystem(FlowSystem[CascadeCase]):
+    solvers = ("highs", "interior", "scip", "ipopt")
+    table_names = ("schedule", "deliveries_m3s", "volumes_m3", "steps")
+
+    def __init__(self, case: CascadeCase, inputs: Inputs) -> None:
+        super().__init__(case, inputs)
+        self._cascade, self._uncertainty = Cascade(self.case), None
+        if self.random_flows:
+            self._uncertainty = CascadeUncertainty(self._cascade, self.random_flows, inputs.get("seed", 0))
+            self.random_limits = 2 * len(self._uncertainty.sections) * self._cascade.steps
+        if case.balance == "printed":
+            self.notes.append("The printed balance does not conserve water.")
+
+    def default_solver(self) -> str:
+        return "highs" if len(self.case.sections) * self._cascade.steps <= MOST_SIMPLEX_ROWS else "interior"
+
+    def _limits(self, probability: float | None) -> Limits:
+        if probability is None or self._uncertainty is None:
+            return self._cascade.limits()
+        return self._uncertainty.limits(probability)
+
+    def solve(self, solver: str, budget: Budget, probability: float | None) -> Answer:
+        budget.progress("Stating the cascade")
+        limits = self._limits(probability)
+        if cause := crossed_limits(self._cascade, limits):
+            return Answer(solver, bound=math.inf, diagnosis=cause)
+        answer = self._solved(CascadeModel(self._cascade, limits), limits, solver, budget)
+        if answer.cost is None and not budget.spent:
+            cause = lack_of_room(self._cascade, limits, _BY_MATRIX[self.default_solver()], budget)
+            return replace(answer, bound=math.inf, diagnosis=cause) if cause else answer
+        return answer
+
+    def stated(self, probability: float | None) -> tuple[Any, Callable[[str, Budget], Answer]]:
+        limits = self._limits(probability)
+        if cause := crossed_limits(self._cascade, limits):
+            raise InputError(f"the limits contradict each other, so there is no model. {cause.message}")
+        stated = CascadeModel(self._cascade, limits)
+        return stated.model, partial(self._solved, stated, limits)
+
+    def _solved(self, stated: CascadeModel, limits: Limits, solver: str, budget: Budget) -> Answer:
+        budget.progress("Solving the linear programme")
+        if solver in _BY_MATRIX:
+            result, ties_broken = minimise_in_order(
+                stated.model, stated.model.tie_break, _BY_MATRIX[solver], budget
+            )
+        else:
+            result, ties_broken = run_engine(solver, stated.model, budget, 0.0, convex=True), False
+        answer = Answer(solver, bound=result.bound)
+        if result.objective is None:
+            return answer
+        if not self._cascade.keeps(operation := stated.operation(), limits):
+            return answer.noting(BROKEN_LIMIT)
+        if not ties_broken:
+            answer = answer.noting("Ties between plans of equal cost were left to the solver.")
+        return self._described(answer, operation, limits)
+
+    def _trial(self, operation: Operation) -> Trial | None:
+        if (uncertainty := self._uncertainty) is None:
+            return None
+
+        def limit_name(side: int, row: int, step: int) -> str:
+            section = self._cascade.section_ids[uncertainty.sections[row]]
+            return f"{('lower', 'upper')[side]} limit of {section} at {self.case.horizon.label(step + 1)}"
+
+        return Trial(partial(uncertainty.simulate, operation), limit_name)
+
+    def _described(self, answer: Answer, operation: Operation, limits: Limits) -> Answer:
+        cascade, costs = self._cascade, self._cascade.costs(operation)
+        beyond_m3 = cascade.step_s * (operation.delivery_m3s - cascade.request_m3s)
+        amounts = {
+            "intake_m3": cascade.step_s * operation.flow_m3s[0],
+            "undelivered_m3": np.maximum(-beyond_m3, 0).sum(axis=0),
+            "surplus_m3": np.maximum(beyond_m3, 0).sum(axis=0),
+            "spilled_m3": cascade.step_s * operation.flow_m3s[-1],
+            "energy_kwh": cascade.energy_kwh(operation),
+        }
+        steps = {"price_per_kwh": cascade.price_per_kwh, **amounts, "cost": np.sum([*costs.values()], axis=0)}
+        volume_m3 = np.column_stack([cascade.initial_m3, cascade.volume_m3(operation)])
+        tables = {
+            "schedule": self.by_time(operation.flow_m3s, cascade.structure_ids),
+            "deliveries_m3s": self.by_time(operation.delivery_m3s, cascade.consumer_ids),
+            "volumes_m3": self.by_time(volume_m3, cascade.section_ids),
+            "steps": self.by_time(np.array([*steps.values()]), list(steps)),
+        }
+        totals = {name: float(values.sum()) for name, values in amounts.items()}
+        parts = {name: float(values.sum()) for name, values in costs.items()}
+
+        def draw() -> "Figure":
+            from stochopt.systems.cascade.plot import plot_cascade
+
+            return plot_cascade(cascade, operation, limits)
+
+        water = "{intake_m3:z,.0f} m3 taken, {undelivered_m3:z,.0f} undelivered, {surplus_m3:z,.0f} above requests"
+        money = "{deviation:z,.2f} for deviations, {spill:z,.2f} for spill, {energy:z,.2f} for energy"
+        return replace(
+            answer,
+            cost=sum(parts.values()),
+            tables=tables,
+            shown={
+                "Flows into the sections, m3/s": tables["schedule"],
+                "Deliveries, m3/s": tables["deliveries_m3s"],
+                "Volumes, m3": tables["volumes_m3"],
+            },
+            figures=(
+                ("Of which", money.format(**parts)),
+                ("Water", (water + ", {spilled_m3:z,.0f} spilled").format(**totals)),
+                ("Energy", f"{totals['energy_kwh']:z,.0f} kWh" + ", not priced" * (self.case.tariff is None)),
+            ),
+            details=totals | {"cost_parts": parts},
+            draw=draw,
+            trial=self._trial(operation),
+        )

@@ -1,0 +1,57 @@
+"""What the cascade and routing share: prices and forecasts brought in, tables by time, and the engines."""
+
+import math
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from formulations.arrays import Floats
+from formulations.flow_case import FlowCase
+from formulations.pumping.tariff import Tariff
+from formulations.random_flows import RandomFlows
+from stochopt.budget import Budget
+from stochopt.measurements import forecast_flows, prices_on_steps
+from stochopt.solvers.engines.base import Result, engine_named
+from stochopt.systems.contract import System
+from stochopt.task import Inputs
+
+Kind = TypeVar("Kind", bound=FlowCase)
+
+BROKEN_LIMIT = "The solver's answer breaks a limit by more than the tolerance, so it was not accepted."
+
+
+def _with_prices(case: Kind, prices: pd.Series) -> tuple[Kind, list[str]]:
+    currency, notes = prices.attrs.get("currency"), list(prices.attrs.get("notes", ()))
+    if currency and case.currency not in (None, currency):
+        notes.append(f"The case's other prices, in {case.currency}, are counted as {currency} unconverted.")
+    tariff = Tariff(price_per_kwh=prices_on_steps(prices, case.horizon))
+    return case.changed(tariff=tariff, currency=currency or case.currency), notes
+
+
+class FlowSystem(System[Kind]):
+    def __init__(self, case: Kind, inputs: Inputs) -> None:
+        prices = inputs.get("prices")
+        case, price_notes = (case, []) if prices is None else _with_prices(case, prices)
+        given = inputs.get("history"), inputs.get("forecast_settings"), inputs.get("forecast")
+        measured, forecast_notes = forecast_flows(case.flow_ids, case.horizon, *given)
+        if measured:
+            case = case.with_forecast_means(measured.mean_m3h)
+        super().__init__(case, inputs)
+        self.notes += [*price_notes, *forecast_notes]
+        flows = None if case.risk.kind == "none" else RandomFlows(case, measured)
+        self.random_flows = flows if flows and flows.ids else None
+
+    def by_time(self, values: Floats, names: list[str]) -> pd.DataFrame:
+        """A table with a row a step, from values by (name, step)."""
+        times = pd.DatetimeIndex(self.case.horizon.boundaries()[: values.shape[1]], name="time")
+        return pd.DataFrame(values.T, index=times, columns=names)
+
+
+def run_engine(name: str, model: Any, budget: Budget, gap: float, convex: bool) -> Result:
+    if name != "ipopt":
+        return engine_named(name).run(model, budget, gap)
+    from stochopt.solvers.engines.ipopt import Ipopt
+
+    objective = Ipopt().run(model, budget)
+    # Only in a convex model is a local optimum the global one.
+    return Result(objective, objective if convex and objective is not None else -math.inf)

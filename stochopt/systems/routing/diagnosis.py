@@ -1,0 +1,72 @@
+"""Saying where and why sewage cannot be routed within some greatest loads. Each finding is a proof."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, maximum_flow
+
+from formulations.arrays import Floats
+from formulations.routing.model import routing_model
+from formulations.routing.problem import Network
+from stochopt.budget import Budget
+from stochopt.solvers.engines.base import engine_named
+from stochopt.systems.contract import Cause
+
+WHOLE_INFLOW = 2**29  # SciPy's maximum flow counts in 32-bit integers
+MOST_NAMED = 6
+
+
+def _listed(names: Iterable[str]) -> str:
+    listed = list(names)
+    return ", ".join(listed[:MOST_NAMED]) + f" and {len(listed) - MOST_NAMED} more" * (
+        len(listed) > MOST_NAMED
+    )
+
+
+def _limit(network: Network, structure: int, most_m3h: float) -> str:
+    if most_m3h == 0:
+        return "out of service"
+    if most_m3h < network.most_m3h[structure]:
+        return f"{most_m3h:,.6g} with the margin"
+    return f"{most_m3h:,.6g}" + ", the top of its range" * bool(most_m3h < network.capacity_m3h[structure])
+
+
+def bottleneck(network: Network, step: int, most_m3h: Floats) -> Cause | None:
+    """The minimum cut: structures that some inflows must all pass, and that cannot take them together."""
+    graph, inflow_m3h, count = network.graph, network.inflow_m3h[:, step], len(most_m3h)
+    # A structure is an edge from its inlet, node k, to its outlet, node count + k.
+    source, sink, structures = 2 * count, 2 * count + 1, np.arange(count)
+    exits = np.setdiff1d(structures, graph.tails)
+    tails = np.r_[np.full(len(inflow_m3h), source), structures, count + graph.tails, count + exits]
+    heads = np.r_[graph.entry_of, count + structures, graph.heads, np.full(len(exits), sink)]
+    room_m3h = np.r_[inflow_m3h, most_m3h, np.full(len(graph.tails) + len(exits), np.inf)]
+    room = np.minimum(room_m3h / (inflow_m3h.sum() or 1.0), 2) * WHOLE_INFLOW
+    edges = sparse.csr_array((room.astype(np.int32), (tails, heads)), shape=(sink + 1, sink + 1))
+    left = edges - maximum_flow(edges, source, sink).flow
+    reached = np.isin(np.arange(sink + 1), breadth_first_order(left > 0, source, return_predecessors=False))
+    cut, blocked = np.flatnonzero(reached[:count] & ~reached[count:source]), reached[graph.entry_of]
+    shortfall_m3h = float(inflow_m3h[blocked].sum() - most_m3h[cut].sum())
+    if shortfall_m3h <= network.tolerance_m3h(step):
+        return None
+    time, inflows = network.case.horizon.label(step), _listed(np.array(network.case.flow_ids)[blocked])
+    through = _listed(f"{graph.ids[k]} ({_limit(network, k, most_m3h[k])})" for k in cut.tolist())
+    message = f"At {time} the {inflow_m3h[blocked].sum():,.6g} m3/h of {inflows} must pass {through}"
+    place = _listed(graph.ids[k] for k in cut)
+    return Cause(f"{message}: {shortfall_m3h:,.6g} m3/h too much.", place, time, shortfall_m3h, "m3/h")
+
+
+def starved_station(network: Network, step: int, most_m3h: Floats, budget: Budget) -> Cause | None:
+    """The station furthest below its regulation range, in the plan that falls least short of the ranges."""
+    if not network.least_m3h.any():
+        return None
+    model, (stated,) = routing_model(network, {step: most_m3h}, elastic=True)
+    result = engine_named("highs").run(model, budget, 1e-4)
+    if result.objective is None or result.bound <= network.tolerance_m3h(step):
+        return None
+    name, lacking = max(stated.block.lacking_m3h.items(), key=lambda item: item[1].value)
+    time, load_m3h = network.case.horizon.label(step), stated.block.load_m3h[name].value
+    fix = "Widen the range" + ", or let it switch off" * (name not in stated.block.on)
+    message = f"Station {name} at {time}: the closest plan gives it {load_m3h:z,.6g} m3/h"
+    message += f", which is {lacking.value:,.6g} below its regulation range. {fix}."
+    return Cause(message, name, time, lacking.value, "m3/h")

@@ -1,0 +1,121 @@
+"""Solving one step of a sewer network, at its mean inflows or with room for their errors."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from formulations.arrays import Floats
+from formulations.routing.model import StepModel, routing_model
+from formulations.routing.problem import Dispatch, Network
+from formulations.routing.uncertainty import RoutingUncertainty
+from stochopt.budget import Budget
+from stochopt.solvers.contract import OPTIMALITY_GAP
+from stochopt.solvers.engines.base import Result
+from stochopt.solvers.engines.tangents import minimise_by_tangents
+from stochopt.systems.contract import Cause
+from stochopt.systems.flow_system import BROKEN_LIMIT, run_engine
+from stochopt.systems.routing.diagnosis import bottleneck, starved_station
+
+SMALL_NETWORK = 50
+SMALL_GAP = 1e-7  # flows are only as exact as the root of the gap
+MOST_TIGHTENINGS = 12
+NEARLY_FULL = 0.9
+UNPROVED = "Those margins are for the mixes of inflows that were tried. Lower alpha, or add capacity."
+
+
+@dataclass(frozen=True)
+class Routed:
+    dispatch: Dispatch | None
+    bound: float
+    cause: Cause | None = None
+
+
+def _rounded_by_ipopt(model: Any, switches: list[tuple[Any, Any, float]], budget: Budget) -> Result:
+    """Relax the switches, and then fix them: on if half the least flow is reached, or failing that, if any is."""
+    if run_engine("ipopt", model, budget, 0.0, convex=False).objective is None:
+        return Result()
+    relaxed_m3h = [load.value for _, load, _ in switches]
+    try:
+        for share in (0.5, 0.0):
+            for (on, _, least_m3h), load_m3h in zip(switches, relaxed_m3h, strict=True):
+                on.fix(int(load_m3h > max(share * least_m3h, 1e-3)))
+            if (result := run_engine("ipopt", model, budget, 0.0, convex=False)).objective is not None:
+                break
+    finally:
+        for on, _, _ in switches:
+            on.unfix()
+    return result
+
+
+def run_solver(solver: str, model: Any, steps: list[StepModel], budget: Budget, convex: bool) -> Result:
+    if solver == "highs":
+        return minimise_by_tangents(
+            model, [parabola for step in steps for parabola in step.parabolas()], budget
+        )
+    if solver == "ipopt" and (switches := [switch for step in steps for switch in step.switches()]):
+        return _rounded_by_ipopt(model, switches, budget)
+    gap = SMALL_GAP if len(steps[0].most_m3h) <= SMALL_NETWORK else OPTIMALITY_GAP / 2
+    return run_engine(solver, model, budget, gap, convex)
+
+
+def accepted(step: StepModel, result: Result) -> Routed:
+    if result.objective is None:
+        return Routed(None, result.bound)
+    if not step.network.keeps(step.step, dispatch := step.dispatch(), step.most_m3h):
+        return Routed(None, result.bound, Cause(BROKEN_LIMIT))
+    return Routed(dispatch, result.bound)
+
+
+def route(network: Network, step: int, most_m3h: Floats, solver: str, budget: Budget, share: float) -> Routed:
+    """The cheapest dispatch within those greatest loads. It takes that share of the time, or more to find any."""
+    if cause := bottleneck(network, step, most_m3h):
+        return Routed(None, math.inf, cause)
+    model, stated = routing_model(network, {step: most_m3h})
+    for own in (budget.share(share), budget):
+        routed = accepted(stated[0], run_solver(solver, model, stated, own, network.nonconvexity() is None))
+        if routed.dispatch or routed.bound == math.inf or budget.spent or not own.spent:
+            break
+    if (
+        routed.dispatch is None
+        and not budget.spent
+        and (cause := starved_station(network, step, most_m3h, budget))
+    ):
+        return Routed(None, math.inf, cause)
+    return routed
+
+
+def route_with_room(
+    network: Network,
+    uncertainty: RoutingUncertainty,
+    step: int,
+    probability: float,
+    solver: str,
+    budget: Budget,
+    share: float,
+) -> tuple[Routed, Floats]:
+    """A dispatch that keeps each capacity with that probability, and the greatest loads that it was given.
+
+    It starts from the least factors, which gives a bound, and raises those that its own mix shows to be too low.
+    """
+    factors, bound = uncertainty.least_factors(step, probability), None
+    for round_ in range(MOST_TIGHTENINGS):
+        most_m3h = np.minimum(network.most_m3h, network.capacity_m3h / factors)
+        routed = route(network, step, most_m3h, solver, budget, share / 2)
+        bound = routed.bound if bound is None else bound
+        if routed.dispatch is None:
+            if round_ and routed.cause:
+                routed = replace(
+                    routed, cause=replace(routed.cause, message=f"{routed.cause.message} {UNPROVED}")
+                )
+            break
+        dispatch, margins_m3h = uncertainty.safest_mix(step, routed.dispatch, probability)
+        routed, load_m3h = replace(routed, dispatch=dispatch), dispatch.load_m3h
+        if (load_m3h + margins_m3h <= network.capacity_m3h + network.tolerance_m3h(step)).all():
+            break
+        # A growing allowance ends the rounds, though the mix shifts a little with each.
+        needed = 1 + (1 + 5e-4 * 2**round_) * margins_m3h / np.maximum(load_m3h, network.tolerance_m3h(step))
+        nearly_full = load_m3h + margins_m3h > NEARLY_FULL * network.capacity_m3h
+        factors = np.where(nearly_full, np.maximum(factors, needed), factors)
+    return replace(routed, bound=-math.inf if bound is None else bound), most_m3h

@@ -1,0 +1,152 @@
+"""A routing case from its inflows to its tables."""
+
+import json
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from formulations.arrays import Floats
+from formulations.routing.case import RoutingCase
+from formulations.routing.model import routing_model
+from formulations.routing.problem import Dispatch, Network
+from formulations.routing.uncertainty import RoutingUncertainty
+from stochopt.budget import Budget
+from stochopt.systems.contract import Answer, Trial
+from stochopt.systems.flow_system import FlowSystem
+from stochopt.systems.routing.outages import outage_table
+from stochopt.systems.routing.steps import Routed, accepted, route, route_with_room, run_solver
+from stochopt.systems.routing.tables import plan_tables, plan_warnings, structure_table
+from stochopt.task import Inputs
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMULATE_S = 60.0
+
+
+class RoutingSystem(FlowSystem[RoutingCase]):
+    solvers = ("highs", "scip", "ipopt")
+    table_names = ("schedule", "running", "power_kw", "arcs_m3h", "routes_m3h", "steps", "outages")
+
+    def __init__(self, case: RoutingCase, inputs: Inputs) -> None:
+        super().__init__(case, inputs)
+        if self.case.tariff is None:
+            self.case = self.case.changed(currency="kWh")
+        elif case.tariff is None and any(structure.spill_price_per_m3 for structure in case.structures):
+            self.notes.append("The case's spill prices, in kWh, are counted as money unconverted.")
+        self._network, self._uncertainty = Network(self.case), None
+        if self.random_flows:
+            uncertainty = RoutingUncertainty(self._network, self.random_flows, inputs.get("seed", 0))
+            self.random_limits = len(uncertainty.structures) * self._network.steps
+            if self.random_limits:
+                self._uncertainty = uncertainty
+            else:
+                self.notes.append("No structure that an uncertain inflow can reach has a capacity.")
+
+    def default_solver(self) -> str:
+        return "scip" if self._network.nonconvexity() else "highs"
+
+    def unsupported(self, solver: str) -> str | None:
+        cause = self._network.nonconvexity()
+        return f"{cause}, so it is not convex; use scip" if cause and solver == "highs" else None
+
+    def _route(
+        self, step: int, probability: float | None, solver: str, budget: Budget
+    ) -> tuple[Routed, Floats]:
+        network = self._network
+        budget.progress(f"Routing step {step + 1} of {network.steps}")
+        share = 2 / (network.steps - step + 1)
+        if probability is None or self._uncertainty is None:
+            return route(network, step, network.most_m3h, solver, budget, share), network.most_m3h
+        return route_with_room(network, self._uncertainty, step, probability, solver, budget, share)
+
+    def solve(self, solver: str, budget: Budget, probability: float | None) -> Answer:
+        steps = []
+        for step in range(self._network.steps):
+            steps.append(self._route(step, probability, solver, budget)[0])
+            if steps[-1].bound == math.inf or (steps[-1].dispatch is None and budget.spent):
+                break
+        return self._answer(solver, steps)
+
+    def stated(self, probability: float | None) -> tuple[Any, Callable[[str, Budget], Answer]]:
+        network, budget = self._network, Budget().at_most(FORMULATE_S)
+        most_m3h = {
+            step: self._route(step, probability, self.default_solver(), budget)[1]
+            if probability
+            else network.most_m3h
+            for step in range(network.steps)
+        }
+        model, steps = routing_model(network, most_m3h)
+
+        def solve(solver: str, budget: Budget) -> Answer:
+            result = run_solver(solver, model, steps, budget, convex=False)
+            return self._answer(solver, [accepted(step, result) for step in steps])
+
+        return model, solve
+
+    def _trial(self, plan: list[Dispatch]) -> Trial | None:
+        if (uncertainty := self._uncertainty) is None:
+            return None
+
+        def limit_name(row: int, step: int) -> str:
+            name = self._network.graph.ids[uncertainty.structures[row]]
+            return f"capacity of {name} at {self.case.horizon.label(step)}"
+
+        with_shares = [(dispatch, uncertainty.shares(dispatch)) for dispatch in plan]
+        return Trial(partial(uncertainty.simulate, with_shares), limit_name)
+
+    def _answer(self, solver: str, steps: list[Routed]) -> Answer:
+        network, plan = self._network, [routed.dispatch for routed in steps if routed.dispatch]
+        if failures := [routed for routed in steps if routed.dispatch is None]:
+            failed = next((routed for routed in failures if routed.bound == math.inf), failures[0])
+            return Answer(solver, bound=failed.bound, diagnosis=failed.cause)
+        tables = {name: self.by_time(*table) for name, table in plan_tables(network, plan).items()}
+        totals = {name: float(values.sum()) for name, values in network.totals(plan).items()}
+        formulation = "arcs" if network.routes is None else "routes"
+        shown = {"Structures": structure_table(network, plan)}
+        if network.steps > 1:
+            shown["Steps"] = tables["steps"]
+        elif network.routes is not None:
+            used_m3h = tables["routes_m3h"].iloc[0].loc[lambda m3h: m3h > network.tolerance_m3h(0)]
+            shown["Routes in use"] = pd.DataFrame({"flow_m3h": used_m3h}).rename_axis("route")
+
+        def draw() -> "Figure":
+            from stochopt.systems.routing.plot import plot_routing
+
+            return plot_routing(network, plan)
+
+        return Answer(
+            solver,
+            totals.pop("cost"),
+            float(np.sum([routed.bound for routed in steps])),
+            tables,
+            shown,
+            figures=(
+                ("Sewage", "{inflow_m3:,.0f} m3, of which {spilled_m3:,.0f} spilled".format(**totals)),
+                ("Energy", f"{totals['energy_kwh']:,.2f} kWh"),
+                ("Model", f"by {formulation}; {network.nonconvexity() or 'convex'}"),
+            ),
+            details=totals | {"formulation": formulation, "convex": network.nonconvexity() is None},
+            draw=draw,
+            trial=self._trial(plan),
+            warnings=plan_warnings(network, plan),
+        )
+
+    def with_outages(self, answer: Answer, budget: Budget) -> Answer:
+        table = outage_table(self._network, answer.solver, budget)
+        unfinished = int((table["status"] == "no_solution").sum())
+        return replace(
+            answer,
+            tables={**answer.tables, "outages": table},
+            shown={**answer.shown, "Single outages, at the mean inflows": table},
+            details={**answer.details, "outages": json.loads(table.reset_index().to_json(orient="records"))},
+            warnings=(
+                *answer.warnings,
+                *[f"{unfinished} outages are unsolved; raise the time limit."] * bool(unfinished),
+            ),
+        )
