@@ -7,6 +7,7 @@ from stochopt._version import __version__
 
 if TYPE_CHECKING:
     from forecasting import Forecaster, ForecastError
+    from formulations.cascade.case import CascadeCase
     from formulations.errors import InputError
     from formulations.pumping.case import Case, Risk
     from formulations.pumping.features import FEATURES
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from formulations.pumping.problem import Problem
     from formulations.pumping.rules import Condition, LevelExtreme, PumpGroup, Rules
     from formulations.pumping.tariff import Band, Tariff
+    from formulations.routing.case import RoutingCase
     from formulations.timeline import Daily, Horizon, Period
     from stochopt.api import check, solve
     from stochopt.budget import Budget
@@ -42,6 +44,7 @@ __all__ = [
     "FEATURES",
     "Band",
     "Budget",
+    "CascadeCase",
     "Case",
     "Comparison",
     "Condition",
@@ -68,6 +71,7 @@ __all__ = [
     "Pump",
     "PumpGroup",
     "Risk",
+    "RoutingCase",
     "Rules",
     "Solution",
     "Solver",
@@ -104,6 +108,8 @@ _HOMES = (
     "formulations.pumping.tariff",
     "formulations.timeline",
     "stochopt.io.case_files",
+    "formulations.cascade.case",
+    "formulations.routing.case",
     "stochopt.io.series",
     "stochopt.fits",
     "stochopt.forecasts.api",  # before forecasting, which has another Forecast and a module forecast

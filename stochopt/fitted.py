@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from formulations.errors import InputError
 from formulations.pumping.case import Case
 from formulations.regression import Curve
+from formulations.routing.case import RoutingCase
+
+Fitted = TypeVar("Fitted", Case, RoutingCase)
 
 _TABLES = {"pump": "pumps", "station": "pumps", "pipe": "pipes", "valve": "valves"}
 _REPLACES = {
@@ -31,8 +34,12 @@ class Fit:
     """Of the points; for a pump, at rated speed."""
     notes: tuple[str, ...]
 
-    def applied_to(self, case: Case, link_id: str) -> Case:
-        """A copy of the case in which that pump, pipe or valve has the fitted keys."""
+    def applied_to(self, case: Fitted, link_id: str) -> Fitted:
+        """A copy of the case in which that pump, pipe, valve or routed station has the fitted keys."""
+        if isinstance(case, RoutingCase) and self.kind == "station":
+            return case.with_power_curve(link_id, self.keys["power_kw_by_flow_m3s"])
+        if not isinstance(case, Case):
+            raise InputError(f"a {case.kind} case has no place for a {self.kind}'s fit")
         table = _TABLES[self.kind]
         links = list(getattr(case, table))
         ids = [link.id for link in links]
