@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from forecasting import Forecaster, ForecastError
     from formulations.cascade.case import CascadeCase
     from formulations.errors import InputError
+    from formulations.frost.case import FrostCase
     from formulations.pumping.case import Case, Risk
     from formulations.pumping.features import FEATURES
     from formulations.pumping.links import Pipe, Pump, Valve
@@ -62,6 +63,7 @@ __all__ = [
     "ForecastSettings",
     "Forecaster",
     "Formulation",
+    "FrostCase",
     "Horizon",
     "InputError",
     "Interval",
@@ -116,6 +118,7 @@ _HOMES = (
     "stochopt.io.case_files",
     "formulations.cascade.case",
     "formulations.routing.case",
+    "formulations.frost.case",
     "stochopt.io.series",
     "stochopt.io.records",
     "stochopt.fits",
