@@ -7,7 +7,9 @@ from stochopt._version import __version__
 
 if TYPE_CHECKING:
     from forecasting import Forecaster, ForecastError
+    from formulations.cascade.case import CascadeCase
     from formulations.errors import InputError
+    from formulations.frost.case import FrostCase
     from formulations.pumping.case import Case, Risk
     from formulations.pumping.features import FEATURES
     from formulations.pumping.links import Pipe, Pump, Valve
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
     from formulations.pumping.problem import Problem
     from formulations.pumping.rules import Condition, LevelExtreme, PumpGroup, Rules
     from formulations.pumping.tariff import Band, Tariff
+    from formulations.routing.case import RoutingCase
     from formulations.timeline import Daily, Horizon, Period
     from stochopt.api import check, solve
     from stochopt.budget import Budget
@@ -29,11 +32,14 @@ if TYPE_CHECKING:
     from stochopt.formulation import Formulation, formulate
     from stochopt.io.case_files import bundled_cases, load, save
     from stochopt.io.forecast_files import read_forecast
+    from stochopt.io.records import read_record
     from stochopt.io.series import read_columns, read_flows, read_prices
     from stochopt.plan import Plan
     from stochopt.simulation.control.api import backtest, validate_controllers
     from stochopt.simulation.control.contract import Controller, Decision, Observation
     from stochopt.simulation.control.result import Backtest
+    from stochopt.simulation.first_lift.api import simulate
+    from stochopt.simulation.first_lift.result import Simulation
     from stochopt.simulation.monte_carlo import Interval, Validation
     from stochopt.simulation.replay import replay
     from stochopt.solvers.conformance import check_solver
@@ -46,6 +52,7 @@ __all__ = [
     "Backtest",
     "Band",
     "Budget",
+    "CascadeCase",
     "Case",
     "Comparison",
     "Condition",
@@ -62,6 +69,7 @@ __all__ = [
     "ForecastSettings",
     "Forecaster",
     "Formulation",
+    "FrostCase",
     "Horizon",
     "InputError",
     "Interval",
@@ -75,7 +83,9 @@ __all__ = [
     "Pump",
     "PumpGroup",
     "Risk",
+    "RoutingCase",
     "Rules",
+    "Simulation",
     "Solution",
     "Solver",
     "Source",
@@ -99,9 +109,11 @@ __all__ = [
     "read_flows",
     "read_forecast",
     "read_prices",
+    "read_record",
     "register_solver",
     "replay",
     "save",
+    "simulate",
     "solve",
     "validate_controllers",
 ]
@@ -113,11 +125,16 @@ _HOMES = (
     "formulations.pumping.tariff",
     "formulations.timeline",
     "stochopt.io.case_files",
+    "formulations.cascade.case",
+    "formulations.routing.case",
+    "formulations.frost.case",
     "stochopt.io.series",
+    "stochopt.io.records",
     "stochopt.fits",
     "stochopt.forecasts.api",  # before forecasting, which has another Forecast and a module forecast
     "stochopt.io.forecast_files",
     "forecasting",
+    "stochopt.simulation.first_lift.api",  # before monte_carlo, which has another simulate
     "stochopt.api",
     "stochopt.simulation.monte_carlo",
     "stochopt.diagnosis",

@@ -1,0 +1,42 @@
+"""A first-lift main in a cold climate: what is needed to choose its protection, to simulate it, or both."""
+
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import Field, model_validator
+
+from formulations.frost.climate import Climate
+from formulations.frost.equipment import Costs, Drive, Heater, Insulation
+from formulations.frost.pipes import FlowRange, Main, WaterTemperature
+from formulations.frost.rig import Rig
+from formulations.system import SystemCase, require_distinct
+
+MOST_SECTIONS = 20
+
+
+class FrostCase(SystemCase):
+    takes: ClassVar[frozenset[str]] = frozenset({"records"})
+
+    kind: Literal["frost"] = "frost"
+    pipes: Annotated[Main, Field(min_length=1, max_length=MOST_SECTIONS)]
+    pump: FlowRange
+    target_c: WaterTemperature = 3.0
+    climate: Climate | None = None
+    costs: Costs | None = None
+    drive: Drive | None = None
+    heater: Heater | None = None
+    insulations: Annotated[tuple[Insulation, ...], Field(max_length=10)] = ()
+    simulation: Rig | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for table in ("pipes", "insulations"):
+            require_distinct((item.id for item in getattr(self, table)), table)
+        if self.risk.quantiles == "paths" or self.risk.flow_correlation:
+            raise ValueError("risk: a frost case has independent normal errors; keep only kind and alpha")
+        if self.insulations and not any(pipe.exposed for pipe in self.pipes):
+            raise ValueError("every pipe has surroundings_c, so insulations have none to cover; remove them")
+        if not (self.climate or self.simulation):
+            raise ValueError("give [climate] and [costs] to solve the case, or [simulation] to simulate it")
+        if bool(self.climate) != bool(self.costs):
+            raise ValueError("give [climate] and [costs] together")
+        return self
