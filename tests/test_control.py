@@ -119,6 +119,15 @@ def test_a_storm_overflows_no_more_than_it_must_and_is_recorded():
     assert mpc["without_feasible_plan"].any() and mpc["P1 setting"].iloc[12:18].all()
 
 
+def test_mpc_catches_within_the_step_a_surge_that_it_can_match():
+    """Each surge is more than the whole tank holds, and less than the pumps can take."""
+    found = run(
+        station(pumps=4, well={"area_m2": 40}), ["mpc", "policy"], flows(([100] * 23 + [790]) * 3, noise=20)
+    )
+    assert found.table["days_within_limits"].tolist() == [3, 0]
+    assert 0.01 < settings_of(found, "mpc").iloc[23].sum() % 1 < 0.99
+
+
 def test_the_billing_peak_is_paid_once_and_respected():
     def peak_kw(price, paid_kw=0):
         case = station(
@@ -169,7 +178,11 @@ def test_every_controller_keeps_the_rules_and_foresight_meets_enumeration(seed):
     summary = found.summary()
     for name, got in summary["controllers"].items():
         assert not got["steps_overruled"]
-        if name != "threshold" and got["days_within_limits"] and not got["steps_with_hydraulic_fault"]:
+        if (
+            name not in ("threshold", "mpc")
+            and got["days_within_limits"]
+            and not got["steps_with_hydraulic_fault"]
+        ):
             checked = stochopt.check(case, settings_of(found, name))
             forced = any(pump.out_of_service for pump in case.pumps)
             assert not [text for text in checked.violations if not (forced and "minimum run" in text)]
@@ -211,7 +224,9 @@ def test_only_foresight_sees_the_future():
     usual = backtest(history, prices)
     by_flows = first_differences(usual, backtest(other_history, prices))
     assert by_flows.pop("foresight") < change
-    assert by_flows.pop("threshold") >= change  # it feels the level within the step
+    assert (
+        min(by_flows.pop("threshold"), by_flows.pop("mpc")) >= change
+    )  # they feel the level within the step
     assert min(by_flows.values()) > change
     by_prices = first_differences(usual, backtest(history, other_prices))
     assert by_prices.pop("foresight") < 37 and by_prices.pop("threshold") is None

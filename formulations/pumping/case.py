@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from formulations.errors import InputError
 from formulations.pumping.links import Link, Pipe, Pump, Valve
 from formulations.pumping.nodes import Flow, Junction, Source, Tank
 from formulations.pumping.rules import Condition, LevelExtreme, PumpGroup, Rules

@@ -32,11 +32,20 @@ def _kept(plant: Plant, rank: Floats, fill: Floats, choice: Ints, starts: Ints) 
     return np.asarray(rows[np.lexsort([rank[rows], place])[:WIDTH]])
 
 
-def plan_steps(plant: Plant, guide: Guide, course: Course, nodes: State, depth: int) -> Steps:
-    """From a state of one run."""
+def plan_steps(
+    plant: Plant,
+    guide: Guide,
+    course: Course,
+    nodes: State,
+    depth: int,
+    into_step_s: float = 0.0,
+    surprise_m3s: Floats | float = 0.0,
+) -> Steps:
+    """From a state of one run. What is left of the first step brings each tank `surprise_m3s` more than expected."""
     spent, layers, peak_price = np.zeros(1), [], plant.case.tariff.peak_price_per_kw
     for step in range(depth):
         nodes = nodes.with_fresh_starts() if step and course.fresh_starts[step] else nodes
+        span_s, extra_m3s = (plant.step_s, 0.0) if step else (plant.step_s - into_step_s, surprise_m3s)
         choice, parent = np.nonzero(~plant.barred(nodes, course.in_service[step]).T)
         gain_m3s, power_kw, faulty = (
             part[choice, parent]
@@ -44,9 +53,12 @@ def plan_steps(plant: Plant, guide: Guide, course: Course, nodes: State, depth: 
                 nodes.volume_m3, course.flow_m3h[step], course.source_head_m[step], course.laws
             )
         )
-        fill, running = plant.fill(nodes.volume_m3[parent] + plant.step_s * gain_m3s), plant.running(nodes)
+        fill, running = (
+            plant.fill(nodes.volume_m3[parent] + span_s * (gain_m3s + extra_m3s)),
+            plant.running(nodes),
+        )
         peak_kw = np.maximum(nodes.peak_kw[parent], power_kw.sum(axis=1))
-        spent = spent[parent] + power_kw @ course.price_per_kwh[step] * plant.step_s / 3600
+        spent = spent[parent] + power_kw @ course.price_per_kwh[step] * span_s / 3600
         spent += plant.start_costs(running)[parent, choice] + peak_price * (peak_kw - nodes.peak_kw[parent])
         spent += guide.fault_cost * faulty + guide.penalties(step, fill)
         rank, within = spent + guide.cost_to_go(step + 1, fill, choice), fill.clip(0, 1)
@@ -64,7 +76,7 @@ def plan_steps(plant: Plant, guide: Guide, course: Course, nodes: State, depth: 
             )
             nodes = nodes._replace(
                 volume_m3=plant.volume_m3(within[rows]),
-                in_state_s=nodes.in_state_s + plant.step_s,
+                in_state_s=nodes.in_state_s + span_s,
                 peak_kw=peak_kw[rows],
             )
         spent = spent[rows]

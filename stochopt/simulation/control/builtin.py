@@ -1,15 +1,13 @@
 """What the built-in controllers share."""
 
 import math
-from abc import abstractmethod
 from typing import ClassVar
 
 import numpy as np
 
 from formulations.arrays import Floats, Ints
 from formulations.timeline import DAY_S
-from stochopt.simulation.control.contract import Controller, Decision, Knowledge, Observation
-from stochopt.simulation.control.course import State
+from stochopt.simulation.control.contract import Controller, Knowledge, Observation
 from stochopt.simulation.control.plant import Plant
 
 LOOK_AHEAD_FILLINGS, LEAST_STEPS_AHEAD, MOST_DAYS_AHEAD = 3, 12, 7
@@ -24,12 +22,6 @@ class BuiltIn(Controller):
         self._plant = plant
         self.notes: list[str] = []
 
-    def decide(self, seen: Observation) -> Decision:
-        return self._decide(seen.step, seen._state, seen._in_service, seen._knowledge)
-
-    @abstractmethod
-    def _decide(self, step: int, state: State, in_service: np.ndarray, knowledge: Knowledge) -> Decision: ...
-
     def _steps_ahead(self, knowledge: Knowledge, step: int) -> int:
         """Far enough for the flows to fill the storage a few times, after which the end hardly matters."""
         plant = self._plant
@@ -42,6 +34,8 @@ class BuiltIn(Controller):
             min(LEAST_STEPS_AHEAD, plant.steps_a_day),
         )
 
-    def _nearest(self, state: State, in_service: np.ndarray, distance: Floats) -> Ints:
+    def _nearest(self, seen: Observation, distance: Floats) -> Ints:
         """Each run's least distant choice among those that the rules allow."""
-        return np.asarray(np.where(self._plant.barred(state, in_service), np.inf, distance).argmin(axis=1))
+        return np.asarray(
+            np.where(self._plant.barred(seen._state, seen._in_service), np.inf, distance).argmin(axis=1)
+        )

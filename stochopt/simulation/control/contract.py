@@ -3,6 +3,7 @@
 A backtest is one run and a Monte Carlo validation is many. Arrays have a row a run, so one rule serves both.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from datetime import datetime
@@ -44,6 +45,8 @@ class Observation:
     """What is known at one moment. Nothing here depends on a later flow, or on a price not yet published."""
 
     step: int
+    into_step_s: Floats
+    """For each run: 0, unless it is asked again. The answer for a run that has finished the step is ignored."""
     _plant: Plant
     _state: State
     _in_service: np.ndarray
@@ -94,6 +97,8 @@ class Decision:
     """By (run, pump or valve of `case.switches`); one row serves all runs. 0 is off."""
     ask_again_outside_m: tuple[ArrayLike, ArrayLike] | None = None
     """Lower and upper levels by (run, tank). When one is crossed within the step, the controller is asked again."""
+    ask_again_in_s: ArrayLike = math.inf
+    """For each run, likewise."""
     cornered: ArrayLike = False
     """For each run, whether the controller expects to cross a limit in this step, having found no way not to."""
 

@@ -99,16 +99,15 @@ def _wanted(plant: Plant, decision: Decision, seen: Observation, name: str) -> F
 
 
 def _until_event_s(plant: Plant, state: State, gain_m3s: Floats, decision: Decision) -> Floats:
-    """How long each run goes before a watched level is crossed, or a run or rest time is over."""
-    if decision.ask_again_outside_m is None:
-        return np.full(len(gain_m3s), np.inf)
-    low_m, high_m = (np.asarray(side, float) for side in decision.ask_again_outside_m)
-    ahead_m3 = plant.network.volume_m3(np.where(gain_m3s > 0, high_m, low_m)) - state.volume_m3
-    with np.errstate(divide="ignore", invalid="ignore"):
-        waits_s = np.hstack([ahead_m3 / gain_m3s + 1e-3, plant.switchgear.owed_s(state)])
-    return np.asarray(
-        np.maximum(np.where(waits_s > 0, waits_s, np.inf).min(axis=1), plant.step_s / MOST_EVENTS_A_STEP)
-    )
+    """How long each run goes before the controller wants to be asked again."""
+    wait_s = np.broadcast_to(np.asarray(decision.ask_again_in_s, float), len(gain_m3s))
+    if decision.ask_again_outside_m is not None:
+        low_m, high_m = (np.asarray(side, float) for side in decision.ask_again_outside_m)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ahead_m3 = plant.network.volume_m3(np.where(gain_m3s > 0, high_m, low_m)) - state.volume_m3
+            crossing_s = ahead_m3 / gain_m3s + 1e-3  # just past the level, whatever the rounding
+        wait_s = np.minimum(wait_s, np.where(crossing_s > 0, crossing_s, np.inf).min(axis=1))
+    return np.asarray(np.maximum(wait_s, plant.step_s / MOST_EVENTS_A_STEP))
 
 
 def _breaks_conditions(plant: Plant, settings: Floats) -> Bools:
@@ -133,7 +132,7 @@ def run_loop(
         state = state.with_fresh_starts() if course.fresh_starts[step] else state
         left_s, in_service = np.full(course.runs, float(plant.step_s)), course.in_service[step]
         while (going := left_s > 0).any():
-            seen = Observation(step, plant, state, in_service, knowledge)
+            seen = Observation(step, plant.step_s - left_s, plant, state, in_service, knowledge)
             decision, before = controller.decide(seen), state
             wanted = np.where(
                 going[:, None], _wanted(plant, decision, seen, type(controller).__name__), state.settings

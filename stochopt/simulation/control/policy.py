@@ -11,7 +11,7 @@ import pandas as pd
 
 from formulations.arrays import Floats, Ints
 from stochopt.simulation.control.builtin import BuiltIn
-from stochopt.simulation.control.contract import Decision, Knowledge, Outlook
+from stochopt.simulation.control.contract import Decision, Knowledge, Observation, Outlook
 from stochopt.simulation.control.course import State
 from stochopt.simulation.control.guide import Prospects
 from stochopt.simulation.control.loop import run_loop
@@ -36,7 +36,8 @@ class _Follower(BuiltIn):
         super().__init__(plant)
         self._tables = tables
 
-    def _decide(self, step: int, state: State, in_service: np.ndarray, knowledge: Knowledge) -> Decision:
+    def decide(self, seen: Observation) -> Decision:
+        step, state = seen.step, seen._state
         plant, (first_step, table) = self._plant, self._tables[-1]
         counts, now = plant.choices.pool_counts, table[step - first_step]
         last = (
@@ -47,7 +48,7 @@ class _Follower(BuiltIn):
         distance = np.abs(counts - counts[asked, None]).sum(axis=2) + 0.5 * (
             np.arange(len(counts)) != asked[:, None]
         )
-        return Decision(plant.settings_for(state, self._nearest(state, in_service, distance)))
+        return Decision(plant.settings_for(state, self._nearest(seen, distance)))
 
 
 class Policy(_Follower):
@@ -59,7 +60,8 @@ class Policy(_Follower):
         super().__init__(plant, [])
         self._steps = self._ahead = 0
 
-    def _decide(self, step: int, state: State, in_service: np.ndarray, knowledge: Knowledge) -> Decision:
+    def decide(self, seen: Observation) -> Decision:
+        step, state, knowledge = seen.step, seen._state, seen._knowledge
         if knowledge.has_news(step):
             if self._tables:  # only what was followed is kept
                 first_step, table = self._tables.pop()
@@ -68,7 +70,7 @@ class Policy(_Follower):
                 _Table(step, self._made(step, state.take([int(state.peak_kw.argmin())]), knowledge))
             )
         self._steps = step + 1
-        return super()._decide(step, state, in_service, knowledge)
+        return super().decide(seen)
 
     def _made(self, step: int, state: State, knowledge: Knowledge) -> np.ndarray:
         plant, nodes = self._plant, NODES[self._plant.network.tanks]

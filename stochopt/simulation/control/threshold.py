@@ -15,7 +15,7 @@ import numpy as np
 
 from formulations.arrays import Floats, Ints
 from stochopt.simulation.control.builtin import BuiltIn
-from stochopt.simulation.control.contract import Decision, Knowledge
+from stochopt.simulation.control.contract import Decision, Knowledge, Observation
 from stochopt.simulation.control.course import State
 from stochopt.simulation.control.loop import run_loop
 from stochopt.simulation.control.plant import Plant
@@ -123,7 +123,8 @@ class Threshold(BuiltIn):
         names = ", ".join(plant.case.switches[switch].id for pool in pools for switch in pool.switches)
         return f"threshold switches {names} on at {on} m of {plant.case.tanks[ladder.tank].id}, and off at {off} m."
 
-    def _decide(self, step: int, state: State, in_service: np.ndarray, knowledge: Knowledge) -> Decision:
+    def decide(self, seen: Observation) -> Decision:
+        state, knowledge = seen._state, seen._knowledge
         plant, fill, runs = self._plant, self._plant.fill(state.volume_m3), np.arange(len(state.on))
         tuning = self._tuning = self._tuned(state, knowledge) if self._tuning is None else self._tuning
         self._rungs = self._rungs or [
@@ -146,6 +147,7 @@ class Threshold(BuiltIn):
             watched[1, :, ladder.tank] = np.minimum(watched[1, :, ladder.tank], high)
         distance = np.abs(plant.choices.pool_counts - wanted[:, None]).sum(axis=2) + self._dislike
         low_m, high_m = plant.network.level_m(plant.volume_m3(watched))
-        return Decision(
-            plant.settings_for(state, self._nearest(state, in_service, distance)), (low_m, high_m)
-        )
+        settings = plant.settings_for(state, self._nearest(seen, distance))
+        # A switch that a run or rest time holds back is made when that is over.
+        owed_s = plant.switchgear.owed_s(plant.switchgear.switched(state, settings, seen._in_service))
+        return Decision(settings, (low_m, high_m), np.where(owed_s > 1e-6, owed_s, np.inf).min(axis=1))
