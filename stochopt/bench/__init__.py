@@ -1,0 +1,1 @@
+"""Benchmark suites: their files, runs, rows and reports; and the instances that they use."""

@@ -1,0 +1,115 @@
+"""Seeded supply networks of any size.
+
+Pressure zones form a binary tree. Each has a station of equal pumps, which lifts from the source or from the tank
+of the zone below, through a looped mesh of junctions, to its own tank. Stations can deliver over twice the mean
+flow that passes them, and tanks hold ten hours of it, so a day can be planned.
+"""
+
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from formulations.errors import InputError
+from formulations.pumping.case import MOST_LINKS, Case
+from formulations.schema import Count, Model, Whole
+from formulations.timeline import MOST_STEPS
+
+CAPACITY, STORAGE_HOURS, LOSS_SHARE, LOOPS_A_JUNCTION = 2.3, 10.0, 0.1, 0.3
+DEMANDS_A_ZONE = 2
+
+Size = Annotated[Whole, Field(ge=1, le=MOST_LINKS)]
+
+
+def _link(name: str, start: str, end: str, **keys: Any) -> dict[str, Any]:
+    return {"id": name, "from_node": start, "to_node": end, **keys}
+
+
+def _daily(rng: np.random.Generator, mean: float, swing: float) -> dict[str, list[float]]:
+    """Low at night, with a morning and an evening peak."""
+    angle = 2 * np.pi * (np.arange(24) + rng.uniform(-1, 1)) / 24
+    shape = 1 - swing * (0.7 * np.cos(angle - 0.6) + 0.5 * np.cos(2 * angle - 1.0)) + rng.normal(0, 0.03, 24)
+    return {"daily": (mean * shape / shape.mean()).round(4).tolist()}
+
+
+class Recipe(Model):
+    tanks: Size = 3
+    pumps_a_station: Annotated[Size, Field(le=20)] = 2
+    junctions_a_zone: Size = 5
+    steps: Annotated[Whole, Field(ge=12, le=1440)] = 24
+    """Of the one day."""
+    max_starts: Count | None = None
+    seed: Annotated[Whole, Field(ge=0)] = 0
+
+    def _zone(self, zone: int, bottom_m: list[float], through_m3h: float, rng: np.random.Generator) -> dict[str, Any]:
+        below, count = (zone - 1) // 2, self.junctions_a_zone
+        lift_m, names = bottom_m[zone] - (bottom_m[below] if zone else 0), [f"J{zone}-{k}" for k in range(count)]
+        full_m3s = CAPACITY * through_m3h / 3600
+        head_m, each_m3s = (1 + LOSS_SHARE) * lift_m + 2, full_m3s / self.pumps_a_station
+        pump = {
+            "head_m_by_flow_m3s": [1.4 * head_m, 0, -0.4 * head_m / each_m3s**2],
+            "efficiency_pct_by_flow_m3s": [0, 150 / each_m3s, -70 / each_m3s**2],
+            "head_relative_sd": 0.005,
+            "max_starts": self.max_starts,
+        }
+        ends = list(zip(names, [*names[1:], f"T{zone}"], strict=True))
+        for first in rng.permutation(max(count - 2, 0))[: round(LOOPS_A_JUNCTION * count)].tolist():
+            ends.append((names[first], names[min(first + rng.integers(2, 6), count - 1)]))
+        resistances = LOSS_SHARE * lift_m / count / full_m3s**2 * rng.uniform(0.5, 1.5, len(ends))
+        levels_m = {"min_level_m": 0.5, "max_level_m": 5.5, "initial_level_m": 3, "final_level": "at_least_initial"}
+        suction = f"T{below}" if zone else "source"
+        return {
+            "tanks": [{"id": f"T{zone}", "bottom_m": bottom_m[zone], "area_m2": STORAGE_HOURS * through_m3h / 5, **levels_m}],
+            "junctions": [{"id": name} for name in names],
+            "pumps": [_link(f"P{zone}-{k}", suction, names[0], **pump) for k in range(self.pumps_a_station)],
+            "pipes": [
+                _link(f"L{zone}-{k}", *pair, resistance_s2_m5=resistance)
+                for k, (pair, resistance) in enumerate(zip(ends, resistances.tolist(), strict=True))
+            ],
+        }
+
+    def case(self) -> Case:
+        if self.tanks * (self.pumps_a_station + self.junctions_a_zone) > MOST_LINKS:
+            raise InputError(f"a case may have at most {MOST_LINKS} links; generate fewer tanks or junctions")
+        rng, zones = np.random.default_rng(self.seed), range(self.tanks)
+        own_m3h, bottom_m = rng.uniform(60, 200, self.tanks), []
+        through_m3h = own_m3h.copy()
+        for zone in zones:
+            bottom_m.append((bottom_m[(zone - 1) // 2] if zone else 0.0) + round(rng.uniform(30, 50), 1))
+        for zone in reversed(zones[1:]):
+            through_m3h[(zone - 1) // 2] += through_m3h[zone]
+        parts = [self._zone(zone, bottom_m, float(through_m3h[zone]), rng) for zone in zones]
+        uncertain = self.tanks * DEMANDS_A_ZONE * self.steps <= MOST_STEPS
+        demands = [
+            {
+                "id": f"D{zone}-{k}",
+                "node": f"J{zone}-{rng.integers(self.junctions_a_zone)}",
+                "flow_m3h": _daily(rng, own_m3h[zone] / DEMANDS_A_ZONE, 0.4),
+                "error": {"relative_sd": 0.05, "correlation_hours": 3} if uncertain else None,
+            }
+            for zone in zones
+            for k in range(DEMANDS_A_ZONE)
+        ]
+        return Case.from_keys(
+            {
+                "name": f"generated-{self.tanks}x{self.pumps_a_station}x{self.junctions_a_zone}-{self.steps}-{self.seed}",
+                "horizon": {"steps": self.steps, "step_minutes": 1440 / self.steps},
+                "tariff": {"currency": "EUR", "price_per_kwh": _daily(rng, 0.12, 0.5)},
+                "sources": [{"id": "source", "head_m": 0}],
+                "demands": demands,
+            }
+            | {table: [item for part in parts for item in part[table]] for table in parts[0]}
+        )
+
+
+def generate(
+    tanks: int = 3,
+    *,
+    pumps_a_station: int = 2,
+    junctions_a_zone: int = 5,
+    steps: int = 24,
+    max_starts: int | None = None,
+    seed: int = 0,
+) -> Case:
+    """A supply network with that many pressure zones, over one day. The same arguments give the same case."""
+    return Recipe.from_keys(locals()).case()

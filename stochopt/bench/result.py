@@ -1,0 +1,69 @@
+"""The rows of a suite, and the performance profiles of Dolan and Moré (2002) made from them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+GOOD_ENOUGH = 0.01  # of the best cost
+LEAST_S = 0.01
+INSTANCE = ["case", "alpha", "seed"]
+_NUMBERS = ["cost", "bound", "gap", "seconds", "individual", "joint", "wall_s", "peak_mb", "published_cost"]
+
+
+class SuiteResult:
+    """Made by `run_suite`. A status is that of `solve`, or "refused", "crashed" or "timed_out"."""
+
+    def __init__(self, name: str, rows: list[dict[str, Any]], folder: Path, notes: Sequence[str]) -> None:
+        self.name, self.folder, self._rows = name, folder, rows
+        origins = {(row["machine"], row["versions"]["stochopt"], row["workers"]) for row in rows}
+        mixed = ["The rows differ in their machine, version or jobs, so compare their times with care."]
+        self.notes = (*notes, *mixed * (len(origins) > 1))
+
+    def __repr__(self) -> str:
+        return f"SuiteResult({self.name!r}, rows={len(self._rows)})"
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row a run, in the suite's order."""
+        table = pd.json_normalize(self._rows).drop(columns=["format_version", "schedule"], errors="ignore")
+        return table.astype(dict.fromkeys(_NUMBERS, float) | {"alpha": str})
+
+    @property
+    def ratios(self) -> pd.DataFrame:
+        """For each run, `cost_excess` over the instance's best as a share, and `time_ratio` to its fastest.
+
+        A run counts if it has a plan that holds, or proves that there is none; for the time, its cost must also be
+        within 1% of the best. Any other run is infinitely far off.
+        """
+        table = self.table
+
+        def least(values: pd.Series) -> pd.Series:
+            return values.groupby([table[key] for key in INSTANCE]).transform("min")
+
+        cost = table["cost"].where(table["status"].isin(["optimal", "feasible"]) & table["holds"].ne(False))
+        excess = ((cost - least(cost)) / least(cost).abs().clip(lower=1e-9)).fillna(np.inf)
+        excess[(table["status"] == "infeasible") & least(cost).isna()] = 0.0
+        seconds = table["seconds"].clip(lower=LEAST_S).where(excess <= GOOD_ENOUGH)
+        return table[[*INSTANCE, "solver"]].assign(cost_excess=excess, time_ratio=(seconds / least(seconds)).fillna(np.inf))
+
+    def summary(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
+        rows = [{key: value for key, value in row.items() if key != "schedule"} for row in self._rows]
+        return {"suite": self.name, "folder": str(self.folder), "rows": rows, "notes": list(self.notes)}
+
+    @property
+    def schedules(self) -> dict[str, str]:
+        """The text of each schedule.csv by its row's key, if the suite keeps them."""
+        return {row["key"]: row["schedule"] for row in self._rows if "schedule" in row}
+
+    def plot(self) -> "Figure":
+        """The performance profiles in time and in cost."""
+        from stochopt.reports.suite import plot_profiles
+
+        return plot_profiles(self)

@@ -1,0 +1,66 @@
+"""`stochopt bench SUITE` and `stochopt bench fetch`."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from formulations.errors import InputError
+from stochopt.cli.output import Json, print_json, print_table, progress_display, tell
+from stochopt.cli.worker_flags import Cluster, Jobs, placed
+
+
+def _fetch(out: Path | None, mirror: str | None, as_json: bool) -> None:
+    from stochopt.bench.fetch import HOST, fetch
+
+    folder = out or Path(os.environ.get("STOCHOPT_DATA") or "stochopt-data")
+    with progress_display() as progress:
+        found = fetch(folder, mirror or HOST, progress)
+    if as_json:
+        print_json({"folder": str(folder), **found})
+    else:
+        print(*found["terms"], sep="\n")
+        print(", ".join(f"{len(found[key])} {key}" for key in ("fetched", "present", "failed")) + f" in {folder}")
+    for failure in found["failed"]:
+        tell(f"Error: {failure}")
+    tell(f"Suites and tests find these files when STOCHOPT_DATA is {folder.resolve()}")
+    raise typer.Exit(2 if found["failed"] else 0)
+
+
+def bench(
+    suite: Annotated[
+        str, typer.Argument(metavar="SUITE", help="quick, or a .toml file; or fetch, to download the public data.")
+    ],
+    out: Annotated[Path | None, Option(metavar="DIR", help="For the results (NAME-results), or the data.")] = None,
+    jobs: Jobs = None,
+    cluster: Cluster = None,
+    retry_failed: Annotated[
+        bool, Option("--retry-failed", help="Run again what crashed, timed out or was refused.")
+    ] = False,
+    mirror: Annotated[str | None, Option(metavar="URL", help="Where fetch looks, in place of GitHub.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Run a benchmark suite, or go on with one that was stopped."""
+    if suite == "fetch":
+        if jobs or cluster or retry_failed:
+            raise InputError("fetch takes only --out, --mirror and --json")
+        _fetch(out, mirror, as_json)
+    if mirror:
+        raise InputError("--mirror belongs to `stochopt bench fetch`")
+    from stochopt.bench.api import FAILED, run_suite
+    from stochopt.reports.suite import WORD_COLUMNS, suite_rows
+
+    with placed(jobs, cluster), progress_display() as progress:
+        result = run_suite(suite, out, retry_failed=retry_failed, progress=progress)
+    if as_json:
+        print_json(result.summary())
+    else:
+        header, rows = suite_rows(result)
+        print_table(header, rows, left=sum(title in WORD_COLUMNS for title in header))
+    for row in result.summary()["rows"]:
+        if row["status"] in FAILED:
+            tell(f"{row['case']}, {row['solver']}: {row['status']}: {row['message']}")
+    for message in (*(f"Note: {note}" for note in result.notes), f"Saved in {result.folder}"):
+        tell(message)
