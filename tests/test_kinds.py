@@ -8,6 +8,7 @@ import pytest
 from command import run, run_json
 from histories import series
 from systems import basin, fork
+from test_docs import TOP, blocks
 
 import stochopt
 from stochopt.systems.cascade.system import CascadeSystem
@@ -67,7 +68,7 @@ def test_what_does_not_apply_is_refused(command, message):
 
 def test_an_unknown_kind_is_named(tmp_path):
     (tmp_path / "c.toml").write_text('format_version = 1\nkind = "canal"\n')
-    with pytest.raises(stochopt.InputError, match="no kind 'canal'; choose from pumping, cascade, routing"):
+    with pytest.raises(stochopt.InputError, match=r"no kind 'canal'; choose from pumping, .*routing"):
         stochopt.load(tmp_path / "c.toml")
 
 
@@ -144,3 +145,10 @@ def test_a_model_can_be_extended_solved_and_written(tmp_path):
     assert (plan.status, plan.schedule["L"].iloc[0]) == ("feasible", pytest.approx(75))
     stated.write(tmp_path / "fork.lp")
     assert "favour" in (tmp_path / "fork.lp").read_text()
+
+
+@pytest.mark.parametrize("kind", ["cascade", "routing"])
+def test_the_manuals_example_holds(kind, tmp_path):
+    (tmp_path / "case.toml").write_text(blocks(TOP / f"docs/{kind}.md", "toml")[0])
+    plan = stochopt.solve(stochopt.load(tmp_path / "case.toml"))
+    assert (plan.status, plan.validation.holds) == ("optimal", True)

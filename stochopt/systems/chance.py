@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from stochopt.systems.contract import Answer, System, Trial
 
 MOST_ROUNDS = 8
 BATCH_VALUES = 1_000_000
+LANES = 8  # each keeps one running tally, so memory does not grow with the samples
 
 
 @dataclass(frozen=True)
@@ -26,19 +28,26 @@ class ChancePlanner:
     def validate(
         self, trial: Trial, seed: np.random.SeedSequence, confidence: float = CONFIDENCE
     ) -> Validation:
-        size = int(np.clip(BATCH_VALUES // self.system.random_limits, 50, 5_000))
-        counts = np.diff([*range(0, self.samples, size), self.samples])
-        seeds = seed.spawn(len(counts))
+        size = int(np.clip(BATCH_VALUES // self.system.random_limits, 10, 5_000))
+        counts = np.diff([*range(0, self.samples, size), self.samples]).tolist()
+        batches = list(zip(counts, seed.spawn(len(counts)), strict=True))
 
-        def run(batch: int) -> tuple[Ints, int, Floats]:
-            crossed, cost = trial.run(int(counts[batch]), np.random.default_rng(seeds[batch]))
-            return crossed.sum(axis=0), int(crossed.reshape(len(cost), -1).any(axis=1).sum()), cost
+        def run(lane: int) -> tuple[Ints, int, list[Floats]]:
+            tally, failed, costs = np.zeros((), int), 0, []
+            for count, own_seed in batches[lane::LANES]:
+                crossed, cost = trial.run(count, np.random.default_rng(own_seed))
+                tally, failed = (
+                    tally + crossed.sum(axis=0),
+                    failed + int(crossed.reshape(count, -1).any(axis=1).sum()),
+                )
+                costs.append(cost)
+            return tally, failed, costs
 
-        tallies, failed, costs = zip(*in_parallel(run, range(len(counts))), strict=True)
+        tallies, failed, costs = zip(*in_parallel(run, range(LANES)), strict=True)
         crossings = sum(tallies)
         weakest = trial.limit_name(*map(int, np.unravel_index(crossings.argmax(), crossings.shape)))
         risk = self.system.case.risk
-        return verdict(risk, crossings, sum(failed), np.concatenate(costs), confidence, weakest)
+        return verdict(risk, crossings, sum(failed), np.concatenate([*chain(*costs)]), confidence, weakest)
 
     def aim(self, confidence: float = CONFIDENCE) -> float:
         """So far above alpha that the interval's lower end clears it, even at the unluckiest of the limits."""
@@ -47,6 +56,15 @@ class ChancePlanner:
         standard_errors = ndtri((1 + confidence) / 2) + ndtri(1 - 0.05 / shares)
         buffer = standard_errors * math.sqrt(risk.alpha * (1 - risk.alpha) / self.samples)
         return float(risk.alpha + min(buffer, 0.9 * (1 - risk.alpha)))
+
+    def _widened(self, solver: str, budget: Budget, probability: float, cut: float) -> tuple[Answer, float]:
+        """With each limit's risk cut by that factor, or by less if that leaves no plan; and the new probability."""
+        for factor in (cut, cut**0.75, cut**0.5):
+            raised = 1 - (1 - probability) * factor
+            answer = self.system.solve(solver, budget.share(0.7), raised)
+            if answer.cost is not None or budget.spent:
+                break
+        return answer, raised
 
     def plan(self, solver: str, budget: Budget) -> Answer:
         system, probability = self.system, self.aim()
@@ -71,8 +89,7 @@ class ChancePlanner:
             # The logarithm of a reliability is about proportional to the risk that each limit is given.
             wanted = math.log(self.aim((1 + confidence) / 2))
             reached = math.log(np.clip(found.reliability.estimate, 1 / self.samples, 1 - 1e-12))
-            probability = 1 - (1 - probability) * min(wanted / reached, 0.9)
-            wider = system.solve(solver, budget.share(0.7), probability)
+            wider, probability = self._widened(solver, budget, probability, min(wanted / reached, 0.9))
             if wider.cost is None:
                 cause = f" {wider.diagnosis.message}" if wider.diagnosis else ""
                 return answer.noting(f"No plan was found within wider margins.{cause}")

@@ -101,6 +101,8 @@ def lack_of_room(cascade: Cascade, limits: Limits, method: Method, budget: Budge
         limit += " (the final one)" if final else " (with the margin)"
     message = f"Section {name} at {time}: the closest plan is {miss_m3[at]:,.1f} m3 {limit}"
     message += f", since {why(cascade, limits, operation.flow_m3s, *at)}."
+    if (most_m3 := np.maximum(miss_m3, 0).sum(axis=0).max()) > 1.01 * miss_m3[at]:
+        message += f" All sections together miss their limits by up to {most_m3:,.0f} m3."
     if side == 0 and cascade.case.supply == "full":
         message += ' With supply = "shortage", consumers are rationed instead.'
     return Cause(message, name, time, float(miss_m3[at]), "m3")

@@ -61,7 +61,7 @@ def _draw_network(axes: Axes, network: Network, step: int, dispatch: Dispatch) -
             "shrinkB": 4,
         }
         (left, first), (right, last) = places[[tail, head]]
-        bend = 0.1 * np.sign(1 - first - last) * (right - left > 1)  # round the columns that it skips
+        bend = 0.2 * (1 - first - last) * (right - left > 1)  # round the columns that it skips
         arrow["connectionstyle"] = f"arc3,rad={bend}"
         axes.annotate("", (right, last), (left, first), arrowprops=arrow, zorder=5)
     axes.set(xlim=(-0.4, places[:, 0].max() + 0.4), ylim=(0, 1))
