@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from forecasting import Forecaster, ForecastError
     from formulations.cascade.case import CascadeCase
     from formulations.errors import InputError
+    from formulations.frost.case import FrostCase
     from formulations.pumping.case import Case, Risk
     from formulations.pumping.features import FEATURES
     from formulations.pumping.links import Pipe, Pump, Valve
@@ -31,8 +32,14 @@ if TYPE_CHECKING:
     from stochopt.formulation import Formulation, formulate
     from stochopt.io.case_files import bundled_cases, load, save
     from stochopt.io.forecast_files import read_forecast
+    from stochopt.io.records import read_record
     from stochopt.io.series import read_columns, read_flows, read_prices
     from stochopt.plan import Plan
+    from stochopt.simulation.control.api import backtest, validate_controllers
+    from stochopt.simulation.control.contract import Controller, Decision, Observation
+    from stochopt.simulation.control.result import Backtest
+    from stochopt.simulation.first_lift.api import simulate
+    from stochopt.simulation.first_lift.result import Simulation
     from stochopt.simulation.monte_carlo import Interval, Validation
     from stochopt.simulation.replay import replay
     from stochopt.solvers.conformance import check_solver
@@ -42,13 +49,16 @@ if TYPE_CHECKING:
 
 __all__ = [
     "FEATURES",
+    "Backtest",
     "Band",
     "Budget",
     "CascadeCase",
     "Case",
     "Comparison",
     "Condition",
+    "Controller",
     "Daily",
+    "Decision",
     "Diagnosis",
     "Fit",
     "Flow",
@@ -59,11 +69,13 @@ __all__ = [
     "ForecastSettings",
     "Forecaster",
     "Formulation",
+    "FrostCase",
     "Horizon",
     "InputError",
     "Interval",
     "Junction",
     "LevelExtreme",
+    "Observation",
     "Period",
     "Pipe",
     "Plan",
@@ -73,6 +85,7 @@ __all__ = [
     "Risk",
     "RoutingCase",
     "Rules",
+    "Simulation",
     "Solution",
     "Solver",
     "Source",
@@ -82,6 +95,7 @@ __all__ = [
     "Validation",
     "Valve",
     "__version__",
+    "backtest",
     "backtest_forecast",
     "bundled_cases",
     "check",
@@ -95,10 +109,13 @@ __all__ = [
     "read_flows",
     "read_forecast",
     "read_prices",
+    "read_record",
     "register_solver",
     "replay",
     "save",
+    "simulate",
     "solve",
+    "validate_controllers",
 ]
 
 # Searched in this order, lightest first: Numba and pandas are imported only by the names that need them.
@@ -110,11 +127,14 @@ _HOMES = (
     "stochopt.io.case_files",
     "formulations.cascade.case",
     "formulations.routing.case",
+    "formulations.frost.case",
     "stochopt.io.series",
+    "stochopt.io.records",
     "stochopt.fits",
     "stochopt.forecasts.api",  # before forecasting, which has another Forecast and a module forecast
     "stochopt.io.forecast_files",
     "forecasting",
+    "stochopt.simulation.first_lift.api",  # before monte_carlo, which has another simulate
     "stochopt.api",
     "stochopt.simulation.monte_carlo",
     "stochopt.diagnosis",
@@ -122,6 +142,8 @@ _HOMES = (
     "stochopt.solvers.conformance",
     "stochopt.comparison",
     "stochopt.formulation",
+    "stochopt.simulation.control.contract",
+    "stochopt.simulation.control.api",
 )
 
 

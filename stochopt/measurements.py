@@ -18,9 +18,9 @@ from stochopt.samples import Samples
 COARSEST_WANTED_STEP_S = 3600  # a case's longer steps are forecast by the hour, if the history allows
 
 
-def prices_on_steps(prices: pd.Series, horizon: Horizon) -> tuple[float, ...]:
+def prices_on_steps(prices: pd.Series, horizon: Horizon, steps: int | None = None) -> tuple[float, ...]:
     samples = Samples(prices, horizon, "prices")
-    price_per_kwh, covered = samples.means(np.arange(horizon.steps + 1.0) * horizon.step_s)
+    price_per_kwh, covered = samples.means(np.arange((steps or horizon.steps) + 1.0) * horizon.step_s)
     if covered.min() < 1 - 1e-6:
         time = horizon.label(int((covered < 1 - 1e-6).argmax()))
         raise InputError(
@@ -58,6 +58,11 @@ def _flow_ids(ids: list[str], names: Sequence[str], what: str, lone: bool) -> li
     return list(names)
 
 
+def history_flow_ids(flow_ids: list[str], history: History) -> list[str]:
+    lone = not isinstance(history, Mapping | pd.DataFrame)
+    return _flow_ids(flow_ids, list(named_series(history)), "history", lone)
+
+
 def _onto_steps(forecast: Forecast, horizon: Horizon) -> MappedForecast:
     if not horizon.dated:
         raise InputError("the case has no date to look up in the forecast; give one with --start")
@@ -91,8 +96,7 @@ def forecast_flows(
     if history is not None and forecast is not None:
         raise InputError("give a history or a forecast, not both")
     if history is not None:
-        lone = not isinstance(history, Mapping | pd.DataFrame)
-        ids = _flow_ids(flow_ids, list(named_series(history)), "history", lone)
+        ids = history_flow_ids(flow_ids, history)
         grid = Grid(history, horizon, least_step_s=min(horizon.step_s, COARSEST_WANTED_STEP_S))
         steps = -(-horizon.steps * horizon.step_s // grid.step_s)
         forecast = grid.forecast(steps, settings or ForecastSettings())

@@ -1,7 +1,7 @@
 """A case made ready to work on: its data brought in, its uncertainty modelled, its options checked."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import TypedDict
@@ -34,6 +34,7 @@ class Inputs(TypedDict, total=False):
     forecast_settings: ForecastSettings | None
     forecast: Forecast | None
     prices: pd.Series | None
+    records: pd.DataFrame | Mapping[str, pd.Series] | None
     samples: int | None
     seed: int
 
@@ -78,6 +79,19 @@ class Task:
         return SamplePlanner(problem or self.problem, self.uncertainty, self.samples, self.seed, budget)
 
 
+def priced(
+    case: Case, alpha: float | None, risk: RiskKind | None, prices: pd.Series | None
+) -> tuple[Case, list[str]]:
+    """The case with that risk and those prices, and notes."""
+    if isinstance(case, SystemCase):
+        raise InputError(f"this works on pumping cases only, and {case.name} is a {case.kind} case")
+    if not isinstance(case, Case):
+        raise InputError("give a Case; stochopt.load turns a name or a file into one")
+    changes = {key: value for key, value in (("alpha", alpha), ("kind", risk)) if value is not None}
+    case = case.changed(risk=case.risk.changed(**changes))
+    return (case, []) if prices is None else with_prices(case, prices)
+
+
 def prepare(
     case: Case,
     *,
@@ -87,21 +101,15 @@ def prepare(
     forecast_settings: ForecastSettings | None = None,
     forecast: Forecast | None = None,
     prices: pd.Series | None = None,
+    records: object = None,
     samples: int | None = None,
     seed: int = 0,
 ) -> Task:
-    if isinstance(case, SystemCase):
-        raise InputError(f"this works on pumping cases only, and {case.name} is a {case.kind} case")
-    if not isinstance(case, Case):
-        raise InputError("give a Case; stochopt.load turns a name or a file into one")
+    if records is not None:
+        raise InputError("records belong to a frost case; a pumping case takes a history")
     require_whole("seed", seed, 0)
     require_whole("samples", samples, 1)
-    changes = {key: value for key, value in (("alpha", alpha), ("kind", risk)) if value is not None}
-    case = case.changed(risk=case.risk.changed(**changes))
-    notes = []
-    if prices is not None:
-        case, price_notes = with_prices(case, prices)
-        notes += price_notes
+    case, notes = priced(case, alpha, risk, prices)
     case, flows, forecast_notes = with_forecast(case, history, forecast_settings, forecast)
     notes += forecast_notes
     problem = Problem(case)

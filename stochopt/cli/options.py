@@ -12,6 +12,7 @@ from typer import Option
 from formulations.errors import InputError
 from stochopt.cli.history_flags import SETTINGS, HistoryFlags, flag, with_flags
 from stochopt.cli.overrides import refuse_other_flags, with_settings
+from stochopt.cli.records import RecordFiles, read_records, record_paths
 
 if TYPE_CHECKING:
     from formulations.pumping.case import Case
@@ -53,6 +54,7 @@ class CaseFlags(HistoryFlags):
     forecast: Annotated[
         Path | None, Option(metavar="FILE", help="A forecast made elsewhere, in place of --history.")
     ] = None
+    records: RecordFiles = None
     column: Annotated[
         list[str] | None,
         Option(metavar="[FLOW=]NAME", help="The history's column; repeat it for several flows."),
@@ -84,6 +86,22 @@ class CaseFlags(HistoryFlags):
         float | None, Option(metavar="PRICE", help="The charge for each kW of the peak.")
     ] = None
     cost_per_start: Annotated[float | None, Option(metavar="COST", help="For every pump.")] = None
+    level: Annotated[
+        list[str] | None, Option(metavar="TANK=METRES", help="A measured level to start from; repeatable.")
+    ] = None
+    running: Annotated[
+        list[str] | None,
+        Option(metavar="PUMP[=MINUTES]", help="Each pump that runs now, and for how long it has."),
+    ] = None
+    resting: Annotated[
+        list[str] | None, Option(metavar="PUMP=MINUTES", help="A pump that stopped so long ago; repeatable.")
+    ] = None
+    starts_used: Annotated[
+        list[str] | None, Option(metavar="PUMP=N", help="Starts that count against the limit already.")
+    ] = None
+    peak_so_far: Annotated[float | None, Option(metavar="KW", help="The billing period's peak so far.")] = (
+        None
+    )
     set: Annotated[
         list[str] | None, Option(metavar="KEY=VALUE", help="Replace a key of the case; repeatable.")
     ] = None
@@ -119,7 +137,9 @@ class CaseFlags(HistoryFlags):
         if self.quantiles:
             case = case.changed(risk=case.risk.changed(quantiles=self.quantiles.value))
         if self.min_pressure:
-            case = case.with_min_pressures(dict(map(_pressure, self.min_pressure)))
+            case = case.with_min_pressures(
+                _numbers(self.min_pressure, "--min-pressure", "NODE=METRES, such as J1=20")
+            )
         if self.out_of_service:
             without = case.with_pumps_out_of_service if case.kind == "pumping" else case.with_out_of_service
             case = without(self.out_of_service)
@@ -128,6 +148,18 @@ class CaseFlags(HistoryFlags):
         if self.cost_per_start is not None:
             case = case.changed(
                 pumps=[pump.changed(cost_per_start=self.cost_per_start) for pump in case.pumps]
+            )
+        if self.level or self.running or self.resting or self.starts_used or self.peak_so_far is not None:
+            timed = _numbers(
+                [text for text in self.running or () if "=" in text], "--running", "PUMP=MINUTES"
+            )
+            case = case.with_state(
+                level_m=_numbers(self.level, "--level", "TANK=METRES, such as T1=2.5"),
+                running={text.strip(): None for text in self.running or () if "=" not in text} | timed
+                or None,
+                resting=_numbers(self.resting, "--resting", "PUMP=MINUTES, such as P1=20"),
+                starts_used=_numbers(self.starts_used, "--starts-used", "PUMP=N, such as P1=2"),
+                peak_so_far_kw=self.peak_so_far,
             )
         return case
 
@@ -141,13 +173,14 @@ class CaseFlags(HistoryFlags):
         from stochopt.io.series import read_prices
 
         for needed, needy in (
-            (("history", "forecast"), ("column", "flow_unit", "zone", "sheet")),
+            (("history", "forecast", "records"), ("column", "flow_unit", "zone", "sheet")),
             (("history",), SETTINGS),
             (("prices",), ("price_column", "price_unit", "price_zone", "price_sheet")),
         ):
             for name in needy:
                 if getattr(self, name) and not any(getattr(self, file) for file in needed):
-                    raise InputError(f"{flag(name)} needs {flag(needed[0])} FILE")
+                    lacking = needed[-1] if case.kind == "frost" else needed[0]
+                    raise InputError(f"{flag(name)} needs {flag(lacking)} FILE")
         reading = self.reading(self._timezone(case))
         arguments: dict[str, Any] = {"alpha": self.alpha, "risk": self.risk and self.risk.value}
         if self.prices:
@@ -174,8 +207,13 @@ class CaseFlags(HistoryFlags):
         from stochopt.io.forecast_files import read_forecast
         from stochopt.io.series import read_flows
 
-        columns, timezone = self._columns(case), self._timezone(case)
+        timezone = self._timezone(case)
         reading = self.reading(timezone) | {"unit": self.flow_unit, "zone": self.zone, "sheet": self.sheet}
+        if self.records and case.kind == "frost":
+            return {"records": read_records(self.records, self.column, **reading)}
+        if self.records:
+            raise InputError("--records belongs to a frost case; this one takes --history")
+        columns = self._columns(case)
         if self.history and self.forecast:
             raise InputError("give --history or --forecast, not both")
         if self.forecast:
@@ -193,15 +231,18 @@ class CaseFlags(HistoryFlags):
     @property
     def files(self) -> list[Path]:
         given = (Path(self.case), self.history, self.forecast, self.prices, *self.weather_files)
-        return [path for path in given if path]
+        return [path for path in given if path] + record_paths(self.records)
 
 
-def _pressure(text: str) -> tuple[str, float]:
-    node, _, metres = text.rpartition("=")
-    try:
-        return node.strip(), float(metres)
-    except ValueError:
-        raise InputError(f"--min-pressure {text}: write NODE=METRES, such as J1=20") from None
+def _numbers(texts: list[str] | None, option: str, form: str) -> dict[str, float]:
+    found = {}
+    for text in texts or ():
+        name, _, number = text.rpartition("=")
+        try:
+            found[name.strip()] = float(number)
+        except ValueError:
+            raise InputError(f"{option} {text}: write {form}") from None
+    return found
 
 
 with_case_flags = with_flags(CaseFlags)

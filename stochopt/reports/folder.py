@@ -102,7 +102,11 @@ def write_folder(plan: Plan | SystemPlan, folder: Path) -> None:
     files["report.html"] = _page(plan, files.get("plan.png", b""))
     files["result.json"] = _result(plan, tables.get("schedule"))
     write_atomically({folder / name: content for name, content in files.items()})
-    # An earlier run's schedule must not pass for this one's, nor be lost.
-    for stale in (folder / name for name in names if name not in files):
+    set_aside(folder, set(names) - set(files))
+
+
+def set_aside(folder: Path, names: set[str]) -> None:
+    """An earlier run's files must not pass for this one's, nor be lost."""
+    for stale in (folder / name for name in names):
         if stale.is_file():
             stale.replace(stale.with_stem(f"{stale.stem}.previous"))

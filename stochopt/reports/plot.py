@@ -28,7 +28,8 @@ def title_of(plan: Plan | SystemPlan) -> str:
 
 def label_times(axes: Axes, horizon: Horizon, edges: Floats) -> None:
     zone, days = time_zone(horizon.timezone), edges[-1] - edges[0]
-    pattern = "%H:%M" if days <= 1.5 else "%d %b\n%H:%M" if horizon.dated else "day %j\n%H:%M"
+    pattern = "%H:%M" if days <= 1.5 else "%d %b" if horizon.dated else "day %j"
+    pattern += "\n%H:%M" if 1.5 < days < 10 else ""
     axes.xaxis.set_major_locator(dates.AutoDateLocator(tz=zone, maxticks=14))  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_formatter(dates.DateFormatter(pattern, tz=zone))  # type: ignore[no-untyped-call]
     axes.set_xlim(edges[0], edges[-1])
@@ -81,7 +82,7 @@ def _draw_tank(axes: Axes, plan: Plan, index: int, edges: Floats) -> None:
 
 
 def plot_plan(plan: Plan) -> Figure:
-    case, horizon = plan.case, plan.case.horizon
+    case = plan.case
     edges = np.asarray(dates.date2num(plan.levels_m.index))  # type: ignore[no-untyped-call]
     heights = [
         1.8,
@@ -96,7 +97,7 @@ def plot_plan(plan: Plan) -> Figure:
         _draw_tank(axes, plan, index, edges)
     for axes in (prices, pumps, *tanks):
         axes.grid(axis="x", alpha=0.3)
-    label_times(tanks[-1], horizon, edges)
+    label_times(tanks[-1], case.horizon, edges)
     figure.legend(*tanks[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     figure.suptitle(title_of(plan))
     return figure

@@ -1,0 +1,139 @@
+"""Stochastic dynamic programming, followed as a table: at this time and level, run that many pumps.
+
+The table is made anew each day and whenever prices are published. It takes the steps' errors as independent, and
+leaves their persistence to the margins. If starts cost or are limited, it also asks what is running now.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from formulations.arrays import Floats, Ints
+from stochopt.simulation.control.builtin import BuiltIn
+from stochopt.simulation.control.contract import Decision, Knowledge, Observation, Outlook
+from stochopt.simulation.control.course import State
+from stochopt.simulation.control.guide import Prospects
+from stochopt.simulation.control.loop import run_loop
+from stochopt.simulation.control.margins import corrected_margins, outcomes
+from stochopt.simulation.control.planners import NODES
+from stochopt.simulation.control.plant import Plant
+from stochopt.simulation.control.timetable import step_times
+
+OUTCOMES = 10
+EXPOSED_SHARE = 1 / 2  # of the day: more than for mpc, since a table does not notice that a storm has begun
+START_PRICES = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)  # as shares of an hour of the dearest choice
+
+
+class _Table(NamedTuple):
+    first_step: int
+    choice: np.ndarray
+    """By (step, last choice or nothing, band, band)."""
+
+
+class _Follower(BuiltIn):
+    def __init__(self, plant: Plant, tables: list[_Table]) -> None:
+        super().__init__(plant)
+        self._tables = tables
+
+    def decide(self, seen: Observation) -> Decision:
+        step, state = seen.step, seen._state
+        plant, (first_step, table) = self._plant, self._tables[-1]
+        counts, now = plant.choices.pool_counts, table[step - first_step]
+        last = (
+            np.abs(counts - plant.running(state)[:, None]).sum(axis=2).argmin(axis=1) if len(now) > 1 else 0
+        )
+        band = np.rint(plant.fill(state.volume_m3) * (now.shape[1] - 1)).astype(np.int64)
+        asked = now[last, band[:, 0], band[:, -1] % now.shape[2]]
+        distance = np.abs(counts - counts[asked, None]).sum(axis=2) + 0.5 * (
+            np.arange(len(counts)) != asked[:, None]
+        )
+        return Decision(plant.settings_for(state, self._nearest(seen, distance)))
+
+
+class Policy(_Follower):
+    """A table by time and level, for one or two tanks."""
+
+    most_tanks = 2
+
+    def __init__(self, plant: Plant) -> None:
+        super().__init__(plant, [])
+        self._steps = self._ahead = 0
+
+    def decide(self, seen: Observation) -> Decision:
+        step, state, knowledge = seen.step, seen._state, seen._knowledge
+        if knowledge.has_news(step):
+            if self._tables:  # only what was followed is kept
+                first_step, table = self._tables.pop()
+                self._tables.append(_Table(first_step, table[: step - first_step].copy()))
+            self._tables.append(
+                _Table(step, self._made(step, state.take([int(state.peak_kw.argmin())]), knowledge))
+            )
+        self._steps = step + 1
+        return super().decide(seen)
+
+    def _made(self, step: int, state: State, knowledge: Knowledge) -> np.ndarray:
+        plant, nodes = self._plant, NODES[self._plant.network.tanks]
+        self._ahead = self._ahead or self._steps_ahead(knowledge, step)
+        outlook = knowledge.outlook(step, 2 * plant.steps_a_day + self._ahead, None)
+        prospects, noise = (
+            Prospects(plant, outlook, state),
+            outcomes(outlook.fill_errors, OUTCOMES, outlook.course.steps),
+        )
+        # No forecast corrects the table, so each step has the errors of its own lead, not those of a first step.
+        errors, sd = outlook.fill_errors, outlook.fill_errors.std(axis=0) + 1e-12
+        widest = int(sd.sum(axis=1)[: len(sd) // 2 + 1].argmax())
+        sizes = (sd / sd[widest])[np.arange(outlook.course.steps) % len(sd)]
+        margins = corrected_margins(
+            errors[:, widest:],
+            prospects.gain_range,
+            plant.case.risk,
+            EXPOSED_SHARE * plant.steps_a_day,
+            sizes,
+        )
+        margins += 0.5 / (nodes - 1)  # a level may lie that far from the middle of its band
+        hour_cost = prospects.dearest / outlook.course.steps * 3600 / plant.step_s
+        prices = START_PRICES if plant.switchgear.has_rules else START_PRICES[:1]
+        tables = [prospects.guide(margins, nodes, noise, share * hour_cost).best for share in prices]
+        if len(tables) == 1:
+            return tables[0]
+        return min(tables, key=lambda table: self._trial(table, outlook, state, knowledge))
+
+    def _trial(
+        self, table: np.ndarray, outlook: Outlook, state: State, knowledge: Knowledge
+    ) -> tuple[float, float]:
+        """A table cannot count starts, so a price on them stands in: the one that does best under the real rules."""
+        plant, course = self._plant, outlook.course.at(slice(2 * self._plant.steps_a_day))
+        record = run_loop(plant, _Follower(plant, [_Table(0, table)]), course, knowledge, state)
+        cost = sum(record.cost_parts(plant, outlook.water_value, state.volume_m3).values())
+        return float((record.overflow_m3 + record.shortfall_m3).sum()), float(np.sum(cost))
+
+    def table(self) -> pd.DataFrame:
+        """A row for each step and band of levels, with the number to run of each set of equal pumps."""
+        plant, (counts, shared, _) = self._plant, self._plant.choices
+        choice = [rows for first, table in self._tables for rows in table[: self._steps - first]]
+        shape = max(rows.shape for rows in choice)
+        by_band = np.array([np.broadcast_to(rows, shape) for rows in choice]).swapaxes(2, 3)
+        # Bands of the first tank that ask the same are joined.
+        edges = np.diff(by_band, prepend=-1, append=-1) != 0
+        step, last, other, first = np.nonzero(edges[..., :-1])
+        bands = [(first, np.nonzero(edges[..., 1:])[3] + 1), (other, other + 1)]
+        names = [
+            " + ".join(plant.case.switches[k].id for k in sorted(pool.switches))
+            for pool in plant.problem.pools
+        ]
+        columns: dict[str, Floats | Ints] = {
+            f"{name} on now": counts[last, pool] for pool, name in enumerate(names) if shape[0] > 1
+        }
+        for index, (tank, band) in enumerate(zip(plant.case.tanks, bands, strict=False)):
+            for word, node in zip(("from", "to"), band, strict=True):
+                fill = np.clip((node - 0.5) / (shape[1] - 1), 0, 1)[:, None]
+                columns[f"{tank.id} {word}_m"] = plant.network.level_m(plant.volume_m3(fill))[:, index]
+        asked = by_band[step, last, other, first]
+        for pool, name in enumerate(names):
+            columns[f"{name} on"] = counts[asked, pool]
+            if plant.network.adjustable[plant.problem.pools[pool].switches[0]]:
+                columns[f"{name} setting"] = shared[asked, pool]
+        # Choices that differ in speed alone look the same from outside; the first is the one that is followed.
+        followed = np.isin(last, np.unique(counts, axis=0, return_index=True)[1]) | (shape[0] == 1)
+        return pd.DataFrame(columns, step_times(plant.case.horizon, step)).iloc[np.flatnonzero(followed)]
