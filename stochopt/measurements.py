@@ -124,12 +124,3 @@ def with_forecast(
         for table, flows in (("inflows", case.inflows), ("demands", case.demands))
     }
     return case.changed(**tables), measured, notes
-
-
-def with_history(
-    case: Case, history: History, settings: ForecastSettings | None = None
-) -> tuple[Case, FlowForecast, list[str]]:
-    """As `with_forecast`, from a history."""
-    case, measured, notes = with_forecast(case, history, settings, None)
-    assert measured is not None
-    return case, measured, notes

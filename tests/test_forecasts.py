@@ -13,7 +13,7 @@ from formulations.pumping.problem import Problem
 from formulations.pumping.uncertainty import Uncertainty
 from stochopt import Forecast, InputError
 from stochopt.forecasts.backtest import crps
-from stochopt.measurements import with_forecast, with_history, with_prices
+from stochopt.measurements import with_forecast, with_prices
 
 START = "2024-02-01"
 HOURS = pd.date_range(START, periods=4, freq="h")
@@ -47,7 +47,7 @@ def test_nothing_from_the_start_on_changes_a_forecast(model):
 def test_nothing_from_the_start_on_changes_a_plan_or_a_backtest():
     case, flow = bucket([1] * 24).starting(START), series(36)
     spoilt = flow.where(flow.index < START, 1e6)
-    assert with_history(case, flow, using())[0] == with_history(case, spoilt, using())[0]
+    assert with_forecast(case, flow, using(), None)[0] == with_forecast(case, spoilt, using(), None)[0]
     first, second = (stochopt.backtest_forecast(f, START, days=3, settings=using()) for f in (flow, spoilt))
     assert first.summary() == second.summary()
 
@@ -169,7 +169,7 @@ def test_margins_hold_on_heavy_tails_and_skew_out_of_sample():
 def test_a_backtest_scores_the_margins_that_solve_uses():
     flow, case = series(40), bucket([1] * 24).starting("2024-02-09")
     tested = stochopt.backtest_forecast(flow, days=1, settings=using())
-    case, flows, _ = with_history(case, flow, using())
+    case, flows, _ = with_forecast(case, flow, using(), None)
     problem = Problem(case)
     errors = VolumeErrors(
         problem, Uncertainty(problem, flows), np.zeros((24, 1), bool), np.random.default_rng(0)

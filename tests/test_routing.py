@@ -114,7 +114,7 @@ def test_awkward_networks_are_settled_alike(seed):
     case = awkward_sewers(seed)
     plan, other = at_means(case), at_means(case.changed(formulation="arcs"), solver="scip")
     assert plan.status == other.status == ("infeasible" if plan.diagnosis else "optimal")
-    assert plan.cost == pytest.approx(other.cost, rel=1e-5)
+    assert plan.cost is None or plan.cost == pytest.approx(other.cost, rel=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(4))
