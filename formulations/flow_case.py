@@ -14,6 +14,7 @@ from formulations.system import SystemCase
 from formulations.timeline import Daily, Series, Timed
 
 FLOW_CASE_TAKES = frozenset({"history", "forecast", "prices", "quantiles", "start", "days", "out_of_service"})
+GREATEST_FLOW = 1e7  # far beyond any system, and short of what upsets the solvers
 
 
 class StatedFlow(NamedTuple):
@@ -36,8 +37,9 @@ class FlowCase(SystemCase, Timed):
         """`series` are by their places in the case."""
         self.require_one_a_step(series)
         for place, values in series.items():
-            if values is not None and np.min(values.daily if isinstance(values, Daily) else values) < 0:
-                raise ValueError(f"{place}: a flow should not be negative")
+            flows = np.array(values.daily if isinstance(values, Daily) else values or 0)
+            if flows.min() < 0 or flows.max() > GREATEST_FLOW:
+                raise ValueError(f"{place}: a flow should not be negative, nor above {GREATEST_FLOW:g}")
 
     @model_validator(mode="after")
     def _check_tariff(self) -> Self:

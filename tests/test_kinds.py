@@ -143,6 +143,8 @@ def test_a_model_can_be_extended_solved_and_written(tmp_path):
     stated.model.favour = pyo.Constraint(expr=load_m3h["L"] >= 3 * load_m3h["R"])
     plan = stated.solve()
     assert (plan.status, plan.schedule["L"].iloc[0]) == ("feasible", pytest.approx(75))
+    load_m3h["L"].fix(90)
+    assert stated.solve().cost == pytest.approx(19.1 + 3.1)
     stated.write(tmp_path / "fork.lp")
     assert "favour" in (tmp_path / "fork.lp").read_text()
 

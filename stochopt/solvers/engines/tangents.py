@@ -7,6 +7,7 @@ that have no curvature it may cycle, or call a dearer point optimal.
 
 import math
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -23,15 +24,19 @@ Parabola = tuple[Any, Any, Any, float]
 
 
 def minimise_by_tangents(model: Any, parabolas: Sequence[Parabola], budget: Budget) -> Result:
-    active = [parabola for parabola in parabolas if parabola[0].active and not parabola[1].fixed]
-    for constraint, *_ in active:
-        constraint.deactivate()
-    try:
-        programme = LinearProgramme(model)
-    finally:
+    active = [parabola for parabola in parabolas if parabola[0].active]
+    fixed = [x for _, x, _, _ in active if x.fixed]  # each stays a column, for its tangents
+    with ExitStack() as undoing:
         for constraint, *_ in active:
-            constraint.activate()
+            constraint.deactivate()
+            undoing.callback(constraint.activate)
+        for x in fixed:
+            x.unfix()
+            undoing.callback(x.fix)
+        programme = LinearProgramme(model)
     column = {id(variable): place for place, variable in enumerate(programme.variables)}
+    for x in fixed:
+        programme.bounds[column[id(x)]] = x.value
     active = [parabola for parabola in active if id(parabola[2]) in column]  # another objective may omit y
     pairs = np.array([(column[id(x)], column[id(y)]) for _, x, y, _ in active], np.int32).reshape(-1, 2)
     c, highs = np.array([parabola[3] for parabola in active]), programme.in_highs(0)
