@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from formulations.routing.case import RoutingCase
     from formulations.timeline import Daily, Horizon, Period
     from stochopt.api import check, solve
+    from stochopt.bench.api import run_suite
+    from stochopt.bench.generator import generate
+    from stochopt.bench.result import SuiteResult
     from stochopt.budget import Budget
     from stochopt.comparison import Comparison, compare
     from stochopt.diagnosis import Diagnosis
@@ -34,6 +37,7 @@ if TYPE_CHECKING:
     from stochopt.io.forecast_files import read_forecast
     from stochopt.io.records import read_record
     from stochopt.io.series import read_columns, read_flows, read_prices
+    from stochopt.parallel import workers
     from stochopt.plan import Plan
     from stochopt.simulation.control.api import backtest, validate_controllers
     from stochopt.simulation.control.contract import Controller, Decision, Observation
@@ -89,6 +93,7 @@ __all__ = [
     "Solution",
     "Solver",
     "Source",
+    "SuiteResult",
     "SystemPlan",
     "Tank",
     "Tariff",
@@ -104,6 +109,7 @@ __all__ = [
     "fit",
     "forecast",
     "formulate",
+    "generate",
     "load",
     "read_columns",
     "read_flows",
@@ -112,10 +118,12 @@ __all__ = [
     "read_record",
     "register_solver",
     "replay",
+    "run_suite",
     "save",
     "simulate",
     "solve",
     "validate_controllers",
+    "workers",
 ]
 
 # Searched in this order, lightest first: Numba and pandas are imported only by the names that need them.
@@ -124,6 +132,7 @@ _HOMES = (
     "formulations.pumping.nodes",
     "formulations.pumping.tariff",
     "formulations.timeline",
+    "stochopt.parallel",
     "stochopt.io.case_files",
     "formulations.cascade.case",
     "formulations.routing.case",
@@ -144,6 +153,8 @@ _HOMES = (
     "stochopt.formulation",
     "stochopt.simulation.control.contract",
     "stochopt.simulation.control.api",
+    "stochopt.bench.generator",
+    "stochopt.bench.api",
 )
 
 

@@ -23,7 +23,9 @@ _place: ContextVar[Any] = ContextVar("place", default=None)
 
 @contextmanager
 def _client(address: str) -> Iterator[Any]:
-    def installed_version() -> str:  # being local it is sent whole, and so also runs where stochopt is missing
+    def installed_version() -> (
+        str
+    ):  # being local it is sent whole, and so also runs where stochopt is missing
         from importlib import import_module, util
 
         return str(import_module("stochopt").__version__) if util.find_spec("stochopt") else "missing"
@@ -33,14 +35,16 @@ def _client(address: str) -> Iterator[Any]:
     except ImportError:
         raise InputError('a cluster needs Dask; install it with pip install "dask[distributed]"') from None
     try:
-        client = Client(address, timeout=CONNECT_S, set_as_default=False)  # type: ignore[no-untyped-call]
+        client = Client(address, timeout=CONNECT_S, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address}: {error}") from None
     with client:
         try:
             client.wait_for_workers(1, timeout=CONNECT_S)
         except TimeoutError:
-            raise InputError(f"the cluster at {address} has no workers; start one with `dask worker`") from None
+            raise InputError(
+                f"the cluster at {address} has no workers; start one with `dask worker`"
+            ) from None
         for worker, version in client.run(installed_version).items():
             if version != __version__:
                 raise InputError(f"the worker {worker} has stochopt {version}; install {__version__} there")
@@ -92,18 +96,22 @@ def as_finished(
     elif isinstance(place := _place.get(), Integral):
         from joblib import Parallel, delayed
 
-        run = Parallel(place, prefer="threads" if threads else "processes", return_as="generator_unordered", batch_size=1)
+        run = Parallel(
+            place, prefer="threads" if threads else "processes", return_as="generator_unordered", batch_size=1
+        )
         yield from run(delayed(lambda index, item: (index, work(item)))(*pair) for pair in enumerate(items))
     else:
         from distributed import KilledWorker, as_completed
 
         futures = {future: index for index, future in enumerate(place.map(work, items, pure=False))}
-        for future in as_completed(futures, loop=place.loop):  # type: ignore[no-untyped-call]
+        for future in as_completed(futures, loop=place.loop):
             try:
                 yield futures[future], future.result()
             except KilledWorker:
                 if if_lost is None:
-                    raise InputError("the cluster lost one worker after another on the same piece of work") from None
+                    raise InputError(
+                        "the cluster lost one worker after another on the same piece of work"
+                    ) from None
                 yield futures[future], if_lost(items[futures[future]])
 
 

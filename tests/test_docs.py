@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import stochopt
+from stochopt.bench.suite import read_suite
 
 TOP = Path(__file__).parents[1]
 PAGES = [TOP / "README.md", *sorted(TOP.glob("docs/*.md"))]
@@ -49,6 +50,13 @@ def test_the_python_example_runs(capsys):
 def test_the_example_controller_runs():
     exec(blocks(TOP / "docs/control.md", "python")[0], names := {})
     assert names["found"].validation["policy"].holds and len(names["found"].table) == 2
+
+
+def test_the_example_suite_is_read_and_the_generated_network_solved(tmp_path, capsys):
+    (tmp_path / "suite.toml").write_text(blocks(TOP / "docs/suites.md", "toml")[0])
+    assert len(read_suite(tmp_path / "suite.toml")[1]) == 3 * 2 * 2 + 3 * 2
+    exec(blocks(TOP / "docs/suites.md", "python")[0], {})
+    assert float(capsys.readouterr().out) > 0
 
 
 def test_the_model_can_be_extended_as_shown(tmp_path, monkeypatch):

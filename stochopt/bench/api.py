@@ -31,15 +31,21 @@ def run_suite(
     folder = Path(out or f"{Path(suite).stem}-results")
     check_output_folder(folder, (JOURNAL, *FILE_NAMES), [Path(suite)])
     rows, damaged = read_rows(folder / JOURNAL)
-    waiting = [run for run in runs if run.key not in rows or (retry_failed and rows[run.key]["status"] in FAILED)]
+    waiting = [
+        run for run in runs if run.key not in rows or (retry_failed and rows[run.key]["status"] in FAILED)
+    ]
     notes = [f"{damaged} damaged line(s) of {JOURNAL} were passed over."] * bool(damaged)
     if kept := len(runs) - len(waiting):
-        notes.append(f"{kept} of the {len(runs)} rows are from before; choose another --out to run them again.")
+        notes.append(
+            f"{kept} of the {len(runs)} rows are from before; choose another --out to run them again."
+        )
     say = progress or (lambda _: None)
     say(f"{len(waiting)} run(s) to make")
     lost = "it took down one worker after another"
     try:
-        finished = as_finished(perform, waiting, threads=True, if_lost=lambda run: row_of(run, "crashed", lost))
+        finished = as_finished(
+            perform, waiting, threads=True, if_lost=lambda run: row_of(run, "crashed", lost)
+        )
         for count, (_, row) in enumerate(finished, kept + 1):
             rows[row["key"]] = row = row | {"workers": described()}
             append_row(folder / JOURNAL, row)
@@ -47,7 +53,10 @@ def run_suite(
     finally:
         stop_all()
     result = SuiteResult(
-        definition.name, [rows[run.key] | {"published_cost": run.published_cost} for run in runs], folder, notes
+        definition.name,
+        [rows[run.key] | {"published_cost": run.published_cost} for run in runs],
+        folder,
+        notes,
     )
     write_suite(result)
     return result

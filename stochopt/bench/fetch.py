@@ -1,4 +1,4 @@
-"""Downloading the public instances and series from their pinned commits. Their licences keep them out of the package."""
+"""Downloading the public instances and series from pinned commits. Their licences keep them out of the package."""
 
 import hashlib
 import http.client
@@ -50,7 +50,9 @@ def _downloaded(file: PublicFile, host: str) -> bytes:
     return content
 
 
-def fetch(folder: Path, host: str = HOST, progress: Callable[[str], None] = lambda _: None) -> dict[str, list[str]]:
+def fetch(
+    folder: Path, host: str = HOST, progress: Callable[[str], None] = lambda _: None
+) -> dict[str, list[str]]:
     """The files that were `fetched`, those `present` already, why the others `failed`, and the `terms` of them all."""
     if urllib.parse.urlsplit(host).scheme not in ("http", "https"):
         raise InputError(f"--mirror {host}: give an address that begins with http:// or https://")

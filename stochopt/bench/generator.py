@@ -41,9 +41,14 @@ class Recipe(Model):
     max_starts: Count | None = None
     seed: Annotated[Whole, Field(ge=0)] = 0
 
-    def _zone(self, zone: int, bottom_m: list[float], through_m3h: float, rng: np.random.Generator) -> dict[str, Any]:
+    def _zone(
+        self, zone: int, bottom_m: list[float], through_m3h: float, rng: np.random.Generator
+    ) -> dict[str, Any]:
         below, count = (zone - 1) // 2, self.junctions_a_zone
-        lift_m, names = bottom_m[zone] - (bottom_m[below] if zone else 0), [f"J{zone}-{k}" for k in range(count)]
+        lift_m, names = (
+            bottom_m[zone] - (bottom_m[below] if zone else 0),
+            [f"J{zone}-{k}" for k in range(count)],
+        )
         full_m3s = CAPACITY * through_m3h / 3600
         head_m, each_m3s = (1 + LOSS_SHARE) * lift_m + 2, full_m3s / self.pumps_a_station
         pump = {
@@ -56,10 +61,22 @@ class Recipe(Model):
         for first in rng.permutation(max(count - 2, 0))[: round(LOOPS_A_JUNCTION * count)].tolist():
             ends.append((names[first], names[min(first + rng.integers(2, 6), count - 1)]))
         resistances = LOSS_SHARE * lift_m / count / full_m3s**2 * rng.uniform(0.5, 1.5, len(ends))
-        levels_m = {"min_level_m": 0.5, "max_level_m": 5.5, "initial_level_m": 3, "final_level": "at_least_initial"}
+        levels_m = {
+            "min_level_m": 0.5,
+            "max_level_m": 5.5,
+            "initial_level_m": 3,
+            "final_level": "at_least_initial",
+        }
         suction = f"T{below}" if zone else "source"
         return {
-            "tanks": [{"id": f"T{zone}", "bottom_m": bottom_m[zone], "area_m2": STORAGE_HOURS * through_m3h / 5, **levels_m}],
+            "tanks": [
+                {
+                    "id": f"T{zone}",
+                    "bottom_m": bottom_m[zone],
+                    "area_m2": STORAGE_HOURS * through_m3h / 5,
+                    **levels_m,
+                }
+            ],
             "junctions": [{"id": name} for name in names],
             "pumps": [_link(f"P{zone}-{k}", suction, names[0], **pump) for k in range(self.pumps_a_station)],
             "pipes": [
@@ -72,7 +89,7 @@ class Recipe(Model):
         if self.tanks * (self.pumps_a_station + self.junctions_a_zone) > MOST_LINKS:
             raise InputError(f"a case may have at most {MOST_LINKS} links; generate fewer tanks or junctions")
         rng, zones = np.random.default_rng(self.seed), range(self.tanks)
-        own_m3h, bottom_m = rng.uniform(60, 200, self.tanks), []
+        own_m3h, bottom_m = rng.uniform(60, 200, self.tanks), list[float]()
         through_m3h = own_m3h.copy()
         for zone in zones:
             bottom_m.append((bottom_m[(zone - 1) // 2] if zone else 0.0) + round(rng.uniform(30, 50), 1))
@@ -90,9 +107,10 @@ class Recipe(Model):
             for zone in zones
             for k in range(DEMANDS_A_ZONE)
         ]
+        size = f"{self.tanks}x{self.pumps_a_station}x{self.junctions_a_zone}"
         return Case.from_keys(
             {
-                "name": f"generated-{self.tanks}x{self.pumps_a_station}x{self.junctions_a_zone}-{self.steps}-{self.seed}",
+                "name": f"generated-{size}-{self.steps}-{self.seed}",
                 "horizon": {"steps": self.steps, "step_minutes": 1440 / self.steps},
                 "tariff": {"currency": "EUR", "price_per_kwh": _daily(rng, 0.12, 0.5)},
                 "sources": [{"id": "source", "head_m": 0}],

@@ -20,7 +20,9 @@ def read_rows(path: Path) -> tuple[dict[str, dict[str, Any]], int]:
             damaged += bool(line.strip())
             continue
         if version != FORMAT_VERSION:
-            raise InputError(f"{path}: format_version: this stochopt reads {FORMAT_VERSION}, not {version!r}; upgrade it")
+            raise InputError(
+                f"{path}: format_version: this stochopt reads {FORMAT_VERSION}, not {version!r}; upgrade it"
+            )
         rows[key] = row
     return rows, damaged
 

@@ -19,6 +19,7 @@ from stochopt.bench.suite import Run
 
 FORMAT_VERSION = 1
 FIGURES = ("cost", "bound", "gap", "seconds")
+ESTIMATES = ("individual", "joint", "expected_cost")
 
 _running: set["subprocess.Popen[bytes]"] = set()
 
@@ -43,7 +44,12 @@ def run_python(
         began_s, peak_mb = time.perf_counter(), None
         # In a session of its own it does not hear Ctrl-C, which it would answer with a row that is cut short.
         process = subprocess.Popen(
-            [sys.executable, *arguments], stdout=out, stderr=err, cwd=folder, env=environment, start_new_session=True
+            [sys.executable, *arguments],
+            stdout=out,
+            stderr=err,
+            cwd=folder,
+            env=environment,
+            start_new_session=True,
         )
         _running.add(process)
         timer = threading.Timer(min(limit_s or threading.TIMEOUT_MAX, threading.TIMEOUT_MAX), process.kill)
@@ -62,7 +68,14 @@ def run_python(
         for stream in (out, err):
             stream.seek(0)
         texts = (stream.read().decode("utf-8", "replace") for stream in (out, err))
-        return Ended(code, next(texts), next(texts), round(wall_s, 2), peak_mb, bool(code and limit_s and wall_s >= limit_s))
+        return Ended(
+            code,
+            next(texts),
+            next(texts),
+            round(wall_s, 2),
+            peak_mb,
+            bool(code and limit_s and wall_s >= limit_s),
+        )
 
 
 def stop_all() -> None:
@@ -75,7 +88,9 @@ def machine() -> str:
 
     described = Path("/proc/cpuinfo")
     lines = described.read_text().splitlines() if described.exists() else []
-    name = next((line.partition(":")[2].strip() for line in lines if "model name" in line), platform.processor())
+    name = next(
+        (line.partition(":")[2].strip() for line in lines if "model name" in line), platform.processor()
+    )
     return f"{CORES} cores of {name or platform.machine()}, {platform.system()}"
 
 
@@ -83,9 +98,20 @@ def row_of(run: Run, status: str, message: str = "") -> dict[str, Any]:
     from stochopt.reports.folder import versions
 
     labels = {key: getattr(run, key) for key in ("key", "case", "solver", "alpha", "seed", "time_limit_s")}
-    figures = dict.fromkeys((*FIGURES, "holds", "individual", "joint", "wall_s", "peak_mb"))
-    origin = {"finished": datetime.now(UTC).isoformat(timespec="seconds"), "machine": machine(), "versions": versions()}
-    return {"format_version": FORMAT_VERSION, **labels, "status": status, **figures, "message": message, **origin}
+    figures = dict.fromkeys((*FIGURES, "holds", *ESTIMATES, "wall_s", "peak_mb"))
+    origin = {
+        "finished": datetime.now(UTC).isoformat(timespec="seconds"),
+        "machine": machine(),
+        "versions": versions(),
+    }
+    return {
+        "format_version": FORMAT_VERSION,
+        **labels,
+        "status": status,
+        **figures,
+        "message": message,
+        **origin,
+    }
 
 
 def _result(ended: Ended) -> dict[str, Any]:
@@ -100,7 +126,7 @@ def _result(ended: Ended) -> dict[str, Any]:
         return {"status": "crashed", "message": f"exit code {ended.code}: {last_line}".strip(": ")}
     result = {key: printed.get(key) for key in ("status", *FIGURES)}
     if checked := printed.get("validation"):
-        result |= {"holds": checked["holds"]} | {key: checked[key]["estimate"] for key in ("individual", "joint")}
+        result |= {"holds": checked["holds"]} | {key: checked[key]["estimate"] for key in ESTIMATES}
     return result | {"message": (printed.get("diagnosis") or {}).get("message", "")}
 
 
@@ -110,7 +136,17 @@ def perform(run: Run) -> dict[str, Any]:
         for name, content in run.files.items():
             Path(folder, name).parent.mkdir(exist_ok=True)
             Path(folder, name).write_bytes(content)
-        arguments = ["-m", "stochopt", "solve", *run.arguments, "--json", *["--out", "out"] * run.keep_schedule]
-        ended, schedule = run_python(arguments, folder, run.killed_after_s), Path(folder, "out", "schedule.csv")
+        arguments = [
+            "-m",
+            "stochopt",
+            "solve",
+            *run.arguments,
+            "--json",
+            *["--out", "out"] * run.keep_schedule,
+        ]
+        ended, schedule = (
+            run_python(arguments, folder, run.killed_after_s),
+            Path(folder, "out", "schedule.csv"),
+        )
         row = row_of(run, "") | _result(ended) | {"wall_s": ended.wall_s, "peak_mb": ended.peak_mb}
         return row | ({"schedule": schedule.read_text("utf-8-sig")} if schedule.exists() else {})

@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from stochopt.bench.process import ESTIMATES, FIGURES
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 GOOD_ENOUGH = 0.01  # of the best cost
 LEAST_S = 0.01
 INSTANCE = ["case", "alpha", "seed"]
-_NUMBERS = ["cost", "bound", "gap", "seconds", "individual", "joint", "wall_s", "peak_mb", "published_cost"]
+_NUMBERS = [*FIGURES, *ESTIMATES, "wall_s", "peak_mb", "published_cost"]
 
 
 class SuiteResult:
@@ -50,7 +52,9 @@ class SuiteResult:
         excess = ((cost - least(cost)) / least(cost).abs().clip(lower=1e-9)).fillna(np.inf)
         excess[(table["status"] == "infeasible") & least(cost).isna()] = 0.0
         seconds = table["seconds"].clip(lower=LEAST_S).where(excess <= GOOD_ENOUGH)
-        return table[[*INSTANCE, "solver"]].assign(cost_excess=excess, time_ratio=(seconds / least(seconds)).fillna(np.inf))
+        return table[[*INSTANCE, "solver"]].assign(
+            cost_excess=excess, time_ratio=(seconds / least(seconds)).fillna(np.inf)
+        )
 
     def summary(self) -> dict[str, Any]:
         """The object that `--json` prints."""

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Final, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -19,7 +19,7 @@ from stochopt.io.case_files import bundled_cases, bundled_file, case_bytes, read
 from stochopt.io.files import read_bytes
 
 DATA = "STOCHOPT_DATA"
-OWN = "default"  # the case's own alpha, or its kind's own solver
+OWN: Final = "default"  # the case's own alpha, or its kind's own solver
 MOST_RUNS, LIMIT_MB = 100_000, 200
 SET_BY_THE_SUITE = ("--solver", "--alpha", "--seed", "--time-limit", "--out", "--json", "--jobs", "--cluster")
 _QUICK = Path(__file__).with_name("quick.toml")
@@ -92,7 +92,9 @@ class Run:
 def _path(text: str, folder: Path) -> Path:
     if text.startswith(f"${DATA}"):
         if not os.environ.get(DATA):
-            raise InputError(f"{text} needs the public data; run `stochopt bench fetch --out DIR` and set {DATA} to DIR")
+            raise InputError(
+                f"{text} needs the public data; run `stochopt bench fetch --out DIR` and set {DATA} to DIR"
+            )
         return Path(text.replace(f"${DATA}", os.environ[DATA], 1))
     return folder / text
 
@@ -106,9 +108,15 @@ def _instances(entry: Entry, folder: Path) -> Iterator[tuple[str, str, bytes]]:
 
         steps = entry.steps or 24
         for day in entry.days or (1,):
-            yield f"{entry.name or path.name}, {steps} steps, day {day}", "case.toml", case_bytes(read_bdl(path, steps, day))
+            yield (
+                f"{entry.name or path.name}, {steps} steps, day {day}",
+                "case.toml",
+                case_bytes(read_bdl(path, steps, day)),
+            )
     elif entry.steps or entry.days:
-        raise InputError(f"{source or 'generate'}: steps and days belong to a source that is a benchmark folder")
+        raise InputError(
+            f"{source or 'generate'}: steps and days belong to a source that is a benchmark folder"
+        )
     elif entry.generate:
         case = entry.generate.case()
         yield entry.name or case.name, "case.toml", case_bytes(case)
@@ -141,14 +149,27 @@ def _with_files(words: list[str], folder: Path) -> tuple[list[str], dict[str, by
 
 def _runs(suite: Suite, entry: Entry, folder: Path) -> Iterator[Run]:
     flags, files = _with_files(_words(suite.flags) + _words(entry.flags), folder)
-    limit_s, costs = entry.time_limit_s or suite.time_limit_s, entry.published_costs or itertools.repeat("none")
+    limit_s, costs = (
+        entry.time_limit_s or suite.time_limit_s,
+        entry.published_costs or itertools.repeat("none"),
+    )
     for (name, file_name, content), cost in zip(_instances(entry, folder), costs, strict=False):
         axes = entry.solvers or suite.solvers, entry.alphas or suite.alphas, suite.seeds
         for solver, alpha, seed in itertools.product(*axes):
             method, *stages = _words(solver) or [OWN]
-            arguments = [f"case/{file_name}", *flags, *stages, "--time-limit", str(limit_s), "--seed", str(seed)]
+            arguments = [
+                f"case/{file_name}",
+                *flags,
+                *stages,
+                "--time-limit",
+                str(limit_s),
+                "--seed",
+                str(seed),
+            ]
             arguments += [] if method == OWN else ["--solver", method]
-            arguments += [] if alpha == OWN else ["--risk", "none"] if alpha == "none" else ["--alpha", str(alpha)]
+            arguments += (
+                [] if alpha == OWN else ["--risk", "none"] if alpha == "none" else ["--alpha", str(alpha)]
+            )
             yield Run(
                 case=name,
                 solver=solver,
@@ -177,7 +198,9 @@ def read_suite(source: str | PathLike[str]) -> tuple[Suite, list[Run]]:
         seen = set()
         for run in runs:
             if (labels := (run.case, run.solver, run.alpha, run.seed)) in seen:
-                raise InputError(f"{run.case} is run twice with the same solver, alpha and seed; give one another name")
+                raise InputError(
+                    f"{run.case} is run twice with the same solver, alpha and seed; give one another name"
+                )
             seen.add(labels)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

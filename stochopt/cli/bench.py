@@ -22,7 +22,10 @@ def _fetch(out: Path | None, mirror: str | None, as_json: bool) -> None:
         print_json({"folder": str(folder), **found})
     else:
         print(*found["terms"], sep="\n")
-        print(", ".join(f"{len(found[key])} {key}" for key in ("fetched", "present", "failed")) + f" in {folder}")
+        print(
+            ", ".join(f"{len(found[key])} {key}" for key in ("fetched", "present", "failed"))
+            + f" in {folder}"
+        )
     for failure in found["failed"]:
         tell(f"Error: {failure}")
     tell(f"Suites and tests find these files when STOCHOPT_DATA is {folder.resolve()}")
@@ -31,15 +34,22 @@ def _fetch(out: Path | None, mirror: str | None, as_json: bool) -> None:
 
 def bench(
     suite: Annotated[
-        str, typer.Argument(metavar="SUITE", help="quick, or a .toml file; or fetch, to download the public data.")
+        str,
+        typer.Argument(
+            metavar="SUITE", help="quick, or a .toml file; or fetch, to download the public data."
+        ),
     ],
-    out: Annotated[Path | None, Option(metavar="DIR", help="For the results (NAME-results), or the data.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="For the results (NAME-results), or the data.")
+    ] = None,
     jobs: Jobs = None,
     cluster: Cluster = None,
     retry_failed: Annotated[
         bool, Option("--retry-failed", help="Run again what crashed, timed out or was refused.")
     ] = False,
-    mirror: Annotated[str | None, Option(metavar="URL", help="Where fetch looks, in place of GitHub.")] = None,
+    mirror: Annotated[
+        str | None, Option(metavar="URL", help="Where fetch looks, in place of GitHub.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Run a benchmark suite, or go on with one that was stopped."""

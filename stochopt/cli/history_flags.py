@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -63,6 +64,10 @@ class HistoryFlags:
         bool | None, Option("--day-first/--month-first", help="The files' dates, if unclear.")
     ] = None
 
+    def surroundings(self) -> AbstractContextManager[None]:
+        """What the command runs within."""
+        return nullcontext()
+
     def reading(self, timezone: str) -> dict[str, Any]:
         """The keyword arguments that every reader takes."""
         return {"timezone": timezone} | {
@@ -104,7 +109,9 @@ def with_flags(group: type[HistoryFlags]) -> Callable[[Command], Command]:
 
         @functools.wraps(command)
         def unpacked(**values: Any) -> None:
-            command(group(**{field.name: values.pop(field.name) for field in fields(group)}), **values)
+            flags = group(**{field.name: values.pop(field.name) for field in fields(group)})
+            with flags.surroundings():
+                command(flags, **values)
 
         arguments = [p for p in shared[:1] if p.default is p.empty]
         parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*arguments, *own, *shared[len(arguments) :])]

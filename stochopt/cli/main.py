@@ -12,7 +12,7 @@ import typer
 
 from formulations.errors import InputError
 from stochopt._version import __version__
-from stochopt.cli import cases, control, convert, fit, forecast, plans, simulate, solvers
+from stochopt.cli import bench, cases, control, convert, fit, forecast, plans, simulate, solvers
 from stochopt.cli.output import print_json, tell
 
 BAD_INPUT, INTERRUPTED = 2, 130
@@ -30,6 +30,7 @@ app.command()(fit.fit)
 app.command()(simulate.simulate)
 app.command()(convert.convert)
 app.command()(cases.cases)
+app.command()(bench.bench)
 
 
 @app.callback(invoke_without_command=True)

@@ -1,6 +1,7 @@
 """The flags that say which case to work on and with what data. Several commands share them."""
 
 import functools
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
@@ -13,6 +14,7 @@ from formulations.errors import InputError
 from stochopt.cli.history_flags import SETTINGS, HistoryFlags, flag, with_flags
 from stochopt.cli.overrides import refuse_other_flags, with_settings
 from stochopt.cli.records import RecordFiles, read_records, record_paths
+from stochopt.cli.worker_flags import Cluster, Jobs, placed
 
 if TYPE_CHECKING:
     from formulations.pumping.case import Case
@@ -107,6 +109,11 @@ class CaseFlags(HistoryFlags):
     ] = None
     samples: Annotated[int | None, Option(metavar="N", help="Monte Carlo samples (20,000).")] = None
     seed: Annotated[int, Option(metavar="N", help="Seed of the random samples.")] = 0
+    jobs: Jobs = None
+    cluster: Cluster = None
+
+    def surroundings(self) -> AbstractContextManager[None]:
+        return placed(self.jobs, self.cluster)
 
     def load_case(self) -> "Case":
         """For the commands that work on pumping cases only."""

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from formulations.system import SystemCase
     from stochopt.cli.options import CaseFlags
 
-_FOR_EVERY_KIND = ("case", "set", "alpha", "risk", "samples", "seed")
+_FOR_EVERY_KIND = ("case", "set", "alpha", "risk", "samples", "seed", "jobs", "cluster")
 _READING = ("encoding", "decimal", "day_first", "timezone")
 _FLOW_FILE = ("column", "flow_unit", "zone", "sheet", *_READING)
 _GOING_WITH = {

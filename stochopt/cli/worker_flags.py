@@ -8,8 +8,12 @@ from typer import Option
 from formulations.errors import InputError
 from stochopt.parallel import workers
 
-Jobs = Annotated[int | None, Option(metavar="N", min=1, help="Runs, controllers or batches of samples at once.")]
-Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="Run them on the Dask cluster with this scheduler.")]
+Jobs = Annotated[
+    int | None, Option(metavar="N", min=1, help="Runs, controllers or batches of samples at once.")
+]
+Cluster = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run them on the Dask cluster with this scheduler.")
+]
 
 
 def placed(jobs: int | None, cluster: str | None) -> AbstractContextManager[None]:

@@ -36,7 +36,7 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except RecursionError:
-        raise InputError(f"{path}: not a case; its brackets nest too deeply") from None
+        raise InputError(f"{path}: cannot be read; its brackets nest too deeply") from None
     except ValueError as error:
         number = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1].strip()[:80] if number else ""
@@ -51,13 +51,8 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: not valid TOML: {error}; {fix}" + (f": {line}" if line else "")) from None
 
 
-def load(source: str | PathLike[str]) -> Any:
-    """Read a bundled case by its name, or a case file. Its `kind` decides the class; by default a Case."""
-    path = Path(source)
-    if str(source) in bundled_cases() or not (path.suffix or path.exists()):
-        path = bundled_file(str(source))
-    if path.suffix.lower() == ".inp":
-        raise InputError(f"{path}: EPANET files are not supported; describe the network in a .toml case")
+def read_versioned(path: Path) -> dict[str, Any]:
+    """The keys of a TOML file of the format version that is read here."""
     text, code_pages = decode(read_bytes(path, LIMIT_MB), path)
     keys = _parse(text, path)
     # A wrong guess does no harm in a comment, but would garble an id or a name.
@@ -81,6 +76,17 @@ def load(source: str | PathLike[str]) -> Any:
         raise InputError(
             f"{path}: format_version: this stochopt reads {FORMAT_VERSION}, not {version!r}; {fix}"
         )
+    return keys
+
+
+def load(source: str | PathLike[str]) -> Any:
+    """Read a bundled case by its name, or a case file. Its `kind` decides the class; by default a Case."""
+    path = Path(source)
+    if str(source) in bundled_cases() or not (path.suffix or path.exists()):
+        path = bundled_file(str(source))
+    if path.suffix.lower() == ".inp":
+        raise InputError(f"{path}: EPANET files are not supported; describe the network in a .toml case")
+    keys = read_versioned(path)
     try:
         return case_class(keys.get("kind", "pumping")).from_keys({"name": path.stem} | keys)
     except InputError as error:
@@ -93,6 +99,10 @@ def case_keys(case: Case | SystemCase) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "kind": case.kind, "name": case.name} | keys
 
 
+def case_bytes(case: Case | SystemCase) -> bytes:
+    return tomli_w.dumps(case_keys(case)).encode()
+
+
 def save(case: Case | SystemCase, path: str | PathLike[str]) -> None:
     """Write a case file that `load` reads back equal."""
-    write_atomically({Path(path): tomli_w.dumps(case_keys(case)).encode()})
+    write_atomically({Path(path): case_bytes(case)})

@@ -16,7 +16,12 @@ if TYPE_CHECKING:
 
 FILE_NAMES = ("rows.csv", "table.md", "table.tex", "profiles.png")
 WORD_COLUMNS = ("Case", "Solver", "Alpha", "Seed", "Status")
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "|": r"\textbar{}",
+}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}"}
 _LATEX |= {mark: "\\" + mark for mark in "&%$#_{}"}
 
@@ -55,7 +60,9 @@ def markdown(result: "SuiteResult") -> str:
 
     header, rows = suite_rows(result)
     rule = ["---" if title in WORD_COLUMNS else "---:" for title in header]
-    lines = ["| " + " | ".join(cells) + " |" for cells in (header, rule, *([*map(text, row)] for row in rows))]
+    lines = [
+        "| " + " | ".join(cells) + " |" for cells in (header, rule, *([*map(text, row)] for row in rows))
+    ]
     return "\n".join([f"# {text(result.name)}", "", text(_origin(result)), "", *lines, ""])
 
 
@@ -70,8 +77,23 @@ def latex(result: "SuiteResult") -> str:
 
     header, rows = suite_rows(result)
     sides = "".join("l" if title in WORD_COLUMNS else "r" for title in header)
-    top = [rf"\begin{{longtable}}{{{sides}}}", rf"\caption{{{text(result.name)}. {text(_origin(result))}}} \\", r"\toprule"]
-    return "\n".join([*top, line(header), r"\midrule", r"\endhead", *map(line, rows), r"\bottomrule", r"\end{longtable}", ""])
+    top = [
+        rf"\begin{{longtable}}{{{sides}}}",
+        rf"\caption{{{text(result.name)}. {text(_origin(result))}}} \\",
+        r"\toprule",
+    ]
+    return "\n".join(
+        [
+            *top,
+            line(header),
+            r"\midrule",
+            r"\endhead",
+            *map(line, rows),
+            r"\bottomrule",
+            r"\end{longtable}",
+            "",
+        ]
+    )
 
 
 def plot_profiles(result: "SuiteResult") -> "Figure":
@@ -92,11 +114,17 @@ def plot_profiles(result: "SuiteResult") -> "Figure":
             reached = np.sort(own[np.isfinite(own)])
             shares = 100 * np.r_[np.arange(len(reached) + 1), len(reached)] / len(own)
             style, label = ("-", "--", "-.", ":")[index % 4], plain(f" {solver} ({len(own)} runs)")
-            axes.step(np.r_[first, reached, end], shares, where="post", linestyle=style, linewidth=2, label=label)
+            axes.step(
+                np.r_[first, reached, end], shares, where="post", linestyle=style, linewidth=2, label=label
+            )
         axes.grid(alpha=0.3)
     times.set_xscale("log", base=2)
     times.xaxis.set_major_formatter(FormatStrFormatter("%g"))
-    times.set(xlabel="Time over the fastest, for a cost within 1% of the best", ylabel="Instances, %", ylim=(-2, 102))
+    times.set(
+        xlabel="Time over the fastest, for a cost within 1% of the best",
+        ylabel="Instances, %",
+        ylim=(-2, 102),
+    )
     costs.set_xlabel("Cost above the best, %")
     figure.legend(*times.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
     figure.suptitle(plain(result.name))

@@ -13,12 +13,12 @@ import numpy as np
 from scipy.special import betaincinv, ndtri
 
 from formulations.arrays import Floats, Ints
-from formulations.compiled import in_parallel
 from formulations.errors import InputError
 from formulations.pumping.case import Risk
 from formulations.pumping.dynamics import simulate
 from formulations.pumping.problem import Problem
 from formulations.pumping.uncertainty import Uncertainty
+from stochopt.parallel import in_order
 from stochopt.simulation.replay import REPLAY_TOLERANCE_M3
 
 CONFIDENCE = 0.95
@@ -147,7 +147,7 @@ def validate(
         failed = int(crossed.any(axis=(0, 2, 3)).sum())
         return Tally(crossed.sum(axis=1), failed, int(paths.faulty.sum()), paths.cost, kept)
 
-    return summed_up(problem, in_parallel(run, range(len(firsts))), confidence)
+    return summed_up(problem, in_order(run, range(len(firsts)), threads=True), confidence)
 
 
 def summed_up(problem: Problem, tallies: list[Tally], confidence: float = CONFIDENCE) -> Validation:

@@ -9,8 +9,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from formulations.arrays import Floats, Ints
-from formulations.compiled import clock_s, in_parallel
+from formulations.compiled import clock_s
 from stochopt.budget import Budget
+from stochopt.parallel import in_order
 from stochopt.simulation.monte_carlo import CONFIDENCE, Validation, verdict
 from stochopt.systems.contract import Answer, System, Trial
 
@@ -43,7 +44,7 @@ class ChancePlanner:
                 costs.append(cost)
             return tally, failed, costs
 
-        tallies, failed, costs = zip(*in_parallel(run, range(LANES)), strict=True)
+        tallies, failed, costs = zip(*in_order(run, range(LANES), threads=True), strict=True)
         crossings = sum(tallies)
         weakest = trial.limit_name(*map(int, np.unravel_index(crossings.argmax(), crossings.shape)))
         risk = self.system.case.risk

@@ -17,6 +17,7 @@ from formulations.timeline import DAY_S, as_clock
 from stochopt.budget import Budget, watched
 from stochopt.forecasts.grid import History, named_series
 from stochopt.forecasts.settings import ForecastSettings
+from stochopt.parallel import in_order, runs_here
 from stochopt.samples import Samples
 from stochopt.simulation.control.contract import Controller, Knowledge
 from stochopt.simulation.control.course import Course
@@ -79,20 +80,22 @@ def _trials(
     knowledge: Knowledge,
     progress: Progress | None,
 ) -> dict[str, Trial]:
-    budget, trials = Budget(progress=progress or (lambda _: None)), {}
-    for name, entry in entries.items():
+    say = progress if runs_here() else None
 
-        def on_step(step: int, name: str = name) -> None:
+    def trial(name: str) -> Trial:
+        budget, began_s, course = Budget(progress=say or (lambda _: None)), clock_s(), truth(name)
+
+        def on_step(step: int) -> None:
             if budget.spent:  # part of a comparison is worth nothing
                 raise KeyboardInterrupt
             budget.progress(f"Running {name}: {plant.case.horizon.label(step)}")
 
-        began_s, course = clock_s(), truth(name)
-        controller = made(entry, plant, course)
+        controller = made(entries[name], plant, course)
         with watched(budget):
             record = run_loop(plant, controller, course, knowledge, on_step=on_step)
-        trials[name] = Trial(controller, course, record, clock_s() - began_s)
-    return trials
+        return Trial(controller, course, record, clock_s() - began_s)
+
+    return dict(zip(entries, in_order(trial, list(entries)), strict=True))
 
 
 def _steps_of(case: Case, days: int | None, history: History, prices: pd.Series | None) -> int:

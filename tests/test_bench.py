@@ -1,0 +1,224 @@
+"""Suites: their rows, reports and resuming; the generator; and fetching from a local server."""
+
+import functools
+import hashlib
+import http.server
+import json
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+from command import run, run_json
+from networks import bucket
+
+import stochopt
+from stochopt.bench import fetch
+from stochopt.bench.process import row_of
+from stochopt.bench.suite import read_suite
+
+HOSTILE = r"=1+1 <b>&_%$\input{x}|[a]"
+PLUGIN = """
+import os, time, stochopt
+class Crash(stochopt.Solver):
+    def solve(self, problem, budget): os._exit(9)
+class Hang(stochopt.Solver):
+    def solve(self, problem, budget): time.sleep(600)
+"""
+
+
+def suite_file(folder, text):
+    stochopt.save(bucket([1, 3, 2], well={"final_level": "at_most_initial"}), folder / "small.toml")
+    (folder / "suite.toml").write_text("format_version = 1\ntime_limit_s = 20\n" + text)
+    return folder / "suite.toml"
+
+
+def test_a_suite_records_answers_crashes_and_hangs_and_keeps_names_as_text(tmp_path, monkeypatch):
+    (tmp_path / "faulty.py").write_text(PLUGIN)
+    (info := tmp_path / "faulty-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: faulty\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[stochopt.solvers]\ncrash = faulty:Crash\nhang = faulty:Hang\n")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    pd.Series(2.0, pd.date_range("2024-01-01", periods=3, freq="h", name="time"), name="EUR/kWh").to_csv(
+        tmp_path / "p.csv"
+    )
+    suite = suite_file(
+        tmp_path,
+        f"""keep_schedules = true
+        [[cases]]
+        source = "small.toml"
+        name = '{HOSTILE}'
+        solvers = ["bnb", "crash", "unknown"]
+        published_costs = [31]
+        [[cases]]
+        source = "small.toml"
+        flags = "--prices p.csv --start 2024-01-01"
+        """,
+    )
+    code, printed = run_json("bench", suite, "--out", out := tmp_path / "out", "--jobs", 2)
+    rows = printed["rows"]
+    assert code == 0 and [row["status"] for row in rows] == ["optimal", "crashed", "refused", "optimal"]
+    assert [row["cost"] for row in rows] == [30, None, None, 40] and "exit code 9" in rows[1]["message"]
+    assert rows[0]["versions"]["stochopt"] == stochopt.__version__ and "cores of" in rows[0]["machine"]
+    assert pd.read_csv(out / "schedules" / f"{rows[0]['key']}.csv")["P1"].tolist() == [1, 0, 1]
+    assert pd.read_csv(out / "rows.csv")["case"][0] == "'" + HOSTILE
+    assert (
+        r"=1+1 \<b\>\&\_%\$\\input{x}\|\[a\] | bnb | optimal | 30.00 | 31 |" in (out / "table.md").read_text()
+    )
+    escaped = r"=1+1 \textless{}b\textgreater{}\&\_\%\$\textbackslash{}input\{x\}\textbar{}{[}a{]} & bnb"
+    assert escaped in (out / "table.tex").read_text() and (out / "profiles.png").stat().st_size
+
+    hanging = suite_file(
+        tmp_path, 'overtime_s = 1\n[[cases]]\nsource = "small.toml"\nsolvers = ["hang"]\ntime_limit_s = 1'
+    )
+    assert stochopt.run_suite(hanging, out).table["status"].tolist() == ["timed_out"]
+
+
+def test_a_killed_suite_goes_on_and_loses_no_row(tmp_path):
+    suite, journal = (
+        suite_file(tmp_path, 'seeds = [0, 1, 2]\n[[cases]]\nsource = "small.toml"'),
+        tmp_path / "out/rows.jsonl",
+    )
+    process = subprocess.Popen([sys.executable, "-m", "stochopt", "bench", suite, "--out", journal.parent])
+    while process.poll() is None and not (journal.exists() and journal.read_bytes().endswith(b"\n")):
+        time.sleep(0.01)
+    process.kill()
+    process.wait()
+    before = journal.read_text()
+    assert 1 <= before.count("\n") < 3
+    journal.write_text(before + '{"format_version": 1, "key": "cut sh')
+    result = stochopt.run_suite(suite, journal.parent)
+    assert result.table["cost"].tolist() == [30] * 3 and "1 damaged line" in result.notes[0]
+    assert journal.read_text().startswith(before) and journal.read_text().count('"seed"') == 3
+
+
+def test_only_changed_or_failed_runs_are_made_again(tmp_path, monkeypatch):
+    made, status = [], "crashed"
+    monkeypatch.setattr(
+        "stochopt.bench.api.perform", lambda run: made.append(run.seed) or row_of(run, status)
+    )
+    suite = suite_file(tmp_path, 'seeds = [0, 1]\n[[cases]]\nsource = "small.toml"')
+    again = functools.partial(stochopt.run_suite, suite, tmp_path / "out")
+    again(), again()
+    assert made == [0, 1]
+    status = "no_solution"
+    again(retry_failed=True), again(retry_failed=True)
+    assert made == [0, 1] * 2
+    stochopt.save(bucket([5]), tmp_path / "small.toml")
+    again()
+    assert made == [0, 1] * 3
+
+
+def test_profiles_count_no_failure_as_a_success(tmp_path):
+    outcomes = [
+        ("a", "fast", "feasible", 100.5, 1, True),
+        ("a", "slow", "optimal", 100, 4, True),
+        ("a", "unsafe", "feasible", 50, 0.1, False),
+        ("b", "fast", "feasible", -9, 1, None),
+        ("b", "slow", "optimal", -10, 3, None),
+        ("c", "fast", "timed_out", None, None, None),
+        ("c", "slow", "infeasible", None, 2, None),
+    ]
+    blank = row_of(read_suite("quick")[1][0], "") | {"workers": "1 job(s)", "published_cost": None}
+    rows = [
+        blank | dict(zip(("case", "solver", "status", "cost", "seconds", "holds"), row, strict=True))
+        for row in outcomes
+    ]
+    ratios = stochopt.SuiteResult("made up", rows, tmp_path, []).ratios
+    assert ratios["time_ratio"].tolist() == [1, 4, np.inf, np.inf, 1, np.inf, 1]
+    assert ratios["cost_excess"].tolist() == pytest.approx([0.005, 0, np.inf, 0.1, 0, np.inf, 0])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('[[cases]]\nsource = "absent.toml"', "absent.toml"),
+        ('[[cases]]\nsource = "small.toml"\n[[cases]]\nsource = "small.toml"', "run twice"),
+        ('[[cases]]\nsource = "small.toml"\nflags = "--out=x"', "--out=x cannot be among the flags"),
+        ('[[cases]]\nsource = "small.toml"\ndays = [1]', "benchmark folder"),
+        ('[[cases]]\nsource = "$STOCHOPT_DATA/x.inp"', "stochopt bench fetch"),
+        ('alphas = [97]\n[[cases]]\nsource = "small.toml"', "alphas"),
+        ('solver = ["bnb"]\n[[cases]]\nsource = "small.toml"', "did you mean solvers"),
+        ("[[cases]]\ngenerate = { tanks = 1000 }", "at most 2000 links"),
+    ],
+)
+def test_a_bad_suite_is_refused_before_any_run(tmp_path, monkeypatch, text, message):
+    monkeypatch.delenv("STOCHOPT_DATA", raising=False)
+    code, result = run_json("bench", suite_file(tmp_path, text), "--out", tmp_path / "out")
+    assert code == 2 and message in result["error"] and not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_generated_networks_repeat_and_can_be_planned(seed):
+    keys = {"pumps_a_station": 1 + seed % 3, "junctions_a_zone": 1 + 4 * seed, "seed": seed}
+    case = stochopt.generate(1 + seed % 4, **keys)
+    assert (
+        case
+        == stochopt.generate(1 + seed % 4, **keys)
+        != stochopt.generate(1 + seed % 4, **keys | {"seed": 9})
+    )
+    assert stochopt.solve(case, risk="none", node_limit=12_000).cost > 0
+
+
+def test_a_large_network_has_the_size_asked_for():
+    case = stochopt.generate(100, junctions_a_zone=12)
+    assert (len(case.tanks), len(case.pumps), len(case.junctions)) == (100, 200, 1200)
+
+
+@pytest.fixture
+def server(tmp_path, monkeypatch):
+    """A host with two pinned files, of which it has spoilt one."""
+    (pinned := tmp_path / "host/owner/name/abc/data").mkdir(parents=True)
+    (pinned / "good file.csv").write_bytes(b"good")
+    (pinned / "bad.csv").write_bytes(b"evil")
+    digest = hashlib.sha256(b"good").hexdigest()
+    files = "\n".join(f'"{name}" = [4, "{digest}"]' for name in ("good file.csv", "bad.csv", "absent.csv"))
+    keys = {
+        "to": "set",
+        "repository": "owner/name",
+        "commit": "abc",
+        "from": "data",
+        "credit": "A",
+        "licence": "B",
+    }
+    text = "\n".join(
+        ["[[sources]]", *(f'{key} = "{value}"' for key, value in keys.items()), "[sources.files]", files]
+    )
+    (tmp_path / "sources.toml").write_text(text)
+    monkeypatch.setattr(fetch, "_MANIFEST", tmp_path / "sources.toml")
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "host")
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as host:
+        threading.Thread(target=host.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{host.server_port}"
+        host.shutdown()
+
+
+def test_fetch_saves_only_what_has_the_pinned_hash(server, tmp_path):
+    command = ["bench", "fetch", "--mirror", server, "--out", data := tmp_path / "data"]
+    code, found = run_json(*command)
+    assert (code, found["fetched"]) == (2, ["set/good file.csv"])
+    assert "SHA-256" in found["failed"][0] and "not found" in found["failed"][1].lower()
+    assert [path.name for path in (data / "set").iterdir()] == ["good file.csv"]
+    for name in ("bad.csv", "absent.csv"):
+        (tmp_path / "host/owner/name/abc/data" / name).write_bytes(b"good")
+    code, text, _ = run(*command)
+    assert code == 0 and "2 fetched, 1 present, 0 failed" in text and "Licence: B" in text
+    (data / "set/bad.csv").write_bytes(b"mine")
+    assert (
+        "left alone" in run_json(*command)[1]["failed"][0] and (data / "set/bad.csv").read_bytes() == b"mine"
+    )
+
+
+def test_the_pinned_hashes_are_those_of_the_public_data(data):
+    files = list(fetch.public_files())
+    assert len(files) > 30 and [f.path for f in files if not f.matches((data / f.path).read_bytes())] == []
+
+
+def test_rows_of_a_later_format_are_refused(tmp_path):
+    (tmp_path / "rows.jsonl").write_text(json.dumps({"format_version": 2, "key": "a"}))
+    with pytest.raises(stochopt.InputError, match="reads 1, not 2"):
+        stochopt.run_suite("quick", tmp_path)
