@@ -97,13 +97,15 @@ def latex(result: "SuiteResult") -> str:
 
 
 def plot_profiles(result: "SuiteResult") -> "Figure":
-    """Each solver's shares are of the instances on which it was run."""
+    """Each solver's shares are of the instances on which it was run against another."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import FormatStrFormatter
 
     from stochopt.reports.plot import plain
 
     ratios, figure = result.ratios, Figure(figsize=(11, 4.8), layout="constrained")
+    if (contested := ratios.groupby(["case", "alpha", "seed"])["solver"].transform("size") > 1).any():
+        ratios = ratios[contested]
     times, costs = figure.subplots(1, 2, sharey=True)
     for axes, values, first, least_end in (
         (times, ratios["time_ratio"], 1.0, 2.0),
