@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from networks import bucket
 
 import stochopt
 from stochopt.bench import fetch
+from stochopt.bench.journal import read_rows
 from stochopt.bench.process import row_of
 from stochopt.bench.suite import read_suite
 
@@ -222,3 +224,15 @@ def test_rows_of_a_later_format_are_refused(tmp_path):
     (tmp_path / "rows.jsonl").write_text(json.dumps({"format_version": 2, "key": "a"}))
     with pytest.raises(stochopt.InputError, match="reads 1, not 2"):
         stochopt.run_suite("quick", tmp_path)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parents[1].glob("benchmarks/suites/*.toml")), ids=lambda p: p.stem
+)
+def test_the_projects_suites_are_those_of_their_stored_rows(path, request):
+    if "STOCHOPT_DATA" in path.read_text():
+        request.getfixturevalue("data")
+    rows = read_rows(path.parents[1] / "results" / path.stem / "rows.jsonl")[0].values()
+    assert [(run.case, run.solver, run.time_limit_s) for run in read_suite(path)[1]] == [
+        (row["case"], row["solver"], row["time_limit_s"]) for row in rows
+    ]

@@ -2,16 +2,19 @@
 
 import ast
 import importlib
+import json
 import re
+import shlex
 from pathlib import Path
 
 import pytest
+from command import run
 
 import stochopt
 from stochopt.bench.suite import read_suite
 
 TOP = Path(__file__).parents[1]
-PAGES = [TOP / "README.md", *sorted(TOP.glob("docs/*.md"))]
+PAGES = [TOP / "README.md", *sorted(TOP.glob("docs/*.md")), *sorted(TOP.glob("papers/*/README.md"))]
 
 
 def blocks(page, language):
@@ -59,6 +62,29 @@ def test_the_example_suite_is_read_and_the_generated_network_solved(tmp_path, ca
     assert float(capsys.readouterr().out) > 0
 
 
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("stochopt ")]
+
+
+def test_the_tutorial_leads_to_a_plan_that_holds(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    making, solving = blocks(page := TOP / "docs/tutorial.md", "python")
+    exec(making, {})
+    assert [run(*words)[0] for words in commands(page)] == [0] * 5
+    exec(solving, names := {})
+    saved = json.loads(Path("plan/result.json").read_text("utf-8"))
+    assert saved["validation"]["holds"] and saved["cost"] == pytest.approx(names["plan"].cost, rel=1e-3)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(TOP).as_posix())
+def test_every_command_that_is_shown_has_the_flags_shown(page):
+    for name, *words in commands(page):
+        code, text, _ = run(name, "--help")
+        flags = {word.partition("=")[0] for word in words if word.startswith("--")}
+        assert code == 0 and flags <= set(re.findall(r"--[a-z-]+", text))
+
+
 def test_the_model_can_be_extended_as_shown(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(
@@ -75,10 +101,13 @@ def test_the_example_solver_keeps_its_contract(capsys, monkeypatch):
     assert re.search(r"peak charge.*\nrandom +(feasible|no_solution)", capsys.readouterr().out, re.DOTALL)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(TOP).as_posix())
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        titles = re.findall(r"(?m)^#+ (.*)", path.read_text("utf-8")) if anchor else []
+        assert anchor in ["", *(re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles)]
 
 
 def test_each_public_name_is_the_one_that_type_checkers_see():

@@ -1,4 +1,4 @@
-"""Speed on the bundled cases: python -m benchmarks.bundled"""
+"""Where the time goes on the sewage station: python -m benchmarks.stages"""
 
 import statistics
 import tempfile
@@ -56,16 +56,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         results["sewage first run"] = _command("sewage-station", NUMBA_CACHE_DIR=folder)
         results["sewage with --out"] = _command("sewage-station", "--out", folder)
-    for name in ("bnb", "published"):
-        results[f"sewage {name}"] = _command("sewage-station", "--solver", name)
-    for days in ("1", "7"):
-        for name in ("bnb", "published"):
-            results[f"water-main {days} days {name}"] = _command(
-                "water-main", "--days", days, "--solver", name
-            )
     for name, result in results.items():
         print(name, result)
-    save_results("bundled", results)
+    save_results("stages", results)
 
 
 if __name__ == "__main__":
