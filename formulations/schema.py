@@ -73,7 +73,7 @@ def _place(location: tuple[int | str, ...], keys: Any) -> str:
             keys = keys[part] if isinstance(keys, list | tuple) and part < len(keys) else None
             named = isinstance(keys, Mapping) and "id" in keys
             words += f'["{keys["id"]}"]' if named else f" (item {part + 1})"
-        elif not part.startswith("<"):  # not the tag of a union's branch
+        elif not (part.startswith("<") or isinstance(keys, str | float | int)):  # those name a union's branch
             keys = keys.get(part) if isinstance(keys, Mapping) else None
             words += f".{part}"
     return words.removeprefix(".")

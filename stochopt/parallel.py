@@ -23,9 +23,8 @@ _place: ContextVar[Any] = ContextVar("place", default=None)
 
 @contextmanager
 def _client(address: str) -> Iterator[Any]:
-    def installed_version() -> (
-        str
-    ):  # being local it is sent whole, and so also runs where stochopt is missing
+    def installed_version() -> str:
+        """Being local it is sent whole, and so also runs where stochopt is missing."""
         from importlib import import_module, util
 
         return str(import_module("stochopt").__version__) if util.find_spec("stochopt") else "missing"
@@ -116,7 +115,7 @@ def as_finished(
 
 
 def in_order(work: Callable[[Item], Result], items: Sequence[Item], threads: bool = False) -> list[Result]:
-    """With `threads`, for work that releases the interpreter lock, all cores are used unless told otherwise."""
+    """With `threads`, for work that releases the interpreter lock, several cores are used unless told otherwise."""
     if threads and _place.get() is None:
         from formulations.compiled import in_parallel
 

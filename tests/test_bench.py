@@ -4,6 +4,9 @@ import functools
 import hashlib
 import http.server
 import json
+import os
+import re
+import signal
 import subprocess
 import sys
 import threading
@@ -17,8 +20,8 @@ from networks import bucket
 
 import stochopt
 from stochopt.bench import fetch
-from stochopt.bench.process import row_of
-from stochopt.bench.suite import read_suite
+from stochopt.bench.process import row_of, run_python
+from stochopt.bench.suite import FILE_FLAGS, read_suite
 
 HOSTILE = r"=1+1 <b>&_%$\input{x}|[a]"
 PLUGIN = """
@@ -41,7 +44,8 @@ def test_a_suite_records_answers_crashes_and_hangs_and_keeps_names_as_text(tmp_p
     (info := tmp_path / "faulty-1.dist-info").mkdir()
     (info / "METADATA").write_text("Name: faulty\nVersion: 1\n")
     (info / "entry_points.txt").write_text("[stochopt.solvers]\ncrash = faulty:Crash\nhang = faulty:Hang\n")
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", ".")
     pd.Series(2.0, pd.date_range("2024-01-01", periods=3, freq="h", name="time"), name="EUR/kWh").to_csv(
         tmp_path / "p.csv"
     )
@@ -52,7 +56,7 @@ def test_a_suite_records_answers_crashes_and_hangs_and_keeps_names_as_text(tmp_p
         source = "small.toml"
         name = '{HOSTILE}'
         solvers = ["bnb", "crash", "unknown"]
-        published_costs = [31]
+        published_costs = [1234567.5]
         [[cases]]
         source = "small.toml"
         flags = "--prices p.csv --start 2024-01-01"
@@ -66,7 +70,8 @@ def test_a_suite_records_answers_crashes_and_hangs_and_keeps_names_as_text(tmp_p
     assert pd.read_csv(out / "schedules" / f"{rows[0]['key']}.csv")["P1"].tolist() == [1, 0, 1]
     assert pd.read_csv(out / "rows.csv")["case"][0] == "'" + HOSTILE
     assert (
-        r"=1+1 \<b\>\&\_%\$\\input{x}\|\[a\] | bnb | optimal | 30.00 | 31 |" in (out / "table.md").read_text()
+        r"=1+1 \<b\>\&\_%\$\\input{x}\|\[a\] | bnb | optimal | 30.00 | 1,234,567.5 |"
+        in (out / "table.md").read_text()
     )
     escaped = r"=1+1 \textless{}b\textgreater{}\&\_\%\$\textbackslash{}input\{x\}\textbar{}{[}a{]} & bnb"
     assert escaped in (out / "table.tex").read_text() and (out / "profiles.png").stat().st_size
@@ -78,10 +83,8 @@ def test_a_suite_records_answers_crashes_and_hangs_and_keeps_names_as_text(tmp_p
 
 
 def test_a_killed_suite_goes_on_and_loses_no_row(tmp_path):
-    suite, journal = (
-        suite_file(tmp_path, 'seeds = [0, 1, 2]\n[[cases]]\nsource = "small.toml"'),
-        tmp_path / "out/rows.jsonl",
-    )
+    suite = suite_file(tmp_path, 'seeds = [0, 1, 2]\n[[cases]]\nsource = "small.toml"')
+    journal = tmp_path / "out/rows.jsonl"
     process = subprocess.Popen([sys.executable, "-m", "stochopt", "bench", suite, "--out", journal.parent])
     while process.poll() is None and not (journal.exists() and journal.read_bytes().endswith(b"\n")):
         time.sleep(0.01)
@@ -93,6 +96,47 @@ def test_a_killed_suite_goes_on_and_loses_no_row(tmp_path):
     result = stochopt.run_suite(suite, journal.parent)
     assert result.table["cost"].tolist() == [30] * 3 and "1 damaged line" in result.notes[0]
     assert journal.read_text().startswith(before) and journal.read_text().count('"seed"') == 3
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the peak of memory is the system's to measure")
+def test_a_run_s_peak_of_memory_is_its_own():
+    ballast = np.ones(40_000_000)
+    assert 100 < run_python(["-c", "b'x' * 100_000_000"]).peak_mb < 130 < ballast.nbytes / 1e6
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs process groups")
+@pytest.mark.parametrize("stop", ["limit", "SIGINT", "SIGKILL"])
+def test_nothing_that_a_run_started_outlives_it(tmp_path, stop):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    holder = (
+        f"import time; held = open({str(pipe)!r}, 'w'); time.sleep(20); held.write('alive'); held.close()"
+    )
+    solver = f"import subprocess, sys; subprocess.run([sys.executable, '-c', {holder!r}])"
+    limit_s = 3 if stop == "limit" else None
+    suite = f"from stochopt.bench.process import run_python; run_python(['-c', {solver!r}], None, {limit_s})"
+    with subprocess.Popen([sys.executable, "-c", suite]) as process, pipe.open() as held:
+        if stop != "limit":
+            process.send_signal(getattr(signal, stop))
+        assert held.read() == ""
+
+
+@pytest.mark.parametrize(
+    ("keys", "sent", "name"),
+    [
+        ('solvers = ["bnb --prices p.csv"]', "0/p.csv", "p.csv"),
+        ('flags = "--prices prices"', "0/prices", "prices"),
+        ('flags = "--history=zone=1.csv"', "--history=0/zone=1.csv", "zone=1.csv"),
+        ('flags = "--records air=a.csv --column air=a.csv"', "air=0/a.csv --column air=a.csv", "a.csv"),
+    ],
+)
+def test_the_files_that_flags_name_travel_with_the_run(tmp_path, keys, sent, name):
+    (tmp_path / name).write_bytes(b"content")
+    _, (only,) = read_suite(suite_file(tmp_path, f'[[cases]]\nsource = "small.toml"\n{keys}'))
+    assert sent in " ".join(only.arguments) and only.files[f"0/{name}"] == b"content"
+
+
+def test_a_suite_knows_every_flag_that_names_a_file():
+    assert set(re.findall(r"^  (--\S+) \S*FILE", run("solve", "--help")[1], re.MULTILINE)) == set(FILE_FLAGS)
 
 
 def test_only_changed_or_failed_runs_are_made_again(tmp_path, monkeypatch):
@@ -140,7 +184,12 @@ def test_profiles_count_no_failure_as_a_success(tmp_path):
         ('[[cases]]\nsource = "small.toml"\nflags = "--out=x"', "--out=x cannot be among the flags"),
         ('[[cases]]\nsource = "small.toml"\ndays = [1]', "benchmark folder"),
         ('[[cases]]\nsource = "$STOCHOPT_DATA/x.inp"', "stochopt bench fetch"),
-        ('alphas = [97]\n[[cases]]\nsource = "small.toml"', "alphas"),
+        ('alphas = [97]\n[[cases]]\nsource = "small.toml"', ": alphas (item 1): should be less than 1"),
+        ('[[cases]]\nsource = "small.toml"\nflags = "--prices absent.csv"', "absent.csv: no such file"),
+        ('[[cases]]\nsource = "."\ndays = []', "days"),
+        ('[[cases]]\nsource = "."\nsteps = 0', "steps"),
+        ('[[cases]]\nsource = "a\\u0000.toml"', "not a file's name"),
+        ("[[cases]]\ngenerate = { steps = 13 }", "13 do not divide a day"),
         ('solver = ["bnb"]\n[[cases]]\nsource = "small.toml"', "did you mean solvers"),
         ("[[cases]]\ngenerate = { tanks = 1000 }", "at most 2000 links"),
     ],
@@ -211,6 +260,11 @@ def test_fetch_saves_only_what_has_the_pinned_hash(server, tmp_path):
     assert (
         "left alone" in run_json(*command)[1]["failed"][0] and (data / "set/bad.csv").read_bytes() == b"mine"
     )
+
+
+def test_an_empty_mirror_does_not_stand_for_the_usual_host(server, tmp_path, monkeypatch):
+    monkeypatch.setattr(fetch, "HOST", server)
+    assert "begins with http" in run_json("bench", "fetch", "--mirror", "", "--out", tmp_path)[1]["error"]
 
 
 def test_the_pinned_hashes_are_those_of_the_public_data(data):

@@ -127,6 +127,17 @@ def test_columns_by_part_of_their_header_and_units(tmp_path):
         read(tmp_path, content, "north")
 
 
+def test_names_that_the_file_system_refuses(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    stochopt.save(case := bucket([1]), longest := "x" * 250 + ".toml")
+    assert stochopt.load(longest) == case
+    for name in ("x" * 300, "."):
+        with pytest.raises(stochopt.InputError, match="cannot be written"):
+            stochopt.save(case, name)
+    for command in (("cases", "sewage-station"), ("bench", "quick")):
+        assert "cannot be written" in run_json(*command, "--out", "x" * 300)[1]["error"]
+
+
 def test_a_file_past_the_limit_is_refused(tmp_path):
     with (tmp_path / "big.csv").open("wb") as file:
         file.truncate(tables.LIMIT_MB * 1_000_000 + 1)

@@ -2,6 +2,7 @@
 
 import hashlib
 import http.client
+import os
 import tomllib
 import urllib.parse
 import urllib.request
@@ -54,13 +55,13 @@ def fetch(
     folder: Path, host: str = HOST, progress: Callable[[str], None] = lambda _: None
 ) -> dict[str, list[str]]:
     """The files that were `fetched`, those `present` already, why the others `failed`, and the `terms` of them all."""
-    if urllib.parse.urlsplit(host).scheme not in ("http", "https"):
+    if not host.lower().startswith(("http://", "https://")):
         raise InputError(f"--mirror {host}: give an address that begins with http:// or https://")
     found: dict[str, list[str]] = {"fetched": [], "present": [], "failed": [], "terms": []}
     for file in public_files():
         path = folder / file.path
         found["terms"] += [file.terms] * (file.terms not in found["terms"])
-        if not path.is_file():
+        if not os.path.isfile(path):  # noqa: PTH113
             progress(f"Fetching {file.path}")
             try:
                 write_atomically({path: _downloaded(file, host)})

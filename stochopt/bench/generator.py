@@ -13,7 +13,7 @@ from pydantic import Field
 from formulations.errors import InputError
 from formulations.pumping.case import MOST_LINKS, Case
 from formulations.schema import Count, Model, Whole
-from formulations.timeline import MOST_STEPS
+from formulations.timeline import DAY_S, MOST_STEPS
 
 CAPACITY, STORAGE_HOURS, LOSS_SHARE, LOOPS_A_JUNCTION = 2.3, 10.0, 0.1, 0.3
 DEMANDS_A_ZONE = 2
@@ -45,10 +45,8 @@ class Recipe(Model):
         self, zone: int, bottom_m: list[float], through_m3h: float, rng: np.random.Generator
     ) -> dict[str, Any]:
         below, count = (zone - 1) // 2, self.junctions_a_zone
-        lift_m, names = (
-            bottom_m[zone] - (bottom_m[below] if zone else 0),
-            [f"J{zone}-{k}" for k in range(count)],
-        )
+        lift_m = bottom_m[zone] - (bottom_m[below] if zone else 0)
+        names = [f"J{zone}-{k}" for k in range(count)]
         full_m3s = CAPACITY * through_m3h / 3600
         head_m, each_m3s = (1 + LOSS_SHARE) * lift_m + 2, full_m3s / self.pumps_a_station
         pump = {
@@ -61,7 +59,10 @@ class Recipe(Model):
         for first in rng.permutation(max(count - 2, 0))[: round(LOOPS_A_JUNCTION * count)].tolist():
             ends.append((names[first], names[min(first + rng.integers(2, 6), count - 1)]))
         resistances = LOSS_SHARE * lift_m / count / full_m3s**2 * rng.uniform(0.5, 1.5, len(ends))
-        levels_m = {
+        tank = {
+            "id": f"T{zone}",
+            "bottom_m": bottom_m[zone],
+            "area_m2": STORAGE_HOURS * through_m3h / 5,
             "min_level_m": 0.5,
             "max_level_m": 5.5,
             "initial_level_m": 3,
@@ -69,14 +70,7 @@ class Recipe(Model):
         }
         suction = f"T{below}" if zone else "source"
         return {
-            "tanks": [
-                {
-                    "id": f"T{zone}",
-                    "bottom_m": bottom_m[zone],
-                    "area_m2": STORAGE_HOURS * through_m3h / 5,
-                    **levels_m,
-                }
-            ],
+            "tanks": [tank],
             "junctions": [{"id": name} for name in names],
             "pumps": [_link(f"P{zone}-{k}", suction, names[0], **pump) for k in range(self.pumps_a_station)],
             "pipes": [
@@ -88,6 +82,8 @@ class Recipe(Model):
     def case(self) -> Case:
         if self.tanks * (self.pumps_a_station + self.junctions_a_zone) > MOST_LINKS:
             raise InputError(f"a case may have at most {MOST_LINKS} links; generate fewer tanks or junctions")
+        if DAY_S % self.steps:
+            raise InputError(f"steps: {self.steps} do not divide a day into whole seconds; try 24, 48 or 96")
         rng, zones = np.random.default_rng(self.seed), range(self.tanks)
         own_m3h, bottom_m = rng.uniform(60, 200, self.tanks), list[float]()
         through_m3h = own_m3h.copy()

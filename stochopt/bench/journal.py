@@ -12,10 +12,16 @@ from stochopt.bench.process import FORMAT_VERSION
 def read_rows(path: Path) -> tuple[dict[str, dict[str, Any]], int]:
     """The latest row under each key, and the number of lines that were cut short or damaged."""
     rows, damaged = {}, 0
-    for line in path.read_bytes().splitlines() if path.exists() else ():
+    try:
+        lines = path.read_bytes().splitlines()
+    except FileNotFoundError:
+        lines = []
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}); choose another --out") from None
+    for line in lines:
         try:
             row = json.loads(line)
-            key, version = row["key"], row["format_version"]
+            key, version = str(row["key"]), row["format_version"]
         except (ValueError, KeyError, TypeError):
             damaged += bool(line.strip())
             continue

@@ -1,18 +1,17 @@
 """One run in a process of its own, so that a crash or a hang costs one row and no more."""
 
+import contextlib
 import json
 import os
 import platform
 import subprocess
 import sys
 import tempfile
-import threading
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import stochopt
 from stochopt.bench.suite import Run
@@ -21,7 +20,9 @@ FORMAT_VERSION = 1
 FIGURES = ("cost", "bound", "gap", "seconds")
 ESTIMATES = ("individual", "joint", "expected_cost")
 
-_running: set["subprocess.Popen[bytes]"] = set()
+_KEEPER = Path(__file__).with_name("keeper.py")
+_leashes: set[IO[bytes]] = set()
+"""The standard input of each keeper that is running. Closing it ends the run."""
 
 
 @dataclass(frozen=True)
@@ -34,53 +35,55 @@ class Ended:
     timed_out: bool
 
 
+def _search_path() -> str:
+    """This very stochopt and the user's plugins, even if they were found through relative paths."""
+    given = filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))
+    folders = (Path(stochopt.__file__).parents[1], *map(Path, given))
+    return os.pathsep.join(str(folder.absolute()) for folder in folders)
+
+
 def run_python(
     arguments: Sequence[str], folder: str | None = None, limit_s: float | None = None, **environment: str
 ) -> Ended:
-    # The child must be this very stochopt, even if it was found through a relative path.
-    search_path = [str(Path(stochopt.__file__).parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(search_path), "PYTHONUTF8": "1"} | environment
-    with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
-        began_s, peak_mb = time.perf_counter(), None
-        # In a session of its own it does not hear Ctrl-C, which it would answer with a row that is cut short.
-        process = subprocess.Popen(
-            [sys.executable, *arguments],
-            stdout=out,
-            stderr=err,
-            cwd=folder,
-            env=environment,
-            start_new_session=True,
-        )
-        _running.add(process)
-        timer = threading.Timer(min(limit_s or threading.TIMEOUT_MAX, threading.TIMEOUT_MAX), process.kill)
-        timer.start()
+    environment = os.environ | {"PYTHONPATH": _search_path(), "PYTHONUTF8": "1"} | environment
+    with tempfile.TemporaryDirectory() as scratch:
+        out, err, report = (Path(scratch, name) for name in ("out", "err", "report"))
+        with out.open("wb") as out_file, err.open("wb") as err_file:
+            # In a session of its own it does not hear Ctrl-C, which it would answer with a row that is cut short.
+            keeper = subprocess.Popen(
+                [sys.executable, "-I", "-S", _KEEPER, report, sys.executable, *arguments],
+                stdin=subprocess.PIPE,
+                stdout=out_file,
+                stderr=err_file,
+                cwd=folder,
+                env=environment,
+                start_new_session=True,
+            )
+        assert keeper.stdin
+        _leashes.add(keeper.stdin)
         try:
-            if hasattr(os, "wait4"):
-                _, status, usage = os.wait4(process.pid, 0)
-                process.returncode = os.waitstatus_to_exitcode(status)
-                peak_mb = round(usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3))
-            code = process.wait()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                keeper.wait(limit_s)
+            overdue = keeper.returncode is None
         finally:
-            timer.cancel()
-            process.kill()
-            _running.discard(process)
-        wall_s = time.perf_counter() - began_s
-        for stream in (out, err):
-            stream.seek(0)
-        texts = (stream.read().decode("utf-8", "replace") for stream in (out, err))
+            _leashes.discard(keeper.stdin)
+            keeper.stdin.close()
+            keeper.wait()
+        figures = report.read_text().split() if keeper.returncode == 0 else (keeper.returncode, 0, 0)
+        code, wall_s, peak_bytes = map(float, figures)
         return Ended(
-            code,
-            next(texts),
-            next(texts),
-            round(wall_s, 2),
-            peak_mb,
-            bool(code and limit_s and wall_s >= limit_s),
+            code=int(code),
+            out=out.read_text("utf-8", "replace"),
+            err=err.read_text("utf-8", "replace"),
+            wall_s=round(wall_s, 2),
+            peak_mb=round(peak_bytes / 1e6) or None,
+            timed_out=overdue and code != 0,
         )
 
 
 def stop_all() -> None:
-    for process in list(_running):
-        process.kill()
+    for leash in list(_leashes):
+        leash.close()
 
 
 def machine() -> str:
@@ -136,17 +139,9 @@ def perform(run: Run) -> dict[str, Any]:
         for name, content in run.files.items():
             Path(folder, name).parent.mkdir(exist_ok=True)
             Path(folder, name).write_bytes(content)
-        arguments = [
-            "-m",
-            "stochopt",
-            "solve",
-            *run.arguments,
-            "--json",
-            *["--out", "out"] * run.keep_schedule,
-        ]
-        ended, schedule = (
-            run_python(arguments, folder, run.killed_after_s),
-            Path(folder, "out", "schedule.csv"),
-        )
+        arguments = ["-m", "stochopt", "solve", *run.arguments, "--json"]
+        arguments += ["--out", "out"] if run.keep_schedule else []
+        ended = run_python(arguments, folder, run.killed_after_s)
+        schedule = Path(folder, "out", "schedule.csv")
         row = row_of(run, "") | _result(ended) | {"wall_s": ended.wall_s, "peak_mb": ended.peak_mb}
         return row | ({"schedule": schedule.read_text("utf-8-sig")} if schedule.exists() else {})

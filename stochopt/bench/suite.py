@@ -3,9 +3,11 @@
 import hashlib
 import itertools
 import os
+import re
 import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Final, Literal, Self
@@ -22,6 +24,7 @@ DATA = "STOCHOPT_DATA"
 OWN: Final = "default"  # the case's own alpha, or its kind's own solver
 MOST_RUNS, LIMIT_MB = 100_000, 200
 SET_BY_THE_SUITE = ("--solver", "--alpha", "--seed", "--time-limit", "--out", "--json", "--jobs", "--cluster")
+FILE_FLAGS = ("--history", "--forecast", "--prices", "--records", "--weather", "--weather-forecast")
 _QUICK = Path(__file__).with_name("quick.toml")
 
 Alpha = Annotated[Number, Field(ge=0.5, lt=1)] | Literal["none", "default"]
@@ -32,12 +35,12 @@ Alphas = Annotated[tuple[Alpha, ...], Field(min_length=1)]
 class Entry(Model):
     """A case, or one for each of the `days` of a benchmark folder. Its keys take the place of the suite's."""
 
-    source: str | None = None
+    source: Annotated[str, Field(min_length=1)] | None = None
     generate: Recipe | None = None
     name: Name | None = None
     flags: str = ""
-    steps: Whole | None = None
-    days: tuple[Whole, ...] | None = None
+    steps: Annotated[Whole, Field(ge=1)] | None = None
+    days: Annotated[tuple[Whole, ...], Field(min_length=1)] | None = None
     published_costs: tuple[Number | Literal["none"], ...] | None = None
     solvers: Solvers | None = None
     alphas: Alphas | None = None
@@ -66,6 +69,12 @@ class Suite(Model):
     cases: Annotated[tuple[Entry, ...], Field(min_length=1)]
 
 
+@lru_cache(maxsize=16)
+def _digest(content: bytes) -> str:
+    """Kept, since all the runs of a case share its files."""
+    return hashlib.sha256(content).hexdigest()
+
+
 @dataclass(frozen=True)
 class Run:
     """All that a worker needs, files included."""
@@ -84,7 +93,7 @@ class Run:
     @property
     def key(self) -> str:
         """Changes with anything that could change the row."""
-        files = [(name, hashlib.sha256(content).hexdigest()) for name, content in self.files.items()]
+        files = [(name, _digest(content)) for name, content in self.files.items()]
         identity = self.case, self.solver, self.alpha, self.arguments, files, self.keep_schedule
         return hashlib.sha256(repr(identity).encode()).hexdigest()[:16]
 
@@ -103,16 +112,13 @@ def _instances(entry: Entry, folder: Path) -> Iterator[tuple[str, str, bytes]]:
     """Each one's name, file name and content."""
     source = entry.source or ""
     path = bundled_file(source) if source in bundled_cases() else _path(source, folder)
-    if entry.source is not None and path.is_dir():
+    if entry.source is not None and os.path.isdir(path):  # noqa: PTH112
         from stochopt.io.bdl import read_bdl
 
         steps = entry.steps or 24
         for day in entry.days or (1,):
-            yield (
-                f"{entry.name or path.name}, {steps} steps, day {day}",
-                "case.toml",
-                case_bytes(read_bdl(path, steps, day)),
-            )
+            name = f"{entry.name or path.name}, {steps} steps, day {day}"
+            yield name, "case.toml", case_bytes(read_bdl(path, steps, day))
     elif entry.steps or entry.days:
         raise InputError(
             f"{source or 'generate'}: steps and days belong to a source that is a benchmark folder"
@@ -125,6 +131,8 @@ def _instances(entry: Entry, folder: Path) -> Iterator[tuple[str, str, bytes]]:
 
 
 def _words(text: str) -> list[str]:
+    if "\0" in text:
+        raise InputError(f"{text!r}: holds a null character; remove it")
     try:
         words = shlex.split(text.replace("\\", "\\\\"))  # a backslash is part of a Windows path
     except ValueError as error:
@@ -134,42 +142,52 @@ def _words(text: str) -> list[str]:
     return words
 
 
-def _with_files(words: list[str], folder: Path) -> tuple[list[str], dict[str, bytes]]:
-    """The words with each file that they name moved to a folder of its own, and those files."""
-    moved: list[str] = []
-    files: dict[str, bytes] = {}
-    for word in words:
-        before, sign, text = word.rpartition("=")
-        if Path(text).suffix and (os.path.isfile(path := _path(text, folder)) or text.startswith(f"${DATA}")):  # noqa: PTH113
-            text = f"{len(files)}/{path.name}"
-            files[text] = read_bytes(path, LIMIT_MB)
-        moved.append(before + sign + text)
-    return moved, files
+def _with_files(words: list[str], folder: Path, files: dict[str, bytes]) -> list[str]:
+    """The words with each file that they name moved to a folder of its own, and added to `files`."""
+
+    def moved(flag: str, text: str) -> str:
+        named = re.match(r"\w+=", text) if flag == "--records" else None
+        quantity = named[0] if named else ""
+        path = _path(text.removeprefix(quantity), folder)
+        place = f"{len(files)}/{path.name}"
+        files[place] = read_bytes(path, LIMIT_MB)
+        return quantity + place
+
+    found = []
+    for before, word in itertools.pairwise(["", *words]):
+        flag, sign, text = word.partition("=")
+        if before in FILE_FLAGS:
+            found.append(moved(before, word))
+        elif sign and flag in FILE_FLAGS:
+            found.append(f"{flag}={moved(flag, text)}")
+        else:
+            found.append(word)
+    return found
+
+
+def _risk_flags(alpha: float | str) -> list[str]:
+    if alpha == OWN:
+        return []
+    return ["--risk", "none"] if alpha == "none" else ["--alpha", str(alpha)]
 
 
 def _runs(suite: Suite, entry: Entry, folder: Path) -> Iterator[Run]:
-    flags, files = _with_files(_words(suite.flags) + _words(entry.flags), folder)
-    limit_s, costs = (
-        entry.time_limit_s or suite.time_limit_s,
-        entry.published_costs or itertools.repeat("none"),
-    )
+    shared_files: dict[str, bytes] = {}
+    flags = _with_files(_words(suite.flags) + _words(entry.flags), folder, shared_files)
+    solvers = []
+    for solver in entry.solvers or suite.solvers:
+        method, *own_flags = _words(solver)
+        files = dict(shared_files)
+        solvers.append((solver, method, _with_files(own_flags, folder, files), files))
+    limit_s = entry.time_limit_s or suite.time_limit_s
+    costs = entry.published_costs or itertools.repeat("none")
+    axes = solvers, entry.alphas or suite.alphas, suite.seeds
     for (name, file_name, content), cost in zip(_instances(entry, folder), costs, strict=False):
-        axes = entry.solvers or suite.solvers, entry.alphas or suite.alphas, suite.seeds
-        for solver, alpha, seed in itertools.product(*axes):
-            method, *stages = _words(solver) or [OWN]
-            arguments = [
-                f"case/{file_name}",
-                *flags,
-                *stages,
-                "--time-limit",
-                str(limit_s),
-                "--seed",
-                str(seed),
-            ]
+        for (solver, method, own_flags, files), alpha, seed in itertools.product(*axes):
+            arguments = [f"case/{file_name}", *flags, *own_flags]
+            arguments += ["--time-limit", str(limit_s), "--seed", str(seed)]
             arguments += [] if method == OWN else ["--solver", method]
-            arguments += (
-                [] if alpha == OWN else ["--risk", "none"] if alpha == "none" else ["--alpha", str(alpha)]
-            )
+            arguments += _risk_flags(alpha)
             yield Run(
                 case=name,
                 solver=solver,
@@ -187,7 +205,7 @@ def _runs(suite: Suite, entry: Entry, folder: Path) -> Iterator[Run]:
 def read_suite(source: str | PathLike[str]) -> tuple[Suite, list[Run]]:
     """From "quick" or a file. Every case and data file is read now, so that a wrong name costs no waiting."""
     path = _QUICK if source == "quick" else Path(source)
-    if not (path.suffix or path.exists()):
+    if not (path.suffix or os.path.exists(path)):  # noqa: PTH110
         raise InputError(f"{source}: no such suite; give quick or a .toml file")
     keys = read_versioned(path)
     try:

@@ -17,7 +17,7 @@ def _fetch(out: Path | None, mirror: str | None, as_json: bool) -> None:
 
     folder = out or Path(os.environ.get("STOCHOPT_DATA") or "stochopt-data")
     with progress_display() as progress:
-        found = fetch(folder, mirror or HOST, progress)
+        found = fetch(folder, HOST if mirror is None else mirror, progress)
     if as_json:
         print_json({"folder": str(folder), **found})
     else:
@@ -57,7 +57,7 @@ def bench(
         if jobs or cluster or retry_failed:
             raise InputError("fetch takes only --out, --mirror and --json")
         _fetch(out, mirror, as_json)
-    if mirror:
+    if mirror is not None:
         raise InputError("--mirror belongs to `stochopt bench fetch`")
     from stochopt.bench.api import FAILED, run_suite
     from stochopt.reports.suite import WORD_COLUMNS, suite_rows

@@ -1,5 +1,6 @@
 """`stochopt cases`."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -15,8 +16,8 @@ def cases(
     as_json: Json = False,
 ) -> None:
     """List the bundled cases, or copy one out to edit."""
-    from stochopt.io.case_files import bundled_cases, bundled_file, load
-    from stochopt.io.files import write_atomically
+    from stochopt.io.case_files import LIMIT_MB, bundled_cases, bundled_file, load
+    from stochopt.io.files import read_bytes, write_atomically
 
     if name is None:
         if out is not None:
@@ -35,7 +36,7 @@ def cases(
         print_json({"name": name, "toml": content.decode()}) if as_json else print(content.decode(), end="")
         return
     copy = out / f"{name}.toml"
-    if copy.is_file() and copy.read_bytes() != content:
+    if os.path.isfile(copy) and read_bytes(copy, LIMIT_MB) != content:  # noqa: PTH113
         raise InputError(f"{copy}: exists and has been edited; move it, or choose another --out")
     write_atomically({copy: content})
     print_json({"name": name, "path": str(copy)}) if as_json else print(copy)

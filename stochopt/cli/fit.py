@@ -1,6 +1,7 @@
 """`stochopt fit`."""
 
 import json
+import os
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -32,7 +33,7 @@ def _by_quantity(texts: list[str] | None, flag: str, example: str) -> dict[str, 
 def _check_copy(out: Path, inputs: list[Path]) -> None:
     if out.suffix.lower() != ".toml":
         raise InputError(f"{out}: a case file's name should end in .toml")
-    if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
+    if os.path.exists(out) and any(os.path.exists(path) and out.samefile(path) for path in inputs):  # noqa: PTH110
         raise InputError(f"{out}: the copy would overwrite this input; choose another --out")
 
 

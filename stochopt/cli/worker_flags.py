@@ -17,6 +17,8 @@ Cluster = Annotated[
 
 
 def placed(jobs: int | None, cluster: str | None) -> AbstractContextManager[None]:
-    if jobs and cluster:
+    if jobs and cluster is not None:
         raise InputError("give --jobs or --cluster, not both")
+    if cluster == "":
+        raise InputError("--cluster needs the scheduler's address, such as tcp://head:8786")
     return workers(cluster or jobs)

@@ -1,6 +1,7 @@
 """Reading text however it was saved, and writing so that no file is ever half there."""
 
 import codecs
+import contextlib
 import os
 import re
 import unicodedata
@@ -33,6 +34,10 @@ def read_bytes(path: Path, limit_mb: int) -> bytes:
         raise InputError(f"{path}: no such file") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror})") from None
+    except InputError:
+        raise
+    except ValueError:  # such as a null character
+        raise InputError(f"{str(path)!r}: not a file's name") from None
     return data
 
 
@@ -87,7 +92,7 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, l
 
 def write_atomically(files: Mapping[Path, bytes]) -> None:
     """Write every file in full under another name, and only then put them all in place."""
-    drafts = {path: path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp") for path in files}
+    drafts = {path: path.parent / f".{path.name[:40]}.{uuid.uuid4().hex[:8]}.tmp" for path in files}
     try:
         for path, draft in drafts.items():
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -103,13 +108,16 @@ def write_atomically(files: Mapping[Path, bytes]) -> None:
         raise InputError(f"{path}: cannot be written ({error.strerror}); choose another place") from None
     finally:
         for draft in drafts.values():
-            if draft.exists():
+            with contextlib.suppress(OSError):  # it is in place, or was never made
                 draft.unlink()
 
 
 def check_output_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
     """Fail before the work, not after it, if the results could not be saved or would replace an input."""
-    existing = next(place for place in (folder, *folder.absolute().parents) if place.exists())
+    try:
+        existing = next(place for place in (folder, *folder.absolute().parents) if place.exists())
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written to ({error.strerror}); choose another --out") from None
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"{existing}: not a folder that can be written to; choose another --out")
     outputs = {(folder / name).resolve() for name in names}

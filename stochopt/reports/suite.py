@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from stochopt.bench.result import INSTANCE, SuiteResult
 from stochopt.io.files import write_atomically
 from stochopt.reports.folder import csv_bytes, png_bytes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from stochopt.bench.result import SuiteResult
 
 FILE_NAMES = ("rows.csv", "table.md", "table.tex", "profiles.png")
 WORD_COLUMNS = ("Case", "Solver", "Alpha", "Seed", "Status")
@@ -26,7 +25,7 @@ _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", 
 _LATEX |= {mark: "\\" + mark for mark in "&%$#_{}"}
 
 
-def suite_rows(result: "SuiteResult") -> tuple[list[str], list[list[str]]]:
+def suite_rows(result: SuiteResult) -> tuple[list[str], list[list[str]]]:
     """A header and a row a run, without the columns that say nothing."""
     table = result.table
 
@@ -38,7 +37,7 @@ def suite_rows(result: "SuiteResult") -> tuple[list[str], list[list[str]]]:
     columns["Status"] = table["status"].str.replace("_", " ")
     figures = {
         "Cost": shown("cost", ",.2f"),
-        "Published": shown("published_cost", ",g"),
+        "Published": shown("published_cost", ",.12g"),
         "Gap": shown("gap", ".2%"),
         "Holds": table["holds"].map(lambda holds: "-" if pd.isna(holds) else "yes" if holds else "NO"),
         "Seconds": shown("seconds", ".1f"),
@@ -48,13 +47,13 @@ def suite_rows(result: "SuiteResult") -> tuple[list[str], list[list[str]]]:
     return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
 
 
-def _origin(result: "SuiteResult") -> str:
+def _origin(result: SuiteResult) -> str:
     table = result.table
     parts = (" or ".join(table[key].unique()) for key in ("machine", "versions.stochopt", "workers"))
     return "{}; stochopt {}; {}.".format(*parts)
 
 
-def markdown(result: "SuiteResult") -> str:
+def markdown(result: SuiteResult) -> str:
     def text(cell: str) -> str:
         return re.sub(r"([\\`*_\[\]<>|&$~#!])", r"\\\1", cell)
 
@@ -66,7 +65,7 @@ def markdown(result: "SuiteResult") -> str:
     return "\n".join([f"# {text(result.name)}", "", text(_origin(result)), "", *lines, ""])
 
 
-def latex(result: "SuiteResult") -> str:
+def latex(result: SuiteResult) -> str:
     """It needs the packages booktabs and longtable."""
 
     def text(cell: str) -> str:
@@ -81,22 +80,14 @@ def latex(result: "SuiteResult") -> str:
         rf"\begin{{longtable}}{{{sides}}}",
         rf"\caption{{{text(result.name)}. {text(_origin(result))}}} \\",
         r"\toprule",
+        line(header),
+        r"\midrule",
+        r"\endhead",
     ]
-    return "\n".join(
-        [
-            *top,
-            line(header),
-            r"\midrule",
-            r"\endhead",
-            *map(line, rows),
-            r"\bottomrule",
-            r"\end{longtable}",
-            "",
-        ]
-    )
+    return "\n".join([*top, *map(line, rows), r"\bottomrule", r"\end{longtable}", ""])
 
 
-def plot_profiles(result: "SuiteResult") -> "Figure":
+def plot_profiles(result: SuiteResult) -> "Figure":
     """Each solver's shares are of the instances on which it was run against another."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import FormatStrFormatter
@@ -104,7 +95,7 @@ def plot_profiles(result: "SuiteResult") -> "Figure":
     from stochopt.reports.plot import plain
 
     ratios, figure = result.ratios, Figure(figsize=(11, 4.8), layout="constrained")
-    if (contested := ratios.groupby(["case", "alpha", "seed"])["solver"].transform("size") > 1).any():
+    if (contested := ratios.groupby(INSTANCE)["solver"].transform("size") > 1).any():
         ratios = ratios[contested]
     times, costs = figure.subplots(1, 2, sharey=True)
     for axes, values, first, least_end in (
@@ -133,7 +124,7 @@ def plot_profiles(result: "SuiteResult") -> "Figure":
     return figure
 
 
-def write_suite(result: "SuiteResult") -> None:
+def write_suite(result: SuiteResult) -> None:
     rows = csv_bytes(result.table.set_index("key"))
     contents = (rows, markdown(result).encode(), latex(result).encode(), png_bytes(result.plot()))
     files = dict(zip(FILE_NAMES, contents, strict=True))
