@@ -24,9 +24,8 @@ def _weights(errors: Floats) -> Floats:
     if not size.any():
         return np.full(models, 1 / models)
     recency = 0.5 ** (np.arange(trials)[::-1, None] / HALF_LIFE_TRIALS)
-    rows = (errors * np.sqrt(recency / (size + size.mean()))).reshape(
-        models, -1
-    )  # large errors count linearly
+    weighted = errors * np.sqrt(recency / (size + size.mean()))  # large errors count linearly
+    rows = weighted.reshape(models, -1)
     moments = rows @ rows.T
     moments /= np.diag(moments).mean()
     least = np.diag(moments).min()

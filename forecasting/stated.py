@@ -57,9 +57,8 @@ class StatedForecast(Forecast):
         slope[self._skewed] = self.mean[self._skewed] * self._log_sd
         covariance: Floats = np.outer(slope, slope) * correlation
         both = np.ix_(self._skewed, self._skewed)
-        covariance[both] = np.outer(self.mean, self.mean)[both] * np.expm1(
-            np.outer(self._log_sd, self._log_sd) * correlation[both]
-        )
+        log_covariance = np.outer(self._log_sd, self._log_sd) * correlation[both]
+        covariance[both] = np.outer(self.mean, self.mean)[both] * np.expm1(log_covariance)
         return covariance
 
     def paths(self, count: int, rng: np.random.Generator) -> Floats:

@@ -38,13 +38,11 @@ class WeatherEffect:
         self._limit = MOST_EFFECT_RANGES * np.ptp(values[np.isfinite(values)])
         self._centre = _mean(weather.other)
         spread = np.sqrt(_mean((weather.other - self._centre) ** 2))
-        self._spread = np.where(
-            spread > 1e-6 * np.abs(self._centre), spread, np.inf
-        )  # a stuck sensor is ignored
+        stuck = spread <= 1e-6 * np.abs(self._centre)  # such a sensor is ignored
+        self._spread = np.where(stuck, np.inf, spread)
         errors = seasonal_profile(values, calendar, 1.5 * SEASON_HALF_LIFE_DAYS).errors(values)
-        rows = np.flatnonzero(
-            np.isfinite(errors) & np.isfinite(np.hstack([weather.rain, weather.other])).any(1)
-        )
+        has_weather = np.isfinite(np.hstack([weather.rain, weather.other])).any(axis=1)
+        rows = np.flatnonzero(np.isfinite(errors) & has_weather)
         rows = rows[:: -(rows.size // MOST_ROWS + 1)]
         runoff, habits = (
             (x - discounted_means(x, SEASON_HALF_LIFE_DAYS * calendar.steps_a_day))[rows]

@@ -89,20 +89,17 @@ class Fitter:
             raise InputError(f"{key} does not clearly differ from zero; check that column")
         self._keys |= {key: curve.coefficients.tolist(), "power_relative_sd": relative_sd}
         if key == "power_kw_by_flow_m3s":
-            self._keys["drive_efficiency"] = (
-                1.0  # a meter's reading includes the motor's and the drive's losses
-            )
+            # A meter's reading includes the motor's and the drive's losses.
+            self._keys["drive_efficiency"] = 1.0
 
     def _leave_out_standstill(self) -> None:
         table = self._table
         stopped = (table["flow"] < 0) | (table.filter(["speed", "power"]) <= 0).any(axis=1)
         idle = table["flow"] == 0
-        if (
-            "head" in table
-        ):  # against a shut valve a pump gives more head than when it delivers; at rest, less
-            rated_head_m = (
-                table["head"] / table["speed"].where(~stopped) ** 2 if "speed" in table else table["head"]
-            )
+        if "head" in table:
+            # Against a shut valve a pump gives more head than when it delivers; at rest, less.
+            speed = table["speed"].where(~stopped) if "speed" in table else 1
+            rated_head_m = table["head"] / speed**2
             if (delivering := rated_head_m[~idle & ~stopped].dropna()).size:
                 idle &= ~(rated_head_m >= delivering.median())
         self._leave_out(stopped | idle, "at a standstill")
@@ -126,9 +123,8 @@ class Fitter:
                     "The points show no three-term head curve that bends down, so it has two terms."
                 )
         if "power" in self._table:
-            self._set_power(
-                self._fit("power_kw", self._values("power"), fitting.fit_power), "power_kw_by_flow_m3s"
-            )
+            curve = self._fit("power_kw", self._values("power"), fitting.fit_power)
+            self._set_power(curve, "power_kw_by_flow_m3s")
         if "efficiency" in self._table:
             curve = self._fit("efficiency_pct", 100 * self._values("efficiency"), fitting.fit_efficiency)
             self._set_power(curve, "efficiency_pct_by_flow_m3s")
@@ -184,12 +180,8 @@ class Fitter:
         self._refuse_above_whole("opening")
         self._leave_out_gaps()
         self._leave_out((self._table["flow"] == 0) | (self._values("opening") <= 0), "without flow")
-        curve = self._fit(
-            "loss_m",
-            self._values("head"),
-            partial(fitting.fit_resistance, linear=linear),
-            "opening",
-        )
+        law = partial(fitting.fit_resistance, linear=linear)
+        curve = self._fit("loss_m", self._values("head"), law, by="opening")
         self._keys = {
             "resistance_s2_m5": float(curve.coefficients[2]),
             "linear_resistance_s_m2": float(curve.coefficients[1]),

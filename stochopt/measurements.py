@@ -10,8 +10,8 @@ from formulations.errors import InputError
 from formulations.pumping.case import Case
 from formulations.pumping.uncertainty import FlowForecast
 from formulations.timeline import Horizon
-from stochopt.forecasts.grid import Grid, History, check_size, named_series
-from stochopt.forecasts.result import Forecast
+from stochopt.forecasts.grid import Grid, History, named_series
+from stochopt.forecasts.result import Forecast, check_size
 from stochopt.forecasts.settings import ForecastSettings
 from stochopt.samples import Samples
 

@@ -6,7 +6,7 @@ import pandas as pd
 from formulations.arrays import Floats
 from formulations.errors import InputError
 from formulations.timeline import Horizon
-from stochopt.io.times import localised
+from stochopt.io.clocks import localised
 
 
 def times_of(series: object, timezone: str, what: str) -> pd.DatetimeIndex:
@@ -63,6 +63,5 @@ class Samples:
             return np.diff(np.interp(edges_s, knots_s, np.column_stack([total[:-1], total[1:]]).ravel()))
 
         covered_s = integral(known.astype(float))
-        return integral(np.where(known, self.values, 0)) / np.maximum(covered_s, 1e-9), covered_s / np.diff(
-            edges_s
-        )
+        means = integral(np.where(known, self.values, 0)) / np.maximum(covered_s, 1e-9)
+        return means, covered_s / np.diff(edges_s)

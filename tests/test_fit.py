@@ -89,10 +89,8 @@ def test_the_stated_covariance_is_the_scatter_of_the_estimates(flow_relative_sd)
 def test_allowing_for_the_flow_s_error_removes_its_bias():
     rng = np.random.default_rng(3)
     flow_m3s = rng.uniform(0.4, 0.8, 3_000)
-    measured_m3s, head_m = (
-        flow_m3s + rng.normal(0, 0.035, 3_000),
-        40 - 30 * flow_m3s + rng.normal(0, 0.3, 3_000),
-    )
+    measured_m3s = flow_m3s + rng.normal(0, 0.035, 3_000)
+    head_m = 40 - 30 * flow_m3s + rng.normal(0, 0.3, 3_000)
     assert fit_curve(Points(measured_m3s, head_m), (0, 1)).coefficients[1] > -28
     allowing = fit_curve(Points(measured_m3s, head_m, flow_sd_m3s=0.035), (0, 1))
     assert allowing.coefficients[1] == pytest.approx(-30, abs=0.5)
@@ -133,6 +131,7 @@ def test_a_station_from_daily_records():
     with pytest.raises(stochopt.InputError, match="--period-hours"):
         fit("station", table)
     assert fit("station", table, period_hours=24).keys["power_kw_by_flow_m3s"] == pytest.approx([5, 100, 300])
+    assert "--period-hours was not used" in " ".join(fit("station", pump_test(), period_hours=24).notes)
 
 
 def test_a_shut_valve_counts_but_a_standstill_does_not():
@@ -176,6 +175,9 @@ def test_a_pump_is_kept_from_flows_at_which_its_fitted_efficiency_is_impossible(
         ("pipe", {"flow": [1, 2, 3], "loss": [-1, -4, -9]}, {}, "does not clearly grow"),
         ("pipe", {"a": [1, 2, 3], "b": [1, 4, 9]}, {}, "--column flow=NAME: 'a', 'b'"),
         ("pipe", {"flow": [1, 2], "loss": [1, 4]}, {"columns": {"speed": "n"}}, "'speed' is not measured"),
+        ("pump", pump_test().assign(rpm=1450), {"rated_speed": 50}, "29 times --rated-speed"),
+        ("pump", pump_test(), {"units": {"speed": "%"}}, "no column for the speed"),
+        ("valve", {"flow": [1, 2], "loss": [1, 4], "open": [45, 45]}, {"units": {"opening": "deg"}}, "in %"),
         ("station", {"flow": [1, 2, 3, 4], "power": [0, 0, 0, 0]}, {}, "0 usable points"),
     ],
 )
@@ -228,10 +230,8 @@ def test_the_command_prints_keys_and_copies_a_case(tmp_path):
 
 
 def test_a_fitted_resistance_replaces_a_pipe_s_geometry():
-    found, case = (
-        fit("pipe", pd.DataFrame({"q m3/s": [1, 2], "h": [3, 12]})),
-        stochopt.load("town-sewage-station"),
-    )
+    found = fit("pipe", pd.DataFrame({"q m3/s": [1, 2], "h": [3, 12]}))
+    case = stochopt.load("town-sewage-station")
     assert found.applied_to(case, "rising-main").pipes[0].loss_coefficients == pytest.approx((0, 3))
     with pytest.raises(stochopt.InputError, match="no id 'P1'; they are rising-main"):
         found.applied_to(case, "P1")

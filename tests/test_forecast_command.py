@@ -109,6 +109,11 @@ TIMES = ["2024-01-25 00:00", "2024-01-25 01:00"]
     ("content", "message"),
     [
         ("{", "not valid JSON"),
+        pytest.param("1" * 5_000, "not valid JSON", id="digits"),
+        (
+            {"time": TIMES, "series": ["a", "a"], "mean": [1] * 4, "covariance": np.eye(4).tolist()},
+            "named 'a'",
+        ),
         ([], "a list 'time'"),
         ({"time": TIMES, "mean": [1], "covariance": [[1]]}, "1 means for 2 times"),
         ({"time": TIMES, "mean": [1, "x"], "covariance": [[1, 0], [0, 1]]}, "table of numbers"),
@@ -120,6 +125,20 @@ def test_a_faulty_file_is_named(tmp_path, content, message):
     (tmp_path / "given.json").write_text(content if isinstance(content, str) else json.dumps(content))
     with pytest.raises(stochopt.InputError, match=rf"given\.json.*{message}"):
         stochopt.read_forecast("given.json")
+
+
+@pytest.mark.parametrize(
+    ("headers", "message"),
+    [
+        ([f"{name} {figure}" for name in "abc" for figure in ("mean", "sd", *"12345")], "not paths"),
+        ([f"path {k} (kg/s)" for k in range(20)], "is in kg/s"),
+        (["a (l/s)", "b (m3/h)", *(f"path {k}" for k in range(20))], "different units"),
+    ],
+)
+def test_columns_that_are_not_paths_of_one_flow(headers, message):
+    pd.DataFrame(1.0, pd.Index(TIMES, name="time"), headers).to_csv("given.csv")
+    with pytest.raises(stochopt.InputError, match=message):
+        stochopt.read_forecast("given.csv")
 
 
 def test_the_gappy_start_of_the_sewage_record_gives_a_forecast(data):

@@ -78,9 +78,8 @@ def test_rain_in_coarser_rows_keeps_its_amount():
 def test_a_holiday_is_forecast_like_a_sunday(holidays, level):
     flow = series(90)
     flow -= 40 * (flow.index.day_of_week == 6)
-    found = stochopt.forecast(
-        flow, "2024-03-28", settings=using("regression", holidays=holidays)
-    )  # Maundy Thursday
+    maundy_thursday = "2024-03-28"
+    found = stochopt.forecast(flow, maundy_thursday, settings=using("regression", holidays=holidays))
     assert found.mean.mean() == pytest.approx(level, abs=6)
 
 
@@ -88,6 +87,11 @@ def test_the_profile_follows_the_local_clock():
     found = stochopt.forecast(series(100, zone="Europe/Copenhagen"), "2024-03-31", 48, settings=using())
     assert (found.time[2].hour, found.time[-1].hour) == (3, 0)
     assert np.abs(found.mean - wave(found.time)).mean() < 3  # an hour's shift gives 5
+
+
+def test_an_index_with_a_fixed_offset_keeps_its_clock():
+    found = stochopt.forecast(series(20).tz_localize("+02:00"), "2024-01-20", settings=using())
+    assert found.time[0].isoformat() == "2024-01-20T00:00:00+02:00"
 
 
 @pytest.mark.parametrize(("minutes", "days"), [(15, 20), (180, 40), (1440, 120)])
@@ -130,6 +134,7 @@ WEATHER = with_showers(series(31))[1]
     [
         ({"history": [1, 2]}, "should be a pandas Series"),
         ({"history": series(31).astype(str) + "x"}, "should hold numbers"),
+        ({"history": pd.concat([series(31)] * 2, axis=1, keys="aa")}, "2 series are named 'a'"),
         ({"start": "06:00"}, "needs a date"),
         ({"start": "2025-01-01"}, "less than 2 days of data"),
         ({"start": "2023-01-01"}, "too few values before the start"),

@@ -54,9 +54,7 @@ class HistoryFlags:
         str | None, Option(metavar="LABEL", help="The history's rows, if it has several series.")
     ] = None
     sheet: Annotated[str | None, Option(metavar="NAME", help="The history's sheet.")] = None
-    encoding: Annotated[str | None, Option(metavar="NAME", help="The files' code page, such as cp1250.")] = (
-        None
-    )
+    encoding: Annotated[str | None, Option(metavar="NAME", help="The code page, such as cp1250.")] = None
     decimal: Annotated[
         str | None, Option(metavar=".|,", help="The files' decimal mark, if it is unclear.")
     ] = None

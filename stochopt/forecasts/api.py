@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from datetime import date
+from datetime import date, timedelta, tzinfo
 from numbers import Integral
 
 import pandas as pd
@@ -22,12 +22,21 @@ def _count(name: str, value: object, least: int = 1) -> int:
     return int(value)
 
 
+def _zone_name(zone: tzinfo | None) -> str:
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+        return str(name)
+    offset = zone.utcoffset(None) if zone else None
+    hours = offset / timedelta(hours=1) if offset else 0
+    return (
+        f"Etc/GMT{-int(hours):+}" if hours and hours in range(-12, 15) else "UTC"
+    )  # their signs are reversed
+
+
 def _starting(history: History, start: date | str | None, timezone: str | None) -> Horizon:
     named = named_series(history)
     first = next(iter(named.values()))
     if timezone is None:
-        zone = times_of(first, "UTC", "history").tz
-        timezone = str(getattr(zone, "key", None) or getattr(zone, "zone", None) or "UTC")
+        timezone = _zone_name(times_of(first, "UTC", "history").tz)
     if start is None:
         epoch = Horizon.from_keys({"start": "1970-01-01T00:00Z", "timezone": timezone})
         end_s = max(Samples(series, epoch, "history").end_s for series in named.values())

@@ -12,8 +12,8 @@ from forecasting.direct import FITTED_DAYS
 from forecasting.rolling import TRIAL_DAYS, Calibrated
 from formulations.arrays import Bools, Floats
 from formulations.errors import InputError
-from formulations.timeline import DAY_S, MOST_STEPS, Horizon
-from stochopt.forecasts.result import Forecast
+from formulations.timeline import DAY_S, Horizon
+from stochopt.forecasts.result import Forecast, check_size, distinct_names
 from stochopt.forecasts.settings import ForecastSettings
 from stochopt.forecasts.weather import weather_on_steps
 from stochopt.samples import Samples
@@ -31,14 +31,9 @@ def named_series(history: History) -> dict[str, pd.Series]:
         return {"flow" if history.name is None else str(history.name): history}
     if not isinstance(history, Mapping | pd.DataFrame):
         raise InputError("history should be a pandas Series with a time index, or a table or mapping of them")
-    if not (named := {str(name): series for name, series in history.items()}):
+    if not (names := distinct_names(history.keys())):
         raise InputError("history names no inflow or demand")
-    return named
-
-
-def check_size(series: int, steps: int) -> None:
-    if series * steps > MOST_STEPS:
-        raise InputError(f"a forecast may hold {MOST_STEPS} values; use fewer steps or series")
+    return {name: history[key] for name, key in zip(names, history.keys(), strict=True)}
 
 
 def _meter_faults(values: Floats, usual: Floats) -> Bools:

@@ -1,6 +1,7 @@
 """A forecast with its times and names, made here or elsewhere."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -12,7 +13,7 @@ import forecasting
 from formulations.arrays import Floats
 from formulations.errors import InputError
 from formulations.timeline import MOST_STEPS
-from stochopt.io.times import localised
+from stochopt.io.clocks import localised
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,6 +22,19 @@ LEAST_PATHS = 20
 TABLE_PATHS = 4_000
 TABLE_QUANTILES = (0.03, 0.25, 0.5, 0.75, 0.97)
 ROUNDING_SHARE = 1e-3  # of the largest variance: a matrix typed with few digits is not quite a covariance
+
+
+def check_size(series: int, steps: int) -> None:
+    if series * steps > MOST_STEPS:
+        raise InputError(f"a forecast may hold {MOST_STEPS} values; use fewer steps or series")
+
+
+def distinct_names(labels: Iterable[object]) -> tuple[str, ...]:
+    names = tuple(map(str, labels))
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise InputError(f"{count} series are named {name!r}; give each its own name")
+    return names
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +58,7 @@ class Forecast:
         )
         time, step_s = _steps_of(table, "mean")
         values, matrix = _numbers(table, "mean").T.ravel(), _numbers(covariance, "covariance")
-        if values.size > MOST_STEPS:
-            raise InputError(f"a forecast may hold {MOST_STEPS} values; use fewer steps or series")
+        check_size(table.shape[1], len(time))
         if matrix.shape != (values.size, values.size):
             raise InputError(
                 f"the covariance should be {values.size} by {values.size}, a row for each step of each series "
@@ -56,7 +69,7 @@ class Forecast:
             raise InputError("the covariance should be symmetric and positive semidefinite")
         distribution = forecasting.GaussianForecast(values, (matrix + matrix.T) / 2)
         notes = ("The forecast has a mean and a covariance but no paths, so its errors are taken as normal.",)
-        return cls(time, step_s, tuple(map(str, table.columns)), distribution, notes=notes)
+        return cls(time, step_s, distinct_names(table.columns), distribution, notes=notes)
 
     @classmethod
     def from_paths(cls, paths: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Self:
@@ -67,15 +80,14 @@ class Forecast:
         if len({part.shape for part in parts}) > 1 or not all(time.equals(steps[0][0]) for time, _ in steps):
             raise InputError("every series should have the same times and the same number of paths")
         members = np.hstack(parts)
-        if members.shape[1] > MOST_STEPS:
-            raise InputError(f"a forecast may hold {MOST_STEPS} values; use fewer steps or series")
+        check_size(len(parts), parts[0].shape[1])
         if len(members) < LEAST_PATHS:
             raise InputError(
                 f"a forecast needs {LEAST_PATHS} or more sample paths, a column each (found {len(members)}), "
                 "or else a mean and a covariance"
             )
         notes = (f"The forecast is {len(members):,} given paths. Margins and validation both draw on them.",)
-        return cls(*steps[0], tuple(map(str, tables)), forecasting.EnsembleForecast(members), notes=notes)
+        return cls(*steps[0], distinct_names(tables), forecasting.EnsembleForecast(members), notes=notes)
 
     @property
     def mean(self) -> pd.Series | pd.DataFrame:

@@ -34,7 +34,9 @@ class ForecastSettings:
         return models
 
     def holiday_dates(self, years: range) -> set[date]:
-        asked = [self.holidays] if isinstance(self.holidays, str | date) else self.holidays
+        asked = self.holidays
+        if isinstance(asked, str) or not isinstance(asked, Iterable):
+            asked = [asked]
         return {day for entry in asked for day in _holidays_named(entry, years)}
 
 

@@ -6,7 +6,6 @@ those of the authors' model.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import datetime
 from os import PathLike
 from pathlib import Path
@@ -73,7 +72,7 @@ class _Profiles:
         self._table = _Table(folder, PROFILE)
         # The last row closes the last day, so whole days are counted back from it.
         available, lead = divmod(len(self._table.ids) - 1, ROWS_A_DAY)
-        if not 1 <= day <= day <= available:
+        if not 1 <= day <= available:
             raise InputError(
                 f"{self._table.cells.path}: holds the days 1 to {available}; choose --day among them"
             )
@@ -174,14 +173,6 @@ def _with_rules(case: Case) -> Case:
     return case.changed(rules={"conditions": conditions, "groups": rules})
 
 
-@contextmanager
-def _naming(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{folder}: {error}") from None
-
-
 def read_bdl(folder: str | PathLike[str], steps: int, day: int) -> Case:
     """The instance with `steps` steps a day, from day number `day` of the folder's profile."""
     folder = Path(folder)
@@ -195,5 +186,7 @@ def read_bdl(folder: str | PathLike[str], steps: int, day: int) -> Case:
         "horizon": {"start": profiles.start, "steps": steps, "step_minutes": 1440 / steps},
         "tariff": {"currency": "EUR", "price_per_kwh": profiles.price_per_kwh},
     }
-    with _naming(folder):
+    try:
         return _with_rules(Case.from_keys(keys))
+    except InputError as error:
+        raise InputError(f"{folder}: {error}") from None

@@ -25,9 +25,10 @@ PATH_NUMBER = re.compile(r" #\d+$")
 
 
 def _from_json(path: Path, timezone: str, day_first: bool | None) -> Forecast:
+    text, _ = decode(read_bytes(path, JSON_LIMIT_MB), path)
     try:
-        content = json.loads(decode(read_bytes(path, JSON_LIMIT_MB), path)[0])
-    except (json.JSONDecodeError, RecursionError) as error:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
         raise InputError(f"not valid JSON ({error})") from None
     for key in ("time", "mean", "covariance"):
         if not isinstance(content, dict) or not isinstance(content.get(key), list) or not content[key]:
@@ -52,10 +53,14 @@ def _from_table(table: pd.DataFrame) -> Forecast:
             {name: table.loc[:, names == name] for name in dict.fromkeys(names.tolist())}
         )
     else:
-        found = {units.unit_in(header, units.M3H_PER_FLOW_UNIT) for header in headers}
-        if len(found) > 1 and None not in found:
+        if {"mean", "sd"} <= {header.rpartition(" ")[2] for header in headers}:
+            raise InputError(
+                "holds means and standard deviations, not paths; give forecast.json or paths.csv"
+            )
+        named = (units.unit_in(text, units.M3H_PER_FLOW_UNIT) or units.foreign_unit(text) for text in headers)
+        if len(found := set(filter(None, named))) > 1:
             raise InputError("its paths are in different units; give them all in one")
-        unit = next(iter(found - {None}), None)
+        unit = next(iter(found), None)
         forecast = Forecast.from_paths({f"flow ({unit})" if unit else "flow": table})
     return replace(forecast, notes=(*table.attrs["notes"], *forecast.notes))
 

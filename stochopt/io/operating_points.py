@@ -31,6 +31,7 @@ _UNITS: dict[str, units.Factors] = {
 }
 _USUAL_UNIT = {"flow": "m3/h", "head": "m", "power": "kw"}
 _AMOUNTS: dict[str, units.Factors] = {"flow": {"m3": 1.0}, "power": {"kwh": 1.0, "mwh": 1000.0}}
+_PERCENT = "%|pct|percent"
 _MOST_RELATIVE_SPEED = 1.5
 
 
@@ -112,8 +113,16 @@ def _share(quantity: str, column: Column, reading: Reading, table: Table) -> Flo
     """A speed, an opening or an efficiency as a share of the whole."""
     values, unit = column.values, folded(reading.units.get(quantity) or " ".join(column.unit_texts))
     if quantity == "speed" and reading.rated_speed:
+        if not 0.1 <= (fastest := np.nanmax(values) / reading.rated_speed) <= 3:
+            raise InputError(
+                f"{table.path}: {column.header!r} reaches {fastest:.3g} times --rated-speed; give that in its unit"
+            )
         return values / reading.rated_speed
-    if re.search("%|pct|percent", unit) and np.nanmax(values) > _MOST_RELATIVE_SPEED:
+    if quantity != "speed" and reading.units.get(quantity) and not re.search(_PERCENT, unit):
+        raise InputError(
+            f"--unit {quantity}={unit}: give the {quantity} in % or as a share of 1, without a unit"
+        )
+    if re.search(_PERCENT, unit) and np.nanmax(values) > _MOST_RELATIVE_SPEED:
         return values / 100
     if np.nanmax(values) <= (_MOST_RELATIVE_SPEED if quantity == "speed" else 1):
         return values
@@ -125,25 +134,37 @@ def _share(quantity: str, column: Column, reading: Reading, table: Table) -> Flo
     return values / 100
 
 
+def _is_amount(quantity: str, column: Column, reading: Reading) -> bool:
+    """Whether the column holds volumes or energies, in place of their rates."""
+    stated = reading.units.get(quantity)
+
+    def names(texts: list[str], factors: units.Factors) -> bool:
+        return any(units.unit_in(text, factors) for text in texts)
+
+    if quantity not in _AMOUNTS:
+        return False
+    own = [stated] if stated else column.unit_texts
+    if names(own, _UNITS[quantity]):
+        return False
+    return names(own + column.titles * bool(reading.period_hours), _AMOUNTS[quantity])
+
+
 def _converted(quantity: str, column: Column, reading: Reading, table: Table) -> Floats:
     if np.isnan(column.values).all():
         raise InputError(f"{table.path}: the column {column.header!r} holds no numbers")
     if quantity not in _UNITS:
         return _share(quantity, column, reading, table)
     stated, factors = reading.units.get(quantity), dict(_UNITS[quantity])
-    texts, amounts = [stated] if stated else column.unit_texts, _AMOUNTS.get(quantity, {})
-    if not any(units.unit_in(text, factors) for text in texts):
-        if reading.period_hours:
-            factors |= {unit: factor / reading.period_hours for unit, factor in amounts.items()}
-        elif any(units.unit_in(text, amounts) for text in texts):
+    if _is_amount(quantity, column, reading):
+        if not reading.period_hours:
             raise InputError(
                 f"{table.path}: {column.header!r} is an amount, not a rate; "
                 "give the time that a row covers with --period-hours"
             )
+        factors |= {unit: factor / reading.period_hours for unit, factor in _AMOUNTS[quantity].items()}
     choice = UnitChoice(column, stated, f"--unit {quantity}=", table.path.name, table.notes)
-    if re.search("pressure|druck|давление|energy|volume", folded(column.header)) and not choice.named(
-        factors
-    ):
+    needs_unit = re.search("pressure|druck|давление|energy|volume", folded(column.header))
+    if needs_unit and not choice.named(factors):
         raise choice.unclear("names no unit", "UNIT")
     return column.values * choice.factor(factors, _USUAL_UNIT[quantity])
 
@@ -170,8 +191,10 @@ def read_points(
         sheets[0].notes.append(f"{sheets[0].path.name}: of its sheets, read {sheets[0].sheet!r}.")
     table = _table(sheets[0])
     found = _find(table, quantities, reading.columns)
+    lacking = [name for name in reading.units if name not in (*found, *reading.columns)]
     if "flow" not in found or len(found) < 2:
-        wanted = quantities["flow" in found]
+        lacking = [quantities["flow" in found]]
+    for wanted in lacking[:1]:
         raise InputError(
             f"{table.path}: found no column for the {wanted}; name it with --column {wanted}=NAME: "
             f"{listed(table.headers)}"
@@ -183,7 +206,8 @@ def read_points(
     table.note("took " + ", ".join(f"{table.headers[k]!r} as the {name}" for name, k in found.items()) + ".")
     if others:
         table.note(f"did not use {listed(table.headers[k] for k in others)}.")
-    values = {
-        name: _converted(name, table.column(k, reading.decimal), reading, table) for name, k in found.items()
-    }
+    columns = {name: table.column(k, reading.decimal) for name, k in found.items()}
+    if reading.period_hours and not any(_is_amount(*pair, reading) for pair in columns.items()):
+        table.note("no column is in m3, kWh or MWh, so --period-hours was not used.")
+    values = {name: _converted(name, column, reading, table) for name, column in columns.items()}
     return pd.DataFrame(values, table.lines()), table.notes

@@ -19,7 +19,7 @@ from formulations.pumping.links import SETTING_DECIMALS, Link, Pump
 from formulations.timeline import DAY_S, Horizon, seconds_of_day
 from stochopt.io.numbers import is_number, read_numbers
 from stochopt.io.tables import Cells, folded, read_cells, spreadsheet_safe
-from stochopt.io.times import CLOCK, clock_seconds, is_moment, read_times
+from stochopt.io.times import CLOCK, clock_seconds, is_clock, is_moment, read_times
 
 MOST_ROWS = 20_000
 _WORDS = {"on": "1", "true": "1", "yes": "1", "off": "0", "false": "0", "no": "0"}
@@ -59,17 +59,14 @@ def _row_times(
     if is_moment(cells[0]):
         times = _dated_times(cells, lines, table, horizon)
         order = np.argsort(times, kind="stable")
-        first_s, elapsed_s = (
-            seconds_of_day(times.min()),
-            np.array((times[order] - times.min()).total_seconds()),
-        )
+        first_s = seconds_of_day(times.min())
+        elapsed_s = np.array((times[order] - times.min()).total_seconds())
         if horizon.dated and times.min().date() != start.date():
             notes.append(
                 f"The schedule is dated {times.min():%Y-%m-%d}, but was checked for {start:%Y-%m-%d}."
             )
-    elif len(clocks := [match for cell in cells if ":" in cell and (match := CLOCK.fullmatch(cell))]) == len(
-        cells
-    ):
+    elif all(map(is_clock, cells)):
+        clocks = filter(None, map(CLOCK.fullmatch, cells))
         try:
             clock_s = np.array([clock_seconds(*match.groups()) % DAY_S for match in clocks])
         except ValueError:
@@ -111,7 +108,7 @@ def _without_other_rows(table: Cells, top: int) -> Cells:
     rows, first, end = table.rows, top + 1, len(table.rows)
 
     def has_time(row: list[str]) -> bool:
-        return any(is_moment(cell) or (":" in cell and CLOCK.fullmatch(cell)) for cell in row)
+        return any(is_moment(cell) or is_clock(cell) for cell in row)
 
     def has_setting(row: list[str]) -> bool:
         return any(cell.casefold() in _WORDS or is_number(cell) for cell in row)
@@ -122,9 +119,9 @@ def _without_other_rows(table: Cells, top: int) -> Cells:
         end -= 1
     kept = [*range(top + 1), *range(first, end)]
     left_out = ", ".join(str(table.lines[k]) for k in (*range(top + 1, first), *range(end, len(rows))))
-    notes = table.notes + [
-        f"These lines of the schedule hold no step, and were left out: {left_out}."
-    ] * bool(left_out)
+    notes = list(table.notes)
+    if left_out:
+        notes.append(f"These lines of the schedule hold no step, and were left out: {left_out}.")
     return replace(table, rows=[rows[k] for k in kept], lines=[table.lines[k] for k in kept], notes=notes)
 
 
@@ -164,9 +161,8 @@ def _schedule(table: Cells, case: Case) -> Schedule:
         for k, name in enumerate(header)
         if k not in columns.values() and (name or any(table.column(k, top + 1)))
     ]
-    timed = [k for k in others if folded(header[k]) == "time"] or [
-        k for k in others if is_moment(table.column(k, top + 1)[0])
-    ]
+    timed = [k for k in others if folded(header[k]) == "time"]
+    timed = timed or [k for k in others if is_moment(table.column(k, top + 1)[0])]
     horizon = case.horizon
     if unused := [header[k] or f"column {k + 1}" for k in others if k not in timed[:1]]:
         notes.append(f"These columns of the schedule name no pump, and were not used: {', '.join(unused)}.")
@@ -189,11 +185,9 @@ def _schedule(table: Cells, case: Case) -> Schedule:
 def read_schedule(
     source: pd.DataFrame | str | PathLike[str], case: Case, encoding: str | None = None
 ) -> Schedule:
-    return (
-        _from_frame(source, case)
-        if isinstance(source, pd.DataFrame)
-        else _schedule(read_cells(Path(source), encoding), case)
-    )
+    if isinstance(source, pd.DataFrame):
+        return _from_frame(source, case)
+    return _schedule(read_cells(Path(source), encoding), case)
 
 
 def _from_frame(frame: pd.DataFrame, case: Case) -> Schedule:

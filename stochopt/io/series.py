@@ -51,17 +51,14 @@ def read_flows(
     interleaved. Times without a zone are local to `timezone`. The other arguments settle what the file leaves
     unclear. `attrs["notes"]` lists what was assumed or dropped.
     """
-    frame, (found,), notes = read_timed(
-        path, Request([column], timezone, decimal, day_first, zone), sheet, encoding
-    )
+    request = Request([column], timezone, decimal, day_first, zone)
+    frame, (found,), notes = read_timed(path, request, sheet, encoding)
     factors = dict(units.M3H_PER_FLOW_UNIT)
     if len(frame) > 1:  # a volume in each of the file's usual steps
-        factors["m3/step"] = 3600 / float(
-            np.median(pd.TimedeltaIndex(frame.index[1:] - frame.index[:-1]).total_seconds())
-        )
-    flows = frame.iloc[:, 0] * UnitChoice(found, unit, "--flow-unit ", Path(path).name, notes).factor(
-        factors, "m3/h"
-    )
+        gaps_s = pd.TimedeltaIndex(frame.index[1:] - frame.index[:-1]).total_seconds()
+        factors["m3/step"] = 3600 / float(np.median(gaps_s))
+    choice = UnitChoice(found, unit, "--flow-unit ", Path(path).name, notes)
+    flows = frame.iloc[:, 0] * choice.factor(factors, "m3/h")
     flows.attrs = {"source": Path(path).name, "notes": notes}
     return flows
 

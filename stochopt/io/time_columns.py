@@ -15,7 +15,7 @@ from stochopt.io.clocks import localised, stated_clock, zoned
 from stochopt.io.layout import TOP_ROWS, Table, carried_on, cell_at, is_value
 from stochopt.io.stamps import UNIX, as_clock, from_stamps, is_stamp
 from stochopt.io.tables import Cells
-from stochopt.io.times import CLOCK, is_moment, wall_times
+from stochopt.io.times import is_clock, is_moment, wall_times
 
 _TIME_WORDS = re.compile(r"time|date|datum|dato|zeit|tid|stamp|epoch|hour|day|fecha|дата|врем|^ts?$", re.I)
 _HOUR_WORDS = re.compile(r"hour|stunde|zeit|\b(hr|he|h?ora|heure|uur|time|godzina|час)\b", re.I)
@@ -25,10 +25,6 @@ _ZONE_WORDS = re.compile(r"time ?zone|zeitzone|times (are )?in", re.I)
 _BOOKKEEPING = re.compile(r"update|creat|modif|export|publi", re.I)
 _HOURS = re.compile(r"(\d\d?)(\s*[-\u2013]\s*\d\d?)?")
 _LIKE_DATE = re.compile(r"\d+([-/.:]\w| \w+ \d|$)")
-
-
-def _is_clock(cell: str) -> bool:
-    return ":" in cell and bool(CLOCK.fullmatch(cell))
 
 
 def _first_row(rows: list[list[str]], is_time: Callable[[str], bool]) -> tuple[int, int] | None:
@@ -43,7 +39,7 @@ def _first_row(rows: list[list[str]], is_time: Callable[[str], bool]) -> tuple[i
 
     def is_data(row: list[str]) -> bool:
         cell = cell_at(row, key)
-        return is_time(cell) or bool((_LIKE_DATE.match(cell) or any(map(_is_clock, row))) and has_value(row))
+        return is_time(cell) or bool((_LIKE_DATE.match(cell) or any(map(is_clock, row))) and has_value(row))
 
     runs = [list(run) for data, run in groupby(range(len(rows)), lambda k: is_data(rows[k])) if data]
     widest = max(len(rows[run[0]]) for run in runs)
@@ -76,7 +72,7 @@ class TimedTable(Table):
         super().__init__(cells, *place)
         row, self._numbered = self.sample[0], bool(numbered)
         dates = [k for k, cell in enumerate(row) if k == place[1] or is_moment(cell)]
-        clocks = [k for k, cell in enumerate(row) if _is_clock(cell)]
+        clocks = [k for k, cell in enumerate(row) if is_clock(cell)]
         self._date = min(dates, key=self._rank)
         self._clock, self._hour = self._time_of_day(clocks)
         self.others = [
@@ -107,7 +103,7 @@ class TimedTable(Table):
             if cells and k != self._date and _HOUR_WORDS.search(header):
                 if sum(bool(_HOURS.fullmatch(cell)) for cell in cells) > len(cells) / 2:
                     return None, k
-                if sum(_is_clock(as_clock(cell)) for cell in cells) > len(cells) / 2:
+                if sum(is_clock(as_clock(cell)) for cell in cells) > len(cells) / 2:
                     return k, None
         return None, None
 
@@ -123,7 +119,7 @@ class TimedTable(Table):
         # Reports often give the date only in each day's first row.
         dates = carried_on(texts)
         return [
-            f"{re.sub('[ T]00:?00(:00)?$', '', date)} {clock}".strip() if text or _is_clock(clock) else ""
+            f"{re.sub('[ T]00:?00(:00)?$', '', date)} {clock}".strip() if text or is_clock(clock) else ""
             for text, date, clock in zip(texts, dates, map(as_clock, self.texts(self._clock)), strict=True)
         ]
 

@@ -85,9 +85,8 @@ def _one_row_a_time(table: TimedTable, frame: pd.DataFrame, others: list[int], f
     if not repeats.any():
         return frame[frame.index.notna()].sort_index()
     merged = frame.groupby(level=0).first()
-    clashing = (frame.notna().to_numpy() & (frame.to_numpy() != merged.reindex(frame.index).to_numpy())).any(
-        axis=1
-    )
+    differing = frame.to_numpy() != merged.reindex(frame.index).to_numpy()
+    clashing = (frame.notna().to_numpy() & differing).any(axis=1)
     for row in np.flatnonzero(clashing & repeats)[:1]:
         time = frame.index[row]
         labels.explain_clash(table, others, (int((frame.index == time).argmax()), int(row)), flag)

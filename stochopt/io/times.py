@@ -11,7 +11,6 @@ import pandas as pd
 from formulations.arrays import Floats, Ints
 from formulations.errors import InputError
 from formulations.timeline import DAY_S, time_zone
-from stochopt.io.clocks import localised as localised
 from stochopt.io.clocks import zoned
 
 # How the months' names begin in English and the larger West European languages.
@@ -48,6 +47,10 @@ _DAY_FIRST, _MONTH_FIRST, _YEAR_FIRST = "day", "month", "year"
 
 def is_moment(cell: str) -> bool:
     return bool((match := _DATED.fullmatch(cell)) and _AFTER_DATE.fullmatch(match[2]))
+
+
+def is_clock(cell: str) -> bool:
+    return ":" in cell and bool(CLOCK.fullmatch(cell))
 
 
 def clock_seconds(hour: str | None, minute: str | None, second: str | None, half: str | None) -> int:

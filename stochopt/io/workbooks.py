@@ -66,9 +66,7 @@ def _explained(path: Path) -> Iterator[None]:
         yield
     except (InputError, KeyboardInterrupt, GeneratorExit, SystemExit):
         raise
-    except (
-        BaseException
-    ) as error:  # a damaged file can also make the Rust library panic, which is no Exception
+    except BaseException as error:  # a damaged file can make the Rust library panic, which is no Exception
         raise InputError(
             f"{path}: not a readable xlsx workbook ({error}); save it as xlsx or CSV, without a password"
         ) from None
