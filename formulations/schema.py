@@ -9,6 +9,8 @@ from pydantic_core import ErrorDetails
 
 from formulations.errors import InputError
 
+_WITHOUT_JOINERS = dict.fromkeys([0x200C, 0x200D])  # unseen, but part of Persian and Indic spelling
+
 
 def _not_boolean(value: object) -> object:
     if isinstance(value, bool):
@@ -20,7 +22,7 @@ def _as_name(value: object) -> object:
     """Networks often number their nodes, and people then leave out the quotes."""
     if isinstance(value, int) and not isinstance(value, bool):
         return str(value)
-    if isinstance(value, str) and not value.strip().isprintable():
+    if isinstance(value, str) and not value.strip().translate(_WITHOUT_JOINERS).isprintable():
         raise ValueError("should hold printable characters only")
     return value.strip() if isinstance(value, str) else value
 

@@ -135,6 +135,11 @@ def test_the_files_that_flags_name_travel_with_the_run(tmp_path, keys, sent, nam
     assert sent in " ".join(only.arguments) and only.files[f"0/{name}"] == b"content"
 
 
+def test_a_name_may_hold_the_joiners_of_its_script(tmp_path):
+    suite = suite_file(tmp_path, '[[cases]]\nsource = "small.toml"\nname = "\\u0647\\u200c\\u062e"')
+    assert read_suite(suite)[1][0].case == "\u0647\u200c\u062e"
+
+
 def test_a_suite_knows_every_flag_that_names_a_file():
     assert set(re.findall(r"^  (--\S+) \S*FILE", run("solve", "--help")[1], re.MULTILINE)) == set(FILE_FLAGS)
 

@@ -134,7 +134,7 @@ WEATHER = with_showers(series(31))[1]
     [
         ({"history": [1, 2]}, "should be a pandas Series"),
         ({"history": series(31).astype(str) + "x"}, "should hold numbers"),
-        ({"history": pd.concat([series(31)] * 2, axis=1, keys="aa")}, "2 series are named 'a'"),
+        ({"history": pd.concat([series(31)] * 2, axis=1, keys=["a", "a"])}, "2 series are named 'a'"),
         ({"start": "06:00"}, "needs a date"),
         ({"start": "2025-01-01"}, "less than 2 days of data"),
         ({"start": "2023-01-01"}, "too few values before the start"),
