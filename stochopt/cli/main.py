@@ -68,6 +68,10 @@ def main() -> None:
             sys.exit(app(prog_name="stochopt", standalone_mode=False))
     except (InputError, ArithmeticError) as error:
         _fail(str(error), BAD_INPUT)
+    except OSError as error:
+        if error.filename is None:  # not about a file that the user named
+            raise
+        _fail(f"{error.filename}: {error.strerror}", BAD_INPUT)
     except (KeyboardInterrupt, typer.Abort):
         _fail("interrupted", INTERRUPTED)
     except typer.TyperException as error:
