@@ -40,3 +40,12 @@ class SystemCase(Model):
 def require_distinct(ids: Iterable[str], what: str) -> None:
     if repeated := [name for name, count in Counter(ids).items() if count > 1]:
         raise ValueError(f"two {what} have the id {repeated[0]!r}; rename one")
+
+
+def require_column_ids(ids: Iterable[str], what: str) -> None:
+    """For items that each get a column beside the times."""
+    for name in ids:
+        if name.casefold() == "time":
+            raise ValueError(
+                f'{what}["{name}"]: "time" names the first column of every table; choose another id'
+            )

@@ -102,11 +102,28 @@ def test_the_solvers_agree_and_water_is_conserved(seed):
             assert gained_m3 == pytest.approx(3600 * (plan.schedule["S0"].sum() - left_m3s), abs=1e-3)
 
 
+def with_prices_far_apart(seed):
+    case, rng = awkward_cascade(seed), np.random.default_rng(seed)
+    consumers = [c.changed(price_per_m3=c.price_per_m3 * 10.0 ** rng.integers(-3, 8)) for c in case.consumers]
+    return case.changed(consumers=consumers)
+
+
+@pytest.mark.parametrize(("seed", "cost"), [(116, 109.62296), (125, 3.92288), (148, -43.00459)])
+def test_breaking_ties_never_raises_the_cost(seed, cost):
+    assert at_means(with_prices_far_apart(seed), solver="interior").cost == pytest.approx(cost, rel=1e-4)
+
+
+def test_ipopt_stops_above_the_optimum_and_so_gives_no_bound():
+    plan = at_means(with_prices_far_apart(125), solver="ipopt")
+    assert (plan.status, plan.bound, plan.cost) == ("feasible", None, pytest.approx(3.92288, rel=0.01))
+
+
 def test_a_large_cascade_goes_to_the_interior_point_method():
     case = random_cascade(32, 168, seed=1)
     plan = at_means(case)
     assert (plan.solver, plan.status) == ("interior", "optimal")
     assert plan.cost == pytest.approx(at_means(case, solver="highs").cost, rel=1e-7)
+    assert not any("Ties" in note for note in plan.notes)
     assert plan.plot().axes
 
 
@@ -149,6 +166,30 @@ def test_a_simulation_written_apart_confirms_the_reliability():
     assert plan.validation.joint.estimate == pytest.approx(kept, abs=0.004)
 
 
+@pytest.mark.parametrize(
+    "case",
+    [
+        basin([1], consumer={"error": NOISE | {"relative_sd": 0.5}}),  # a rationed consumer brings less error
+        basin([0.5] * 6, supply="full", source={"available_m3s": 0.55, "error": NOISE}),  # storage carries it
+    ],
+)
+def test_cautious_margins_prove_nothing(case):
+    plan = stochopt.solve(case)
+    assert (plan.status, plan.diagnosis.place) == ("no_solution", "B")
+    assert "not ruled out" in plan.notes[-1]
+
+
+def test_a_source_that_is_short_on_average_is_proved_so():
+    plan = stochopt.solve(basin([1, 1], supply="full", source={"available_m3s": 0.5, "error": NOISE}))
+    assert (plan.status, plan.diagnosis.shortfall) == ("infeasible", pytest.approx(1800))
+
+
+def test_without_time_the_buffer_above_alpha_still_proves_nothing():
+    """The basin holds 1.92 deviations on each side: above alpha's 1.88, below the first margins' 1.96."""
+    case = basin([1], supply="full", consumer={"error": NOISE | {"relative_sd": 0.26}})
+    assert stochopt.solve(case, time_limit_s=1e-9).status != "infeasible"
+
+
 def test_skewed_requests_get_a_wider_lower_margin():
     def first_volume_m3(distribution):
         error = NOISE | {"relative_sd": 0.4, "distribution": distribution}
@@ -188,7 +229,7 @@ def test_skewed_requests_get_a_wider_lower_margin():
         ),
         (basin([0], {"min_flow_m3s": 1}, source={"total_m3": 600}), "source", None, 3000, "600 m3 in all"),
         (
-            basin([1], consumer={"error": NOISE | {"relative_sd": 0.5}}),
+            basin([1], consumer={"error": NOISE | {"relative_sd": 0.5}}, supply="full"),
             "B",
             "01:00",
             3600 * (norm.ppf(0.97) - 1),
@@ -208,6 +249,8 @@ def test_infeasibility_names_its_place_and_cause(case, place, time, shortfall, w
     [
         ({"consumer": {"section": "X"}}, "consumers[\"C\"].section: there is no section 'X'"),
         ({"consumer": {"id": "source"}}, "have the id 'source'"),
+        ({"consumer": {"id": "time"}}, "names the first column"),
+        ({"section": {"id": "Time"}, "consumer": {"section": "Time"}}, "names the first column"),
         ({"consumer": {"request_m3s": -1}}, "should not be negative"),
         ({"section": {"initial_volume_m3": 4000}}, "initial_volume_m3 should lie between"),
         ({"section": {"loss_m3s": [0, 0, 0]}}, "3 values for 1 steps"),

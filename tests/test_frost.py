@@ -173,6 +173,19 @@ def test_a_row_that_only_the_buffer_rules_out_is_not_called_infeasible():
     assert any("Row 2: not ruled out" in note for note in found.notes)
 
 
+@pytest.mark.parametrize(("deviations", "status"), [(1.7, "no_solution"), (1.5, "infeasible")])
+def test_a_row_is_infeasible_only_if_it_is_too_cold_too_often(deviations, status):
+    """The pump's least flow cuts off the low demands, so the worst point on the circle is too cautious."""
+    air_c = np.linspace(-20, -10, 10_001)
+    mean_c = air_c[(arriving_c(SITE.pipes[0], 40, 4.5, air_c, 2.7) >= 3).argmax()] + 2 * deviations
+    climate = SITE.climate.changed(air_c=mean_c, demand_m3h=40, demand_sd_share=0.3, critical_hour=None)
+    pump = SITE.pump.changed(min_flow_m3h=40)
+    case = SITE.changed(drive=None, heater=None, insulations=[], pump=pump, climate=climate)
+    air_error, demand_error = np.random.default_rng(0).standard_normal((2, 100_000))
+    kept = safe(case, (40 + 12 * demand_error).clip(40, 60.5), 4.5, mean_c + 2 * air_error, 2.7).mean()
+    assert (stochopt.solve(case).status, kept < 0.97) == (status, status == "infeasible")
+
+
 def test_a_mild_climate_needs_nothing():
     found = stochopt.solve(SITE.changed(climate=SITE.climate.changed(air_c=2, critical_hour=None)))
     assert (found.status, found.cost, found.summary()["best"]["means"]) == ("optimal", 0, "nothing")

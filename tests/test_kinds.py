@@ -11,6 +11,7 @@ from systems import basin, fork
 from test_docs import TOP, blocks
 
 import stochopt
+from stochopt.cli.overrides import with_settings
 from stochopt.systems.cascade.system import CascadeSystem
 
 STATION = {"power_kw_by_flow_m3h": [2, 0.1, 0.001]}
@@ -79,6 +80,12 @@ def test_set_reaches_an_item_by_its_id():
     )
 
 
+def test_set_keeps_text_as_text_and_reaches_an_id_with_a_dot():
+    case = basin([1], {"id": "B.1"}, {"section": "B.1"})
+    changed = with_settings(case, ["name=1_000", "description=2024-06-12", "sections.B.1.loss_m3s=0.1"])
+    assert (changed.name, changed.description, changed.sections[0].loss_m3s) == ("1_000", "2024-06-12", 0.1)
+
+
 def test_compare_runs_each_solver_on_the_same_samples(tmp_path):
     code, found = run_json("compare", "sewer-routing", "--out", tmp_path)
     assert (code, [result["solver"] for result in found["results"]]) == (0, ["highs", "scip", "ipopt"])
@@ -100,14 +107,8 @@ def test_a_history_and_prices_replace_the_cases_own(kind, tmp_path):
     stochopt.save(case, tmp_path / "case.toml")
     code, found = run_json(
         *("solve", tmp_path / "case.toml", "--start", "2024-02-08", "--days", 1, "--model", "profile"),
-        *(
-            "--history",
-            tmp_path / "flow.csv",
-            "--column",
-            f"{flow_id}=flow",
-            "--prices",
-            tmp_path / "prices.csv",
-        ),
+        *("--history", tmp_path / "flow.csv", "--column", f"{flow_id}=flow"),
+        *("--prices", tmp_path / "prices.csv"),
     )
     assert (code, found["currency"], found["validation"]["holds"]) == (0, "EUR", True)
     assert found[total] == pytest.approx(2400, rel=0.1)

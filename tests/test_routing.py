@@ -39,7 +39,8 @@ def test_two_stations_meet_at_equal_marginal_power(solver, formulation):
     plan = at_means(fork(CHEAP, DEAR, formulation=formulation), solver=solver)
     # 0.1 + 0.002 · 77.5 = 0.12 + 0.006 · 22.5
     assert loads(plan, "L", "R") == pytest.approx([77.5, 22.5], abs=0.05)
-    assert (plan.status, plan.cost) == ("optimal", pytest.approx(22.975))
+    assert plan.status == ("feasible" if solver == "ipopt" else "optimal")
+    assert plan.cost == pytest.approx(22.975)
 
 
 @pytest.mark.parametrize(
@@ -186,6 +187,13 @@ def test_the_outage_table_is_each_outage_solved_alone():
     assert "must pass north (out of service)" in table.loc["north", "cause"]
 
 
+def test_the_smallest_excess_has_its_cause():
+    narrow = CHEAP | {"capacity_m3h": 50}
+    plan = at_means(fork(narrow, narrow, 100.00005), outages=True)
+    assert (plan.status, plan.diagnosis.shortfall) == ("infeasible", pytest.approx(5e-5))
+    assert plan.outages.loc["(none)", "cause"] == plan.diagnosis.message
+
+
 def test_a_capacity_is_kept_clear_by_the_inflows_quantile():
     plan = stochopt.solve(fork(CHEAP | {"capacity_m3h": 80}, DEAR, error=NOISE))
     kept = norm.cdf((80 / loads(plan, "L")[0] - 1) / 0.2)
@@ -240,6 +248,7 @@ def test_infeasibility_names_its_place_and_cause(left, right, error, place, shor
         ({"to": ["in"]}, "sewage could go round, from in to L to in"),
         ({"to": ["sea"]}, "structures[\"L\"].to: there is no structure 'sea'"),
         ({"to": []}, "give either to"),
+        ({"id": "time"}, "names the first column"),
         ({"id": "R"}, "two structures have the id 'R'"),
         (STOPS, "only a station switches off"),
         (CHEAP | {"power_kw_by_flow_m3s": [1]}, "give exactly one of"),

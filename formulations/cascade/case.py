@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from formulations.flow_case import FLOW_CASE_TAKES, FlowCase, StatedFlow
 from formulations.pumping.nodes import FlowError
 from formulations.schema import Model, Name, NonNegative, require_known
-from formulations.system import require_distinct
+from formulations.system import require_column_ids, require_distinct
 from formulations.timeline import Series, per_step
 
 SOURCE, SPILLWAY = "source", "spillway"
@@ -103,14 +103,11 @@ class CascadeCase(FlowCase):
 
     def with_forecast_means(self, mean_m3h: Mapping[str, list[float]]) -> Self:
         m3s = {name: [flow / 3600 for flow in flows] for name, flows in mean_m3h.items()}
-        return self.changed(
-            consumers=[
-                c.changed(request_m3s=m3s[c.id], error=None) if c.id in m3s else c for c in self.consumers
-            ],
-            source=self.source.changed(available_m3s=m3s[SOURCE], error=None)
-            if SOURCE in m3s
-            else self.source,
-        )
+        consumers = [
+            c.changed(request_m3s=m3s[c.id], error=None) if c.id in m3s else c for c in self.consumers
+        ]
+        source = self.source.changed(available_m3s=m3s[SOURCE], error=None) if SOURCE in m3s else self.source
+        return self.changed(consumers=consumers, source=source)
 
     def with_out_of_service(self, section_ids: Iterable[str]) -> Self:
         """The case with nothing flowing into those sections."""
@@ -131,6 +128,8 @@ class CascadeCase(FlowCase):
             [SPILLWAY, *(section.id for section in self.sections)], "of the sections and the spillway"
         )
         require_distinct(self.flow_ids, "of the consumers and the source")
+        require_column_ids(section_ids, "sections")
+        require_column_ids(self.flow_ids, "consumers")
         for consumer in self.consumers:
             require_known(consumer.section, section_ids, f'consumers["{consumer.id}"].section', "section")
         self.require_flows(

@@ -87,10 +87,8 @@ class CascadeModel:
         @self.model.Constraint()
         def source_total(model: Any) -> Any:
             """Σ_t Q[1] Δt ≤ total"""
-            return (
-                sum(model.flow_m3s[cascade.section_ids[0], t] for t in model.steps)
-                <= total_m3 / cascade.step_s
-            )
+            intake_m3s = sum(model.flow_m3s[cascade.section_ids[0], t] for t in model.steps)
+            return intake_m3s <= total_m3 / cascade.step_s
 
     def _add_objectives(self) -> None:
         cascade, model = self._cascade, self.model

@@ -104,10 +104,9 @@ class Cascade:
 
     def costs(self, operation: Operation) -> dict[str, Floats]:
         """The parts of each step's cost."""
+        deviation_m3s = np.abs(operation.delivery_m3s - self.request_m3s)
         return {
-            "deviation": self.step_s
-            * self.deviation_price
-            @ np.abs(operation.delivery_m3s - self.request_m3s),
+            "deviation": self.step_s * self.deviation_price @ deviation_m3s,
             "spill": self.step_s * self.case.spillway.price_per_m3 * operation.flow_m3s[-1],
             "energy": self.price_per_kwh * self.energy_kwh(operation),
         }

@@ -6,12 +6,15 @@ takes its planned delivery plus the error of its request, of which a rationed on
 A volume's error is then linear in the requests' errors, and its quantiles are the margins. The intake is kept
 under a line that the source stays above, at all steps at once, but for half of the accepted risk. The first
 section's lower margin gets the other half.
+
+Those margins are enough for any plan, but one that rations or has a source to spare may need less. So a proof
+that there is no plan takes `necessary_limits`.
 """
 
 import numpy as np
 from scipy import sparse
 
-from formulations.arrays import Bools, Floats
+from formulations.arrays import Bools, Floats, Ints
 from formulations.cascade.case import SOURCE
 from formulations.cascade.problem import Cascade, Limits, Operation
 from formulations.pumping.margins import LinearErrors
@@ -38,18 +41,39 @@ class CascadeUncertainty:
         shown, stretch = within_sample(probability)
         return stretch * errors.margins_m3(shown, joint)[:, :, 0]
 
+    def _request_margins_m3(self, section: int, probability: float) -> Floats:
+        """For the whole of its requests' errors, by (lower or upper, step)."""
+        cascade = self._cascade
+        ids = [cascade.consumer_ids[c] for c in self._consumers if cascade.section_of[c] == section]
+        if not ids:
+            return np.zeros((2, cascade.steps))
+        return self._margins(ids, cascade.stored_m3(-np.eye(cascade.steps)), probability)
+
+    def _volume_margins_m3(self, sections: Ints, probability: float) -> Floats:
+        """By (lower or upper, section, step); zero but for those sections."""
+        margins_m3 = np.zeros((2, *self._cascade.drain_m3s.shape))
+        for section in sections:
+            margins_m3[:, section] = self._request_margins_m3(section, probability)
+        return margins_m3
+
     def limits(self, probability: float) -> Limits:
-        cascade, each_step = self._cascade, np.eye(self._cascade.steps)
-        margins_m3, response = np.zeros((2, *cascade.drain_m3s.shape)), cascade.stored_m3(-each_step)
-        for section in self.sections:
-            if ids := [cascade.consumer_ids[c] for c in self._consumers if cascade.section_of[c] == section]:
-                margins_m3[:, section] = self._margins(ids, response, probability)
-                if section == 0 and self._source is not None:
-                    margins_m3[0, 0] = self._margins(ids, response, (1 + probability) / 2)[0]
+        cascade, margins_m3 = self._cascade, self._volume_margins_m3(self.sections, probability)
         if self._source is None:
             return cascade.limits(margins_m3)
+        margins_m3[0, 0] = self._request_margins_m3(0, (1 + probability) / 2)[0]
         # A band with that probability leaves half of the risk below it.
-        return cascade.limits(margins_m3, self._margins([SOURCE], each_step, probability, joint=True)[0])
+        source_margin_m3s = self._margins([SOURCE], np.eye(cascade.steps), probability, joint=True)[0]
+        return cascade.limits(margins_m3, source_margin_m3s)
+
+    def necessary_limits(self, probability: float) -> Limits:
+        """Those that every plan with that probability keeps: no margin where a consumer may be rationed."""
+        cascade = self._cascade
+        may_be_rationed = (cascade.limits().delivery_m3s[0] < cascade.request_m3s).any(axis=1)
+        spared = [cascade.section_of[c] for c in self._consumers if may_be_rationed[c]]
+        margins_m3 = self._volume_margins_m3(np.setdiff1d(self.sections, spared), probability)
+        if self._source is not None:
+            margins_m3[1, 0] = 0  # a source that falls short makes room in the first section
+        return cascade.limits(margins_m3)
 
     def simulate(self, operation: Operation, count: int, rng: np.random.Generator) -> tuple[Bools, Floats]:
         """The limits crossed, by (scenario, lower or upper, one of `sections`, step), and each scenario's cost."""
@@ -71,6 +95,5 @@ class CascadeUncertainty:
         volume_m3 = cascade.volume_m3(operation)[self.sections] + cascade.stored_m3(gain_m3s)
         low_m3, high_m3 = cascade.storage_m3[:, self.sections, None]
         slack_m3 = cascade.tolerance_m3
-        return np.stack([volume_m3 < low_m3 - slack_m3, volume_m3 > high_m3 + slack_m3], axis=1), np.asarray(
-            cost
-        )
+        crossed = np.stack([volume_m3 < low_m3 - slack_m3, volume_m3 > high_m3 + slack_m3], axis=1)
+        return crossed, np.asarray(cost)

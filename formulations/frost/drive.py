@@ -82,18 +82,15 @@ def _turn_motor(circuit: Floats, loop: _Loop, state: Floats, flux: Floats, shaft
 
     dψs/dt = v - Rs is - j ω ψs,   dψr/dt = -Rr ir - j (ω - p ωm) ψr,   J dωm/dt = 1.5 p Im(ψs* is) - load
     """
-    line_v, stator_ohm, stator_leakage_h, rotor_ohm, rotor_leakage_h, mutual_h, pairs, inertia, friction = (
-        circuit
-    )
+    line_v, stator_ohm, stator_leakage_h, rotor_ohm, rotor_leakage_h, mutual_h = circuit[:6]
+    pairs, inertia, friction = circuit[6:]
     stator_h, rotor_h = stator_leakage_h + mutual_h, rotor_leakage_h + mutual_h
     coupling, step_s, speed = stator_h * rotor_h - mutual_h**2, loop.step_s, state[SPEED]
     supply_rad_s, peak_v = 2 * math.pi * state[HZ], line_v * math.sqrt(2 / 3) * state[HZ] / loop.nominal_hz
     stator_own = 1 + step_s * (stator_ohm * rotor_h / coupling + 1j * supply_rad_s)
     rotor_own = 1 + step_s * (rotor_ohm * stator_h / coupling + 1j * (supply_rad_s - pairs * speed))
-    from_rotor, from_stator = (
-        step_s * stator_ohm * mutual_h / coupling,
-        step_s * rotor_ohm * mutual_h / coupling,
-    )
+    from_rotor = step_s * stator_ohm * mutual_h / coupling
+    from_stator = step_s * rotor_ohm * mutual_h / coupling
     driven, determinant = flux[STATOR] + step_s * peak_v, stator_own * rotor_own - from_rotor * from_stator
     stator = (driven * rotor_own + from_rotor * flux[ROTOR]) / determinant
     rotor = (stator_own * flux[ROTOR] + from_stator * driven) / determinant
@@ -169,9 +166,8 @@ class PumpSet:
         self._circuit = np.array(
             [getattr(rig.motor.circuit, key) for key in Circuit.model_fields if induction]
         )
-        self._efficiency = (1.0 if induction else rig.motor.efficiency) * (
-            converter.efficiency if converter_losses else 1.0
-        )
+        motor_efficiency = 1.0 if induction else rig.motor.efficiency
+        self._efficiency = motor_efficiency * (converter.efficiency if converter_losses else 1.0)
         self._steps, self._state, self._flux = rig.drive_steps, np.zeros(6), np.zeros(2, dtype=complex)
 
     def _step(self, wanted_m3h: float, frequency_hz: float) -> Output:

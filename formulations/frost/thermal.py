@@ -50,9 +50,8 @@ def surroundings(pipe: Section, air_c: Any, wind_m_s: Any) -> tuple[Any, Any]:
     film = 1 / (0.32 * (0.0244 - 0.00008 * air_c) * reynolds**0.63)
     layers = math.log(pipe.outer_diameter_m / pipe.inner_diameter_m) / (2 * pipe.wall_conductivity_w_mk)
     if pipe.cover:
-        layers += math.log(pipe.covered_diameter_m / pipe.outer_diameter_m) / (
-            2 * pipe.cover.conductivity_w_mk
-        )
+        widening = pipe.covered_diameter_m / pipe.outer_diameter_m
+        layers += math.log(widening) / (2 * pipe.cover.conductivity_w_mk)
     return air_c, math.pi / (film + layers)
 
 
@@ -78,10 +77,8 @@ def outlets_c(
     """The temperature at the end of each section."""
     outlets = []
     for pipe in main:
-        (around_c, air_w_mk), water_w_mk = (
-            surroundings(pipe, air_c, wind_m_s),
-            water_side_w_mk(pipe, flow_m3h),
-        )
+        around_c, air_w_mk = surroundings(pipe, air_c, wind_m_s)
+        water_w_mk = water_side_w_mk(pipe, flow_m3h)
         limit_c = around_c + friction_w_m(pipe, flow_m3h, maths) / (water_w_mk + air_w_mk)
         inlet_c = limit_c + (inlet_c - limit_c) * maths.exp(-decay(pipe, flow_m3h, water_w_mk, air_w_mk))
         outlets.append(inlet_c)
@@ -116,19 +113,16 @@ def needed_inlet_c(
     for place, pipe in enumerate(reversed(main)):
         if place:
             needed_c = np.maximum(needed_c, FREEZING_C)
-        (around_c, air_w_mk), water_w_mk = (
-            surroundings(pipe, air_c, wind_m_s),
-            water_side_w_mk(pipe, flow_m3h),
-        )
+        around_c, air_w_mk = surroundings(pipe, air_c, wind_m_s)
+        water_w_mk = water_side_w_mk(pipe, flow_m3h)
         warming_c = friction_w_m(pipe, flow_m3h) / (water_w_mk + air_w_mk)
         exponent = decay(pipe, flow_m3h, water_w_mk, air_w_mk)
         if down_to_m3h is not None:
             slow, fast = (speed_m_s(pipe, flow) >= ROUGH_FLOW_M_S for flow in (down_to_m3h, flow_m3h))
             warming_c = warming_c * np.where(slow == fast, 1.0, FRICTION_DROP)
             slowest = decay(pipe, down_to_m3h, water_side_w_mk(pipe, down_to_m3h), air_w_mk)
-            exponent = np.where(
-                needed_c > around_c + warming_c, exponent, slowest
-            )  # warm air helps slow water
+            # Warm air helps slow water.
+            exponent = np.where(needed_c > around_c + warming_c, exponent, slowest)
         limit_c = around_c + warming_c
         needed_c = limit_c + (needed_c - limit_c) * np.exp(np.minimum(exponent, 100))
         needed_c = np.clip(needed_c, -HOPELESS_C, HOPELESS_C)

@@ -7,11 +7,13 @@ flow and the demand. With z the normal quantile of the reliability:
 - where the flow is held, the demand cannot matter, and the constraint is exact at air z deviations colder;
 - elsewhere it is taken at the worst point on the circle of radius z in the two errors. That is exact if the
   edge of the safe region is straight, and it nearly is: the flow needed grows in proportion to the cold.
+  The pump's limits bend it, so where that point cannot be protected, `rules_out` integrates the probability.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtr
 
 from formulations.arrays import Bools, Floats
 from formulations.frost import thermal
@@ -21,6 +23,9 @@ from formulations.frost.pipes import Main
 from formulations.frost.problem import SLACK_C, Duty, Year, overflow_m3h
 
 ANGLES = np.linspace(0, np.pi, 33)  # the cold half of the circle, from high demand to low
+FARTHEST_SD = 6.0
+DEMAND_ERRORS = np.linspace(-FARTHEST_SD, FARTHEST_SD, 1201)
+HALVINGS = 16
 
 
 def disturbed(year: Year, periods: Periods, air_error: Floats, demand_error: Floats) -> tuple[Floats, Floats]:
@@ -69,6 +74,31 @@ class Margins:
             shift_m3h=np.where(held, 0.0, worst_m3h - mean_m3h),
             most_preheat_c=np.maximum(most_inlet_c - periods.source_c, 0.0),
         )
+
+    def rules_out(self, design: Design, duty: Duty, period: int) -> bool:
+        """Whether a period that has no safe choice within the margins is too cold too often whatever is set.
+
+        For each demand, bisection finds air that is too cold even with all the preheating, and so is any colder.
+        """
+        year, periods = self.year, self.year.periods[[period]]
+        if duty.held[period] or periods.critical[0] or not (self._quantile and year.climate.demand_sd_share):
+            return True  # the margin is exact
+        inlet_c = periods.source_c + duty.most_preheat_c[period]
+
+        def too_cold(air_error: Floats) -> Bools:
+            air_c, demand_m3h = disturbed(year, periods, air_error, DEMAND_ERRORS)
+            flows_m3h = [year.pumped_m3h(demand_m3h)]
+            if design.combination.extra_flow:
+                flows_m3h.append(np.full_like(demand_m3h, year.case.pump.max_flow_m3h))
+            conditions = inlet_c, periods.target_c, air_c, periods.wind_m_s
+            return np.asarray(thermal.spare_c(design.main, np.array(flows_m3h), *conditions).max(axis=0) < 0)
+
+        cold, warm = np.full((2, len(DEMAND_ERRORS)), [[-FARTHEST_SD], [FARTHEST_SD]])
+        for _ in range(HALVINGS):
+            failing = too_cold(middle := (cold + warm) / 2)
+            cold, warm = np.where(failing, middle, cold), np.where(failing, warm, middle)
+        risk = np.diff(ndtr(DEMAND_ERRORS)) @ ndtr(np.minimum(cold[:-1], cold[1:]))
+        return bool(risk > ndtr(-self._quantile))
 
 
 @dataclass(frozen=True)

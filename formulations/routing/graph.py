@@ -71,10 +71,8 @@ class Graph:
         """Flows with the same loads, spread over as many arcs as those allow, by proportional fitting."""
         count, used = len(self.ids), arc_m3h > 0
         # An arc can get flow if it lies on a cycle that goes forward along any arcs, and back along used ones.
-        starts, ends = (
-            np.r_[self.tails, count + self.heads[used]],
-            np.r_[count + self.heads, self.tails[used]],
-        )
+        starts = np.r_[self.tails, count + self.heads[used]]
+        ends = np.r_[count + self.heads, self.tails[used]]
         residual = sparse.csr_array((np.ones(len(starts)), (starts, ends)), shape=(2 * count, 2 * count))
         component = connected_components(residual, connection="strong")[1]
         flow_m3h = (component[self.tails] == component[count + self.heads]).astype(float)
@@ -86,7 +84,6 @@ class Graph:
             if (np.abs(flow_m3h - before_m3h) <= 1e-12 * flow_m3h).all():
                 break
         # Where the fitting is slow to settle, a group of arcs keeps the flows that it had.
-        astray = (
-            np.abs(np.bincount(self.tails, flow_m3h, count)[self.tails] - wanted[0][1]) > 1e-9 * wanted[0][1]
-        )
+        leaving_m3h = np.bincount(self.tails, flow_m3h, count)[self.tails]
+        astray = np.abs(leaving_m3h - wanted[0][1]) > 1e-9 * wanted[0][1]
         return np.where(np.isin(component[self.tails], component[self.tails[astray]]), arc_m3h, flow_m3h)

@@ -120,9 +120,8 @@ class StepModel:
         def tangent_while_on(block: Any, name: str, share: float) -> Any:
             """The parabola's tangent at q: curved cost ≥ C (2 q · load - q² · on). It tightens the relaxation."""
             at_m3h, term = share * top_m3h[name], self._curvature[name]
-            return block.curved_cost[name] >= term * at_m3h * (
-                2 * block.load_m3h[name] - at_m3h * block.on[name]
-            )
+            tangent = term * at_m3h * (2 * block.load_m3h[name] - at_m3h * block.on[name])
+            return block.curved_cost[name] >= tangent
 
         @block.Expression()
         def cost(block: Any) -> Any:

@@ -44,12 +44,10 @@ class Network:
         worth_stopping = (self.curves[:, 0] != 0) | (self.least_m3h > 0)
         self.switches = worth_stopping & [structure.can_switch_off for structure in structures]
         self.reaches = self.graph.reaches()
-        self.route_count = self.graph.count_routes()
-        if case.formulation == "routes" and self.route_count > MOST_ROUTES:
+        route_count = self.graph.count_routes()
+        if case.formulation == "routes" and route_count > MOST_ROUTES:
             raise InputError(f'formulation: the network has more than {MOST_ROUTES:,} routes; write "arcs"')
-        by_routes = (
-            self.route_count <= FEW_ROUTES if case.formulation == "auto" else case.formulation == "routes"
-        )
+        by_routes = route_count <= FEW_ROUTES if case.formulation == "auto" else case.formulation == "routes"
         self.routes = self.graph.routes() if by_routes else None
 
     def nonconvexity(self) -> str | None:

@@ -52,9 +52,8 @@ class Structure(Model):
             flow_m3h, power_kw = np.transpose(self.records_m3h_kw)
             return fit_station(Points(flow_m3h / 3600, power_kw)).coefficients * _PER_M3H
         terms = self.power_kw_by_flow_m3h or self.power_kw_by_flow_m3s or ()
-        return np.pad(np.array(terms, float), (0, 3 - len(terms))) * (
-            _PER_M3H if self.power_kw_by_flow_m3s else 1
-        )
+        curve = np.pad(np.array(terms, float), (0, 3 - len(terms)))
+        return curve * _PER_M3H if self.power_kw_by_flow_m3s else curve
 
     @model_validator(mode="after")
     def _check(self) -> Self:

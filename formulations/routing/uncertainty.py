@@ -83,9 +83,8 @@ class RoutingUncertainty:
         mean_m3h = network.inflow_m3h[self._rows, step]
         reaching = network.reaches[self.structures] & (network.inflow_m3h[:, step] > 0)
         random = reaching[:, self._rows]
-        known = (random.sum(axis=1) == reaching.sum(axis=1)) & random.any(
-            axis=1
-        )  # no certain inflow dilutes it
+        undiluted = random.sum(axis=1) == reaching.sum(axis=1)  # by any certain inflow
+        known = undiluted & random.any(axis=1)
         if not self._normal:
             known &= random.sum(axis=1) == 1
             rise_m3h = self._quantiles_m3h(step, np.eye(len(mean_m3h)), probability)

@@ -30,22 +30,27 @@ def refuse_other_flags(flags: "CaseFlags", case: "SystemCase") -> None:
             raise case.refusal(flag(field.name))
 
 
-def _value(text: str) -> Any:
+def _value(text: str, replaced: object) -> Any:
+    """A word needs no quotes, and what replaces text is text even if it looks like a number or a date."""
     try:
-        return tomllib.loads(f"value = {text}")["value"]
+        value = tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
-        return text.strip()  # a word needs no quotes
+        return text.strip()
+    return text.strip() if isinstance(replaced, str) and not isinstance(value, str | list | dict) else value
 
 
-def _within(keys: Any, part: str, setting: str) -> Any:
+def _within(keys: Any, path: str, setting: str) -> tuple[Any, str]:
+    """The table or item that the path leads into first, and the rest of the path. An id may have dots."""
+    part, _, rest = path.partition(".")
     if isinstance(keys, dict):
-        return keys.setdefault(part, {})
-    named = (
-        {item.get("id"): item for item in keys if isinstance(item, dict)} if isinstance(keys, list) else {}
+        return keys.setdefault(part, {}), rest
+    items = (
+        [item for item in keys if isinstance(item, dict) and "id" in item] if isinstance(keys, list) else []
     )
-    if part not in named:
+    if not (matching := [item for item in items if path.startswith(f"{item['id']}.")]):
         raise InputError(f"--set {setting}: there is no item with the id {part!r} there")
-    return named[part]
+    item = max(matching, key=lambda item: len(str(item["id"])))
+    return item, path.removeprefix(f"{item['id']}.")
 
 
 def with_settings(case: Any, settings: list[str]) -> Any:
@@ -55,13 +60,12 @@ def with_settings(case: Any, settings: list[str]) -> Any:
     keys = case.model_dump(mode="json", exclude_none=True) | case_keys(case)
     for setting in settings:
         path, sign, text = setting.partition("=")
-        *parts, last = path.strip().split(".")
-        table = keys
-        for part in parts:
-            table = _within(table, part, setting)
+        table, last = keys, path.strip()
+        while "." in last:
+            table, last = _within(table, last, setting)
         if not (sign and last and isinstance(table, dict)):
             raise InputError(f"--set {setting}: write KEY=VALUE, TABLE.KEY=VALUE or TABLE.ID.KEY=VALUE")
-        table[last] = _value(text)
+        table[last] = _value(text, table.get(last))
     try:
         return case.from_keys(keys)
     except InputError as error:

@@ -37,10 +37,8 @@ class ChancePlanner:
             tally, failed, costs = np.zeros((), int), 0, []
             for count, own_seed in batches[lane::LANES]:
                 crossed, cost = trial.run(count, np.random.default_rng(own_seed))
-                tally, failed = (
-                    tally + crossed.sum(axis=0),
-                    failed + int(crossed.reshape(count, -1).any(axis=1).sum()),
-                )
+                tally = tally + crossed.sum(axis=0)
+                failed += int(crossed.reshape(count, -1).any(axis=1).sum())
                 costs.append(cost)
             return tally, failed, costs
 
@@ -70,7 +68,8 @@ class ChancePlanner:
     def plan(self, solver: str, budget: Budget) -> Answer:
         system, probability = self.system, self.aim()
         answer = system.solve(solver, budget.share(0.7), probability)
-        if answer.cost is None and not budget.spent:  # only the margins for alpha itself can prove anything
+        # Only the margins for alpha itself can prove anything, however little time is left.
+        if answer.infeasible or (answer.cost is None and not budget.spent):
             probability = system.case.risk.alpha
             answer = system.solve(solver, budget, probability)
         for round_, seed in enumerate(np.random.SeedSequence(self.seed).spawn(MOST_ROUNDS)):

@@ -1,6 +1,5 @@
 """What the cascade and routing share: prices and forecasts brought in, tables by time, and the engines."""
 
-import math
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -47,11 +46,10 @@ class FlowSystem(System[Kind]):
         return pd.DataFrame(values.T, index=times, columns=names)
 
 
-def run_engine(name: str, model: Any, budget: Budget, gap: float, convex: bool) -> Result:
+def run_engine(name: str, model: Any, budget: Budget, gap: float) -> Result:
     if name != "ipopt":
         return engine_named(name).run(model, budget, gap)
     from stochopt.solvers.engines.ipopt import Ipopt
 
-    objective = Ipopt().run(model, budget)
-    # Only in a convex model is a local optimum the global one.
-    return Result(objective, objective if convex and objective is not None else -math.inf)
+    # Even in a convex model its objective is no bound: it stops above the optimum, by more where prices differ widely.
+    return Result(Ipopt().run(model, budget))

@@ -81,9 +81,8 @@ class Proposed(_LevelLoop):
 
     def update(self, level_m: float, end_c: float, air_c: float) -> None:
         if self.clock.due():
-            warmth_share = self._temperature.output(self.control.end_c - end_c) / max(
-                air_c, self.rig.source_c
-            )
+            scale_c = max(air_c, self.rig.source_c)
+            warmth_share = self._temperature.output(self.control.end_c - end_c) / scale_c
             self.change_by(max(self.level_share(level_m), warmth_share))
         if end_c <= self.control.critical_c:
             self.wanted_m3h = self.flows.max_flow_m3h

@@ -39,6 +39,5 @@ def tuned(rig: Rig, main: Main, flows: FlowRange, name: str, lowest_end_c: float
         share = _least(lambda tried: enough(frost_below_c=always_c, frost_flow_share=tried), 0.0, 1.0)
         rig = with_rule(frost_flow_share=share)
     below_c = _least(lambda tried: enough(frost_below_c=tried), never_c, always_c)
-    return with_rule(
-        frost_below_c=below_c
-    ), f"at least {share:.0%} of full flow in air below {below_c:.1f} °C"
+    rule = f"at least {share:.0%} of full flow in air below {below_c:.1f} °C"
+    return with_rule(frost_below_c=below_c), rule

@@ -4,6 +4,8 @@ It solves  min cᵀx  with  A x = b  and  0 ≤ x ≤ u. The normal equations A 
 far sooner than a general method gets across such a grid. The bound needs no trust in the iteration: for any y,
 
     cᵀx ≥ bᵀy + Σ u · min(c - Aᵀy, 0)
+
+Where u is infinite, c - Aᵀy may fall below zero by no more than RESIDUAL; otherwise there is no bound.
 """
 
 import math
@@ -71,16 +73,14 @@ class _Iteration:
             dy, dx = dy + mending, dx + weights * (matrix.T @ mending)
             d_slack = np.r_[dx, -dx[self._boxed]]
             d_dual = (products - dual * d_slack) / slack - dual
-            primal, other = (
-                share / max((-d / v).max(), share) for d, v in ((d_slack, slack), (d_dual, dual))
-            )
+            primal = share / max((-d_slack / slack).max(), share)
+            other = share / max((-d_dual / dual).max(), share)
             return primal * d_slack, other * d_dual, other * dy
 
         d_slack, d_dual, _ = towards(0.0, 1.0)
         shrinking = (slack + d_slack) @ (dual + d_dual) / (slack @ dual)
-        d_slack, d_dual, dy = towards(
-            shrinking**3 * (slack @ dual) / len(slack) - d_slack * d_dual, NEARLY_ALL
-        )
+        centre = shrinking**3 * (slack @ dual) / len(slack)
+        d_slack, d_dual, dy = towards(centre - d_slack * d_dual, NEARLY_ALL)
         self.slack, self._dual, self._y = slack + d_slack, dual + d_dual, self._y + dy
 
     def converge(self, budget: Budget) -> bool:
@@ -113,11 +113,8 @@ def by_interior_point(programme: LinearProgramme, objective: int, budget: Budget
         raise InputError("interior takes no variable without a bound; use highs")
     # Each row's value is one more variable. Each variable is measured from a bound, in the units of its rows.
     matrix = sparse.hstack([programme.matrix, -sparse.eye_array(rows)], format="csc")
-    costs, origin, free = (
-        np.r_[programme.costs[objective], np.zeros(rows)],
-        np.where(low > -np.inf, low, high),
-        low < high,
-    )
+    costs = np.r_[programme.costs[objective], np.zeros(rows)]
+    origin, free = np.where(low > -np.inf, low, high), low < high
     b = -(matrix @ origin)
     size = np.abs(b).max() or 1.0
     largest = abs(matrix).max(axis=0).toarray().ravel()
@@ -133,4 +130,4 @@ def by_interior_point(programme: LinearProgramme, objective: int, budget: Budget
     values[free] += unit * iteration.slack[: len(unit)]
     binding[free] = iteration.binding()
     values[binding] = np.where(values - low < high - values, low, high)[binding]
-    return Optimum(bound + price * iteration.bound(), values, binding)
+    return Optimum(float(bound + price * iteration.bound()), values, binding)

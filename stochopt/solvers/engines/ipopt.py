@@ -43,10 +43,8 @@ class _Callbacks:
         self.gradient = compiled([x], casadi.densify(casadi.gradient(f, x)))
         self.constraints, self.jacobian = compiled([x], g), compiled([x], jacobian)
         self.hessian = compiled([x, multipliers, weight], hessian)
-        self.jacobianstructure, self.hessianstructure = (
-            jacobian.sparsity().get_triplet,
-            hessian.sparsity().get_triplet,
-        )
+        self.jacobianstructure = jacobian.sparsity().get_triplet
+        self.hessianstructure = hessian.sparsity().get_triplet
         self.intermediate = lambda *_: not budget.spent
 
 

@@ -16,6 +16,7 @@ from stochopt.budget import Budget
 from stochopt.solvers.engines.base import Result
 
 ZERO_DUAL = 1e-9
+TIE = 1e-7  # of the objective
 _ENDING = highspy.HighsModelStatus
 
 
@@ -95,10 +96,16 @@ def minimise_in_order(model: Any, tie_break: Any, method: Method, budget: Budget
     first = int(programme.objectives[0] is tie_break)
     if (found := method(programme, first, budget)).values is None:
         return Result(None, found.bound), False
-    values = None
-    if tie_break is not None:
-        # The optima are the feasible points that keep whatever has a dual where it is.
-        programme.bounds[found.binding] = found.values[found.binding, None]
-        values = method(programme, 1 - first, budget).values
-    programme.load(found.values if values is None else values)
-    return Result(programme.objectives[first](), found.bound), values is not None
+    programme.load(found.values)
+    least = programme.objectives[first]()
+    if tie_break is None:
+        return Result(least, found.bound), False
+    # The optima are the feasible points that keep whatever has a dual where it is.
+    programme.bounds[found.binding] = found.values[found.binding, None]
+    if (values := method(programme, 1 - first, budget).values) is not None:
+        programme.load(values)
+        # A price that is tiny beside the others has a dual that passes for zero, and then this is no tie.
+        if (cost := programme.objectives[first]()) <= least + TIE * max(abs(least), 1.0):
+            return Result(cost, found.bound), True
+        programme.load(found.values)
+    return Result(least, found.bound), False

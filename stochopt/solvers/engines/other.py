@@ -69,8 +69,7 @@ class FoundByPyomo(Engine):
             bound = float(bound) if isinstance(bound, int | float) and abs(bound) < 1e20 else -math.inf
             if not len(results.solution) or not len(results.solution[0].variable):
                 return Result(None, bound)
-            results.solver.status = (
-                pyo.SolverStatus.ok
-            )  # Pyomo will not load after some time limits otherwise
+            # Pyomo will not load after some time limits otherwise.
+            results.solver.status = pyo.SolverStatus.ok
             model.solutions.load_from(results)
         return Result(next(model.component_data_objects(pyo.Objective, active=True))(exception=False), bound)

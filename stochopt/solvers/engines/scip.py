@@ -85,9 +85,8 @@ class _Watcher(pyscipopt.Conshdlr):  # type: ignore[misc]
             return heard
         scip = self.model
         changes = (1 - binary if scip.getSolVal(None, binary) > 0.5 else binary for binary in self.deciding)
-        scip.addCons(
-            pyscipopt.quicksum(changes) >= 1, check=False
-        )  # unchecked, so that its completion gets in
+        # Unchecked, so that its completion gets in.
+        scip.addCons(pyscipopt.quicksum(changes) >= 1, check=False)
         return {"result": SCIP_RESULT.CONSADDED}
 
     def consenfops(self, *_: Any) -> dict[str, Any]:
@@ -118,9 +117,8 @@ class _Interface(ScipDirect):  # type: ignore[misc]
         # Pyomo moves the objective into a variable of its own, which a solution must set too.
         pairs = [*self._pyomo_var_to_solver_var_map.items(), (_Value(self._objective), self._obj_var)]
         watcher, completer = _Watcher(), _Completer()
-        watcher.exchange = completer.exchange = exchange = _Exchange(
-            scip, pairs, self._budget, self._listener
-        )
+        exchange = _Exchange(scip, pairs, self._budget, self._listener)
+        watcher.exchange = completer.exchange = exchange
         known = self._pyomo_var_to_solver_var_map
         watcher.deciding = [known[binary] for binary in self._deciding if binary in known]
         if self._warm:

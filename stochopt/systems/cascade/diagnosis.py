@@ -21,11 +21,8 @@ def crossed_limits(cascade: Cascade, limits: Limits) -> Cause | None:
     """A lower limit that lies above its upper one."""
     label, first = cascade.case.horizon.label, cascade.section_ids[0]
     if at := _first(-np.diff(limits.delivery_m3s, axis=0)[0]):
-        (low, high), name, time = (
-            limits.delivery_m3s[:, *at].tolist(),
-            cascade.consumer_ids[at[0]],
-            label(at[1]),
-        )
+        low, high = limits.delivery_m3s[:, *at].tolist()
+        name, time = cascade.consumer_ids[at[0]], label(at[1])
         cause = f'its limits and supply = "{cascade.case.supply}" ask for at least {low:g} and at most {high:g} m3/s'
         return Cause(f"Consumer {name} at {time}: {cause}.", name, time, low - high, "m3/s")
     if at := _first(-np.diff(limits.flow_m3s, axis=0)[0]):
@@ -37,18 +34,12 @@ def crossed_limits(cascade: Cascade, limits: Limits) -> Cause | None:
         cause = f"it has {total_m3:,.0f} m3 in all, and the least flow into {first} takes {least_m3:,.0f}"
         return Cause(f"The source: {cause}.", SOURCE, None, least_m3 - total_m3, "m3")
     if at := _first(-np.diff(limits.volume_m3, axis=0)[0]):
-        (low, high), name, time = (
-            limits.volume_m3[:, *at].tolist(),
-            cascade.section_ids[at[0]],
-            label(at[1] + 1),
-        )
+        low, high = limits.volume_m3[:, *at].tolist()
+        name, time = cascade.section_ids[at[0]], label(at[1] + 1)
         final = at[1] == cascade.steps - 1 and low == cascade.case.sections[at[0]].final_min_volume_m3
-        cause = (
-            f"the margins{' and the final volume' * final} need {low - high:,.1f} m3 more than it can hold"
-        )
-        return Cause(
-            f"Section {name} at {time}: {cause}. Lower alpha, or add storage.", name, time, low - high, "m3"
-        )
+        needs = "the margins and the final volume" if final else "the margins"
+        cause = f"{needs} need {low - high:,.1f} m3 more than it can hold. Lower alpha, or add storage"
+        return Cause(f"Section {name} at {time}: {cause}.", name, time, low - high, "m3")
     return None
 
 
@@ -89,11 +80,8 @@ def lack_of_room(cascade: Cascade, limits: Limits, method: Method, budget: Budge
     miss_m3 = np.maximum(low_m3 - volume_m3, volume_m3 - high_m3)
     if (at := _first(miss_m3, cascade.tolerance_m3)) is None:
         return None
-    name, time, side = (
-        cascade.section_ids[at[0]],
-        cascade.case.horizon.label(at[1] + 1),
-        int(volume_m3[at] > high_m3[at]),
-    )
+    name, time = cascade.section_ids[at[0]], cascade.case.horizon.label(at[1] + 1)
+    side = int(volume_m3[at] > high_m3[at])
     limit_m3, why = limits.volume_m3[side, *at], (_why_short, _why_overfull)[side]
     limit = f"{('below its least', 'above its greatest')[side]} volume of {limit_m3:,.0f} m3"
     if limit_m3 != cascade.storage_m3[side, at[0]]:

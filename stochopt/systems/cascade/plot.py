@@ -42,11 +42,8 @@ def _draw_volume(axes: Axes, edges: Floats, volume_m3: Floats, storage_m3: Float
 
 
 def plot_cascade(cascade: Cascade, operation: Operation, limits: Limits) -> Figure:
-    names, edges, volume_m3 = (
-        cascade.section_ids,
-        time_edges(cascade.case.horizon),
-        cascade.volume_m3(operation),
-    )
+    names, edges = cascade.section_ids, time_edges(cascade.case.horizon)
+    volume_m3 = cascade.volume_m3(operation)
     heights = [2.2, *([1.4] * len(names) if len(names) <= MOST_PANELS else [3.0, 3.0])]
     figure = Figure(figsize=(10, sum(heights) + 1.4), layout="constrained")
     totals, *panels = figure.subplots(len(heights), sharex=True, height_ratios=heights)

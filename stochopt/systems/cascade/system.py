@@ -25,6 +25,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_SIMPLEX_ROWS = 5_000
+UNPROVED = (
+    "No plan keeps the margins. They are cautious for rationed consumers and an uncertain source, "
+    "so a plan that holds is not ruled out."
+)
 _BY_MATRIX = {"highs": by_simplex, "interior": by_interior_point}
 
 
@@ -51,7 +55,13 @@ class CascadeSystem(FlowSystem[CascadeCase]):
 
     def solve(self, solver: str, budget: Budget, probability: float | None) -> Answer:
         budget.progress("Stating the cascade")
-        limits = self._limits(probability)
+        answer = self._within(self._limits(probability), solver, budget)
+        if not answer.infeasible or probability is None or self._uncertainty is None:
+            return answer
+        proof = self._within(self._uncertainty.necessary_limits(probability), solver, budget)
+        return proof if proof.infeasible else replace(answer, bound=-math.inf).noting(UNPROVED)
+
+    def _within(self, limits: Limits, solver: str, budget: Budget) -> Answer:
         if cause := crossed_limits(self._cascade, limits):
             return Answer(solver, bound=math.inf, diagnosis=cause)
         answer = self._solved(CascadeModel(self._cascade, limits), limits, solver, budget)
@@ -69,12 +79,11 @@ class CascadeSystem(FlowSystem[CascadeCase]):
 
     def _solved(self, stated: CascadeModel, limits: Limits, solver: str, budget: Budget) -> Answer:
         budget.progress("Solving the linear programme")
+        model = stated.model
         if solver in _BY_MATRIX:
-            result, ties_broken = minimise_in_order(
-                stated.model, stated.model.tie_break, _BY_MATRIX[solver], budget
-            )
+            result, ties_broken = minimise_in_order(model, model.tie_break, _BY_MATRIX[solver], budget)
         else:
-            result, ties_broken = run_engine(solver, stated.model, budget, 0.0, convex=True), False
+            result, ties_broken = run_engine(solver, model, budget, 0.0), False
         answer = Answer(solver, bound=result.bound)
         if result.objective is None:
             return answer

@@ -32,9 +32,8 @@ def _checked(measured: Measured, known: tuple[str, ...]) -> tuple[dict[str, pd.S
     for name, values in series.items():
         if times_of(values, "UTC", f"the records of {name}").empty:
             raise InputError(f"the records of {name} are empty")
-    return series, list(
-        dict.fromkeys(note for each in series.values() for note in each.attrs.get("notes", ()))
-    )
+    notes = (note for each in series.values() for note in each.attrs.get("notes", ()))
+    return series, list(dict.fromkeys(notes))
 
 
 def _samples(name: str, series: pd.Series, horizon: Horizon) -> Samples:

@@ -16,6 +16,7 @@ from stochopt.systems.frost.local import CrossCheck, local_optimum
 from stochopt.systems.frost.search import search
 
 BOILING_C = 100.0
+MOST_PROOFS_TRIED = 12
 
 
 @dataclass(frozen=True)
@@ -68,9 +69,13 @@ class Row:
         return "optimal" if proved else "feasible"
 
 
-def _failure(design: Design, duty: Duty, hopeless: Bools) -> Failure:
+def _failure(margins: Margins, design: Design, duty: Duty, hopeless: Bools) -> Failure | None:
+    """None if it is only the margins that the design is shown to fail."""
     periods, shortfall_c = duty.periods, np.where(hopeless, duty.shortfall_c(), -np.inf)
-    worst = int(shortfall_c.argmax())
+    worst_first = np.argsort(-shortfall_c, kind="stable")[: min(hopeless.sum(), MOST_PROOFS_TRIED)]
+    worst = next((period for period in worst_first.tolist() if margins.rules_out(design, duty, period)), None)
+    if worst is None:
+        return None
     needed_c = float((duty.needed_preheat_c(duty.high_m3h) + periods.source_c)[worst])
     return Failure(
         cover_name=design.cover_name,
@@ -94,15 +99,14 @@ def searched_row(margins: Margins, combination: Combination, budget: Budget) -> 
             break  # the rest cost more than that before they are even run
         found = search(duty := margins.duty(design), design.capital_per_year, budget)
         if found.hopeless.any():
-            failures.append(_failure(design, duty, found.hopeless))
+            failures.append(_failure(margins, design, duty, found.hopeless))
         else:
             bound = design.capital_per_year + float(duty.periods.hours @ found.bound_per_hour)
-            row = _with_cheaper(
-                replace(row, bound=min(row.bound, bound)), Choice(design, duty, found.operation)
-            )
-    if row.bound < math.inf:
+            row = replace(row, bound=min(row.bound, bound))
+            row = _with_cheaper(row, Choice(design, duty, found.operation))
+    if row.bound < math.inf or not all(failures):
         return row
-    return replace(row, failure=min(failures, key=lambda failure: failure.shortfall_c))
+    return replace(row, failure=min(filter(None, failures), key=lambda failure: failure.shortfall_c))
 
 
 def local_row(margins: Margins, combination: Combination, budget: Budget) -> Row:

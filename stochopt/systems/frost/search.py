@@ -69,17 +69,14 @@ def search(duty: Duty, capital_per_year: float, budget: Budget) -> Search:
         part = duty[period]
         best.offer(part, period, middle_m3h := (low_m3h + high_m3h) / 2)
         least = part.cost_per_hour(low_m3h, part.needed_preheat_c(high_m3h, down_to_m3h=low_m3h))
-        split = (least < best.cost[period] * (1 - TOLERANCE) - TOLERANCE * capital_per_hour) & (
-            low_m3h < high_m3h
-        )
+        worth_finding = best.cost[period] * (1 - TOLERANCE) - TOLERANCE * capital_per_hour
+        split = (least < worth_finding) & (low_m3h < high_m3h)
         if halvings == HALVINGS or budget.spent or split.sum() > MOST_RANGES / 2:
             split[:] = False
         np.minimum.at(bound, period[~split], least[~split])
         if not split.any():
             break
         period = np.tile(period[split], 2)
-        low_m3h, high_m3h = (
-            np.r_[low_m3h[split], middle_m3h[split]],
-            np.r_[middle_m3h[split], high_m3h[split]],
-        )
+        low_m3h = np.r_[low_m3h[split], middle_m3h[split]]
+        high_m3h = np.r_[middle_m3h[split], high_m3h[split]]
     return Search(best.operation, np.minimum(bound, best.cost))

@@ -73,7 +73,7 @@ class FrostSystem(System[FrostCase]):
         for combination in combinations_of(self.case):
             budget.progress(f"Searching row {combination.row}: {combination.name}")
             row = searched_row(margins, combination, budget)
-            if row.failure and probability not in (None, self.case.risk.alpha):
+            if row.bound == math.inf and probability not in (None, self.case.risk.alpha):
                 # Only the margins for alpha itself can prove that alpha is out of reach.
                 row = replace(row, failure=searched_row(at_alpha, combination, budget).failure)
             rows.append(row)
@@ -126,12 +126,11 @@ class FrostSystem(System[FrostCase]):
             answer = answer.noting(
                 f"The margins are for {probability:.4f} in each period; --risk none drops them."
             )
-        if marginal := [
-            str(row.combination.row) for row in rows if row.bound == math.inf and not row.failure
-        ]:
+        marginal = [str(row.combination.row) for row in rows if row.bound == math.inf and not row.failure]
+        if marginal:
             answer = answer.noting(
                 f"Row {', '.join(marginal)}: not ruled out at alpha, but out of reach within these margins. "
-                "More --samples narrow them."
+                "More --samples may narrow them."
             )
         if (best := _cheapest(rows)) and best.choice:
             answer = replace(answer, bound=min(row.bound for row in rows))

@@ -81,6 +81,7 @@ def schedule_table(policy: Policy) -> pd.DataFrame:
     year, periods = policy.year, policy.year.periods
     flow_m3h, inlet_c = policy.flow_m3h(periods.demand_m3h), periods.source_c + policy.preheat_c
     spilt_m3h = overflow_m3h(flow_m3h, periods.demand_m3h)
+    *_, end_c = thermal.outlets_c(policy.design.main, flow_m3h, inlet_c, periods.air_c, periods.wind_m_s)
     columns = {
         "month": periods.month + 1,
         "hours": periods.hours,
@@ -90,9 +91,7 @@ def schedule_table(policy: Policy) -> pd.DataFrame:
         "preheat_c": policy.preheat_c,
         "flow_m3h": flow_m3h,
         "overflow_m3h": spilt_m3h,
-        "end_c": thermal.outlets_c(policy.design.main, flow_m3h, inlet_c, periods.air_c, periods.wind_m_s)[
-            -1
-        ],
+        "end_c": end_c,
         "target_c": periods.target_c,
         "running_cost": periods.hours * year.cost_per_hour(spilt_m3h, flow_m3h, policy.preheat_c),
     }
@@ -112,9 +111,8 @@ def months_table(schedule: pd.DataFrame, critical: Bools) -> pd.DataFrame:
 
 def headline(best: dict[str, Any], gains: dict[str, Benefit]) -> tuple[tuple[str, str], ...]:
     def paid(benefit: float, years: float | None) -> str:
-        return f"{benefit:,.0f} a year, " + (
-            "no payback" if years is None else f"payback in {years:.1f} years"
-        )
+        payback = "no payback" if years is None else f"payback in {years:.1f} years"
+        return f"{benefit:,.0f} a year, {payback}"
 
     lines = [
         ("Best", f"row {best['row']}: {best['means']}; cover: {best['cover']}"),

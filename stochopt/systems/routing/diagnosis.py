@@ -19,9 +19,8 @@ MOST_NAMED = 6
 
 def _listed(names: Iterable[str]) -> str:
     listed = list(names)
-    return ", ".join(listed[:MOST_NAMED]) + f" and {len(listed) - MOST_NAMED} more" * (
-        len(listed) > MOST_NAMED
-    )
+    rest = f" and {len(listed) - MOST_NAMED} more" if len(listed) > MOST_NAMED else ""
+    return ", ".join(listed[:MOST_NAMED]) + rest
 
 
 def _limit(network: Network, structure: int, most_m3h: float) -> str:
@@ -32,8 +31,11 @@ def _limit(network: Network, structure: int, most_m3h: float) -> str:
     return f"{most_m3h:,.6g}" + ", the top of its range" * bool(most_m3h < network.capacity_m3h[structure])
 
 
-def bottleneck(network: Network, step: int, most_m3h: Floats) -> Cause | None:
-    """The minimum cut: structures that some inflows must all pass, and that cannot take them together."""
+def bottleneck(network: Network, step: int, most_m3h: Floats, exact: bool = False) -> Cause | None:
+    """The minimum cut: structures that some inflows must all pass, and that cannot take them together.
+
+    A shortfall within the evaluator's tolerance counts only if `exact`.
+    """
     graph, inflow_m3h, count = network.graph, network.inflow_m3h[:, step], len(most_m3h)
     # A structure is an edge from its inlet, node k, to its outlet, node count + k.
     source, sink, structures = 2 * count, 2 * count + 1, np.arange(count)
@@ -47,7 +49,7 @@ def bottleneck(network: Network, step: int, most_m3h: Floats) -> Cause | None:
     reached = np.isin(np.arange(sink + 1), breadth_first_order(left > 0, source, return_predecessors=False))
     cut, blocked = np.flatnonzero(reached[:count] & ~reached[count:source]), reached[graph.entry_of]
     shortfall_m3h = float(inflow_m3h[blocked].sum() - most_m3h[cut].sum())
-    if shortfall_m3h <= network.tolerance_m3h(step):
+    if shortfall_m3h <= (0 if exact else network.tolerance_m3h(step)):
         return None
     time, inflows = network.case.horizon.label(step), _listed(np.array(network.case.flow_ids)[blocked])
     through = _listed(f"{graph.ids[k]} ({_limit(network, k, most_m3h[k])})" for k in cut.tolist())

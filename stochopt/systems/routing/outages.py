@@ -19,8 +19,11 @@ def _row(network: Network, steps: list[Routed]) -> dict[str, Any]:
     plan = [routed.dispatch for routed in steps if routed.dispatch]
     if len(plan) < network.steps:
         failed = steps[-1]
-        status = "infeasible" if failed.bound == math.inf else "no_solution"
-        return {"status": status, "cause": failed.cause.message if failed.cause else "Time ran out."}
+        if failed.bound == math.inf:
+            status, cause = "infeasible", "No plan keeps every limit."
+        else:
+            status, cause = "no_solution", "Time ran out, or the solver gave up."
+        return {"status": status, "cause": failed.cause.message if failed.cause else cause}
     totals = {name: float(values.sum()) for name, values in network.totals(plan).items()}
     gap = relative_gap(totals["cost"], sum(routed.bound for routed in steps))
     return totals | {"status": "optimal" if gap <= OPTIMALITY_GAP else "feasible", "cause": ""}

@@ -24,9 +24,8 @@ def _places(graph: Graph) -> Floats:
         depth[fed] = np.maximum(depth[fed], depth[structure] + 1)
     rank = np.array([(depth[:k] == depth[k]).sum() for k in range(len(depth))])
     counts = np.bincount(depth)[depth]
-    stagger = np.where(
-        counts == 1, 0.15 * (-1.0) ** depth * (depth < depth.max()), 0
-    )  # off the arcs that skip it
+    # A structure that is alone in its column moves off the arcs that skip it.
+    stagger = np.where(counts == 1, 0.15 * (-1.0) ** depth * (depth < depth.max()), 0)
     return np.column_stack([depth, 1 - (rank + 0.5) / counts + stagger])
 
 
@@ -39,18 +38,9 @@ def _draw_network(axes: Axes, network: Network, step: int, dispatch: Dispatch) -
         text = plain(
             f"{structure.id}\n{dispatch.load_m3h[k]:z,.0f}" if dispatch.running[k] else f"{structure.id}\noff"
         )
+        x, y = places[k]
         boxes.append(
-            axes.text(
-                places[k, 0],
-                places[k, 1],
-                text,
-                ha="center",
-                va="center",
-                color=colour,
-                bbox=shape,
-                size=9,
-                zorder=4,
-            )
+            axes.text(x, y, text, ha="center", va="center", color=colour, bbox=shape, size=9, zorder=4)
         )
     for (tail, head), flow_m3h in zip(graph.arcs, network.arc_m3h(dispatch), strict=True):
         used = flow_m3h > network.tolerance_m3h(step)

@@ -34,14 +34,14 @@ class Routed:
 
 def _rounded_by_ipopt(model: Any, switches: list[tuple[Any, Any, float]], budget: Budget) -> Result:
     """Relax the switches, and then fix them: on if half the least flow is reached, or failing that, if any is."""
-    if run_engine("ipopt", model, budget, 0.0, convex=False).objective is None:
+    if run_engine("ipopt", model, budget, 0.0).objective is None:
         return Result()
     relaxed_m3h = [load.value for _, load, _ in switches]
     try:
         for share in (0.5, 0.0):
             for (on, _, least_m3h), load_m3h in zip(switches, relaxed_m3h, strict=True):
                 on.fix(int(load_m3h > max(share * least_m3h, 1e-3)))
-            if (result := run_engine("ipopt", model, budget, 0.0, convex=False)).objective is not None:
+            if (result := run_engine("ipopt", model, budget, 0.0)).objective is not None:
                 break
     finally:
         for on, _, _ in switches:
@@ -49,15 +49,14 @@ def _rounded_by_ipopt(model: Any, switches: list[tuple[Any, Any, float]], budget
     return result
 
 
-def run_solver(solver: str, model: Any, steps: list[StepModel], budget: Budget, convex: bool) -> Result:
+def run_solver(solver: str, model: Any, steps: list[StepModel], budget: Budget) -> Result:
     if solver == "highs":
-        return minimise_by_tangents(
-            model, [parabola for step in steps for parabola in step.parabolas()], budget
-        )
+        parabolas = [parabola for step in steps for parabola in step.parabolas()]
+        return minimise_by_tangents(model, parabolas, budget)
     if solver == "ipopt" and (switches := [switch for step in steps for switch in step.switches()]):
         return _rounded_by_ipopt(model, switches, budget)
     gap = SMALL_GAP if len(steps[0].most_m3h) <= SMALL_NETWORK else OPTIMALITY_GAP / 2
-    return run_engine(solver, model, budget, gap, convex)
+    return run_engine(solver, model, budget, gap)
 
 
 def accepted(step: StepModel, result: Result) -> Routed:
@@ -74,16 +73,15 @@ def route(network: Network, step: int, most_m3h: Floats, solver: str, budget: Bu
         return Routed(None, math.inf, cause)
     model, stated = routing_model(network, {step: most_m3h})
     for own in (budget.share(share), budget):
-        routed = accepted(stated[0], run_solver(solver, model, stated, own, network.nonconvexity() is None))
+        routed = accepted(stated[0], run_solver(solver, model, stated, own))
         if routed.dispatch or routed.bound == math.inf or budget.spent or not own.spent:
             break
-    if (
-        routed.dispatch is None
-        and not budget.spent
-        and (cause := starved_station(network, step, most_m3h, budget))
-    ):
-        return Routed(None, math.inf, cause)
-    return routed
+    if routed.dispatch or budget.spent:
+        return routed
+    cause = starved_station(network, step, most_m3h, budget)
+    if cause is None and routed.bound == math.inf:  # the solver is stricter than the evaluator
+        cause = bottleneck(network, step, most_m3h, exact=True)
+    return Routed(None, math.inf, cause) if cause else routed
 
 
 def route_with_room(
@@ -99,16 +97,15 @@ def route_with_room(
 
     It starts from the least factors, which gives a bound, and raises those that its own mix shows to be too low.
     """
-    factors, bound = uncertainty.least_factors(step, probability), None
+    factors, bound = uncertainty.least_factors(step, probability), -math.inf
     for round_ in range(MOST_TIGHTENINGS):
         most_m3h = np.minimum(network.most_m3h, network.capacity_m3h / factors)
         routed = route(network, step, most_m3h, solver, budget, share / 2)
-        bound = routed.bound if bound is None else bound
+        bound = bound if round_ else routed.bound
         if routed.dispatch is None:
             if round_ and routed.cause:
-                routed = replace(
-                    routed, cause=replace(routed.cause, message=f"{routed.cause.message} {UNPROVED}")
-                )
+                message = f"{routed.cause.message} {UNPROVED}"
+                routed = replace(routed, cause=replace(routed.cause, message=message))
             break
         dispatch, margins_m3h = uncertainty.safest_mix(step, routed.dispatch, probability)
         routed, load_m3h = replace(routed, dispatch=dispatch), dispatch.load_m3h
@@ -118,4 +115,4 @@ def route_with_room(
         needed = 1 + (1 + 5e-4 * 2**round_) * margins_m3h / np.maximum(load_m3h, network.tolerance_m3h(step))
         nearly_full = load_m3h + margins_m3h > NEARLY_FULL * network.capacity_m3h
         factors = np.where(nearly_full, np.maximum(factors, needed), factors)
-    return replace(routed, bound=-math.inf if bound is None else bound), most_m3h
+    return replace(routed, bound=bound), most_m3h

@@ -84,7 +84,7 @@ class RoutingSystem(FlowSystem[RoutingCase]):
         model, steps = routing_model(network, most_m3h)
 
         def solve(solver: str, budget: Budget) -> Answer:
-            result = run_solver(solver, model, steps, budget, convex=False)
+            result = run_solver(solver, model, steps, budget)
             return self._answer(solver, [accepted(step, result) for step in steps])
 
         return model, solve

@@ -13,10 +13,8 @@ def plan_tables(network: Network, plan: Sequence[Dispatch]) -> dict[str, tuple[F
     """By name, each table's values by (column, step), and its columns."""
     graph, structures = network.graph, network.case.structures
     load_m3h, running = np.array([d.load_m3h for d in plan]), np.array([d.running for d in plan])
-    splits, stations = (
-        np.transpose([d.splits for d in plan]),
-        [k for k, s in enumerate(structures) if s.is_station],
-    )
+    splits = np.transpose([d.splits for d in plan])
+    stations = [k for k, s in enumerate(structures) if s.is_station]
     steps = {"price_per_kwh": network.price_per_kwh} | network.totals(plan)
     tables = {
         "schedule": (load_m3h.T, graph.ids),
