@@ -217,3 +217,9 @@ def test_the_command_compares_and_saves(tmp_path):
 def test_mistakes_are_named(arguments, message):
     code, _, error = run("simulate", *arguments.split())
     assert code == 2 and message in error
+
+
+@pytest.mark.parametrize("controllers", [5, [["relay"]], []])
+def test_controllers_are_named_by_text(controllers):
+    with pytest.raises(stochopt.InputError, match="choose from proposed"):
+        stochopt.simulate(LAB, controllers)

@@ -214,6 +214,15 @@ def test_the_model_can_be_extended():
     assert stated.solve().cost == pytest.approx(395_726.98 + 730 * (55 - 53.8) * per_m3, rel=1e-6)
 
 
+def test_only_an_nl_file_holds_the_model(tmp_path):
+    stated = stochopt.formulate(SITE.changed(insulations=[]), risk="none")
+    for name in ("main.lp", "main.mps"):
+        with pytest.raises(stochopt.InputError, match=r"nonlinear warm_enough\[1\]; use \.nl"):
+            stated.write(tmp_path / name)
+    stated.write(tmp_path / "main.nl")
+    assert (tmp_path / "main.nl").stat().st_size
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

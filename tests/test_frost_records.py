@@ -154,6 +154,11 @@ def test_mistakes_are_named(files, arguments, message):
     assert code == 2 and message in error
 
 
+def test_a_repeated_column_is_refused():
+    with pytest.raises(stochopt.InputError, match="two columns have the same name"):
+        stochopt.solve(CASE, records=monthly_means("2023-01-01", 48)[["air_c", "air_c"]])
+
+
 def test_too_many_records_are_refused():
     with pytest.raises(stochopt.InputError, match="above the limit of 43,848"):
         stochopt.solve(CASE, records=monthly_means("2010-01-01", 50_000))

@@ -1,6 +1,6 @@
 """Simulating a first lift under several controllers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from formulations.compiled import clock_s
 from formulations.errors import InputError
@@ -24,9 +24,10 @@ def rig_of(case: object) -> Rig:
 
 
 def _names(controllers: str | Sequence[str] | None) -> list[str]:
-    asked = (
-        CONTROLLERS if controllers is None else [controllers] if isinstance(controllers, str) else controllers
-    )
+    if controllers is None:
+        return list(CONTROLLERS)
+    several = isinstance(controllers, Iterable) and not isinstance(controllers, str)
+    asked = [str(name) for name in controllers] if several else [str(controllers)]
     unknown = [name for name in asked if name not in CONTROLLERS]
     if unknown or not asked:
         fault = f"there is no controller {unknown[0]!r}" if unknown else "no controller is named"

@@ -27,6 +27,8 @@ def _checked(measured: Measured, known: tuple[str, ...]) -> tuple[dict[str, pd.S
             f"records should be a DataFrame, or a mapping to Series, of any of {', '.join(known)}"
         )
     series = {str(name): values for name, values in measured.items()}
+    if len(series) < len(measured.keys()):
+        raise InputError("records: two columns have the same name; keep one")
     if unknown := [name for name in series if name not in known]:
         raise InputError(f"records: {unknown[0]!r} cannot be used here; give any of {', '.join(known)}")
     for name, values in series.items():
