@@ -27,14 +27,15 @@ def _checked(measured: Measured, known: tuple[str, ...]) -> tuple[dict[str, pd.S
             f"records should be a DataFrame, or a mapping to Series, of any of {', '.join(known)}"
         )
     series = {str(name): values for name, values in measured.items()}
+    if len(series) < len(measured.keys()):
+        raise InputError("records: two columns have the same name; keep one")
     if unknown := [name for name in series if name not in known]:
         raise InputError(f"records: {unknown[0]!r} cannot be used here; give any of {', '.join(known)}")
     for name, values in series.items():
         if times_of(values, "UTC", f"the records of {name}").empty:
             raise InputError(f"the records of {name} are empty")
-    return series, list(
-        dict.fromkeys(note for each in series.values() for note in each.attrs.get("notes", ()))
-    )
+    notes = (note for each in series.values() for note in each.attrs.get("notes", ()))
+    return series, list(dict.fromkeys(notes))
 
 
 def _samples(name: str, series: pd.Series, horizon: Horizon) -> Samples:
