@@ -18,7 +18,7 @@ import stochopt
 
 HERE = Path(__file__).parent
 TABLE_4 = pd.read_csv(HERE / "table-4.csv", index_col="day")
-ACTUAL_RANGE_M = {"R4": (2.38, 3.84), "R5": (1.45, 4.5)}
+TABLE_5 = pd.read_csv(HERE / "table-5.csv", index_col="reservoir")
 STATIONS = {"station_21": "S21", "station_22": "S22", "station_23": "S23", "third_lift": "S3"}
 # Each input's first guess, and the factor by which it may plausibly differ.
 FIRST_GUESSES = {
@@ -41,7 +41,11 @@ UPPER_MAINS = ("21-join", "22-join", "22-R4", "join-R4")
 
 
 def actual_week(case):
-    printed = pd.read_csv(HERE / "table-3-actual.csv", dtype=str)
+    return schedule_of(case, pd.read_csv(HERE / "table-3-actual.csv", dtype=str))
+
+
+def schedule_of(case, printed):
+    """A column a pump, from Table 3's lists of running pumps."""
     schedule = pd.DataFrame(0, printed.index, [pump.id for pump in case.pumps])
     for column, station in STATIONS.items():
         for row, numbers in printed[column].str.split().items():
@@ -88,9 +92,8 @@ def fit(case, schedule):
 
     def residuals(steps):
         plan, ratios = replay_week(with_values(case, values_at(steps)), schedule)
-        ranges_m = [
-            plan.levels_m[k].agg(["min", "max"]).to_numpy() - printed for k, printed in ACTUAL_RANGE_M.items()
-        ]
+        printed_m = TABLE_5[["actual_min_m", "actual_max_m"]].to_numpy()
+        ranges_m = plan.levels_m[TABLE_5.index].agg(["min", "max"]).T.to_numpy() - printed_m
         return np.r_[(ratios.to_numpy().ravel() - 1) / 0.005, np.ravel(ranges_m) / 0.2, steps]
 
     return values_at(least_squares(residuals, np.zeros(len(guesses)), ftol=1e-4, max_nfev=30).x)
