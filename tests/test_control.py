@@ -34,11 +34,11 @@ class Persistence(stochopt.Forecaster):
 
 
 class Fixed(stochopt.Controller):
-    def __init__(self, rows, name="fixed"):
-        self.rows, self.name = np.array(rows, float), name
+    def __init__(self, rows, name="fixed", **more):
+        self.rows, self.name, self.more = np.array(rows, float), name, more
 
     def decide(self, seen):
-        return stochopt.Decision(self.rows[seen.step % len(self.rows)])
+        return stochopt.Decision(self.rows[seen.step % len(self.rows)], **self.more)
 
 
 def settings_of(found, name):
@@ -95,6 +95,13 @@ def test_threshold_is_tuned_to_the_storms_before_the_start():
         return float(run(station(), "threshold", history).notes[-1].split()[5])
 
     assert first_on_m(900) <= 3  # 700 m3 more than the pump takes must fit above it
+
+
+def test_an_outage_on_the_first_day_does_not_spoil_the_tuning():
+    outage = {"out_of_service": [{"start": "2024-02-01 00:00", "end": "2024-02-02 00:00"}]}
+    history = flows([100] * 72)
+    history.iloc[10:480:48] = 900
+    assert run(station(pump=outage), "threshold", history).notes == run(station(), "threshold", history).notes
 
 
 @pytest.mark.parametrize("name", ["open-loop", "mpc", "policy", "foresight"])
@@ -233,6 +240,21 @@ def test_only_foresight_sees_the_future():
     assert min(by_prices.values()) >= 37 and by_prices["mpc"] < 48
 
 
+def test_a_step_across_midnight_and_the_case_give_no_price_away():
+    told = []
+
+    class Curious(stochopt.Controller):
+        def decide(self, seen):
+            told.append([*seen.case.tariff.price_per_kwh, *seen.expected(24)[0][:, 0]])
+            return stochopt.Decision([0])
+
+    history = flows([100] * 48)
+    prices = pd.Series(np.where(history.index < "2024-02-02", 0.1, 0.5), history.index)
+    run(station().starting("2024-02-01 06:30"), Curious(), history, prices=prices, days=1)
+    assert told[0] == pytest.approx([0.1] * 48)
+    assert told[7][24:] == pytest.approx([0.1] * 10 + [0.3] + [0.5] * 13)
+
+
 def test_what_a_controller_is_told():
     told = {}
 
@@ -298,6 +320,21 @@ def test_any_steps_get_the_measured_volume_across_summer_time(step_minutes, spac
     assert steps["in flow_m3h"].mean() == pytest.approx(measured.mean())
 
 
+def test_short_steps_from_an_odd_start_meet_the_whole_storm():
+    case = station().changed(horizon={"start": "2024-02-01 00:35", "steps": 288, "step_minutes": 5})
+    flow_m3h = run(case, Fixed([[0]]), flows([100, 100, 700] + [100] * 40), days=1).steps("fixed")[
+        "in flow_m3h"
+    ]
+    assert flow_m3h.tolist() == pytest.approx([100] * 17 + [700] * 12 + [100] * 259)
+
+
+def test_a_history_of_daily_values_will_do():
+    history = flows([100] * 24 + [120] * 24, noise=10).resample("D").mean()
+    assert run(station(), "mpc", history).steps("mpc")["in flow_m3h"].tolist() == pytest.approx(
+        [100] * 24 + [120] * 24
+    )
+
+
 def test_a_gap_gets_the_usual_day_and_a_note():
     history = flows([100] * 72) + np.tile(np.arange(24.0), 23)
     gappy = history.drop(history.index[500:520])
@@ -339,6 +376,11 @@ def test_policy_holds_the_stated_tank():
         ({"controllers": [Fixed([[1]]), Fixed([[0]])]}, "two controllers have the name fixed"),
         ({"controllers": Fixed([[0.5]])}, "sets P1 to 0.5 at 2024-02-01 00:00"),
         ({"controllers": Fixed([[1, 1]])}, r"settings of shape \(1, 1\)"),
+        ({"controllers": Fixed([[1]], ask_again_in_s=None)}, "a number as ask_again_in_s"),
+        ({"controllers": Fixed([[1]], ask_again_in_s=[1, 2])}, "ask_again_in_s of shape"),
+        ({"controllers": Fixed([[1]], ask_again_outside_m=3)}, "a pair"),
+        ({"controllers": Fixed([[1]], ask_again_outside_m=([1, 2], 3))}, "ask_again_outside_m of shape"),
+        ({"controllers": Fixed([[1]], cornered=[1, 0])}, "cornered of shape"),
         ({"days": 3}, "Change --start or --days"),
         ({"days": 0}, "days should be a whole number"),
         ({"days": 10**9}, "may last 1,100 days"),

@@ -7,15 +7,16 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from formulations.arrays import Floats
+from formulations.arrays import Bools, Floats
 from formulations.pumping.case import Case
 from stochopt.simulation.control.course import Course, State
 from stochopt.simulation.control.plant import Plant
+from stochopt.simulation.control.timetable import Timetable
+from stochopt.task import require_whole
 
 
 @dataclass(frozen=True)
@@ -29,15 +30,34 @@ class Outlook:
     """Of a m3 that is left in each tank at the end."""
 
 
-class Knowledge(Protocol):
+class Knowledge(ABC):
+    """All that a controller may know of the world outside the plant."""
+
+    def __init__(self, plant: Plant, timetable: Timetable) -> None:
+        self._plant, self._timetable = plant, timetable
+
+    @abstractmethod
     def outlook(self, step: int, steps: int, run: int | None) -> Outlook:
         """Without a `run`, from what all runs know alike."""
 
-    def has_news(self, step: int) -> bool:
-        """Whether a day begins, or prices are published."""
-
+    @abstractmethod
     def earlier_flows_m3h(self) -> Floats:
         """Flows to tune a rule on, by (step, piece, inflow or demand). Each piece begins at the start's time of day."""
+
+    @property
+    def case(self) -> Case:
+        return self._timetable.known_case
+
+    def has_news(self, step: int) -> bool:
+        """Whether a day begins, or prices are published."""
+        return bool(self._timetable.news[step])
+
+    def usually_in_service(self) -> Bools:
+        """By (step of a day, switch): in service on at least half of the days."""
+        a_day = self._plant.steps_a_day
+        days = max(self._timetable.steps // a_day, 1)
+        by_day = self._timetable.stated.in_service[: days * a_day].reshape(days, a_day, -1)
+        return np.asarray(by_day.mean(axis=0) >= 0.5)
 
 
 @dataclass(frozen=True)
@@ -49,17 +69,18 @@ class Observation:
     """For each run: 0, unless it is asked again. The answer for a run that has finished the step is ignored."""
     _plant: Plant
     _state: State
-    _in_service: np.ndarray
+    _in_service: Bools
     _knowledge: Knowledge
 
     @property
     def case(self) -> Case:
-        return self._plant.case
+        """With the prices as they were known at the start; `expected` has the latest."""
+        return self._knowledge.case
 
     @property
     def time(self) -> datetime:
         """The start of the step."""
-        return self.case.horizon.time_at(self.step * self._plant.step_s)
+        return self._plant.case.horizon.time_at(self.step * self._plant.step_s)
 
     @property
     def level_m(self) -> Floats:
@@ -87,6 +108,7 @@ class Observation:
 
     def expected(self, steps: int, run: int = 0) -> tuple[Floats, Floats]:
         """From this step on: prices per kWh by (step, pump), and flows in m3/h by (step, flow of `case.flows`)."""
+        require_whole("steps", steps, 1)
         course = self._knowledge.outlook(self.step, steps, run).course
         return course.price_per_kwh[:, self._plant.network.tariff_of], course.flow_m3h[:, 0].copy()
 

@@ -10,10 +10,11 @@ from forecasting.rolling import TRIAL_DAYS
 from formulations.arrays import Floats
 from formulations.errors import InputError
 from formulations.timeline import DAY_S
-from stochopt.forecasts.grid import Grid, History
+from stochopt.forecasts.grid import Grid, History, named_series
 from stochopt.forecasts.settings import ForecastSettings
 from stochopt.measurements import COARSEST_WANTED_STEP_S, history_flow_ids
-from stochopt.simulation.control.contract import Outlook
+from stochopt.samples import Samples
+from stochopt.simulation.control.contract import Knowledge, Outlook
 from stochopt.simulation.control.plant import Plant
 from stochopt.simulation.control.timetable import Timetable
 
@@ -48,26 +49,27 @@ def _means(values: Floats, edges: Floats) -> Floats:
     return np.asarray(np.diff(integral) / np.diff(edges))
 
 
-class Measured:
+class Measured(Knowledge):
     def __init__(
         self, plant: Plant, timetable: Timetable, history: History, settings: ForecastSettings, seed: int
     ) -> None:
-        self._plant, self._timetable, self._seed = plant, timetable, seed
+        super().__init__(plant, timetable)
+        self._seed = seed
+        self.notes: list[str] = []
         horizon, ids = plant.case.horizon, history_flow_ids(plant.case.flow_ids, history)
         self._columns = [plant.case.flow_ids.index(name) for name in ids]
         days = math.ceil(timetable.steps * plant.step_s / DAY_S)
         end = horizon.changed(start=horizon.time_at(days * DAY_S)) if horizon.dated else horizon
         self._grid = grid = Grid(history, end, min(plant.step_s, COARSEST_WANTED_STEP_S), days, causal=True)
+        self._samples = [Samples(series, horizon, "history") for series in named_series(history).values()]
         self._a_day, self._ratio = DAY_S // grid.step_s, plant.step_s / grid.step_s
         self._first = grid.origin - days * self._a_day
         self._require_coverage(ids)
         # A step that begins within one of the history's own needs the forecast to reach one further.
         self._leads = math.ceil(plant.steps_a_day * self._ratio) + (self._ratio % 1 > 0)
         pasts = grid.pasts(self._leads, settings, from_start=False)
-        self._rolling, self._slot = (
-            RollingForecast(settings.models(), pasts, self._leads),
-            pasts[0].calendar.slot,
-        )
+        self._rolling = RollingForecast(settings.models(), pasts, self._leads)
+        self._slot = pasts[0].calendar.slot
         self._slots_met: set[int] = set()
         self._latest: tuple[int, Floats, Floats] | None = None
 
@@ -81,7 +83,7 @@ class Measured:
             )
 
     def _require_coverage(self, ids: list[str]) -> None:
-        grid, horizon, self.notes = self._grid, self._plant.case.horizon, []
+        grid, horizon = self._grid, self._plant.case.horizon
         first, end = self._first, self._first + math.ceil(self._timetable.steps * self._ratio)
         for name, measured in zip(ids, np.isfinite(grid.values), strict=True):
             if first <= 0 or measured[:first].sum() < self._a_day:
@@ -90,7 +92,7 @@ class Measured:
                     f"{grid.span}. Choose a later --start"
                 )
             share = measured[first:end].mean()
-            if share < LEAST_MEASURED_SHARE or not measured[end - self._a_day // 2 :].any():
+            if share < LEAST_MEASURED_SHARE or not measured[end - max(self._a_day // 2, 1) :].any():
                 raise InputError(
                     f"{grid.source} has {name} for {share:.0%} of the time until {horizon.label(self._timetable.steps)}"
                     f"; {grid.span}. Change --start or --days"
@@ -102,8 +104,16 @@ class Measured:
                 )
 
     def _on_steps(self, values: Floats, first: int, end: int) -> Floats:
-        whole = np.array([_without_gaps(row, self._a_day) for row in values])
-        return _means(whole, np.maximum(self._first + np.arange(first, end + 1) * self._ratio, 0))
+        """By (series, step): the flows of the plant's steps, with the gaps in the grid's `values` filled."""
+        steps = np.arange(first, end + 1.0)
+        edges = np.maximum(self._first + steps * self._ratio, 0)
+        filled = _means(np.array([_without_gaps(row, self._a_day) for row in values]), edges)
+        # A step of the grid that straddles two measurements blurs them, and would flatten a storm.
+        exact, covered = np.stack(
+            [series.means(steps * self._plant.step_s) for series in self._samples], axis=1
+        )
+        sound = (covered > 1 - 1e-6) & (_means(np.isnan(values).astype(float), edges) < 1e-6)
+        return np.where(sound & ~np.isclose(exact, filled), exact, filled)
 
     def earlier_flows_m3h(self) -> Floats:
         a_day, values = self._plant.steps_a_day, self._grid.values[:, : self._first]
@@ -148,6 +158,3 @@ class Measured:
         return Outlook(
             replace(course, flow_m3h=flow_m3h), fill_errors, plant.water_value(course.price_per_kwh)
         )
-
-    def has_news(self, step: int) -> bool:
-        return bool(self._timetable.news[step])

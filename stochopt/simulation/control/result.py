@@ -14,9 +14,9 @@ from formulations.errors import InputError
 from stochopt.simulation.control.builtin import BuiltIn
 from stochopt.simulation.control.contract import Controller
 from stochopt.simulation.control.course import Course
-from stochopt.simulation.control.loop import Record
 from stochopt.simulation.control.plant import Plant
 from stochopt.simulation.control.policy import Policy
+from stochopt.simulation.control.record import Record
 from stochopt.simulation.control.timetable import Timetable, step_times
 from stochopt.simulation.monte_carlo import Tally, Validation, summed_up
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from formulations.arrays import Floats
 from formulations.pumping.uncertainty import Uncertainty
-from stochopt.simulation.control.contract import Outlook
+from stochopt.simulation.control.contract import Knowledge, Outlook
 from stochopt.simulation.control.plant import Plant
 from stochopt.simulation.control.timetable import Timetable
 
@@ -19,11 +19,11 @@ ERROR_PATHS, TUNING_PATHS = 1_000, 34
 LEAST_ERROR_SCALE = 0.5
 
 
-class Sampled:
+class Sampled(Knowledge):
     def __init__(
         self, plant: Plant, timetable: Timetable, uncertainty: Uncertainty, runs: int, seed: int
     ) -> None:
-        self._plant, self._timetable = plant, timetable
+        super().__init__(plant, timetable)
         world, known = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(2))
         drawn = uncertainty.draw(runs, world)
         self.truth = replace(
@@ -64,17 +64,12 @@ class Sampled:
             excess = self.truth.flow_m3h[step - 1, run] - self._mean_m3h[step - 1]
             flow_m3h[:span, 0] += (excess @ slopes).reshape(errors.shape[1:])
             errors = errors * np.maximum(1 + growth * excess, LEAST_ERROR_SCALE)
-        fill_errors = np.dot(errors.reshape(ERROR_PATHS * span, -1), plant.fill_per_m3h).reshape(
-            ERROR_PATHS, span, -1
-        )
+        fill_errors = np.dot(errors.reshape(ERROR_PATHS * span, -1), plant.fill_per_m3h)
         return Outlook(
             replace(course, flow_m3h=flow_m3h),
-            fill_errors + self._fill_bias,
+            fill_errors.reshape(ERROR_PATHS, span, -1) + self._fill_bias,
             plant.water_value(course.price_per_kwh),
         )
-
-    def has_news(self, step: int) -> bool:
-        return bool(self._timetable.news[step])
 
     def earlier_flows_m3h(self) -> Floats:
         return np.asarray(

@@ -20,11 +20,9 @@ from stochopt.simulation.control.course import State
 from stochopt.simulation.control.loop import run_loop
 from stochopt.simulation.control.plant import Plant
 
-FIRSTS, SPREADS, GAPS = (
-    (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9),
-    (0.2, 0.55, 0.9),
-    (0.08, 0.18, 0.35, 0.65),
-)
+FIRSTS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+SPREADS = (0.2, 0.55, 0.9)
+GAPS = (0.08, 0.18, 0.35, 0.65)
 CANDIDATES = np.array(
     [
         (first, first + spread * (1 - first), gap)
@@ -82,8 +80,10 @@ class Threshold(BuiltIn):
         plant, flow_m3h = self._plant, knowledge.earlier_flows_m3h()
         steps, pieces, _ = flow_m3h.shape
         outlook = knowledge.outlook(0, plant.steps_a_day, None)
+        time_of_day = np.arange(steps) % plant.steps_a_day
         course = replace(
-            outlook.course.at(np.arange(steps) % plant.steps_a_day),
+            outlook.course.at(time_of_day),
+            in_service=knowledge.usually_in_service()[time_of_day],
             flow_m3h=np.tile(flow_m3h, (1, len(CANDIDATES), 1)),
             fresh_starts=np.arange(steps) % plant.case.horizon.steps == 0,
         )

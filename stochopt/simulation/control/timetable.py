@@ -7,11 +7,13 @@ mean at that hour on recent days of its kind, working day or weekend, plus a fad
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import time
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from formulations.arrays import Floats, Ints
+from formulations.pumping.case import Case
 from formulations.pumping.problem import pump_in_service
 from formulations.pumping.tariff import Tariff
 from formulations.timeline import DAY_S, MOST_STEPS, Horizon, Series, per_step, seconds_of_day
@@ -87,7 +89,7 @@ class Timetable:
         return self._along(tariff.price_per_kwh, tariff.prices_per_kwh)
 
     def _columns(self, all_series: list[Series]) -> Floats:
-        rows = [self._along(series, lambda piece, s=series: per_step(s, piece)) for series in all_series]  # type: ignore[misc]
+        rows = [self._along(series, partial(per_step, series)) for series in all_series]
         return np.reshape(rows, (-1, self._length)).T
 
     def _read_prices(self, prices: pd.Series, published_at: time | None) -> None:
@@ -98,18 +100,22 @@ class Timetable:
             (steps * horizon.step_s).astype(float)
         )
         self._prices = np.where(covered > 1 - 1e-6, price_per_kwh, np.nan)
-        self._date, clock_s = np.divmod(local_seconds(horizon, steps[:-1]), DAY_S)
+        edges_s = local_seconds(horizon, steps)
+        self._date, clock_s = np.divmod(edges_s[:-1], DAY_S)
+        self._final_date = (edges_s[1:] - 1) // DAY_S
+        """A step across midnight has part of the next day's price in it."""
         weekend = (self._date + 3) % 7 >= 5
         self._slot, self._kind = clock_s // horizon.step_s, 2 * (clock_s // horizon.step_s) + weekend
         if published_at is None:
-            self._last_known = np.full(self._length, self._date[np.isfinite(self._prices)][-1])
+            self._last_known = np.full(self._length, self._final_date[np.isfinite(self._prices)][-1])
         else:
             self._last_known = (self._date + (clock_s >= seconds_of_day(published_at)))[self._before :]
             self.news[1:] |= np.diff(self._last_known) > 0
         self._estimated: tuple[int, Floats] | None = None
 
     def _prices_known_through(self, date: int) -> Floats:
-        known = np.isfinite(self._prices) & (self._date <= date)
+        known = np.isfinite(self._prices) & (self._final_date <= date)
+        known[self._before] |= not known.any()  # with nothing else to go on, the first step's is given
         date = self._date[known][-1]
         recent = known & (self._date > date - RECENT_PRICE_DAYS)
         usual = np.full(len(known), self._prices[recent].mean())
@@ -119,6 +125,17 @@ class Timetable:
         excess = (self._prices - usual)[known & (self._date == date)].mean()
         fading = 0.5 ** (np.abs(self._date - date) / EXCESS_HALF_LIFE_DAYS)
         return np.where(known, self._prices, usual + excess * fading)[self._before :]
+
+    @cached_property
+    def known_case(self) -> Case:
+        """The case, without the prices that are not yet published at its start."""
+        case = self._plant.case
+        if self._market is None:
+            return case
+        price_per_kwh = np.resize(
+            self.expected(0, self._length).price_per_kwh[:, self._market], case.horizon.steps
+        )
+        return case.changed(tariff=case.tariff.changed(price_per_kwh=price_per_kwh.tolist()))
 
     def expected(self, step: int, steps: int) -> Course:
         """The steps from `step` on, with the prices as they are known at its start."""
