@@ -18,7 +18,7 @@ from stochopt.api import named, run_solver
 from stochopt.budget import COMPILING, Budget
 from stochopt.plan import Plan
 from stochopt.simulation.monte_carlo import validate
-from stochopt.solvers.contract import Solver, refusal
+from stochopt.solvers.contract import SamplingSolver, Solver, refusal
 from stochopt.solvers.registry import COMPARED
 from stochopt.systems.plan import SystemPlan
 from stochopt.systems.task import SystemTask, refuse_others
@@ -90,9 +90,7 @@ class Comparison:
         write_comparison(self, Path(folder))
 
 
-def _pumping_entrant(task: Task, given: str | Solver, limits: Limits, scenarios: int | None) -> Entrant:
-    name, solver = named(given)
-
+def _pumping_entrant(task: Task, name: str, solver: Solver, limits: Limits, scenarios: int | None) -> Entrant:
     def run(budget: Budget) -> Plan:
         began_s = clock_s()
         outcome = run_solver(task, solver, budget, scenarios)
@@ -165,10 +163,11 @@ def compare(
             _system_entrant(ready, s, limits) for s in (ready.system.solvers if listed is None else listed)
         ]
         return _in_turn(ready.system.case, ready.notes, entrants, limits)
+    entered = [named(given) for given in (COMPARED if listed is None else listed)]
+    if scenarios and not any(isinstance(solver, SamplingSolver) for _, solver in entered):
+        raise InputError("--scenarios belongs to the solvers scenarios and cvar; name one, or leave it out")
     task = prepare(case, **inputs)
-    entrants = [
-        _pumping_entrant(task, s, limits, scenarios) for s in (COMPARED if listed is None else listed)
-    ]
+    entrants = [_pumping_entrant(task, name, solver, limits, scenarios) for name, solver in entered]
     return _in_turn(task.problem.case, task.notes, entrants, limits)
 
 

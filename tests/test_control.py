@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from histories import using
-from networks import all_schedules, bucket, random_case, with_extras
+from networks import all_schedules, bucket, lift, random_case, with_extras
 
 import stochopt
 from stochopt.simulation.control.margins import corrected_margins, fixed_plan_margins
@@ -361,6 +361,15 @@ def test_feedback_holds_a_tank_that_no_fixed_plan_can():
         "mpc": True,
         "policy": True,
     }
+
+
+def test_a_case_without_flows_is_validated_on_its_pumps_errors():
+    case = lift({"head_relative_sd": 0.02, "min_speed": 1}, steps=4, tariff={"price_per_kwh": [-1, 1, 1, -1]})
+    found = stochopt.validate_controllers(
+        case, ["threshold", "open-loop", "policy", "mpc"], samples=30, alpha=0.7
+    )
+    assert found.table["days_within_limits"].tolist() == [1] * 4
+    assert not settings_of(found, "mpc")["P"].iloc[1:3].any()
 
 
 def test_policy_holds_the_stated_tank():

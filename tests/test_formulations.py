@@ -67,6 +67,11 @@ def test_a_bnb_schedule_satisfies_the_minlp(seed):
         assert plan.status == ("no_solution" if seed % 3 == 0 else "infeasible")
 
 
+def test_scenarios_that_no_solver_would_use_are_refused():
+    with pytest.raises(stochopt.InputError, match="belongs to the solvers scenarios and cvar"):
+        stochopt.compare(TINY["fixed flows"], ["bnb", "milp"], scenarios=50)
+
+
 def test_the_minlp_carries_the_margins_and_refuses_a_wrong_schedule():
     case = stochopt.load("sewage-station")
     stated = assert_satisfies_minlp(case, stochopt.solve(case))
