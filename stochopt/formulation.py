@@ -98,10 +98,8 @@ class Formulation:
         """
         began_s, task, budget = clock_s(), self._task, Limits(time_limit_s, progress=progress).budget()
         with watched(budget):
-            outcome, planner = (
-                outcome_of(self._stated.problem, self._solution(engine, budget)),
-                task.planner(budget),
-            )
+            outcome = outcome_of(self._stated.problem, self._solution(engine, budget))
+            planner = task.planner(budget)
             if outcome.run and planner:
                 outcome = replace(outcome, validation=planner.validate(outcome.run.settings))
         options = {

@@ -9,8 +9,8 @@ import pandas as pd
 
 from stochopt.io.case_files import case_keys
 from stochopt.io.files import write_atomically
+from stochopt.reports.comparison import RELIABILITY_HEADER, reliability_cells
 from stochopt.reports.folder import RESULT_FORMAT_VERSION, csv_bytes, png_bytes, set_aside, versions
-from stochopt.reports.summary import probability
 
 if TYPE_CHECKING:
     from stochopt.simulation.control.result import Backtest
@@ -30,18 +30,14 @@ def backtest_rows(found: "Backtest") -> tuple[list[str], list[list[str]]]:
     """A header, and a row for each controller."""
     header = ["Controller", f"Cost, {found.case.tariff.currency or 'money'}", "Saving", "kWh", "Starts"]
     header += ["Overflow, m3", "Shortfall, m3"]
-    header += ["Individual", "Joint", "Holds"] if found.validation else ["Days within limits"]
+    header += RELIABILITY_HEADER if found.validation else ["Days within limits"]
     rows = []
     for name, got in found.summary()["controllers"].items():
         row = [name, f"{got['cost']:,.2f}", f"{got['saving']:.1%}" if "saving" in got else "-"]
         row += [f"{got[key]:,.0f}" for key in ("energy_kwh", "starts")]
         row += [f"{got[key]:,.1f}" for key in ("overflow_m3", "shortfall_m3")]
         if checked := found.validation.get(name):
-            row += [
-                probability(checked.individual),
-                f"{checked.joint.estimate:.4f}",
-                "yes" if checked.holds else "NO",
-            ]
+            row += reliability_cells(checked)
         else:
             row.append(f"{got['days_within_limits']} of {got['days']}")
         rows.append(row)

@@ -13,6 +13,7 @@ from formulations.arrays import Floats
 from formulations.errors import InputError
 from formulations.pumping.case import Case
 from stochopt.reports.plot import LIMIT, PRICE, PUMP, WATER, label_times, plain
+from stochopt.simulation.replay import REPLAY_TOLERANCE_M3
 
 if TYPE_CHECKING:
     from stochopt.simulation.control.result import Backtest
@@ -31,21 +32,18 @@ def _draw_levels(axes: Axes, found: "Backtest", name: str, edges: Floats) -> Non
             (0, 1) if len(tanks) == 1 else (tank.min_level_m, (tank.max_level_m - tank.min_level_m) / 100)
         )
         level = (np.r_[tank.initial_level_m, steps[f"{tank.id} level_m"]] - zero_m) / unit_m
-        colour, label = (
-            WATER if len(tanks) == 1 else f"C{index}",
-            plain(f" {tank.id}") + ", one sample" * bool(checked),
-        )
+        colour = WATER if len(tanks) == 1 else f"C{index}"
+        label = plain(f" {tank.id}") + ", one sample" * bool(checked)
         axes.plot(edges, level, color=colour, linewidth=0.9, label=label)
         if checked:
             low, high = (checked.band_m[:, :, index] - zero_m) / unit_m
-            label = f"{100 * (1 - checked.alpha):.3g}% to {100 * checked.alpha:.4g}% of samples" * (
-                index == 0
-            )
+            band = f"{100 * (1 - checked.alpha):.3g}% to {100 * checked.alpha:.4g}% of samples"
+            label = "" if index else band
             axes.fill_between(edges[1:], low, high, color=colour, alpha=0.2, linewidth=0, label=label)
     limits = (tanks[0].min_level_m, tanks[0].max_level_m) if len(tanks) == 1 else (0, 100)
     for limit, column, mark in zip(limits, ("shortfall", "overflow"), "v^", strict=True):
         axes.axhline(limit, color=LIMIT, linewidth=0.8)
-        crossed = edges[1:][steps[f"{column}_m3"] > 1e-3]
+        crossed = edges[1:][steps[f"{column}_m3"] > REPLAY_TOLERANCE_M3]
         axes.plot(crossed, np.full(crossed.size, limit), mark, color=LIMIT, markersize=5, label=column)
     axes.set_ylabel(plain(f"{name}\nlevel, {'m' if len(tanks) == 1 else '% of range'}"))
 

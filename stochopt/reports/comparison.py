@@ -14,22 +14,20 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from stochopt.comparison import Comparison
+    from stochopt.simulation.monte_carlo import Validation
 
 FILE_NAMES = ("comparison.json", "comparison.csv", "comparison.png")
+RELIABILITY_HEADER = ("Individual", "Joint", "Holds")
+
+
+def reliability_cells(found: "Validation") -> list[str]:
+    return [probability(found.individual), f"{found.joint.estimate:.4f}", "yes" if found.holds else "NO"]
 
 
 def comparison_rows(comparison: "Comparison") -> tuple[list[str], list[list[str]]]:
     """A header, and a row for each solver. A bound for an approximation alone is marked ~."""
     table, risky = comparison.table, any(plan.validation for plan in comparison.plans.values())
-    header = [
-        "Solver",
-        "Status",
-        "Cost",
-        "Bound",
-        "Gap",
-        "Seconds",
-        *["Individual", "Joint", "Holds"] * risky,
-    ]
+    header = ["Solver", "Status", "Cost", "Bound", "Gap", "Seconds", *RELIABILITY_HEADER * risky]
     rows = []
     for name, status in table["status"].items():
         row = [str(name), status]
@@ -39,11 +37,7 @@ def comparison_rows(comparison: "Comparison") -> tuple[list[str], list[list[str]
             row += [approximate if plan.bound is None else f"{plan.bound:,.2f}"]
             row += ["-" if plan.gap is None else f"{plan.gap:.2%}", f"{plan.seconds:.1f}"]
             if found := plan.validation:
-                row += [
-                    probability(found.individual),
-                    f"{found.joint.estimate:.4f}",
-                    "yes" if found.holds else "NO",
-                ]
+                row += reliability_cells(found)
         rows.append(row + ["-"] * (len(header) - len(row)))
     return header, rows
 
@@ -54,10 +48,8 @@ def plot_comparison(comparison: "Comparison") -> "Figure":
     from stochopt.reports.plot import LIMIT, PRICE, PUMP, WATER, plain
 
     table, case, plans = comparison.table, comparison.case, comparison.plans
-    rows, checked = (
-        range(len(table)),
-        {name: plan.validation for name, plan in plans.items() if plan.validation},
-    )
+    rows = range(len(table))
+    checked = {name: plan.validation for name, plan in plans.items() if plan.validation}
     figure = Figure(figsize=(11, 2 + 0.45 * len(table)), layout="constrained")
     costs, times, *risks = figure.subplots(
         1, 2 + bool(checked), sharey=True, width_ratios=[2, 1, 1.5][: 2 + bool(checked)]

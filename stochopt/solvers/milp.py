@@ -64,10 +64,10 @@ class Milp(Solver):
         if _binaries(problem) <= MOST_BINARIES_AT_ONCE:
             soft = MilpModel(problem)
             soft.soften_limits()
-            if (
-                solve_with_cuts(soft, self.engine, incumbent, budget.at_most(FIRST_S), ROUGH_GAP, attempts=1)
-                == math.inf
-            ):
+            bound = solve_with_cuts(
+                soft, self.engine, incumbent, budget.at_most(FIRST_S), ROUGH_GAP, attempts=1
+            )
+            if bound == math.inf:
                 return
         if incumbent.nearest is None:
             with suppress(OutOfBudget):

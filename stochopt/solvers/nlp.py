@@ -43,9 +43,9 @@ class Nlp(Solver):
         problem, incumbent = stated.problem, Incumbent(stated.problem, budget)
         budget.progress("Ipopt: solving the relaxation")
         converged = self._ipopt.run(stated.model, budget.share(0.6), tolerance=1e-6) is not None
-        notes = [self._ipopt.note] + [
-            "It did not converge on the relaxation, so its last iterate was rounded."
-        ] * (not converged)
+        notes = [self._ipopt.note]
+        if not converged:
+            notes.append("It did not converge on the relaxation, so its last iterate was rounded.")
         target_m3 = stated.volumes_m3()
         with suppress(OutOfBudget):
             tree = Tree(problem, budget.share(0.7))

@@ -94,11 +94,9 @@ def _linearised(problem: Problem, intervals: _Intervals) -> tuple[Floats, Floats
 
 def _moved(problem: Problem, intervals: _Intervals, radius_s: float, budget: Budget) -> Ints | None:
     fill, rate, slope, allowed = _linearised(problem, intervals)
-    times_s, duration_s, tanks = (
-        intervals.boundaries_s,
-        np.diff(intervals.boundaries_s),
-        problem.network.tanks,
-    )
+    times_s = intervals.boundaries_s
+    duration_s = np.diff(intervals.boundaries_s)
+    tanks = problem.network.tanks
     growth = duration_s[:, None, None] * slope
     limits_m3 = np.array(problem.limits_m3(problem.margins_at(times_s[1:])))
     low, high = (limits_m3 - problem.min_m3) / (problem.max_m3 - problem.min_m3) - fill

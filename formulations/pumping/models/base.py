@@ -94,10 +94,8 @@ class TankModel:
             """V[t] = V[t - 1] + Δt · (direct inflow - direct demand + inflow from the network)"""
             k = self.tank_ids.index(tank)
             inflow_m3s = float(problem.injection_m3s[t, k]) + network_inflow_m3s(t, k)
-            return (
-                model.fill[t, tank]
-                == self.fill_before(t, k) + float(problem.step_s[t] / self.range_m3[k]) * inflow_m3s
-            )
+            fill_per_m3s = float(problem.step_s[t] / self.range_m3[k])
+            return model.fill[t, tank] == self.fill_before(t, k) + fill_per_m3s * inflow_m3s
 
     def _add_objectives(
         self,

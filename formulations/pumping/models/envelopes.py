@@ -67,10 +67,8 @@ def add_energy_balances(block: Any, owner: ScheduleModel, ranges: Ranges) -> Non
         """Σ best efficiency · power / 9.81 ≥ Σ (S |q|³ + R q²), with throttles wide open, + Σ head · water delivered"""
         zone, friction = problem.zones[z], 0
         for k in (link for link in zone.links if link >= network.pumps):
-            flow, (linear, quadratic) = (
-                model.flow_m3s[t, ids[k]],
-                network.laws[k, [LINEAR, QUADRATIC]].tolist(),
-            )
+            flow = model.flow_m3s[t, ids[k]]
+            linear, quadratic = network.laws[k, [LINEAR, QUADRATIC]].tolist()
             friction += linear * flow**2 + quadratic * (flow if flow.lb >= 0 else abs(flow)) ** 3
         stored = sum(
             model.head_m[t, nodes[n]] * _inflow_m3s(owner, t, z, n) for n in (*zone.tanks, *zone.sources)

@@ -47,16 +47,11 @@ class MilpModel(ScheduleModel):
             limit.set_value(
                 limit.body + breach >= limit.lb if side == "low" else limit.body - breach <= limit.ub
             )
-        for (
-            t,
-            z,
-            k,
-        ), shares in model.shares_add_up.items():  # the planes see the fill as if held at its limit
+        # The planes see the fill as if held at its limit.
+        for (t, z, k), shares in model.shares_add_up.items():
             if t:
-                low, high = (
-                    model.breach[t - 1, self.tank_ids[problem.zones[z].tanks[k]], side]
-                    for side in ("low", "high")
-                )
+                tank = self.tank_ids[problem.zones[z].tanks[k]]
+                low, high = model.breach[t - 1, tank, "low"], model.breach[t - 1, tank, "high"]
                 left, right = shares.expr.args
                 shares.set_value(left == right + low - high)
         model.cost.expr += price_per_fill * sum(model.breach.values())

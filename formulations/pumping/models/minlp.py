@@ -125,10 +125,8 @@ class MinlpModel(ScheduleModel):
     def _assign(self, settings: Floats, run: Trajectories) -> None:
         problem, model, network, ids = self.problem, self.model, self.problem.network, self._ids
         for t, states in enumerate(run.states):
-            flow_m3s, head_m = (
-                states.link_flow_m3s[0],
-                np.nan_to_num(states.node_head_m[0], nan=self._ranges.idle_head_m),
-            )
+            flow_m3s = states.link_flow_m3s[0]
+            head_m = np.nan_to_num(states.node_head_m[0], nan=self._ranges.idle_head_m)
             free, _ = network.logic.valve_limits(settings[t] > 0, network.one_way, network.stated_range_m3s)
             on = np.r_[settings[t] > 0, (~free | (flow_m3s > FLOW_TOLERANCE_M3S))[network.switches :]]
             flow_m3s = np.where(network.one_way, np.maximum(flow_m3s, 0), flow_m3s)

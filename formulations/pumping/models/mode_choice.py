@@ -58,9 +58,8 @@ class ModeChoice:
         @block.Constraint(block.pump_steps.index_set())
         def pump_steps_add_up(block: Any, t: int, pool: int) -> Any:
             """N[t] = N[t - 1] + n[t]. Branching on these totals settles many equivalent schedules at once."""
-            return block.pump_steps[t, pool] == (block.pump_steps[t - 1, pool] if t else 0) + self.count(
-                t, pool
-            )
+            before = block.pump_steps[t - 1, pool] if t else 0
+            return block.pump_steps[t, pool] == before + self.count(t, pool)
 
     def weighted(self, t: int, z: int, by_mode: Floats | Ints) -> Any:
         """Σ_m value[m] · y[t, z, m]"""
@@ -92,10 +91,8 @@ class ModeChoice:
 
     def assign(self, settings: Floats, volume_m3: Floats) -> None:
         problem, block = self._owner.problem, self.block
-        chosen, fills = (
-            problem.modes_of(settings),
-            fills_of(problem, np.vstack([problem.initial_m3, volume_m3])),
-        )
+        chosen = problem.modes_of(settings)
+        fills = fills_of(problem, np.vstack([problem.initial_m3, volume_m3]))
         for (t, z, m), y in block.y.items():
             y.value = int(chosen[t, z] == m)
         for (t, z, m, k), w in block.w.items():

@@ -37,9 +37,8 @@ def _add_link_laws(model: Any, problem: Problem, ranges: Ranges) -> None:
         if isinstance(links[name], Pump):
             return -np.array(model.lift_m[t, name].bounds[::-1])
         k, losses = index[name], []
-        for opening in (
-            network.setting_range[k] / network.setting_range[k, 1] if k < network.switches else [1.0]
-        ):
+        openings = network.setting_range[k] / network.setting_range[k, 1] if k < network.switches else [1.0]
+        for opening in openings:
             losses += [loss_m(network.laws[k], flow) / opening**2 for flow in model.flow_m3s[t, name].bounds]
         return np.array([min(losses), max(losses)])
 
@@ -126,10 +125,8 @@ def add_pipework(model: Any, problem: Problem, ranges: Ranges) -> None:
     @model.Constraint(model.steps, [junction.id for junction in case.junctions])
     def continuity(model: Any, t: int, junction: str) -> Any:
         """Σ flows in - Σ flows out + inflow - demand = 0   (16)"""
-        return (
-            model.net_inflow_m3s[t, junction] + float(problem.injection_m3s[t, network.node_index[junction]])
-            == 0
-        )
+        injection_m3s = float(problem.injection_m3s[t, network.node_index[junction]])
+        return model.net_inflow_m3s[t, junction] + injection_m3s == 0
 
     @model.Constraint(model.steps, list(loops))
     def loop_equation(model: Any, t: int, chord: str) -> Any:

@@ -53,10 +53,8 @@ def outputs_of(states: States, modes: Modes) -> Floats:
 def weighted_planes(fills: Floats, values: Floats, weights: Floats) -> Floats:
     """Least squares, for a batch: from (..., point, tank) and (..., point, value) to (..., term, value)."""
     weights = (weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300))[..., None]
-    centre, mean = (
-        (weights * fills).sum(axis=-2, keepdims=True),
-        (weights * values).sum(axis=-2, keepdims=True),
-    )
+    centre = (weights * fills).sum(axis=-2, keepdims=True)
+    mean = (weights * values).sum(axis=-2, keepdims=True)
     spread = (weights * (fills - centre)).swapaxes(-1, -2)
     # The ridge makes a plane level in any direction that the points do not explore.
     slopes = np.linalg.solve(
@@ -74,20 +72,16 @@ def _zone_planes(
     box, usable = np.zeros((*wanted.shape, 2, len(tanks))), np.zeros(wanted.shape, bool)
     for mode in np.flatnonzero(wanted.any(axis=0)):
         steps = np.flatnonzero(wanted[:, mode])
-        step_of, volume_m3 = (
-            steps.repeat(points),
-            problem.min_m3 + fills[steps] * (problem.max_m3 - problem.min_m3),
-        )
+        step_of = steps.repeat(points)
+        volume_m3 = problem.min_m3 + fills[steps] * (problem.max_m3 - problem.min_m3)
         heads_m = network.fixed_heads_m(volume_m3.reshape(-1, network.tanks), problem.source_head_m[step_of])
         states = States.blank(network, len(step_of))
         modes.zone.solve(modes.settings[mode], heads_m, problem.injection_m3s[step_of], states)
         good, own = (states.faults == 0).reshape(len(steps), points), fills[steps][..., tanks]
         monomials = np.concatenate([own, own[..., first] * own[..., second]], axis=2)
         values = outputs_of(states, modes).reshape(len(steps), points, -1)
-        terms[steps, mode], usable[steps, mode] = (
-            weighted_planes(monomials, values, weights[steps] * good),
-            good.any(axis=1),
-        )
+        terms[steps, mode] = weighted_planes(monomials, values, weights[steps] * good)
+        usable[steps, mode] = good.any(axis=1)
         box[steps, mode, 0] = own.min(axis=1, where=good[..., None], initial=np.inf)
         box[steps, mode, 1] = own.max(axis=1, where=good[..., None], initial=-np.inf)
     return Planes(terms, box, usable)

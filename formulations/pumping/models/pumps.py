@@ -106,9 +106,8 @@ def assign_pumps(model: Any, problem: Problem, t: int, settings: Floats, flow_m3
         lift_m = speed**2 * polynomial(pump.head_coefficients, rated_m3s)
         shaft_kw = speed**3 * polynomial(pump.power_kw_by_flow_m3s or (), rated_m3s)
         if pump.efficiency_pct_by_flow_m3s:
-            model.efficiency_pct[key].value = efficiency_pct = polynomial(
-                pump.efficiency_pct_by_flow_m3s, rated_m3s
-            )
+            efficiency_pct = polynomial(pump.efficiency_pct_by_flow_m3s, rated_m3s)
+            model.efficiency_pct[key].value = efficiency_pct
             shaft_kw = GRAVITY_M_S2 * lift_m * speed * rated_m3s * 100 / efficiency_pct
         running_kw = shaft_kw / pump.drive_efficiency
         for variable, value in (

@@ -89,10 +89,8 @@ class Ranges:
         limits_m3 = problem.min_m3 - VOLUME_TOLERANCE_M3, problem.max_m3 + VOLUME_TOLERANCE_M3
         edges_m3 = np.tile(np.linspace(*limits_m3, blocks + 1), (len(steps), 1, 1))
         edges_m3[0] = problem.initial_m3
-        index, edges = (
-            np.indices([blocks] * len(tanks)).reshape(len(tanks), blocks ** len(tanks)).T,
-            fills_of(problem, edges_m3),
-        )
+        index = np.indices([blocks] * len(tanks)).reshape(len(tanks), blocks ** len(tanks)).T
+        edges = fills_of(problem, edges_m3)
         low, high = (edges[:, index + side, np.array(tanks, int)] for side in (0, 1))
 
         def summarise(ranges: ModeRanges, found: Enclosure) -> tuple[Any, ...]:
@@ -115,10 +113,8 @@ class Ranges:
             )
             most = np.hstack([found.most_inflow_m3s[:, :-1], found.most_power_kw]).reshape(least.shape)
             terms = weighted_planes((low + high) / 2, (least + most) / 2, possible[..., 0].astype(float))
-            middle, swing = (
-                terms[:, :1] + (low + high) / 2 @ terms[:, 1:],
-                (high - low) / 2 @ np.abs(terms[:, 1:]),
-            )
+            middle = terms[:, :1] + (low + high) / 2 @ terms[:, 1:]
+            swing = (high - low) / 2 @ np.abs(terms[:, 1:])
             error = hull(least - middle - swing, most - middle + swing)
             heads_m = hull(heads[ranges.grid.lowest], heads[ranges.grid.highest])
             return terms, hull(low, high), possible.any(axis=(1, 2)), error, hull(*flows), heads_m
@@ -138,15 +134,11 @@ class Ranges:
     def _narrow(known: Floats, columns: list[int], by_mode: Floats, slack: float, alike: list[Ints]) -> None:
         """`by_mode` is indexed by (step, mode, least or most, one of `columns`)."""
         least, most = np.full(known.shape[:2], np.inf), np.full(known.shape[:2], -np.inf)
-        least[:, columns], most[:, columns] = (
-            by_mode[:, :, 0].min(axis=1) - slack,
-            by_mode[:, :, 1].max(axis=1) + slack,
-        )
+        least[:, columns] = by_mode[:, :, 0].min(axis=1) - slack
+        most[:, columns] = by_mode[:, :, 1].max(axis=1) + slack
         for group in alike:  # a mode runs the first pumps of a pool, but a schedule may run any
-            least[:, group], most[:, group] = (
-                least[:, group].min(axis=1)[:, None],
-                most[:, group].max(axis=1)[:, None],
-            )
+            least[:, group] = least[:, group].min(axis=1)[:, None]
+            most[:, group] = most[:, group].max(axis=1)[:, None]
         narrowed = np.stack([np.maximum(known[..., 0], least), np.minimum(known[..., 1], most)], axis=-1)
         # An empty range belongs to another zone, or to a link that no usable mode opens.
         np.copyto(known, narrowed, where=narrowed[..., :1] <= narrowed[..., 1:])

@@ -62,15 +62,15 @@ def add_switching_rules(
     def min_run(model: Any, t: int, r: int) -> Any:
         """Σ starts over the last min_run steps + earlier runs not yet over ≤ n[t]"""
         recent = sum(model.starts[s, r] for s in range(max(t - least_steps[r][0] + 1, 0), t + 1))
-        return recent + sum(t < owed for owed in owed_steps[r][0]) <= running(t, rules[r])
+        earlier = sum(t < owed for owed in owed_steps[r][0])
+        return recent + earlier <= running(t, rules[r])
 
     @model.Constraint(model.steps, model.rules)
     def min_rest(model: Any, t: int, r: int) -> Any:
         """Σ stops over the last min_rest steps + earlier rests not yet over ≤ pumps - n[t]"""
         recent = sum(model.stops[s, r] for s in range(max(t - least_steps[r][1] + 1, 0), t + 1))
-        return recent + sum(t < owed for owed in owed_steps[r][1]) <= len(rules[r].pumps) - running(
-            t, rules[r]
-        )
+        earlier = sum(t < owed for owed in owed_steps[r][1])
+        return recent + earlier <= len(rules[r].pumps) - running(t, rules[r])
 
 
 def assign_switching(model: Any, rules: Sequence[SwitchingRule], on: Bools) -> None:

@@ -22,9 +22,8 @@ LEAST_ROOM = 0.1
 def _upper_quantile(values: Floats, tail: Floats) -> Floats:
     """Of values by (side, step, tank, path), with a tail for each step. Beyond what is seen, it falls exponentially."""
     ordered, seen, last = np.sort(values), tail.clip(SEEN_TAIL, 0.5), values.shape[-1] - 1
-    far = np.take_along_axis(ordered, np.ceil((1 - seen) * last).astype(int)[None, :, None, None], axis=-1)[
-        ..., 0
-    ]
+    ranks = np.ceil((1 - seen) * last).astype(int)
+    far = np.take_along_axis(ordered, ranks[None, :, None, None], axis=-1)[..., 0]
     near = ordered[..., math.ceil((1 - 10 * SEEN_TAIL) * last)]
     return np.asarray(far + (far - near) * np.log10(np.maximum(seen / tail, 1))[:, None])
 
@@ -61,10 +60,8 @@ def corrected_margins(
     times `sizes` by (step, tank).
     """
     chances = np.maximum(exposed_steps / np.arange(1, errors.shape[1] + 1), 1)
-    quantiles, steps = (
-        _upper_quantile(_summed_towards_limits(errors), (1 - risk.alpha) / chances),
-        gain_range.shape[1],
-    )
+    quantiles = _upper_quantile(_summed_towards_limits(errors), (1 - risk.alpha) / chances)
+    steps = gain_range.shape[1]
     rescued = np.stack([-gain_range[1], gain_range[0]]).cumsum(axis=1)
     reached = np.add.outer(np.arange(steps), np.arange(errors.shape[1]))
     excess = (

@@ -26,14 +26,11 @@ def moves_of(plant: Plant, course: Course, tanks: list[int]) -> Moves:
     count = plant.network.tanks
     shape = (13, 1) if count == 1 else (5, 5) if count == 2 else (5, 1)
     nodes = np.full((shape[0] * shape[1], count), 0.5)
-    nodes[:, tanks] = np.array(list(itertools.product(*(np.linspace(0, 1, n) for n in shape))))[
-        :, : len(tanks)
-    ]
+    grid = np.array(list(itertools.product(*(np.linspace(0, 1, n) for n in shape))))
+    nodes[:, tanks] = grid[:, : len(tanks)]
     # Flows straight into a tank do not touch the hydraulics, so most steps repeat each other.
-    flow_m3h, at_tank = (
-        course.flow_m3h[:, 0],
-        [plant.network.node_index[f.node] < count for f in plant.case.flows],
-    )
+    flow_m3h = course.flow_m3h[:, 0]
+    at_tank = [plant.network.node_index[f.node] < count for f in plant.case.flows]
     felt_m3h = flow_m3h * np.logical_not(at_tank)
     inputs = np.hstack([felt_m3h, course.source_head_m])
     changes = np.r_[True, np.diff(inputs, axis=0).any(axis=1)]

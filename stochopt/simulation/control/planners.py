@@ -81,10 +81,8 @@ class Mpc(_Planner):
             guide, course, own, depth = self._prepared(seen, run, 1)
             surprise_m3s = np.zeros(plant.network.tanks)
             if into_step_s[run] > 0:
-                before_m3, since_s = (
-                    self._last.volume_m3[[run]],
-                    into_step_s[run] - self._last.into_step_s[run],
-                )
+                before_m3 = self._last.volume_m3[[run]]
+                since_s = into_step_s[run] - self._last.into_step_s[run]
                 expected_m3s = plant.response(own.settings, before_m3, course, 0).gain_m3s
                 surprise_m3s = ((own.volume_m3 - before_m3) / since_s - expected_m3s)[0]
             steps = plan_steps(plant, guide, course, own, depth, into_step_s[run], surprise_m3s)

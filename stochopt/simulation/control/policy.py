@@ -45,9 +45,8 @@ class _Follower(BuiltIn):
         )
         band = np.rint(plant.fill(state.volume_m3) * (now.shape[1] - 1)).astype(np.int64)
         asked = now[last, band[:, 0], band[:, -1] % now.shape[2]]
-        distance = np.abs(counts - counts[asked, None]).sum(axis=2) + 0.5 * (
-            np.arange(len(counts)) != asked[:, None]
-        )
+        is_other = np.arange(len(counts)) != asked[:, None]
+        distance = np.abs(counts - counts[asked, None]).sum(axis=2) + 0.5 * is_other
         return Decision(plant.settings_for(state, self._nearest(seen, distance)))
 
 
@@ -76,10 +75,8 @@ class Policy(_Follower):
         plant, nodes = self._plant, NODES[self._plant.network.tanks]
         self._ahead = self._ahead or self._steps_ahead(knowledge, step)
         outlook = knowledge.outlook(step, 2 * plant.steps_a_day + self._ahead, None)
-        prospects, noise = (
-            Prospects(plant, outlook, state),
-            outcomes(outlook.fill_errors, OUTCOMES, outlook.course.steps),
-        )
+        prospects = Prospects(plant, outlook, state)
+        noise = outcomes(outlook.fill_errors, OUTCOMES, outlook.course.steps)
         # No forecast corrects the table, so each step has the errors of its own lead, not those of a first step.
         errors, sd = outlook.fill_errors, outlook.fill_errors.std(axis=0) + 1e-12
         widest = int(sd.sum(axis=1)[: len(sd) // 2 + 1].argmax())

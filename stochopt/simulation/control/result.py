@@ -118,10 +118,9 @@ class Backtest:
         case, (_, course, record, _) = self.case, self._trial(controller)
         level_m = self._plant.network.level_m(record.volume_m3[:, 0])
         tariffs = self._plant.network.tariffs
+        shown_tariff = tariffs.index(case.tariff) if case.tariff in tariffs else 0
         columns = {
-            "price_per_kwh": course.price_per_kwh[
-                :, tariffs.index(case.tariff) if case.tariff in tariffs else 0
-            ],
+            "price_per_kwh": course.price_per_kwh[:, shown_tariff],
             **{f"{flow.id} flow_m3h": course.flow_m3h[:, 0, k] for k, flow in enumerate(case.flows)},
             **{f"{link.id} setting": record.settings[:, k] for k, link in enumerate(case.switches)},
             **{f"{tank.id} level_m": level_m[:, k] for k, tank in enumerate(case.tanks)},

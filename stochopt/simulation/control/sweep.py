@@ -29,10 +29,8 @@ def _at(table: Floats, first: float, second: float) -> float:
     if table.shape[1] == 1:
         return float((1 - u) * table[i, 0] + u * table[next_i, 0])
     j, next_j, v = _between(second, table.shape[1])
-    near, far = (
-        (1 - v) * table[i, j] + v * table[i, next_j],
-        (1 - v) * table[next_i, j] + v * table[next_i, next_j],
-    )
+    near = (1 - v) * table[i, j] + v * table[i, next_j]
+    far = (1 - v) * table[next_i, j] + v * table[next_i, next_j]
     return float((1 - u) * near + u * far)
 
 

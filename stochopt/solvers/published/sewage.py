@@ -54,9 +54,8 @@ def enumerate_marginal_band(problem: Problem, budget: Budget) -> Solution:
     band = np.unique(problem.price_per_kwh, return_inverse=True)[1]
     tree, marginal, bands = Tree(problem, budget), _marginal_band(problem, band), int(band.max()) + 1
     # Where the paper's rule leaves no schedule, open the cheaper bands one by one, then the dearer.
-    spans = [(first, marginal) for first in range(marginal, -1, -1)] + [
-        (0, last) for last in range(marginal + 1, bands)
-    ]
+    spans = [(first, marginal) for first in range(marginal, -1, -1)]
+    spans += [(0, last) for last in range(marginal + 1, bands)]
     for first, last in spans:
         budget.progress(f"Enumerating tariff bands {first + 1} to {last + 1} of {bands}")
         try:

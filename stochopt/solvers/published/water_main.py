@@ -11,7 +11,7 @@ The paper does not say which pump goes first. Here it is the one whose stop save
 import math
 from contextlib import suppress
 from functools import partial
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -58,9 +58,7 @@ class _Modes:
     def filled(self, full: Bools) -> Ints:
         """By (step, zone): the most pumps where `full`, and the fewest elsewhere."""
         score = np.where(self.works, np.where(full[:, None], self.running, -self.running), -np.inf)
-        return np.column_stack(
-            [a + score[:, a:b].argmax(axis=1) for a, b in zip(self.first, self.first[1:], strict=False)]
-        )
+        return np.column_stack([a + score[:, a:b].argmax(axis=1) for a, b in pairwise(self.first)])
 
 
 class _Trial:
@@ -133,11 +131,9 @@ class _Trial:
         """Switch pumps off until the limits are kept, and then for as long as they still are."""
         batch = self._problem.steps  # stops are chosen on estimates, and simulated this many at a time
         while True:
-            before, was_feasible, short_m3 = (
-                self.chosen.copy(),
-                self.feasible,
-                self._room_m3[0].min(axis=0).clip(max=0),
-            )
+            before = self.chosen.copy()
+            was_feasible = self.feasible
+            short_m3 = self._room_m3[0].min(axis=0).clip(max=0)
             stop_one = partial(self._stop_one, None) if was_feasible else self._stop_for_earliest_breach
             stops = list(islice(iter(stop_one, None), batch))
             if not stops:
