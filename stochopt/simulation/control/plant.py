@@ -162,5 +162,6 @@ class Plant:
     @cached_property
     def fill_per_m3h(self) -> Floats:
         """By (inflow or demand, tank): the fill that one more m3/h brings in a step."""
-        change_m3s = self.gain_changes_m3s(np.eye(len(self.case.flows)), self.network.laws[None])
-        return np.asarray(change_m3s[: len(self.case.flows)] * self.step_s / self.range_m3)
+        flows = len(self.case.flows)
+        change_m3s = self.gain_changes_m3s(np.eye(max(flows, 1), flows), self.network.laws[None])
+        return np.asarray(change_m3s[:flows] * self.step_s / self.range_m3)

@@ -41,8 +41,6 @@ class Sampled(Knowledge):
         """By (path, step, flow)."""
         bias_m3s = plant.gain_changes_m3s(np.zeros((1, len(plant.case.flows))), pilots[0].laws)
         self._fill_bias = (bias_m3s * plant.step_s / plant.range_m3)[:, None]
-        no_flows = np.zeros((0, plant.network.tanks))
-        self._fill_per_m3h = plant.fill_per_m3h if plant.case.flows else no_flows
         self._latest: tuple[tuple[int, int], Floats, Floats, Floats] | None = None
 
     def _regression(self, step: int, span: int) -> tuple[Floats, Floats, Floats]:
@@ -66,7 +64,7 @@ class Sampled(Knowledge):
             excess = self.truth.flow_m3h[step - 1, run] - self._mean_m3h[step - 1]
             flow_m3h[:span, 0] += (excess @ slopes).reshape(errors.shape[1:])
             errors = errors * np.maximum(1 + growth * excess, LEAST_ERROR_SCALE)
-        fill_errors = np.dot(errors.reshape(ERROR_PATHS * span, -1), self._fill_per_m3h)
+        fill_errors = np.dot(errors.reshape(ERROR_PATHS * span, -1), plant.fill_per_m3h)
         return Outlook(
             replace(course, flow_m3h=flow_m3h),
             fill_errors.reshape(ERROR_PATHS, span, -1) + self._fill_bias,
