@@ -49,13 +49,15 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: not valid TOML: {error}; {fix}" + (f": {line}" if line else "")) from None
 
 
-def load(source: str | PathLike[str]) -> Case:
-    """Read a bundled case by its name, or a case file."""
+def load(source: str | PathLike[str], *, encoding: str | None = None) -> Case:
+    """Read a bundled case by its name, a case file, or an EPANET file, whose code page `encoding` may name."""
     path = Path(source)
     if str(source) in bundled_cases() or not (path.suffix or path.exists()):
         path = bundled_file(str(source))
     if path.suffix.lower() == ".inp":
-        raise InputError(f"{path}: EPANET files are not supported; describe the network in a .toml case")
+        from stochopt.io.epanet.reader import read_inp
+
+        return read_inp(path, encoding)
     text, code_pages = decode(read_bytes(path, LIMIT_MB), path)
     keys = _parse(text, path)
     # A wrong guess does no harm in a comment, but would garble an id or a name.
