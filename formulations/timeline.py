@@ -12,9 +12,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from formulations.arrays import Bools, Floats
+from formulations.arrays import Bools, Floats, Ints
 from formulations.errors import InputError
-from formulations.schema import Model, Number, Positive, Whole
+from formulations.schema import Model, NonNegative, Number, Positive, Whole
 
 DAY_S = 86_400
 MOST_STEPS = 4_032  # two weeks of 5-minute steps
@@ -171,7 +171,38 @@ class Daily(Model):
     first_at: Clock = time(0)
 
 
+class Repeating(Model):
+    """Values for equal periods, over and over. A plan that starts at the time of day `at` finds
+    `elapsed_minutes` of them gone, and one that starts later in the day finds that much more gone.
+    """
+
+    repeating: Annotated[tuple[Number, ...], Field(min_length=1)]
+    period_minutes: Annotated[Positive, Field(ge=1 / 60)]
+    at: Clock = time(0)
+    elapsed_minutes: NonNegative = 0.0
+
+    def _pieces(self, horizon: Horizon) -> tuple[Ints, Floats]:
+        """The seconds at which a step or a period begins, with the end, and the value from each on."""
+        period_s, edges_s = round(60 * self.period_minutes), np.arange(horizon.steps + 1) * horizon.step_s
+        later_s = (seconds_of_day(horizon.time_at(0)) - seconds_of_day(self.at)) % DAY_S
+        gone_s = round(60 * self.elapsed_minutes) + later_s
+        cuts_s = np.union1d(edges_s, np.arange(-gone_s % period_s, edges_s[-1], period_s))
+        return cuts_s, np.take(self.repeating, (gone_s + cuts_s[:-1]) // period_s, mode="wrap")
+
+    def step_means(self, horizon: Horizon) -> Floats:
+        cuts_s, values = self._pieces(horizon)
+        return np.asarray(
+            np.bincount(cuts_s[:-1] // horizon.step_s, values * (np.diff(cuts_s) / horizon.step_s)), float
+        )
+
+    def changes_within_steps(self, horizon: Horizon) -> bool:
+        cuts_s, values = self._pieces(horizon)
+        return bool((np.diff(values) * (cuts_s[1:-1] % horizon.step_s)).any())
+
+
 def _form(value: object) -> str:
+    if isinstance(value, Repeating) or (isinstance(value, dict) and "repeating" in value):
+        return "<repeating>"
     return "<daily>" if isinstance(value, dict | Daily) else "<steps>" if _is_list(value) else "<constant>"
 
 
@@ -182,13 +213,16 @@ def _is_list(value: object) -> bool:
 Series = Annotated[
     Annotated[Number, Tag("<constant>")]
     | Annotated[tuple[Number, ...], Tag("<steps>")]
-    | Annotated[Daily, Tag("<daily>")],
+    | Annotated[Daily, Tag("<daily>")]
+    | Annotated[Repeating, Tag("<repeating>")],
     Discriminator(_form),
 ]
-"""A constant, one value a step, or a daily pattern."""
+"""A constant, one value a step, or a daily or repeating pattern."""
 
 
 def per_step(series: Series, horizon: Horizon) -> Floats:
+    if isinstance(series, Repeating):
+        return series.step_means(horizon)
     if isinstance(series, Daily):
         slices = len(series.daily)
         change_s = (seconds_of_day(series.first_at) + np.arange(slices) * DAY_S / slices) % DAY_S

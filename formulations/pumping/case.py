@@ -1,22 +1,24 @@
 """A pump-scheduling case: the network, the horizon, prices, rules and the risk that is accepted."""
 
+import hashlib
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from datetime import date, time
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from formulations.errors import InputError
+from formulations.pumping.epanet.model import EpanetModel
 from formulations.pumping.links import Link, Pipe, Pump, Valve
-from formulations.pumping.nodes import Flow, Junction, Source, Tank
+from formulations.pumping.nodes import Flow, FlowError, Junction, Source, Tank
 from formulations.pumping.rules import Condition, LevelExtreme, PumpGroup, Rules
 from formulations.pumping.tariff import Tariff
-from formulations.schema import Model, Name, NonNegative, Number
+from formulations.schema import Model, Name, NonNegative, Number, Positive
 from formulations.timeline import DAY_S, MOST_STEPS, Horizon, Series
 
 FORMAT_VERSION = 1
-MOST_LINKS = 2_000
+MOST_LINKS, MOST_EPANET_LINKS = 2_000, 20_000
 
 RiskKind = Literal["individual", "joint", "none"]
 
@@ -36,6 +38,8 @@ class Case(Model):
     name: Name = "case"
     description: str = ""
     horizon: Horizon = Field(default_factory=Horizon)
+    hydraulic_step_minutes: Annotated[Positive, Field(ge=1 / 60)] | None = None
+    """How often the flows are worked out anew, if more often than once a step."""
     tariff: Tariff
     risk: Risk = Field(default_factory=Risk)
     rules: Rules = Field(default_factory=Rules)
@@ -47,6 +51,7 @@ class Case(Model):
     valves: tuple[Valve, ...] = ()
     inflows: tuple[Flow, ...] = ()
     demands: tuple[Flow, ...] = ()
+    epanet: EpanetModel | None = None
 
     @property
     def nodes(self) -> tuple[Tank | Source | Junction, ...]:
@@ -69,6 +74,51 @@ class Case(Model):
     @property
     def flows(self) -> tuple[Flow, ...]:
         return (*self.inflows, *self.demands)
+
+    @property
+    def hydraulic_step_s(self) -> int:
+        return min(
+            round(60 * (self.hydraulic_step_minutes or self.horizon.step_minutes)), self.horizon.step_s
+        )
+
+    @property
+    def stepped(self) -> bool:
+        """Whether a step is more than one steady state on polynomial laws."""
+        return (
+            bool(self.epanet)
+            or self.hydraulic_step_s < self.horizon.step_s
+            or any(k.empirical for k in self.links)
+        )
+
+    @property
+    def network_digest(self) -> str:
+        """Of all that an EPANET model fixes."""
+        pump_keys = (
+            "id",
+            "from_node",
+            "to_node",
+            "flow_m3h_head_m",
+            "water_power_kw",
+            "flow_m3h_efficiency_pct",
+        )
+        pump_keys += (
+            "specific_weight_kn_m3",
+            "drive_efficiency",
+            "power_relative_sd",
+            "min_flow_m3h",
+            "max_flow_m3h",
+        )
+        keys = {
+            "pumps": pump_keys,
+            "tanks": ("id", "bottom_m", "area_m2", "level_m_volume_m3"),
+            "junctions": ("id", "elevation_m"),
+            "flows": ("id", "share_by_node"),
+        }
+        parts = [
+            [getattr(x, key) for x in getattr(self, table) for key in own] for table, own in keys.items()
+        ]
+        whole = [x.model_dump(exclude_defaults=True) for x in (*self.sources, *self.pipes, *self.valves)]
+        return hashlib.sha256(repr([parts, whole]).encode()).hexdigest()[:16]
 
     def starting(self, start: date | time | str | None = None, timezone: str | None = None) -> Self:
         """The case from another start, or in another time zone. Daily patterns keep to the clock."""
@@ -94,6 +144,25 @@ class Case(Model):
         ]
         pumps = [pump.changed(max_starts=starts) for pump in self.pumps]
         return self.changed(pumps=pumps, rules=self.rules.changed(groups=groups))
+
+    def with_step(self, minutes: float) -> Self:
+        """The case over the same time, with the pumps switched that often."""
+        days = self.horizon.steps * self.horizon.step_s / DAY_S
+        return self.changed(horizon=self.horizon.changed(step_minutes=minutes)).lasting(days)
+
+    def with_energy_prices(self, **prices: Any) -> Self:
+        """The case with other `bands` or another `price_per_kwh`. They replace all of an EPANET model's prices."""
+        tariff = self.tariff.changed(**{"bands": None, "price_per_kwh": None} | prices)
+        return self.changed(
+            tariff=tariff, pumps=[p.changed(tariff=None) if self.epanet else p for p in self.pumps]
+        )
+
+    def with_demand_error(self, relative_sd: float, correlation_hours: float = 6.0) -> Self:
+        """The case with that stated error on every demand."""
+        if not self.demands:
+            raise InputError("the case has no demands to give an error to")
+        error = FlowError.from_keys({"relative_sd": relative_sd, "correlation_hours": correlation_hours})
+        return self.changed(demands=[demand.changed(error=error) for demand in self.demands])
 
     def with_min_pressures(self, pressure_m: Mapping[str, float]) -> Self:
         """The case with a least pressure at the junctions named."""
@@ -166,8 +235,9 @@ class Case(Model):
     def _check_size(cls, keys: Any) -> Any:
         if isinstance(keys, Mapping):
             lists = [keys.get(table) for table in ("pumps", "pipes", "valves")]
-            if sum(len(links) for links in lists if isinstance(links, list | tuple)) > MOST_LINKS:
-                raise ValueError(f"a case may have at most {MOST_LINKS} links; skeletonise the network")
+            most = MOST_EPANET_LINKS if keys.get("epanet") else MOST_LINKS
+            if sum(len(links) for links in lists if isinstance(links, list | tuple)) > most:
+                raise ValueError(f"a case may have at most {most} links; skeletonise the network")
         return keys
 
     @model_validator(mode="after")
@@ -177,14 +247,16 @@ class Case(Model):
         for kind, names in ids.items():
             if repeated := [name for name, count in Counter(names).items() if count > 1]:
                 raise ValueError(f"two {kind} have the id {repeated[0]!r}; rename one")
+        known = dict.fromkeys(nodes)
         for table in ("pumps", "pipes", "valves"):
             for link in getattr(self, table):
-                _require(link.from_node, nodes, f'{table}["{link.id}"].from_node', "node")
-                _require(link.to_node, nodes, f'{table}["{link.id}"].to_node', "node")
-        wet = [node.id for node in self.nodes if not isinstance(node, Source)]
+                _require(link.from_node, known, f'{table}["{link.id}"].from_node', "node")
+                _require(link.to_node, known, f'{table}["{link.id}"].to_node', "node")
+        wet = dict.fromkeys(node.id for node in self.nodes if not isinstance(node, Source))
         for table in ("inflows", "demands"):
             for flow in getattr(self, table):
-                _require(flow.node, wet, f'{table}["{flow.id}"].node', "tank or junction")
+                for node in flow.share_by_node:
+                    _require(node, wet, f'{table}["{flow.id}"].node', "tank or junction")
         for extreme in self.rules.level_extremes:
             self._check_extreme(extreme)
         for condition in self.rules.conditions:
@@ -192,6 +264,12 @@ class Case(Model):
         for group in self.rules.groups:
             self._check_group(group)
         self._check_connected()
+        if not self.epanet and (
+            self.rules.full_tank == "closes" or any(v.kind == "epanet" for v in self.valves)
+        ):
+            raise ValueError(
+                'full_tank = "closes" and valves of the kind "epanet" need a case from an .inp file'
+            )
         return self
 
     def _check_extreme(self, extreme: LevelExtreme) -> None:
@@ -238,8 +316,8 @@ class Case(Model):
         return self
 
 
-def _require(name: str, known: Iterable[str], place: str, kind: str) -> None:
-    names = list(known)
-    if name not in names:
+def _require(name: str, known: Collection[str], place: str, kind: str) -> None:
+    if name not in known:
+        names = list(known)
         listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
         raise InputError(f"{place}: there is no {kind} {name!r}; the case has {listed or 'none'}")

@@ -6,7 +6,9 @@ import numpy as np
 
 from formulations.arrays import Bools, Floats
 from formulations.pumping.hydraulics import States
+from formulations.pumping.newton import WARNED
 from formulations.pumping.problem import Problem
+from formulations.pumping.steps import Batch, Step
 from formulations.pumping.switching import count_starts
 
 
@@ -24,6 +26,7 @@ class Trajectories:
     """At the end of each step, indexed by (scenario, step, tank). Nothing is clamped at the limits."""
     energy_cost: Floats
     start_cost: float
+    peak_kw: Floats
     peak_charge: Floats
     faulty: Bools
     """Whether a scenario breaks a flow or pressure limit."""
@@ -33,6 +36,19 @@ class Trajectories:
     @property
     def cost(self) -> Floats:
         return self.energy_cost + self.start_cost + self.peak_charge
+
+
+def _one_steady_state(problem: Problem, step: int, batch: Batch, details: bool) -> Step:
+    assert batch.flow_m3h is not None
+    network, injection_m3s = problem.network, problem.injections_m3s(batch.flow_m3h)
+    fixed_head_m = network.fixed_heads_m(batch.volume_m3, problem.source_head_m[step])
+    states = States.blank(network, len(fixed_head_m), details)
+    for zone in problem.zones:
+        zone.solve(batch.settings[0], fixed_head_m, injection_m3s, states, batch.laws)
+    if details:
+        states.node_head_m[:, : network.fixed_nodes] = fixed_head_m
+    gain_m3 = problem.step_s[step] * (states.tank_inflow_m3s + injection_m3s[:, : network.tanks])
+    return Step(batch.volume_m3 + gain_m3, batch.valves, states.power_kw.sum(axis=1), states)
 
 
 def simulate(
@@ -45,22 +61,22 @@ def simulate(
     volumes_m3 = np.empty((count, problem.steps, network.tanks))
     volume_m3 = np.tile(problem.initial_m3, (count, 1))
     energy_cost, peak_kw, faulty, kept = np.zeros(count), np.zeros(count), np.zeros(count, bool), []
+    advance = problem.source.advance if problem.source else _one_steady_state
+    valves = np.tile(problem.source.initial_valves if problem.source else np.zeros(0), (count, 1))
     for step in range(problem.steps):
-        fixed_head_m = network.fixed_heads_m(volume_m3, problem.source_head_m[step])
-        injection_m3s = problem.injections_m3s(scenarios.flow_m3h[:, :, problem.case_step[step]])
-        states = States.blank(network, count, details)
-        for zone in problem.zones:
-            zone.solve(settings[step], fixed_head_m, injection_m3s, states, scenarios.laws)
-        volume_m3 = volume_m3 + problem.step_s[step] * (
-            states.tank_inflow_m3s + injection_m3s[:, : network.tanks]
+        flow_m3h = scenarios.flow_m3h[:, :, problem.case_step[step]]
+        batch = Batch(
+            np.tile(settings[step], (count, 1)), volume_m3, valves, flow_m3h, scenarios.laws, step > 0
         )
+        volume_m3, valves, step_peak_kw, states = advance(problem, step, batch, details)
         volumes_m3[:, step] = volume_m3
         energy_cost += states.power_kw @ problem.cost_per_kw[step]
-        peak_kw = np.maximum(peak_kw, states.power_kw.sum(axis=1))
-        faulty |= states.faults > 0
+        peak_kw = np.maximum(peak_kw, step_peak_kw)
+        faulty |= states.faults & ~np.uint8(WARNED) > 0
         if details:
-            states.node_head_m[:, : network.fixed_nodes] = fixed_head_m
             kept.append(states)
     case = problem.case
     start_cost = float(count_starts(case, settings > 0) @ [pump.cost_per_start for pump in case.pumps])
-    return Trajectories(volumes_m3, energy_cost, start_cost, case.tariff.peak_charge(peak_kw), faulty, kept)
+    return Trajectories(
+        volumes_m3, energy_cost, start_cost, peak_kw, case.tariff.peak_charge(peak_kw), faulty, kept
+    )

@@ -42,6 +42,10 @@ class States:
             np.zeros((rows, network.pumps)),
         )
 
+    def part(self, rows: slice) -> "States":
+        """A view of some states."""
+        return States(*(array[rows] for array in vars(self).values()))
+
 
 class Zone:
     def __init__(self, network: Network, links: list[int]) -> None:

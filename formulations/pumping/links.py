@@ -1,11 +1,13 @@
 """The links of a network. Flow is positive from `from_node` to `to_node`; laws take it in m3/s."""
 
 import math
+from itertools import pairwise
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Discriminator, Field, Tag, model_validator
 
+from formulations.pumping import friction
 from formulations.pumping.tariff import Tariff
 from formulations.schema import Count, Model, Name, NonNegative, Number, Positive, Share, Whole
 from formulations.timeline import Period
@@ -15,6 +17,7 @@ LEAST_EFFICIENCY_PCT = 1.0
 
 Quadratic = Annotated[tuple[Number, ...], Field(min_length=1, max_length=3)]
 Cubic = Annotated[tuple[Number, ...], Field(min_length=1, max_length=4)]
+Points = Annotated[tuple[tuple[NonNegative, NonNegative], ...], Field(min_length=1)]
 RelativeSd = Annotated[NonNegative, Field(le=1)]
 Speed = Annotated[Number, Field(ge=0.1, le=2)]
 SettingCount = Annotated[Whole, Field(ge=2, le=50)]
@@ -58,25 +61,44 @@ class Link(Model):
         """The speeds or openings that a discrete solver tries, rising. Any between the ends is allowed."""
         return (1.0,)
 
+    @property
+    def empirical(self) -> bool:
+        """Whether its law is anything but a polynomial."""
+        return False
+
 
 class Pipe(Link):
-    """Head loss = S · q|q| + linear_resistance · q, with S given or from Darcy and Weisbach's formula."""
+    """Head loss = S · q|q| + linear_resistance · q, with S given or from the pipe's size and its friction."""
 
     resistance_s2_m5: NonNegative | None = None
     linear_resistance_s_m2: NonNegative = 0.0
     length_m: Positive | None = None
     diameter_m: Annotated[Positive, Field(ge=1e-3)] | None = None
     friction_factor: Positive | None = None
+    hazen_williams_c: Positive | None = None
+    manning_n: Positive | None = None
+    roughness_mm: NonNegative | None = None
+    viscosity_m2_s: Positive = friction.WATER_VISCOSITY_M2_S
+    minor_loss: NonNegative = 0.0
+    check_valve: bool = False
     resistance_relative_sd: RelativeSd = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        geometry = sum(x is not None for x in (self.length_m, self.diameter_m, self.friction_factor))
-        if geometry != (3 if self.resistance_s2_m5 is None else 0):
+        frictions = (self.friction_factor, self.hazen_williams_c, self.manning_n, self.roughness_mm)
+        given = [sum(x is not None for x in group) for group in ((self.length_m, self.diameter_m), frictions)]
+        if given != ([2, 1] if self.resistance_s2_m5 is None else [0, 0]):
             raise ValueError(
-                "give either resistance_s2_m5, or all of length_m, diameter_m and friction_factor"
+                "give either resistance_s2_m5, or all of length_m, diameter_m and friction_factor "
+                "(or in its place hazen_williams_c, manning_n or roughness_mm)"
             )
+        if self.minor_loss and not self.diameter_m:
+            raise ValueError("minor_loss needs the pipe's size; add it to resistance_s2_m5 instead")
         return self
+
+    @property
+    def empirical(self) -> bool:
+        return self.hazen_williams_c is not None or self.roughness_mm is not None or self.check_valve
 
     @property
     def loss_coefficients(self) -> tuple[float, float]:
@@ -86,6 +108,9 @@ class Pipe(Link):
             quadratic = (
                 8 * self.friction_factor * self.length_m / (GRAVITY_M_S2 * math.pi**2 * self.diameter_m**5)
             )
+        if self.length_m and self.diameter_m:
+            quadratic += friction.manning(self.length_m, self.diameter_m, self.manning_n or 0.0)
+            quadratic += self.minor_loss * friction.velocity_head(self.diameter_m)
         return self.linear_resistance_s_m2, quadratic
 
 
@@ -93,10 +118,11 @@ class Valve(Link):
     """Head loss = (resistance · q|q| + linear_resistance · q) / opening².
 
     A check valve stops reverse flow. A gate valve is opened and shut by the schedule. A throttle with a
-    `min_opening` is set by the schedule, from there up to `opening`.
+    `min_opening` is set by the schedule, from there up to `opening`. The kind "epanet" stands for a link whose
+    law and controls are in the case's EPANET model.
     """
 
-    kind: Literal["throttle", "check", "gate"]
+    kind: Literal["throttle", "check", "gate", "epanet"]
     resistance_s2_m5: NonNegative = 0.0
     linear_resistance_s_m2: NonNegative = 0.0
     opening: Share = 1.0
@@ -131,12 +157,19 @@ class Pump(Link):
 
     They hold at speed 1. At the relative speed s, by the affinity laws, the pump gives s times the flow at
     s² times the head and the same efficiency, and so draws s³ times the power.
+
+    A pump of one speed may instead have points of its head and efficiency, which are read as EPANET reads
+    them, or give the water a constant power.
     """
 
     head_m_by_flow_m3s: Quadratic | None = None
     fixed_flow_m3h: Positive | None = None
     efficiency_pct_by_flow_m3s: Cubic | None = None
     power_kw_by_flow_m3s: Cubic | None = None
+    flow_m3h_head_m: Points | None = None
+    water_power_kw: Positive | None = None
+    flow_m3h_efficiency_pct: Points | None = None
+    specific_weight_kn_m3: Positive = GRAVITY_M_S2
     drive_efficiency: Share = 1.0
     head_relative_sd: Annotated[NonNegative, Field(le=0.2)] = 0.0
     head_covariance: tuple[tuple[Number, ...], ...] | None = None
@@ -157,8 +190,8 @@ class Pump(Link):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self.exactly_one_of("head_m_by_flow_m3s", "fixed_flow_m3h")
-        self.exactly_one_of("efficiency_pct_by_flow_m3s", "power_kw_by_flow_m3s")
+        self.exactly_one_of("head_m_by_flow_m3s", "fixed_flow_m3h", "flow_m3h_head_m", "water_power_kw")
+        self.exactly_one_of("efficiency_pct_by_flow_m3s", "power_kw_by_flow_m3s", "flow_m3h_efficiency_pct")
         if self.minutes_in_state is not None and self.initially_on is None:
             raise ValueError("minutes_in_state needs initially_on, to say whether it has run or rested")
         if self.min_speed > self.max_speed:
@@ -169,7 +202,9 @@ class Pump(Link):
             raise ValueError(
                 "a pump's tariff has prices only; the currency and the peak belong to the case's"
             )
-        if self.fixed_flow_m3h is not None:
+        if self.empirical or self.flow_m3h_efficiency_pct or self.specific_weight_kn_m3 != GRAVITY_M_S2:
+            self._check_points()
+        elif self.fixed_flow_m3h is not None:
             if self.discrete_settings != (1.0,):
                 raise ValueError("a pump of fixed flow has one speed; give it a head curve")
             if self.efficiency_pct_by_flow_m3s or self.head_relative_sd or self.head_covariance:
@@ -191,7 +226,7 @@ class Pump(Link):
                 f"no flow lies within the flow limits, on the falling head curve and at {LEAST_EFFICIENCY_PCT:g}% "
                 "efficiency or more; check that the curves take m3/s and give percent"
             )
-        flows = np.linspace(low, high, 101)
+        flows = np.linspace(low, min(high, 1e6), 101)
         if (
             self.efficiency_pct_by_flow_m3s
             and np.polyval(self.efficiency_pct_by_flow_m3s[::-1], flows).max() > 100
@@ -204,6 +239,25 @@ class Pump(Link):
     @property
     def in_state_s(self) -> float:
         return math.inf if self.minutes_in_state is None else 60 * self.minutes_in_state
+
+    @property
+    def empirical(self) -> bool:
+        return bool(self.flow_m3h_head_m or self.water_power_kw)
+
+    def _check_points(self) -> None:
+        heads, efficiencies = self.flow_m3h_head_m or (), self.flow_m3h_efficiency_pct
+        if not (self.empirical and efficiencies):
+            raise ValueError(
+                "flow_m3h_efficiency_pct and specific_weight_kn_m3 go with flow_m3h_head_m or water_power_kw"
+            )
+        if self.discrete_settings != (1.0,) or self.head_relative_sd or self.head_covariance:
+            raise ValueError("speeds and errors of the head need head_m_by_flow_m3s")
+        if any(a[0] >= b[0] for points in (heads, efficiencies) for a, b in pairwise(points)):
+            raise ValueError("the flow should rise from point to point")
+        if any(a[1] <= b[1] for a, b in pairwise(heads)) or (len(heads) == 1 and not all(heads[0])):
+            raise ValueError(
+                "in flow_m3h_head_m, the head should start above zero and fall from point to point"
+            )
 
     def _check_covariance(self) -> None:
         if self.head_covariance is None:
@@ -235,6 +289,10 @@ class Pump(Link):
             limit / speed
             for limit, speed in zip(self.stated_range_m3s, (self.max_speed, self.min_speed), strict=True)
         )
+        if self.empirical:
+            points = self.flow_m3h_head_m
+            least_m3h, most_m3h = friction.curve_flow_range(points) if points else (0.0, math.inf)
+            return max(low, least_m3h / 3600), min(high, most_m3h / 3600)
         if self.fixed_flow_m3h is not None:
             return max(low, self.fixed_flow_m3h / 3600), min(high, self.fixed_flow_m3h / 3600)
         shutoff, slope, curvature = self.head_coefficients

@@ -5,7 +5,8 @@ Every link obeys
 
     head(from) - head(to) = offset + linear · x + quadratic · x|x|,    x = flow - shift,
 
-which rises with the flow. For a pump this is minus its head curve, from the curve's peak on.
+which rises with the flow. For a pump this is minus its head curve, from the curve's peak on. An
+empirical law adds a further loss, which also rises with the flow.
 
 A schedule has a row of settings a step: 0 for off or shut, otherwise a relative speed or an opening.
 """
@@ -16,7 +17,8 @@ import numpy as np
 
 from formulations.arrays import Floats
 from formulations.pumping.case import Case
-from formulations.pumping.links import GRAVITY_M_S2, Link, Pipe, Pump, Valve
+from formulations.pumping.empirical import with_empirical_curves, with_empirical_laws
+from formulations.pumping.links import Link, Pipe, Pump, Valve
 from formulations.pumping.logic import Logic
 from formulations.pumping.newton import LAW_COLUMNS, LINEAR, OFFSET, POWER_FACTOR, QUADRATIC, SHIFT
 from formulations.pumping.nodes import Tank
@@ -38,11 +40,11 @@ def _law(link: Link) -> Floats:
             law[LINEAR] = LEAST_RESISTANCE_S_M2
     elif isinstance(link, Pump):
         law[POWER_FACTOR] = (
-            100 * GRAVITY_M_S2 if link.efficiency_pct_by_flow_m3s else 1
+            1 if link.power_kw_by_flow_m3s else 100 * link.specific_weight_kn_m3
         ) / link.drive_efficiency
         if link.fixed_flow_m3h is not None:
             law[SHIFT] = link.fixed_flow_m3h / 3600
-        else:
+        elif not link.empirical:
             _, slope, curvature = link.head_coefficients
             law[SHIFT] = -slope / (2 * curvature) if slope > 0 else 0.0
             law[[OFFSET, LINEAR, QUADRATIC]] = head_curve_law(np.array(link.head_coefficients), law[SHIFT])
@@ -81,8 +83,13 @@ class Network:
         self.ends = np.array(
             [[self.node_index[k.from_node], self.node_index[k.to_node]] for k in links], np.int64
         )
-        self.laws = np.array([_law(link) for link in links])
-        self.one_way = np.array([isinstance(k, Valve) and k.kind == "check" for k in links])
+        self.laws = with_empirical_laws(np.array([_law(link) for link in links]), links)
+        self.one_way = np.array(
+            [
+                (isinstance(k, Valve) and k.kind == "check") or (isinstance(k, Pipe) and k.check_valve)
+                for k in links
+            ]
+        )
         self.fixed_flow = np.array([isinstance(k, Pump) and k.fixed_flow_m3h is not None for k in links])
 
         self.stated_range_m3s = np.array([link.stated_range_m3s for link in links])
@@ -100,11 +107,12 @@ class Network:
                     junction.elevation_m + junction.min_pressure_m
                 )
 
-        self.by_efficiency = np.array([pump.efficiency_pct_by_flow_m3s is not None for pump in case.pumps])
+        self.by_efficiency = np.array([pump.power_kw_by_flow_m3s is None for pump in case.pumps])
         self.power_curves = np.zeros((self.pumps, 4))
         for row, pump in zip(self.power_curves, case.pumps, strict=True):
             curve = pump.efficiency_pct_by_flow_m3s or pump.power_kw_by_flow_m3s or ()
             row[: len(curve)] = curve
+        self.power_curves = with_empirical_curves(self.power_curves, case.pumps)
 
         self.tariffs = list(dict.fromkeys(pump.tariff or case.tariff for pump in case.pumps))
         self.tariff_of = np.array([self.tariffs.index(pump.tariff or case.tariff) for pump in case.pumps])
@@ -120,7 +128,8 @@ class Network:
         for valve in np.flatnonzero(~self.closable & (settings > 0)):
             factors[valve, [LINEAR, QUADRATIC]] = (self.setting_range[valve, 1] / settings[valve]) ** 2
         # The efficiency is η(q / s), and the power s³ · P(q / s).
-        curves = self.power_curves * speed ** (np.where(self.by_efficiency, 0.0, 3.0)[:, None] - np.arange(4))
+        curves = self.power_curves.copy()
+        curves[:, :4] *= speed ** (np.where(self.by_efficiency, 0.0, 3.0)[:, None] - np.arange(4))
         flow_range_m3s, pumped_m3s = self.stated_range_m3s.copy(), speed * self.rated_range_m3s
         flow_range_m3s[: self.pumps, 0] = np.maximum(flow_range_m3s[: self.pumps, 0], pumped_m3s[:, 0])
         flow_range_m3s[: self.pumps, 1] = np.minimum(flow_range_m3s[: self.pumps, 1], pumped_m3s[:, 1])

@@ -16,9 +16,16 @@ from formulations.compiled import inlined, kernel
 
 OFFSET, LINEAR, QUADRATIC, SHIFT, POWER_FACTOR = range(5)
 LAW_COLUMNS = 5
+# In a network with empirical laws each has more columns: a further loss of some form, and its parameters.
+FORM, FACTOR, EXPONENT, REYNOLDS_PER_M3S, RELATIVE_ROUGHNESS, POINTS = range(5, 11)
+POWER_LAW, DARCY_WEISBACH, POLYLINE, CONSTANT_POWER = range(1, 5)
+EFFICIENCY_POINTS = (
+    4  # the column of a power curve where they begin. Points come as their count, then x, y, x, y
+)
+LEAST_PUMPED_M3S = 1e-5
 
 # What is wrong with a state, as bits.
-FLOW_LIMIT, PRESSURE, CUT_OFF, DIVERGED = 1, 2, 4, 8
+FLOW_LIMIT, PRESSURE, CUT_OFF, WARNED, DIVERGED = 1, 2, 4, 8, 16
 
 FLOW_TOLERANCE_M3S = 5e-8
 HEAD_TOLERANCE_M = 1e-6
@@ -28,11 +35,57 @@ CHEAP_LOOPS = 8  # above this many, a factorisation is reused while it keeps wor
 
 
 @inlined
+def _on_polyline(table: Floats, row: int, first: int, x: float) -> tuple[float, float]:
+    """The height and slope at x. The first and last lines go on for ever."""
+    at, last = first + 1, first + 2 * int(table[row, first]) - 3
+    while at < last and x > table[row, at + 2]:
+        at += 2
+    slope = (table[row, at + 3] - table[row, at + 1]) / (table[row, at + 2] - table[row, at])
+    return table[row, at + 1] + slope * (x - table[row, at]), slope
+
+
+@inlined
+def _friction_factor(reynolds: float, relative_roughness: float) -> tuple[float, float]:
+    """f and Re · df/dRe above Re = 2000: Swamee and Jain's from 4000 on, and a cubic that leads there from 64 / Re."""
+    viscous = 5.74 / max(reynolds, 4000.0) ** 0.9
+    logarithm = np.log(relative_roughness / 3.7 + viscous)
+    f = (0.5 * np.log(10.0) / logarithm) ** 2
+    rate = 1.8 * f * viscous / (relative_roughness / 3.7 + viscous) / logarithm
+    if reynolds >= 4000:
+        return f, rate
+    u, square, cube = reynolds / 2000 - 1, 3 * f - 0.032 - rate / 2, 0.032 - 2 * f + rate / 2
+    return 0.032 + u * (u * (square + u * cube) - 0.032), (u + 1) * (u * (2 * square + 3 * u * cube) - 0.032)
+
+
+@inlined
+def _empirical_loss(laws: Floats, link: int, flow: float) -> tuple[float, float]:
+    form, factor, size = laws[link, FORM], laws[link, FACTOR], max(abs(flow), 1e-12)
+    if form == POWER_LAW:
+        per_flow = factor * size ** (laws[link, EXPONENT] - 1)
+        return per_flow * flow, per_flow * laws[link, EXPONENT]
+    if form == POLYLINE:
+        return _on_polyline(laws, link, POINTS, flow)
+    if form == CONSTANT_POWER:
+        at = max(flow, LEAST_PUMPED_M3S)
+        return factor * (flow - 2 * at) / at**2, factor / at**2
+    if form == DARCY_WEISBACH:
+        reynolds = laws[link, REYNOLDS_PER_M3S] * size
+        f, rate = 64 / reynolds, -64 / reynolds
+        if reynolds > 2000:
+            f, rate = _friction_factor(reynolds, laws[link, RELATIVE_ROUGHNESS])
+        return factor * f * size * flow, factor * (2 * f + rate) * size
+    return 0.0, 0.0
+
+
+@inlined
 def _loss(laws: Floats, link: int, one_way: bool, flow: float) -> tuple[float, float]:
     """A link's head loss and its derivative."""
     x = flow - laws[link, SHIFT]
     linear, curved = laws[link, LINEAR], laws[link, QUADRATIC] * abs(x)
     loss, slope = laws[link, OFFSET] + (linear + curved) * x, max(linear + 2 * curved, 1e-8)
+    if laws.shape[1] > LAW_COLUMNS:
+        further_loss, further_slope = _empirical_loss(laws, link, flow)
+        loss, slope = loss + further_loss, slope + further_slope
     return (SHUT_RESISTANCE_S_M2 * flow, SHUT_RESISTANCE_S_M2) if one_way and flow < 0 else (loss, slope)
 
 
@@ -203,8 +256,8 @@ def solve_states(
                 for a in range(column_start[i], column_start[i + 1]):
                     change[i] += entries[a, 1] * step[entries[a, 0]]
             length = _step_length(looped, law, one_way, flow, drive, change) if careful else 1.0
-            # The laws are quadratic, so what a full Newton step leaves wrong is known without another look.
-            settled = fresh and length == 1 and size < 1e-4
+            # If the laws are quadratic, what a full Newton step leaves wrong is known without another look.
+            settled = fresh and length == 1 and size < (1e-4 if law.shape[1] == LAW_COLUMNS else 1e-7)
             for i, link in enumerate(looped):
                 before = flow[link]
                 flow[link] += length * change[i]
@@ -238,6 +291,8 @@ def solve_states(
             if link < pumps:
                 c = power_curves
                 curve = c[link, 0] + q * (c[link, 1] + q * (c[link, 2] + q * c[link, 3]))
+                if c.shape[1] > EFFICIENCY_POINTS and c[link, EFFICIENCY_POINTS]:
+                    curve = _on_polyline(c, link, EFFICIENCY_POINTS, q)[0]
                 if by_efficiency[link]:  # the clamps act only outside the working range
                     curve = max(-_loss(law, link, False, q)[0], 0.0) * max(q, 0.0) / max(curve, 1.0)
                 power_kw[state, tariff_of[link]] += law[link, POWER_FACTOR] * curve

@@ -87,9 +87,21 @@ class FlowError(Model):
 
 
 class Flow(Model):
-    """An inflow or a demand at a tank or junction."""
+    """An inflow or a demand at a tank or junction, or shared out among several."""
 
     id: Name
-    node: Name
+    node: Name | None = None
+    shares: dict[Name, NonNegative] | None = None
     flow_m3h: Series
     error: FlowError | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.exactly_one_of("node", "shares")
+        if abs(sum(self.share_by_node.values()) - 1) > 1e-6:
+            raise ValueError("shares should add up to 1")
+        return self
+
+    @property
+    def share_by_node(self) -> dict[str, float]:
+        return {self.node: 1.0} if self.node else self.shares or {}

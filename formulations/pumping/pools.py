@@ -62,7 +62,8 @@ def find_pools(case: Case, step_s: float, steps: int) -> list[Pool]:
         links_at[link.from_node].append(link)
         links_at[link.to_node].append(link)
     source_head = {source.id: source.head_m for source in case.sources}
-    passive = {j.id for j in case.junctions if j.min_pressure_m is None} - {flow.node for flow in case.flows}
+    passive = {j.id for j in case.junctions if j.min_pressure_m is None}
+    passive -= {node for flow in case.flows for node in flow.share_by_node}
     conditioned = {name for condition in case.rules.conditions for name in condition.weights}
 
     def branch(link: Link, node: str) -> tuple[Hashable, list[Link]]:
@@ -71,6 +72,8 @@ def find_pools(case: Case, step_s: float, steps: int) -> list[Pool]:
         while node in passive and len(links_at[node]) == 2:
             link = next(other for other in links_at[node] if other is not link)
             if isinstance(link, Pump) or link in case.gates:  # it would not take turns with the pump
+                break
+            if isinstance(link, Valve) and link.kind == "epanet":  # nothing shows it to be like another
                 break
             chain.append(link)
             kinds.append((_without_names(link), link.from_node == node, link.id in conditioned and link.id))

@@ -25,6 +25,8 @@ from formulations.pumping.links import Pump
 from formulations.pumping.modes import Modes, list_modes
 from formulations.pumping.network import Network
 from formulations.pumping.pools import assign_pumps, find_pools
+from formulations.pumping.stations import shared_start_limits, split_into_stations
+from formulations.pumping.steps import beyond_kernel, source_for
 from formulations.pumping.switching import group_rules, rule_for
 from formulations.timeline import DAY_S, Horizon, per_step, seconds_of_day
 
@@ -50,7 +52,10 @@ class Problem:
         self._case_boundaries_s = np.arange(horizon.steps + 1) * horizon.step_s
         self._flow_to_node = np.zeros((len(case.flows), network.nodes))
         for row, flow in enumerate(case.flows):
-            self._flow_to_node[row, network.node_index[flow.node]] = 1 if row < len(case.inflows) else -1
+            for node, share in flow.share_by_node.items():
+                self._flow_to_node[row, network.node_index[node]] = (
+                    share if row < len(case.inflows) else -share
+                )
         # Inflows and demands stay indexed by the case's own steps, as forecasts are.
         self.flow_m3h = np.array([per_step(f.flow_m3h, horizon) for f in case.flows]).reshape(
             -1, horizon.steps
@@ -85,7 +90,16 @@ class Problem:
             *(rule.pumps for rule in rules),
             *network.logic.links,
         ]
-        self.zones = split_into_zones(network, together)
+        self.zones = [] if beyond_kernel(case) else split_into_zones(network, together)
+        self.source = source_for(self) if case.stepped else None
+        """Where whole steps come from, unless each is one steady state of the zones."""
+        self.stations = self.zones
+        """The groups of switches whose modes a search chooses apart."""
+        if self.source:
+            self.stations = split_into_stations(
+                network, ([k for k in ks if k < network.switches] for ks in together)
+            )
+            self.switching_rules += shared_start_limits(case, self.stations, self.switching_rules)
 
     def _set_steps(self, boundaries_s: Ints) -> None:
         self.boundaries_s, self.step_s = boundaries_s, np.diff(boundaries_s)
@@ -189,8 +203,8 @@ class Problem:
 
     @cached_property
     def modes(self) -> list[Modes]:
-        """One entry a zone."""
-        return [list_modes(self.case, self.pools, zone) for zone in self.zones]
+        """One entry a station."""
+        return [list_modes(self.case, self.pools, zone) for zone in self.stations]
 
     def schedule_of(self, chosen: Ints) -> Floats:
         """The schedule that runs zone z in mode chosen[t, z] at step t."""

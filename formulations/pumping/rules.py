@@ -58,6 +58,8 @@ class PumpGroup(Model):
 
 class Rules(Model):
     count_starts: Literal["plain", "cyclic"] = "plain"
+    full_tank: Literal["forbidden", "closes"] = "forbidden"
+    """Whether a tank may fill up and shut its inlet, as it does in EPANET."""
     conditions: tuple[Condition, ...] = ()
     groups: tuple[PumpGroup, ...] = ()
     level_extremes: tuple[LevelExtreme, ...] = ()

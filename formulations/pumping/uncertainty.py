@@ -17,7 +17,7 @@ from formulations.errors import InputError
 from formulations.pumping.dynamics import Scenarios
 from formulations.pumping.links import Pipe, Pump, Valve
 from formulations.pumping.network import head_curve_law
-from formulations.pumping.newton import LINEAR, OFFSET, POWER_FACTOR, QUADRATIC, SHIFT
+from formulations.pumping.newton import FACTOR, LINEAR, OFFSET, POWER_FACTOR, QUADRATIC, SHIFT
 from formulations.pumping.problem import Problem
 from formulations.timeline import MOST_STEPS
 
@@ -43,7 +43,8 @@ class Uncertainty:
             if isinstance(link, Pump):
                 self._model_pump(index, link)
             elif isinstance(link, Pipe | Valve) and link.resistance_relative_sd:
-                self._factors.append((index, [LINEAR, QUADRATIC], link.resistance_relative_sd))
+                terms = [LINEAR, QUADRATIC, FACTOR] if link.empirical else [LINEAR, QUADRATIC]
+                self._factors.append((index, terms, link.resistance_relative_sd))
         self.parameters = len(self._head_terms) + len(self._factors)
 
     def _model_flows(self, measured: FlowForecast | None) -> None:

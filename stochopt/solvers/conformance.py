@@ -10,7 +10,7 @@ import numpy as np
 
 from formulations.compiled import clock_s
 from formulations.pumping.case import Case
-from formulations.pumping.features import FEATURES
+from formulations.pumping.features import ALL_FEATURES
 from formulations.pumping.problem import Problem
 from stochopt.budget import Budget
 from stochopt.simulation.replay import replay
@@ -113,8 +113,8 @@ def check_solver(solver: Solver | str, time_limit_s: float = 10.0) -> list[str]:
     """
     solver = solver_named(solver) if isinstance(solver, str) else solver
     faults = [
-        f"{name!r} is not a feature; choose from {sorted(FEATURES)}"
-        for name in set(solver.features) - FEATURES
+        f"{name!r} is not a feature; choose from {sorted(ALL_FEATURES)}"
+        for name in set(solver.features) - ALL_FEATURES
     ]
     taken = []
     for name, _ in _cases():

@@ -1,0 +1,17 @@
+"""The EPANET model that a case was read from."""
+
+from pydantic import Field
+
+from formulations.schema import Model
+
+
+class EpanetModel(Model):
+    text: str = Field(repr=False)
+    encoding: str = "utf-8"
+    """The file's own. EPANET limits a name to 31 bytes, so another one could make a name too long."""
+    beyond_kernel: tuple[str, ...] = ()
+    """The elements that only EPANET simulates."""
+    network_digest: str
+    """Of the case as it was read. EPANET would not see a later change to its network."""
+    notes: tuple[str, ...] = ()
+    """What in the file is not used as it stands."""

@@ -1,0 +1,160 @@
+"""A case as the text of an .inp file: its own file, with whatever the case has changed since."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+from epanet import toolkit as en
+
+from formulations.arrays import Floats, Ints
+from formulations.pumping.case import Case
+from formulations.pumping.epanet.lines import Lines, free_pumps, line_of
+from formulations.pumping.epanet.series import demand_groups, price_per_kwh
+from formulations.pumping.epanet.toolkit import Project
+from formulations.timeline import DAY_S, Series, per_step, seconds_of_day
+
+VALUES_A_LINE = 6
+TANK_LEVELS = {"initial_level_m": en.TANKLEVEL, "min_level_m": en.MINLEVEL, "max_level_m": en.MAXLEVEL}
+
+
+def _clock(seconds: int) -> str:
+    return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+
+
+def _control_time(seconds: int) -> str:
+    """EPANET turns a time into hours and then cuts it to whole seconds, which can lose one."""
+    hours = seconds // 3600 + seconds // 60 % 60 / 60 + seconds % 60 / 3600
+    return _clock(seconds) if int(3600 * hours) == seconds else f"{(seconds + 0.25) / 3600:.6f}"
+
+
+class Script:
+    def __init__(self, case: Case) -> None:
+        assert case.epanet
+        self._case, self._text, self.encoding = case, case.epanet.text, case.epanet.encoding
+        self._file = file = Project(self._text, self.encoding)
+        self.groups = demand_groups(file)
+        self._clock_s = seconds_of_day(case.horizon.time_at(0))
+        later_s = (self._clock_s - file.seconds(en.STARTTIME)) % DAY_S
+        self._pattern_start_s = file.seconds(en.PATTERNSTART) + later_s
+        # A plan that is planned again already has patterns with our names.
+        taken = [file.pattern_id(index) for index in file.indices(en.PATCOUNT)]
+        self._prefix = next(
+            p for n in range(99) if not any((p := f"plan{n or ''}-") in name for name in taken)
+        )
+
+    def demand_pattern(self, flow: int) -> str:
+        """The name of the pattern that is written for one of the case's flows."""
+        return f"{self._prefix}flow{flow + 1}"
+
+    def with_own_controls(self) -> str:
+        return str(self._edited(own_demand_patterns=False))
+
+    def for_stepping(self) -> str:
+        """Nothing sets the pumps, and each flow has a pattern to itself."""
+        lines = self._edited(own_demand_patterns=True)
+        free_pumps(lines, self._file.pumps.values())
+        return str(lines)
+
+    def with_schedule(self, settings: Floats, boundaries_s: Ints) -> str:
+        lines = self._edited(own_demand_patterns=False)
+        free_pumps(lines, self._file.pumps.values())
+        controls = [
+            line_of(
+                "LINK", pump.id, {0: "CLOSED", 1: "OPEN"}.get(speed, speed), "AT", "TIME", _control_time(at_s)
+            )
+            for pump, speeds in zip(self._case.pumps, settings.T.tolist(), strict=True)
+            for at_s, speed, before in zip(boundaries_s.tolist(), speeds, [None, *speeds], strict=False)
+            if speed != before
+        ]
+        lines.add("CONTROLS", [";The schedule", *controls])
+        return str(lines)
+
+    def _edited(self, own_demand_patterns: bool) -> Lines:
+        lines, case, file = Lines(self._text), self._case, self._file
+        self._set_levels(lines)
+        changed: dict[str, Floats] = self._set_prices(lines)
+        copied: dict[str, list[float]] = {}
+        for index, flow in enumerate(case.flows):
+            group = self.groups[flow.id]
+            if flow.flow_m3h == group.flow_m3h(file):
+                copied[self.demand_pattern(index)] = file.pattern(group.pattern)
+            else:
+                changed[self.demand_pattern(index)] = per_step(flow.flow_m3h, case.horizon) / group.base_m3h
+        if own_demand_patterns or len(copied) < len(case.flows):
+            lines.clear("DEMANDS")
+            lines.add("DEMANDS", self._demands())
+        else:
+            copied = {}
+        period_s = self._set_patterns(lines, copied, changed)
+        times = {
+            ("Duration", en.DURATION): case.horizon.steps * case.horizon.step_s,
+            ("Start ClockTime", en.STARTTIME): self._clock_s,
+            ("Pattern Start", en.PATTERNSTART): self._pattern_start_s,
+            ("Pattern Timestep", en.PATTERNSTEP): period_s,
+            ("Hydraulic Timestep", en.HYDSTEP): case.hydraulic_step_s,
+        }
+        lines.add(
+            "TIMES", (f" {key} {_clock(s)}" for (key, code), s in times.items() if s != file.seconds(code))
+        )
+        return lines
+
+    def _set_levels(self, lines: Lines) -> None:
+        file, tanks = self._file, {tank.id: tank for tank in self._case.tanks}
+        index_of = {name: index for index, name in file.nodes_of(en.TANK).items()}
+        for row, tokens in lines.entries("TANKS"):
+            if tank := tanks.get(tokens[0]):
+                levels = [getattr(tank, key) / file.length_m for key in TANK_LEVELS]
+                stated = [file.node(index_of[tank.id], code) for code in TANK_LEVELS.values()]
+                if not np.allclose(levels, stated, rtol=0, atol=1e-8):
+                    lines.replace(row, *tokens[:2], *(round(level, 9) for level in levels), *tokens[5:])
+
+    def _set_prices(self, lines: Lines) -> dict[str, Floats]:
+        """Returns the patterns that the new prices need, with a value a step."""
+        case, file, entries = self._case, self._file, []
+        names: dict[Series | None, str] = {}
+        patterns = {}
+        for pump, index in zip(case.pumps, file.pumps, strict=True):
+            tariff = pump.tariff or case.tariff
+            if tariff.price_per_kwh != price_per_kwh(file, index):
+                prices = tariff.prices_per_kwh(case.horizon)
+                name = names.setdefault(tuple(prices), f"{self._prefix}price{len(names) + 1}")
+                patterns[name] = prices
+                entries += [line_of("Pump", pump.id, "Price", 1), line_of("Pump", pump.id, "Pattern", name)]
+        if case.tariff.peak_price_per_kw != file.option(en.DEMANDCHARGE):
+            entries.append(line_of("Demand", "Charge", case.tariff.peak_price_per_kw))
+        lines.add("ENERGY", entries)
+        return patterns
+
+    def _demands(self) -> Iterator[str]:
+        junctions = self._file.nodes_of(en.JUNCTION)
+        without = dict(junctions)
+        for index, flow in enumerate(self._case.flows):
+            for junction, base, category in self.groups[flow.id].demands:
+                without.pop(junction, None)
+                yield line_of(junctions[junction], base, self.demand_pattern(index)) + f" ;{category}"
+        yield from (line_of(name, 0) for name in without.values())
+
+    def _set_patterns(
+        self, lines: Lines, by_period: Mapping[str, Sequence[float]], by_step: Mapping[str, Floats]
+    ) -> int:
+        """All of a file's patterns share one period, so values by step may need a shorter one. Returns it."""
+        file, step_s = self._file, self._case.horizon.step_s
+        stated_s = file.seconds(en.PATTERNSTEP)
+        period_s = math.gcd(stated_s, step_s, self._pattern_start_s) if by_step else stated_s
+        if period_s < stated_s:
+            lines.clear("PATTERNS")
+            by_period = {file.pattern_id(i): file.pattern(i) for i in file.indices(en.PATCOUNT)} | dict(
+                by_period
+            )
+        patterns = {name: np.repeat(values, stated_s // period_s) for name, values in by_period.items()}
+        for name, values in by_step.items():
+            patterns[name] = np.roll(np.repeat(values, step_s // period_s), self._pattern_start_s // period_s)
+        lines.add(
+            "PATTERNS",
+            (
+                line_of(name, *values[first : first + VALUES_A_LINE].tolist())
+                for name, values in patterns.items()
+                for first in range(0, len(values), VALUES_A_LINE)
+            ),
+        )
+        return period_s

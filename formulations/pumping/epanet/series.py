@@ -1,0 +1,84 @@
+"""What varies over time in an EPANET model, as a case's series."""
+
+from dataclasses import dataclass
+from datetime import time
+from typing import NamedTuple
+
+from epanet import toolkit as en
+
+from formulations.pumping.epanet.toolkit import Project
+from formulations.timeline import DAY_S, Repeating
+
+
+def start_clock(project: Project) -> time:
+    minutes, second = divmod(project.seconds(en.STARTTIME) % DAY_S, 60)
+    return time(*divmod(minutes, 60), second)
+
+
+def patterned(project: Project, base: float, pattern: int) -> float | Repeating:
+    values = tuple(base * multiplier for multiplier in project.pattern(pattern))
+    if len(set(values)) == 1:
+        return values[0]
+    return Repeating(
+        repeating=values,
+        period_minutes=project.seconds(en.PATTERNSTEP) / 60,
+        at=start_clock(project),
+        elapsed_minutes=project.seconds(en.PATTERNSTART) / 60,
+    )
+
+
+def pattern_value(project: Project, pattern: int, elapsed_s: int) -> float:
+    if not pattern:
+        return 1.0
+    period = (elapsed_s + project.seconds(en.PATTERNSTART)) // project.seconds(en.PATTERNSTEP)
+    return float(
+        en.getpatternvalue(project.handle, pattern, period % en.getpatternlen(project.handle, pattern) + 1)
+    )
+
+
+def price_of(project: Project, pump: int) -> tuple[float, int]:
+    """A pump's price and its pattern. One without its own has the global one."""
+    price = project.link(pump, en.PUMP_ECOST) or project.option(en.GLOBALPRICE)
+    return price, int(project.link(pump, en.PUMP_EPAT) or project.option(en.GLOBALPATTERN))
+
+
+def price_per_kwh(project: Project, pump: int) -> float | Repeating:
+    return patterned(project, *price_of(project, pump))
+
+
+class Demand(NamedTuple):
+    junction: int
+    base: float
+    """In the file's units, and negative for an inflow."""
+    category: str
+
+
+@dataclass(frozen=True)
+class DemandGroup:
+    """The demands, or the inflows, that follow one pattern. A case has one flow for each group."""
+
+    pattern: int
+    inflow: bool
+    demands: list[Demand]
+    base_m3h: float
+
+    def flow_m3h(self, project: Project) -> float | Repeating:
+        return patterned(project, self.base_m3h, self.pattern)
+
+
+def demand_groups(project: Project) -> dict[str, DemandGroup]:
+    """By the id of the case's flow, which is the pattern's."""
+    handle, members = project.handle, dict[tuple[int, bool], list[Demand]]()
+    for junction in project.nodes_of(en.JUNCTION):
+        for index in range(1, en.getnumdemands(handle, junction) + 1):
+            if base := en.getbasedemand(handle, junction, index):
+                pattern = en.getdemandpattern(handle, junction, index) or int(
+                    project.option(en.DEMANDPATTERN)
+                )
+                category = project.decoded(en.getdemandname(handle, junction, index))
+                members.setdefault((pattern, base < 0), []).append(Demand(junction, base, category))
+    groups, unit_m3h = {}, project.option(en.DEMANDMULT) * project.flow_m3h
+    for (pattern, inflow), demands in sorted(members.items()):
+        name = (project.pattern_id(pattern) if pattern else "no pattern") + " (inflow)" * inflow
+        groups[name] = DemandGroup(pattern, inflow, demands, unit_m3h * abs(sum(d.base for d in demands)))
+    return groups

@@ -1,0 +1,1 @@
+"""Reading EPANET's .inp files, through the official toolkit."""

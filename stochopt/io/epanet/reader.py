@@ -1,0 +1,146 @@
+"""An .inp file as a case."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+from epanet import toolkit as en
+
+from formulations.errors import InputError
+from formulations.pumping.case import Case
+from formulations.pumping.epanet.lines import Lines, free_pumps
+from formulations.pumping.epanet.model import EpanetModel
+from formulations.pumping.epanet.runs import run_through
+from formulations.pumping.epanet.series import demand_groups, price_per_kwh, start_clock
+from formulations.pumping.epanet.toolkit import Project
+from formulations.timeline import DAY_S, MOST_STEPS
+from stochopt.io.epanet import elements
+from stochopt.io.epanet.elements import Keys
+from stochopt.io.files import decode, read_bytes
+
+LIMIT_MB = 20
+USUAL_STEP_S = 3600
+
+
+def listed(names: list[str], most: int = 6) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+
+
+def _horizon(project: Project) -> Keys:
+    """The file's duration, in steps of an hour if its hydraulic steps allow."""
+    duration_s, hydraulic_s = project.seconds(en.DURATION) or DAY_S, project.seconds(en.HYDSTEP)
+    step_s = math.gcd(max(USUAL_STEP_S, hydraulic_s), duration_s)
+    if duration_s // step_s > MOST_STEPS:
+        raise InputError(
+            f"its duration of {duration_s / 3600:g} hours makes more than {MOST_STEPS} equal steps of "
+            f"{step_s / 60:g} minutes; shorten it, or make it whole hours"
+        )
+    return {"start": start_clock(project), "step_minutes": step_s / 60, "steps": duration_s // step_s}
+
+
+def _with_prices(project: Project, pumps: list[Keys]) -> Keys:
+    """The case's tariff is the commonest, and the other pumps get their own."""
+    prices = [price_per_kwh(project, pump) for pump in project.pumps]
+    usual = Counter(prices).most_common(1)[0][0]
+    for pump, price in zip(pumps, prices, strict=True):
+        if price != usual:
+            pump["tariff"] = {"price_per_kwh": price}
+    return {"price_per_kwh": usual, "peak_price_per_kw": project.option(en.DEMANDCHARGE)}
+
+
+def _always_dry(text: str, encoding: str) -> set[str]:
+    """The junctions whose pressure falls below zero under the file's controls, and also with every pump on."""
+    own = run_through(Project(text, encoding))
+    if not own.without_pressure:
+        return set()
+    lines, pumps = Lines(text), list(own.pump_ids)
+    free_pumps(lines, pumps)
+    lines.add("STATUS", (f' "{pump}" OPEN' for pump in pumps))
+    return own.without_pressure & run_through(Project(str(lines), encoding)).without_pressure
+
+
+def _notes(project: Project) -> Iterator[str]:
+    if not project.seconds(en.DURATION):
+        yield "The file has no duration, so one day is planned."
+    if en.getqualtype(project.handle)[0] != en.NONE:
+        yield "Water quality is not simulated."
+    if other_speeds := [
+        name
+        for pump, name in project.pumps.items()
+        if {project.link(pump, en.INITSETTING), *project.pattern(int(project.link(pump, en.LINKPATTERN)))}
+        - {0, 1}
+    ]:
+        yield f"Pumps are scheduled at full speed or off, although the file gives other speeds to {listed(other_speeds)}."
+    if kept := [project.link_ids[link] for link in project.controlled_links if link not in project.pumps]:
+        yield f"The file's controls and rules still work {listed(kept)}; only those on pumps give way to the schedule."
+
+
+def _links_of_connected(project: Project) -> tuple[dict[str, list[Keys]], list[str]]:
+    """Closed links are left out, unless a junction would then be joined to nothing."""
+    tables, foreign = elements.links(project, with_closed=False)
+    ends = [{link["from_node"], link["to_node"]} for table in tables.values() for link in table]
+    cut_off = set(project.nodes_of(en.JUNCTION).values())
+    while reached := {node for pair in ends if not pair <= cut_off for node in pair} & cut_off:
+        cut_off -= reached
+    return elements.links(project, with_closed=True) if cut_off else (tables, foreign)
+
+
+def _case(text: str, encoding: str, name: str, notes: list[str]) -> Case:
+    project = Project(text, encoding)
+    for kind, found in (("pumps", project.pumps), ("tanks", project.nodes_of(en.TANK))):
+        if not found:
+            raise InputError(f"the network has no {kind}, so there is nothing to schedule")
+    (links, foreign), nodes, groups = (
+        _links_of_connected(project),
+        elements.nodes(project),
+        demand_groups(project),
+    )
+    foreign += elements.pressure_dependent(project)
+    notes += _notes(project)
+    if "pressure-driven demands" not in foreign:
+        served = {
+            project.node_ids[d.junction]
+            for group in groups.values()
+            if not group.inflow
+            for d in group.demands
+        }
+        if dry := _always_dry(text, encoding):
+            notes.append(f"The pressure falls below zero at {listed(sorted(dry))} even with every pump on.")
+        for junction in nodes["junctions"]:
+            if junction["id"] in served - dry:
+                junction["min_pressure_m"] = 0.0
+    model = EpanetModel(
+        text=text, encoding=encoding, beyond_kernel=tuple(foreign), network_digest="", notes=tuple(notes)
+    )
+    case = Case.from_keys(
+        {
+            "name": name,
+            "description": " ".join(map(project.decoded, en.gettitle(project.handle))).strip(),
+            "horizon": _horizon(project),
+            "hydraulic_step_minutes": project.seconds(en.HYDSTEP) / 60,
+            "tariff": _with_prices(project, links["pumps"]),
+            "risk": {"flow_correlation": 1.0},
+            "rules": {"full_tank": "closes"},
+            "epanet": model,
+        }
+        | nodes
+        | links
+        | elements.flows(project, groups)
+    )
+    return case.changed(epanet=model.changed(network_digest=case.network_digest))
+
+
+def read_inp(path: Path, encoding: str | None = None) -> Case:
+    text, code_pages = decode(read_bytes(path, LIMIT_MB), path, encoding)
+    notes = []
+    if code_pages:
+        others = f" It may be in {' or '.join(code_pages[1:])}; --encoding settles that." * (
+            len(code_pages) > 1
+        )
+        notes.append(f"{path.name} is not UTF-8, and was read as {code_pages[0]}.{others}")
+    legacy = code_pages[0] if code_pages and "UTF" not in code_pages[0] else encoding
+    try:
+        return _case(text, legacy or "utf-8", path.stem, notes)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
