@@ -19,7 +19,7 @@ from formulations.pumping.newton import DIVERGED, PRESSURE, WARNED
 
 SHUT, OPEN = -1.0, -2.0  # a controlled link is one of these, or a valve with a setting of zero or more
 ACTIVE_STATE = 4
-MOST_SOLVES_A_STEP = 400  # beyond the regular ones; two full tanks can take turns every second
+MOST_SOLVES_A_STEP = 60  # beyond the regular ones, unless details are wanted; full tanks can take turns every second
 
 
 @cache
@@ -138,6 +138,7 @@ def step_states(
                 set_pattern(project, layout.patterns[k], slot + 1, multiplier)
             code, solves = run(project, clock.ctypes), solves + 1
             endless = solves > MOST_SOLVES_A_STEP + (end_s - begin_s) // layout.hydraulic_step_s
+            endless &= len(lowest_head) == 0
             failed = code == UNBALANCED or code > FIRST_ERROR
             fault |= DIVERGED if failed else WARNED if code or endless else 0
             for k, node in enumerate(layout.watched):

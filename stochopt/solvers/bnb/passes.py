@@ -46,7 +46,7 @@ def _promising(bound: CostToGo, step: int, cutoff: float, nodes: Nodes) -> Nodes
     return nodes._replace(rank=least_total).take(np.flatnonzero(least_total < cutoff))
 
 
-class _Diversity:
+class Diversity:
     """Chooses the nodes of a beam. The best-ranked alone would be near copies, and would fail together."""
 
     def __init__(self, problem: Problem, width: int, by_switches: bool, frugal: bool) -> None:
@@ -56,7 +56,7 @@ class _Diversity:
         # A larger tank holds more of the cost, so it gets more cells.
         relative = self._range_m3 / np.exp(np.log(self._range_m3).mean())
         self._cell_m3 = self._range_m3 * relative**-0.3 / max((20 * width) ** (1 / tanks), 12)
-        pairs = {pair for zone in problem.zones for pair in itertools.combinations(zone.tanks, 2)}
+        pairs = {pair for zone in problem.stations for pair in itertools.combinations(zone.tanks, 2)}
         self._pairs = np.array(sorted(pairs | {(k, k) for k in range(tanks)}) if tanks > 2 else [], np.int64)
 
     def select(self, nodes: Nodes) -> Nodes:
@@ -106,7 +106,7 @@ def beam_pass(
     With `by_switches`, nodes whose timers or starts differ are never merged. With `frugal`, each
     total of starts used keeps its own nodes, however they rank.
     """
-    nodes, origins, diversity = tree.root(), [], _Diversity(tree.problem, width, by_switches, frugal)
+    nodes, origins, diversity = tree.root(), [], Diversity(tree.problem, width, by_switches, frugal)
     for step in range(tree.problem.steps):
         nodes = tree.children(step, nodes, partial(_promising, bound, step, cutoff))
         nodes = paced(tree, step, nodes)
@@ -114,8 +114,7 @@ def beam_pass(
         if not nodes.size:
             return Found()
         origins.append(nodes.origin)
-    best = int(nodes.cost.argmin())
-    return Found(tree.schedule(origins, best), float(nodes.cost[best]))
+    return Found(*tree.cheapest(origins, nodes))
 
 
 def proof_pass(tree: Tree, bound: CostToGo, cutoff: float, width: int) -> Found:

@@ -41,20 +41,30 @@ class Nodes(NamedTuple):
         return len(self.cost)
 
 
+class Effects(NamedTuple):
+    """What a step does. All but the first are indexed by (mode of any zone, node)."""
+
+    idle_m3: Floats
+    """Each node's volumes before any zone's share is added."""
+    gain_m3: Floats
+    power_kw: Floats
+    faults: NDArray[np.uint8]
+
+
 def joined(parts: Sequence[Nodes]) -> Nodes:
     return parts[0] if len(parts) == 1 else Nodes(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Tree:
-    def __init__(self, problem: Problem, budget: Budget) -> None:
+    def __init__(self, problem: Problem, budget: Budget, timers: Timers | None = None) -> None:
         self.problem, self.budget = problem, budget
-        self.timers = Timers(problem)
+        self.timers = timers or Timers(problem)
         self._sizes = [len(modes) for modes in problem.modes]
         self._available = np.hstack([problem.available(modes.settings) for modes in problem.modes])
         self._zone_start = np.cumsum([0, *self._sizes])
         # A tank's limits are tested as soon as the last zone that feeds it has been chosen.
         self._settled = np.ones((len(self._sizes), problem.network.tanks), bool)
-        for index, zone in enumerate(problem.zones):
+        for index, zone in enumerate(problem.stations):
             self._settled[:index, zone.tanks] = False
 
     def root(self) -> Nodes:
@@ -77,7 +87,7 @@ class Tree:
 
         return joined(in_parallel(expand, range(0, nodes.size, chunk)))
 
-    def _branch(self, step: int, nodes: Nodes, limits: bool) -> Nodes:
+    def _effects(self, step: int, nodes: Nodes) -> Effects:
         problem, network, timers = self.problem, self.problem.network, self.timers
         fixed_head_m = network.fixed_heads_m(nodes.volume_m3, problem.source_head_m[step])
         injection_m3s = problem.injection_m3s[step : step + 1]
@@ -92,16 +102,21 @@ class Tree:
         for mode, (zone, settings) in enumerate(ways):
             into = States(inflow_m3s[mode], power_kw[mode], faults[mode], no_details, no_details, no_details)
             zone.solve(settings, fixed_head_m, injection_m3s, into)
+        idle_m3 = nodes.volume_m3 + problem.step_s[step] * injection_m3s[:, : network.tanks]
+        return Effects(idle_m3, problem.step_s[step] * inflow_m3s, power_kw, faults)
 
+    def _branch(self, step: int, nodes: Nodes, limits: bool) -> Nodes:
+        problem, network, timers = self.problem, self.problem.network, self.timers
+        idle_m3, gain_m3, power_kw, faults = self._effects(step, nodes)
         most = nodes.size * self.problem.choices
         origin, volume_m3 = np.empty((most, 2), np.int64), np.empty((most, network.tanks))
         cost, switches = np.empty(most), np.empty((most, nodes.switches.shape[1]), np.int16)
         count = branch(
-            nodes.volume_m3 + problem.step_s[step] * injection_m3s[:, : network.tanks],
+            idle_m3,
             nodes.cost,
             nodes.switches,
             self._zone_start,
-            problem.step_s[step] * inflow_m3s,
+            gain_m3,
             power_kw,
             problem.cost_per_kw[step],
             problem.power_limit_kw,
@@ -120,10 +135,18 @@ class Tree:
         )
         return Nodes(origin[:count], volume_m3[:count], cost[:count], switches[:count], cost[:count])
 
-    def schedule(self, origins: Sequence[Ints], row: int) -> Floats:
-        """The schedule that leads to a row of the last layer, given each layer's origins."""
+    def chosen(self, origins: Sequence[Ints], row: int) -> Ints:
+        """By (step, zone): the modes that lead to a row of the last layer, given each layer's origins."""
         choices = []
         for origin in reversed(origins):
-            row, choice = origin[row]
+            row, choice = origin[row, :2]
             choices.append(choice)
-        return self.problem.schedule_of(np.column_stack(np.unravel_index(choices[::-1], self._sizes)))
+        return np.column_stack(np.unravel_index(choices[::-1], self._sizes))
+
+    def schedule(self, origins: Sequence[Ints], row: int) -> Floats:
+        return self.problem.schedule_of(self.chosen(origins, row))
+
+    def cheapest(self, origins: Sequence[Ints], nodes: Nodes) -> tuple[Floats, float]:
+        """The best schedule of the last layer, and its cost."""
+        best = int(nodes.cost.argmin())
+        return self.schedule(origins, best), float(nodes.cost[best])

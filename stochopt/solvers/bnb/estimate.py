@@ -1,0 +1,142 @@
+"""An estimate of the cost to go, from step tables. It steers a beam, and proves nothing.
+
+A linear programme over shares of modes gives the value of the water in each store. Then each store gets a dynamic
+programme over its own level and its station's starts, with the other stores' water priced at those values.
+Limits are soft, since the tables are not exact.
+"""
+
+import numpy as np
+
+from formulations.arrays import Bools, Floats
+from formulations.pumping.problem import Problem
+from stochopt.budget import Budget
+from stochopt.solvers.bnb.step_tables import FEWEST_FILLS, StepTables
+from stochopt.solvers.bnb.timers import Memory, Timers
+from stochopt.solvers.bnb.tree import Nodes
+from stochopt.solvers.linear import LinearProgramme
+
+GRID = np.linspace(-0.5, 1.5, 401)  # of fills
+MOST_MEMORIES = 400
+WALL = 4.0  # what crossing a limit costs, in the dearest prices of that water
+WINDOW, LOOK_AHEAD = 24, 12
+
+
+def _at(values: Floats, memory: np.ndarray, fill: Floats) -> Floats:
+    """Interpolate a table by (memory, GRID)."""
+    place = ((fill - GRID[0]) / (GRID[1] - GRID[0])).clip(0, len(GRID) - 1.000001)
+    cell = place.astype(np.int64)
+    low = values[memory, cell]
+    return np.asarray(low + (place - cell) * (values[memory, cell + 1] - low))
+
+
+class Estimate:
+    def __init__(self, problem: Problem, tables: StepTables, timers: Timers, available: Bools, budget: Budget) -> None:
+        self._problem, self._tables, self._timers, self._available = problem, tables, timers, available
+        self._stores = stores = len(tables.stores)
+        self._closes = problem.case.rules.full_tank == "closes"
+        self._low, self._high = tables.stores.fill(problem.low_m3), tables.stores.fill(problem.high_m3)
+        power_kw = sum(np.abs(tables.own[:, rows, stores:-1]).max(axis=(0, 1)) for rows in tables.rows)
+        self.step_cost = float(np.abs(problem.cost_per_kw).mean(axis=0) @ power_kw) or 1.0
+        """Roughly that of running everything for one step."""
+        self.prices = np.column_stack(
+            [np.zeros((problem.steps, stores)), problem.cost_per_kw, np.full(problem.steps, self.step_cost / 2)]
+        )
+        """By (step, effect)."""
+        self._per_fill, self._path = np.zeros((problem.steps, stores)), np.full((problem.steps + 1, stores), 0.5)
+        self._path[0], self._walls = tables.stores.fill(problem.initial_m3), np.array([self._wall(k) for k in range(stores)])
+        for first in range(0, max(problem.steps - LOOK_AHEAD, 1), WINDOW):
+            self._value_water(slice(first, first + WINDOW + LOOK_AHEAD), budget)
+        self._walls = np.maximum(self._walls, 2 * np.abs(self._per_fill).max(axis=0))
+        self._memories = [self._memory(store) for store in range(stores)]
+        self._values = [self._programme(store, budget) for store in range(stores)]
+
+    def _wall(self, store: int) -> float:
+        """The price of a fill beyond a limit, from how long the pumps take to move that much."""
+        tables = self._tables
+        swing = max(np.ptp(tables.own[:, rows, store], axis=1).mean() for rows in tables.rows)
+        return float(WALL * self.step_cost / max(swing, 0.02) * min(tables.stores.range_m3[store] / tables.stores.range_m3.max() * 4, 1))
+
+    def _value_water(self, span: slice, budget: Budget) -> None:
+        """Each station mixes its modes, each at sampled levels, so that the mixed levels are the stores' own."""
+        tables, stores, lp = self._tables, self._stores, LinearProgramme()
+        own, prices, start = tables.own[span], self.prices[span], self._path[span.start]
+        steps = len(own)
+        balance = lp.add_rows(start * (np.arange(steps) == 0)[:, None])
+        low, high = (np.vstack([limit[span][:-1], limit[-1]]) for limit in (self._low, self._high))
+        fill = lp.add_columns(0.0, low, high)
+        lp.put(balance, fill, 1)
+        lp.put(balance[1:], fill[:-1], -1)
+        lp.put(balance, lp.add_columns(np.tile(self._walls, (steps, 1))), -1)
+        lp.put(balance, lp.add_columns(np.tile(self._walls * (not self._closes), (steps, 1))), 1)
+        share = lp.add_columns(np.einsum("tme,te->tm", own, prices), 0.0, self._available[span].astype(float))
+        lp.put(balance[:, None], share[..., None], -own[..., :stores])
+        for rows in tables.rows:
+            lp.put(lp.add_rows(np.ones((steps, 1))), share[:, rows], 1)
+        some = np.linspace(0, len(tables.fills) - 1, FEWEST_FILLS).astype(np.int64)
+        for store, table in enumerate(table[:, :, some] for table in tables.by_level):
+            weight = lp.add_columns(np.einsum("tmfe,te->tmf", table[span], prices))
+            gains = table[span][..., :stores]
+            lp.put(balance[:, None, None], weight[..., None], -gains * (np.abs(gains) > 1e-3))
+            by_mode = lp.add_rows(np.zeros(weight.shape[:2]))
+            lp.put(by_mode[..., None], weight, 1)
+            lp.put(by_mode, share[:, tables.rows[tables.stores.station[store]]], -1)
+            level = lp.add_rows(start[store] * (np.arange(steps) == 0))
+            lp.put(level[:, None, None], weight, np.r_[0, tables.fills[some[1:]]])
+            lp.put(level[1:], fill[:-1, store], -1)
+        if solution := lp.solve(budget):
+            self._per_fill[span], self._path[1:][span] = -solution.duals[balance], solution.values[fill]
+
+    def _memory(self, store: int) -> Memory:
+        """Of the widest rule on the store's station."""
+        rules, switches = self._problem.switching_rules, self._problem.stations[self._tables.stores.station[store]].switches
+        own = [index for index, rule in enumerate(rules) if rule.pumps[0] in switches]
+        widest = max(own, key=lambda index: len(rules[index].pumps), default=None)
+        return Memory() if widest is None else self._timers.memory(widest, MOST_MEMORIES)
+
+    def _programme(self, store: int, budget: Budget) -> Floats:
+        """By (boundary, memory, GRID)."""
+        tables, memory, steps = self._tables, self._memories[store], self._problem.steps
+        own_rows, memories = tables.rows[tables.stores.station[store]], np.arange(len(memory.after))
+        counts = np.zeros(own_rows.stop - own_rows.start, np.int64)
+        if memory.rule is not None:
+            counts = self._timers.counts[own_rows, memory.rule]
+        values = np.zeros((steps + 1, len(memories), len(GRID)))
+        for step in reversed(range(steps)):
+            budget.check()
+            inside = GRID.clip(self._low[step, store], self._high[step, store])
+            beyond = np.abs((np.minimum(GRID, 1) if self._closes else GRID) - inside)
+            ahead = values[step + 1] = _at(values[step + 1], memories[:, None], inside) + self._walls[store] * beyond
+            prices = self.prices[step].copy()
+            prices[: self._stores] = -self._per_fill[step] * (np.arange(self._stores) != store)
+            effects = tables.effects(step, self._path[step, None])[:, 0]
+            cost = np.where(self._available[step], effects @ prices, np.inf)
+            drift = 0.0
+            for rows in (rows for rows in tables.rows if rows != own_rows):
+                gain, extra = effects[rows, store], cost[rows] - cost[rows].min()
+                if np.ptp(gain) < GRID[1] - GRID[0]:
+                    drift += gain[extra.argmin()]
+                else:
+                    ahead = (_at(ahead, memories[:, None, None], GRID + gain[:, None]) + extra[:, None]).min(axis=1)
+            moved = tables.interpolated(tables.by_level[store][step], np.r_[GRID, self._path[step, store]])
+            moved = moved[:, :-1] - moved[:, -1:]
+            reached = GRID + drift + effects[own_rows, store, None] + moved[..., store]
+            after = self._following(memory, counts, last=step == steps - 1)
+            total = _at(ahead, after[..., None], reached) + cost[own_rows, None] + moved @ prices
+            best = np.where(after[..., None] >= 0, total, np.inf).min(axis=1)
+            values[step] = np.minimum(best - best.min(), steps * self.step_cost + 2 * self._walls[store])
+        return values
+
+    def _following(self, memory: Memory, counts: np.ndarray, last: bool) -> np.ndarray:
+        """By (memory, mode): the next memory, or -1. Starts that are counted around midnight fall due at the end."""
+        after = memory.after[:, counts]
+        if not last or memory.rule is None or memory.start_counts == 1:
+            return after
+        state = np.arange(len(after)) // memory.start_counts
+        owed = self._timers.moves[memory.rule, state][:, counts, 2]
+        return np.where(after % memory.start_counts + owed < memory.start_counts, after, -1)
+
+    def __call__(self, boundary: int, nodes: Nodes) -> Floats:
+        fill = self._tables.stores.fill(nodes.volume_m3)
+        parts = zip(self._values, self._memories, fill.T, strict=True)
+        total = sum(_at(values[boundary], memory.of(nodes.switches), own) for values, memory, own in parts)
+        return np.asarray(total)

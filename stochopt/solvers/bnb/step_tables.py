@@ -1,0 +1,125 @@
+"""Exact steps, sampled station by station about a reference schedule, and interpolated in between.
+
+    effect(modes, levels) ≈ Σ_stations [ own(mode) + Σ_its stores by_level(mode, level) ]
+
+An effect is what each store gains, the mean power on each tariff, and whether a limit is broken. The tables
+only say which children are worth an exact step.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from formulations.arrays import Floats, Ints
+from formulations.compiled import in_parallel
+from formulations.pumping.newton import DIVERGED
+from formulations.pumping.problem import Problem
+from formulations.pumping.steps import Batch
+from stochopt.budget import Budget
+from stochopt.solvers.bnb.stores import Stores
+
+FEWEST_FILLS, MOST_FILLS = 5, 41
+LINK_SAMPLES = 12_000  # for each step; a small network gets more fills
+LEAST_REFERENCE_FILL = 0.15  # a tank that runs empty would cut every sample short
+
+
+class Reference(NamedTuple):
+    """A schedule's modes, by (step, station), and its state at the start of each step."""
+
+    modes: Ints
+    volume_m3: Floats
+    valves: Floats
+
+
+def settings_of(problem: Problem, chosen: Ints) -> Floats:
+    """A row of settings for each row of modes, with a pool's first pumps running."""
+    return np.asarray(sum(modes.settings[column] for modes, column in zip(problem.modes, chosen.T, strict=True)))
+
+
+def followed(problem: Problem, chosen: Ints, held: bool = False) -> Reference:
+    """Where a schedule leads. If `held`, the levels stay where they begin, but clear of their limits."""
+    assert problem.source
+    range_m3, states = problem.max_m3 - problem.min_m3, []
+    volume_m3, valves = problem.initial_m3[None], problem.source.initial_valves[None]
+    for step, settings in enumerate(settings_of(problem, chosen)):
+        states.append((volume_m3[0], valves[0]))
+        after = problem.source.advance(problem, step, Batch(settings[None], volume_m3, valves, continued=step > 0))
+        low, high = (0.4, 0.7) if held else (LEAST_REFERENCE_FILL, 1.0)
+        fill = ((volume_m3 if held else after.volume_m3) - problem.min_m3) / range_m3
+        volume_m3, valves = problem.min_m3 + fill.clip(low, high) * range_m3, after.valves
+    return Reference(chosen, *map(np.array, zip(*states, strict=True)))
+
+
+def _sampled_fills(problem: Problem, stores: Stores) -> Floats:
+    """They lie closer near the top, where an inlet may shut within the step."""
+    link_samples = problem.network.links * sum(len(problem.modes[station]) for station in stores.station)
+    count = int(np.clip(LINK_SAMPLES // link_samples, FEWEST_FILLS, MOST_FILLS))
+    return 1 - 0.98 * np.linspace(1, 0, count) ** (1 + 3 / count)
+
+
+class StepTables:
+    """Modes are numbered through all stations. An effect has the stores' gains in fills, the powers, and the fault."""
+
+    def __init__(self, problem: Problem, stores: Stores, reference: Reference, budget: Budget) -> None:
+        self._problem, self.stores, self._reference, self._budget = problem, stores, reference, budget
+        self.fills = _sampled_fills(problem, stores)
+        starts = np.cumsum([0, *map(len, problem.modes)]).tolist()
+        self.rows = [slice(first, end) for first, end in itertools.pairwise(starts)]
+        """Each station's modes."""
+        # A sample is (station, mode, store, fill); with store -1 all levels are the reference's.
+        self._samples = np.array(
+            [
+                (station, mode, store, fill)
+                for station, modes in enumerate(problem.modes)
+                for mode in range(len(modes))
+                for store, fill in [(-1, 0), *itertools.product(range(len(stores)), range(len(self.fills)))]
+                if store < 0 or stores.station[store] == station
+            ]
+        )
+        effects = np.array(in_parallel(self._sampled, range(problem.steps)))
+        self.own = effects[:, self._samples[:, 2] < 0]
+        """By (step, mode, effect). The first station's includes the reference's own effect."""
+        self.by_level = [
+            effects[:, self._samples[:, 2] == store].reshape(problem.steps, -1, len(self.fills), effects.shape[2])
+            - self.own[:, self.rows[station], None]
+            for store, station in enumerate(stores.station)
+        ]
+        """For each store, by (step, mode of its station, fill, effect)."""
+        base = self.own[np.arange(problem.steps), reference.modes[:, 0], None, :-1]
+        self.own[:, self.rows[0].stop :, :-1] -= base
+
+    def _sampled(self, step: int) -> Floats:
+        problem, reference, (station, mode, store, fill) = self._problem, self._reference, self._samples.T
+        assert problem.source
+        self._budget.check()
+        rows, stores = np.arange(len(mode)), self.stores
+        chosen, volume_m3, valves = (np.tile(part[step], (len(rows), 1)) for part in reference)
+        chosen[rows, station] = mode
+        if step:  # the first step's levels are known
+            change = (self.fills[fill, None] - stores.fill(volume_m3)) * np.equal.outer(store, range(len(stores)))
+            volume_m3 = (volume_m3 + stores.shared_out_m3(change)).clip(problem.min_m3, problem.max_m3)
+        after = problem.source.advance(problem, step, Batch(settings_of(problem, chosen), volume_m3, valves))
+        states = after.states
+        bad = (states.faults > 0) | (after.peak_kw > problem.power_limit_kw)
+        beyond = (after.volume_m3 < problem.low_m3[step]) | (after.volume_m3 > problem.high_m3[step])
+        bad |= beyond[:, stores.pooled].any(axis=1)  # a store's fill hides that one of its tanks is ahead
+        effects = np.column_stack([stores.fill(after.volume_m3) - stores.fill(volume_m3), states.power_kw, bad])
+        solved = states.faults & DIVERGED == 0
+        for row in np.flatnonzero(~solved):  # its flows mean nothing, so it takes those of its like
+            like = solved & (station == station[row]) & (mode == mode[row])
+            effects[row, :-1] = effects[like if like.any() else solved, :-1].mean(axis=0) if solved.any() else 0
+        return effects
+
+    def interpolated(self, table: Floats, fill: Floats) -> Floats:
+        """From (mode, sampled fill, effect) to (mode, fill, effect)."""
+        place = np.interp(fill, self.fills, np.arange(len(self.fills)))
+        low = np.minimum(place.astype(np.int64), len(self.fills) - 2)
+        return np.asarray(table[:, low] + (place - low)[:, None] * np.diff(table, axis=1)[:, low])
+
+    def effects(self, step: int, fill: Floats) -> Floats:
+        """By (mode, row of `fill`, effect)."""
+        effects = np.repeat(self.own[step, :, None], len(fill), axis=1)
+        for station, table, own_fill in zip(self.stores.station, self.by_level, fill.T, strict=True):
+            effects[self.rows[station]] += self.interpolated(table[step], own_fill)
+        return effects
