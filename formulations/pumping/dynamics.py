@@ -8,7 +8,7 @@ from formulations.arrays import Bools, Floats
 from formulations.pumping.hydraulics import States
 from formulations.pumping.newton import WARNED
 from formulations.pumping.problem import Problem
-from formulations.pumping.steps import Batch, Step
+from formulations.pumping.steps import Batch
 from formulations.pumping.switching import count_starts
 
 
@@ -38,19 +38,6 @@ class Trajectories:
         return self.energy_cost + self.start_cost + self.peak_charge
 
 
-def _one_steady_state(problem: Problem, step: int, batch: Batch, details: bool) -> Step:
-    assert batch.flow_m3h is not None
-    network, injection_m3s = problem.network, problem.injections_m3s(batch.flow_m3h)
-    fixed_head_m = network.fixed_heads_m(batch.volume_m3, problem.source_head_m[step])
-    states = States.blank(network, len(fixed_head_m), details)
-    for zone in problem.zones:
-        zone.solve(batch.settings[0], fixed_head_m, injection_m3s, states, batch.laws)
-    if details:
-        states.node_head_m[:, : network.fixed_nodes] = fixed_head_m
-    gain_m3 = problem.step_s[step] * (states.tank_inflow_m3s + injection_m3s[:, : network.tanks])
-    return Step(batch.volume_m3 + gain_m3, batch.valves, states.power_kw.sum(axis=1), states)
-
-
 def simulate(
     problem: Problem, settings: Floats, scenarios: Scenarios | None = None, details: bool = False
 ) -> Trajectories:
@@ -61,14 +48,13 @@ def simulate(
     volumes_m3 = np.empty((count, problem.steps, network.tanks))
     volume_m3 = np.tile(problem.initial_m3, (count, 1))
     energy_cost, peak_kw, faulty, kept = np.zeros(count), np.zeros(count), np.zeros(count, bool), []
-    advance = problem.source.advance if problem.source else _one_steady_state
-    valves = np.tile(problem.source.initial_valves if problem.source else np.zeros(0), (count, 1))
+    valves = np.tile(problem.source.initial_valves, (count, 1))
     for step in range(problem.steps):
         flow_m3h = scenarios.flow_m3h[:, :, problem.case_step[step]]
         batch = Batch(
-            np.tile(settings[step], (count, 1)), volume_m3, valves, flow_m3h, scenarios.laws, step > 0
+            settings[step, None], volume_m3, valves, flow_m3h, scenarios.laws, step > 0
         )
-        volume_m3, valves, step_peak_kw, states = advance(problem, step, batch, details)
+        volume_m3, valves, step_peak_kw, states = problem.source.advance(problem, step, batch, details)
         volumes_m3[:, step] = volume_m3
         energy_cost += states.power_kw @ problem.cost_per_kw[step]
         peak_kw = np.maximum(peak_kw, step_peak_kw)

@@ -118,6 +118,11 @@ class Network:
         self.tariff_of = np.array([self.tariffs.index(pump.tariff or case.tariff) for pump in case.pumps])
 
         self.storage_tables = [_storage_table(tank) for tank in case.tanks]
+        # EPANET can overshoot between tanks that float on each other. One that then refills by its only link
+        # was never shut off, and it was not empty unless its minimum is its floor.
+        self.may_touch_minimum = np.array(
+            [tank.min_level_m > 0 and (self.ends == k).sum() == 1 for k, tank in enumerate(case.tanks)]
+        )
         self._bottom_m = [tank.bottom_m for tank in case.tanks]
 
     def tuned(self, settings: Floats) -> Tuning:

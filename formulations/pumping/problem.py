@@ -21,12 +21,13 @@ from formulations.arrays import Bools, Floats, Ints
 from formulations.errors import InputError
 from formulations.pumping.case import Case
 from formulations.pumping.hydraulics import Zone, split_into_zones
+from formulations.pumping.kernel_steps import KernelSteps, OneSteadyState
 from formulations.pumping.links import Pump
 from formulations.pumping.modes import Modes, list_modes
 from formulations.pumping.network import Network
 from formulations.pumping.pools import assign_pumps, find_pools
 from formulations.pumping.stations import shared_start_limits, split_into_stations
-from formulations.pumping.steps import beyond_kernel, source_for
+from formulations.pumping.steps import StepSource, beyond_kernel
 from formulations.pumping.switching import group_rules, rule_for
 from formulations.timeline import DAY_S, Horizon, per_step, seconds_of_day
 
@@ -91,15 +92,24 @@ class Problem:
             *network.logic.links,
         ]
         self.zones = [] if beyond_kernel(case) else split_into_zones(network, together)
-        self.source = source_for(self) if case.stepped else None
-        """Where whole steps come from, unless each is one steady state of the zones."""
+        self.source = self._step_source()
         self.stations = self.zones
         """The groups of switches whose modes a search chooses apart."""
-        if self.source:
+        if case.stepped:
             self.stations = split_into_stations(
                 network, ([k for k in ks if k < network.switches] for ks in together)
             )
             self.switching_rules += shared_start_limits(case, self.stations, self.switching_rules)
+
+    def _step_source(self) -> StepSource:
+        case = self.case
+        if case.epanet and case.epanet.network_digest != case.network_digest:
+            raise InputError("the case's network is not its EPANET model's; change the .inp file and read it again")
+        if self.zones:
+            return KernelSteps() if case.stepped else OneSteadyState()
+        from formulations.pumping.epanet.steps import EpanetSteps
+
+        return EpanetSteps(self)
 
     def _set_steps(self, boundaries_s: Ints) -> None:
         self.boundaries_s, self.step_s = boundaries_s, np.diff(boundaries_s)

@@ -65,8 +65,9 @@ def run_through(project: Project) -> Run:
         if (code == UNBALANCED or code > FIRST_ERROR) and run.unbalanced_s is None:
             run.unbalanced_s = now_s
         for tank, name in tanks.items():
-            # A tank may begin at a limit, as long as it leaves it.
-            if now_s and height_m[tank] <= limits_m[tank][0] + AT_LIMIT_M:
+            # A tank may begin at a limit, and one that still holds water may touch its minimum.
+            turns = limits_m[tank][0] > 0 and project.node(tank, en.DEMAND) > 0
+            if now_s and height_m[tank] <= limits_m[tank][0] + AT_LIMIT_M and not turns:
                 run.emptied.setdefault(name, now_s)
             if now_s and height_m[tank] >= limits_m[tank][1] - AT_LIMIT_M:
                 run.filled.setdefault(name, now_s)

@@ -56,6 +56,7 @@ class Layout(NamedTuple):
     watched: Ints
     least_head: Floats
     least_volume: Floats
+    may_touch: Bools
     most_volume: Floats
     """Infinite where a full tank closes its inlet."""
     volume_per_flow_s: float
@@ -109,7 +110,8 @@ def step_states(
     begin_s, end_s = span_s
     tanks, pumps, value = levels.shape[1], speeds.shape[1], np.zeros(1)
     volume, inflow, power_kw = np.zeros(tanks), np.zeros(tanks), np.zeros(pumps)
-    flow = np.zeros(link_volume.shape[1])
+    flow, details = np.zeros(len(layout.links)), len(link_volume) > 0
+    most_solves = MOST_SOLVES_A_STEP + (end_s - begin_s) // layout.hydraulic_step_s
     for state in range(len(levels)):
         if afresh or begin_s == 0:
             init(project, en.INITFLOW if afresh else 0)
@@ -130,6 +132,7 @@ def step_states(
         set_time(project, en.HTIME, begin_s)
 
         now_s, solves, fault, beyond = begin_s, 0, 0, False
+        inflow[:] = 0.0
         while now_s < end_s or (last_step and not beyond):  # EPANET also solves at the very end
             period = (now_s + layout.pattern_start_s) // layout.pattern_step_s
             for k in range(extra_multipliers.shape[1]):
@@ -137,51 +140,52 @@ def step_states(
                 multiplier = layout.multipliers[k, slot] + extra_multipliers[state, k]
                 set_pattern(project, layout.patterns[k], slot + 1, multiplier)
             code, solves = run(project, clock.ctypes), solves + 1
-            endless = solves > MOST_SOLVES_A_STEP + (end_s - begin_s) // layout.hydraulic_step_s
-            endless &= len(lowest_head) == 0
-            failed = code == UNBALANCED or code > FIRST_ERROR
-            fault |= DIVERGED if failed else WARNED if code or endless else 0
-            for k, node in enumerate(layout.watched):
-                if _read(get_node, project, node, en.HEAD, value) < layout.least_head[k]:
-                    fault |= PRESSURE
-            for k in range(lowest_head.shape[1] if len(lowest_head) else 0):
-                head = _read(get_node, project, layout.nodes[k], en.HEAD, value)
-                lowest_head[state, k] = min(lowest_head[state, k], head)
+            for k in range(tanks):  # one that has touched its minimum must turn
+                if inflow[k] < 0 and volume[k] + inflow[k] <= layout.least_volume[k]:
+                    beyond |= _read(get_node, project, layout.nodes[k], en.DEMAND, value) <= 0
+            if not beyond:
+                endless = not details and solves > most_solves
+                failed = code == UNBALANCED or code > FIRST_ERROR
+                fault |= DIVERGED if failed else WARNED if code or endless else 0
+                beyond = failed or endless
+                for k, node in enumerate(layout.watched):
+                    if _read(get_node, project, node, en.HEAD, value) < layout.least_head[k]:
+                        fault |= PRESSURE
+                for k in range(len(layout.nodes) if details else 0):
+                    head = _read(get_node, project, layout.nodes[k], en.HEAD, value)
+                    lowest_head[state, k] = min(lowest_head[state, k], head)
+                for k in range(len(flow) if details else 0):
+                    flow[k] = _read(get_link, project, layout.links[k], en.FLOW, value)
+                for k in range(tanks):
+                    inflow[k] = layout.volume_per_flow_s * _read(get_node, project, layout.nodes[k], en.DEMAND, value)
+                for k in range(pumps):
+                    power_kw[k] = _read(get_link, project, layout.links[k], en.ENERGY, value)
             if now_s == end_s:
                 break
-            for k in range(tanks):
-                inflow[k] = layout.volume_per_flow_s * _read(
-                    get_node, project, layout.nodes[k], en.DEMAND, value
-                )
-            for k in range(pumps):
-                power_kw[k] = _read(get_link, project, layout.links[k], en.ENERGY, value)
-            for k in range(len(flow) if len(link_volume) else 0):
-                flow[k] = _read(get_link, project, layout.links[k], en.FLOW, value)
-            peak_kw[state] = max(peak_kw[state], power_kw.sum())
 
-            beyond, length_s = failed or endless, 0
+            length_s = 0
             if not beyond:
                 to_report_s = layout.report_step_s - now_s % layout.report_step_s
                 set_time(project, en.HYDSTEP, min(layout.hydraulic_step_s, to_report_s, end_s - now_s))
                 advance(project, clock.ctypes)
                 length_s = clock[0]
                 for k in range(tanks):
-                    reach = volume[k] + inflow[k] * (length_s + 1)
+                    reach = volume[k] + inflow[k] * (length_s + (-1 if layout.may_touch[k] and inflow[k] < 0 else 1))
                     beyond |= inflow[k] < 0 and reach <= layout.least_volume[k]
                     beyond |= inflow[k] > 0 and reach >= layout.most_volume[k]
             if beyond or length_s <= 0:
                 beyond, length_s = True, end_s - now_s
             for k in range(tanks):
-                if beyond:
-                    gain[state, k] += inflow[k] * (length_s + 1)
-                else:
+                after = volume[k] + inflow[k] * (length_s + 1)
+                if not beyond:
                     after = _read(get_node, project, layout.nodes[k], en.TANKVOLUME, value)
-                    gain[state, k] += after - volume[k]
-                    volume[k] = after
+                gain[state, k] += after - volume[k]
+                volume[k] = after
             for k in range(pumps):
                 energy_kws[state, k] += length_s * power_kw[k]
-            for k in range(len(flow) if len(link_volume) else 0):
+            for k in range(len(flow) if details else 0):
                 link_volume[state, k] += length_s * flow[k]
+            peak_kw[state] = max(peak_kw[state], power_kw.sum())
             now_s += length_s
 
         for k, link in enumerate(layout.controlled):

@@ -57,6 +57,7 @@ class _Engine:
             watched=nodes[watched],
             least_head=(network.least_head_m[watched] - HEAD_TOLERANCE_M) / project.length_m,
             least_volume=np.array([project.node(tank, en.MINVOLUME) for tank in tanks]),
+            may_touch=network.may_touch_minimum,
             most_volume=np.array([np.inf if closes else project.node(tank, en.MAXVOLUME) for tank in tanks]),
             volume_per_flow_s=project.flow_m3h / 3600 / project.length_m**3,
             hydraulic_step_s=project.seconds(en.HYDSTEP),
@@ -78,8 +79,6 @@ class _Engine:
 
 
 class EpanetSteps(StepSource):
-    name = "EPANET"
-
     def __init__(self, problem: "Problem") -> None:
         self._problem, self._script = problem, Script(problem.case)
         self._text, self._local = self._script.for_stepping(), threading.local()
@@ -118,7 +117,7 @@ class EpanetSteps(StepSource):
             (int(problem.boundaries_s[step]), int(problem.boundaries_s[step + 1])),
             not batch.continued,
             step == problem.steps - 1,
-            np.ascontiguousarray(batch.settings),
+            np.broadcast_to(batch.settings, energy_kws.shape).copy(),
             np.ascontiguousarray(levels.clip(*engine.level_range)),
             self._extra_multipliers(problem, step, batch),
             valves,

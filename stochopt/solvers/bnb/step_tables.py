@@ -39,7 +39,6 @@ def settings_of(problem: Problem, chosen: Ints) -> Floats:
 
 def followed(problem: Problem, chosen: Ints, held: bool = False) -> Reference:
     """Where a schedule leads. If `held`, the levels stay where they begin, but clear of their limits."""
-    assert problem.source
     range_m3, states = problem.max_m3 - problem.min_m3, []
     volume_m3, valves = problem.initial_m3[None], problem.source.initial_valves[None]
     for step, settings in enumerate(settings_of(problem, chosen)):
@@ -91,7 +90,6 @@ class StepTables:
 
     def _sampled(self, step: int) -> Floats:
         problem, reference, (station, mode, store, fill) = self._problem, self._reference, self._samples.T
-        assert problem.source
         self._budget.check()
         rows, stores = np.arange(len(mode)), self.stores
         chosen, volume_m3, valves = (np.tile(part[step], (len(rows), 1)) for part in reference)

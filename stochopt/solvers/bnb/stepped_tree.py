@@ -31,7 +31,6 @@ class SteppedTree(Tree):
 
     def __init__(self, problem: Problem, budget: Budget, tables: StepTables, timers: Timers, estimate: Estimate, available: Bools, quota: int) -> None:
         super().__init__(problem, budget, timers)
-        assert problem.source
         self._source, self._tables, self._estimate, self._available = problem.source, tables, estimate, available
         self._quota, self._shortlist = quota, Diversity(problem, quota, by_switches=False, frugal=False)
         self._twins, self._valves = Twins(problem), problem.source.initial_valves[None]

@@ -1,0 +1,73 @@
+"""Steps from our kernel, cut into hydraulic steps as EPANET cuts them."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from formulations.arrays import Floats, Ints
+from formulations.pumping.hydraulics import States
+from formulations.pumping.steps import Batch, Step, StepSource
+
+if TYPE_CHECKING:
+    from formulations.pumping.problem import Problem
+
+
+def steady_states(problem: "Problem", step: int, batch: Batch, details: bool) -> States:
+    """Its tank inflows include the inflows and demands at the tanks themselves."""
+    network, count = problem.network, len(batch.volume_m3)
+    injection_m3s = problem.injection_m3s[step : step + 1]
+    if batch.flow_m3h is not None:
+        injection_m3s = problem.injections_m3s(batch.flow_m3h)
+    laws = network.laws[None] if batch.laws is None else batch.laws
+    fixed_head_m = network.fixed_heads_m(batch.volume_m3, problem.source_head_m[step])
+    states = States.blank(network, count, details)
+    # A search sorts its batches, so that states with equal settings lie together.
+    changes = np.flatnonzero(np.diff(batch.settings, axis=0).any(axis=1)) + 1
+    for rows in map(slice, [0, *changes], [*changes, count]):
+        injection, own_laws = (x if len(x) == 1 else x[rows] for x in (injection_m3s, laws))
+        for zone in problem.zones:
+            zone.solve(batch.settings[rows.start], fixed_head_m[rows], injection, states.part(rows), own_laws)
+    states.tank_inflow_m3s[:] += injection_m3s[:, : network.tanks]
+    states.node_head_m[:, : network.fixed_nodes] = fixed_head_m[: len(states.node_head_m)]
+    return states
+
+
+class OneSteadyState(StepSource):
+    """The plain model."""
+
+    def advance(self, problem: "Problem", step: int, batch: Batch, details: bool = False) -> Step:
+        states = steady_states(problem, step, batch, details)
+        volume_m3 = batch.volume_m3 + problem.step_s[step] * states.tank_inflow_m3s
+        return Step(volume_m3, batch.valves, states.power_kw.sum(axis=1), states)
+
+
+def _lengths_s(problem: "Problem", volume_m3: Floats, inflow_m3s: Floats, left_s: Ints) -> Ints:
+    """A hydraulic step ends early, to the second, where a tank touches its minimum. If a limit is then crossed,
+    its flows go on to the end of the step.
+    """
+    draining = problem.network.may_touch_minimum & (inflow_m3s < 0)
+    to_minimum_s = np.rint((problem.min_m3 - volume_m3) / np.where(draining, inflow_m3s, -1.0))
+    touch_s = np.where(draining & (to_minimum_s > 0), to_minimum_s, np.inf).min(axis=1)
+    length_s = np.minimum(touch_s, np.minimum(left_s, problem.case.hydraulic_step_s)).astype(np.int64)
+    reach_m3 = volume_m3 + inflow_m3s * (length_s[:, None] - (draining & (to_minimum_s > 0)))
+    beyond = ((reach_m3 < problem.min_m3) | (reach_m3 > problem.max_m3)).any(axis=1)
+    return np.where(beyond, left_s, length_s)
+
+
+class KernelSteps(StepSource):
+    def advance(self, problem: "Problem", step: int, batch: Batch, details: bool = False) -> Step:
+        count, step_s = len(batch.volume_m3), int(problem.step_s[step])
+        mean, volume_m3 = States.blank(problem.network, count, details), batch.volume_m3.copy()
+        peak_kw, left_s = np.zeros(count), np.full(count, step_s)
+        while len(rows := np.flatnonzero(left_s)):
+            states = steady_states(problem, step, batch._replace(volume_m3=volume_m3).part(rows), details)
+            length_s = _lengths_s(problem, volume_m3[rows], states.tank_inflow_m3s, left_s[rows])
+            left_s[rows] -= length_s
+            volume_m3[rows] += length_s[:, None] * states.tank_inflow_m3s
+            peak_kw[rows] = np.maximum(peak_kw[rows], states.power_kw.sum(axis=1))
+            mean.faults[rows] |= states.faults
+            for name in ("power_kw", "link_flow_m3s", "pump_power_kw")[: 3 if details else 1]:
+                getattr(mean, name)[rows] += getattr(states, name) * length_s[:, None] / step_s
+            if details:
+                mean.node_head_m[rows] = np.fmin(mean.node_head_m[rows], states.node_head_m)
+        return Step(volume_m3, batch.valves, peak_kw, mean)
