@@ -20,7 +20,9 @@ PRICES_2024 = Path("series/prices_smard/Gro_handelspreise_202401010000_202501010
 WEST_DENMARK = "Dänemark 1"
 
 
-def sewage(start: str, days: int, storage_m3: float, controllers: list[str] | None = None) -> stochopt.Backtest:
+def sewage(
+    start: str, days: int, storage_m3: float, controllers: list[str] | None = None
+) -> stochopt.Backtest:
     case = stochopt.load("town-sewage-station").starting(start, DENMARK)
     table = case.tanks[0].level_m_volume_m3 or ()
     scaled = [(level_m, volume_m3 * storage_m3 / table[-1][1]) for level_m, volume_m3 in table]
@@ -36,7 +38,9 @@ def sewage(start: str, days: int, storage_m3: float, controllers: list[str] | No
 def supply(start: str, days: int, district: int, controllers: list[str] | None = None) -> stochopt.Backtest:
     """The demand is scaled, by its mean before the start, to that for which the case is sized."""
     case = stochopt.load("district-tank").starting(start, ITALY)
-    demand = stochopt.read_flows(data_folder() / "series/bwdf/InflowData.xlsx", f"DMA {district} ", timezone=ITALY)
+    demand = stochopt.read_flows(
+        data_folder() / "series/bwdf/InflowData.xlsx", f"DMA {district} ", timezone=ITALY
+    )
     prices = stochopt.read_prices(
         data_folder() / "series/prices_energinet/Elspotprices.csv", "EUR", zone="DK1", timezone=DENMARK
     )
@@ -51,7 +55,12 @@ def figures(found: stochopt.Backtest) -> dict[str, Any]:
         got["share_of_saving"] = got["saving"] / controllers["foresight"]["saving"]
         got["share_of_days"] = float(within[name][within["foresight"] == 1].mean())
     print(found.table.drop(columns=["peak_kw", "days"]).round(2).to_string(header=False))
-    print({name: (round(got["share_of_saving"], 3), round(got["share_of_days"], 3)) for name, got in controllers.items()})
+    print(
+        {
+            name: (round(got["share_of_saving"], 3), round(got["share_of_days"], 3))
+            for name, got in controllers.items()
+        }
+    )
     return {"controllers": controllers, "notes": found.notes}
 
 
@@ -66,13 +75,26 @@ def _backtests(sewage_start: str, supply_start: str, district: int) -> dict[str,
 def stated_tank() -> dict[str, Any]:
     case = stochopt.load("sewage-station-stated-tank")
     found = stochopt.validate_controllers(case, ["threshold", "open-loop", "mpc", "policy"])
-    print(found.table.T.to_string(), *(f"{k}: {v.individual}, {v.joint}" for k, v in found.validation.items()), sep="\n")
+    print(
+        found.table.T.to_string(),
+        *(f"{k}: {v.individual}, {v.joint}" for k, v in found.validation.items()),
+        sep="\n",
+    )
     return found.summary()
 
 
 def timing() -> dict[str, Any]:
     flags = ["--history", data_folder() / INFLOW, "--column", "flow", "--prices", data_folder() / PRICES_2024]
-    flags += ["--price-column", WEST_DENMARK, "--timezone", DENMARK, "--start", "2024-03-01", "--controller", "mpc"]
+    flags += [
+        "--price-column",
+        WEST_DENMARK,
+        "--timezone",
+        DENMARK,
+        "--start",
+        "2024-03-01",
+        "--controller",
+        "mpc",
+    ]
     command = ["-m", "stochopt", "backtest", "town-sewage-station", "--json", *map(str, flags), "--days"]
     run_measured(*command, "1")  # so that nothing is left to compile
     found, _ = run_measured(*command, "90")

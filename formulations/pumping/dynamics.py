@@ -51,9 +51,7 @@ def simulate(
     valves = np.tile(problem.source.initial_valves, (count, 1))
     for step in range(problem.steps):
         flow_m3h = scenarios.flow_m3h[:, :, problem.case_step[step]]
-        batch = Batch(
-            settings[step, None], volume_m3, valves, flow_m3h, scenarios.laws, step > 0
-        )
+        batch = Batch(settings[step, None], volume_m3, valves, flow_m3h, scenarios.laws, step > 0)
         volume_m3, valves, step_peak_kw, states = problem.source.advance(problem, step, batch, details)
         volumes_m3[:, step] = volume_m3
         energy_cost += states.power_kw @ problem.cost_per_kw[step]

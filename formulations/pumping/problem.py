@@ -104,7 +104,9 @@ class Problem:
     def _step_source(self) -> StepSource:
         case = self.case
         if case.epanet and case.epanet.network_digest != case.network_digest:
-            raise InputError("the case's network is not its EPANET model's; change the .inp file and read it again")
+            raise InputError(
+                "the case's network is not its EPANET model's; change the .inp file and read it again"
+            )
         if self.zones:
             return KernelSteps() if case.stepped else OneSteadyState()
         from formulations.pumping.epanet.steps import EpanetSteps
@@ -193,6 +195,11 @@ class Problem:
     def available(self, settings: Floats) -> Bools:
         """By (step, row of `settings`): whether all the pumps that it runs are in service."""
         return np.asarray(~(~self.in_service @ (settings > 0).T))
+
+    @property
+    def modes_in_service(self) -> Bools:
+        """By (step, mode of any station)."""
+        return np.hstack([self.available(modes.settings) for modes in self.modes])
 
     def distinct_steps(self, zone: Zone) -> tuple[Ints, Ints]:
         """The steps at which a zone meets new demands, source heads or outages, and which of those each step repeats.

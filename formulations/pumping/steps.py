@@ -35,7 +35,9 @@ class Batch(NamedTuple):
 
     def part(self, rows: Ints | slice) -> "Batch":
         """An array of one row serves every state."""
-        settings, volume_m3, valves = (x if len(x) == 1 else x[rows] for x in (self.settings, self.volume_m3, self.valves))
+        settings, volume_m3, valves = (
+            x if len(x) == 1 else x[rows] for x in (self.settings, self.volume_m3, self.valves)
+        )
         flow_m3h, laws = (x if x is None or len(x) == 1 else x[rows] for x in (self.flow_m3h, self.laws))
         return Batch(settings, volume_m3, valves, flow_m3h, laws, self.continued)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +13,10 @@ from formulations.pumping.hydraulics import States
 from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
 from formulations.pumping.switching import switching_faults
 
+if TYPE_CHECKING:
+    from stochopt.simulation.epanet_replay import EpanetReplay
+
+MOST_NAMED_FAULTS = 12
 # Newton's method starts from other flows here than in a search, and ends a rounding error away.
 REPLAY_TOLERANCE_M3 = 5 * VOLUME_TOLERANCE_M3
 
@@ -35,10 +40,8 @@ class Replay:
     """The steps that break a flow or pressure limit."""
     first_bad_step: int | None
     """Where a margin, level, flow or pressure limit is first broken."""
-
-    @property
-    def peak_kw(self) -> float:
-        return float(self.pump_power_kw.sum(axis=1).max())
+    peak_kw: float
+    epanet: "EpanetReplay | None" = None
 
     @property
     def acceptable(self) -> bool:
@@ -51,6 +54,9 @@ def hydraulic_faults(
     """What is wrong with one steady state, as (element, complaint)."""
     case, network = problem.case, problem.network
     flow_m3s, head_m = states.link_flow_m3s[row], states.node_head_m[row]
+    if states.faults[row] & newton.DIVERGED:
+        yield "the network", "cannot be balanced by EPANET"
+        return
     if states.faults[row] & newton.CUT_OFF:
         names = ", ".join(
             case.nodes[node].id for zone in problem.zones for node in zone.circuit(settings).cut_off
@@ -63,6 +69,7 @@ def hydraulic_faults(
         shut = index < len(settings) and not settings[index]
         if (
             not shut
+            and states.faults[row] & newton.FLOW_LIMIT
             and not low - newton.FLOW_TOLERANCE_M3S <= flow_m3s[index] <= high + newton.FLOW_TOLERANCE_M3S
         ):
             allowed = f"{low * 3600:,.1f} to {high * 3600:,.1f}"
@@ -113,17 +120,32 @@ def replay(problem: Problem, settings: Floats) -> Replay:
     bad = (
         np.maximum(problem.low_m3 - volume_m3, volume_m3 - problem.high_m3).max(axis=1) > REPLAY_TOLERANCE_M3
     )
+    faulty = np.array([states.faults[0] not in (0, newton.WARNED) for states in run.states])
     hydraulic: dict[str, str] = {}
     for step, states in enumerate(run.states):
         for condition in problem.network.logic.broken(settings[step] > 0):
             hydraulic.setdefault(
                 str(condition), f"at {problem.label(step)}, the condition {condition} is not met"
             )
-        if states.faults[0]:
+        if faulty[step]:
             bad[step] = True
             for element, complaint in hydraulic_faults(problem, settings[step], states):
                 hydraulic.setdefault(element, f"at {problem.label(step)}, {element} {complaint}")
     pump_power_kw = np.vstack([states.pump_power_kw for states in run.states])
+    violations = (
+        *_level_faults(problem, volume_m3),
+        *list(hydraulic.values())[:MOST_NAMED_FAULTS],
+        *[f"{len(hydraulic) - MOST_NAMED_FAULTS} more elements break a limit"]
+        * (len(hydraulic) > MOST_NAMED_FAULTS),
+        *_setting_faults(problem, settings),
+        *switching_faults(problem.case, settings > 0, problem.boundaries_s, problem.label),
+    )
+    confirmation = None
+    if problem.case.epanet:
+        from stochopt.simulation.epanet_replay import replay_in_epanet
+
+        confirmation = replay_in_epanet(problem, settings)
+        violations = violations or tuple(f"in EPANET, {fault}" for fault in confirmation.violations)
     return Replay(
         settings=settings,
         cost=float(run.cost[0]),
@@ -135,12 +157,9 @@ def replay(problem: Problem, settings: Floats) -> Replay:
         link_flow_m3h=3600 * np.vstack([states.link_flow_m3s for states in run.states]),
         node_head_m=np.vstack([states.node_head_m for states in run.states]),
         pump_power_kw=pump_power_kw,
-        violations=(
-            *_level_faults(problem, volume_m3),
-            *hydraulic.values(),
-            *_setting_faults(problem, settings),
-            *switching_faults(problem.case, settings > 0, problem.boundaries_s, problem.label),
-        ),
-        faulty=np.array([states.faults[0] > 0 for states in run.states]),
+        violations=violations,
+        faulty=faulty,
+        peak_kw=float(run.peak_kw[0]),
+        epanet=confirmation,
         first_bad_step=int(bad.argmax()) if bad.any() else None,
     )

@@ -29,6 +29,8 @@ class Solution:
     notes: tuple[str, ...] = ()
     boundaries_s: Ints | None = None
     """Where the rows of `settings` begin and end, if not at the problem's own steps."""
+    nearest: Floats | None = None
+    """If there is no schedule, the one that came nearest to the limits. It helps to say why."""
 
     def noting(self, *notes: str) -> "Solution":
         return replace(self, notes=(*self.notes, *notes))

@@ -19,7 +19,9 @@ from formulations.pumping.newton import DIVERGED, PRESSURE, WARNED
 
 SHUT, OPEN = -1.0, -2.0  # a controlled link is one of these, or a valve with a setting of zero or more
 ACTIVE_STATE = 4
-MOST_SOLVES_A_STEP = 60  # beyond the regular ones, unless details are wanted; full tanks can take turns every second
+MOST_SOLVES_A_STEP = (
+    60  # beyond the regular ones, unless details are wanted; full tanks can take turns every second
+)
 
 
 @cache
@@ -157,7 +159,9 @@ def step_states(
                 for k in range(len(flow) if details else 0):
                     flow[k] = _read(get_link, project, layout.links[k], en.FLOW, value)
                 for k in range(tanks):
-                    inflow[k] = layout.volume_per_flow_s * _read(get_node, project, layout.nodes[k], en.DEMAND, value)
+                    inflow[k] = layout.volume_per_flow_s * _read(
+                        get_node, project, layout.nodes[k], en.DEMAND, value
+                    )
                 for k in range(pumps):
                     power_kw[k] = _read(get_link, project, layout.links[k], en.ENERGY, value)
             if now_s == end_s:
@@ -170,7 +174,9 @@ def step_states(
                 advance(project, clock.ctypes)
                 length_s = clock[0]
                 for k in range(tanks):
-                    reach = volume[k] + inflow[k] * (length_s + (-1 if layout.may_touch[k] and inflow[k] < 0 else 1))
+                    reach = volume[k] + inflow[k] * (
+                        length_s + (-1 if layout.may_touch[k] and inflow[k] < 0 else 1)
+                    )
                     beyond |= inflow[k] < 0 and reach <= layout.least_volume[k]
                     beyond |= inflow[k] > 0 and reach >= layout.most_volume[k]
             if beyond or length_s <= 0:

@@ -14,6 +14,7 @@ from stochopt.budget import Budget, OutOfBudget
 from stochopt.simulation.replay import Replay, replay
 from stochopt.solvers.bnb.passes import Found
 from stochopt.solvers.bnb.search import Search
+from stochopt.solvers.bnb.stepped.search import SteppedSearch
 from stochopt.solvers.contract import OPTIMALITY_GAP
 
 LIMITS_A_ROUND = 10
@@ -37,7 +38,8 @@ class PeakSearch:
     def __init__(self, problem: Problem, budget: Budget) -> None:
         self._problem, self._budget, self._tariff = problem, budget, problem.case.tariff
         self._trials = {math.inf: _Trial()}
-        self._winner: Search | None = None
+        self._kind = SteppedSearch if problem.case.stepped else Search
+        self._winner: Search | SteppedSearch | None = None
         self.best = Found()
 
     def _spans(self) -> list[tuple[float, float, float]]:
@@ -72,7 +74,7 @@ class PeakSearch:
         return None
 
     def _try(self, limit_kw: float, rounds: int) -> None:
-        search = Search(
+        search = self._kind(
             self._problem.with_power_limit(limit_kw), self._budget, OPTIMALITY_GAP / 10, quiet=True
         )
         finished = False
@@ -99,7 +101,7 @@ class PeakSearch:
                 self._try(limit_kw, rounds)
 
     def improve_extremes(self, budget: Budget) -> None:
-        if self._winner is None:
+        if not isinstance(self._winner, Search):
             return
         with suppress(OutOfBudget):
             self._winner.improve_extremes(budget)

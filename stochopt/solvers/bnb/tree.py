@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from formulations.arrays import Floats, Ints
+from formulations.arrays import Bools, Floats, Ints
 from formulations.compiled import in_parallel
 from formulations.pumping.hydraulics import States
 from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
@@ -56,12 +56,16 @@ def joined(parts: Sequence[Nodes]) -> Nodes:
 
 
 class Tree:
-    def __init__(self, problem: Problem, budget: Budget, timers: Timers | None = None) -> None:
+    def __init__(
+        self, problem: Problem, budget: Budget, timers: Timers | None = None, available: Bools | None = None
+    ) -> None:
         self.problem, self.budget = problem, budget
         self.timers = timers or Timers(problem)
         self._sizes = [len(modes) for modes in problem.modes]
-        self._available = np.hstack([problem.available(modes.settings) for modes in problem.modes])
+        self._available = problem.modes_in_service if available is None else available
         self._zone_start = np.cumsum([0, *self._sizes])
+        by_zone = np.add.reduceat(self._available.astype(np.int64), self._zone_start[:-1], axis=1)
+        self._most_children = max(int(by_zone.prod(axis=1).max()), 1)
         # A tank's limits are tested as soon as the last zone that feeds it has been chosen.
         self._settled = np.ones((len(self._sizes), problem.network.tanks), bool)
         for index, zone in enumerate(problem.stations):
@@ -76,7 +80,7 @@ class Tree:
     def children(self, step: int, nodes: Nodes, sift: Callable[[Nodes], Nodes], limits: bool = True) -> Nodes:
         """The children that keep the rules and, if asked, the level limits. `sift` thins each batch."""
         self.budget.spend_nodes(nodes.size)
-        chunk = int(np.clip(CHUNK_CHILDREN // self.problem.choices, 1, CHUNK_NODES))
+        chunk = int(np.clip(CHUNK_CHILDREN // self._most_children, 1, CHUNK_NODES))
         chunk = min(chunk, max(-(-nodes.size // 2), 256))
 
         def expand(first: int) -> Nodes:
@@ -108,7 +112,7 @@ class Tree:
     def _branch(self, step: int, nodes: Nodes, limits: bool) -> Nodes:
         problem, network, timers = self.problem, self.problem.network, self.timers
         idle_m3, gain_m3, power_kw, faults = self._effects(step, nodes)
-        most = nodes.size * self.problem.choices
+        most = nodes.size * self._most_children
         origin, volume_m3 = np.empty((most, 2), np.int64), np.empty((most, network.tanks))
         cost, switches = np.empty(most), np.empty((most, nodes.switches.shape[1]), np.int16)
         count = branch(

@@ -27,7 +27,10 @@ class Twins:
             for pool in pools
             if len(pool) > 1
             and all((pump,) in rule_of for pump in pool)
-            and len({(p.initially_on, p.minutes_in_state, p.starts_used) for p in (case.pumps[k] for k in pool)}) == 1
+            and len(
+                {(p.initially_on, p.minutes_in_state, p.starts_used) for p in (case.pumps[k] for k in pool)}
+            )
+            == 1
         ]
         self._settings = np.vstack([modes.settings for modes in problem.modes])
         self._sizes, self._first_alike = [len(modes) for modes in problem.modes], []
@@ -50,13 +53,17 @@ class Twins:
         for group in self._groups:
             for first, second in itertools.combinations(group, 2):
                 states = self._states(switches, [group[first], group[second]])
-                mirrored |= np.outer(self._settings[:, first] < self._settings[:, second], states[:, 0] == states[:, 1])
+                mirrored |= np.outer(
+                    self._settings[:, first] < self._settings[:, second], states[:, 0] == states[:, 1]
+                )
         return mirrored
 
     def distinct(self, nodes: Nodes, kinds: Ints) -> tuple[Nodes, Ints]:
         """Of the nodes of one kind whose twins have only changed places, the cheapest."""
         twins = [rule for group in self._groups for rule in group.values()]
         others = self._states(nodes.switches, [rule for rule in range(self._rules) if rule not in twins])
-        in_order = [np.sort(self._states(nodes.switches, list(group.values())), axis=1) for group in self._groups]
+        in_order = [
+            np.sort(self._states(nodes.switches, list(group.values())), axis=1) for group in self._groups
+        ]
         rows = best_of_each_kind(np.column_stack([kinds, others, *in_order]), nodes.cost)
         return nodes.take(rows), kinds[rows]

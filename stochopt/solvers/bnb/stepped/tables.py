@@ -17,7 +17,7 @@ from formulations.pumping.newton import DIVERGED
 from formulations.pumping.problem import Problem
 from formulations.pumping.steps import Batch
 from stochopt.budget import Budget
-from stochopt.solvers.bnb.stores import Stores
+from stochopt.solvers.bnb.stepped.stores import Stores
 
 FEWEST_FILLS, MOST_FILLS = 5, 41
 LINK_SAMPLES = 12_000  # for each step; a small network gets more fills
@@ -34,7 +34,9 @@ class Reference(NamedTuple):
 
 def settings_of(problem: Problem, chosen: Ints) -> Floats:
     """A row of settings for each row of modes, with a pool's first pumps running."""
-    return np.asarray(sum(modes.settings[column] for modes, column in zip(problem.modes, chosen.T, strict=True)))
+    return np.asarray(
+        sum(modes.settings[column] for modes, column in zip(problem.modes, chosen.T, strict=True))
+    )
 
 
 def followed(problem: Problem, chosen: Ints, held: bool = False) -> Reference:
@@ -43,7 +45,9 @@ def followed(problem: Problem, chosen: Ints, held: bool = False) -> Reference:
     volume_m3, valves = problem.initial_m3[None], problem.source.initial_valves[None]
     for step, settings in enumerate(settings_of(problem, chosen)):
         states.append((volume_m3[0], valves[0]))
-        after = problem.source.advance(problem, step, Batch(settings[None], volume_m3, valves, continued=step > 0))
+        after = problem.source.advance(
+            problem, step, Batch(settings[None], volume_m3, valves, continued=step > 0)
+        )
         low, high = (0.4, 0.7) if held else (LEAST_REFERENCE_FILL, 1.0)
         fill = ((volume_m3 if held else after.volume_m3) - problem.min_m3) / range_m3
         volume_m3, valves = problem.min_m3 + fill.clip(low, high) * range_m3, after.valves
@@ -80,13 +84,23 @@ class StepTables:
         self.own = effects[:, self._samples[:, 2] < 0]
         """By (step, mode, effect). The first station's includes the reference's own effect."""
         self.by_level = [
-            effects[:, self._samples[:, 2] == store].reshape(problem.steps, -1, len(self.fills), effects.shape[2])
+            effects[:, self._samples[:, 2] == store].reshape(
+                problem.steps, -1, len(self.fills), effects.shape[2]
+            )
             - self.own[:, self.rows[station], None]
             for store, station in enumerate(stores.station)
         ]
         """For each store, by (step, mode of its station, fill, effect)."""
         base = self.own[np.arange(problem.steps), reference.modes[:, 0], None, :-1]
         self.own[:, self.rows[0].stop :, :-1] -= base
+
+    @property
+    def step_cost(self) -> float:
+        """Roughly that of running everything for one step."""
+        power_kw = sum(
+            np.abs(self.own[:, rows, len(self.stores) : -1]).max(axis=1).mean(axis=0) for rows in self.rows
+        )
+        return float(np.abs(self._problem.cost_per_kw).mean(axis=0) @ power_kw) or 1.0
 
     def _sampled(self, step: int) -> Floats:
         problem, reference, (station, mode, store, fill) = self._problem, self._reference, self._samples.T
@@ -95,18 +109,24 @@ class StepTables:
         chosen, volume_m3, valves = (np.tile(part[step], (len(rows), 1)) for part in reference)
         chosen[rows, station] = mode
         if step:  # the first step's levels are known
-            change = (self.fills[fill, None] - stores.fill(volume_m3)) * np.equal.outer(store, range(len(stores)))
+            change = (self.fills[fill, None] - stores.fill(volume_m3)) * np.equal.outer(
+                store, range(len(stores))
+            )
             volume_m3 = (volume_m3 + stores.shared_out_m3(change)).clip(problem.min_m3, problem.max_m3)
         after = problem.source.advance(problem, step, Batch(settings_of(problem, chosen), volume_m3, valves))
         states = after.states
         bad = (states.faults > 0) | (after.peak_kw > problem.power_limit_kw)
         beyond = (after.volume_m3 < problem.low_m3[step]) | (after.volume_m3 > problem.high_m3[step])
         bad |= beyond[:, stores.pooled].any(axis=1)  # a store's fill hides that one of its tanks is ahead
-        effects = np.column_stack([stores.fill(after.volume_m3) - stores.fill(volume_m3), states.power_kw, bad])
+        effects = np.column_stack(
+            [stores.fill(after.volume_m3) - stores.fill(volume_m3), states.power_kw, bad]
+        )
         solved = states.faults & DIVERGED == 0
         for row in np.flatnonzero(~solved):  # its flows mean nothing, so it takes those of its like
             like = solved & (station == station[row]) & (mode == mode[row])
-            effects[row, :-1] = effects[like if like.any() else solved, :-1].mean(axis=0) if solved.any() else 0
+            effects[row, :-1] = (
+                effects[like if like.any() else solved, :-1].mean(axis=0) if solved.any() else 0
+            )
         return effects
 
     def interpolated(self, table: Floats, fill: Floats) -> Floats:

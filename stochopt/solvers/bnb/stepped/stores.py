@@ -13,7 +13,11 @@ FLOATING_SHARE = 0.1  # of the water added to a tank that reaches another within
 
 class Stores:
     def __init__(self, problem: Problem, settings: Floats) -> None:
-        tanks, self._floor_m3, self._range_m3 = problem.network.tanks, problem.min_m3, problem.max_m3 - problem.min_m3
+        tanks, self._floor_m3, self._range_m3 = (
+            problem.network.tanks,
+            problem.min_m3,
+            problem.max_m3 - problem.min_m3,
+        )
         added_m3 = PROBE_FILL * self._range_m3
         volume_m3 = self._floor_m3 + 0.4 * self._range_m3 + np.vstack([np.zeros(tanks), np.diag(added_m3)])
         settings, valves = (np.tile(row, (tanks + 1, 1)) for row in (settings, problem.source.initial_valves))

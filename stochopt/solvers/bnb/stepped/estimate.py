@@ -10,7 +10,8 @@ import numpy as np
 from formulations.arrays import Bools, Floats
 from formulations.pumping.problem import Problem
 from stochopt.budget import Budget
-from stochopt.solvers.bnb.step_tables import FEWEST_FILLS, StepTables
+from stochopt.solvers.bnb.stepped.neighbourhoods import with_few_choices
+from stochopt.solvers.bnb.stepped.tables import FEWEST_FILLS, StepTables
 from stochopt.solvers.bnb.timers import Memory, Timers
 from stochopt.solvers.bnb.tree import Nodes
 from stochopt.solvers.linear import LinearProgramme
@@ -30,35 +31,60 @@ def _at(values: Floats, memory: np.ndarray, fill: Floats) -> Floats:
 
 
 class Estimate:
-    def __init__(self, problem: Problem, tables: StepTables, timers: Timers, available: Bools, budget: Budget) -> None:
-        self._problem, self._tables, self._timers, self._available = problem, tables, timers, available
+    """With less `trust`, it leans from the programmes towards the plain value of the water."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        tables: StepTables,
+        timers: Timers,
+        available: Bools,
+        trust: float,
+        step_cost: float,
+        budget: Budget,
+    ) -> None:
+        self.problem, self.tables, self.timers, self.available = problem, tables, timers, available
+        self._trust, self.step_cost = trust, step_cost
         self._stores = stores = len(tables.stores)
         self._closes = problem.case.rules.full_tank == "closes"
         self._low, self._high = tables.stores.fill(problem.low_m3), tables.stores.fill(problem.high_m3)
-        power_kw = sum(np.abs(tables.own[:, rows, stores:-1]).max(axis=(0, 1)) for rows in tables.rows)
-        self.step_cost = float(np.abs(problem.cost_per_kw).mean(axis=0) @ power_kw) or 1.0
-        """Roughly that of running everything for one step."""
         self.prices = np.column_stack(
-            [np.zeros((problem.steps, stores)), problem.cost_per_kw, np.full(problem.steps, self.step_cost / 2)]
+            [
+                np.zeros((problem.steps, stores)),
+                problem.cost_per_kw,
+                np.full(problem.steps, self.step_cost / 2),
+            ]
         )
         """By (step, effect)."""
-        self._per_fill, self._path = np.zeros((problem.steps, stores)), np.full((problem.steps + 1, stores), 0.5)
-        self._path[0], self._walls = tables.stores.fill(problem.initial_m3), np.array([self._wall(k) for k in range(stores)])
+        self._per_fill, self._path = (
+            np.zeros((problem.steps, stores)),
+            np.full((problem.steps + 1, stores), 0.5),
+        )
+        self._path[0], self._walls = (
+            tables.stores.fill(problem.initial_m3),
+            np.array([self._wall(k) for k in range(stores)]),
+        )
         for first in range(0, max(problem.steps - LOOK_AHEAD, 1), WINDOW):
             self._value_water(slice(first, first + WINDOW + LOOK_AHEAD), budget)
         self._walls = np.maximum(self._walls, 2 * np.abs(self._per_fill).max(axis=0))
+        self.available = with_few_choices(problem, available, self._reduced_costs())
         self._memories = [self._memory(store) for store in range(stores)]
         self._values = [self._programme(store, budget) for store in range(stores)]
 
     def _wall(self, store: int) -> float:
         """The price of a fill beyond a limit, from how long the pumps take to move that much."""
-        tables = self._tables
+        tables = self.tables
         swing = max(np.ptp(tables.own[:, rows, store], axis=1).mean() for rows in tables.rows)
-        return float(WALL * self.step_cost / max(swing, 0.02) * min(tables.stores.range_m3[store] / tables.stores.range_m3.max() * 4, 1))
+        return float(
+            WALL
+            * self.step_cost
+            / max(swing, 0.02)
+            * min(tables.stores.range_m3[store] / tables.stores.range_m3.max() * 4, 1)
+        )
 
     def _value_water(self, span: slice, budget: Budget) -> None:
         """Each station mixes its modes, each at sampled levels, so that the mixed levels are the stores' own."""
-        tables, stores, lp = self._tables, self._stores, LinearProgramme()
+        tables, stores, lp = self.tables, self._stores, LinearProgramme()
         own, prices, start = tables.own[span], self.prices[span], self._path[span.start]
         steps = len(own)
         balance = lp.add_rows(start * (np.arange(steps) == 0)[:, None])
@@ -68,7 +94,7 @@ class Estimate:
         lp.put(balance[1:], fill[:-1], -1)
         lp.put(balance, lp.add_columns(np.tile(self._walls, (steps, 1))), -1)
         lp.put(balance, lp.add_columns(np.tile(self._walls * (not self._closes), (steps, 1))), 1)
-        share = lp.add_columns(np.einsum("tme,te->tm", own, prices), 0.0, self._available[span].astype(float))
+        share = lp.add_columns(np.einsum("tme,te->tm", own, prices), 0.0, self.available[span].astype(float))
         lp.put(balance[:, None], share[..., None], -own[..., :stores])
         for rows in tables.rows:
             lp.put(lp.add_rows(np.ones((steps, 1))), share[:, rows], 1)
@@ -86,37 +112,55 @@ class Estimate:
         if solution := lp.solve(budget):
             self._per_fill[span], self._path[1:][span] = -solution.duals[balance], solution.values[fill]
 
+    def _reduced_costs(self) -> Floats:
+        """By (step, mode): how much dearer than its station's best, once the water has its value."""
+        prices = self.prices.copy()
+        prices[:, : self._stores] = -self._per_fill
+        cost = np.array(
+            [self.tables.effects(t, self._path[t, None])[:, 0] @ own for t, own in enumerate(prices)]
+        )
+        return np.hstack(
+            [cost[:, rows] - cost[:, rows].min(axis=1, keepdims=True) for rows in self.tables.rows]
+        )
+
     def _memory(self, store: int) -> Memory:
         """Of the widest rule on the store's station."""
-        rules, switches = self._problem.switching_rules, self._problem.stations[self._tables.stores.station[store]].switches
+        rules, switches = (
+            self.problem.switching_rules,
+            self.problem.stations[self.tables.stores.station[store]].switches,
+        )
         own = [index for index, rule in enumerate(rules) if rule.pumps[0] in switches]
         widest = max(own, key=lambda index: len(rules[index].pumps), default=None)
-        return Memory() if widest is None else self._timers.memory(widest, MOST_MEMORIES)
+        return Memory() if widest is None else self.timers.memory(widest, MOST_MEMORIES)
 
     def _programme(self, store: int, budget: Budget) -> Floats:
         """By (boundary, memory, GRID)."""
-        tables, memory, steps = self._tables, self._memories[store], self._problem.steps
+        tables, memory, steps = self.tables, self._memories[store], self.problem.steps
         own_rows, memories = tables.rows[tables.stores.station[store]], np.arange(len(memory.after))
         counts = np.zeros(own_rows.stop - own_rows.start, np.int64)
         if memory.rule is not None:
-            counts = self._timers.counts[own_rows, memory.rule]
+            counts = self.timers.counts[own_rows, memory.rule]
         values = np.zeros((steps + 1, len(memories), len(GRID)))
         for step in reversed(range(steps)):
             budget.check()
             inside = GRID.clip(self._low[step, store], self._high[step, store])
             beyond = np.abs((np.minimum(GRID, 1) if self._closes else GRID) - inside)
-            ahead = values[step + 1] = _at(values[step + 1], memories[:, None], inside) + self._walls[store] * beyond
+            ahead = values[step + 1] = (
+                _at(values[step + 1], memories[:, None], inside) + self._walls[store] * beyond
+            )
             prices = self.prices[step].copy()
             prices[: self._stores] = -self._per_fill[step] * (np.arange(self._stores) != store)
             effects = tables.effects(step, self._path[step, None])[:, 0]
-            cost = np.where(self._available[step], effects @ prices, np.inf)
+            cost = np.where(self.available[step], effects @ prices, np.inf)
             drift = 0.0
             for rows in (rows for rows in tables.rows if rows != own_rows):
                 gain, extra = effects[rows, store], cost[rows] - cost[rows].min()
                 if np.ptp(gain) < GRID[1] - GRID[0]:
                     drift += gain[extra.argmin()]
                 else:
-                    ahead = (_at(ahead, memories[:, None, None], GRID + gain[:, None]) + extra[:, None]).min(axis=1)
+                    ahead = (_at(ahead, memories[:, None, None], GRID + gain[:, None]) + extra[:, None]).min(
+                        axis=1
+                    )
             moved = tables.interpolated(tables.by_level[store][step], np.r_[GRID, self._path[step, store]])
             moved = moved[:, :-1] - moved[:, -1:]
             reached = GRID + drift + effects[own_rows, store, None] + moved[..., store]
@@ -132,11 +176,11 @@ class Estimate:
         if not last or memory.rule is None or memory.start_counts == 1:
             return after
         state = np.arange(len(after)) // memory.start_counts
-        owed = self._timers.moves[memory.rule, state][:, counts, 2]
+        owed = self.timers.moves[memory.rule, state][:, counts, 2]
         return np.where(after % memory.start_counts + owed < memory.start_counts, after, -1)
 
     def __call__(self, boundary: int, nodes: Nodes) -> Floats:
-        fill = self._tables.stores.fill(nodes.volume_m3)
+        fill = self.tables.stores.fill(nodes.volume_m3)
         parts = zip(self._values, self._memories, fill.T, strict=True)
         total = sum(_at(values[boundary], memory.of(nodes.switches), own) for values, memory, own in parts)
-        return np.asarray(total)
+        return np.asarray(self._trust * total - (1 - self._trust) * fill @ self._per_fill[boundary - 1])
