@@ -10,24 +10,16 @@ import numpy as np
 from formulations.arrays import Bools, Floats
 from formulations.pumping.problem import Problem
 from stochopt.budget import Budget
+from stochopt.solvers.bnb.stepped.grid import CELL, GRID, least_over_modes, looked_up
 from stochopt.solvers.bnb.stepped.neighbourhoods import with_few_choices
 from stochopt.solvers.bnb.stepped.tables import FEWEST_FILLS, StepTables
 from stochopt.solvers.bnb.timers import Memory, Timers
 from stochopt.solvers.bnb.tree import Nodes
 from stochopt.solvers.linear import LinearProgramme
 
-GRID = np.linspace(-0.5, 1.5, 401)  # of fills
 MOST_MEMORIES = 400
 WALL = 4.0  # what crossing a limit costs, in the dearest prices of that water
 WINDOW, LOOK_AHEAD = 24, 12
-
-
-def _at(values: Floats, memory: np.ndarray, fill: Floats) -> Floats:
-    """Interpolate a table by (memory, GRID)."""
-    place = ((fill - GRID[0]) / (GRID[1] - GRID[0])).clip(0, len(GRID) - 1.000001)
-    cell = place.astype(np.int64)
-    low = values[memory, cell]
-    return np.asarray(low + (place - cell) * (values[memory, cell + 1] - low))
 
 
 class Estimate:
@@ -67,7 +59,13 @@ class Estimate:
         for first in range(0, max(problem.steps - LOOK_AHEAD, 1), WINDOW):
             self._value_water(slice(first, first + WINDOW + LOOK_AHEAD), budget)
         self._walls = np.maximum(self._walls, 2 * np.abs(self._per_fill).max(axis=0))
-        self.available = with_few_choices(problem, available, self._reduced_costs())
+        self._with_water = np.hstack([-self._per_fill, self.prices[:, stores:]])
+        self._on_path = np.array([tables.effects(t, self._path[t, None])[:, 0] for t in range(problem.steps)])
+        cost = np.einsum("tme,te->tm", self._on_path, self._with_water)
+        reduced = np.hstack(
+            [cost[:, rows] - cost[:, rows].min(axis=1, keepdims=True) for rows in tables.rows]
+        )
+        self.available = with_few_choices(problem, available, reduced)
         self._memories = [self._memory(store) for store in range(stores)]
         self._values = [self._programme(store, budget) for store in range(stores)]
 
@@ -112,17 +110,6 @@ class Estimate:
         if solution := lp.solve(budget):
             self._per_fill[span], self._path[1:][span] = -solution.duals[balance], solution.values[fill]
 
-    def _reduced_costs(self) -> Floats:
-        """By (step, mode): how much dearer than its station's best, once the water has its value."""
-        prices = self.prices.copy()
-        prices[:, : self._stores] = -self._per_fill
-        cost = np.array(
-            [self.tables.effects(t, self._path[t, None])[:, 0] @ own for t, own in enumerate(prices)]
-        )
-        return np.hstack(
-            [cost[:, rows] - cost[:, rows].min(axis=1, keepdims=True) for rows in self.tables.rows]
-        )
-
     def _memory(self, store: int) -> Memory:
         """Of the widest rule on the store's station."""
         rules, switches = (
@@ -134,40 +121,44 @@ class Estimate:
         return Memory() if widest is None else self.timers.memory(widest, MOST_MEMORIES)
 
     def _programme(self, store: int, budget: Budget) -> Floats:
-        """By (boundary, memory, GRID)."""
+        """By (boundary, memory, fill)."""
         tables, memory, steps = self.tables, self._memories[store], self.problem.steps
-        own_rows, memories = tables.rows[tables.stores.station[store]], np.arange(len(memory.after))
-        counts = np.zeros(own_rows.stop - own_rows.start, np.int64)
-        if memory.rule is not None:
-            counts = self.timers.counts[own_rows, memory.rule]
-        values = np.zeros((steps + 1, len(memories), len(GRID)))
+        own = tables.rows[tables.stores.station[store]]
+        counts = (
+            np.zeros(own.stop - own.start, np.int64)
+            if memory.rule is None
+            else self.timers.counts[own, memory.rule]
+        )
+        unchanged = np.repeat(np.arange(len(memory.after))[:, None], len(self.available[0]), axis=1)
+        values = np.zeros((steps + 1, len(memory.after), len(GRID)))
         for step in reversed(range(steps)):
             budget.check()
             inside = GRID.clip(self._low[step, store], self._high[step, store])
-            beyond = np.abs((np.minimum(GRID, 1) if self._closes else GRID) - inside)
-            ahead = values[step + 1] = (
-                _at(values[step + 1], memories[:, None], inside) + self._walls[store] * beyond
-            )
-            prices = self.prices[step].copy()
-            prices[: self._stores] = -self._per_fill[step] * (np.arange(self._stores) != store)
-            effects = tables.effects(step, self._path[step, None])[:, 0]
-            cost = np.where(self.available[step], effects @ prices, np.inf)
-            drift = 0.0
-            for rows in (rows for rows in tables.rows if rows != own_rows):
-                gain, extra = effects[rows, store], cost[rows] - cost[rows].min()
-                if np.ptp(gain) < GRID[1] - GRID[0]:
-                    drift += gain[extra.argmin()]
+            wall = self._walls[store] * np.abs((np.minimum(GRID, 1) if self._closes else GRID) - inside)
+            ahead = values[step + 1] = least_over_modes(values[step + 1], unchanged, inside[None], wall[None])
+            prices, effects = self._with_water[step].copy(), self._on_path[step]
+            prices[store] = 0.0
+            cost, drift = np.where(self.available[step], effects @ prices, np.inf), 0.0
+            for rows in (rows for rows in tables.rows if rows != own):  # the stations that draw from it
+                gain, extra = effects[rows, store, None], (cost[rows] - cost[rows].min())[:, None]
+                if np.ptp(gain[np.isfinite(extra)]) < CELL:
+                    drift += gain[extra.argmin(), 0]
                 else:
-                    ahead = (_at(ahead, memories[:, None, None], GRID + gain[:, None]) + extra[:, None]).min(
-                        axis=1
+                    ahead = least_over_modes(
+                        ahead, unchanged, GRID + gain, np.repeat(extra, len(GRID), axis=1)
                     )
-            moved = tables.interpolated(tables.by_level[store][step], np.r_[GRID, self._path[step, store]])
-            moved = moved[:, :-1] - moved[:, -1:]
-            reached = GRID + drift + effects[own_rows, store, None] + moved[..., store]
-            after = self._following(memory, counts, last=step == steps - 1)
-            total = _at(ahead, after[..., None], reached) + cost[own_rows, None] + moved @ prices
-            best = np.where(after[..., None] >= 0, total, np.inf).min(axis=1)
-            values[step] = np.minimum(best - best.min(), steps * self.step_cost + 2 * self._walls[store])
+            table = tables.by_level[store][step]
+            moved = tables.interpolated(
+                np.dstack([table[..., store], table @ prices]), np.r_[GRID, self._path[step, store]]
+            )
+            gain, extra = (moved[:, :-1] - moved[:, -1:]).transpose(2, 0, 1)
+            after = np.ascontiguousarray(self._following(memory, counts, last=step == steps - 1))
+            reached = GRID + drift + effects[own, store, None] + gain
+            least = least_over_modes(
+                ahead, after, *map(np.ascontiguousarray, (reached, cost[own, None] + extra))
+            )
+            ceiling = steps * self.step_cost + 2 * self._walls[store]
+            values[step] = np.minimum(least - min(least.min(), 1e300), ceiling)
         return values
 
     def _following(self, memory: Memory, counts: np.ndarray, last: bool) -> np.ndarray:
@@ -181,6 +172,8 @@ class Estimate:
 
     def __call__(self, boundary: int, nodes: Nodes) -> Floats:
         fill = self.tables.stores.fill(nodes.volume_m3)
-        parts = zip(self._values, self._memories, fill.T, strict=True)
-        total = sum(_at(values[boundary], memory.of(nodes.switches), own) for values, memory, own in parts)
+        parts = zip(self._values, self._memories, fill.T.copy(), strict=True)
+        total = sum(
+            looked_up(values[boundary], memory.of(nodes.switches), own) for values, memory, own in parts
+        )
         return np.asarray(self._trust * total - (1 - self._trust) * fill @ self._per_fill[boundary - 1])

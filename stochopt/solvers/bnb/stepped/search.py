@@ -33,7 +33,7 @@ IDLE_ROUNDS = 5  # without a better schedule, after which the search ends
 FLOOR_CLEARANCE_M = 0.01
 
 
-def _clear_of_floors(problem: Problem) -> Problem:
+def clear_of_floors(problem: Problem) -> Problem:
     """A tank that is planned down to its last drop is empty to anyone who reads the levels."""
     clear_m3 = problem.network.volume_m3(np.full(problem.network.tanks, FLOOR_CLEARANCE_M))
     margins_m3 = problem.margins_m3.copy()
@@ -45,7 +45,7 @@ class SteppedSearch:
     """Its costs leave out the peak charge."""
 
     def __init__(self, problem: Problem, budget: Budget, gap: float = 0.0, quiet: bool = False) -> None:
-        self._problem = problem = with_few_modes(_clear_of_floors(problem))
+        self._problem = problem = with_few_modes(clear_of_floors(problem))
         self._budget, self._gap, self._quiet = budget, gap, quiet
         self._timers, self._twins, self._rng = Timers(problem), Twins(problem), np.random.default_rng(0)
         self._in_service = problem.modes_in_service
