@@ -7,6 +7,7 @@ from formulations.compiled import clock_s
 from formulations.pumping.problem import Problem
 from stochopt.budget import Budget
 from stochopt.diagnosis import Diagnosis, diagnose
+from stochopt.near_miss import near_miss
 from stochopt.simulation.monte_carlo import Validation
 from stochopt.simulation.replay import Replay, replay
 from stochopt.solvers.contract import Solution, Solver, schedule_fault
@@ -62,6 +63,8 @@ def overtime(budget: Budget) -> Budget:
 
 
 def explained(outcome: Outcome, budget: Budget) -> Outcome:
+    if outcome.run is None and outcome.solution.nearest is not None:
+        return replace(outcome, diagnosis=near_miss(outcome.problem, outcome.solution.nearest))
     if not outcome.ruled_out:
         return outcome
     budget.progress("Looking for the cause")

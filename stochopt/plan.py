@@ -49,6 +49,12 @@ class Plan:
         self.approximate_bound = (
             solution.approximate_bound if math.isfinite(solution.approximate_bound) else None
         )
+        self.epanet, self.baseline = run.epanet if run else None, None
+        """EPANET's own runs of the schedule and of the file's controls, if the case comes from an .inp file."""
+        if self.case.epanet:
+            from stochopt.simulation.epanet_replay import baseline
+
+            self.baseline = baseline(outcome.problem)
         self.validation = outcome.validation
         self.diagnosis = outcome.diagnosis
         self.violations = run.violations if run else ()
@@ -63,6 +69,22 @@ class Plan:
     def __repr__(self) -> str:
         holds = f", holds={self.validation.holds}" if self.validation else ""
         return f"Plan({self.case.name!r}, status={self.status!r}, cost={self.cost}{holds})"
+
+    @property
+    def saving(self) -> float | None:
+        """Against the file's own controls, as EPANET costs both."""
+        costs = [run.cost for run in (self.baseline, self.epanet) if run and run.cost is not None]
+        return costs[0] - costs[1] if len(costs) == 2 else None
+
+    @property
+    def inp(self) -> bytes:
+        """The case's EPANET file in its own encoding, with the schedule as its pumps' controls."""
+        if not self.case.epanet:
+            raise InputError("the case does not come from an .inp file")
+        from formulations.pumping.epanet.script import Script
+
+        text = Script(self.case).with_schedule(self._replay.settings, self._problem.boundaries_s)
+        return text.encode(self.case.epanet.encoding, "replace")
 
     @property
     def _replay(self) -> Replay:
@@ -137,6 +159,9 @@ class Plan:
         }
         if self.validation:
             summary["validation"] = self.validation.summary()
+        if self.baseline:
+            summary["epanet"] = self.epanet and asdict(self.epanet)
+            summary |= {"baseline": asdict(self.baseline), "saving": self.saving}
         if self.diagnosis:
             summary["diagnosis"] = asdict(self.diagnosis)
         return summary | {"violations": list(self.violations), "notes": list(self.notes)}
@@ -148,7 +173,7 @@ class Plan:
         return plot_plan(self)
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write result.json, schedule.csv, the hydraulic tables, plan.png and report.html."""
+        """Write result.json, schedule.csv, the hydraulic tables, plan.png, report.html and any plan.inp."""
         from stochopt.reports.folder import write_folder
 
         write_folder(self, Path(folder))

@@ -175,6 +175,27 @@ class Case(Model):
             ]
         )
 
+    def with_final_levels(self, least_m: Mapping[str, float]) -> Self:
+        """The case with another least level at the end for the tanks named."""
+        for name in least_m:
+            _require(name, [tank.id for tank in self.tanks], "final level", "tank")
+        return self.changed(
+            tanks=[
+                k.changed(final_level=None, final_min_level_m=least_m[k.id]) if k.id in least_m else k
+                for k in self.tanks
+            ]
+        )
+
+    def require_prices(self) -> None:
+        """EPANET's default price is zero, and any schedule would then be the cheapest."""
+        if self.epanet and not any(
+            (p.tariff or self.tariff).prices_per_kwh(self.horizon).any() for p in self.pumps
+        ):
+            raise InputError(
+                f"{self.name} has no energy prices; give --prices FILE with --start, or a tariff such as "
+                "--band 07:00=0.20 --band 22:00=0.08"
+            )
+
     def with_pumps_out_of_service(self, pump_ids: Iterable[str]) -> Self:
         """The case with those pumps unable to run at any step."""
         names = [pump_ids] if isinstance(pump_ids, str) else list(pump_ids)

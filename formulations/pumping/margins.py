@@ -11,18 +11,20 @@ P(V + e ≥ min) ≥ α then reads V ≥ min + margin, with the margin a quantil
     joint        all limits hold together with probability α; each gets the same share of the risk
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import ndtri
 
 from forecasting.forecast import Forecast, covariance_factor
 from formulations.arrays import Floats
+from formulations.compiled import in_parallel
 from formulations.pumping.dynamics import simulate
 from formulations.pumping.problem import Problem
 from formulations.pumping.uncertainty import Uncertainty
 
 NUDGE_SD = 0.05
+SAMPLED_ERRORS = 200
 MOST_PATHS = 20_000
 MOST_PATH_VALUES = 10_000_000
 
@@ -39,6 +41,17 @@ def _sensitivities(problem: Problem, uncertainty: Uncertainty, settings: Floats)
         len(inputs), -1
     )
     return np.asarray((volume_m3[1:] - volume_m3[0]) / nudge[:, None])
+
+
+def _sampled_errors(
+    problem: Problem, uncertainty: Uncertainty, settings: Floats, rng: np.random.Generator
+) -> Floats:
+    """An Hᵀ that gives the second moments of some scenarios' errors. Inlets that shut leave no smooth G."""
+    runs = in_parallel(
+        partial(simulate, problem, settings), [uncertainty.draw(SAMPLED_ERRORS // 2, rng) for _ in range(2)]
+    )
+    error_m3 = np.vstack([run.volume_m3 for run in runs]) - simulate(problem, settings).volume_m3
+    return np.asarray(error_m3.reshape(SAMPLED_ERRORS, -1) / np.sqrt(SAMPLED_ERRORS))
 
 
 class LinearErrors:
@@ -105,5 +118,11 @@ class VolumeErrors(LinearErrors):
         self, problem: Problem, uncertainty: Uncertainty, settings: Floats, rng: np.random.Generator
     ) -> None:
         flows, quantiles = uncertainty.flows, problem.case.risk.quantiles
-        by_flow, by_parameter = np.vsplit(_sensitivities(problem, uncertainty, settings), [flows.mean.size])
+        if problem.case.stepped:
+            by_parameter = _sampled_errors(problem, uncertainty, settings, rng)
+            by_flow, quantiles = np.zeros((flows.mean.size, by_parameter.shape[1])), "normal"
+        else:
+            by_flow, by_parameter = np.vsplit(
+                _sensitivities(problem, uncertainty, settings), [flows.mean.size]
+            )
         super().__init__(flows, by_flow, by_parameter, rng, problem.network.tanks, quantiles)

@@ -163,6 +163,8 @@ class Problem:
         return low_m3, high_m3
 
     def _set_limits(self, margins_m3: Floats) -> None:
+        if self.case.rules.full_tank == "closes":  # then nothing can overflow
+            margins_m3 = margins_m3 * np.array([1, 0])[:, None, None]
         self.margins_m3 = margins_m3
         self.low_m3, self.high_m3 = self.limits_m3(margins_m3)
 

@@ -109,4 +109,4 @@ class Uncertainty:
         """How many scenarios to hold at once."""
         problem = self._problem
         numbers = problem.steps * (len(problem.flow_m3h) + problem.network.tanks) + problem.network.laws.size
-        return int(np.clip(2_000_000 // numbers, 50, 5_000))
+        return int(np.clip(2_000_000 // numbers, 50, 250 if problem.case.stepped else 5_000))

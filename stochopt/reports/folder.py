@@ -13,7 +13,7 @@ import pandas as pd
 
 from stochopt._version import __version__
 from stochopt.io.case_files import case_keys
-from stochopt.io.files import write_atomically
+from stochopt.io.files import check_output_folder, write_atomically
 from stochopt.io.tables import spreadsheet_safe
 from stochopt.plan import Plan
 from stochopt.reports.summary import headline_figures, step_rows, warnings_of
@@ -23,11 +23,11 @@ if TYPE_CHECKING:
 
 RESULT_FORMAT_VERSION = 1
 TABLES = ("schedule", "steps", "levels_m", "flows_m3h", "heads_m", "power_kw")
-FILE_NAMES = ("result.json", "report.html", "plan.png", *(f"{table}.csv" for table in TABLES))
+FILE_NAMES = ("result.json", "report.html", "plan.png", "plan.inp", *(f"{table}.csv" for table in TABLES))
 
 
 def versions() -> dict[str, str]:
-    libraries = ("numpy", "numba", "scipy", "pandas", "pyomo", "highspy", "pyscipopt", "casadi")
+    libraries = ("numpy", "numba", "scipy", "pandas", "pyomo", "highspy", "pyscipopt", "casadi", "owa-epanet")
     return {"stochopt": __version__, "python": platform.python_version()} | {
         n: metadata.version(n) for n in libraries
     }
@@ -84,6 +84,10 @@ def write_folder(plan: Plan, folder: Path) -> None:
         files = {f"{table}.csv": csv_bytes(getattr(plan, table)) for table in TABLES} | {
             "plan.png": png_bytes(plan.plot())
         }
+    if plan.epanet:
+        files["plan.inp"] = plan.inp
+    if plan.case.epanet and plan.case.epanet.path:
+        check_output_folder(folder, FILE_NAMES, [Path(plan.case.epanet.path)])
     files |= {"report.html": _page(plan, files.get("plan.png", b"")), "result.json": _result(plan)}
     write_atomically({folder / name: content for name, content in files.items()})
     set_aside(folder, set(FILE_NAMES) - set(files))

@@ -5,6 +5,7 @@ import math
 from stochopt.plan import Plan
 from stochopt.simulation.monte_carlo import Interval
 
+MOST_BASELINE_FAULTS = 3
 _MEANING = {
     "optimal": "optimal",
     "feasible": "feasible",
@@ -32,6 +33,27 @@ def headline_figures(plan: Plan) -> list[tuple[str, str]]:
         rows.append(
             ("Of which", f"{parts['energy']:,.2f} for energy, {parts['starts']:,.2f} for starts, {peak}")
         )
+    if plan.epanet and plan.cost is not None and plan.epanet.cost is not None:
+        difference = f" ({(plan.epanet.cost - plan.cost) / abs(plan.cost):+.3%})" if plan.cost else ""
+        rows.append(("Cost in EPANET", money(plan.epanet.cost) + difference))
+    if own := plan.baseline:
+        faults = "; ".join(own.violations[:MOST_BASELINE_FAULTS]) + "; and more" * (
+            len(own.violations) > MOST_BASELINE_FAULTS
+        )
+        rows.append(
+            (
+                "The file's controls",
+                ("no cost" if own.cost is None else money(own.cost)) + f", but {faults}" * bool(faults),
+            )
+        )
+        if plan.saving is not None:
+            share = f" ({plan.saving / abs(own.cost):.1%})" if own.cost else ""
+            rows.append(
+                (
+                    "Saving",
+                    money(plan.saving) + share + ", not like for like" * bool(faults or plan.violations),
+                )
+            )
     if plan.bound is not None:
         rows.append(
             ("Lower bound", money(plan.bound) + ("" if plan.gap is None else f" (gap {plan.gap:.2%})"))
@@ -56,6 +78,7 @@ def headline_figures(plan: Plan) -> list[tuple[str, str]]:
 
 def warnings_of(plan: Plan) -> list[str]:
     warnings = [f"{text[0].upper()}{text[1:]}." for text in plan.violations]
+    warnings += [f"EPANET warns that, {text}." for text in plan.epanet.warnings] if plan.epanet else []
     if plan.diagnosis:
         warnings.append(plan.diagnosis.message)
     if plan.status == "no_solution":

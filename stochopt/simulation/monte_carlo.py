@@ -15,6 +15,7 @@ from scipy.special import betaincinv, ndtri
 from formulations.arrays import Floats, Ints
 from formulations.compiled import in_parallel
 from formulations.errors import InputError
+from formulations.pumping.case import Case
 from formulations.pumping.dynamics import simulate
 from formulations.pumping.problem import Problem
 from formulations.pumping.uncertainty import Uncertainty
@@ -22,6 +23,7 @@ from stochopt.simulation.replay import REPLAY_TOLERANCE_M3
 
 CONFIDENCE = 0.95
 MOST_SAMPLES = 10_000_000
+STEPPED_LINK_SAMPLES = 5_000_000  # links times hydraulic steps times samples
 BAND_BATCHES = 4
 
 
@@ -69,13 +71,18 @@ def fewest_samples(alpha: float) -> int:
     return math.ceil(math.log((1 - CONFIDENCE) / 2) / math.log(alpha))
 
 
-def sample_count(asked: int | None, alpha: float) -> int:
-    """By default enough samples to see a few hundred failures at the accepted risk."""
+def sample_count(asked: int | None, case: Case) -> int:
+    """By default enough samples to see a few hundred failures at the accepted risk, or a few dozen if they are dear."""
+    alpha = case.risk.alpha
+    usual = max(20_000, round(200 / (1 - alpha)))
+    if case.stepped:
+        link_steps = len(case.links) * case.horizon.steps * case.horizon.step_s // case.hydraulic_step_s
+        usual = max(min(usual, round(STEPPED_LINK_SAMPLES // link_steps, -2)), round(30 / (1 - alpha)))
     if (fewest := fewest_samples(alpha)) > MOST_SAMPLES:
         raise InputError(
             f"showing alpha {alpha} takes more than the limit of {MOST_SAMPLES:,} samples; lower it"
         )
-    samples = min(max(20_000, round(200 / (1 - alpha))), MOST_SAMPLES) if asked is None else asked
+    samples = min(usual, MOST_SAMPLES) if asked is None else asked
     if not fewest <= samples <= MOST_SAMPLES:
         raise InputError(
             f"samples should lie between {fewest:,}, the fewest that can show alpha {alpha:g}, "

@@ -7,6 +7,8 @@ from formulations.schema import Model
 
 class EpanetModel(Model):
     text: str = Field(repr=False)
+    path: str | None = None
+    """Where it was read, so that no result is written there."""
     encoding: str = "utf-8"
     """The file's own. EPANET limits a name to 31 bytes, so another one could make a name too long."""
     beyond_kernel: tuple[str, ...] = ()

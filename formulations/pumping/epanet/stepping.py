@@ -19,6 +19,7 @@ from formulations.pumping.newton import DIVERGED, PRESSURE, WARNED
 
 SHUT, OPEN = -1.0, -2.0  # a controlled link is one of these, or a valve with a setting of zero or more
 ACTIVE_STATE = 4
+RETRIES = 3
 MOST_SOLVES_A_STEP = (
     60  # beyond the regular ones, unless details are wanted; full tanks can take turns every second
 )
@@ -142,14 +143,17 @@ def step_states(
                 multiplier = layout.multipliers[k, slot] + extra_multipliers[state, k]
                 set_pattern(project, layout.patterns[k], slot + 1, multiplier)
             code, solves = run(project, clock.ctypes), solves + 1
+            balanced = code != UNBALANCED and code < FIRST_ERROR
+            for _ in range(RETRIES):  # the fault stands, but a sample should not go on with nonsense
+                if code == UNBALANCED:
+                    code = run(project, clock.ctypes)
             for k in range(tanks):  # one that has touched its minimum must turn
                 if inflow[k] < 0 and volume[k] + inflow[k] <= layout.least_volume[k]:
                     beyond |= _read(get_node, project, layout.nodes[k], en.DEMAND, value) <= 0
             if not beyond:
                 endless = not details and solves > most_solves
-                failed = code == UNBALANCED or code > FIRST_ERROR
-                fault |= DIVERGED if failed else WARNED if code or endless else 0
-                beyond = failed or endless
+                fault |= DIVERGED if not balanced else WARNED if code or endless else 0
+                beyond = endless or code == UNBALANCED or code > FIRST_ERROR
                 for k, node in enumerate(layout.watched):
                     if _read(get_node, project, node, en.HEAD, value) < layout.least_head[k]:
                         fault |= PRESSURE
@@ -197,4 +201,4 @@ def step_states(
         for k, link in enumerate(layout.controlled):
             valves[state, k] = _link_state(get_link, project, link, layout.takes_setting[k], value)
         faults[state] = fault
-        afresh = fault & DIVERGED != 0  # EPANET has halted, and its flows are no place to start from
+        afresh = fault & DIVERGED != 0  # its flows are no place to start from

@@ -67,6 +67,8 @@ class _Engine:
         )
         # The toolkit's next time of report does not follow a jump of its clock, so the loop cuts the steps there.
         en.settimeparam(project.handle, en.REPORTSTEP, project.seconds(en.DURATION))
+        if project.option(en.UNBALANCED) < 0:  # go on, with no further trials, where the file says to stop
+            en.setoption(project.handle, en.UNBALANCED, 0)
         self.patterns_changed = False
 
     def _top_level(self, tank: int) -> float:

@@ -86,7 +86,7 @@ def _links_of_connected(project: Project) -> tuple[dict[str, list[Keys]], list[s
     return elements.links(project, with_closed=True) if cut_off else (tables, foreign)
 
 
-def _case(text: str, encoding: str, name: str, notes: list[str]) -> Case:
+def _case(text: str, encoding: str, path: Path, notes: list[str]) -> Case:
     project = Project(text, encoding)
     for kind, found in (("pumps", project.pumps), ("tanks", project.nodes_of(en.TANK))):
         if not found:
@@ -111,11 +111,16 @@ def _case(text: str, encoding: str, name: str, notes: list[str]) -> Case:
             if junction["id"] in served - dry:
                 junction["min_pressure_m"] = 0.0
     model = EpanetModel(
-        text=text, encoding=encoding, beyond_kernel=tuple(foreign), network_digest="", notes=tuple(notes)
+        text=text,
+        path=str(path.resolve()),
+        encoding=encoding,
+        beyond_kernel=tuple(foreign),
+        network_digest="",
+        notes=tuple(notes),
     )
     case = Case.from_keys(
         {
-            "name": name,
+            "name": path.stem,
             "description": " ".join(map(project.decoded, en.gettitle(project.handle))).strip(),
             "horizon": _horizon(project),
             "hydraulic_step_minutes": project.seconds(en.HYDSTEP) / 60,
@@ -141,6 +146,6 @@ def read_inp(path: Path, encoding: str | None = None) -> Case:
         notes.append(f"{path.name} is not UTF-8, and was read as {code_pages[0]}.{others}")
     legacy = code_pages[0] if code_pages and "UTF" not in code_pages[0] else encoding
     try:
-        return _case(text, legacy or "utf-8", path.stem, notes)
+        return _case(text, legacy or "utf-8", path, notes)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -142,7 +142,9 @@ class Plant:
     def floating(self) -> Bools:
         """By (tank, tank): whether water flows so freely between the two that their levels move together."""
         tanks = self.network.tanks
-        gain_m3s = self.typical(0.5 + np.vstack([np.zeros(tanks), 0.25 * np.eye(tanks)])).gain_m3s.mean(axis=0)
+        gain_m3s = self.typical(0.5 + np.vstack([np.zeros(tanks), 0.25 * np.eye(tanks)])).gain_m3s.mean(
+            axis=0
+        )
         follows = (gain_m3s[1:] - gain_m3s[0]) * FLOATING_WITHIN_S > 0.25 * self.range_m3
         return np.asarray(follows | np.eye(tanks, dtype=bool))
 
