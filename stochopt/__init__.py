@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from formulations.pumping.problem import Problem
     from formulations.pumping.rules import Condition, LevelExtreme, PumpGroup, Rules
     from formulations.pumping.tariff import Band, Tariff
-    from formulations.timeline import Daily, Horizon, Period
+    from formulations.timeline import Daily, Horizon, Period, Repeating
     from stochopt.api import check, solve
     from stochopt.budget import Budget
     from stochopt.comparison import Comparison, compare
@@ -73,6 +73,7 @@ __all__ = [
     "Problem",
     "Pump",
     "PumpGroup",
+    "Repeating",
     "Risk",
     "Rules",
     "Solution",

@@ -10,7 +10,7 @@ from formulations.arrays import Floats
 from formulations.errors import InputError
 from formulations.pumping.case import Case
 from formulations.pumping.uncertainty import FlowForecast
-from formulations.timeline import Horizon
+from formulations.timeline import Horizon, per_step
 from stochopt.forecasts.grid import Grid, History, check_size, named_series
 from stochopt.forecasts.result import Forecast
 from stochopt.forecasts.settings import ForecastSettings
@@ -34,6 +34,7 @@ def with_prices(case: Case, prices: pd.Series) -> tuple[Case, list[str]]:
     horizon = case.horizon
     price_per_kwh = prices_by_step(Samples(prices, horizon, "prices"), horizon, horizon.steps)
     currency, notes = prices.attrs.get("currency"), list(prices.attrs.get("notes", ()))
+    case = case.with_energy_prices(price_per_kwh=tuple(price_per_kwh))
     if own := [pump.id for pump in case.pumps if pump.tariff]:
         notes.append(f"These pumps keep their own tariffs in place of the prices given: {', '.join(own)}.")
     other_money = own or case.tariff.peak_price_per_kw or any(pump.cost_per_start for pump in case.pumps)
@@ -41,7 +42,7 @@ def with_prices(case: Case, prices: pd.Series) -> tuple[Case, list[str]]:
         notes.append(
             f"The case's other charges, in {case.tariff.currency}, are counted as {currency} unconverted."
         )
-    tariff = case.tariff.changed(bands=None, price_per_kwh=tuple(price_per_kwh), currency=currency)
+    tariff = case.tariff.changed(currency=currency)
     return case.changed(tariff=tariff), notes
 
 
@@ -85,24 +86,44 @@ def _onto_steps(forecast: Forecast, horizon: Horizon) -> MappedForecast:
     return MappedForecast(weights, forecast.distribution)
 
 
-def _with_flows(case: Case, ids: list[str], forecast: Forecast) -> tuple[Case, FlowForecast, list[str]]:
-    on_steps = _onto_steps(forecast, case.horizon)
+def _with_flows(
+    case: Case, ids: list[str], on_steps: MappedForecast, notes: Sequence[str]
+) -> tuple[Case, FlowForecast, list[str]]:
     mean_m3h = dict(zip(ids, on_steps.mean.reshape(len(ids), -1).tolist(), strict=True))
     tables = {
         table: [f.changed(flow_m3h=mean_m3h[f.id], error=None) if f.id in ids else f for f in flows]
         for table, flows in (("inflows", case.inflows), ("demands", case.demands))
     }
-    return case.changed(**tables), FlowForecast(ids, on_steps), list(forecast.notes)
+    return case.changed(**tables), FlowForecast(ids, on_steps), list(notes)
+
+
+def _with_total_demand(case: Case, total: Forecast) -> tuple[Case, FlowForecast, list[str]]:
+    """Share a forecast of a network's whole demand out as its file does, step by step."""
+    stated_m3h = np.array([per_step(demand.flow_m3h, case.horizon) for demand in case.demands])
+    shares = np.maximum(stated_m3h, 0) + 1e-12
+    on_steps = _onto_steps(total, case.horizon)
+    shared = MappedForecast(np.vstack([np.diag(row) for row in shares / shares.sum(axis=0)]), on_steps)
+    note = (
+        f"The forecast is taken as the whole network's demand: {on_steps.mean.mean():,.1f} m3/h on average, "
+        f"where the file has {stated_m3h.sum(axis=0).mean():,.1f}."
+    )
+    return _with_flows(case, [demand.id for demand in case.demands], shared, [*total.notes, note])
 
 
 def with_history(
     case: Case, history: History, settings: ForecastSettings | None = None
 ) -> tuple[Case, FlowForecast, list[str]]:
     """The case with flows forecast from what was measured before its start, that forecast, and notes."""
-    ids, horizon = history_flow_ids(case, history), case.horizon
+    whole = bool(case.epanet and case.demands) and not isinstance(history, Mapping | pd.DataFrame)
+    ids, horizon = [] if whole else history_flow_ids(case, history), case.horizon
     grid = Grid(history, horizon, least_step_s=min(horizon.step_s, COARSEST_WANTED_STEP_S))
     steps = -(-horizon.steps * horizon.step_s // grid.step_s)
-    return _with_flows(case, ids, grid.forecast(steps, settings or ForecastSettings()))
+    found = grid.forecast(steps, settings or ForecastSettings())
+    return (
+        _with_total_demand(case, found)
+        if whole
+        else _with_flows(case, ids, _onto_steps(found, horizon), found.notes)
+    )
 
 
 def with_forecast(
@@ -119,4 +140,8 @@ def with_forecast(
         return case, None, []
     if not isinstance(forecast, Forecast):
         raise InputError("forecast should be a stochopt.Forecast; see its from_moments and from_paths")
-    return _with_flows(case, _flow_ids(case, forecast.names, "forecast", len(forecast.names) == 1), forecast)
+    lone = len(forecast.names) == 1
+    if lone and case.epanet and case.demands and forecast.names[0] not in [flow.id for flow in case.flows]:
+        return _with_total_demand(case, forecast)
+    ids = _flow_ids(case, forecast.names, "forecast", lone)
+    return _with_flows(case, ids, _onto_steps(forecast, case.horizon), forecast.notes)

@@ -85,7 +85,9 @@ def priced(
         raise InputError("give a Case; stochopt.load turns a name or a file into one")
     changes = {key: value for key, value in (("alpha", alpha), ("kind", risk)) if value is not None}
     case = case.changed(risk=case.risk.changed(**changes))
-    return (case, []) if prices is None else with_prices(case, prices)
+    case, notes = (case, []) if prices is None else with_prices(case, prices)
+    case.require_prices()
+    return case, [*(case.epanet.notes if case.epanet else ()), *notes]
 
 
 def prepare(
@@ -109,7 +111,8 @@ def prepare(
     if case.risk.kind == "none":
         notes += ["The risk is none, so alpha has no effect."] * (alpha is not None)
     elif uncertainty := Uncertainty(problem, flows):
-        return Task(problem, uncertainty, sample_count(samples, case.risk.alpha), seed, tuple(notes))
+        return Task(problem, uncertainty, sample_count(samples, case), seed, tuple(notes))
     else:
         notes.append("Nothing is uncertain (no history, no stated error), so alpha has no effect.")
+        notes += ["The plan has no margins; --history or --demand-error gives it some."] * bool(case.epanet)
     return Task(problem, None, None, seed, tuple(notes))

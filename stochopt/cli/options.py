@@ -27,6 +27,23 @@ class Counting(StrEnum):
     cyclic = "cyclic"
 
 
+class FullTank(StrEnum):
+    closes = "closes"
+    forbidden = "forbidden"
+
+
+Bands = Annotated[
+    list[str] | None,
+    Option(metavar="HH:MM=PRICE", help="The price per kWh from that time of day; repeatable."),
+]
+
+
+def with_bands(case: "Case", bands: list[str] | None) -> "Case":
+    pairs = [_assignment(text, "--band", "HH:MM=PRICE, such as 07:00=0.2") for text in bands or ()]
+    keys = [{"start": start, "price_per_kwh": price} for start, price in pairs]
+    return case.with_energy_prices(bands=keys) if keys else case
+
+
 class Quantiles(StrEnum):
     auto = "auto"
     normal = "normal"
@@ -35,7 +52,7 @@ class Quantiles(StrEnum):
 
 @dataclass(frozen=True)
 class CaseFlags(HistoryFlags):
-    case: Annotated[str, typer.Argument(metavar="CASE", help="A bundled name or a .toml file.")]
+    case: Annotated[str, typer.Argument(metavar="CASE", help="A bundled name, a .toml file or an .inp file.")]
     alpha: Annotated[
         float | None, Option(help="The probability that levels must keep their limits (0.97).")
     ] = None
@@ -63,11 +80,25 @@ class CaseFlags(HistoryFlags):
     price_unit: Annotated[str | None, Option(metavar="UNIT", help="What a price is for: kWh or MWh.")] = None
     price_zone: Annotated[str | None, Option(metavar="LABEL", help="The rows of prices, such as DK1.")] = None
     price_sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet of prices.")] = None
+    band: Bands = None
+    demand_error: Annotated[
+        float | None, Option(metavar="SHARE", help="The demands' relative standard deviation, such as 0.1.")
+    ] = None
+    demand_error_hours: Annotated[
+        float | None, Option(metavar="H", help="How long that error persists (6).")
+    ] = None
     start: Annotated[str | None, Option(metavar="TIME", help="When the plan begins: 2024-06-12T06:00.")] = (
         None
     )
     timezone: Annotated[str | None, Option(metavar="ZONE", help="The zone of times that name none.")] = None
     days: Annotated[float | None, Option(metavar="N", help="Plan this many days in a row.")] = None
+    step_minutes: Annotated[float | None, Option(metavar="N", help="How often pumps may switch.")] = None
+    full_tank: Annotated[
+        FullTank | None, Option(help="Whether a tank may fill up and shut its inlet, as in an .inp file.")
+    ] = None
+    final_level: Annotated[
+        list[str] | None, Option(metavar="TANK=METRES", help="A least level at the end; repeatable.")
+    ] = None
     max_starts: Annotated[int | None, Option(metavar="N", min=0, help="Starts allowed to each pump.")] = None
     count_starts: Annotated[
         Counting | None, Option(help="Count starts plainly, or as if the plan repeated.")
@@ -88,9 +119,26 @@ class CaseFlags(HistoryFlags):
     def load_case(self) -> "Case":
         from stochopt.io.case_files import load
 
-        case = load(self.case).starting(self.start, self.timezone)
+        case = load(self.case, encoding=self.encoding).starting(self.start, self.timezone)
         if self.days is not None:
             case = case.lasting(self.days)
+        if self.step_minutes is not None:
+            case = case.with_step(self.step_minutes)
+        if self.band and self.prices:
+            raise InputError("give --band or --prices, not both")
+        case = with_bands(case, self.band)
+        if self.demand_error is not None:
+            hours = {} if self.demand_error_hours is None else {"correlation_hours": self.demand_error_hours}
+            case = case.with_demand_error(self.demand_error, **hours)
+        elif self.demand_error_hours is not None:
+            raise InputError("--demand-error-hours needs --demand-error SHARE")
+        if self.full_tank:
+            case = case.changed(rules=case.rules.changed(full_tank=self.full_tank.value))
+        if self.final_level:
+            form = "TANK=METRES, such as T1=2.5"
+            case = case.with_final_levels(
+                dict(_assignment(text, "--final-level", form) for text in self.final_level)
+            )
         if self.max_starts is not None:
             case = case.with_max_starts(self.max_starts)
         if self.count_starts:
@@ -98,7 +146,10 @@ class CaseFlags(HistoryFlags):
         if self.quantiles:
             case = case.changed(risk=case.risk.changed(quantiles=self.quantiles.value))
         if self.min_pressure:
-            case = case.with_min_pressures(dict(map(_pressure, self.min_pressure)))
+            form = "NODE=METRES, such as J1=20"
+            case = case.with_min_pressures(
+                dict(_assignment(text, "--min-pressure", form) for text in self.min_pressure)
+            )
         if self.out_of_service:
             case = case.with_pumps_out_of_service(self.out_of_service)
         if self.peak_price is not None:
@@ -169,12 +220,12 @@ class CaseFlags(HistoryFlags):
         return [path for path in given if path]
 
 
-def _pressure(text: str) -> tuple[str, float]:
-    node, _, metres = text.rpartition("=")
+def _assignment(text: str, option: str, form: str) -> tuple[str, float]:
+    name, _, number = text.rpartition("=")
     try:
-        return node.strip(), float(metres)
+        return name.strip(), float(number)
     except ValueError:
-        raise InputError(f"--min-pressure {text}: write NODE=METRES, such as J1=20") from None
+        raise InputError(f"{option} {text}: write {form}") from None
 
 
 with_case_flags = with_flags(CaseFlags)

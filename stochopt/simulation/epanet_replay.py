@@ -4,10 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from formulations.arrays import Floats
-from formulations.pumping.epanet.runs import run_through
+from formulations.pumping.epanet.runs import Run, run_through
 from formulations.pumping.epanet.script import Script
 from formulations.pumping.epanet.toolkit import Project
-from formulations.pumping.epanet.runs import Run
 from formulations.pumping.newton import HEAD_TOLERANCE_M
 from formulations.pumping.problem import Problem
 

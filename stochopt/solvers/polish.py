@@ -1,6 +1,7 @@
 """Tuning a schedule's speeds and openings with Ipopt, while it keeps its choice of pumps and valves."""
 
 from formulations.arrays import Floats
+from formulations.pumping.features import FEATURES
 from formulations.pumping.models.minlp import MinlpModel
 from formulations.pumping.problem import Problem
 from stochopt.budget import Budget
@@ -46,7 +47,7 @@ class Polished(Solver):
     """Another solver, and then the polish."""
 
     def __init__(self, first: Solver) -> None:
-        self._first, self.features, self._ipopt = first, first.features, Ipopt()
+        self._first, self.features, self._ipopt = first, first.features & FEATURES, Ipopt()
 
     def unsupported(self, problem: Problem) -> str | None:
         return self._first.unsupported(problem)

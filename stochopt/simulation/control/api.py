@@ -11,6 +11,7 @@ import pandas as pd
 from formulations.compiled import clock_s
 from formulations.errors import InputError
 from formulations.pumping.case import Case, RiskKind
+from formulations.pumping.features import FEATURES, features_of
 from formulations.pumping.problem import Problem
 from formulations.timeline import DAY_S, as_clock
 from stochopt.budget import Budget, watched
@@ -35,6 +36,8 @@ SAMPLES, SAMPLES_IF_EACH_IS_PLANNED = 2_000, 400
 
 
 def _plant(problem: Problem) -> Plant:
+    if foreign := set(features_of(problem)) - FEATURES:
+        raise InputError(f"the controllers take no {' and no '.join(sorted(foreign))}; plan with solve")
     if DAY_S % problem.case.horizon.step_s:
         raise InputError(
             "in closed loop a day should be a whole number of the case's steps; change step_minutes"
