@@ -17,8 +17,9 @@ from formulations.pumping.problem import Problem
 from stochopt.budget import Budget
 from stochopt.simulation.replay import replay
 from stochopt.solvers.bnb.passes import Found, beam_pass
-from stochopt.solvers.bnb.stepped.estimate import Estimate
+from stochopt.solvers.bnb.stepped.estimate import Estimate, Temper
 from stochopt.solvers.bnb.stepped.neighbourhoods import near, with_few_modes
+from stochopt.solvers.bnb.stepped.shares import Shares
 from stochopt.solvers.bnb.stepped.stores import Stores
 from stochopt.solvers.bnb.stepped.tables import StepTables, followed, settings_of
 from stochopt.solvers.bnb.stepped.tree import SteppedTree, breaches, penalty_steps
@@ -27,9 +28,9 @@ from stochopt.solvers.bnb.timers import Timers
 
 FIRST_LINK_NODES, LEAST_WIDTH, MOST_WIDTH = 3_000, 10, 20_000
 NEAR_PASSES = 6  # in a round
-TRUSTS = (1.0, 0.3, 0.6, 0.1)  # in the estimate's programmes, pass by pass
+LEAST_GAIN, NEW_TABLES_GAIN = 1e-6, 0.005
 MOST_TRIALS = 8  # of a pass's schedules in an unbroken run
-IDLE_ROUNDS = 5  # without a better schedule, after which the search ends
+IDLE_ROUNDS, WIDE = 3, 2_000  # so many wide rounds without a better schedule end the search
 FLOOR_CLEARANCE_M = 0.01
 
 
@@ -85,22 +86,15 @@ class SteppedSearch:
                 self._budget.found(cost)
         self._leader, self._score, self.nearest = chosen, score, Found(settings, cost)
 
-    def _pass(self, tables: StepTables, available: Bools, width: int) -> None:
+    def _pass(self, shares: Shares, available: Bools, width: int) -> None:
         number, budget = next(self._passes), self._budget
-        estimate = Estimate(
-            self._problem,
-            tables,
-            self._timers,
-            available & self._in_service,
-            TRUSTS[number % len(TRUSTS)],
-            self._step_cost,
-            budget,
-        )
+        temper = Temper.drawn(self._rng) if number else Temper()
+        estimate = Estimate(shares, self._timers, available & self._in_service, temper, budget)
         tree = SteppedTree(estimate, self._twins, width, self._banned, budget)
-        beam_pass(tree, estimate, math.inf, width, by_switches=number % 3 < 2)
+        beam_pass(tree, estimate, math.inf, width, by_switches=number % 4 < 3)
         untried = ((cost, chosen) for cost, chosen in tree.finishers if chosen.tobytes() not in self._tried)
         for cost, chosen in itertools.islice(untried, MOST_TRIALS):
-            if cost < self._score - 1e-7 * abs(cost):
+            if cost < self._score - LEAST_GAIN * abs(cost):
                 self._tried.add(chosen.tobytes())
                 self._try(chosen)
                 budget.check()
@@ -108,23 +102,32 @@ class SteppedSearch:
             best = f"cost {self.best.cost:,.2f}" if self.best.settings is not None else "no schedule yet"
             budget.progress(f"Searching: {best}")
 
+    def _shares(self, stores: Stores, first: bool = False) -> Shares:
+        tables = StepTables(
+            self._problem, stores, followed(self._problem, self._leader, held=first), self._budget
+        )
+        self._step_cost = self._step_cost or tables.step_cost
+        return Shares(tables, self._step_cost, self._budget)
+
     def _work(self) -> Iterator[bool]:
         """It pauses after each pass, and says if a round has ended."""
-        problem, everything = self._problem, np.ones_like(self._in_service)
-        stores = Stores(problem, settings_of(problem, self._leader)[0])
-        tables = StepTables(problem, stores, followed(problem, self._leader, held=True), self._budget)
-        self._step_cost, width = tables.step_cost, max(FIRST_LINK_NODES // problem.network.links, LEAST_WIDTH)
-        idle_rounds, before = 0, math.inf
+        problem, stores = self._problem, Stores(self._problem, settings_of(self._problem, self._leader)[0])
+        shares, width = (
+            self._shares(stores, first=True),
+            max(FIRST_LINK_NODES // problem.network.links, LEAST_WIDTH),
+        )
+        idle_rounds, tabled = 0, math.inf
         while idle_rounds < IDLE_ROUNDS:
-            self._pass(tables, everything, width)
+            before = self._score
+            self._pass(shares, self._in_service, width)
             yield False
-            if self._score < before:
-                tables = StepTables(problem, stores, followed(problem, self._leader), self._budget)
+            if self._score < tabled - NEW_TABLES_GAIN * abs(self._score):
+                shares, tabled = self._shares(stores), self._score
             for _ in range(NEAR_PASSES):
-                self._pass(tables, near(problem, self._leader, self._rng), max(width // 2, LEAST_WIDTH))
+                self._pass(shares, near(problem, self._leader, self._rng), max(width // 3, LEAST_WIDTH))
                 yield False
             yield True
-            idle_rounds, before = 0 if self._score < before else idle_rounds + 1, self._score
+            idle_rounds = 0 if self._score < before else idle_rounds + (width >= WIDE)
             width = min(2 * width, MOST_WIDTH)
 
     def run(self, rounds: float = math.inf, first_only: bool = False) -> bool:

@@ -65,7 +65,7 @@ class StepTables:
     """Modes are numbered through all stations. An effect has the stores' gains in fills, the powers, and the fault."""
 
     def __init__(self, problem: Problem, stores: Stores, reference: Reference, budget: Budget) -> None:
-        self._problem, self.stores, self._reference, self._budget = problem, stores, reference, budget
+        self.problem, self.stores, self._reference, self._budget = problem, stores, reference, budget
         self.fills = _sampled_fills(problem, stores)
         starts = np.cumsum([0, *map(len, problem.modes)]).tolist()
         self.rows = [slice(first, end) for first, end in itertools.pairwise(starts)]
@@ -100,10 +100,10 @@ class StepTables:
         power_kw = sum(
             np.abs(self.own[:, rows, len(self.stores) : -1]).max(axis=1).mean(axis=0) for rows in self.rows
         )
-        return float(np.abs(self._problem.cost_per_kw).mean(axis=0) @ power_kw) or 1.0
+        return float(np.abs(self.problem.cost_per_kw).mean(axis=0) @ power_kw) or 1.0
 
     def _sampled(self, step: int) -> Floats:
-        problem, reference, (station, mode, store, fill) = self._problem, self._reference, self._samples.T
+        problem, reference, (station, mode, store, fill) = self.problem, self._reference, self._samples.T
         self._budget.check()
         rows, stores = np.arange(len(mode)), self.stores
         chosen, volume_m3, valves = (np.tile(part[step], (len(rows), 1)) for part in reference)
