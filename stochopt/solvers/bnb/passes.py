@@ -18,7 +18,6 @@ CostToGo = Callable[[int, Nodes], Floats]
 """The cost from a boundary to the end, for each node."""
 
 SAME_VOLUME_M3 = 1e-7  # sums of the same flows in another order differ by rounding alone
-NODES_A_CELL = 2.5
 
 
 @dataclass(frozen=True)
@@ -49,8 +48,8 @@ def _promising(bound: CostToGo, step: int, cutoff: float, nodes: Nodes) -> Nodes
 class Diversity:
     """Chooses the nodes of a beam. The best-ranked alone would be near copies, and would fail together."""
 
-    def __init__(self, problem: Problem, width: int, by_switches: bool, frugal: bool) -> None:
-        self._frugal = frugal
+    def __init__(self, tree: Tree, width: int, by_switches: bool, frugal: bool) -> None:
+        problem, self._nodes_a_cell, self._frugal = tree.problem, tree.nodes_a_cell, frugal
         self._problem, self._width, self._by_switches = problem, width, by_switches
         self._range_m3, tanks = problem.max_m3 - problem.min_m3, problem.network.tanks
         # A larger tank holds more of the cost, so it gets more cells.
@@ -80,9 +79,9 @@ class Diversity:
         kept, cut_off = thinned(
             others, self._cell_m3, others.switches[:, : None if self._by_switches else 0], room
         )
-        # Size the next step's cells so that they merge NODES_A_CELL nodes, on average, among those that count.
+        # Size the next step's cells so that they merge `nodes_a_cell` nodes, on average, among those that count.
         crowding = (
-            (others.rank <= cut_off).sum() / room / NODES_A_CELL
+            (others.rank <= cut_off).sum() / room / self._nodes_a_cell
             if cut_off < math.inf
             else 1 + 2 * (kept.size < others.size)
         )
@@ -106,7 +105,7 @@ def beam_pass(
     With `by_switches`, nodes whose timers or starts differ are never merged. With `frugal`, each
     total of starts used keeps its own nodes, however they rank.
     """
-    nodes, origins, diversity = tree.root(), [], Diversity(tree.problem, width, by_switches, frugal)
+    nodes, origins, diversity = tree.root(), [], Diversity(tree, width, by_switches, frugal)
     for step in range(tree.problem.steps):
         nodes = tree.children(step, nodes, partial(_promising, bound, step, cutoff))
         nodes = paced(tree, step, nodes)

@@ -56,6 +56,9 @@ def joined(parts: Sequence[Nodes]) -> Nodes:
 
 
 class Tree:
+    nodes_a_cell = 2.5
+    """How many a beam merges into one, on average."""
+
     def __init__(
         self, problem: Problem, budget: Budget, timers: Timers | None = None, available: Bools | None = None
     ) -> None:

@@ -26,11 +26,11 @@ from stochopt.solvers.bnb.stepped.tree import SteppedTree, breaches, penalty_ste
 from stochopt.solvers.bnb.stepped.twins import Twins
 from stochopt.solvers.bnb.timers import Timers
 
-FIRST_LINK_NODES, LEAST_WIDTH, MOST_WIDTH = 3_000, 10, 20_000
+FIRST_LINK_NODES, LEAST_WIDTH, MOST_WIDTH = 8_000, 30, 40_000
 NEAR_PASSES = 6  # in a round
 LEAST_GAIN, NEW_TABLES_GAIN = 1e-6, 0.005
 MOST_TRIALS = 8  # of a pass's schedules in an unbroken run
-IDLE_ROUNDS, WIDE = 3, 2_000  # so many wide rounds without a better schedule end the search
+IDLE_ROUNDS, WIDE = 3, 4_000  # so many wide rounds without a better schedule end the search
 FLOOR_CLEARANCE_M = 0.01
 
 
@@ -88,10 +88,12 @@ class SteppedSearch:
 
     def _pass(self, shares: Shares, available: Bools, width: int) -> None:
         number, budget = next(self._passes), self._budget
-        temper = Temper.drawn(self._rng) if number else Temper()
+        # With many stores and every mode, a beam is too narrow to do without the programmes.
+        trusting = number == 0 or (len(shares.walls) > 2 and available is self._in_service)
+        temper = Temper() if trusting else Temper.drawn(self._rng)
         estimate = Estimate(shares, self._timers, available & self._in_service, temper, budget)
         tree = SteppedTree(estimate, self._twins, width, self._banned, budget)
-        beam_pass(tree, estimate, math.inf, width, by_switches=number % 4 < 3)
+        beam_pass(tree, estimate, math.inf, width, by_switches=True)
         untried = ((cost, chosen) for cost, chosen in tree.finishers if chosen.tobytes() not in self._tried)
         for cost, chosen in itertools.islice(untried, MOST_TRIALS):
             if cost < self._score - LEAST_GAIN * abs(cost):
@@ -124,7 +126,7 @@ class SteppedSearch:
             if self._score < tabled - NEW_TABLES_GAIN * abs(self._score):
                 shares, tabled = self._shares(stores), self._score
             for _ in range(NEAR_PASSES):
-                self._pass(shares, near(problem, self._leader, self._rng), max(width // 3, LEAST_WIDTH))
+                self._pass(shares, near(problem, self._leader, self._rng), max(width // 4, LEAST_WIDTH))
                 yield False
             yield True
             idle_rounds = 0 if self._score < before else idle_rounds + (width >= WIDE)

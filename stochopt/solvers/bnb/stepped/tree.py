@@ -22,7 +22,7 @@ from stochopt.solvers.bnb.stepped.twins import Twins
 from stochopt.solvers.bnb.tree import Effects, Nodes, Tree
 
 CHUNK_LINK_STEPS = 20_000  # fixed, so that results do not depend on the number of cores
-STEPS_A_NODE = 3  # exact steps taken for each node that is kept
+NODES_A_CELL_IN_ONE_STORE = 1.2  # there the estimate ranks well, and near nodes differ in which limits they touch
 PREDICTIONS_A_STEP = 20
 BREACH_STEPS = 100.0  # what missing a limit by a whole tank costs, in steps of running everything
 FINISHERS = 100
@@ -55,8 +55,10 @@ class SteppedTree(Tree):
     ) -> None:
         super().__init__(estimate.problem, budget, estimate.timers, estimate.available)
         self._estimate, self._tables, self._twins, self._banned = estimate, estimate.tables, twins, banned
-        self._quota = STEPS_A_NODE * width
-        self._shortlist = Diversity(self.problem, self._quota, by_switches=False, frugal=False)
+        if len(self._tables.stores) == 1:
+            self.nodes_a_cell = NODES_A_CELL_IN_ONE_STORE
+        self._quota = width
+        self._shortlist = Diversity(self, width, by_switches=False, frugal=False)
         self._valves, self._single_file = self.problem.source.initial_valves[None], True
         self._settled[:] = False  # predicted volumes are not held to the limits
         self.finishers: list[tuple[float, Ints]] = []
