@@ -42,14 +42,15 @@ def near(problem: Problem, chosen: Ints, rng: np.random.Generator) -> Bools:
         [len(modes) for modes in problem.modes],
     )
     pumped = np.flatnonzero(np.array(sizes) > 1)
-    kind = rng.integers(5 if len(pumped) > 1 else 3)
+    kind = rng.integers(6 if len(pumped) > 1 else 3)
     if kind == 0:
         return np.asarray(used | (steps >= rng.integers(problem.steps))[:, None])
     if kind == 1:
         return np.asarray(used | (np.abs(steps - rng.integers(problem.steps)) <= rng.integers(3, 9))[:, None])
     if kind == 2:
         return np.asarray(used | np.roll(used, 1, axis=0) | np.roll(used, -1, axis=0))
-    free = rng.choice(pumped, min(kind - 2, len(pumped) - 1), replace=False)
+    weights = np.sqrt(np.array(sizes)[pumped] - 1)
+    free = rng.choice(pumped, min(kind - 2, len(pumped) - 1), replace=False, p=weights / weights.sum())
     return np.asarray(used | np.repeat(np.isin(range(len(sizes)), free), sizes))
 
 

@@ -27,8 +27,10 @@ from stochopt.solvers.bnb.stepped.twins import Twins
 from stochopt.solvers.bnb.timers import Timers
 
 FIRST_LINK_NODES, LEAST_WIDTH, MOST_WIDTH = 8_000, 30, 40_000
-NEAR_PASSES = 6  # in a round
-LEAST_GAIN, NEW_TABLES_GAIN = 1e-6, 0.005
+NEAR_PASSES = 5  # in a round
+LEAST_GAIN = 1e-6
+# Round by round, the range to which the tables' reference is held. Each hides other effects of tanks that fill up.
+REFERENCE_FILLS = ((0.6, 0.6), (0.15, 0.75), (0.15, 1.0))
 MOST_TRIALS = 8  # of a pass's schedules in an unbroken run
 IDLE_ROUNDS, WIDE = 3, 4_000  # so many wide rounds without a better schedule end the search
 FLOOR_CLEARANCE_M = 0.01
@@ -51,7 +53,7 @@ class SteppedSearch:
         self._timers, self._twins, self._rng = Timers(problem), Twins(problem), np.random.default_rng(0)
         self._in_service = problem.modes_in_service
         self._leader: Ints = np.tile([min(1, len(modes) - 1) for modes in problem.modes], (problem.steps, 1))
-        self._score, self._step_cost, self._passes = math.inf, 0.0, itertools.count()
+        self._score, self._step_cost = math.inf, 0.0
         self._banned, self._tried = set[tuple[int, int]](), set[bytes]()
         self.best, self.nearest = Found(), Found()
         """The best that keeps every limit, and the best once breaches have a price."""
@@ -86,11 +88,8 @@ class SteppedSearch:
                 self._budget.found(cost)
         self._leader, self._score, self.nearest = chosen, score, Found(settings, cost)
 
-    def _pass(self, shares: Shares, available: Bools, width: int) -> None:
-        number, budget = next(self._passes), self._budget
-        # With many stores and every mode, a beam is too narrow to do without the programmes.
-        trusting = number == 0 or (len(shares.walls) > 2 and available is self._in_service)
-        temper = Temper() if trusting else Temper.drawn(self._rng)
+    def _pass(self, shares: Shares, available: Bools, width: int, temper: Temper) -> None:
+        budget = self._budget
         estimate = Estimate(shares, self._timers, available & self._in_service, temper, budget)
         tree = SteppedTree(estimate, self._twins, width, self._banned, budget)
         beam_pass(tree, estimate, math.inf, width, by_switches=True)
@@ -104,33 +103,41 @@ class SteppedSearch:
             best = f"cost {self.best.cost:,.2f}" if self.best.settings is not None else "no schedule yet"
             budget.progress(f"Searching: {best}")
 
-    def _shares(self, stores: Stores, first: bool = False) -> Shares:
-        tables = StepTables(
-            self._problem, stores, followed(self._problem, self._leader, held=first), self._budget
-        )
+    def _shares(self, stores: Stores, round_: int) -> Shares:
+        reference = followed(self._problem, self._leader, *REFERENCE_FILLS[round_ % len(REFERENCE_FILLS)])
+        tables = StepTables(self._problem, stores, reference, self._budget)
         self._step_cost = self._step_cost or tables.step_cost
         return Shares(tables, self._step_cost, self._budget)
 
     def _work(self) -> Iterator[bool]:
         """It pauses after each pass, and says if a round has ended."""
         problem, stores = self._problem, Stores(self._problem, settings_of(self._problem, self._leader)[0])
-        shares, width = (
-            self._shares(stores, first=True),
-            max(FIRST_LINK_NODES // problem.network.links, LEAST_WIDTH),
-        )
-        idle_rounds, tabled = 0, math.inf
-        while idle_rounds < IDLE_ROUNDS:
-            before = self._score
-            self._pass(shares, self._in_service, width)
+        width, idle_rounds = max(FIRST_LINK_NODES // problem.network.links, LEAST_WIDTH), 0
+        # With many stores, a beam gains less from width than from other tables.
+        few_stores = len(stores) <= 2
+        for round_ in itertools.count():
+            before, shares = self._score, self._shares(stores, round_)
+            self._pass(
+                shares,
+                self._in_service,
+                width,
+                Temper.drawn(self._rng) if few_stores and round_ else Temper(),
+            )
             yield False
-            if self._score < tabled - NEW_TABLES_GAIN * abs(self._score):
-                shares, tabled = self._shares(stores), self._score
             for _ in range(NEAR_PASSES):
-                self._pass(shares, near(problem, self._leader, self._rng), max(width // 4, LEAST_WIDTH))
+                available, temper = near(problem, self._leader, self._rng), Temper.drawn(self._rng)
+                self._pass(
+                    shares,
+                    available,
+                    max(width // 4, LEAST_WIDTH),
+                    temper if few_stores else temper._replace(trust=1.0),
+                )
                 yield False
-            yield True
             idle_rounds = 0 if self._score < before else idle_rounds + (width >= WIDE)
-            width = min(2 * width, MOST_WIDTH)
+            if idle_rounds == IDLE_ROUNDS:
+                return
+            yield True
+            width = min(round(width * (2 if few_stores else 1.25)), MOST_WIDTH)
 
     def run(self, rounds: float = math.inf, first_only: bool = False) -> bool:
         """Go on for that many rounds, or until OutOfBudget is raised. Returns whether no more can be done."""

@@ -21,7 +21,6 @@ from stochopt.solvers.bnb.stepped.stores import Stores
 
 FEWEST_FILLS, MOST_FILLS = 5, 41
 LINK_SAMPLES = 12_000  # for each step; a small network gets more fills
-LEAST_REFERENCE_FILL = 0.15  # a tank that runs empty would cut every sample short
 
 
 class Reference(NamedTuple):
@@ -39,8 +38,8 @@ def settings_of(problem: Problem, chosen: Ints) -> Floats:
     )
 
 
-def followed(problem: Problem, chosen: Ints, held: bool = False) -> Reference:
-    """Where a schedule leads. If `held`, the levels stay where they begin, but clear of their limits."""
+def followed(problem: Problem, chosen: Ints, least_fill: float, most_fill: float) -> Reference:
+    """Where a schedule leads, with the tanks held to a range. One that ran empty would cut every sample short."""
     range_m3, states = problem.max_m3 - problem.min_m3, []
     volume_m3, valves = problem.initial_m3[None], problem.source.initial_valves[None]
     for step, settings in enumerate(settings_of(problem, chosen)):
@@ -48,9 +47,8 @@ def followed(problem: Problem, chosen: Ints, held: bool = False) -> Reference:
         after = problem.source.advance(
             problem, step, Batch(settings[None], volume_m3, valves, continued=step > 0)
         )
-        low, high = (0.4, 0.7) if held else (LEAST_REFERENCE_FILL, 1.0)
-        fill = ((volume_m3 if held else after.volume_m3) - problem.min_m3) / range_m3
-        volume_m3, valves = problem.min_m3 + fill.clip(low, high) * range_m3, after.valves
+        fill = (after.volume_m3 - problem.min_m3) / range_m3
+        volume_m3, valves = problem.min_m3 + fill.clip(least_fill, most_fill) * range_m3, after.valves
     return Reference(chosen, *map(np.array, zip(*states, strict=True)))
 
 

@@ -22,7 +22,9 @@ from stochopt.solvers.bnb.stepped.twins import Twins
 from stochopt.solvers.bnb.tree import Effects, Nodes, Tree
 
 CHUNK_LINK_STEPS = 20_000  # fixed, so that results do not depend on the number of cores
-NODES_A_CELL_IN_ONE_STORE = 1.2  # there the estimate ranks well, and near nodes differ in which limits they touch
+NODES_A_CELL_IN_ONE_STORE = (
+    1.2  # there the estimate ranks well, and near nodes differ in which limits they touch
+)
 PREDICTIONS_A_STEP = 20
 BREACH_STEPS = 100.0  # what missing a limit by a whole tank costs, in steps of running everything
 FINISHERS = 100
