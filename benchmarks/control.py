@@ -24,7 +24,8 @@ def sewage(
     start: str, days: int, storage_m3: float, controllers: list[str] | None = None
 ) -> stochopt.Backtest:
     case = stochopt.load("town-sewage-station").starting(start, DENMARK)
-    table = case.tanks[0].level_m_volume_m3 or ()
+    table = case.tanks[0].level_m_volume_m3
+    assert table
     scaled = [(level_m, volume_m3 * storage_m3 / table[-1][1]) for level_m, volume_m3 in table]
     return stochopt.backtest(
         case.changed(tanks=[case.tanks[0].changed(level_m_volume_m3=scaled)]),
@@ -74,7 +75,7 @@ def _backtests(sewage_start: str, supply_start: str, district: int) -> dict[str,
 
 def stated_tank() -> dict[str, Any]:
     case = stochopt.load("sewage-station-stated-tank")
-    found = stochopt.validate_controllers(case, ["threshold", "open-loop", "mpc", "policy"])
+    found = stochopt.validate_controllers(case, ["threshold", "open-loop", "mpc", "policy"], samples=400)
     print(
         found.table.T.to_string(),
         *(f"{k}: {v.individual}, {v.joint}" for k, v in found.validation.items()),

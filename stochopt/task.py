@@ -1,7 +1,7 @@
 """A case made ready to work on: its data brought in, its uncertainty modelled, its options checked."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import TypedDict
@@ -13,13 +13,14 @@ from formulations.errors import InputError
 from formulations.pumping.case import Case, RiskKind
 from formulations.pumping.problem import Problem
 from formulations.pumping.uncertainty import Uncertainty
+from formulations.system import SystemCase
 from stochopt.budget import Budget
 from stochopt.forecasts.grid import History
 from stochopt.forecasts.result import Forecast
 from stochopt.forecasts.settings import ForecastSettings
 from stochopt.measurements import with_forecast, with_prices
 from stochopt.sample_planning import SamplePlanner
-from stochopt.simulation.monte_carlo import sample_count
+from stochopt.simulation.monte_carlo import affordable_samples, sample_count
 
 Progress = Callable[[str], None]
 
@@ -33,6 +34,7 @@ class Inputs(TypedDict, total=False):
     forecast_settings: ForecastSettings | None
     forecast: Forecast | None
     prices: pd.Series | None
+    records: pd.DataFrame | Mapping[str, pd.Series] | None
     samples: int | None
     seed: int
 
@@ -81,6 +83,8 @@ def priced(
     case: Case, alpha: float | None, risk: RiskKind | None, prices: pd.Series | None
 ) -> tuple[Case, list[str]]:
     """The case with that risk and those prices, and notes."""
+    if isinstance(case, SystemCase):
+        raise InputError(f"this works on pumping cases only, and {case.name} is a {case.kind} case")
     if not isinstance(case, Case):
         raise InputError("give a Case; stochopt.load turns a name or a file into one")
     changes = {key: value for key, value in (("alpha", alpha), ("kind", risk)) if value is not None}
@@ -99,9 +103,12 @@ def prepare(
     forecast_settings: ForecastSettings | None = None,
     forecast: Forecast | None = None,
     prices: pd.Series | None = None,
+    records: object = None,
     samples: int | None = None,
     seed: int = 0,
 ) -> Task:
+    if records is not None:
+        raise InputError("records belong to a frost case; a pumping case takes a history")
     require_whole("seed", seed, 0)
     require_whole("samples", samples, 1)
     case, notes = priced(case, alpha, risk, prices)
@@ -111,7 +118,8 @@ def prepare(
     if case.risk.kind == "none":
         notes += ["The risk is none, so alpha has no effect."] * (alpha is not None)
     elif uncertainty := Uncertainty(problem, flows):
-        return Task(problem, uncertainty, sample_count(samples, case), seed, tuple(notes))
+        samples = sample_count(samples, case.risk.alpha, affordable_samples(case))
+        return Task(problem, uncertainty, samples, seed, tuple(notes))
     else:
         notes.append("Nothing is uncertain (no history, no stated error), so alpha has no effect.")
         notes += ["The plan has no margins; --history or --demand-error gives it some."] * bool(case.epanet)

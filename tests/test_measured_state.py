@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from command import run_json
 from networks import bucket, enumerated_optimum, random_case
 
 import stochopt
@@ -70,3 +71,14 @@ def test_the_final_level_stays_the_cases_own():
 def test_a_bad_state_is_refused(state, message):
     with pytest.raises(stochopt.InputError, match=message):
         bucket([1]).with_state(**state)
+
+
+def test_the_command_line_takes_a_state(tmp_path):
+    case = bucket([1, 1, 1], pumps=2, pump=TIMED | {"max_starts": 1})
+    stochopt.save(case.changed(tariff=case.tariff.changed(peak_price_per_kw=5)), tmp_path / "c.toml")
+    state = ["--level", "T=9", "--running", "P2=70", "--resting", "P1=0", "--starts-used", "P1=1"]
+    code, result = run_json("solve", tmp_path / "c.toml", *state, "--peak-so-far", 8)
+    assert (code, result["cost_parts"]) == (0, {"energy": 20, "starts": 0, "peak": 10})
+    assert run_json("solve", tmp_path / "c.toml", "--level", "T:9")[1]["error"].startswith(
+        "--level T:9: write"
+    )

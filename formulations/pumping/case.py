@@ -1,9 +1,7 @@
 """A pump-scheduling case: the network, the horizon, prices, rules and the risk that is accepted."""
 
-import hashlib
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
-from datetime import date, time
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -15,7 +13,8 @@ from formulations.pumping.nodes import Flow, FlowError, Junction, Source, Tank
 from formulations.pumping.rules import Condition, LevelExtreme, PumpGroup, Rules
 from formulations.pumping.tariff import Tariff
 from formulations.schema import Model, Name, NonNegative, Number, Positive
-from formulations.timeline import DAY_S, MOST_STEPS, Horizon, Series
+from formulations.schema import require_known as _require
+from formulations.timeline import DAY_S, Series, Timed
 
 FORMAT_VERSION = 1
 MOST_LINKS, MOST_EPANET_LINKS = 2_000, 20_000
@@ -32,12 +31,11 @@ class Risk(Model):
     flow_correlation: Annotated[NonNegative, Field(le=1)] = 0.0
 
 
-class Case(Model):
+class Case(Timed):
     format_version: int = FORMAT_VERSION
     kind: Literal["pumping"] = "pumping"
     name: Name = "case"
     description: str = ""
-    horizon: Horizon = Field(default_factory=Horizon)
     hydraulic_step_minutes: Annotated[Positive, Field(ge=1 / 60)] | None = None
     """How often the flows are worked out anew, if more often than once a step."""
     tariff: Tariff
@@ -76,6 +74,10 @@ class Case(Model):
         return (*self.inflows, *self.demands)
 
     @property
+    def flow_ids(self) -> list[str]:
+        return [flow.id for flow in self.flows]
+
+    @property
     def hydraulic_step_s(self) -> int:
         return min(
             round(60 * (self.hydraulic_step_minutes or self.horizon.step_minutes)), self.horizon.step_s
@@ -89,52 +91,6 @@ class Case(Model):
             or self.hydraulic_step_s < self.horizon.step_s
             or any(k.empirical for k in self.links)
         )
-
-    @property
-    def network_digest(self) -> str:
-        """Of all that an EPANET model fixes."""
-        pump_keys = (
-            "id",
-            "from_node",
-            "to_node",
-            "flow_m3h_head_m",
-            "water_power_kw",
-            "flow_m3h_efficiency_pct",
-        )
-        pump_keys += (
-            "specific_weight_kn_m3",
-            "drive_efficiency",
-            "power_relative_sd",
-            "min_flow_m3h",
-            "max_flow_m3h",
-        )
-        keys = {
-            "pumps": pump_keys,
-            "tanks": ("id", "bottom_m", "area_m2", "level_m_volume_m3"),
-            "junctions": ("id", "elevation_m"),
-            "flows": ("id", "share_by_node"),
-        }
-        parts = [
-            [getattr(x, key) for x in getattr(self, table) for key in own] for table, own in keys.items()
-        ]
-        whole = [x.model_dump(exclude_defaults=True) for x in (*self.sources, *self.pipes, *self.valves)]
-        return hashlib.sha256(repr([parts, whole]).encode()).hexdigest()[:16]
-
-    def starting(self, start: date | time | str | None = None, timezone: str | None = None) -> Self:
-        """The case from another start, or in another time zone. Daily patterns keep to the clock."""
-        changes = {
-            key: value for key, value in (("start", start), ("timezone", timezone)) if value is not None
-        }
-        return self.changed(horizon=self.horizon.changed(**changes))
-
-    def lasting(self, days: float) -> Self:
-        """The case over another number of days. Its series must be constants or daily patterns."""
-        steps = days * DAY_S / self.horizon.step_s
-        if not 0 < steps <= MOST_STEPS or abs(steps - round(steps)) > 1e-9:
-            raise InputError(
-                f"{days:g} days should make a whole number of the case's steps, from 1 to {MOST_STEPS}"
-            )
-        return self.changed(horizon=self.horizon.changed(steps=round(steps)))
 
     def with_max_starts(self, starts: int) -> Self:
         """The case with one start limit for every pump, and that many a pump for each limited group."""
@@ -328,17 +284,5 @@ class Case(Model):
         }
         for table in ("inflows", "demands"):
             series |= {f'{table}["{flow.id}"].flow_m3h': flow.flow_m3h for flow in getattr(self, table)}
-        for place, values in series.items():
-            if isinstance(values, tuple) and len(values) != self.horizon.steps:
-                raise ValueError(
-                    f"{place}: {len(values)} values for {self.horizon.steps} steps; give one a step, "
-                    "or write { daily = [...] } for a pattern that repeats each day"
-                )
+        self.require_one_a_step(series)
         return self
-
-
-def _require(name: str, known: Collection[str], place: str, kind: str) -> None:
-    if name not in known:
-        names = list(known)
-        listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
-        raise InputError(f"{place}: there is no {kind} {name!r}; the case has {listed or 'none'}")

@@ -20,6 +20,7 @@ import numpy as np
 from formulations.arrays import Bools, Floats, Ints
 from formulations.errors import InputError
 from formulations.pumping.case import Case
+from formulations.pumping.epanet.digest import network_digest
 from formulations.pumping.hydraulics import Zone, split_into_zones
 from formulations.pumping.kernel_steps import KernelSteps, OneSteadyState
 from formulations.pumping.links import Pump
@@ -103,7 +104,7 @@ class Problem:
 
     def _step_source(self) -> StepSource:
         case = self.case
-        if case.epanet and case.epanet.network_digest != case.network_digest:
+        if case.epanet and case.epanet.network_digest != network_digest(case):
             raise InputError(
                 "the case's network is not its EPANET model's; change the .inp file and read it again"
             )

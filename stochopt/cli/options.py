@@ -11,9 +11,12 @@ from typer import Option
 
 from formulations.errors import InputError
 from stochopt.cli.history_flags import SETTINGS, HistoryFlags, flag, with_flags
+from stochopt.cli.overrides import refuse_other_flags, with_settings
+from stochopt.cli.records import RecordFiles, read_records, record_paths
 
 if TYPE_CHECKING:
     from formulations.pumping.case import Case
+    from formulations.system import SystemCase
 
 
 class RiskChoice(StrEnum):
@@ -39,7 +42,7 @@ Bands = Annotated[
 
 
 def with_bands(case: "Case", bands: list[str] | None) -> "Case":
-    pairs = [_assignment(text, "--band", "HH:MM=PRICE, such as 07:00=0.2") for text in bands or ()]
+    pairs = _numbers(bands, "--band", "HH:MM=PRICE, such as 07:00=0.2").items()
     keys = [{"start": start, "price_per_kwh": price} for start, price in pairs]
     return case.with_energy_prices(bands=keys) if keys else case
 
@@ -68,6 +71,7 @@ class CaseFlags(HistoryFlags):
     forecast: Annotated[
         Path | None, Option(metavar="FILE", help="A forecast made elsewhere, in place of --history.")
     ] = None
+    records: RecordFiles = None
     column: Annotated[
         list[str] | None,
         Option(metavar="[FLOW=]NAME", help="The history's column; repeat it for several flows."),
@@ -107,19 +111,54 @@ class CaseFlags(HistoryFlags):
         list[str] | None, Option(metavar="NODE=METRES", help="A least pressure; repeatable.")
     ] = None
     out_of_service: Annotated[
-        list[str] | None, Option(metavar="PUMP", help="A pump that cannot run; repeatable.")
+        list[str] | None, Option(metavar="ID", help="A pump or structure that cannot run; repeatable.")
     ] = None
     peak_price: Annotated[
         float | None, Option(metavar="PRICE", help="The charge for each kW of the peak.")
     ] = None
     cost_per_start: Annotated[float | None, Option(metavar="COST", help="For every pump.")] = None
+    level: Annotated[
+        list[str] | None, Option(metavar="TANK=METRES", help="A measured level to start from; repeatable.")
+    ] = None
+    running: Annotated[
+        list[str] | None,
+        Option(metavar="PUMP[=MINUTES]", help="Each pump that runs now, and for how long it has."),
+    ] = None
+    resting: Annotated[
+        list[str] | None, Option(metavar="PUMP=MINUTES", help="A pump that stopped so long ago; repeatable.")
+    ] = None
+    starts_used: Annotated[
+        list[str] | None, Option(metavar="PUMP=N", help="Starts that count against the limit already.")
+    ] = None
+    peak_so_far: Annotated[float | None, Option(metavar="KW", help="The billing period's peak so far.")] = (
+        None
+    )
+    set: Annotated[
+        list[str] | None, Option(metavar="KEY=VALUE", help="Replace a key of the case; repeatable.")
+    ] = None
     samples: Annotated[int | None, Option(metavar="N", help="Monte Carlo samples (20,000).")] = None
     seed: Annotated[int, Option(metavar="N", help="Seed of the random samples.")] = 0
 
     def load_case(self) -> "Case":
+        """For the commands that work on pumping cases only."""
+        from formulations.pumping.case import Case
+
+        if not isinstance(case := self.load_any_case(), Case):
+            raise InputError(
+                f"this command works on pumping cases only, and {self.case} is a {case.kind} case"
+            )
+        return case
+
+    def load_any_case(self) -> Any:
         from stochopt.io.case_files import load
 
-        case = load(self.case, encoding=self.encoding).starting(self.start, self.timezone)
+        case = load(self.case, encoding=self.encoding)
+        if case.kind != "pumping":
+            refuse_other_flags(self, case)
+        if self.set:
+            case = with_settings(case, self.set)
+        if (self.start, self.timezone) != (None, None) and hasattr(case, "starting"):
+            case = case.starting(self.start, self.timezone)
         if self.days is not None:
             case = case.lasting(self.days)
         if self.step_minutes is not None:
@@ -135,9 +174,8 @@ class CaseFlags(HistoryFlags):
         if self.full_tank:
             case = case.changed(rules=case.rules.changed(full_tank=self.full_tank.value))
         if self.final_level:
-            form = "TANK=METRES, such as T1=2.5"
             case = case.with_final_levels(
-                dict(_assignment(text, "--final-level", form) for text in self.final_level)
+                _numbers(self.final_level, "--final-level", "TANK=METRES, such as T1=2.5")
             )
         if self.max_starts is not None:
             case = case.with_max_starts(self.max_starts)
@@ -146,33 +184,51 @@ class CaseFlags(HistoryFlags):
         if self.quantiles:
             case = case.changed(risk=case.risk.changed(quantiles=self.quantiles.value))
         if self.min_pressure:
-            form = "NODE=METRES, such as J1=20"
             case = case.with_min_pressures(
-                dict(_assignment(text, "--min-pressure", form) for text in self.min_pressure)
+                _numbers(self.min_pressure, "--min-pressure", "NODE=METRES, such as J1=20")
             )
         if self.out_of_service:
-            case = case.with_pumps_out_of_service(self.out_of_service)
+            without = case.with_pumps_out_of_service if case.kind == "pumping" else case.with_out_of_service
+            case = without(self.out_of_service)
         if self.peak_price is not None:
             case = case.changed(tariff=case.tariff.changed(peak_price_per_kw=self.peak_price))
         if self.cost_per_start is not None:
             case = case.changed(
                 pumps=[pump.changed(cost_per_start=self.cost_per_start) for pump in case.pumps]
             )
+        if self.level or self.running or self.resting or self.starts_used or self.peak_so_far is not None:
+            timed = _numbers(
+                [text for text in self.running or () if "=" in text], "--running", "PUMP=MINUTES"
+            )
+            case = case.with_state(
+                level_m=_numbers(self.level, "--level", "TANK=METRES, such as T1=2.5"),
+                running={text.strip(): None for text in self.running or () if "=" not in text} | timed
+                or None,
+                resting=_numbers(self.resting, "--resting", "PUMP=MINUTES, such as P1=20"),
+                starts_used=_numbers(self.starts_used, "--starts-used", "PUMP=N, such as P1=2"),
+                peak_so_far_kw=self.peak_so_far,
+            )
         return case
 
-    def arguments(self, case: "Case") -> dict[str, Any]:
+    def _timezone(self, case: "Case | SystemCase") -> str:
+        from formulations.timeline import Timed
+
+        return case.horizon.timezone if isinstance(case, Timed) else self.timezone or "UTC"
+
+    def arguments(self, case: "Case | SystemCase") -> dict[str, Any]:
         """The keyword arguments that `solve` and `check` share."""
         from stochopt.io.series import read_prices
 
         for needed, needy in (
-            (("history", "forecast"), ("column", "flow_unit", "zone", "sheet")),
+            (("history", "forecast", "records"), ("column", "flow_unit", "zone", "sheet")),
             (("history",), SETTINGS),
             (("prices",), ("price_column", "price_unit", "price_zone", "price_sheet")),
         ):
             for name in needy:
                 if getattr(self, name) and not any(getattr(self, file) for file in needed):
-                    raise InputError(f"{flag(name)} needs {flag(needed[0])} FILE")
-        reading = self.reading(case.horizon.timezone)
+                    lacking = needed[-1] if case.kind == "frost" else needed[0]
+                    raise InputError(f"{flag(name)} needs {flag(lacking)} FILE")
+        reading = self.reading(self._timezone(case))
         arguments: dict[str, Any] = {"alpha": self.alpha, "risk": self.risk and self.risk.value}
         if self.prices:
             arguments["prices"] = read_prices(
@@ -185,21 +241,26 @@ class CaseFlags(HistoryFlags):
             )
         return arguments | self._flow_arguments(case) | {"samples": self.samples, "seed": self.seed}
 
-    def _columns(self, case: "Case") -> dict[str, str] | str | None:
+    def _columns(self, case: "Case | SystemCase") -> dict[str, str] | str | None:
         """The column of each flow, or the one column of the case's only flow."""
         named = [text.partition("=") for text in self.column or ()]
-        if len(named) > 1 or any(flow in [f.id for f in case.flows] and sign for flow, sign, _ in named):
+        if len(named) > 1 or any(flow in case.flow_ids and sign for flow, sign, _ in named):
             if len({flow for flow, _, _ in named}) < len(named):
                 raise InputError("--column names the same flow twice; keep one")
             return {flow: column or flow for flow, _, column in named}
         return self.column[0] if self.column else None
 
-    def _flow_arguments(self, case: "Case") -> dict[str, Any]:
+    def _flow_arguments(self, case: "Case | SystemCase") -> dict[str, Any]:
         from stochopt.io.forecast_files import read_forecast
         from stochopt.io.series import read_flows
 
-        columns, timezone = self._columns(case), case.horizon.timezone
+        timezone = self._timezone(case)
         reading = self.reading(timezone) | {"unit": self.flow_unit, "zone": self.zone, "sheet": self.sheet}
+        if self.records and case.kind == "frost":
+            return {"records": read_records(self.records, self.column, **reading)}
+        if self.records:
+            raise InputError("--records belongs to a frost case; this one takes --history")
+        columns = self._columns(case)
         if self.history and self.forecast:
             raise InputError("give --history or --forecast, not both")
         if self.forecast:
@@ -217,15 +278,18 @@ class CaseFlags(HistoryFlags):
     @property
     def files(self) -> list[Path]:
         given = (Path(self.case), self.history, self.forecast, self.prices, *self.weather_files)
-        return [path for path in given if path]
+        return [path for path in given if path] + record_paths(self.records)
 
 
-def _assignment(text: str, option: str, form: str) -> tuple[str, float]:
-    name, _, number = text.rpartition("=")
-    try:
-        return name.strip(), float(number)
-    except ValueError:
-        raise InputError(f"{option} {text}: write {form}") from None
+def _numbers(texts: list[str] | None, option: str, form: str) -> dict[str, float]:
+    found = {}
+    for text in texts or ():
+        name, _, number = text.rpartition("=")
+        try:
+            found[name.strip()] = float(number)
+        except ValueError:
+            raise InputError(f"{option} {text}: write {form}") from None
+    return found
 
 
 with_case_flags = with_flags(CaseFlags)

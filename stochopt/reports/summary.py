@@ -1,9 +1,14 @@
 """A plan in words and rounded figures, shared by the terminal and the page."""
 
 import math
+from collections.abc import Callable, Iterator
 
+from formulations.pumping.case import Case
+from formulations.system import SystemCase
 from stochopt.plan import Plan
+from stochopt.reports.system_tables import table_rows
 from stochopt.simulation.monte_carlo import Interval
+from stochopt.systems.plan import SystemPlan
 
 MOST_BASELINE_FAULTS = 3
 _MEANING = {
@@ -20,40 +25,51 @@ def probability(interval: Interval) -> str:
     return f"{interval.estimate:.4f} ({low:.4f} to {interval.high:.4f})"
 
 
-def headline_figures(plan: Plan) -> list[tuple[str, str]]:
+def currency_of(case: Case | SystemCase) -> str:
+    return (case.tariff.currency if isinstance(case, Case) else case.currency) or ""
+
+
+def _epanet_figures(plan: Plan, money: Callable[[float], str]) -> Iterator[tuple[str, str]]:
+    if plan.epanet and plan.epanet.cost is not None:
+        difference = f" ({abs(plan.epanet.cost / plan.cost - 1):.3%} from ours)" if plan.cost else ""
+        yield "Cost in EPANET", money(plan.epanet.cost) + difference
+    if own := plan.baseline:
+        faults = [
+            *own.violations[:MOST_BASELINE_FAULTS],
+            *["and more"] * (len(own.violations) > MOST_BASELINE_FAULTS),
+        ]
+        cost = "cost unknown" if own.cost is None else money(own.cost)
+        yield "The file's controls", cost + f", but {'; '.join(faults)}" * bool(faults)
+        if plan.saving is not None:
+            share = f" ({plan.saving / abs(own.cost):.1%})" if own.cost else ""
+            yield (
+                "Saving",
+                money(plan.saving) + share + ", not like for like" * bool(faults or plan.violations),
+            )
+
+
+def headline_figures(plan: Plan | SystemPlan) -> list[tuple[str, str]]:
     def money(amount: float) -> str:
-        return f"{amount:,.2f} {plan.case.tariff.currency or ''}".strip()
+        return f"{amount:,.2f} {currency_of(plan.case)}".strip()
 
     by = f", by {plan.solver} in {plan.seconds:.1f} s" if plan.solver else ""
     rows = [("Status", _MEANING[plan.status] + by)]
-    if plan.cost is not None:
+    if isinstance(plan, SystemPlan):
+        rows += [("Cost", money(plan.cost))] if plan.cost is not None else []
+        rows += plan.figures
+    elif plan.cost is not None:
         rows.append(("Cost", f"{money(plan.cost)} for {plan.energy_kwh:,.0f} kWh"))
-    if (parts := plan.cost_parts) and (parts["starts"] or plan.case.tariff.peak_price_per_kw):
+    if (
+        isinstance(plan, Plan)
+        and (parts := plan.cost_parts)
+        and (parts["starts"] or plan.case.tariff.peak_price_per_kw)
+    ):
         peak = f"{parts['peak']:,.2f} for a peak of {plan.peak_kw:,.1f} kW"
         rows.append(
             ("Of which", f"{parts['energy']:,.2f} for energy, {parts['starts']:,.2f} for starts, {peak}")
         )
-    if plan.epanet and plan.cost is not None and plan.epanet.cost is not None:
-        difference = f" ({(plan.epanet.cost - plan.cost) / abs(plan.cost):+.3%})" if plan.cost else ""
-        rows.append(("Cost in EPANET", money(plan.epanet.cost) + difference))
-    if own := plan.baseline:
-        faults = "; ".join(own.violations[:MOST_BASELINE_FAULTS]) + "; and more" * (
-            len(own.violations) > MOST_BASELINE_FAULTS
-        )
-        rows.append(
-            (
-                "The file's controls",
-                ("no cost" if own.cost is None else money(own.cost)) + f", but {faults}" * bool(faults),
-            )
-        )
-        if plan.saving is not None:
-            share = f" ({plan.saving / abs(own.cost):.1%})" if own.cost else ""
-            rows.append(
-                (
-                    "Saving",
-                    money(plan.saving) + share + ", not like for like" * bool(faults or plan.violations),
-                )
-            )
+    if isinstance(plan, Plan):
+        rows += _epanet_figures(plan, money)
     if plan.bound is not None:
         rows.append(
             ("Lower bound", money(plan.bound) + ("" if plan.gap is None else f" (gap {plan.gap:.2%})"))
@@ -76,9 +92,12 @@ def headline_figures(plan: Plan) -> list[tuple[str, str]]:
     return rows
 
 
-def warnings_of(plan: Plan) -> list[str]:
-    warnings = [f"{text[0].upper()}{text[1:]}." for text in plan.violations]
-    warnings += [f"EPANET warns that, {text}." for text in plan.epanet.warnings] if plan.epanet else []
+def warnings_of(plan: Plan | SystemPlan) -> list[str]:
+    if isinstance(plan, SystemPlan):
+        warnings = list(plan.warnings)
+    else:
+        warnings = [f"{text[0].upper()}{text[1:]}." for text in plan.violations]
+        warnings += [f"EPANET warns that, {text}." for text in plan.epanet.warnings] if plan.epanet else []
     if plan.diagnosis:
         warnings.append(plan.diagnosis.message)
     if plan.status == "no_solution":
@@ -93,6 +112,13 @@ def warnings_of(plan: Plan) -> list[str]:
             f"{share:.2%} of the samples break a flow or pressure limit, which alpha does not cover."
         )
     return warnings
+
+
+def shown_tables(plan: Plan | SystemPlan) -> dict[str, tuple[list[str], list[list[str]]]]:
+    """The header and rows of each table for people to read, by its title."""
+    if isinstance(plan, SystemPlan):
+        return {title: table_rows(table) for title, table in plan.shown.items()}
+    return {} if plan.cost is None else {"Schedule": step_rows(plan)}
 
 
 def step_rows(plan: Plan) -> tuple[list[str], list[list[str]]]:

@@ -14,6 +14,6 @@ class EpanetModel(Model):
     beyond_kernel: tuple[str, ...] = ()
     """The elements that only EPANET simulates."""
     network_digest: str
-    """Of the case as it was read. EPANET would not see a later change to its network."""
+    """Of the case as it was read."""
     notes: tuple[str, ...] = ()
     """What in the file is not used as it stands."""

@@ -9,6 +9,7 @@ from epanet import toolkit as en
 
 from formulations.errors import InputError
 from formulations.pumping.case import Case
+from formulations.pumping.epanet.digest import network_digest
 from formulations.pumping.epanet.lines import Lines, free_pumps
 from formulations.pumping.epanet.model import EpanetModel
 from formulations.pumping.epanet.runs import run_through
@@ -71,7 +72,7 @@ def _notes(project: Project) -> Iterator[str]:
         if {project.link(pump, en.INITSETTING), *project.pattern(int(project.link(pump, en.LINKPATTERN)))}
         - {0, 1}
     ]:
-        yield f"Pumps are scheduled at full speed or off, although the file gives other speeds to {listed(other_speeds)}."
+        yield f"Pumps run at full speed or not at all; the file gives other speeds to {listed(other_speeds)}."
     if kept := [project.link_ids[link] for link in project.controlled_links if link not in project.pumps]:
         yield f"The file's controls and rules still work {listed(kept)}; only those on pumps give way to the schedule."
 
@@ -133,7 +134,7 @@ def _case(text: str, encoding: str, path: Path, notes: list[str]) -> Case:
         | links
         | elements.flows(project, groups)
     )
-    return case.changed(epanet=model.changed(network_digest=case.network_digest))
+    return case.changed(epanet=model.changed(network_digest=network_digest(case)))
 
 
 def read_inp(path: Path, encoding: str | None = None) -> Case:

@@ -15,7 +15,7 @@ from formulations.arrays import Floats, Ints
 from formulations.pumping.problem import pump_in_service
 from formulations.pumping.tariff import Tariff
 from formulations.timeline import DAY_S, MOST_STEPS, Horizon, Series, per_step, seconds_of_day
-from stochopt.measurements import prices_by_step
+from stochopt.measurements import prices_on_steps
 from stochopt.samples import Samples
 from stochopt.simulation.control.course import Course
 from stochopt.simulation.control.plant import Plant
@@ -75,7 +75,7 @@ class Timetable:
         self._market: int | None = None
         if prices is not None and case.tariff in network.tariffs:
             self._market = network.tariffs.index(case.tariff)
-            self._read_prices(Samples(prices, horizon, "prices"), published_at)
+            self._read_prices(prices, published_at)
 
     def _along(self, series: Series | None, by_step: Callable[[Horizon], Floats]) -> Floats:
         """A series of one value a step repeats with the case's horizon."""
@@ -90,11 +90,13 @@ class Timetable:
         rows = [self._along(series, lambda piece, s=series: per_step(s, piece)) for series in all_series]  # type: ignore[misc]
         return np.reshape(rows, (-1, self._length)).T
 
-    def _read_prices(self, samples: Samples, published_at: time | None) -> None:
+    def _read_prices(self, prices: pd.Series, published_at: time | None) -> None:
         horizon, self._before = self._plant.case.horizon, RECENT_PRICE_DAYS * self._plant.steps_a_day
-        self.stated.price_per_kwh[: self.steps, self._market] = prices_by_step(samples, horizon, self.steps)
+        self.stated.price_per_kwh[: self.steps, self._market] = prices_on_steps(prices, horizon, self.steps)
         steps = np.arange(-self._before, self._length + 1)
-        price_per_kwh, covered = samples.means((steps * horizon.step_s).astype(float))
+        price_per_kwh, covered = Samples(prices, horizon, "prices").means(
+            (steps * horizon.step_s).astype(float)
+        )
         self._prices = np.where(covered > 1 - 1e-6, price_per_kwh, np.nan)
         self._date, clock_s = np.divmod(local_seconds(horizon, steps[:-1]), DAY_S)
         weekend = (self._date + 3) % 7 >= 5

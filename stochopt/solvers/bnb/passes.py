@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 from formulations.arrays import Floats, Ints
-from formulations.pumping.problem import Problem
 from stochopt.solvers.bnb.caution import Caution, paced
 from stochopt.solvers.bnb.merging import best_of_each_kind, mark_champions
 from stochopt.solvers.bnb.tree import Nodes, Tree, joined

@@ -31,7 +31,7 @@ class BranchAndBound(Solver):
             if problem.extreme_weights.any():
                 return "it takes level extremes only with one steady state a step; give --no-level-extremes"
             if problem.network.switches > MOST_STEPPED_SWITCHES:
-                return f"it has {problem.network.switches} pumps and valves to set, and its limit is {MOST_STEPPED_SWITCHES}"
+                return f"it has {problem.network.switches} pumps and valves, and its limit is {MOST_STEPPED_SWITCHES}"
         elif (tanks := max(len(zone.tanks) for zone in problem.zones)) > MOST_ZONE_TANKS:
             return f"{tanks} tanks float on one zone, and its limit is {MOST_ZONE_TANKS}"
         elif (zones := sum(bool(zone.switches) for zone in problem.zones)) > MOST_PUMPED_ZONES:
