@@ -63,7 +63,7 @@ def _stepped_solution(problem: Problem, budget: Budget, first_only: bool = False
         search.run(first_only=first_only or by_peaks)
     settings = search.best.settings
     if settings is not None and by_peaks:
-        peaks = PeakSearch(problem, budget)
+        peaks = PeakSearch(problem, budget.afresh())
         with suppress(OutOfBudget):
             peaks.run()
         settings = peaks.best.settings if peaks.best.cost < replay(problem, settings).cost else settings

@@ -26,7 +26,8 @@ from stochopt.solvers.bnb.stepped.tree import SteppedTree, breaches, penalty_ste
 from stochopt.solvers.bnb.stepped.twins import Twins
 from stochopt.solvers.bnb.timers import Timers
 
-FIRST_LINK_NODES, LEAST_WIDTH, MOST_WIDTH = 8_000, 30, 40_000
+LEAST_WIDTH, FIRST_WIDTH, MOST_WIDTH = 30, 250, 40_000
+FIRST_LINK_NODES = 8_000  # a network of many links begins narrower
 NEAR_PASSES = 5  # in a round
 LEAST_GAIN = 1e-6
 # Round by round, the range to which the tables' reference is held. Each hides other effects of tanks that fill up.
@@ -112,7 +113,7 @@ class SteppedSearch:
     def _work(self) -> Iterator[bool]:
         """It pauses after each pass, and says if a round has ended."""
         problem, stores = self._problem, Stores(self._problem, settings_of(self._problem, self._leader)[0])
-        width, idle_rounds = max(FIRST_LINK_NODES // problem.network.links, LEAST_WIDTH), 0
+        width, idle_rounds = min(max(FIRST_LINK_NODES // problem.network.links, LEAST_WIDTH), FIRST_WIDTH), 0
         # With many stores, a beam gains less from width than from other tables.
         few_stores = len(stores) <= 2
         for round_ in itertools.count():
