@@ -140,7 +140,7 @@ def kernel_differences(case: stochopt.Case, states: int = 20) -> Row:
         np.random.default_rng(0),
     )
     sources, flow, head, compared = (problem.source, EpanetSteps(problem)), 0.0, 0.0, 0
-    for step in range(problem.steps):
+    for step in range(problem.steps - 1):
         fill = rng.uniform(0.45, 0.55, (states, problem.network.tanks))
         settings = (rng.random((states, problem.network.pumps)) < 0.5).astype(float)
         batch = Batch(
@@ -152,7 +152,7 @@ def kernel_differences(case: stochopt.Case, states: int = 20) -> Row:
             flow = max(flow, np.abs(ours.link_flow_m3s[row] - flows_m3s).max() / np.abs(flows_m3s).max())
             head = max(head, np.abs(ours.node_head_m[row] / theirs.node_head_m[row] - 1).max())
             compared += 1
-    return {"states": compared, "flow_pct": 100 * flow, "head_pct": 100 * head}
+    return {"states": compared, "flow_pct": float(100 * flow), "head_pct": float(100 * head)}
 
 
 def kernel(_: float) -> Iterator[Row]:

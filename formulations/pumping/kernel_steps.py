@@ -6,7 +6,9 @@ import numpy as np
 
 from formulations.arrays import Floats, Ints
 from formulations.pumping.hydraulics import States
+from formulations.pumping.newton import PRESSURE
 from formulations.pumping.steps import Batch, Step, StepSource
+from formulations.timeline import per_step
 
 if TYPE_CHECKING:
     from formulations.pumping.problem import Problem
@@ -54,6 +56,13 @@ def _lengths_s(problem: "Problem", volume_m3: Floats, inflow_m3s: Floats, left_s
     return np.where(beyond, left_s, length_s)
 
 
+def _flows_after_m3h(problem: "Problem") -> Floats:
+    """A pattern goes on, and a list of values begins again."""
+    horizon, flows = problem.case.horizon, (flow.flow_m3h for flow in problem.case.flows)
+    longer = horizon.model_copy(update={"steps": horizon.steps + 1})
+    return np.array([x[0] if isinstance(x, tuple) else per_step(x, longer)[-1] for x in flows])
+
+
 class KernelSteps(StepSource):
     def advance(self, problem: "Problem", step: int, batch: Batch, details: bool = False) -> Step:
         count, step_s = len(batch.volume_m3), int(problem.step_s[step])
@@ -70,4 +79,9 @@ class KernelSteps(StepSource):
                 getattr(mean, name)[rows] += getattr(states, name) * length_s[:, None] / step_s
             if details:
                 mean.node_head_m[rows] = np.fmin(mean.node_head_m[rows], states.node_head_m)
+        if problem.case.epanet and step == problem.steps - 1:  # EPANET also solves at the very end
+            at_end = batch._replace(volume_m3=volume_m3, flow_m3h=_flows_after_m3h(problem)[None])
+            states = steady_states(problem, step, at_end, details)
+            mean.faults[:] |= states.faults & PRESSURE
+            mean.node_head_m[:] = np.fmin(mean.node_head_m, states.node_head_m)
         return Step(volume_m3, batch.valves, peak_kw, mean)

@@ -27,7 +27,7 @@ class Lines:
                 self._end = row
                 break
             if first.startswith("["):
-                section = first.strip("[]")
+                section = first[1:5]
             elif first:
                 self._rows.setdefault(section, []).append(row)
 
@@ -37,7 +37,9 @@ class Lines:
     def entries(self, section: str) -> Iterator[tuple[int, list[str]]]:
         """The row and the tokens of each line that is not a comment."""
         return (
-            (row, tokens) for row in self._rows.get(section, ()) if (tokens := tokens_of(self._lines[row]))
+            (row, tokens)
+            for row in self._rows.get(section[:4], ())
+            if (tokens := tokens_of(self._lines[row]))
         )
 
     def replace(self, row: int, *tokens: str | float) -> None:

@@ -21,21 +21,34 @@ from stochopt.io.epanet.elements import Keys
 from stochopt.io.files import decode, read_bytes
 
 LIMIT_MB = 20
-USUAL_STEP_S = 3600
+USUAL_STEP_S, LEAST_STEP_S = 3600, 300
 
 
 def listed(names: list[str], most: int = 6) -> str:
     return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
+def _duration_s(project: Project) -> int:
+    """The file's, unless it is zero or cannot be cut into sensible steps."""
+    stated_s = project.seconds(en.DURATION) or DAY_S
+    return (
+        stated_s
+        if math.gcd(stated_s, USUAL_STEP_S) >= LEAST_STEP_S
+        else -(-stated_s // USUAL_STEP_S) * USUAL_STEP_S
+    )
+
+
 def _horizon(project: Project) -> Keys:
-    """The file's duration, in steps of an hour if its hydraulic steps allow."""
-    duration_s, hydraulic_s = project.seconds(en.DURATION) or DAY_S, project.seconds(en.HYDSTEP)
-    step_s = math.gcd(max(USUAL_STEP_S, hydraulic_s), duration_s)
+    """Steps of an hour, or of the hydraulic step if that is longer. A duration of odd minutes needs shorter ones."""
+    duration_s, hydraulic_s = _duration_s(project), project.seconds(en.HYDSTEP)
+    step_s = (
+        hydraulic_s
+        if hydraulic_s > USUAL_STEP_S and not duration_s % hydraulic_s
+        else math.gcd(duration_s, USUAL_STEP_S)
+    )
     if duration_s // step_s > MOST_STEPS:
         raise InputError(
-            f"its duration of {duration_s / 3600:g} hours makes more than {MOST_STEPS} equal steps of "
-            f"{step_s / 60:g} minutes; shorten it, or make it whole hours"
+            f"its duration of {duration_s / 3600:g} hours makes more than {MOST_STEPS} steps; shorten it"
         )
     return {"start": start_clock(project), "step_minutes": step_s / 60, "steps": duration_s // step_s}
 
@@ -62,8 +75,8 @@ def _always_dry(text: str, encoding: str) -> set[str]:
 
 
 def _notes(project: Project) -> Iterator[str]:
-    if not project.seconds(en.DURATION):
-        yield "The file has no duration, so one day is planned."
+    if (stated_s := project.seconds(en.DURATION)) != _duration_s(project):
+        yield f"The file's duration of {stated_s / 3600:.4g} hours is taken as {_duration_s(project) // 3600}."
     if en.getqualtype(project.handle)[0] != en.NONE:
         yield "Water quality is not simulated."
     if other_speeds := [
@@ -137,16 +150,22 @@ def _case(text: str, encoding: str, path: Path, notes: list[str]) -> Case:
     return case.changed(epanet=model.changed(network_digest=network_digest(case)))
 
 
-def read_inp(path: Path, encoding: str | None = None) -> Case:
-    text, code_pages = decode(read_bytes(path, LIMIT_MB), path, encoding)
-    notes = []
-    if code_pages:
-        others = f" It may be in {' or '.join(code_pages[1:])}; --encoding settles that." * (
-            len(code_pages) > 1
-        )
-        notes.append(f"{path.name} is not UTF-8, and was read as {code_pages[0]}.{others}")
-    legacy = code_pages[0] if code_pages and "UTF" not in code_pages[0] else encoding
+def _is_in(data: bytes, text: str, encoding: str) -> bool:
     try:
-        return _case(text, legacy or "utf-8", path, notes)
+        return text.encode(encoding).split() == data.rstrip(b"\x1a").split()
+    except (LookupError, UnicodeError):
+        return False
+
+
+def read_inp(path: Path, encoding: str | None = None) -> Case:
+    data, notes = read_bytes(path, LIMIT_MB), []
+    text, code_pages = decode(data, path, encoding)
+    if code_pages:
+        notes.append(f"{path.name} is not UTF-8, and was read as {code_pages[0]}.")
+    if code_pages[1:]:
+        notes.append(f"It may instead be in {' or '.join(code_pages[1:])}; --encoding settles that.")
+    own = next((name for name in (*code_pages[:1], encoding) if name and _is_in(data, text, name)), "utf-8")
+    try:
+        return _case(text, own, path, notes)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -68,7 +68,7 @@ def _stepped_solution(problem: Problem, budget: Budget, first_only: bool = False
             peaks.run()
         settings = peaks.best.settings if peaks.best.cost < replay(problem, settings).cost else settings
     return Solution(
-        settings, notes=(UNPROVED_NOTE,) * (settings is not None), nearest=search.nearest.settings
+        settings, notes=(UNPROVED_NOTE,) * (settings is not None), nearest=search.leader.found.settings
     )
 
 

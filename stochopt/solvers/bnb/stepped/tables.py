@@ -92,14 +92,6 @@ class StepTables:
         base = self.own[np.arange(problem.steps), reference.modes[:, 0], None, :-1]
         self.own[:, self.rows[0].stop :, :-1] -= base
 
-    @property
-    def step_cost(self) -> float:
-        """Roughly that of running everything for one step."""
-        power_kw = sum(
-            np.abs(self.own[:, rows, len(self.stores) : -1]).max(axis=1).mean(axis=0) for rows in self.rows
-        )
-        return float(np.abs(self.problem.cost_per_kw).mean(axis=0) @ power_kw) or 1.0
-
     def _sampled(self, step: int) -> Floats:
         problem, reference, (station, mode, store, fill) = self.problem, self._reference, self._samples.T
         self._budget.check()
