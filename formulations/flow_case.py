@@ -11,7 +11,7 @@ from formulations.arrays import Floats
 from formulations.pumping.nodes import FlowError
 from formulations.pumping.tariff import Tariff
 from formulations.system import SystemCase
-from formulations.timeline import Daily, Series, Timed
+from formulations.timeline import Daily, Repeating, Series, Timed
 
 FLOW_CASE_TAKES = frozenset({"history", "forecast", "prices", "quantiles", "start", "days", "out_of_service"})
 
@@ -36,7 +36,11 @@ class FlowCase(SystemCase, Timed):
         """`series` are by their places in the case."""
         self.require_one_a_step(series)
         for place, values in series.items():
-            if values is not None and np.min(values.daily if isinstance(values, Daily) else values) < 0:
+            stated = values.daily if isinstance(values, Daily) else values
+            if (
+                stated is not None
+                and np.min(stated.repeating if isinstance(stated, Repeating) else stated) < 0
+            ):
                 raise ValueError(f"{place}: a flow should not be negative")
 
     @model_validator(mode="after")

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from formulations.pumping.case import Case, Risk
     from formulations.pumping.features import FEATURES
     from formulations.pumping.links import Pipe, Pump, Valve
-    from formulations.pumping.nodes import Flow, FlowError, Junction, Source, Tank
+    from formulations.pumping.nodes import Flow, FlowError, Junction, SharedFlow, Source, Tank
     from formulations.pumping.problem import Problem
     from formulations.pumping.rules import Condition, LevelExtreme, PumpGroup, Rules
     from formulations.pumping.tariff import Band, Tariff
@@ -86,6 +86,7 @@ __all__ = [
     "Risk",
     "RoutingCase",
     "Rules",
+    "SharedFlow",
     "Simulation",
     "Solution",
     "Solver",

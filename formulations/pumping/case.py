@@ -9,7 +9,7 @@ from pydantic import Field, field_validator, model_validator
 from formulations.errors import InputError
 from formulations.pumping.epanet.model import EpanetModel
 from formulations.pumping.links import Link, Pipe, Pump, Valve
-from formulations.pumping.nodes import Flow, FlowError, Junction, Source, Tank
+from formulations.pumping.nodes import AnyFlow, FlowError, Junction, Source, Tank
 from formulations.pumping.rules import Condition, LevelExtreme, PumpGroup, Rules
 from formulations.pumping.tariff import Tariff
 from formulations.schema import Model, Name, NonNegative, Number, Positive
@@ -47,8 +47,8 @@ class Case(Timed):
     pumps: Annotated[tuple[Pump, ...], Field(min_length=1)]
     pipes: tuple[Pipe, ...] = ()
     valves: tuple[Valve, ...] = ()
-    inflows: tuple[Flow, ...] = ()
-    demands: tuple[Flow, ...] = ()
+    inflows: tuple[AnyFlow, ...] = ()
+    demands: tuple[AnyFlow, ...] = ()
     epanet: EpanetModel | None = None
 
     @property
@@ -70,7 +70,7 @@ class Case(Timed):
         return (*self.switches, *self.pipes, *passive)
 
     @property
-    def flows(self) -> tuple[Flow, ...]:
+    def flows(self) -> tuple[AnyFlow, ...]:
         return (*self.inflows, *self.demands)
 
     @property
@@ -232,7 +232,7 @@ class Case(Timed):
         wet = dict.fromkeys(node.id for node in self.nodes if not isinstance(node, Source))
         for table in ("inflows", "demands"):
             for flow in getattr(self, table):
-                for node in flow.share_by_node:
+                for node in flow.shares:
                     _require(node, wet, f'{table}["{flow.id}"].node', "tank or junction")
         for extreme in self.rules.level_extremes:
             self._check_extreme(extreme)

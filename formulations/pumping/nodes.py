@@ -3,7 +3,7 @@
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Discriminator, Field, Tag, model_validator
 
 from formulations.schema import Model, Name, NonNegative, Number, Positive
 from formulations.timeline import Series
@@ -87,21 +87,38 @@ class FlowError(Model):
 
 
 class Flow(Model):
-    """An inflow or a demand at a tank or junction, or shared out among several."""
+    """An inflow or a demand at a tank or junction."""
 
     id: Name
-    node: Name | None = None
-    shares: dict[Name, NonNegative] | None = None
+    node: Name
+    flow_m3h: Series
+    error: FlowError | None = None
+
+    @property
+    def shares(self) -> dict[str, float]:
+        return {self.node: 1.0}
+
+
+class SharedFlow(Model):
+    """One that several nodes share, such as a district's demand."""
+
+    id: Name
+    shares: dict[Name, NonNegative]
     flow_m3h: Series
     error: FlowError | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self.exactly_one_of("node", "shares")
-        if abs(sum(self.share_by_node.values()) - 1) > 1e-6:
+        if abs(sum(self.shares.values()) - 1) > 1e-6:
             raise ValueError("shares should add up to 1")
         return self
 
-    @property
-    def share_by_node(self) -> dict[str, float]:
-        return {self.node: 1.0} if self.node else self.shares or {}
+
+def _spread(value: object) -> str:
+    shared = isinstance(value, SharedFlow) or (isinstance(value, dict) and "shares" in value)
+    return "<shared>" if shared else "<single>"
+
+
+AnyFlow = Annotated[
+    Annotated[Flow, Tag("<single>")] | Annotated[SharedFlow, Tag("<shared>")], Discriminator(_spread)
+]

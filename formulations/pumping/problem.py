@@ -54,7 +54,7 @@ class Problem:
         self._case_boundaries_s = np.arange(horizon.steps + 1) * horizon.step_s
         self._flow_to_node = np.zeros((len(case.flows), network.nodes))
         for row, flow in enumerate(case.flows):
-            for node, share in flow.share_by_node.items():
+            for node, share in flow.shares.items():
                 self._flow_to_node[row, network.node_index[node]] = (
                     share if row < len(case.inflows) else -share
                 )

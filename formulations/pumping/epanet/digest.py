@@ -9,7 +9,7 @@ _FIXED = {
     "pumps": f"id from_node to_node min_flow_m3h max_flow_m3h power_relative_sd {_CURVES}",
     "tanks": "id bottom_m area_m2 level_m_volume_m3",
     "junctions": "id elevation_m",
-    "flows": "id share_by_node",
+    "flows": "id shares",
 }
 
 

@@ -32,7 +32,7 @@ def moves_of(plant: Plant, course: Course, tanks: list[int]) -> Moves:
     # Flows straight into a tank do not touch the hydraulics, so most steps repeat each other.
     flow_m3h, at_tank = (
         course.flow_m3h[:, 0],
-        [plant.network.node_index[f.node] < count for f in plant.case.flows],
+        [all(plant.network.node_index[node] < count for node in f.shares) for f in plant.case.flows],
     )
     felt_m3h = flow_m3h * np.logical_not(at_tank)
     inputs = np.hstack([felt_m3h, course.source_head_m])

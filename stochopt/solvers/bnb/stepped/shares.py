@@ -61,7 +61,7 @@ class Shares:
         lp.put(balance, lp.add_columns(walls), -1)
         lp.put(balance, lp.add_columns(walls * (problem.case.rules.full_tank != "closes")), 1)
         share = lp.add_columns(
-            np.einsum("tme,te->tm", own, prices), 0.0, problem.modes_in_service[span] * 1.0
+            np.einsum("tme,te->tm", own, prices), 0.0, problem.modes_in_service[span].astype(float)
         )
         lp.put(balance[:, None], share[..., None], -own[..., :stores])
         for rows in tables.rows:
