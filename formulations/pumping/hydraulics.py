@@ -98,6 +98,7 @@ class Zone:
             network.least_head_m,
             network.by_efficiency,
             network.tariff_of,
+            laws.shape[2] > newton.LAW_COLUMNS or None,
             np.ascontiguousarray(laws if circuit.law_factors is None else laws * circuit.law_factors),
             np.ascontiguousarray(fixed_head_m),
             np.ascontiguousarray(injection_m3s),

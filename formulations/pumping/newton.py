@@ -78,12 +78,12 @@ def _empirical_loss(laws: Floats, link: int, flow: float) -> tuple[float, float]
 
 
 @inlined
-def _loss(laws: Floats, link: int, one_way: bool, flow: float) -> tuple[float, float]:
+def _loss(laws: Floats, empirical: bool | None, link: int, one_way: bool, flow: float) -> tuple[float, float]:
     """A link's head loss and its derivative."""
     x = flow - laws[link, SHIFT]
     linear, curved = laws[link, LINEAR], laws[link, QUADRATIC] * abs(x)
     loss, slope = laws[link, OFFSET] + (linear + curved) * x, max(linear + 2 * curved, 1e-8)
-    if laws.shape[1] > LAW_COLUMNS:
+    if empirical is not None:
         further_loss, further_slope = _empirical_loss(laws, link, flow)
         loss, slope = loss + further_loss, slope + further_slope
     return (SHUT_RESISTANCE_S_M2 * flow, SHUT_RESISTANCE_S_M2) if one_way and flow < 0 else (loss, slope)
@@ -134,14 +134,20 @@ def _newton_step(factor: Floats, residual: Floats, step: Floats) -> float:
 
 @kernel
 def _step_length(
-    looped: Ints, laws: Floats, one_way: Bools, flow: Floats, drive: Floats, change: Floats
+    looped: Ints,
+    laws: Floats,
+    empirical: bool | None,
+    one_way: Bools,
+    flow: Floats,
+    drive: Floats,
+    change: Floats,
 ) -> float:
     """Bisect for the least of the convex function along a step, or return 1 if it still falls there."""
     low, high, length = 0.0, 1.0, 1.0
     for _ in range(64):
         derivative = 0.0
         for i, link in enumerate(looped):
-            loss, _ = _loss(laws, link, one_way[link], flow[link] + length * change[i])
+            loss, _ = _loss(laws, empirical, link, one_way[link], flow[link] + length * change[i])
             derivative += (loss - drive[i]) * change[i]
         if derivative > 0:
             high = length
@@ -170,6 +176,7 @@ def solve_states(
     least_head_m: Floats,
     by_efficiency: Bools,
     tariff_of: Ints,
+    empirical: bool | None,
     laws: Floats,
     fixed_head_m: Floats,
     injection_m3s: Floats,
@@ -183,6 +190,7 @@ def solve_states(
     """Solve one circuit for each row of `fixed_head_m`, adding to the tank inflows, power and faults.
 
     `laws` and `injection_m3s` have one row, or one a state. The last three outputs may have no rows.
+    `empirical` is True or None. With None, a faster kernel without those laws is compiled.
     """
     states, fixed_nodes = fixed_head_m.shape
     tanks, pumps = tank_inflow_m3s.shape[1], len(by_efficiency)
@@ -235,7 +243,7 @@ def solve_states(
             for k in range(loops):
                 residual[k] = 0.0
             for i, link in enumerate(looped):
-                loss, slope[i] = _loss(law, link, one_way[link], flow[link])
+                loss, slope[i] = _loss(law, empirical, link, one_way[link], flow[link])
                 for a in range(column_start[i], column_start[i + 1]):
                     residual[entries[a, 0]] += entries[a, 1] * (loss - drive[i])
             norm = 0.0
@@ -255,9 +263,9 @@ def solve_states(
                 change[i] = 0.0
                 for a in range(column_start[i], column_start[i + 1]):
                     change[i] += entries[a, 1] * step[entries[a, 0]]
-            length = _step_length(looped, law, one_way, flow, drive, change) if careful else 1.0
+            length = _step_length(looped, law, empirical, one_way, flow, drive, change) if careful else 1.0
             # If the laws are quadratic, what a full Newton step leaves wrong is known without another look.
-            settled = fresh and length == 1 and size < (1e-4 if law.shape[1] == LAW_COLUMNS else 1e-7)
+            settled = fresh and length == 1 and size < (1e-4 if empirical is None else 1e-7)
             for i, link in enumerate(looped):
                 before = flow[link]
                 flow[link] += length * change[i]
@@ -291,10 +299,12 @@ def solve_states(
             if link < pumps:
                 c = power_curves
                 curve = c[link, 0] + q * (c[link, 1] + q * (c[link, 2] + q * c[link, 3]))
-                if c.shape[1] > EFFICIENCY_POINTS and c[link, EFFICIENCY_POINTS]:
+                if empirical is not None and c.shape[1] > EFFICIENCY_POINTS and c[link, EFFICIENCY_POINTS]:
                     curve = _on_polyline(c, link, EFFICIENCY_POINTS, q)[0]
                 if by_efficiency[link]:  # the clamps act only outside the working range
-                    curve = max(-_loss(law, link, False, q)[0], 0.0) * max(q, 0.0) / max(curve, 1.0)
+                    curve = (
+                        max(-_loss(law, empirical, link, False, q)[0], 0.0) * max(q, 0.0) / max(curve, 1.0)
+                    )
                 power_kw[state, tariff_of[link]] += law[link, POWER_FACTOR] * curve
                 if len(pump_power_kw):
                     pump_power_kw[state, link] = law[link, POWER_FACTOR] * curve
@@ -304,7 +314,9 @@ def solve_states(
                 link_flow_m3s[state, link] = q
         for i in range(len(forest) if need_heads else 0):
             node, link = forest[i, 0], forest[i, 2]
-            head[node] = head[forest[i, 1]] - forest[i, 3] * _loss(law, link, one_way[link], flow[link])[0]
+            head[node] = (
+                head[forest[i, 1]] - forest[i, 3] * _loss(law, empirical, link, one_way[link], flow[link])[0]
+            )
             if head[node] < least_head_m[node] - HEAD_TOLERANCE_M:
                 fault |= PRESSURE
             if len(node_head_m):
