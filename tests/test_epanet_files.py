@@ -1,5 +1,7 @@
 """Reading .inp files, and our kernel against EPANET on what it reads."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,9 @@ from epanet_files import VILLAGE, run_plan, village, with_valve, written
 
 import stochopt
 from formulations.pumping.kernel_steps import KernelSteps
+from formulations.pumping.power_ranges import power_range_kw
 from formulations.pumping.problem import Problem
+from stochopt.simulation.replay import replay
 
 SCHEDULE = pd.DataFrame({"Big": [0, 1, 0, 0, 0, 1] * 4, "Small": [1, 1, 0, 0, 0, 0] * 4})
 ROUGH = (("120   ", "{}   "), ("110   ", "{}   "), ("100   ", "{}   "))
@@ -163,3 +167,32 @@ def test_convert_refuses_what_only_epanet_simulates(tmp_path):
     assert code == 2
     assert "the PRV V, emitters" in error
     assert not (tmp_path / "case.toml").exists()
+
+
+@pytest.mark.parametrize("name", ["Darcy-Weisbach", "many points", "constant power"])
+def test_a_converted_case_is_solved_with_a_true_bound(name, tmp_path):
+    path = written(tmp_path, COVERED[name].replace("24:00", "4:00"))
+    run("convert", path, "--out", tmp_path / "case.toml")
+    case = stochopt.load(tmp_path / "case.toml")
+    problem = Problem(case)
+    runs = (replay(problem, np.reshape(on, (4, 2))) for on in itertools.product((0, 1), repeat=8))
+    plan = stochopt.solve(case)
+    assert plan.status == "optimal"
+    assert plan.cost == pytest.approx(min(found.cost for found in runs if found.acceptable), rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["Hazen-Williams", "many points", "constant power"])
+def test_power_ranges_hold_the_kernels_power(name, tmp_path):
+    plan = stochopt.check(on_kernel(written(tmp_path, COVERED[name])), SCHEDULE)
+    for pump in plan.case.pumps:
+        running = plan.schedule[pump.id] > 0
+        flow_m3s, power_kw = (
+            plan.flows_m3h[pump.id][running].to_numpy() / 3600,
+            plan.power_kw[pump.id][running],
+        )
+        factor = 100 * pump.specific_weight_kn_m3
+        assert power_range_kw(pump, factor, (flow_m3s, flow_m3s))[0] == pytest.approx(power_kw.to_numpy())
+        flows_m3s = np.linspace(0.001, min(pump.rated_range_m3s[1], 0.1), 999)
+        each_kw = power_range_kw(pump, factor, (flows_m3s, flows_m3s))[0]
+        whole_kw = power_range_kw(pump, factor, (flows_m3s[0], flows_m3s[-1]))
+        assert whole_kw == pytest.approx((each_kw.min(), each_kw.max()), rel=1e-3)

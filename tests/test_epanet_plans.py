@@ -1,6 +1,7 @@
 """Planning on .inp files. EPANET runs each plan.inp to confirm it."""
 
 import itertools
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ from command import run, run_json
 from epanet_files import VILLAGE, run_file, run_plan, village, with_valve, written
 
 import stochopt
+from formulations.pumping.dynamics import simulate
+from formulations.pumping.problem import Problem
 
 NODES = 10_000
 MIXED_RULE = """[RULES]
@@ -55,6 +58,20 @@ def test_epanet_confirms_plans_beyond_the_kernel(name, tmp_path):
     assert theirs.head["Hill"][-1] >= 62.5
     for pump, on in plan.schedule.items():  # nothing competes with the schedule
         assert not theirs.flow[pump][:-1][on.to_numpy()[theirs.seconds[:-1] // 3600] == 0].any()
+
+
+@pytest.mark.parametrize("level_m", [0.5, 5.0])
+def test_a_tank_may_begin_at_a_limit(level_m, tmp_path):
+    plan = stochopt.solve(load(tmp_path, village(("2.5      0.5", f"{level_m}  0.5"))), node_limit=NODES)
+    theirs = run_plan(plan, tmp_path)
+    assert theirs.head["Hill"][1:].min() > 60.5
+    assert theirs.head["Hill"][-1] >= 60 + level_m - 1e-9
+    assert plan.cost == pytest.approx(theirs.cost, rel=1e-5)
+
+
+def test_a_problem_can_be_sent_to_a_worker(tmp_path):
+    problem, on = Problem(load(tmp_path, BEYOND_KERNEL["PRV"])), np.ones((24, 2))
+    assert simulate(pickle.loads(pickle.dumps(problem)), on).cost == pytest.approx(simulate(problem, on).cost)
 
 
 def test_rules_keep_their_actions_on_other_links(tmp_path):

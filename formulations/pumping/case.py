@@ -85,12 +85,8 @@ class Case(Timed):
 
     @property
     def stepped(self) -> bool:
-        """Whether a step is more than one steady state on polynomial laws."""
-        return (
-            bool(self.epanet)
-            or self.hydraulic_step_s < self.horizon.step_s
-            or any(k.empirical for k in self.links)
-        )
+        """Whether a step may take more than one steady state."""
+        return bool(self.epanet) or self.hydraulic_step_s < self.horizon.step_s
 
     def with_max_starts(self, starts: int) -> Self:
         """The case with one start limit for every pump, and that many a pump for each limited group."""

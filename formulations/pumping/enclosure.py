@@ -120,7 +120,12 @@ class ModeRanges:
             up, down = np.maximum(weights, 0), np.minimum(weights, 0)
             low = np.maximum(low, flow + self._fall_m3s @ up + self._rise_m3s @ down)
             high = np.minimum(high, flow + self._rise_m3s @ up + self._fall_m3s @ down)
-        if link < network.pumps and not network.fixed_flow[link]:  # the heads at its ends are monotone
+        # The heads at a pump's ends are monotone, and a polynomial law can be inverted.
+        if (
+            link < network.pumps
+            and not network.fixed_flow[link]
+            and not self._laws[link, newton.FORM :].any()
+        ):
             start, end = self.states.node_head_m[:, network.ends[link]].T
             low = np.fmax(low, flow_at(self._laws[link], start[lowest] - end[highest] - 1e-9))
             high = np.fmin(high, flow_at(self._laws[link], start[highest] - end[lowest] + 1e-9))

@@ -16,16 +16,18 @@ _PRESENT: dict[str, Callable[[Problem], object]] = {
     "pump tariffs": lambda p: any(pump.tariff for pump in p.case.pumps),
     "outages": lambda p: not p.in_service.all(),
 }
-_STEPPED: dict[str, Callable[[Problem], object]] = {
+_BEYOND_MODELS: dict[str, Callable[[Problem], object]] = {
     "EPANET models": lambda p: p.case.epanet,
     "empirical laws": lambda p: not p.case.epanet and any(link.empirical for link in p.case.links),
     "hydraulic steps": lambda p: not p.case.epanet and p.case.hydraulic_step_s < p.case.horizon.step_s,
 }
 
 FEATURES = frozenset(_PRESENT)
-"""Those of the plain model, which takes one steady state a step on polynomial laws."""
-ALL_FEATURES = FEATURES | frozenset(_STEPPED)
+"""Those that the algebraic models can state."""
+STEADY_FEATURES = FEATURES | {"empirical laws"}
+"""Those that keep to one steady state a step."""
+ALL_FEATURES = FEATURES | frozenset(_BEYOND_MODELS)
 
 
 def features_of(problem: Problem) -> list[str]:
-    return [feature for feature, present in (_STEPPED | _PRESENT).items() if present(problem)]
+    return [feature for feature, present in (_BEYOND_MODELS | _PRESENT).items() if present(problem)]

@@ -7,10 +7,12 @@ from numpy.polynomial import Polynomial
 
 from formulations.arrays import Floats
 from formulations.pumping import newton
+from formulations.pumping.friction import power_function
 from formulations.pumping.links import GRAVITY_M_S2, Pump
 from formulations.pumping.problem import Problem
 
 Range = tuple[Floats, Floats]
+TURNING_GRID = 100_001
 
 
 def _stationary_flows(pump: Pump, above: Polynomial, below: Polynomial) -> list[float]:
@@ -29,11 +31,41 @@ def _power_curve(pump: Pump) -> tuple[Floats, Floats, list[float]]:
     return np.array(above.coef[::-1], float), np.array(below.coef[::-1], float), stationary
 
 
+def _lift_per_efficiency(pump: Pump, flow_m3s: Floats) -> Floats:
+    """Head times flow over the efficiency in percent, which the power is proportional to."""
+    flow_m3h, points = 3600 * flow_m3s, pump.flow_m3h_head_m
+    if points is None:
+        lift = np.full(np.shape(flow_m3s), (pump.water_power_kw or 0.0) / pump.specific_weight_kn_m3)
+    elif function := power_function(points):
+        lift = flow_m3s * (function[0] - function[1] * np.abs(flow_m3h) ** function[2])
+    else:
+        lift = flow_m3s * np.interp(flow_m3h, *np.transpose(points))
+    flows_m3h, efficiency_pct = np.transpose(pump.flow_m3h_efficiency_pct or ())
+    return np.asarray(lift / np.maximum(np.interp(flow_m3h, flows_m3h, np.minimum(efficiency_pct, 100)), 1))
+
+
+@lru_cache(maxsize=256)
+def _turning_flows(pump: Pump) -> list[float]:
+    """The curves' points, and where the power turns between them. A fine grid leaves only a second-order error."""
+    points_m3s = [
+        flow / 3600 for flow, _ in (*(pump.flow_m3h_head_m or ()), *(pump.flow_m3h_efficiency_pct or ()))
+    ]
+    if pump.flow_m3h_head_m is None:
+        return points_m3s
+    grid_m3s = np.linspace(*pump.rated_range_m3s, TURNING_GRID)
+    slopes = np.diff(_lift_per_efficiency(pump, grid_m3s))
+    return [*points_m3s, *grid_m3s[1:-1][slopes[:-1] * slopes[1:] <= 0]]
+
+
 def power_range_kw(pump: Pump, factor: float, flow_m3s: Range) -> Range:
     """At speed 1."""
-    above, below, stationary = _power_curve(pump)
-    flows = np.array([*flow_m3s, *(np.clip(q, *flow_m3s) for q in stationary)])
-    power_kw = factor * np.polyval(above, flows) / np.polyval(below, flows)
+    if pump.empirical:
+        flows = np.array([*flow_m3s, *(np.clip(q, *flow_m3s) for q in _turning_flows(pump))])
+        power_kw = factor * _lift_per_efficiency(pump, flows)
+    else:
+        above, below, stationary = _power_curve(pump)
+        flows = np.array([*flow_m3s, *(np.clip(q, *flow_m3s) for q in stationary)])
+        power_kw = factor * np.polyval(above, flows) / np.polyval(below, flows)
     return power_kw.min(axis=0), power_kw.max(axis=0)
 
 

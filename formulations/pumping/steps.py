@@ -1,7 +1,7 @@
 """Where the steps of a schedule come from.
 
-The plain model takes one steady state a step, on quadratic laws, and its bounds rest on that. A case with a
-shorter hydraulic step, measured curves or an EPANET model is "stepped": its steps come from our
+The plain model takes one steady state a step, and its bounds rest on that. A case with a
+shorter hydraulic step or an EPANET model is "stepped": its steps come from our
 kernel if that covers it, and else from EPANET.
 """
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from formulations.pumping.features import FEATURES
+from formulations.pumping.features import STEADY_FEATURES
 from formulations.pumping.problem import Problem
 from formulations.timeline import MOST_STEPS
 from stochopt.budget import Budget
@@ -29,7 +29,7 @@ class OffGrid(Solver):
     """Solves on the grid and moves the switch times. Moving adds no runs, so `bnb` also searches a finer grid."""
 
     def __init__(self, on_grid: Solver) -> None:
-        self._on_grid, self.features = on_grid, on_grid.features & FEATURES
+        self._on_grid, self.features = on_grid, on_grid.features & STEADY_FEATURES
 
     def unsupported(self, problem: Problem) -> str | None:
         return self._on_grid.unsupported(problem)

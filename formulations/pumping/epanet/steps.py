@@ -25,9 +25,10 @@ WITHOUT_SETTING = (en.CVPIPE, en.PIPE, en.GPV)
 class _Engine:
     """A project for one thread."""
 
-    def __init__(self, problem: "Problem", text: str, script: Script) -> None:
+    def __init__(self, problem: "Problem", text: str, pattern_ids: list[str]) -> None:
         case, network = problem.case, problem.network
-        self.project = project = Project(text, script.encoding)
+        assert case.epanet
+        self.project = project = Project(text, case.epanet.encoding)
         node_index = {name: index for index, name in project.node_ids.items()}
         link_index = {name: index for index, name in project.link_ids.items()}
         nodes = np.array([node_index[node.id] for node in case.nodes])
@@ -36,9 +37,7 @@ class _Engine:
         floors = np.array([project.node(tank, en.MINLEVEL) for tank in tanks])
         self.level_range = floors + CLEARANCE, tops - CLEARANCE * (not closes)
         controlled = [link for link in project.controlled_links if link not in project.pumps]
-        patterns = [
-            en.getpatternindex(project.handle, script.demand_pattern(k)) for k in range(len(case.flows))
-        ]
+        patterns = [en.getpatternindex(project.handle, name) for name in pattern_ids]
         values = [project.pattern(pattern) for pattern in patterns]
         multipliers = np.zeros((len(values), max(map(len, values), default=0)))
         for row, own in zip(multipliers, values, strict=True):
@@ -72,27 +71,34 @@ class _Engine:
         self.patterns_changed = False
 
     def _top_level(self, tank: int) -> float:
-        """The level at which the tank counts as full. The one that the toolkit reports can be off by a rounding."""
+        """The toolkit reports it with a rounding error. Set anew, it is exactly where the tank counts as full."""
         project = self.project
         level = project.node(tank, en.MAXLEVEL)
-        if project.node(tank, en.TANKLEVEL) < level:
-            en.setnodevalue(project.handle, tank, en.MAXLEVEL, level)
+        en.setnodevalue(project.handle, tank, en.TANKLEVEL, (project.node(tank, en.MINLEVEL) + level) / 2)
+        en.setnodevalue(project.handle, tank, en.MAXLEVEL, level)
         return level
+
+
+class _Local(threading.local):
+    engine: _Engine | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """A worker process opens its own projects."""
+        return _Local, ()
 
 
 class EpanetSteps(StepSource):
     def __init__(self, problem: "Problem") -> None:
-        self._problem, self._script = problem, Script(problem.case)
-        self._text, self._local = self._script.for_stepping(), threading.local()
-        self._base_m3h = np.array([self._script.groups[flow.id].base_m3h for flow in problem.case.flows])
+        script, flows = Script(problem.case), problem.case.flows
+        self._problem, self._text, self._local = problem, script.for_stepping(), _Local()
+        self._pattern_ids = [script.demand_pattern(index) for index in range(len(flows))]
+        self._base_m3h = np.array([script.groups[flow.id].base_m3h for flow in flows])
         self.initial_valves = np.full(len(self._engine.layout.controlled), np.nan)
 
     @property
     def _engine(self) -> _Engine:
-        if not hasattr(self._local, "engine"):
-            self._local.engine = _Engine(self._problem, self._text, self._script)
-        engine: _Engine = self._local.engine
-        return engine
+        self._local.engine = self._local.engine or _Engine(self._problem, self._text, self._pattern_ids)
+        return self._local.engine
 
     def _extra_multipliers(self, problem: "Problem", step: int, batch: Batch) -> Floats:
         """What turns the case's flows into the batch's. It has no columns if the patterns can stay as they are."""

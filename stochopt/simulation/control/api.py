@@ -12,7 +12,7 @@ import pandas as pd
 from formulations.compiled import clock_s
 from formulations.errors import InputError
 from formulations.pumping.case import Case, RiskKind
-from formulations.pumping.features import FEATURES, features_of
+from formulations.pumping.features import STEADY_FEATURES, features_of
 from formulations.pumping.problem import Problem
 from formulations.timeline import DAY_S, as_clock
 from stochopt.budget import Budget, watched
@@ -41,7 +41,7 @@ SAMPLES, SAMPLES_IF_EACH_IS_PLANNED = 2_000, 400
 
 def _plant(problem: Problem, notes: list[str]) -> Plant:
     """A network with very many ways to run is cut down to the search's shortlist of them."""
-    if foreign := set(features_of(problem)) - FEATURES:
+    if foreign := set(features_of(problem)) - STEADY_FEATURES:
         raise InputError(f"the controllers take no {' and no '.join(sorted(foreign))}; plan with solve")
     if DAY_S % problem.case.horizon.step_s:
         raise InputError(
