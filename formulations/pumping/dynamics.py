@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from formulations.arrays import Bools, Floats
 from formulations.pumping.hydraulics import States
-from formulations.pumping.newton import WARNED
+from formulations.pumping.newton import breaks_limits
 from formulations.pumping.problem import Problem
 from formulations.pumping.steps import Batch
 from formulations.pumping.switching import count_starts
@@ -28,10 +29,15 @@ class Trajectories:
     start_cost: float
     peak_kw: Floats
     peak_charge: Floats
-    faulty: Bools
-    """Whether a scenario breaks a flow or pressure limit."""
+    faults: NDArray[np.uint8]
+    """By (scenario, step)."""
     states: list[States]
     """Each step's steady states, if details were asked for."""
+
+    @property
+    def faulty(self) -> Bools:
+        """Whether a scenario breaks a flow or pressure limit."""
+        return np.asarray(breaks_limits(self.faults).any(axis=1))
 
     @property
     def cost(self) -> Floats:
@@ -47,7 +53,8 @@ def simulate(
     count = len(scenarios.flow_m3h)
     volumes_m3 = np.empty((count, problem.steps, network.tanks))
     volume_m3 = np.tile(problem.initial_m3, (count, 1))
-    energy_cost, peak_kw, faulty, kept = np.zeros(count), np.zeros(count), np.zeros(count, bool), []
+    energy_cost, peak_kw, kept = np.zeros(count), np.zeros(count), []
+    faults = np.zeros((count, problem.steps), np.uint8)
     valves = np.tile(problem.source.initial_valves, (count, 1))
     for step in range(problem.steps):
         flow_m3h = scenarios.flow_m3h[:, :, problem.case_step[step]]
@@ -56,11 +63,11 @@ def simulate(
         volumes_m3[:, step] = volume_m3
         energy_cost += states.power_kw @ problem.cost_per_kw[step]
         peak_kw = np.maximum(peak_kw, step_peak_kw)
-        faulty |= states.faults & ~np.uint8(WARNED) > 0
+        faults[:, step] = states.faults
         if details:
             kept.append(states)
     case = problem.case
     start_cost = float(count_starts(case, settings > 0) @ [pump.cost_per_start for pump in case.pumps])
     return Trajectories(
-        volumes_m3, energy_cost, start_cost, peak_kw, case.tariff.peak_charge(peak_kw), faulty, kept
+        volumes_m3, energy_cost, start_cost, peak_kw, case.tariff.peak_charge(peak_kw), faults, kept
     )

@@ -34,6 +34,11 @@ PLAIN_STEPS = 12  # after this many, steps are safeguarded by the line search
 CHEAP_LOOPS = 8  # above this many, a factorisation is reused while it keeps working
 
 
+def breaks_limits(faults: NDArray[np.uint8]) -> Bools:
+    """A warning of EPANET's breaks none."""
+    return np.asarray(faults & ~np.uint8(WARNED) > 0)
+
+
 @inlined
 def _on_polyline(table: Floats, row: int, first: int, x: float) -> tuple[float, float]:
     """The height and slope at x. The first and last lines go on for ever."""

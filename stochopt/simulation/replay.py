@@ -120,7 +120,7 @@ def replay(problem: Problem, settings: Floats) -> Replay:
     bad = (
         np.maximum(problem.low_m3 - volume_m3, volume_m3 - problem.high_m3).max(axis=1) > REPLAY_TOLERANCE_M3
     )
-    faulty = np.array([states.faults[0] not in (0, newton.WARNED) for states in run.states])
+    faulty = newton.breaks_limits(run.faults[0])
     hydraulic: dict[str, str] = {}
     for step, states in enumerate(run.states):
         for condition in problem.network.logic.broken(settings[step] > 0):

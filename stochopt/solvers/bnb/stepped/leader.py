@@ -23,26 +23,20 @@ class Leader:
     """It begins as the schedule that runs every pump, so that even a short search has something to show."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._sizes, self._tried = (
-            problem,
-            [len(modes) for modes in problem.modes],
-            set[bytes](),
-        )
+        self._problem, self._sizes = problem, [len(modes) for modes in problem.modes]
+        self._tried: set[bytes] = set()
         running = (problem.available(m.settings) * (1 + m.settings.sum(axis=1)) for m in problem.modes)
         self.modes: Ints = np.column_stack([by_mode.argmax(axis=1) for by_mode in running])
-        power_kw = [
-            states.power_kw[0]
-            for states in simulate(problem, problem.schedule_of(self.modes), details=True).states
-        ]
-        self.step_cost = (
-            float(np.abs(problem.cost_per_kw).mean(axis=0) @ np.quantile(power_kw, 0.9, axis=0)) or 1.0
-        )
+        run = simulate(problem, problem.schedule_of(self.modes))
+        pump_cost_per_kw = np.abs(problem.cost_per_kw[:, problem.network.tariff_of]).mean()
+        self.step_cost = float(run.peak_kw[0] * pump_cost_per_kw) or 1.0
         """Roughly that of running everything for one step."""
         self.score, self.keeps_limits, self.found = math.inf, False, Found()
         """The score is the cost with a price on breaches and warnings. Both leave out the peak charge."""
-        self.unbalanced = set[tuple[int, int]]()
+        self.unbalanced: set[tuple[int, int]] = set()
         """The steps and choices of modes at which EPANET has failed."""
-        self.offer(self.modes)
+        if not run.faults.any():  # else its full tanks may take turns for ever
+            self.offer(self.modes)
 
     def might_lose_to(self, chosen: Ints, score: float) -> bool:
         return chosen.tobytes() not in self._tried and score < self.score - LEAST_GAIN * abs(score)
@@ -50,9 +44,9 @@ class Leader:
     def offer(self, chosen: Ints) -> bool:
         """Returns whether it takes the lead."""
         problem, settings = self._problem, self._problem.schedule_of(chosen)
-        run = simulate(problem, settings, details=True)
+        run = simulate(problem, settings)
         self._tried.add(chosen.tobytes())
-        faults = np.array([states.faults for states in run.states])
+        faults = run.faults.T
         breach = np.array(
             [breaches(problem, t, run.volume_m3[:, t], run.peak_kw, at) for t, at in enumerate(faults)]
         )
@@ -64,10 +58,6 @@ class Leader:
             return False
         if keeps_limits and not replay(problem, settings).acceptable:
             return False
-        self.modes, self.score, self.keeps_limits, self.found = (
-            chosen,
-            score,
-            keeps_limits,
-            Found(settings, cost),
-        )
+        self.modes, self.found = chosen, Found(settings, cost)
+        self.score, self.keeps_limits = score, keeps_limits
         return True

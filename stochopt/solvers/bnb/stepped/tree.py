@@ -10,7 +10,7 @@ import numpy as np
 
 from formulations.arrays import Bools, Floats, Ints
 from formulations.compiled import in_parallel
-from formulations.pumping.newton import WARNED
+from formulations.pumping.newton import breaks_limits
 from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
 from formulations.pumping.steps import Batch, Step
 from stochopt.budget import Budget
@@ -34,13 +34,11 @@ def breaches(problem: Problem, step: int, volume_m3: Floats, peak_kw: Floats, fa
     """For each state: a tenth for each limit that the step breaks, and the fills by which levels miss theirs."""
     miss_m3 = np.maximum(problem.low_m3[step] - volume_m3, volume_m3 - problem.high_m3[step])
     levels = (miss_m3 > VOLUME_TOLERANCE_M3) * (0.1 + miss_m3 / (problem.max_m3 - problem.min_m3))
-    return np.asarray(
-        levels.sum(axis=1) + 0.1 * ((faults & ~np.uint8(WARNED) > 0) | (peak_kw > problem.power_limit_kw))
-    )
+    return np.asarray(levels.sum(axis=1) + 0.1 * (breaks_limits(faults) | (peak_kw > problem.power_limit_kw)))
 
 
 def penalty_steps(breach: Floats, faults: np.ndarray) -> Floats:
-    """A warning of EPANET's breaks no limit, but a schedule without one is preferred."""
+    """A schedule without a warning of EPANET's is preferred."""
     return np.asarray(BREACH_STEPS * breach + (faults > 0))
 
 
