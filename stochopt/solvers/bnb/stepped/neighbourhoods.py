@@ -42,7 +42,7 @@ def near(problem: Problem, chosen: Ints, rng: np.random.Generator) -> Bools:
         [len(modes) for modes in problem.modes],
     )
     pumped = np.flatnonzero(np.array(sizes) > 1)
-    kind = int(rng.integers(6 if len(pumped) > 1 else 3))
+    kind = int(rng.choice([0, 0, 0, 1, 2, 4, 5] if len(pumped) > 1 else [0, 1, 2]))
     if kind == 0:
         return np.asarray(used | (steps >= rng.integers(problem.steps))[:, None])
     if kind == 1:

@@ -23,8 +23,9 @@ from stochopt.solvers.bnb.timers import Timers
 LEAST_WIDTH, FIRST_WIDTH, MOST_WIDTH = 30, 250, 40_000
 FIRST_LINK_NODES = 8_000  # a network of many links begins narrower
 NEAR_PASSES = 5  # in a round
-# Round by round, the range to which the tables' reference is held. Each hides other effects of tanks that fill up.
-REFERENCE_FILLS = ((0.6, 0.6), (0.15, 0.75), (0.15, 1.0))
+CHEAP_TABLES_WIDTH = 100  # from here on, new tables cost less than a beam
+# Round by round, the range to which the tables' reference is held. Full tanks would hide what a pump does.
+REFERENCE_FILLS = ((0.6, 0.6), (0.15, 0.75), (0.15, 0.85), (0.15, 0.65))
 MOST_TRIALS = 8  # of a pass's schedules in an unbroken run
 IDLE_ROUNDS, WIDE = 3, 4_000  # so many wide rounds without a better schedule end the search
 FLOOR_CLEARANCE_M = 0.01
@@ -90,15 +91,17 @@ class SteppedSearch:
             temper = Temper.drawn(rng) if few_stores and round_ else Temper()
             self._pass(shares, problem.modes_in_service, width, temper)
             yield False
-            for _ in range(NEAR_PASSES):
-                temper = Temper.drawn(rng) if few_stores else Temper.drawn(rng)._replace(trust=1.0)
-                self._pass(shares, near(problem, leader.modes, rng), max(width // 4, LEAST_WIDTH), temper)
+            for _ in range(NEAR_PASSES if few_stores or width < CHEAP_TABLES_WIDTH else 1):
+                available = near(problem, leader.modes, rng)
+                self._pass(
+                    shares, available, max(width // (4 if few_stores else 2), LEAST_WIDTH), Temper.drawn(rng)
+                )
                 yield False
             idle_rounds = 0 if leader.score < before else idle_rounds + (width >= WIDE)
             if idle_rounds == IDLE_ROUNDS:
                 return
             yield True
-            width = min(round(width * (2 if few_stores else 1.25)), MOST_WIDTH)
+            width = min(round(width * (2 if few_stores else 1.08)), MOST_WIDTH)
 
     def run(self, rounds: float = math.inf, first_only: bool = False) -> bool:
         """Go on for that many rounds, or until OutOfBudget is raised. Returns whether no more can be done."""
