@@ -93,9 +93,10 @@ class SteppedSearch:
             yield False
             for _ in range(NEAR_PASSES if few_stores or width < CHEAP_TABLES_WIDTH else 1):
                 available = near(problem, leader.modes, rng)
-                self._pass(
-                    shares, available, max(width // (4 if few_stores else 2), LEAST_WIDTH), Temper.drawn(rng)
-                )
+                # A beam with few free steps can afford to be wider.
+                free_share = max((available.sum(axis=1) > len(problem.modes)).mean(), 0.2)
+                near_width = max(width / (4 if few_stores else 1), LEAST_WIDTH) / free_share
+                self._pass(shares, available, round(near_width), Temper.drawn(rng))
                 yield False
             idle_rounds = 0 if leader.score < before else idle_rounds + (width >= WIDE)
             if idle_rounds == IDLE_ROUNDS:
