@@ -156,3 +156,8 @@ def test_a_failed_write_changes_nothing(tmp_path):
     with pytest.raises(stochopt.InputError, match="is a folder"):
         write_atomically({tmp_path / "a": b"new", tmp_path / "b": b"new"})
     assert ((tmp_path / "a").read_text(), len(list(tmp_path.iterdir()))) == ("old", 2)
+
+
+def test_a_name_too_long_for_the_file_system_is_bad_input():
+    code, result = run_json("solve", "x" * 5_000)
+    assert code == 2 and result["error"].startswith("xxx")
