@@ -19,7 +19,9 @@ import pandas as pd
 
 import stochopt
 from benchmarks.common import data_folder, run_measured, save_results
+from formulations.pumping.epanet.steps import EpanetSteps
 from formulations.pumping.problem import Problem
+from formulations.pumping.steps import Batch
 
 Row = dict[str, Any]
 
@@ -115,26 +117,29 @@ def genetic(scale: float) -> Iterator[Row]:
     from benchmarks.genetic import evolve
 
     for name in ("van Zyl", "Richmond skeleton"):
-        case = stochopt.load(network_file(name))
-        plan = stochopt.solve(case, time_limit_s=max(10 * scale, 3))
-        yield {"network": name, "method": "bnb", "seconds": plan.seconds} | _verdict(
-            refereed(network_file(name), plan.schedule)
-        )
+        path, costs = network_file(name), []
+        case = stochopt.load(path)
         for seed in range(GENETIC_RUNS):
             settings, tried = evolve(Problem(case), 120 * scale, seed)
             row = {"network": name, "method": "genetic", "seconds": 120 * scale, "seed": seed, "tried": tried}
             if settings is not None:
                 row |= _verdict(
-                    refereed(network_file(name), pd.DataFrame(settings, columns=plan.schedule.columns))
+                    refereed(path, pd.DataFrame(settings, columns=[pump.id for pump in case.pumps]))
                 )
+                costs.append(row["referee_cost"])
             yield row
+        plan = stochopt.solve(case, time_limit_s=max(10 * scale, 3))
+        row = {"network": name, "method": "bnb", "seconds": plan.seconds} | _verdict(
+            refereed(path, plan.schedule)
+        )
+        # To the cent, since equal schedules differ by rounding if identical pumps change places.
+        yield row | {
+            "at_or_below_genetic": all(round(row["referee_cost"], 2) <= round(cost, 2) for cost in costs)
+        }
 
 
 def kernel_differences(case: stochopt.Case, states: int = 20) -> Row:
     """The kernel against EPANET, at random levels and pumps in every step. Flows are relative to the largest."""
-    from formulations.pumping.epanet.steps import EpanetSteps
-    from formulations.pumping.steps import Batch
-
     problem, rng = (
         Problem(case.changed(rules=case.rules.changed(full_tank="forbidden"))),
         np.random.default_rng(0),

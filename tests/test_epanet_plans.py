@@ -2,6 +2,8 @@
 
 import itertools
 import pickle
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -214,3 +216,11 @@ def test_a_history_is_the_whole_networks_demand(tmp_path):
     assert drawn_m3h[:24] == pytest.approx(50 + 15 * np.sin(np.arange(24) / 24 * 2 * np.pi), abs=3)
     assert plan.validation.holds
     assert plan.cost == pytest.approx(theirs.cost, rel=1e-5)
+
+
+def test_the_manuals_example_runs(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[1] / "docs/epanet.md").read_text("utf-8")
+    monkeypatch.chdir(tmp_path)
+    Path("network.inp").write_text(VILLAGE)
+    exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0], names := {})
+    assert run_file(tmp_path / "plan/plan.inp").cost == pytest.approx(names["plan"].cost, rel=1e-5)
