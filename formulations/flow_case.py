@@ -11,7 +11,7 @@ from formulations.arrays import Floats
 from formulations.pumping.nodes import FlowError
 from formulations.pumping.tariff import Tariff
 from formulations.system import SystemCase
-from formulations.timeline import Daily, Series, Timed
+from formulations.timeline import Daily, Repeating, Series, Timed
 
 FLOW_CASE_TAKES = frozenset({"history", "forecast", "prices", "quantiles", "start", "days", "out_of_service"})
 GREATEST_FLOW = 1e7  # far beyond any system, and short of what upsets the solvers
@@ -37,7 +37,8 @@ class FlowCase(SystemCase, Timed):
         """`series` are by their places in the case."""
         self.require_one_a_step(series)
         for place, values in series.items():
-            flows = np.array(values.daily if isinstance(values, Daily) else values or 0)
+            stated = values.daily if isinstance(values, Daily) else values
+            flows = np.array(stated.repeating if isinstance(stated, Repeating) else stated or 0)
             if flows.min() < 0 or flows.max() > GREATEST_FLOW:
                 raise ValueError(f"{place}: a flow should not be negative, nor above {GREATEST_FLOW:g}")
 

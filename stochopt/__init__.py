@@ -13,12 +13,12 @@ if TYPE_CHECKING:
     from formulations.pumping.case import Case, Risk
     from formulations.pumping.features import FEATURES
     from formulations.pumping.links import Pipe, Pump, Valve
-    from formulations.pumping.nodes import Flow, FlowError, Junction, Source, Tank
+    from formulations.pumping.nodes import Flow, FlowError, Junction, SharedFlow, Source, Tank
     from formulations.pumping.problem import Problem
     from formulations.pumping.rules import Condition, LevelExtreme, PumpGroup, Rules
     from formulations.pumping.tariff import Band, Tariff
     from formulations.routing.case import RoutingCase
-    from formulations.timeline import Daily, Horizon, Period
+    from formulations.timeline import Daily, Horizon, Period, Repeating
     from stochopt.api import check, solve
     from stochopt.bench.api import run_suite
     from stochopt.bench.generator import generate
@@ -86,9 +86,11 @@ __all__ = [
     "Problem",
     "Pump",
     "PumpGroup",
+    "Repeating",
     "Risk",
     "RoutingCase",
     "Rules",
+    "SharedFlow",
     "Simulation",
     "Solution",
     "Solver",

@@ -9,7 +9,7 @@ from forecasting import MappedForecast
 from formulations.errors import InputError
 from formulations.pumping.case import Case
 from formulations.pumping.uncertainty import FlowForecast
-from formulations.timeline import Horizon
+from formulations.timeline import Horizon, per_step
 from stochopt.forecasts.grid import Grid, History, named_series
 from stochopt.forecasts.result import Forecast, check_size
 from stochopt.forecasts.settings import ForecastSettings
@@ -33,6 +33,7 @@ def with_prices(case: Case, prices: pd.Series) -> tuple[Case, list[str]]:
     """The case with its prices of energy replaced by a series, per kWh, and notes."""
     price_per_kwh = prices_on_steps(prices, case.horizon)
     currency, notes = prices.attrs.get("currency"), list(prices.attrs.get("notes", ()))
+    case = case.with_energy_prices(price_per_kwh=price_per_kwh)
     if own := [pump.id for pump in case.pumps if pump.tariff]:
         notes.append(f"These pumps keep their own tariffs in place of the prices given: {', '.join(own)}.")
     other_money = own or case.tariff.peak_price_per_kw or any(pump.cost_per_start for pump in case.pumps)
@@ -40,7 +41,7 @@ def with_prices(case: Case, prices: pd.Series) -> tuple[Case, list[str]]:
         notes.append(
             f"The case's other charges, in {case.tariff.currency}, are counted as {currency} unconverted."
         )
-    tariff = case.tariff.changed(bands=None, price_per_kwh=price_per_kwh, currency=currency)
+    tariff = case.tariff.changed(currency=currency)
     return case.changed(tariff=tariff), notes
 
 
@@ -111,13 +112,33 @@ def forecast_flows(
     return FlowForecast(ids, _onto_steps(forecast, horizon)), list(forecast.notes)
 
 
+def _shared_out(case: Case, total: FlowForecast) -> tuple[FlowForecast, str]:
+    """Share a forecast of a network's whole demand out as its file does, step by step. Also returns a note."""
+    stated_m3h = np.array([per_step(demand.flow_m3h, case.horizon) for demand in case.demands])
+    shares = np.maximum(stated_m3h, 1e-12)
+    shared = MappedForecast(np.vstack([np.diag(row) for row in shares / shares.sum(axis=0)]), total.forecast)
+    return FlowForecast([demand.id for demand in case.demands], shared), (
+        f"The forecast is taken as the whole network's demand: {total.forecast.mean.mean():,.1f} m3/h on average, "
+        f"where the file has {stated_m3h.sum(axis=0).mean():,.1f}."
+    )
+
+
 def with_forecast(
     case: Case, history: History | None, settings: ForecastSettings | None, forecast: Forecast | None
 ) -> tuple[Case, FlowForecast | None, list[str]]:
     """The case with the means of `forecast_flows` in it, that forecast, and notes."""
-    measured, notes = forecast_flows(case.flow_ids, case.horizon, history, settings, forecast)
+    unnamed = (
+        isinstance(forecast, Forecast) and len(forecast.names) == 1 and forecast.names[0] not in case.flow_ids
+    )
+    whole = case.epanet and case.demands and (unnamed or isinstance(history, pd.Series))
+    measured, notes = forecast_flows(
+        ["demand"] if whole else case.flow_ids, case.horizon, history, settings, forecast
+    )
     if measured is None:
         return case, None, notes
+    if whole:
+        measured, note = _shared_out(case, measured)
+        notes.append(note)
     mean_m3h = measured.mean_m3h
     tables = {
         table: [f.changed(flow_m3h=mean_m3h[f.id], error=None) if f.id in mean_m3h else f for f in flows]

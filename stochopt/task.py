@@ -20,7 +20,7 @@ from stochopt.forecasts.result import Forecast
 from stochopt.forecasts.settings import ForecastSettings
 from stochopt.measurements import with_forecast, with_prices
 from stochopt.sample_planning import SamplePlanner
-from stochopt.simulation.monte_carlo import sample_count
+from stochopt.simulation.monte_carlo import affordable_samples, sample_count
 
 Progress = Callable[[str], None]
 
@@ -89,7 +89,9 @@ def priced(
         raise InputError("give a Case; stochopt.load turns a name or a file into one")
     changes = {key: value for key, value in (("alpha", alpha), ("kind", risk)) if value is not None}
     case = case.changed(risk=case.risk.changed(**changes))
-    return (case, []) if prices is None else with_prices(case, prices)
+    case, notes = (case, []) if prices is None else with_prices(case, prices)
+    case.require_prices()
+    return case, [*(case.epanet.notes if case.epanet else ()), *notes]
 
 
 def prepare(
@@ -116,7 +118,9 @@ def prepare(
     if case.risk.kind == "none":
         notes += ["The risk is none, so alpha has no effect."] * (alpha is not None)
     elif uncertainty := Uncertainty(problem, flows):
-        return Task(problem, uncertainty, sample_count(samples, case.risk.alpha), seed, tuple(notes))
+        samples = sample_count(samples, case.risk.alpha, affordable_samples(case))
+        return Task(problem, uncertainty, samples, seed, tuple(notes))
     else:
         notes.append("Nothing is uncertain (no history, no stated error), so alpha has no effect.")
+        notes += ["The plan has no margins; --history or --demand-error gives it some."] * bool(case.epanet)
     return Task(problem, None, None, seed, tuple(notes))

@@ -7,16 +7,17 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from formulations.errors import InputError
+from formulations.pumping.epanet.model import EpanetModel
 from formulations.pumping.links import Link, Pipe, Pump, Valve
-from formulations.pumping.nodes import Flow, Junction, Source, Tank
+from formulations.pumping.nodes import AnyFlow, FlowError, Junction, Source, Tank
 from formulations.pumping.rules import Condition, LevelExtreme, PumpGroup, Rules
 from formulations.pumping.tariff import Tariff
-from formulations.schema import Model, Name, NonNegative, Number
+from formulations.schema import Model, Name, NonNegative, Number, Positive
 from formulations.schema import require_known as _require
-from formulations.timeline import Series, Timed
+from formulations.timeline import DAY_S, Series, Timed
 
 FORMAT_VERSION = 1
-MOST_LINKS = 2_000
+MOST_LINKS, MOST_EPANET_LINKS = 2_000, 20_000
 
 RiskKind = Literal["individual", "joint", "none"]
 
@@ -35,6 +36,8 @@ class Case(Timed):
     kind: Literal["pumping"] = "pumping"
     name: Name = "case"
     description: str = ""
+    hydraulic_step_minutes: Annotated[Positive, Field(ge=1 / 60)] | None = None
+    """How often the flows are worked out anew, if more often than once a step."""
     tariff: Tariff
     risk: Risk = Field(default_factory=Risk)
     rules: Rules = Field(default_factory=Rules)
@@ -44,8 +47,9 @@ class Case(Timed):
     pumps: Annotated[tuple[Pump, ...], Field(min_length=1)]
     pipes: tuple[Pipe, ...] = ()
     valves: tuple[Valve, ...] = ()
-    inflows: tuple[Flow, ...] = ()
-    demands: tuple[Flow, ...] = ()
+    inflows: tuple[AnyFlow, ...] = ()
+    demands: tuple[AnyFlow, ...] = ()
+    epanet: EpanetModel | None = None
 
     @property
     def nodes(self) -> tuple[Tank | Source | Junction, ...]:
@@ -66,12 +70,23 @@ class Case(Timed):
         return (*self.switches, *self.pipes, *passive)
 
     @property
-    def flows(self) -> tuple[Flow, ...]:
+    def flows(self) -> tuple[AnyFlow, ...]:
         return (*self.inflows, *self.demands)
 
     @property
     def flow_ids(self) -> list[str]:
         return [flow.id for flow in self.flows]
+
+    @property
+    def hydraulic_step_s(self) -> int:
+        return min(
+            round(60 * (self.hydraulic_step_minutes or self.horizon.step_minutes)), self.horizon.step_s
+        )
+
+    @property
+    def stepped(self) -> bool:
+        """Whether a step may take more than one steady state."""
+        return bool(self.epanet) or self.hydraulic_step_s < self.horizon.step_s
 
     def with_max_starts(self, starts: int) -> Self:
         """The case with one start limit for every pump, and that many a pump for each limited group."""
@@ -81,6 +96,25 @@ class Case(Timed):
         ]
         pumps = [pump.changed(max_starts=starts) for pump in self.pumps]
         return self.changed(pumps=pumps, rules=self.rules.changed(groups=groups))
+
+    def with_step(self, minutes: float) -> Self:
+        """The case over the same time, with the pumps switched that often."""
+        days = self.horizon.steps * self.horizon.step_s / DAY_S
+        return self.changed(horizon=self.horizon.changed(step_minutes=minutes)).lasting(days)
+
+    def with_energy_prices(self, **prices: Any) -> Self:
+        """The case with other `bands` or another `price_per_kwh`. They replace all of an EPANET model's prices."""
+        tariff = self.tariff.changed(**{"bands": None, "price_per_kwh": None} | prices)
+        return self.changed(
+            tariff=tariff, pumps=[p.changed(tariff=None) if self.epanet else p for p in self.pumps]
+        )
+
+    def with_demand_error(self, relative_sd: float, correlation_hours: float = 6.0) -> Self:
+        """The case with that stated error on every demand."""
+        if not self.demands:
+            raise InputError("the case has no demands to give an error to")
+        error = FlowError.from_keys({"relative_sd": relative_sd, "correlation_hours": correlation_hours})
+        return self.changed(demands=[demand.changed(error=error) for demand in self.demands])
 
     def with_min_pressures(self, pressure_m: Mapping[str, float]) -> Self:
         """The case with a least pressure at the junctions named."""
@@ -92,6 +126,27 @@ class Case(Timed):
                 for j in self.junctions
             ]
         )
+
+    def with_final_levels(self, least_m: Mapping[str, float]) -> Self:
+        """The case with another least level at the end for the tanks named."""
+        for name in least_m:
+            _require(name, [tank.id for tank in self.tanks], "final level", "tank")
+        return self.changed(
+            tanks=[
+                k.changed(final_level=None, final_min_level_m=least_m[k.id]) if k.id in least_m else k
+                for k in self.tanks
+            ]
+        )
+
+    def require_prices(self) -> None:
+        """EPANET's default price is zero, and any schedule would then be the cheapest."""
+        if self.epanet and not any(
+            (p.tariff or self.tariff).prices_per_kwh(self.horizon).any() for p in self.pumps
+        ):
+            raise InputError(
+                f"{self.name} has no energy prices; give --prices FILE with --start, or a tariff such as "
+                "--band 07:00=0.20 --band 22:00=0.08"
+            )
 
     def with_pumps_out_of_service(self, pump_ids: Iterable[str]) -> Self:
         """The case with those pumps unable to run at any step."""
@@ -153,8 +208,9 @@ class Case(Timed):
     def _check_size(cls, keys: Any) -> Any:
         if isinstance(keys, Mapping):
             lists = [keys.get(table) for table in ("pumps", "pipes", "valves")]
-            if sum(len(links) for links in lists if isinstance(links, list | tuple)) > MOST_LINKS:
-                raise ValueError(f"a case may have at most {MOST_LINKS} links; skeletonise the network")
+            most = MOST_EPANET_LINKS if keys.get("epanet") else MOST_LINKS
+            if sum(len(links) for links in lists if isinstance(links, list | tuple)) > most:
+                raise ValueError(f"a case may have at most {most} links; skeletonise the network")
         return keys
 
     @model_validator(mode="after")
@@ -164,14 +220,16 @@ class Case(Timed):
         for kind, names in ids.items():
             if repeated := [name for name, count in Counter(names).items() if count > 1]:
                 raise ValueError(f"two {kind} have the id {repeated[0]!r}; rename one")
+        known = dict.fromkeys(nodes)
         for table in ("pumps", "pipes", "valves"):
             for link in getattr(self, table):
-                _require(link.from_node, nodes, f'{table}["{link.id}"].from_node', "node")
-                _require(link.to_node, nodes, f'{table}["{link.id}"].to_node', "node")
-        wet = [node.id for node in self.nodes if not isinstance(node, Source)]
+                _require(link.from_node, known, f'{table}["{link.id}"].from_node', "node")
+                _require(link.to_node, known, f'{table}["{link.id}"].to_node', "node")
+        wet = dict.fromkeys(node.id for node in self.nodes if not isinstance(node, Source))
         for table in ("inflows", "demands"):
             for flow in getattr(self, table):
-                _require(flow.node, wet, f'{table}["{flow.id}"].node', "tank or junction")
+                for node in flow.shares:
+                    _require(node, wet, f'{table}["{flow.id}"].node', "tank or junction")
         for extreme in self.rules.level_extremes:
             self._check_extreme(extreme)
         for condition in self.rules.conditions:
@@ -179,6 +237,12 @@ class Case(Timed):
         for group in self.rules.groups:
             self._check_group(group)
         self._check_connected()
+        if not self.epanet and (
+            self.rules.full_tank == "closes" or any(v.kind == "epanet" for v in self.valves)
+        ):
+            raise ValueError(
+                'full_tank = "closes" and valves of the kind "epanet" need a case from an .inp file'
+            )
         return self
 
     def _check_extreme(self, extreme: LevelExtreme) -> None:

@@ -42,6 +42,10 @@ class States:
             np.zeros((rows, network.pumps)),
         )
 
+    def part(self, rows: slice) -> "States":
+        """A view of some states."""
+        return States(*(array[rows] for array in vars(self).values()))
+
 
 class Zone:
     def __init__(self, network: Network, links: list[int]) -> None:
@@ -94,6 +98,7 @@ class Zone:
             network.least_head_m,
             network.by_efficiency,
             network.tariff_of,
+            laws.shape[2] > newton.LAW_COLUMNS or None,
             np.ascontiguousarray(laws if circuit.law_factors is None else laws * circuit.law_factors),
             np.ascontiguousarray(fixed_head_m),
             np.ascontiguousarray(injection_m3s),

@@ -16,9 +16,16 @@ from formulations.compiled import inlined, kernel
 
 OFFSET, LINEAR, QUADRATIC, SHIFT, POWER_FACTOR = range(5)
 LAW_COLUMNS = 5
+# In a network with empirical laws each has more columns: a further loss of some form, and its parameters.
+FORM, FACTOR, EXPONENT, REYNOLDS_PER_M3S, RELATIVE_ROUGHNESS, POINTS = range(5, 11)
+POWER_LAW, DARCY_WEISBACH, POLYLINE, CONSTANT_POWER = range(1, 5)
+EFFICIENCY_POINTS = (
+    4  # the column of a power curve where they begin. Points come as their count, then x, y, x, y
+)
+LEAST_PUMPED_M3S = 1e-5
 
 # What is wrong with a state, as bits.
-FLOW_LIMIT, PRESSURE, CUT_OFF, DIVERGED = 1, 2, 4, 8
+FLOW_LIMIT, PRESSURE, CUT_OFF, WARNED, DIVERGED = 1, 2, 4, 8, 16
 
 FLOW_TOLERANCE_M3S = 5e-8
 HEAD_TOLERANCE_M = 1e-6
@@ -27,12 +34,63 @@ PLAIN_STEPS = 12  # after this many, steps are safeguarded by the line search
 CHEAP_LOOPS = 8  # above this many, a factorisation is reused while it keeps working
 
 
+def breaks_limits(faults: NDArray[np.uint8]) -> Bools:
+    """A warning of EPANET's breaks none."""
+    return np.asarray(faults & ~np.uint8(WARNED) > 0)
+
+
 @inlined
-def _loss(laws: Floats, link: int, one_way: bool, flow: float) -> tuple[float, float]:
+def _on_polyline(table: Floats, row: int, first: int, x: float) -> tuple[float, float]:
+    """The height and slope at x. The first and last lines go on for ever."""
+    at, last = first + 1, first + 2 * int(table[row, first]) - 3
+    while at < last and x > table[row, at + 2]:
+        at += 2
+    slope = (table[row, at + 3] - table[row, at + 1]) / (table[row, at + 2] - table[row, at])
+    return table[row, at + 1] + slope * (x - table[row, at]), slope
+
+
+@inlined
+def _friction_factor(reynolds: float, relative_roughness: float) -> tuple[float, float]:
+    """f and Re · df/dRe above Re = 2000: Swamee and Jain's from 4000 on, and a cubic that leads there from 64 / Re."""
+    viscous = 5.74 / max(reynolds, 4000.0) ** 0.9
+    logarithm = np.log(relative_roughness / 3.7 + viscous)
+    f = (0.5 * np.log(10.0) / logarithm) ** 2
+    rate = 1.8 * f * viscous / (relative_roughness / 3.7 + viscous) / logarithm
+    if reynolds >= 4000:
+        return f, rate
+    u, square, cube = reynolds / 2000 - 1, 3 * f - 0.032 - rate / 2, 0.032 - 2 * f + rate / 2
+    return 0.032 + u * (u * (square + u * cube) - 0.032), (u + 1) * (u * (2 * square + 3 * u * cube) - 0.032)
+
+
+@inlined
+def _empirical_loss(laws: Floats, link: int, flow: float) -> tuple[float, float]:
+    form, factor, size = laws[link, FORM], laws[link, FACTOR], max(abs(flow), 1e-12)
+    if form == POWER_LAW:
+        per_flow = factor * size ** (laws[link, EXPONENT] - 1)
+        return per_flow * flow, per_flow * laws[link, EXPONENT]
+    if form == POLYLINE:
+        return _on_polyline(laws, link, POINTS, flow)
+    if form == CONSTANT_POWER:
+        at = max(flow, LEAST_PUMPED_M3S)
+        return factor * (flow - 2 * at) / at**2, factor / at**2
+    if form == DARCY_WEISBACH:
+        reynolds = laws[link, REYNOLDS_PER_M3S] * size
+        f, rate = 64 / reynolds, -64 / reynolds
+        if reynolds > 2000:
+            f, rate = _friction_factor(reynolds, laws[link, RELATIVE_ROUGHNESS])
+        return factor * f * size * flow, factor * (2 * f + rate) * size
+    return 0.0, 0.0
+
+
+@inlined
+def _loss(laws: Floats, empirical: bool | None, link: int, one_way: bool, flow: float) -> tuple[float, float]:
     """A link's head loss and its derivative."""
     x = flow - laws[link, SHIFT]
     linear, curved = laws[link, LINEAR], laws[link, QUADRATIC] * abs(x)
     loss, slope = laws[link, OFFSET] + (linear + curved) * x, max(linear + 2 * curved, 1e-8)
+    if empirical is not None:
+        further_loss, further_slope = _empirical_loss(laws, link, flow)
+        loss, slope = loss + further_loss, slope + further_slope
     return (SHUT_RESISTANCE_S_M2 * flow, SHUT_RESISTANCE_S_M2) if one_way and flow < 0 else (loss, slope)
 
 
@@ -81,14 +139,20 @@ def _newton_step(factor: Floats, residual: Floats, step: Floats) -> float:
 
 @kernel
 def _step_length(
-    looped: Ints, laws: Floats, one_way: Bools, flow: Floats, drive: Floats, change: Floats
+    looped: Ints,
+    laws: Floats,
+    empirical: bool | None,
+    one_way: Bools,
+    flow: Floats,
+    drive: Floats,
+    change: Floats,
 ) -> float:
     """Bisect for the least of the convex function along a step, or return 1 if it still falls there."""
     low, high, length = 0.0, 1.0, 1.0
     for _ in range(64):
         derivative = 0.0
         for i, link in enumerate(looped):
-            loss, _ = _loss(laws, link, one_way[link], flow[link] + length * change[i])
+            loss, _ = _loss(laws, empirical, link, one_way[link], flow[link] + length * change[i])
             derivative += (loss - drive[i]) * change[i]
         if derivative > 0:
             high = length
@@ -117,6 +181,7 @@ def solve_states(
     least_head_m: Floats,
     by_efficiency: Bools,
     tariff_of: Ints,
+    empirical: bool | None,
     laws: Floats,
     fixed_head_m: Floats,
     injection_m3s: Floats,
@@ -130,6 +195,7 @@ def solve_states(
     """Solve one circuit for each row of `fixed_head_m`, adding to the tank inflows, power and faults.
 
     `laws` and `injection_m3s` have one row, or one a state. The last three outputs may have no rows.
+    `empirical` is True or None. With None, a faster kernel without those laws is compiled.
     """
     states, fixed_nodes = fixed_head_m.shape
     tanks, pumps = tank_inflow_m3s.shape[1], len(by_efficiency)
@@ -182,7 +248,7 @@ def solve_states(
             for k in range(loops):
                 residual[k] = 0.0
             for i, link in enumerate(looped):
-                loss, slope[i] = _loss(law, link, one_way[link], flow[link])
+                loss, slope[i] = _loss(law, empirical, link, one_way[link], flow[link])
                 for a in range(column_start[i], column_start[i + 1]):
                     residual[entries[a, 0]] += entries[a, 1] * (loss - drive[i])
             norm = 0.0
@@ -202,9 +268,9 @@ def solve_states(
                 change[i] = 0.0
                 for a in range(column_start[i], column_start[i + 1]):
                     change[i] += entries[a, 1] * step[entries[a, 0]]
-            length = _step_length(looped, law, one_way, flow, drive, change) if careful else 1.0
-            # The laws are quadratic, so what a full Newton step leaves wrong is known without another look.
-            settled = fresh and length == 1 and size < 1e-4
+            length = _step_length(looped, law, empirical, one_way, flow, drive, change) if careful else 1.0
+            # If the laws are quadratic, what a full Newton step leaves wrong is known without another look.
+            settled = fresh and length == 1 and size < (1e-4 if empirical is None else 1e-7)
             for i, link in enumerate(looped):
                 before = flow[link]
                 flow[link] += length * change[i]
@@ -238,8 +304,12 @@ def solve_states(
             if link < pumps:
                 c = power_curves
                 curve = c[link, 0] + q * (c[link, 1] + q * (c[link, 2] + q * c[link, 3]))
+                if empirical is not None and c.shape[1] > EFFICIENCY_POINTS and c[link, EFFICIENCY_POINTS]:
+                    curve = _on_polyline(c, link, EFFICIENCY_POINTS, q)[0]
                 if by_efficiency[link]:  # the clamps act only outside the working range
-                    curve = max(-_loss(law, link, False, q)[0], 0.0) * max(q, 0.0) / max(curve, 1.0)
+                    curve = (
+                        max(-_loss(law, empirical, link, False, q)[0], 0.0) * max(q, 0.0) / max(curve, 1.0)
+                    )
                 power_kw[state, tariff_of[link]] += law[link, POWER_FACTOR] * curve
                 if len(pump_power_kw):
                     pump_power_kw[state, link] = law[link, POWER_FACTOR] * curve
@@ -249,7 +319,9 @@ def solve_states(
                 link_flow_m3s[state, link] = q
         for i in range(len(forest) if need_heads else 0):
             node, link = forest[i, 0], forest[i, 2]
-            head[node] = head[forest[i, 1]] - forest[i, 3] * _loss(law, link, one_way[link], flow[link])[0]
+            head[node] = (
+                head[forest[i, 1]] - forest[i, 3] * _loss(law, empirical, link, one_way[link], flow[link])[0]
+            )
             if head[node] < least_head_m[node] - HEAD_TOLERANCE_M:
                 fault |= PRESSURE
             if len(node_head_m):

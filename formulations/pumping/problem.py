@@ -20,11 +20,15 @@ import numpy as np
 from formulations.arrays import Bools, Floats, Ints
 from formulations.errors import InputError
 from formulations.pumping.case import Case
+from formulations.pumping.epanet.digest import network_digest
 from formulations.pumping.hydraulics import Zone, split_into_zones
+from formulations.pumping.kernel_steps import KernelSteps, OneSteadyState
 from formulations.pumping.links import Pump
 from formulations.pumping.modes import Modes, list_modes
 from formulations.pumping.network import Network
 from formulations.pumping.pools import assign_pumps, find_pools
+from formulations.pumping.stations import shared_start_limits, split_into_stations
+from formulations.pumping.steps import StepSource, beyond_kernel
 from formulations.pumping.switching import group_rules, rule_for
 from formulations.timeline import DAY_S, Horizon, per_step, seconds_of_day
 
@@ -50,7 +54,10 @@ class Problem:
         self._case_boundaries_s = np.arange(horizon.steps + 1) * horizon.step_s
         self._flow_to_node = np.zeros((len(case.flows), network.nodes))
         for row, flow in enumerate(case.flows):
-            self._flow_to_node[row, network.node_index[flow.node]] = 1 if row < len(case.inflows) else -1
+            for node, share in flow.shares.items():
+                self._flow_to_node[row, network.node_index[node]] = (
+                    share if row < len(case.inflows) else -share
+                )
         # Inflows and demands stay indexed by the case's own steps, as forecasts are.
         self.flow_m3h = np.array([per_step(f.flow_m3h, horizon) for f in case.flows]).reshape(
             -1, horizon.steps
@@ -85,7 +92,27 @@ class Problem:
             *(rule.pumps for rule in rules),
             *network.logic.links,
         ]
-        self.zones = split_into_zones(network, together)
+        self.zones = [] if beyond_kernel(case) else split_into_zones(network, together)
+        self.source = self._step_source()
+        self.stations = self.zones
+        """The groups of switches whose modes a search chooses apart."""
+        if case.stepped:
+            self.stations = split_into_stations(
+                network, ([k for k in ks if k < network.switches] for ks in together)
+            )
+            self.switching_rules += shared_start_limits(case, self.stations, self.switching_rules)
+
+    def _step_source(self) -> StepSource:
+        case = self.case
+        if case.epanet and case.epanet.network_digest != network_digest(case):
+            raise InputError(
+                "the case's network is not its EPANET model's; change the .inp file and read it again"
+            )
+        if self.zones:
+            return KernelSteps() if case.stepped else OneSteadyState()
+        from formulations.pumping.epanet.steps import EpanetSteps
+
+        return EpanetSteps(self)
 
     def _set_steps(self, boundaries_s: Ints) -> None:
         self.boundaries_s, self.step_s = boundaries_s, np.diff(boundaries_s)
@@ -137,6 +164,8 @@ class Problem:
         return low_m3, high_m3
 
     def _set_limits(self, margins_m3: Floats) -> None:
+        if self.case.rules.full_tank == "closes":  # then nothing can overflow
+            margins_m3 = margins_m3 * np.array([1, 0])[:, None, None]
         self.margins_m3 = margins_m3
         self.low_m3, self.high_m3 = self.limits_m3(margins_m3)
 
@@ -170,6 +199,11 @@ class Problem:
         """By (step, row of `settings`): whether all the pumps that it runs are in service."""
         return np.asarray(~(~self.in_service @ (settings > 0).T))
 
+    @property
+    def modes_in_service(self) -> Bools:
+        """By (step, mode of any station)."""
+        return np.hstack([self.available(modes.settings) for modes in self.modes])
+
     def distinct_steps(self, zone: Zone) -> tuple[Ints, Ints]:
         """The steps at which a zone meets new demands, source heads or outages, and which of those each step repeats.
 
@@ -189,8 +223,8 @@ class Problem:
 
     @cached_property
     def modes(self) -> list[Modes]:
-        """One entry a zone."""
-        return [list_modes(self.case, self.pools, zone) for zone in self.zones]
+        """One entry a station."""
+        return [list_modes(self.case, self.pools, zone) for zone in self.stations]
 
     def schedule_of(self, chosen: Ints) -> Floats:
         """The schedule that runs zone z in mode chosen[t, z] at step t."""

@@ -17,7 +17,7 @@ from formulations.errors import InputError
 from formulations.pumping.dynamics import Scenarios
 from formulations.pumping.links import Pipe, Pump, Valve
 from formulations.pumping.network import head_curve_law
-from formulations.pumping.newton import LINEAR, OFFSET, POWER_FACTOR, QUADRATIC, SHIFT
+from formulations.pumping.newton import FACTOR, LINEAR, OFFSET, POWER_FACTOR, QUADRATIC, SHIFT
 from formulations.pumping.nodes import FlowError
 from formulations.pumping.problem import Problem
 from formulations.timeline import MOST_STEPS, Horizon
@@ -59,7 +59,8 @@ class Uncertainty:
             if isinstance(link, Pump):
                 self._model_pump(index, link)
             elif isinstance(link, Pipe | Valve) and link.resistance_relative_sd:
-                self._factors.append((index, [LINEAR, QUADRATIC], link.resistance_relative_sd))
+                terms = [LINEAR, QUADRATIC, FACTOR] if link.empirical else [LINEAR, QUADRATIC]
+                self._factors.append((index, terms, link.resistance_relative_sd))
         self.parameters = len(self._head_terms) + len(self._factors)
 
     def _model_flows(self, measured: FlowForecast | None) -> None:
@@ -119,4 +120,4 @@ class Uncertainty:
         """How many scenarios to hold at once."""
         problem = self._problem
         numbers = problem.steps * (len(problem.flow_m3h) + problem.network.tanks) + problem.network.laws.size
-        return int(np.clip(2_000_000 // numbers, 50, 5_000))
+        return int(np.clip(2_000_000 // numbers, 50, 250 if problem.case.stepped else 5_000))

@@ -79,13 +79,18 @@ def read_versioned(path: Path) -> dict[str, Any]:
     return keys
 
 
-def load(source: str | PathLike[str]) -> Any:
-    """Read a bundled case by its name, or a case file. Its `kind` decides the class; by default a Case."""
+def load(source: str | PathLike[str], *, encoding: str | None = None) -> Any:
+    """Read a bundled case by its name, a case file, or an EPANET file, whose code page `encoding` may name.
+
+    A case file's `kind` decides the class; by default a Case.
+    """
     path = Path(source)
     if str(source) in bundled_cases() or not (path.suffix or path.exists()):
         path = bundled_file(str(source))
     if path.suffix.lower() == ".inp":
-        raise InputError(f"{path}: EPANET files are not supported; describe the network in a .toml case")
+        from stochopt.io.epanet.reader import read_inp
+
+        return read_inp(path, encoding)
     keys = read_versioned(path)
     try:
         return case_class(keys.get("kind", "pumping")).from_keys({"name": path.stem} | keys)

@@ -14,7 +14,7 @@ import pandas as pd
 
 from stochopt._version import __version__
 from stochopt.io.case_files import case_keys
-from stochopt.io.files import write_atomically
+from stochopt.io.files import check_output_folder, write_atomically
 from stochopt.io.tables import spreadsheet_safe
 from stochopt.plan import Plan
 from stochopt.reports.summary import headline_figures, shown_tables, warnings_of
@@ -31,11 +31,11 @@ def file_names(tables: Iterable[str]) -> tuple[str, ...]:
     return ("result.json", "report.html", "plan.png", *(f"{table}.csv" for table in tables))
 
 
-FILE_NAMES = file_names(TABLES)
+FILE_NAMES = (*file_names(TABLES), "plan.inp")
 
 
 def versions() -> dict[str, str]:
-    libraries = ("numpy", "numba", "scipy", "pandas", "pyomo", "highspy", "pyscipopt", "casadi")
+    libraries = ("numpy", "numba", "scipy", "pandas", "pyomo", "highspy", "pyscipopt", "casadi", "owa-epanet")
     return {"stochopt": __version__, "python": platform.python_version()} | {
         n: metadata.version(n) for n in libraries
     }
@@ -99,6 +99,9 @@ def write_folder(plan: Plan | SystemPlan, folder: Path) -> None:
     files = {f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
     if plan.cost is not None:
         files["plan.png"] = png_bytes(plan.plot())
+    if isinstance(plan, Plan) and plan.case.epanet:
+        check_output_folder(folder, names, [Path(path) for path in [plan.case.epanet.path] if path])
+        files |= {"plan.inp": plan.inp} if plan.epanet else {}
     files["report.html"] = _page(plan, files.get("plan.png", b""))
     files["result.json"] = _result(plan, tables.get("schedule"))
     write_atomically({folder / name: content for name, content in files.items()})

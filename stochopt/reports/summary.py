@@ -1,6 +1,7 @@
 """A plan in words and rounded figures, shared by the terminal and the page."""
 
 import math
+from collections.abc import Callable, Iterator
 
 from formulations.pumping.case import Case
 from formulations.system import SystemCase
@@ -9,6 +10,7 @@ from stochopt.reports.system_tables import table_rows
 from stochopt.simulation.monte_carlo import Interval
 from stochopt.systems.plan import SystemPlan
 
+MOST_BASELINE_FAULTS = 3
 _MEANING = {
     "optimal": "optimal",
     "feasible": "feasible",
@@ -25,6 +27,25 @@ def probability(interval: Interval) -> str:
 
 def currency_of(case: Case | SystemCase) -> str:
     return (case.tariff.currency if isinstance(case, Case) else case.currency) or ""
+
+
+def _epanet_figures(plan: Plan, money: Callable[[float], str]) -> Iterator[tuple[str, str]]:
+    if plan.epanet and plan.epanet.cost is not None:
+        difference = f" ({abs(plan.epanet.cost / plan.cost - 1):.3%} from ours)" if plan.cost else ""
+        yield "Cost in EPANET", money(plan.epanet.cost) + difference
+    if own := plan.baseline:
+        faults = [
+            *own.violations[:MOST_BASELINE_FAULTS],
+            *["and more"] * (len(own.violations) > MOST_BASELINE_FAULTS),
+        ]
+        cost = "cost unknown" if own.cost is None else money(own.cost)
+        yield "The file's controls", cost + f", but {'; '.join(faults)}" * bool(faults)
+        if plan.saving is not None:
+            share = f" ({plan.saving / abs(own.cost):.1%})" if own.cost else ""
+            yield (
+                "Saving",
+                money(plan.saving) + share + ", not like for like" * bool(faults or plan.violations),
+            )
 
 
 def headline_figures(plan: Plan | SystemPlan) -> list[tuple[str, str]]:
@@ -47,6 +68,8 @@ def headline_figures(plan: Plan | SystemPlan) -> list[tuple[str, str]]:
         rows.append(
             ("Of which", f"{parts['energy']:,.2f} for energy, {parts['starts']:,.2f} for starts, {peak}")
         )
+    if isinstance(plan, Plan):
+        rows += _epanet_figures(plan, money)
     if plan.bound is not None:
         rows.append(
             ("Lower bound", money(plan.bound) + ("" if plan.gap is None else f" (gap {plan.gap:.2%})"))
@@ -74,6 +97,7 @@ def warnings_of(plan: Plan | SystemPlan) -> list[str]:
         warnings = list(plan.warnings)
     else:
         warnings = [f"{text[0].upper()}{text[1:]}." for text in plan.violations]
+        warnings += [f"EPANET warns that, {text}." for text in plan.epanet.warnings] if plan.epanet else []
     if plan.diagnosis:
         warnings.append(plan.diagnosis.message)
     if plan.status == "no_solution":

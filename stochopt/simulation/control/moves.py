@@ -30,7 +30,7 @@ def moves_of(plant: Plant, course: Course, tanks: list[int]) -> Moves:
     nodes[:, tanks] = grid[:, : len(tanks)]
     # Flows straight into a tank do not touch the hydraulics, so most steps repeat each other.
     flow_m3h = course.flow_m3h[:, 0]
-    at_tank = [plant.network.node_index[f.node] < count for f in plant.case.flows]
+    at_tank = [all(plant.network.node_index[node] < count for node in f.shares) for f in plant.case.flows]
     felt_m3h = flow_m3h * np.logical_not(at_tank)
     inputs = np.hstack([felt_m3h, course.source_head_m])
     changes = np.r_[True, np.diff(inputs, axis=0).any(axis=1)]

@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 from formulations.arrays import Floats, Ints
-from formulations.pumping.problem import Problem
 from stochopt.solvers.bnb.caution import Caution, paced
 from stochopt.solvers.bnb.merging import best_of_each_kind, mark_champions
 from stochopt.solvers.bnb.tree import Nodes, Tree, joined
@@ -18,7 +17,6 @@ CostToGo = Callable[[int, Nodes], Floats]
 """The cost from a boundary to the end, for each node."""
 
 SAME_VOLUME_M3 = 1e-7  # sums of the same flows in another order differ by rounding alone
-NODES_A_CELL = 2.5
 
 
 @dataclass(frozen=True)
@@ -46,17 +44,17 @@ def _promising(bound: CostToGo, step: int, cutoff: float, nodes: Nodes) -> Nodes
     return nodes._replace(rank=least_total).take(np.flatnonzero(least_total < cutoff))
 
 
-class _Diversity:
+class Diversity:
     """Chooses the nodes of a beam. The best-ranked alone would be near copies, and would fail together."""
 
-    def __init__(self, problem: Problem, width: int, by_switches: bool, frugal: bool) -> None:
-        self._frugal = frugal
+    def __init__(self, tree: Tree, width: int, by_switches: bool, frugal: bool) -> None:
+        problem, self._nodes_a_cell, self._frugal = tree.problem, tree.nodes_a_cell, frugal
         self._problem, self._width, self._by_switches = problem, width, by_switches
         self._range_m3, tanks = problem.max_m3 - problem.min_m3, problem.network.tanks
         # A larger tank holds more of the cost, so it gets more cells.
         relative = self._range_m3 / np.exp(np.log(self._range_m3).mean())
         self._cell_m3 = self._range_m3 * relative**-0.3 / max((20 * width) ** (1 / tanks), 12)
-        pairs = {pair for zone in problem.zones for pair in itertools.combinations(zone.tanks, 2)}
+        pairs = {pair for zone in problem.stations for pair in itertools.combinations(zone.tanks, 2)}
         self._pairs = np.array(sorted(pairs | {(k, k) for k in range(tanks)}) if tanks > 2 else [], np.int64)
 
     def select(self, nodes: Nodes) -> Nodes:
@@ -80,9 +78,9 @@ class _Diversity:
         kept, cut_off = thinned(
             others, self._cell_m3, others.switches[:, : None if self._by_switches else 0], room
         )
-        # Size the next step's cells so that they merge NODES_A_CELL nodes, on average, among those that count.
+        # Size the next step's cells so that they merge `nodes_a_cell` nodes, on average, among those that count.
         crowding = (
-            (others.rank <= cut_off).sum() / room / NODES_A_CELL
+            (others.rank <= cut_off).sum() / room / self._nodes_a_cell
             if cut_off < math.inf
             else 1 + 2 * (kept.size < others.size)
         )
@@ -106,7 +104,7 @@ def beam_pass(
     With `by_switches`, nodes whose timers or starts differ are never merged. With `frugal`, each
     total of starts used keeps its own nodes, however they rank.
     """
-    nodes, origins, diversity = tree.root(), [], _Diversity(tree.problem, width, by_switches, frugal)
+    nodes, origins, diversity = tree.root(), [], Diversity(tree, width, by_switches, frugal)
     for step in range(tree.problem.steps):
         nodes = tree.children(step, nodes, partial(_promising, bound, step, cutoff))
         nodes = paced(tree, step, nodes)
@@ -114,8 +112,7 @@ def beam_pass(
         if not nodes.size:
             return Found()
         origins.append(nodes.origin)
-    best = int(nodes.cost.argmin())
-    return Found(tree.schedule(origins, best), float(nodes.cost[best]))
+    return Found(*tree.cheapest(origins, nodes))
 
 
 def proof_pass(tree: Tree, bound: CostToGo, cutoff: float, width: int) -> Found:

@@ -1,0 +1,73 @@
+"""Where the steps of a schedule come from.
+
+The plain model takes one steady state a step, and its bounds rest on that. A case with a
+shorter hydraulic step or an EPANET model is "stepped": its steps come from our
+kernel if that covers it, and else from EPANET.
+"""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from formulations.arrays import Floats, Ints
+from formulations.pumping.case import Case
+from formulations.pumping.hydraulics import States
+from formulations.timeline import Repeating
+
+if TYPE_CHECKING:
+    from formulations.pumping.problem import Problem
+
+
+class Batch(NamedTuple):
+    """States at the start of a step, a row each."""
+
+    settings: Floats
+    """One row may serve all."""
+    volume_m3: Floats
+    valves: Floats
+    """The state of each link that a control works."""
+    flow_m3h: Floats | None = None
+    """The inflows and demands, if they are not the case's."""
+    laws: Floats | None = None
+    continued: bool = False
+    """Whether this thread's last batch led here, so that its flows are the place to start from."""
+
+    def part(self, rows: Ints | slice) -> "Batch":
+        """An array of one row serves every state."""
+        settings, volume_m3, valves = (
+            x if len(x) == 1 else x[rows] for x in (self.settings, self.volume_m3, self.valves)
+        )
+        flow_m3h, laws = (x if x is None or len(x) == 1 else x[rows] for x in (self.flow_m3h, self.laws))
+        return Batch(settings, volume_m3, valves, flow_m3h, laws, self.continued)
+
+
+class Step(NamedTuple):
+    volume_m3: Floats
+    """Beyond a limit if the tank crosses that limit at any time in the step."""
+    valves: Floats
+    peak_kw: Floats
+    states: States
+    """Mean flows and power, the lowest heads, and every fault."""
+
+
+class StepSource(ABC):
+    initial_valves: Floats = np.zeros(0)
+
+    @abstractmethod
+    def advance(self, problem: "Problem", step: int, batch: Batch, details: bool = False) -> Step: ...
+
+
+def beyond_kernel(case: Case) -> list[str]:
+    """Why a case's steps must come from EPANET, if they must."""
+    if case.epanet is None:
+        return []
+    series = [*(flow.flow_m3h for flow in case.flows), *(source.head_m for source in case.sources)]
+    uneven = any(
+        isinstance(values, Repeating) and values.changes_within_steps(case.horizon) for values in series
+    )
+    return [
+        *case.epanet.beyond_kernel,
+        *["patterns that change within a step"] * uneven,
+        *["full tanks that close their inlets"] * (case.rules.full_tank == "closes"),
+    ]
