@@ -10,3 +10,10 @@ def data():
     if not os.environ.get("STOCHOPT_DATA"):
         pytest.skip("STOCHOPT_DATA is not set")
     return Path(os.environ["STOCHOPT_DATA"])
+
+
+@pytest.fixture
+def referees(data):
+    """Two independent programs that replay a schedule. `stochopt bench fetch` does not bring them."""
+    if not (data / "benchmarks/referee_bdl.py").exists():
+        pytest.skip("the referees are not in STOCHOPT_DATA")

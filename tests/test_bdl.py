@@ -63,7 +63,7 @@ def test_bad_folders(folder, name, old, new, flags, message):
     ],
 )
 def test_the_referee_confirms_a_schedule_no_dearer_than_published(
-    data, tmp_path, network, name, steps, day, published
+    data, referees, tmp_path, network, name, steps, day, published
 ):
     run(
         "convert",

@@ -1,6 +1,5 @@
 """Controllers side by side as a table, warnings and files."""
 
-import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,7 +9,14 @@ import pandas as pd
 from stochopt.io.case_files import case_keys
 from stochopt.io.files import write_atomically
 from stochopt.reports.comparison import RELIABILITY_HEADER, reliability_cells
-from stochopt.reports.folder import RESULT_FORMAT_VERSION, csv_bytes, png_bytes, set_aside, versions
+from stochopt.reports.folder import (
+    RESULT_FORMAT_VERSION,
+    csv_bytes,
+    json_bytes,
+    png_bytes,
+    set_aside,
+    versions,
+)
 
 if TYPE_CHECKING:
     from stochopt.simulation.control.result import Backtest
@@ -65,9 +71,7 @@ def write_backtest(found: "Backtest", folder: Path) -> None:
     }
     steps = pd.concat(found.steps(name).assign(controller=name) for name in table.index)
     files = {
-        "backtest.json": json.dumps(
-            result, indent=1, ensure_ascii=False, allow_nan=False, default=int
-        ).encode(),
+        "backtest.json": json_bytes(result),
         "backtest.png": png_bytes(found.plot()),
         "controllers.csv": csv_bytes(table),
         "within_limits.csv": csv_bytes(found.within_limits),

@@ -1,13 +1,12 @@
 """A comparison of solvers as a table, a picture and files."""
 
-import json
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from stochopt.io.case_files import case_keys
 from stochopt.io.files import write_atomically
-from stochopt.reports.folder import RESULT_FORMAT_VERSION, csv_bytes, png_bytes, versions
+from stochopt.reports.folder import RESULT_FORMAT_VERSION, csv_bytes, json_bytes, png_bytes, versions
 from stochopt.reports.summary import currency_of, probability
 
 if TYPE_CHECKING:
@@ -89,7 +88,7 @@ def write_comparison(comparison: "Comparison", folder: Path) -> None:
         "input": case_keys(comparison.case),
     }
     contents = (
-        json.dumps(result, indent=1, ensure_ascii=False, allow_nan=False, default=int).encode(),
+        json_bytes(result),
         csv_bytes(comparison.table),
         png_bytes(comparison.plot()),
     )

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterable
 from importlib import metadata
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -48,6 +48,10 @@ def _result(plan: Plan | SystemPlan, schedule: pd.DataFrame | None) -> bytes:
     if schedule is not None:
         labels = [label.isoformat() if isinstance(label, pd.Timestamp) else label for label in schedule.index]
         result["schedule"] = {schedule.index.name: labels} | schedule.to_dict("list")
+    return json_bytes(result)
+
+
+def json_bytes(result: dict[str, Any]) -> bytes:
     return json.dumps(result, indent=1, ensure_ascii=False, allow_nan=False, default=int).encode()
 
 

@@ -1,6 +1,5 @@
 """The result of a simulation, and the files that `simulate --out` writes."""
 
-import json
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -91,13 +90,13 @@ class Simulation:
         """Write simulation.json, controllers.csv, traces.csv and simulation.png."""
         from stochopt.io.case_files import case_keys
         from stochopt.io.files import write_atomically
-        from stochopt.reports.folder import csv_bytes, png_bytes, versions
+        from stochopt.reports.folder import csv_bytes, json_bytes, png_bytes, versions
 
         result = {"format_version": FORMAT_VERSION, **self.summary()}
         result |= {"versions": versions(), "input": case_keys(self.case)}
         traces = pd.concat([self.trace(name).round(5).add_prefix(f"{name}.") for name in self._runs], axis=1)
         contents = (
-            json.dumps(result, indent=1, ensure_ascii=False, allow_nan=False).encode(),
+            json_bytes(result),
             csv_bytes(self.controllers),
             csv_bytes(traces),
             png_bytes(self.plot()),
