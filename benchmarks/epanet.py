@@ -121,7 +121,13 @@ def genetic(scale: float) -> Iterator[Row]:
         case = stochopt.load(path)
         for seed in range(GENETIC_RUNS):
             settings, tried = evolve(Problem(case), 120 * scale, seed)
-            row = {"network": name, "method": "genetic", "seconds": 120 * scale, "seed": seed, "tried": tried}
+            row: Row = {
+                "network": name,
+                "method": "genetic",
+                "seconds": 120 * scale,
+                "seed": seed,
+                "tried": tried,
+            }
             if settings is not None:
                 row |= _verdict(
                     refereed(path, pd.DataFrame(settings, columns=[pump.id for pump in case.pumps]))
