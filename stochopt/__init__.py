@@ -146,6 +146,7 @@ _HOMES = (
     "stochopt.io.forecast_files",
     "forecasting",
     "stochopt.simulation.first_lift.api",  # before monte_carlo, which has another simulate
+    "formulations.pumping.features",
     "stochopt.api",
     "stochopt.simulation.monte_carlo",
     "stochopt.diagnosis",

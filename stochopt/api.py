@@ -118,7 +118,8 @@ def solve(
     method = OffGrid(method) if off_grid else method
     began_s, task = clock_s(), prepare(case, **inputs)
     if reason := refusal(method, task.problem):
-        raise InputError(f"the solver {name} cannot take this case: {reason}")
+        stage = " with --polish" if polish else " with --off-grid" if off_grid else ""
+        raise InputError(f"the solver {name}{stage} cannot take this case: {reason}")
     outcome = run_solver(task, method, limits.budget(), scenarios)
     options = {"solver": name, "time_limit_s": time_limit_s, "node_limit": node_limit, "off_grid": off_grid}
     options |= {"polish": polish, "scenarios": scenarios, "samples": task.samples, "seed": task.seed}
