@@ -163,7 +163,7 @@ class Case(Timed):
         level_m: Mapping[str, float] | None = None,
         running: Mapping[str, float | None] | Iterable[str] | None = None,
         resting: Mapping[str, float] | None = None,
-        starts_used: Mapping[str, int] | None = None,
+        starts_used: Mapping[str, float] | None = None,
         peak_so_far_kw: float | None = None,
     ) -> Self:
         """The case from a measured state. `running` names all pumps that run; it and `resting` may give minutes.

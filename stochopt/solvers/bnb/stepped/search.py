@@ -1,4 +1,4 @@
-"""Rounds of growing width: new tables, a beam over all modes, and beams near the best schedule."""
+"""Rounds of growing width: new tables, a beam over all modes, beams near the best schedule, and a descent."""
 
 import itertools
 import math
@@ -10,6 +10,7 @@ from formulations.arrays import Bools
 from formulations.pumping.problem import Problem
 from stochopt.budget import Budget
 from stochopt.solvers.bnb.passes import Found, beam_pass
+from stochopt.solvers.bnb.stepped.descent import Descent
 from stochopt.solvers.bnb.stepped.estimate import Estimate, Temper
 from stochopt.solvers.bnb.stepped.leader import Leader
 from stochopt.solvers.bnb.stepped.neighbourhoods import near, with_few_modes
@@ -80,6 +81,7 @@ class SteppedSearch:
         width = int(np.clip(FIRST_LINK_NODES // problem.network.links, LEAST_WIDTH, FIRST_WIDTH))
         # With many stores, a beam cannot do without the programmes, and gains less from width than from new tables.
         few_stores = len(stores) <= 2
+        descent = Descent(problem, self._timers, leader, self._budget)
         for round_, fills in enumerate(itertools.cycle(REFERENCE_FILLS)):
             before, reference = (
                 leader.score,
@@ -97,6 +99,10 @@ class SteppedSearch:
                 free_share = max((available.sum(axis=1) > len(problem.modes)).mean(), 0.2)
                 near_width = max(width / (4 if few_stores else 1), LEAST_WIDTH) / free_share
                 self._pass(shares, available, round(near_width), Temper.drawn(rng))
+                yield False
+            for gained in descent.steps() if round_ else ():  # the second round gains more, and sooner
+                if gained and not self._quiet:
+                    self._budget.found(self.best.cost)
                 yield False
             idle_rounds = 0 if leader.score < before else idle_rounds + (width >= WIDE)
             if idle_rounds == IDLE_ROUNDS:

@@ -30,6 +30,10 @@ BREACH_STEPS = 100.0  # what missing a limit by a whole tank costs, in steps of 
 FINISHERS = 100
 
 
+def chunk_size(problem: Problem) -> int:
+    return int(np.clip(CHUNK_LINK_STEPS // problem.network.links, 4, 512))
+
+
 def breaches(problem: Problem, step: int, volume_m3: Floats, peak_kw: Floats, faults: np.ndarray) -> Floats:
     """For each state: a tenth for each limit that the step breaks, and the fills by which levels miss theirs."""
     miss_m3 = np.maximum(problem.low_m3[step] - volume_m3, volume_m3 - problem.high_m3[step])
@@ -118,10 +122,7 @@ class SteppedTree(Tree):
         return self._twins.distinct(nodes, kinds)
 
     def _advanced(self, step: int, parents: Nodes, nodes: Nodes) -> list[Step]:
-        origin, chunk = (
-            nodes.origin[:, 0],
-            int(np.clip(CHUNK_LINK_STEPS // self.problem.network.links, 4, 512)),
-        )
+        origin, chunk = nodes.origin[:, 0], chunk_size(self.problem)
         # As long as there is no choice, the steps are those of an unbroken run.
         self._single_file &= nodes.size == 1
         settings, valves = (
