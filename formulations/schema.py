@@ -1,7 +1,8 @@
 """The base of every case model, and readable messages for what it rejects."""
 
 import difflib
-from collections.abc import Collection, Mapping
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -59,6 +60,11 @@ class Model(BaseModel):
         given = [key for key in keys if getattr(self, key) is not None]
         if len(given) != 1:
             raise ValueError(f"give exactly one of {', '.join(keys)} (found {' and '.join(given) or 'none'})")
+
+
+def require_distinct(ids: Iterable[str], what: str) -> None:
+    if repeated := [name for name, count in Counter(ids).items() if count > 1]:
+        raise ValueError(f"two {what} have the id {repeated[0]!r}; rename one")
 
 
 def require_known(name: str, known: Collection[str], place: str, kind: str) -> None:

@@ -1,6 +1,5 @@
 """What the kinds of case other than pumping have in common."""
 
-from collections import Counter
 from collections.abc import Iterable
 from typing import ClassVar, Literal
 
@@ -35,11 +34,6 @@ class SystemCase(Model):
 
     def refusal(self, what: str) -> InputError:
         return InputError(f"{what} does not apply to a {self.kind} case; leave it out")
-
-
-def require_distinct(ids: Iterable[str], what: str) -> None:
-    if repeated := [name for name, count in Counter(ids).items() if count > 1]:
-        raise ValueError(f"two {what} have the id {repeated[0]!r}; rename one")
 
 
 def require_column_ids(ids: Iterable[str], what: str) -> None:

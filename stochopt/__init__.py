@@ -12,9 +12,10 @@ if TYPE_CHECKING:
     from formulations.frost.case import FrostCase
     from formulations.pumping.case import Case, Risk
     from formulations.pumping.features import FEATURES
-    from formulations.pumping.links import Pipe, Pump, Valve
+    from formulations.pumping.links import Pipe, Valve
     from formulations.pumping.nodes import Flow, FlowError, Junction, SharedFlow, Source, Tank
     from formulations.pumping.problem import Problem
+    from formulations.pumping.pump import Pump
     from formulations.pumping.rules import Condition, LevelExtreme, PumpGroup, Rules
     from formulations.pumping.tariff import Band, Tariff
     from formulations.routing.case import RoutingCase

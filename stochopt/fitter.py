@@ -10,7 +10,8 @@ import pandas as pd
 from formulations import fitting
 from formulations.arrays import Floats
 from formulations.errors import InputError
-from formulations.pumping.links import GRAVITY_M_S2, Pump
+from formulations.pumping.links import GRAVITY_M_S2
+from formulations.pumping.pump import Pump
 from formulations.regression import Curve, Points
 from stochopt.fitted import Fit
 from stochopt.io.layout import counted

@@ -46,7 +46,7 @@ def test_the_forecasting_example_runs(capsys):
 
 
 def test_the_python_example_runs(capsys):
-    exec(blocks(TOP / "docs/usage.md", "python")[0], {})
+    exec(blocks(TOP / "docs/python.md", "python")[0], {})
     assert "its limit is 1" in capsys.readouterr().out
 
 
@@ -108,6 +108,11 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         titles = re.findall(r"(?m)^#+ (.*)", path.read_text("utf-8")) if anchor else []
         assert anchor in ["", *(re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles)]
+
+
+def test_the_manual_lists_the_whole_public_api():
+    listed = re.findall(r"`(\w+)`", (TOP / "docs/python.md").read_text("utf-8"))
+    assert set(stochopt.__all__) <= set(listed)
 
 
 def test_each_public_name_is_the_one_that_type_checkers_see():

@@ -7,8 +7,8 @@ from pydantic import Field, model_validator
 
 from formulations.flow_case import FLOW_CASE_TAKES, FlowCase, StatedFlow
 from formulations.pumping.nodes import FlowError
-from formulations.schema import Model, Name, NonNegative, require_known
-from formulations.system import require_column_ids, require_distinct
+from formulations.schema import Model, Name, NonNegative, require_distinct, require_known
+from formulations.system import require_column_ids
 from formulations.timeline import Series, per_step
 
 SOURCE, SPILLWAY = "source", "spillway"

@@ -8,7 +8,8 @@ from formulations.frost.climate import Climate
 from formulations.frost.equipment import Costs, Drive, Heater, Insulation
 from formulations.frost.pipes import FlowRange, Main, WaterTemperature
 from formulations.frost.rig import Rig
-from formulations.system import SystemCase, require_distinct
+from formulations.schema import require_distinct
+from formulations.system import SystemCase
 
 MOST_SECTIONS = 20
 

@@ -1,6 +1,5 @@
 """A pump-scheduling case: the network, the horizon, prices, rules and the risk that is accepted."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
@@ -8,12 +7,13 @@ from pydantic import Field, field_validator, model_validator
 
 from formulations.errors import InputError
 from formulations.pumping.epanet.model import EpanetModel
-from formulations.pumping.links import Link, Pipe, Pump, Valve
+from formulations.pumping.links import Link, Pipe, Valve
 from formulations.pumping.nodes import AnyFlow, FlowError, Junction, Source, Tank
-from formulations.pumping.rules import Condition, LevelExtreme, PumpGroup, Rules
+from formulations.pumping.pump import Pump
+from formulations.pumping.references import check_references
+from formulations.pumping.rules import Rules
 from formulations.pumping.tariff import Tariff
-from formulations.schema import Model, Name, NonNegative, Number, Positive
-from formulations.schema import require_known as _require
+from formulations.schema import Model, Name, NonNegative, Number, Positive, require_known
 from formulations.timeline import DAY_S, Series, Timed
 
 FORMAT_VERSION = 1
@@ -119,7 +119,7 @@ class Case(Timed):
     def with_min_pressures(self, pressure_m: Mapping[str, float]) -> Self:
         """The case with a least pressure at the junctions named."""
         for name in pressure_m:
-            _require(name, [junction.id for junction in self.junctions], "minimum pressure", "junction")
+            require_known(name, [junction.id for junction in self.junctions], "minimum pressure", "junction")
         return self.changed(
             junctions=[
                 j.changed(min_pressure_m=pressure_m[j.id]) if j.id in pressure_m else j
@@ -130,7 +130,7 @@ class Case(Timed):
     def with_final_levels(self, least_m: Mapping[str, float]) -> Self:
         """The case with another least level at the end for the tanks named."""
         for name in least_m:
-            _require(name, [tank.id for tank in self.tanks], "final level", "tank")
+            require_known(name, [tank.id for tank in self.tanks], "final level", "tank")
         return self.changed(
             tanks=[
                 k.changed(final_level=None, final_min_level_m=least_m[k.id]) if k.id in least_m else k
@@ -152,7 +152,7 @@ class Case(Timed):
         """The case with those pumps unable to run at any step."""
         names = [pump_ids] if isinstance(pump_ids, str) else list(pump_ids)
         for name in names:
-            _require(name, [pump.id for pump in self.pumps], "out of service", "pump")
+            require_known(name, [pump.id for pump in self.pumps], "out of service", "pump")
         return self.changed(
             pumps=[p.changed(out_of_service=True) if p.id in names else p for p in self.pumps]
         )
@@ -174,9 +174,9 @@ class Case(Timed):
         names = [running] if isinstance(running, str) else running
         minutes = names if isinstance(names, Mapping) else dict.fromkeys(names or ())
         for name in level_m:
-            _require(name, [tank.id for tank in self.tanks], "measured level", "tank")
+            require_known(name, [tank.id for tank in self.tanks], "measured level", "tank")
         for name in (*minutes, *resting, *starts_used):
-            _require(name, [pump.id for pump in self.pumps], "measured state", "pump")
+            require_known(name, [pump.id for pump in self.pumps], "measured state", "pump")
             if name in minutes and name in resting:
                 raise InputError(f"measured state: pump {name} cannot be both running and resting")
         tanks, pumps = [dict(tank) for tank in self.tanks], [dict(pump) for pump in self.pumps]
@@ -215,61 +215,8 @@ class Case(Timed):
 
     @model_validator(mode="after")
     def _check_references(self) -> Self:
-        nodes = [node.id for node in self.nodes]
-        ids = {"nodes": nodes, "links": [k.id for k in self.links], "flows": [f.id for f in self.flows]}
-        for kind, names in ids.items():
-            if repeated := [name for name, count in Counter(names).items() if count > 1]:
-                raise ValueError(f"two {kind} have the id {repeated[0]!r}; rename one")
-        known = dict.fromkeys(nodes)
-        for table in ("pumps", "pipes", "valves"):
-            for link in getattr(self, table):
-                _require(link.from_node, known, f'{table}["{link.id}"].from_node', "node")
-                _require(link.to_node, known, f'{table}["{link.id}"].to_node', "node")
-        wet = dict.fromkeys(node.id for node in self.nodes if not isinstance(node, Source))
-        for table in ("inflows", "demands"):
-            for flow in getattr(self, table):
-                for node in flow.shares:
-                    _require(node, wet, f'{table}["{flow.id}"].node', "tank or junction")
-        for extreme in self.rules.level_extremes:
-            self._check_extreme(extreme)
-        for condition in self.rules.conditions:
-            self._check_condition(condition)
-        for group in self.rules.groups:
-            self._check_group(group)
-        self._check_connected()
-        if not self.epanet and (
-            self.rules.full_tank == "closes" or any(v.kind == "epanet" for v in self.valves)
-        ):
-            raise ValueError(
-                'full_tank = "closes" and valves of the kind "epanet" need a case from an .inp file'
-            )
+        check_references(self)
         return self
-
-    def _check_extreme(self, extreme: LevelExtreme) -> None:
-        _require(extreme.tank, [tank.id for tank in self.tanks], "rules.level_extremes", "tank")
-
-    def _check_condition(self, condition: Condition) -> None:
-        check_valves = [valve.id for valve in self.valves if valve.kind == "check"]
-        for name in condition.weights:
-            known = [*(link.id for link in (*self.pumps, *self.gates)), *check_valves]
-            _require(name, known, "rules.conditions", "pump, gate valve or check valve")
-        if len(set(check_valves) & set(condition.weights)) > 1:
-            raise ValueError(
-                f"rules.conditions: {condition} names two check valves; a condition may name one"
-            )
-
-    def _check_group(self, group: PumpGroup) -> None:
-        for name in group.pumps:
-            _require(name, [pump.id for pump in self.pumps], "rules.groups", "pump")
-
-    def _check_connected(self) -> None:
-        reached = {node.id for node in self.nodes if not isinstance(node, Junction)}
-        ends = [{link.from_node, link.to_node} for link in self.links]
-        while more := {node for pair in ends if pair & reached for node in pair} - reached:
-            reached |= more
-        for junction in self.junctions:
-            if junction.id not in reached:
-                raise ValueError(f'junctions["{junction.id}"]: no link joins it to a tank or source; add one')
 
     @model_validator(mode="after")
     def _check_series(self) -> Self:

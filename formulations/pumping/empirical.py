@@ -7,7 +7,8 @@ import numpy as np
 
 from formulations.arrays import Floats
 from formulations.pumping import friction, newton
-from formulations.pumping.links import Link, Pipe, Pump
+from formulations.pumping.links import Link, Pipe
+from formulations.pumping.pump import Pump
 
 
 def _as_columns(points: friction.Points) -> list[float]:

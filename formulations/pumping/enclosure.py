@@ -14,10 +14,10 @@ from formulations.arrays import Bools, Floats, Ints
 from formulations.compiled import in_parallel
 from formulations.pumping import newton
 from formulations.pumping.hydraulics import States, Zone
-from formulations.pumping.links import Pump
 from formulations.pumping.modes import Modes
 from formulations.pumping.power_ranges import Range, power_range_kw, pump_power_ranges_kw
 from formulations.pumping.problem import Problem
+from formulations.pumping.pump import Pump
 
 Result = TypeVar("Result")
 

@@ -18,10 +18,11 @@ import numpy as np
 from formulations.arrays import Floats
 from formulations.pumping.case import Case
 from formulations.pumping.empirical import with_empirical_curves, with_empirical_laws
-from formulations.pumping.links import Link, Pipe, Pump, Valve
+from formulations.pumping.links import Link, Pipe, Valve
 from formulations.pumping.logic import Logic
 from formulations.pumping.newton import LAW_COLUMNS, LINEAR, OFFSET, POWER_FACTOR, QUADRATIC, SHIFT
 from formulations.pumping.nodes import Tank
+from formulations.pumping.pump import Pump
 
 LEAST_RESISTANCE_S_M2 = 1e-6  # without any, the flow round a loop of lossless links would be undefined
 

@@ -16,7 +16,8 @@ import numpy as np
 
 from formulations.arrays import Floats, Ints
 from formulations.pumping.case import Case
-from formulations.pumping.links import Link, Pump, Valve
+from formulations.pumping.links import Link, Valve
+from formulations.pumping.pump import Pump
 from formulations.pumping.switching import SwitchingRule, rule_for
 
 MOST_TIMER_STATES = 20_000  # a pool with more is split, since the search lists them all

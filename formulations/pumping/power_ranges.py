@@ -8,8 +8,9 @@ from numpy.polynomial import Polynomial
 from formulations.arrays import Floats
 from formulations.pumping import newton
 from formulations.pumping.friction import power_function
-from formulations.pumping.links import GRAVITY_M_S2, Pump
+from formulations.pumping.links import GRAVITY_M_S2
 from formulations.pumping.problem import Problem
+from formulations.pumping.pump import Pump
 
 Range = tuple[Floats, Floats]
 TURNING_GRID = 100_001

@@ -23,10 +23,10 @@ from formulations.pumping.case import Case
 from formulations.pumping.epanet.digest import network_digest
 from formulations.pumping.hydraulics import Zone, split_into_zones
 from formulations.pumping.kernel_steps import KernelSteps, OneSteadyState
-from formulations.pumping.links import Pump
 from formulations.pumping.modes import Modes, list_modes
 from formulations.pumping.network import Network
 from formulations.pumping.pools import assign_pumps, find_pools
+from formulations.pumping.pump import Pump
 from formulations.pumping.stations import shared_start_limits, split_into_stations
 from formulations.pumping.steps import StepSource, beyond_kernel
 from formulations.pumping.switching import group_rules, rule_for

@@ -8,7 +8,7 @@ import numpy as np
 
 from formulations.arrays import Bools, Ints
 from formulations.pumping.case import Case
-from formulations.pumping.links import Pump
+from formulations.pumping.pump import Pump
 from formulations.pumping.rules import PumpGroup
 
 

@@ -15,11 +15,12 @@ from forecasting.forecast import covariance_factor
 from formulations.arrays import Floats
 from formulations.errors import InputError
 from formulations.pumping.dynamics import Scenarios
-from formulations.pumping.links import Pipe, Pump, Valve
+from formulations.pumping.links import Pipe, Valve
 from formulations.pumping.network import head_curve_law
 from formulations.pumping.newton import FACTOR, LINEAR, OFFSET, POWER_FACTOR, QUADRATIC, SHIFT
 from formulations.pumping.nodes import FlowError
 from formulations.pumping.problem import Problem
+from formulations.pumping.pump import Pump
 from formulations.timeline import MOST_STEPS, Horizon
 
 MOST_RANDOM_FLOW_VALUES = MOST_STEPS

@@ -9,8 +9,8 @@ from pydantic import Field, model_validator
 from formulations.flow_case import FLOW_CASE_TAKES, FlowCase, StatedFlow
 from formulations.pumping.nodes import Flow
 from formulations.routing.structures import POWER_KEYS, Structure
-from formulations.schema import require_known
-from formulations.system import require_column_ids, require_distinct
+from formulations.schema import require_distinct, require_known
+from formulations.system import require_column_ids
 from formulations.timeline import Horizon, per_step
 
 MOST_STRUCTURES = 5_000

@@ -7,7 +7,7 @@ import typer
 from typer import Option
 
 from formulations.errors import InputError
-from stochopt.cli.options import Bands, with_bands
+from stochopt.cli.change_flags import Bands, with_bands
 from stochopt.cli.output import Json, print_json, tell
 
 

@@ -15,7 +15,8 @@ import pandas as pd
 from formulations.arrays import Floats, Ints
 from formulations.errors import InputError
 from formulations.pumping.case import Case
-from formulations.pumping.links import SETTING_DECIMALS, Link, Pump
+from formulations.pumping.links import SETTING_DECIMALS, Link
+from formulations.pumping.pump import Pump
 from formulations.timeline import DAY_S, Horizon, seconds_of_day
 from stochopt.io.numbers import is_number, read_numbers
 from stochopt.io.tables import Cells, folded, read_cells, spreadsheet_safe

@@ -13,11 +13,12 @@ import pyomo.environ as pyo
 
 from formulations.arrays import Floats
 from formulations.pumping.cycle_matrix import cycle_matrix, spanning_forest
-from formulations.pumping.links import Pipe, Pump, Valve
+from formulations.pumping.links import Pipe, Valve
 from formulations.pumping.models.base import relation
 from formulations.pumping.models.ranges import Ranges
 from formulations.pumping.newton import LINEAR, QUADRATIC
 from formulations.pumping.problem import Problem
+from formulations.pumping.pump import Pump
 
 SAFETY_HEAD_M = 100  # the range that `safety` is a share of, for pressures
 

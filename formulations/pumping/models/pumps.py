@@ -11,10 +11,11 @@ import numpy as np
 import pyomo.environ as pyo
 
 from formulations.arrays import Floats
-from formulations.pumping.links import GRAVITY_M_S2, LEAST_EFFICIENCY_PCT
+from formulations.pumping.links import GRAVITY_M_S2
 from formulations.pumping.models.ranges import Ranges
 from formulations.pumping.power_ranges import pump_power_ranges_kw
 from formulations.pumping.problem import Problem
+from formulations.pumping.pump import LEAST_EFFICIENCY_PCT
 
 
 def polynomial(coefficients: Sequence[float], x: Any) -> Any:

@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from formulations.arrays import Bools, Floats, Ints
-from formulations.pumping.links import Pump
 from formulations.pumping.problem import Problem
+from formulations.pumping.pump import Pump
 from formulations.pumping.rules import PumpGroup
 from formulations.pumping.switching import stated_rules
 from stochopt.simulation.control.course import State

@@ -1,0 +1,170 @@
+"""The flags that change a case once it is read."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from formulations.errors import InputError
+from stochopt.cli.overrides import with_settings
+
+if TYPE_CHECKING:
+    from formulations.pumping.case import Case
+
+
+def _numbers(texts: list[str] | None, option: str, form: str) -> dict[str, float]:
+    found = {}
+    for text in texts or ():
+        name, _, number = text.rpartition("=")
+        try:
+            found[name.strip()] = float(number)
+        except ValueError:
+            raise InputError(f"{option} {text}: write {form}") from None
+    return found
+
+
+class Counting(StrEnum):
+    plain = "plain"
+    cyclic = "cyclic"
+
+
+class FullTank(StrEnum):
+    closes = "closes"
+    forbidden = "forbidden"
+
+
+Bands = Annotated[
+    list[str] | None,
+    Option(metavar="HH:MM=PRICE", help="The price per kWh from that time of day; repeatable."),
+]
+
+
+def with_bands(case: "Case", bands: list[str] | None) -> "Case":
+    pairs = _numbers(bands, "--band", "HH:MM=PRICE, such as 07:00=0.2").items()
+    keys = [{"start": start, "price_per_kwh": price} for start, price in pairs]
+    return case.with_energy_prices(bands=keys) if keys else case
+
+
+class Quantiles(StrEnum):
+    auto = "auto"
+    normal = "normal"
+    paths = "paths"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChangeFlags:
+    quantiles: Annotated[
+        Quantiles | None, Option(help="Where margins come from: a normal law or sample paths.")
+    ] = None
+    band: Bands = None
+    demand_error: Annotated[
+        float | None, Option(metavar="SHARE", help="The demands' relative standard deviation, such as 0.1.")
+    ] = None
+    demand_error_hours: Annotated[
+        float | None, Option(metavar="H", help="How long that error persists (6).")
+    ] = None
+    start: Annotated[str | None, Option(metavar="TIME", help="When the plan begins: 2024-06-12T06:00.")] = (
+        None
+    )
+    timezone: Annotated[str | None, Option(metavar="ZONE", help="The zone of times that name none.")] = None
+    days: Annotated[float | None, Option(metavar="N", help="Plan this many days in a row.")] = None
+    step_minutes: Annotated[float | None, Option(metavar="N", help="How often pumps may switch.")] = None
+    full_tank: Annotated[
+        FullTank | None, Option(help="Whether a tank may fill up and shut its inlet, as in an .inp file.")
+    ] = None
+    final_level: Annotated[
+        list[str] | None, Option(metavar="TANK=METRES", help="A least level at the end; repeatable.")
+    ] = None
+    max_starts: Annotated[int | None, Option(metavar="N", min=0, help="Starts allowed to each pump.")] = None
+    count_starts: Annotated[
+        Counting | None, Option(help="Count starts plainly, or as if the plan repeated.")
+    ] = None
+    min_pressure: Annotated[
+        list[str] | None, Option(metavar="NODE=METRES", help="A least pressure; repeatable.")
+    ] = None
+    out_of_service: Annotated[
+        list[str] | None, Option(metavar="ID", help="A pump or structure that cannot run; repeatable.")
+    ] = None
+    peak_price: Annotated[
+        float | None, Option(metavar="PRICE", help="The charge for each kW of the peak.")
+    ] = None
+    cost_per_start: Annotated[float | None, Option(metavar="COST", help="For every pump.")] = None
+    level: Annotated[
+        list[str] | None, Option(metavar="TANK=METRES", help="A measured level to start from; repeatable.")
+    ] = None
+    running: Annotated[
+        list[str] | None,
+        Option(metavar="PUMP[=MINUTES]", help="Each pump that runs now, and for how long it has."),
+    ] = None
+    resting: Annotated[
+        list[str] | None, Option(metavar="PUMP=MINUTES", help="A pump that stopped so long ago; repeatable.")
+    ] = None
+    starts_used: Annotated[
+        list[str] | None, Option(metavar="PUMP=N", help="Starts that count against the limit already.")
+    ] = None
+    peak_so_far: Annotated[float | None, Option(metavar="KW", help="The billing period's peak so far.")] = (
+        None
+    )
+    set: Annotated[
+        list[str] | None, Option(metavar="KEY=VALUE", help="Replace a key of the case; repeatable.")
+    ] = None
+
+    def applied_to(self, case: Any) -> Any:
+        """A flag that its kind does not take has been refused by now."""
+        if self.set:
+            case = with_settings(case, self.set)
+        if (self.start, self.timezone) != (None, None) and hasattr(case, "starting"):
+            case = case.starting(self.start, self.timezone)
+        if self.days is not None:
+            case = case.lasting(self.days)
+        if self.step_minutes is not None:
+            case = case.with_step(self.step_minutes)
+        case = with_bands(case, self.band)
+        if self.demand_error is not None:
+            hours = {} if self.demand_error_hours is None else {"correlation_hours": self.demand_error_hours}
+            case = case.with_demand_error(self.demand_error, **hours)
+        elif self.demand_error_hours is not None:
+            raise InputError("--demand-error-hours needs --demand-error SHARE")
+        if self.full_tank:
+            case = case.changed(rules=case.rules.changed(full_tank=self.full_tank.value))
+        if self.final_level:
+            case = case.with_final_levels(
+                _numbers(self.final_level, "--final-level", "TANK=METRES, such as T1=2.5")
+            )
+        if self.max_starts is not None:
+            case = case.with_max_starts(self.max_starts)
+        if self.count_starts:
+            case = case.changed(rules=case.rules.changed(count_starts=self.count_starts.value))
+        if self.quantiles:
+            case = case.changed(risk=case.risk.changed(quantiles=self.quantiles.value))
+        if self.min_pressure:
+            case = case.with_min_pressures(
+                _numbers(self.min_pressure, "--min-pressure", "NODE=METRES, such as J1=20")
+            )
+        if self.out_of_service:
+            without = case.with_pumps_out_of_service if case.kind == "pumping" else case.with_out_of_service
+            case = without(self.out_of_service)
+        if self.peak_price is not None:
+            case = case.changed(tariff=case.tariff.changed(peak_price_per_kw=self.peak_price))
+        if self.cost_per_start is not None:
+            case = case.changed(
+                pumps=[pump.changed(cost_per_start=self.cost_per_start) for pump in case.pumps]
+            )
+        if self.level or self.running or self.resting or self.starts_used or self.peak_so_far is not None:
+            case = self._from_state(case)
+        return case
+
+    def _from_state(self, case: "Case") -> "Case":
+        timed = [text for text in self.running or () if "=" in text]
+        running: dict[str, float | None] = {
+            text.strip(): None for text in self.running or () if text not in timed
+        }
+        running |= _numbers(timed, "--running", "PUMP=MINUTES")
+        return case.with_state(
+            level_m=_numbers(self.level, "--level", "TANK=METRES, such as T1=2.5"),
+            running=running or None,
+            resting=_numbers(self.resting, "--resting", "PUMP=MINUTES, such as P1=20"),
+            starts_used=_numbers(self.starts_used, "--starts-used", "PUMP=N, such as P1=2"),
+            peak_so_far_kw=self.peak_so_far,
+        )
