@@ -133,6 +133,7 @@ __all__ = [
 _HOMES = (
     "formulations.pumping.case",
     "formulations.pumping.nodes",
+    "formulations.pumping.rules",
     "formulations.pumping.tariff",
     "formulations.timeline",
     "stochopt.parallel",

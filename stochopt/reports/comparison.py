@@ -59,6 +59,10 @@ def plot_comparison(comparison: "Comparison") -> "Figure":
     costs.plot(table["approximate_bound"], rows, "x", color=PRICE, label="bound of an approximation")
     costs.set_yticks(rows, [plain(f"{name}\n{status}") for name, status in table["status"].items()])
     costs.set(ylim=(len(table) - 0.5, -0.5), xlabel=plain(f"Cost, {currency_of(case) or 'money'}"))
+    low, high = costs.get_xlim()
+    pad = max(0.01 * abs(high) - (high - low), 0) / 2  # equal costs must not look far apart
+    costs.set_xlim(low - pad, high + pad)
+    costs.locator_params(axis="x", nbins=5)
     costs.ticklabel_format(axis="x", useOffset=False)
     times.bar_label(
         times.barh(rows, table["seconds"].fillna(0), 0.5, color=PUMP),

@@ -102,7 +102,7 @@ def warnings_of(plan: Plan | SystemPlan) -> list[str]:
         warnings.append(plan.diagnosis.message)
     if plan.status == "no_solution":
         warnings.append(
-            "Nothing was found, and nothing was proved. Raise the time limit, or try another solver."
+            "Nothing was found, and nothing was proved. Raise the time or node limit, or try another solver."
         )
     if plan.validation and not plan.validation.holds:
         reached = probability(plan.validation.reliability)
