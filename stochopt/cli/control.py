@@ -9,7 +9,7 @@ from typer import Option
 
 from formulations.errors import InputError
 from stochopt.cli.options import CaseFlags, with_case_flags
-from stochopt.cli.output import Json, print_json, print_table, progress_display, tell
+from stochopt.cli.output import Json, deliver, print_table, progress_display
 
 if TYPE_CHECKING:
     from stochopt.simulation.control.result import Backtest
@@ -54,18 +54,7 @@ def _run(
             progress=progress,
             **flags.arguments(case),
         )
-    try:
-        if out is not None:
-            found.save(out)
-    finally:
-        if not as_json:
-            print_table(*backtest_rows(found), left=1)
-    if as_json:
-        print_json(found.summary())
-    for message in (*(f"Note: {note}" for note in found.notes), *backtest_warnings(found)):
-        tell(message)
-    if out is not None:
-        tell(f"Saved in {out}")
+    deliver(found, lambda: print_table(*backtest_rows(found), left=1), backtest_warnings(found), out, as_json)
 
 
 @with_case_flags

@@ -3,8 +3,9 @@
 import json
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -35,6 +36,24 @@ def print_table(header: list[str], rows: list[list[str]], left: int) -> None:
 
 def tell(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
+
+
+def deliver(
+    result: Any, show: Callable[[], None], messages: Iterable[str], out: Path | None, as_json: bool
+) -> None:
+    """Saved first, so that a closed pipe loses nothing; shown even if saving fails."""
+    try:
+        if out is not None:
+            result.save(out)
+    finally:
+        if not as_json:
+            show()
+    if as_json:
+        print_json(result.summary())
+    for message in (*(f"Note: {note}" for note in result.notes), *messages):
+        tell(message)
+    if out is not None:
+        tell(f"Saved in {out}")
 
 
 @contextmanager

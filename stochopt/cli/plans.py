@@ -7,7 +7,7 @@ import typer
 from typer import Option
 
 from stochopt.cli.options import CaseFlags, with_case_flags
-from stochopt.cli.output import Json, print_json, progress_display, tell
+from stochopt.cli.output import Json, deliver, progress_display
 
 if TYPE_CHECKING:
     from formulations.pumping.case import Case
@@ -38,20 +38,8 @@ def _deliver(plan: "Plan | SystemPlan", out: Path | None, as_json: bool) -> None
     from stochopt.reports.summary import warnings_of
     from stochopt.reports.terminal import print_plan
 
-    # Saved first, so that a closed pipe loses nothing; shown even if saving fails.
-    try:
-        if out is not None:
-            plan.save(out)
-    finally:
-        if not as_json:
-            console = Console()
-            print_plan(plan, console if console.is_terminal else Console(width=160))
-    if as_json:
-        print_json(plan.summary())
-    for message in (*(f"Note: {note}" for note in plan.notes), *warnings_of(plan)):
-        tell(message)
-    if out is not None:
-        tell(f"Saved in {out}")
+    console = Console() if Console().is_terminal else Console(width=160)
+    deliver(plan, lambda: print_plan(plan, console), warnings_of(plan), out, as_json)
     raise typer.Exit(EXIT_CODES.get(plan.status, 0))
 
 

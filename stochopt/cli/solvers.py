@@ -7,7 +7,7 @@ import typer
 from typer import Option
 
 from stochopt.cli.options import CaseFlags, with_case_flags
-from stochopt.cli.output import Json, print_json, print_table, progress_display, tell
+from stochopt.cli.output import Json, deliver, print_json, print_table, progress_display, tell
 from stochopt.cli.plans import EXIT_CODES, Scenarios
 
 
@@ -42,22 +42,14 @@ def compare(
             progress=progress,
             **flags.arguments(case),
         )
-    try:
-        if out is not None:
-            found.save(out)
-    finally:
-        if not as_json:
-            print_table(*comparison_rows(found), left=2)
-    if as_json:
-        print_json(found.summary())
-    for note in found.notes:
-        tell(f"Note: {note}")
+    messages = []
     for name in found.table.index:
         plan = found.plans.get(name)
-        for message in (*plan.notes, *warnings_of(plan)) if plan else [found.failures[name]]:
-            tell(f"{name}: {message}")
-    if out is not None:
-        tell(f"Saved in {out}")
+        messages += [
+            f"{name}: {text}"
+            for text in ((*plan.notes, *warnings_of(plan)) if plan else [found.failures[name]])
+        ]
+    deliver(found, lambda: print_table(*comparison_rows(found), left=2), messages, out, as_json)
     raise typer.Exit(min((EXIT_CODES.get(plan.status, 0) for plan in found.plans.values()), default=2))
 
 
