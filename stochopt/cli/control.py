@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from formulations.errors import InputError
+from stochopt.cli.history_flags import names_in
 from stochopt.cli.options import CaseFlags, with_case_flags
 from stochopt.cli.output import Json, deliver, print_table, progress_display
 
@@ -49,7 +50,7 @@ def _run(
     with progress_display() as progress:
         found = function(
             case,
-            names and [name.strip() for text in names for name in text.split(",")],
+            names and names_in(names),
             prices_published_at=None if published == "ahead" else published or "13:00",
             progress=progress,
             **flags.arguments(case),

@@ -26,6 +26,11 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def names_in(texts: list[str] | None) -> list[str]:
+    """From a flag that may be repeated, or may list several names with commas."""
+    return [name.strip() for text in texts or () for name in text.split(",")]
+
+
 @dataclass(frozen=True, kw_only=True)
 class HistoryFlags:
     model: Annotated[

@@ -6,9 +6,12 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+if TYPE_CHECKING:
+    from rich.console import Console
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
 
@@ -19,19 +22,26 @@ def print_json(content: dict[str, Any]) -> None:
     print(json.dumps(content, indent=1, allow_nan=False))
 
 
+def result_console() -> "Console":
+    """A pipe or a file has no width to keep to."""
+    from rich.console import Console
+
+    console = Console()
+    return console if console.is_terminal else Console(width=160)
+
+
 def print_table(header: list[str], rows: list[list[str]], left: int) -> None:
     """The first `left` columns are words, and the rest figures."""
     from rich import box
-    from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
-    table, console = Table(box=box.SIMPLE_HEAD, pad_edge=False), Console()
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for index, title in enumerate(header):
         table.add_column(Text(title), justify="left" if index < left else "right", overflow="fold")
     for row in rows:
         table.add_row(*map(Text, row))
-    (console if console.is_terminal else Console(width=160)).print(table)
+    result_console().print(table)
 
 
 def tell(message: str) -> None:

@@ -7,7 +7,7 @@ import typer
 from typer import Option
 
 from stochopt.cli.options import CaseFlags, with_case_flags
-from stochopt.cli.output import Json, deliver, progress_display
+from stochopt.cli.output import Json, deliver, progress_display, result_console
 
 if TYPE_CHECKING:
     from formulations.pumping.case import Case
@@ -33,13 +33,11 @@ def _check_out(out: Path | None, case: "Case | SystemCase", inputs: list[Path]) 
 
 
 def _deliver(plan: "Plan | SystemPlan", out: Path | None, as_json: bool) -> None:
-    from rich.console import Console
 
     from stochopt.reports.summary import warnings_of
     from stochopt.reports.terminal import print_plan
 
-    console = Console() if Console().is_terminal else Console(width=160)
-    deliver(plan, lambda: print_plan(plan, console), warnings_of(plan), out, as_json)
+    deliver(plan, lambda: print_plan(plan, result_console()), warnings_of(plan), out, as_json)
     raise typer.Exit(EXIT_CODES.get(plan.status, 0))
 
 

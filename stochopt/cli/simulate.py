@@ -7,8 +7,8 @@ import typer
 from typer import Option
 
 from formulations.errors import InputError
-from stochopt.cli.history_flags import flag
-from stochopt.cli.output import Json, print_json, print_table, progress_display, tell
+from stochopt.cli.history_flags import flag, names_in
+from stochopt.cli.output import Json, deliver, print_table, progress_display
 from stochopt.cli.overrides import with_settings
 from stochopt.cli.records import RecordFiles, read_records, record_paths
 
@@ -88,21 +88,10 @@ def simulate(
     reading |= {"unit": flow_unit, "timezone": rig.horizon.timezone}
     if out is not None:
         check_output_folder(out, result.FILE_NAMES, [Path(case), *record_paths(records)])
-    names = [name.strip() for text in controller or () for name in text.split(",")]
+    names = names_in(controller)
     with progress_display() as progress:
         measured = read_records(records, column, **reading) if records else None
         found = api.simulate(
             loaded, names or None, motor=motor, tune=tune, records=measured, progress=progress
         )
-    try:
-        if out is not None:
-            found.save(out)
-    finally:
-        if not as_json:
-            _print(found)
-    if as_json:
-        print_json(found.summary())
-    for message in (*(f"Note: {note}" for note in found.notes), *found.warnings):
-        tell(message)
-    if out is not None:
-        tell(f"Saved in {out}")
+    deliver(found, lambda: _print(found), found.warnings, out, as_json)

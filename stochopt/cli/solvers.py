@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
+from stochopt.cli.history_flags import names_in
 from stochopt.cli.options import CaseFlags, with_case_flags
 from stochopt.cli.output import Json, deliver, print_json, print_table, progress_display, tell
 from stochopt.cli.plans import EXIT_CODES, Scenarios
@@ -32,7 +33,7 @@ def compare(
 
     if out is not None:
         check_output_folder(out, FILE_NAMES, flags.files)
-    names = [name.strip() for text in solver or () for name in text.split(",")]
+    names = names_in(solver)
     with progress_display() as progress:
         found = comparison.compare(
             case,

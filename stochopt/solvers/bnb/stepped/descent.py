@@ -10,13 +10,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from formulations.arrays import Floats, Ints
-from formulations.compiled import in_parallel
 from formulations.pumping.problem import Problem
-from formulations.pumping.steps import Batch, Step
+from formulations.pumping.steps import Batch
 from stochopt.budget import Budget
 from stochopt.solvers.bnb.stepped.leader import Leader
 from stochopt.solvers.bnb.stepped.tables import settings_of
-from stochopt.solvers.bnb.stepped.tree import breaches, chunk_size, penalty_steps
+from stochopt.solvers.bnb.stepped.tree import breaches, chunk_size, exact_steps, penalty_steps
 from stochopt.solvers.bnb.timers import Timers
 
 MOST_SINGLES, MOST_SHIFTS, MOST_STACKED, MOST_TRIALS = 200, 300, 12, 4
@@ -47,13 +46,6 @@ class Descent:
             total[starts > max_starts] = np.inf
         return total
 
-    def _advanced(self, step: int, batch: Batch) -> list[Step]:
-        self._budget.check()
-        self._budget.spend_nodes(len(batch.volume_m3))
-        problem, chunk = self._problem, min(chunk_size(self._problem), -(-len(batch.volume_m3) // 2))
-        parts = (batch.part(slice(first, first + chunk)) for first in range(0, len(batch.volume_m3), chunk))
-        return in_parallel(lambda part: problem.source.advance(problem, step, part), parts)
-
     def _scores(self, schedules: Ints) -> Floats:
         """Schedules share their steps for as long as they are the same."""
         problem, cost, penalty = self._problem, self._start_costs(schedules), np.zeros(len(schedules))
@@ -64,8 +56,11 @@ class Descent:
                 np.column_stack([schedules[:, step], branch]), axis=0, return_inverse=True
             )
             batch = Batch(settings_of(problem, kinds[:, :-1]), volume_m3[kinds[:, -1]], valves[kinds[:, -1]])
-            parts = ((*s[:3], s.states.power_kw, s.states.faults) for s in self._advanced(step, batch))
-            volume_m3, valves, peak_kw, power_kw, faults = map(np.concatenate, zip(*parts, strict=True))
+            self._budget.spend_nodes(len(kinds))
+            chunk = min(chunk_size(problem), -(-len(kinds) // 2))
+            volume_m3, valves, peak_kw, power_kw, faults = exact_steps(
+                problem, step, batch, chunk, self._budget
+            )
             branch = branch.ravel()
             cost += (power_kw @ problem.cost_per_kw[step])[branch]
             penalty += penalty_steps(breaches(problem, step, volume_m3, peak_kw, faults), faults)[branch]
@@ -106,9 +101,8 @@ class Descent:
         score = self._scores(self._with(changes))
         gaining = np.argsort(score)[: min(MOST_STACKED, int((score < leader.score).sum()))]
         schedules, score = self._with(changes[gaining]), score[gaining]
-        if (
-            len(gaining) > 1
-        ):  # gains in different places often add up: the best with each other, and all so far
+        # Gains in different places often add up: the best with each other, and all so far.
+        if len(gaining) > 1:
             steps = np.arange(1, len(gaining))[:, None]
             rows = np.vstack(
                 [np.minimum(np.arange(len(gaining)), steps), (np.arange(len(gaining)) > 0) * steps]

@@ -12,7 +12,7 @@ from formulations.arrays import Bools, Floats, Ints
 from formulations.compiled import in_parallel
 from formulations.pumping.newton import breaks_limits
 from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
-from formulations.pumping.steps import Batch, Step
+from formulations.pumping.steps import Batch
 from stochopt.budget import Budget
 from stochopt.solvers.bnb.merging import best_of_each_kind
 from stochopt.solvers.bnb.passes import Diversity
@@ -32,6 +32,18 @@ FINISHERS = 100
 
 def chunk_size(problem: Problem) -> int:
     return int(np.clip(CHUNK_LINK_STEPS // problem.network.links, 4, 512))
+
+
+def exact_steps(problem: Problem, step: int, batch: Batch, chunk: int, budget: Budget) -> list[np.ndarray]:
+    """Each state's volumes, valves, peak, power and faults, worked out in chunks on all cores."""
+
+    def advance(first: int) -> tuple[np.ndarray, ...]:
+        budget.check()
+        after = problem.source.advance(problem, step, batch.part(slice(first, first + chunk)))
+        return after.volume_m3, after.valves, after.peak_kw, after.states.power_kw, after.states.faults
+
+    parts = in_parallel(advance, range(0, len(batch.volume_m3), chunk))
+    return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
 
 def breaches(problem: Problem, step: int, volume_m3: Floats, peak_kw: Floats, faults: np.ndarray) -> Floats:
@@ -121,8 +133,8 @@ class SteppedTree(Tree):
             nodes, kinds = nodes.take(rows), kinds[rows]
         return self._twins.distinct(nodes, kinds)
 
-    def _advanced(self, step: int, parents: Nodes, nodes: Nodes) -> list[Step]:
-        origin, chunk = nodes.origin[:, 0], chunk_size(self.problem)
+    def _advanced(self, step: int, parents: Nodes, nodes: Nodes) -> list[np.ndarray]:
+        origin = nodes.origin[:, 0]
         # As long as there is no choice, the steps are those of an unbroken run.
         self._single_file &= nodes.size == 1
         settings, valves = (
@@ -130,12 +142,7 @@ class SteppedTree(Tree):
             self._valves[parents.origin[origin, 2]],
         )
         batch = Batch(settings, parents.volume_m3[origin], valves, continued=self._single_file and step > 0)
-
-        def advance(first: int) -> Step:
-            self.budget.check()
-            return self.problem.source.advance(self.problem, step, batch.part(slice(first, first + chunk)))
-
-        return in_parallel(advance, range(0, nodes.size, chunk))
+        return exact_steps(self.problem, step, batch, chunk_size(self.problem), self.budget)
 
     def children(self, step: int, nodes: Nodes, sift: Callable[[Nodes], Nodes], limits: bool = True) -> Nodes:
         """If no child keeps the limits, all go on at a price, so that a pass ends with the nearest miss."""
@@ -144,13 +151,8 @@ class SteppedTree(Tree):
             return nodes
         nodes, kinds = self._shortlisted(nodes, self._kinds(parents, nodes))
         _, firsts, kinds = np.unique(kinds, return_index=True, return_inverse=True)
-        parts = (
-            (*s[:3], s.states.power_kw, s.states.faults)
-            for s in self._advanced(step, parents, nodes.take(firsts))
-        )
-        volume_m3, valves, peak_kw, power_kw, faults = (
-            np.concatenate(part)[kinds] for part in zip(*parts, strict=True)
-        )
+        advanced = self._advanced(step, parents, nodes.take(firsts))
+        volume_m3, valves, peak_kw, power_kw, faults = (column[kinds] for column in advanced)
         breach = breaches(problem, step, volume_m3, peak_kw, faults)
         cost = (
             nodes.cost
