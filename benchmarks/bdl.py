@@ -1,13 +1,9 @@
-"""The 45 instances of Bonvin, Demassey and Lodi (2021), against their published costs.
+"""The instances of Bonvin, Demassey and Lodi (2021), beyond what their suites measure.
 
-    python -m benchmarks.bdl on-grid     each schedule is replayed by the referee that comes with the data
-    python -m benchmarks.bdl off-grid    with switch times free
-    python -m benchmarks.bdl horizon     one day and ten days, at one width
-
-Each instance runs in a process of its own, after the kernels have been compiled and loaded.
+python -m benchmarks.bdl referee     replay the schedules of the suite bdl-on-grid by an independent program
+python -m benchmarks.bdl horizon     one day and ten days at one width, each in a process of its own
 """
 
-import csv
 import json
 import re
 import subprocess
@@ -19,8 +15,9 @@ from pathlib import Path
 from typing import Any
 
 import stochopt
-from benchmarks.common import data_folder, run_measured, save_results
+from benchmarks.common import RESULTS, data_folder, run_measured, save_results
 from formulations.pumping.problem import Problem
+from stochopt.bench.journal import read_rows
 from stochopt.budget import Budget
 from stochopt.io.bdl import read_bdl
 from stochopt.solvers.bnb.bounds import bounds_for
@@ -29,9 +26,7 @@ from stochopt.solvers.bnb.tree import Tree
 from stochopt.solvers.bnb.water_values import water_values
 
 FOLDERS = {"fsd": "Simple_Network", "atm": "Anytown", "poormond": "Richmond"}
-TIME_LIMIT_S = {"fsd": 10, "atm": 20, "poormond": 30}
-OFF_GRID_LIMIT_S = 20
-EARLY_S = 5
+NETWORKS = {"Simple FSD": "fsd", "AT(M)": "atm", "Poormond": "poormond"}
 FIXED_WIDTH = 1_000
 
 
@@ -43,43 +38,26 @@ def _warm_up(network: str) -> None:
     stochopt.solve(instance(network, 12, 1), risk="none", node_limit=3_000)
 
 
-def _referee(network: str, steps: int, day: int, plan: stochopt.Plan) -> str:
-    benchmarks = data_folder() / "benchmarks"
-    with tempfile.TemporaryDirectory() as folder:
-        plan.schedule.to_csv(path := Path(folder) / "schedule.csv")
-        command = [
-            sys.executable,
-            benchmarks / "referee_bdl.py",
-            benchmarks / "bdl",
-            network,
-            steps,
-            day,
-            path,
-        ]
-        return subprocess.run(list(map(str, command)), capture_output=True, text=True).stdout.strip()
+def on_grid_rows() -> dict[tuple[str, int, int], dict[str, Any]]:
+    """The stored rows of the suite bdl-on-grid, by network, steps and day."""
+    rows = {}
+    for row in read_rows(RESULTS / "bdl-on-grid/rows.jsonl")[0].values():
+        name, steps, day = re.split(r" steps, day |, ", row["case"])
+        rows[NETWORKS[name], int(steps), int(day)] = row
+    return rows
 
 
-def _solve_one(network: str, steps: int, day: int, off_grid: bool) -> dict[str, Any]:
-    _warm_up(network)
-    case = instance(network, steps, day)
-    early: list[float | None] = [None]
-    began_s = time.perf_counter()
-
-    def watch(message: str) -> None:
-        if time.perf_counter() - began_s <= EARLY_S and (match := re.search(r"cost ([-\d,.]+\d)", message)):
-            early.append(float(match[1].replace(",", "")))
-
-    # Half a second is kept back for the last step of work and the replay.
-    limit_s = (OFF_GRID_LIMIT_S if off_grid else TIME_LIMIT_S[network]) - 0.5
-    plan = stochopt.solve(case, risk="none", time_limit_s=limit_s, off_grid=off_grid, progress=watch)
-    result = {"status": plan.status, "cost": plan.cost, "seconds": round(plan.seconds, 2)}
-    if off_grid or plan.cost is None:
-        return result
-    return result | {
-        "gap": plan.gap,
-        f"cost_at_{EARLY_S}_s": early[-1],
-        "referee": _referee(network, steps, day, plan),
-    }
+def _referee() -> list[dict[str, Any]]:
+    public, verdicts = data_folder() / "benchmarks", []
+    for labels, row in on_grid_rows().items():
+        if "schedule" in row:
+            with tempfile.TemporaryDirectory() as folder:
+                (path := Path(folder, "schedule.csv")).write_text(row["schedule"])
+                command = [sys.executable, public / "referee_bdl.py", public / "bdl", *labels, path]
+                said = subprocess.run(list(map(str, command)), capture_output=True, text=True).stdout.strip()
+            verdicts.append({"case": row["case"], "cost": row["cost"], "referee": said})
+            print(*verdicts[-1].values())
+    return verdicts
 
 
 def _one_pass(network: str, days: int) -> dict[str, Any]:
@@ -123,25 +101,15 @@ def _in_own_process(*arguments: object) -> dict[str, Any]:
     return result
 
 
-def _suite(name: str) -> list[dict[str, Any]]:
-    if name == "horizon":
-        return [{"network": n, "days": d} | _in_own_process("pass", n, d) for n in FOLDERS for d in (1, 10)]
-    with (data_folder() / "benchmarks/targets.csv").open() as file:
-        targets = [row for row in csv.DictReader(file) if name == "on-grid" or row["published_off_grid"]]
-    published = ("published_on_grid", "trial") if name == "on-grid" else ("published_off_grid",)
-    return [
-        {key: row[key] for key in ("network", "steps", "day", *published)}
-        | _in_own_process("solve", row["network"], row["steps"], row["day"], name)
-        for row in targets
-    ]
-
-
 def main() -> None:
     match sys.argv[1:]:
-        case ["on-grid" | "off-grid" | "horizon" as name]:
-            save_results(f"bdl-{name}", _suite(name))
-        case ["solve", network, steps, day, name]:
-            print(json.dumps(_solve_one(network, int(steps), int(day), name == "off-grid")))
+        case ["referee"]:
+            save_results("bdl-referee", _referee())
+        case ["horizon"]:
+            passes = [
+                {"network": n, "days": d} | _in_own_process("pass", n, d) for n in FOLDERS for d in (1, 10)
+            ]
+            save_results("bdl-horizon", passes)
         case ["pass", network, days]:
             print(json.dumps(_one_pass(network, int(days))))
         case _:

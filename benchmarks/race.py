@@ -3,7 +3,7 @@
     python -m benchmarks.race             every run, one after another
     python -m benchmarks.race resume      only the runs that the result file lacks
 
-The best known costs are those of `benchmarks.bdl on-grid`. Each run has a process of its own. Its clock
+The best known costs are those of the suite bdl-on-grid. Each run has a process of its own. Its clock
 starts once libraries and kernels are loaded, and includes building the model. A schedule counts when the
 nonlinear hydraulics have accepted it.
 """
@@ -13,7 +13,7 @@ import statistics
 import sys
 from typing import Any
 
-from benchmarks.bdl import FOLDERS, instance
+from benchmarks.bdl import FOLDERS, instance, on_grid_rows
 from benchmarks.common import load_results, run_measured, save_results
 from formulations.compiled import clock_s
 from formulations.pumping.problem import Problem
@@ -58,9 +58,7 @@ def _speed_ups(runs: list[dict[str, Any]], network: str, rivals: tuple[str, ...]
 
 def _suite(runs: list[dict[str, Any]]) -> None:
     known = {
-        (row["network"], int(row["day"])): row["cost"]
-        for row in load_results("bdl-on-grid")
-        if int(row["steps"]) == STEPS
+        (network, day): row["cost"] for (network, steps, day), row in on_grid_rows().items() if steps == STEPS
     }
     for name in SOLVERS:
         for (network, day), cost in known.items():
