@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 from pydantic_core import ErrorDetails
 
-from formulations.errors import InputError
+from formulations.errors import InputError, listed
 
 _WITHOUT_JOINERS = dict.fromkeys([0x200C, 0x200D])  # unseen, but part of Persian and Indic spelling
 
@@ -28,6 +28,12 @@ def _as_name(value: object) -> object:
     return value.strip() if isinstance(value, str) else value
 
 
+def _not_time(name: str) -> str:
+    if name.casefold() == "time":
+        raise ValueError('"time" names the first column of every table; choose another id')
+    return name
+
+
 Number = Annotated[float, Field(ge=-1e12, le=1e12), BeforeValidator(_not_boolean)]
 Positive = Annotated[float, Field(gt=0, ge=1e-9, le=1e12), BeforeValidator(_not_boolean)]
 NonNegative = Annotated[float, Field(ge=0, le=1e12), BeforeValidator(_not_boolean)]
@@ -35,6 +41,7 @@ Share = Annotated[float, Field(ge=1e-3, le=1), BeforeValidator(_not_boolean)]
 Whole = Annotated[int, BeforeValidator(_not_boolean)]
 Count = Annotated[Whole, Field(ge=0, le=10_000)]
 Name = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(_as_name)]
+ColumnId = Annotated[Name, AfterValidator(_not_time)]  # of an item that gets a column beside the times
 
 
 class Model(BaseModel):
@@ -69,8 +76,7 @@ def require_distinct(ids: Iterable[str], what: str) -> None:
 
 def require_known(name: str, known: Collection[str], place: str, kind: str) -> None:
     if name not in known:
-        listed = ", ".join(list(known)[:12]) + (", ..." if len(known) > 12 else "")
-        raise InputError(f"{place}: there is no {kind} {name!r}; the case has {listed or 'none'}")
+        raise InputError(f"{place}: there is no {kind} {name!r}; the case has {listed(known, 12) or 'none'}")
 
 
 def _place(location: tuple[int | str, ...], keys: Any) -> str:

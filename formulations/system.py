@@ -1,6 +1,5 @@
 """What the kinds of case other than pumping have in common."""
 
-from collections.abc import Iterable
 from typing import ClassVar, Literal
 
 from pydantic import Field
@@ -34,12 +33,3 @@ class SystemCase(Model):
 
     def refusal(self, what: str) -> InputError:
         return InputError(f"{what} does not apply to a {self.kind} case; leave it out")
-
-
-def require_column_ids(ids: Iterable[str], what: str) -> None:
-    """For items that each get a column beside the times."""
-    for name in ids:
-        if name.casefold() == "time":
-            raise ValueError(
-                f'{what}["{name}"]: "time" names the first column of every table; choose another id'
-            )

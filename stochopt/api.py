@@ -6,7 +6,7 @@ from typing import Unpack, overload
 import pandas as pd
 
 from formulations.compiled import clock_s
-from formulations.errors import InputError
+from formulations.errors import InputError, require_whole
 from formulations.pumping.case import Case
 from formulations.system import SystemCase
 from stochopt.budget import Budget, watched
@@ -19,7 +19,7 @@ from stochopt.solvers.off_grid import OffGrid
 from stochopt.solvers.registry import solver_named
 from stochopt.systems.plan import SystemPlan
 from stochopt.systems.task import refuse_others, solve_system
-from stochopt.task import Inputs, Limits, Progress, Task, prepare, require_whole
+from stochopt.task import Inputs, Limits, Progress, Task, prepare
 
 
 def named(solver: str | Solver) -> tuple[str, Solver]:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from formulations.compiled import clock_s
-from formulations.errors import InputError
+from formulations.errors import InputError, require_whole
 from formulations.pumping.case import Case
 from formulations.system import SystemCase
 from stochopt.api import named, run_solver
@@ -22,7 +22,7 @@ from stochopt.solvers.contract import SamplingSolver, Solver, refusal
 from stochopt.solvers.registry import COMPARED
 from stochopt.systems.plan import SystemPlan
 from stochopt.systems.task import SystemTask, refuse_others
-from stochopt.task import Inputs, Limits, Progress, Task, prepare, require_whole
+from stochopt.task import Inputs, Limits, Progress, Task, prepare
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from formulations.errors import InputError
+from formulations.errors import InputError, listed
 from formulations.pumping.case import Case
 from formulations.regression import Curve
 from formulations.routing.case import RoutingCase
@@ -45,7 +45,7 @@ class Fit:
         ids = [link.id for link in links]
         if link_id not in ids:
             raise InputError(
-                f"the case's {table} have no id {link_id!r}; they are {', '.join(ids[:20]) or 'none'}"
+                f"the case's {table} have no id {link_id!r}; they are {listed(ids, 20) or 'none'}"
             )
         link = links[ids.index(link_id)]
         keys = {old: None for key in self.keys for old in _REPLACES.get(key, ()) if getattr(link, old, None)}

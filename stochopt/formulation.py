@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
-from pathlib import Path
 from typing import Any, Unpack, overload
 
 import pandas as pd
 
 from formulations.compiled import clock_s
-from formulations.errors import InputError
+from formulations.errors import InputError, require_whole
 from formulations.pumping.case import Case
 from formulations.pumping.models.base import ScheduleModel, TankModel
 from formulations.pumping.models.milp import MilpModel
@@ -33,7 +32,7 @@ from stochopt.solvers.registry import solver_named
 from stochopt.solvers.scenarios import SampledIncumbent
 from stochopt.systems.formulation import SystemFormulation
 from stochopt.systems.task import SystemTask, refuse_others
-from stochopt.task import Inputs, Limits, Progress, Task, prepare, require_whole
+from stochopt.task import Inputs, Limits, Progress, Task, prepare
 
 NAMES = ("minlp", "milp", "nlp", "scenarios", "cvar")
 REFERENCE_S = 60.0
@@ -49,8 +48,6 @@ class Formulation:
 
     def write(self, path: str | PathLike[str]) -> None:
         """Write an .lp, .mps or .nl file. An .nl file gets its names in a .row and a .col file beside it."""
-        if Path(path).suffix.lower() in (".lp", ".mps") and self.name in ("minlp", "nlp"):
-            raise InputError(f"{path}: the model {self.name} is not linear, so write an .nl file")
         write_model(self.model, path)
 
     def assign(self, schedule: pd.DataFrame | str | PathLike[str]) -> None:

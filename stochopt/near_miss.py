@@ -3,6 +3,7 @@
 import numpy as np
 
 from formulations.arrays import Floats
+from formulations.errors import listed
 from formulations.pumping.case import Case
 from formulations.pumping.epanet.lines import Lines
 from formulations.pumping.problem import Problem
@@ -32,12 +33,8 @@ def near_miss(problem: Problem, settings: Floats) -> Diagnosis:
     step, index = (int(k) for k in np.unravel_index(worst, miss_m3.shape))
     tank, time, shortfall_m3 = case.tanks[index].id, problem.label(step + 1), float(miss_m3[step, index])
     faults = run.violations or (f"tank {tank} misses its margin by {shortfall_m3:,.1f} m3 at {time}",)
-    others = (
-        f"; and {len(faults) - MOST_FAULTS} more"
-        if len(faults) > MOST_FAULTS
-        else ". It keeps every other limit"
-    )
-    message = f"In the nearest schedule found, {'; '.join(faults[:MOST_FAULTS])}{others}."
+    others = ". It keeps every other limit" * (len(faults) <= MOST_FAULTS)
+    message = f"In the nearest schedule found, {listed(faults, MOST_FAULTS, '; ')}{others}."
     if shortfall_m3 <= 0:
         return Diagnosis(message)
     if controls := _controls_from(case, tank):

@@ -3,13 +3,12 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from numbers import Integral
 from typing import TypedDict
 
 import pandas as pd
 
 from formulations.compiled import clock_s
-from formulations.errors import InputError
+from formulations.errors import InputError, require_whole
 from formulations.pumping.case import Case, RiskKind
 from formulations.pumping.problem import Problem
 from formulations.pumping.uncertainty import Uncertainty
@@ -37,11 +36,6 @@ class Inputs(TypedDict, total=False):
     records: pd.DataFrame | Mapping[str, pd.Series] | None
     samples: int | None
     seed: int
-
-
-def require_whole(name: str, value: int | None, least: int) -> None:
-    if value is not None and not (isinstance(value, Integral) and value >= least):
-        raise InputError(f"{name} should be a whole number of {least} or more (found {value!r})")
 
 
 @dataclass(frozen=True)

@@ -144,7 +144,7 @@ def test_a_written_nonlinear_model_has_the_same_optimum(tmp_path):
     scip.optimize()
     assert scip.getObjVal() == pytest.approx(enumerated_optimum(case), rel=1e-5)
     assert "loop_equation" in (tmp_path / "model.row").read_text()
-    with pytest.raises(stochopt.InputError, match="not linear"):
+    with pytest.raises(stochopt.InputError, match="cannot hold the nonlinear"):
         stated.write(tmp_path / "model.lp")
 
 

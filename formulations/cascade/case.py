@@ -7,8 +7,7 @@ from pydantic import Field, model_validator
 
 from formulations.flow_case import FLOW_CASE_TAKES, FlowCase, StatedFlow
 from formulations.pumping.nodes import FlowError
-from formulations.schema import Model, Name, NonNegative, require_distinct, require_known
-from formulations.system import require_column_ids
+from formulations.schema import ColumnId, Model, Name, NonNegative, require_distinct, require_known
 from formulations.timeline import Series, per_step
 
 SOURCE, SPILLWAY = "source", "spillway"
@@ -33,7 +32,7 @@ class Passage(Model):
 class Section(Passage):
     """A basin or a canal reach, with the pump station or gate that feeds it."""
 
-    id: Name
+    id: ColumnId
     max_flow_m3s: NonNegative
     energy_kwh_per_m3: NonNegative = 0.0
     min_volume_m3: NonNegative = 0.0
@@ -52,7 +51,7 @@ class Section(Passage):
 
 
 class Consumer(Passage):
-    id: Name
+    id: ColumnId
     section: Name
     request_m3s: Series
     price_per_m3: NonNegative
@@ -128,8 +127,6 @@ class CascadeCase(FlowCase):
             [SPILLWAY, *(section.id for section in self.sections)], "of the sections and the spillway"
         )
         require_distinct(self.flow_ids, "of the consumers and the source")
-        require_column_ids(section_ids, "sections")
-        require_column_ids(self.flow_ids, "consumers")
         for consumer in self.consumers:
             require_known(consumer.section, section_ids, f'consumers["{consumer.id}"].section', "section")
         self.require_flows(

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from formulations.pumping import friction
-from formulations.schema import Model, Name, NonNegative, Number, Positive, Share, Whole
+from formulations.schema import ColumnId, Model, Name, NonNegative, Number, Positive, Share, Whole
 
 GRAVITY_M_S2 = 9.81
 
@@ -22,7 +22,7 @@ def spaced_settings(least: float, most: float, count: int) -> tuple[float, ...]:
 
 
 class Link(Model):
-    id: Name
+    id: ColumnId
     from_node: Name
     to_node: Name
     min_flow_m3h: Number | None = None
@@ -30,8 +30,6 @@ class Link(Model):
 
     @model_validator(mode="after")
     def _check_link(self) -> Self:
-        if self.id.casefold() == "time":
-            raise ValueError('"time" names the first column of every table; choose another id')
         if self.from_node == self.to_node:
             raise ValueError("from_node and to_node should differ")
         if self.stated_range_m3s[0] > self.stated_range_m3s[1]:

@@ -156,6 +156,10 @@ class Problem:
         """What enters at each node, given the case's inflows and demands on the last axis."""
         return flow_m3h @ self._flow_to_node / 3600
 
+    def fill(self, volume_m3: Floats) -> Floats:
+        """0 at a tank's lower limit and 1 at its upper one."""
+        return np.asarray((volume_m3 - self.min_m3) / (self.max_m3 - self.min_m3))
+
     def limits_m3(self, margins_m3: Floats) -> tuple[Floats, Floats]:
         """The lowest and highest volumes that margins leave, with the final-level rule in the last row."""
         low_m3, high_m3 = self.min_m3 + margins_m3[0], self.max_m3 - margins_m3[1]

@@ -10,7 +10,6 @@ from formulations.flow_case import FLOW_CASE_TAKES, FlowCase, StatedFlow
 from formulations.pumping.nodes import Flow
 from formulations.routing.structures import POWER_KEYS, Structure
 from formulations.schema import require_distinct, require_known
-from formulations.system import require_column_ids
 from formulations.timeline import Horizon, per_step
 
 MOST_STRUCTURES = 5_000
@@ -77,7 +76,6 @@ class RoutingCase(FlowCase):
         require_distinct((structure.id for structure in self.structures), "structures")
         require_distinct(self.flow_ids, "inflows")
         ids = dict.fromkeys(structure.id for structure in self.structures)
-        require_column_ids(ids, "structures")
         for structure in self.structures:
             for name in structure.to:
                 require_known(name, ids, f'structures["{structure.id}"].to', "structure")

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from formulations.arrays import Floats
-from formulations.schema import Model, Name, NonNegative, Number, Positive
+from formulations.schema import ColumnId, Model, Name, NonNegative, Number, Positive
 
 POWER_KEYS = ("power_kw_by_flow_m3h", "power_kw_by_flow_m3s", "records_m3h_kw")
 
@@ -16,7 +16,7 @@ _PER_M3H = 3600.0 ** -np.arange(3)
 
 
 class Structure(Model):
-    id: Name
+    id: ColumnId
     to: tuple[Name, ...] = ()
     """The structures that it can pass sewage to."""
     exit: bool = False

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Option
 
-from formulations.errors import InputError
+from formulations.errors import InputError, quoted
 from stochopt.cli.history_flags import HistoryFlags, with_flags
 from stochopt.cli.output import Json, print_json, progress_display, tell
 
@@ -19,11 +19,10 @@ if TYPE_CHECKING:
 
 def _read(flags: HistoryFlags, file: Path, columns: list[str] | None, timezone: str) -> "pd.DataFrame":
     from stochopt.io.series import read_columns
-    from stochopt.io.tables import listed
 
     table = read_columns(file, columns, zone=flags.zone, sheet=flags.sheet, **flags.reading(timezone))
     if not columns and table.shape[1] > 1:
-        raise InputError(f"{file}: name one of its columns with --column: {listed(table.columns)}")
+        raise InputError(f"{file}: name one of its columns with --column: {quoted(table.columns)}")
     if columns and table.columns.nunique() < len(columns):
         raise InputError("--column names the same column twice; keep one")
     return table

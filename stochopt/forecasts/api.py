@@ -3,23 +3,16 @@
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import date, timedelta, tzinfo
-from numbers import Integral
 
 import pandas as pd
 
-from formulations.errors import InputError
+from formulations.errors import InputError, require_whole
 from formulations.timeline import DAY_S, Horizon, time_zone
 from stochopt.forecasts.backtest import ForecastBacktest, run_backtest
 from stochopt.forecasts.grid import STEPS_S, Grid, History, named_series
 from stochopt.forecasts.result import Forecast
 from stochopt.forecasts.settings import ForecastSettings
 from stochopt.samples import Samples, times_of
-
-
-def _count(name: str, value: object, least: int = 1) -> int:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} should be a whole number of {least} or more (found {value!r})")
-    return int(value)
 
 
 def _zone_name(zone: tzinfo | None) -> str:
@@ -59,7 +52,8 @@ def _grid(history: History, start: Horizon, step_minutes: float | None, more_day
 
 
 def _steps(horizon: int | None, grid: Grid) -> int:
-    return DAY_S // grid.step_s if horizon is None else _count("horizon", horizon)
+    require_whole("horizon", horizon, 1)
+    return int(horizon or DAY_S // grid.step_s)
 
 
 def _like(history: History, timezone: str | None, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
@@ -106,7 +100,8 @@ def backtest_forecast(
     """
     if not 0.5 <= alpha < 1:
         raise InputError(f"alpha should be at least 0.5 and below 1 (found {alpha})")
-    days, seed = _count("days", days), _count("seed", seed, 0)
+    require_whole("days", days, 1)
+    require_whole("seed", seed, 0)
     grid = _grid(history, _starting(history, start, timezone), step_minutes, days)
     steps, settings = _steps(horizon, grid), settings or ForecastSettings()
     found = run_backtest(grid, steps, days, alpha, settings, seed, progress or (lambda _: None))

@@ -7,10 +7,10 @@ import pandas as pd
 
 from forecasting import Weather
 from formulations.arrays import Floats
-from formulations.errors import InputError
+from formulations.errors import InputError, quoted
 from formulations.timeline import DAY_S, Horizon
 from stochopt.forecasts.settings import ForecastSettings
-from stochopt.io.tables import folded, listed, matching
+from stochopt.io.tables import folded, matching
 from stochopt.samples import Samples, times_of
 
 RAIN = re.compile(
@@ -36,7 +36,7 @@ def _rain_column(columns: list[str], asked: str | None) -> str | None:
         found = [column for column in columns if RAIN.search(folded(column))]
     if len(found) > 1 or (asked and not found):
         raise InputError(
-            f"say which column is the rain: give --rain-column one of {listed(found or columns)}"
+            f"say which column is the rain: give --rain-column one of {quoted(found or columns)}"
         )
     return found[0] if found else None
 
@@ -85,14 +85,14 @@ def weather_on_steps(
             f"{source} has {len(names)} columns; choose up to {MOST_COLUMNS} with --weather-column"
         )
     if empty := [name for name in columns if name not in names]:
-        notes.append(f"{source}: left out {listed(empty)}, with no values before the start.")
+        notes.append(f"{source}: left out {quoted(empty)}, with no values before the start.")
     rain = _rain_column(names, settings.rain_column)
     rows = np.column_stack([_on_steps(measured[name], horizon, past_edges_s, name == rain) for name in names])
     if np.isnan(rows[past_edges_s[:-1] >= -RECENT_DAYS * DAY_S]).all(axis=1).mean() > 0.5:
         raise InputError(f"{source} covers less than half of the {RECENT_DAYS} days before the start")
 
     role = f"{rain!r} is taken as rain" if rain else "none is taken as rain (--rain-column names it)"
-    notes.append(f"The weather's columns are {listed(names)}; {role}.")
+    notes.append(f"The weather's columns are {quoted(names)}; {role}.")
     if missing := int(np.isnan(rows).sum()):
         notes.append(f"{source}: {missing:,} of {rows.size:,} values are missing, and count as usual or dry.")
     if settings.weather_forecast is None:

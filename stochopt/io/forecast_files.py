@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from forecasting import EnsembleForecast, GaussianForecast
-from formulations.errors import InputError
+from formulations.errors import InputError, quoted
 from stochopt.forecasts.result import Forecast
 from stochopt.io import units
 from stochopt.io.files import decode, read_bytes
 from stochopt.io.series import read_columns
-from stochopt.io.tables import listed, matching
+from stochopt.io.tables import matching
 from stochopt.io.times import read_times
 
 JSON_LIMIT_MB = 500  # the largest covariance, in full
@@ -73,7 +73,7 @@ def _chosen(forecast: Forecast, columns: Mapping[str, str] | str | None) -> dict
     for name, part in ({columns: columns} if isinstance(columns, str) else columns).items():
         if len(found := matching(forecast.names, part)) != 1:
             raise InputError(
-                f"{part!r} should be a unique part of one of its series, {listed(forecast.names)}"
+                f"{part!r} should be a unique part of one of its series, {quoted(forecast.names)}"
             )
         chosen[name] = found[0]
     return chosen

@@ -7,9 +7,9 @@ from functools import lru_cache
 import numpy as np
 
 from formulations.arrays import Bools
-from formulations.errors import InputError
+from formulations.errors import InputError, quoted
 from stochopt.io.layout import Table, cell_at, counted, is_value
-from stochopt.io.tables import folded, listed, matching
+from stochopt.io.tables import folded, matching
 
 EVERY_ROW = "all"
 
@@ -61,7 +61,7 @@ def keep_zone(table: Table, columns: Sequence[int], zone: str, flag: str) -> Non
     if len({text for _, text in found}) != 1:
         cause = "several labels match" if found else "no label matches"
         raise InputError(
-            f"{table.path}: {cause} {zone!r}; give {flag} one of {listed(t for _, t in found or labels)}"
+            f"{table.path}: {cause} {zone!r}; give {flag} one of {quoted(t for _, t in found or labels)}"
         )
     column, label = found[0]
     kept = np.array([text == label for text in table.texts(column)])
@@ -74,7 +74,7 @@ def _mixed(table: Table, column: int, flag: str) -> InputError:
     labels, header = list(dict.fromkeys(filter(None, table.texts(column)))), table.headers[column]
     example = f"{header}={labels[0]}" if is_value(labels[0]) else labels[0]
     return InputError(
-        f"{table.path}: its rows mix {listed(labels)} (column {header!r}); choose one with {flag}, such as {example!r}"
+        f"{table.path}: its rows mix {quoted(labels)} (column {header!r}); choose one with {flag}, such as {example!r}"
     )
 
 
@@ -116,6 +116,6 @@ def units_in_rows(table: Table, columns: Sequence[int]) -> list[str]:
     for k in _headed(_NAMES_UNIT.fullmatch, tuple(table.headers)):
         if k in columns:
             if len(found := list(dict.fromkeys(filter(None, table.texts(k))))) > 1:
-                raise InputError(f"{table.path}: {table.headers[k]!r} mixes {listed(found)}; keep to one")
+                raise InputError(f"{table.path}: {table.headers[k]!r} mixes {quoted(found)}; keep to one")
             units += found
     return units

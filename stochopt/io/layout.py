@@ -9,9 +9,9 @@ from functools import lru_cache
 import numpy as np
 
 from formulations.arrays import Floats, Ints
-from formulations.errors import InputError
+from formulations.errors import InputError, quoted
 from stochopt.io.numbers import is_number, read_numbers
-from stochopt.io.tables import Cells, listed, matching
+from stochopt.io.tables import Cells, matching
 from stochopt.io.units import currency_in, is_unit
 
 TOP_ROWS = 300
@@ -152,7 +152,7 @@ class Table:
             found = self.numeric(columns)
         if len(found) == 1:
             return found[0]
-        names = listed(self.headers[k] for k in found or columns)
+        names = quoted(self.headers[k] for k in found or columns)
         if not name and not found:
             raise InputError(f"{self.path}: no column holds numbers{f'; it has {names}' * bool(names)}")
         if not name:
@@ -175,7 +175,7 @@ class Table:
             )
         values = read_numbers(self.cells, texts, lines, decimal)
         if len(gaps := np.flatnonzero(np.isnan(values))):
-            marks = listed(list(dict.fromkeys(texts[row] for row in gaps if texts[row]))[:5])
+            marks = quoted(list(dict.fromkeys(texts[row] for row in gaps if texts[row]))[:5])
             self.note(
                 f"{header!r} has no value in {len(gaps):,} of {counted(len(values), 'row')}"
                 + (f" (marked {marks})." if marks else ".")

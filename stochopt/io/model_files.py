@@ -7,6 +7,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import pyomo.environ as pyo
+
 from formulations.errors import InputError
 from stochopt.io.files import write_atomically
 
@@ -34,6 +36,10 @@ def write_model(model: Any, path: str | PathLike[str]) -> None:
     path = Path(path)
     if path.suffix.lower() not in FILE_FORMATS:
         raise InputError(f"{path}: name a file that ends in {', '.join(FILE_FORMATS)}")
+    if path.suffix.lower() != ".nl":
+        for part in model.component_data_objects((pyo.Objective, pyo.Constraint), active=True):
+            if getattr(part, "body", part).polynomial_degree() not in (0, 1, 2):
+                raise InputError(f"{path}: this format cannot hold the nonlinear {part.name}; use .nl")
     options = {"symbolic_solver_labels": True} if path.suffix.lower() == ".nl" else {"labeler": _Labels()}
     with tempfile.TemporaryDirectory() as folder:
         model.write(str(Path(folder, f"model{path.suffix.lower()}")), io_options=options)

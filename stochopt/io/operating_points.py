@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from formulations.arrays import Floats
-from formulations.errors import InputError
+from formulations.errors import InputError, quoted
 from stochopt.io import labels, units
 from stochopt.io.conversion import UnitChoice
 from stochopt.io.layout import TOP_ROWS, Column, Table, cell_at, is_value
-from stochopt.io.tables import Cells, folded, listed
+from stochopt.io.tables import Cells, folded
 from stochopt.io.times import is_moment
 
 _WORDS = {
@@ -101,7 +101,7 @@ def _find(table: Table, quantities: Sequence[str], named: Mapping[str, str]) -> 
             if len(matches) > 1:
                 raise InputError(
                     f"{table.path}: several columns may be the {quantity}; choose one with "
-                    f"--column {quantity}=NAME: {listed(free[k] for k in matches)}"
+                    f"--column {quantity}=NAME: {quoted(free[k] for k in matches)}"
                 )
             found |= dict.fromkeys([quantity], matches[0]) if matches else {}
     if len(set(found.values())) < len(found):
@@ -184,7 +184,7 @@ def read_points(
             cells for cells in sheets if any(sum(map(is_value, row)) > 1 for row in cells.rows[:TOP_ROWS])
         ] or sheets[:1]
         if len(sheets) > 1:
-            names = listed(str(cells.sheet) for cells in sheets)
+            names = quoted(str(cells.sheet) for cells in sheets)
             raise InputError(
                 f"{sheets[0].path}: several sheets hold numbers; choose one with --sheet: {names}"
             )
@@ -197,7 +197,7 @@ def read_points(
     for wanted in lacking[:1]:
         raise InputError(
             f"{table.path}: found no column for the {wanted}; name it with --column {wanted}=NAME: "
-            f"{listed(table.headers)}"
+            f"{quoted(table.headers)}"
         )
     others = [k for k in range(len(table.headers)) if k not in found.values()]
     if reading.zone:
@@ -205,7 +205,7 @@ def read_points(
     labels.check_one_series(table, others, reading.zone, "--zone")
     table.note("took " + ", ".join(f"{table.headers[k]!r} as the {name}" for name, k in found.items()) + ".")
     if others:
-        table.note(f"did not use {listed(table.headers[k] for k in others)}.")
+        table.note(f"did not use {quoted(table.headers[k] for k in others)}.")
     columns = {name: table.column(k, reading.decimal) for name, k in found.items()}
     if reading.period_hours and not any(_is_amount(*pair, reading) for pair in columns.items()):
         table.note("no column is in m3, kWh or MWh, so --period-hours was not used.")

@@ -177,11 +177,6 @@ def matching(names: Sequence[str], name: str) -> list[int]:
     )
 
 
-def listed(names: Iterable[str]) -> str:
-    shown = list(islice(names, 21))
-    return ", ".join(repr(name[:80]) for name in shown[:20]) + ", ..." * (len(shown) > 20)
-
-
 def spreadsheet_safe(text: str) -> str:
     """Keep a spreadsheet from running a name as a formula."""
     return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from formulations.arrays import Floats
-from formulations.errors import InputError
+from formulations.errors import InputError, quoted
 from stochopt.io import labels
 from stochopt.io.layout import Column, counted
-from stochopt.io.tables import Cells, listed, matching, read_sheets
+from stochopt.io.tables import Cells, matching, read_sheets
 from stochopt.io.time_columns import TimedTable
 
 _CODES_FOR_NO_VALUE = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -32768.0)
@@ -44,7 +44,7 @@ def _chosen_columns(table: TimedTable, request: Request) -> list[int]:
     if names is None:
         numeric = table.numeric(others) or [table.find(None, others, "")]
         if unused := [table.headers[k] for k in others if k not in numeric]:
-            table.note(f"left out the columns without numbers: {listed(unused)}.")
+            table.note(f"left out the columns without numbers: {quoted(unused)}.")
         return numeric
     # In a long table, a series goes by its label rather than by a header.
     name = names[0] if len(names) == 1 else None
@@ -52,7 +52,7 @@ def _chosen_columns(table: TimedTable, request: Request) -> list[int]:
         if len(numeric := table.numeric(others)) > 1:
             raise InputError(
                 f"{table.path}: {name!r} labels rows; give it as {request.flags}zone, and give "
-                f"{request.flags}column one of {listed(table.headers[k] for k in numeric)}"
+                f"{request.flags}column one of {quoted(table.headers[k] for k in numeric)}"
             )
         labels.keep_zone(table, others, name, f"{request.flags}column")
         names = [None]
@@ -139,10 +139,10 @@ def _read_workbook(sheets: list[Cells], request: Request) -> Reading:
         alike = [c.unit_texts for c in earlier.columns] == [c.unit_texts for c in later.columns]
         if not alike or earlier.frame.index[-1] >= later.frame.index[0]:
             raise InputError(
-                f"{path}: several sheets fit; choose one with {request.flags}sheet: {listed(names)}"
+                f"{path}: several sheets fit; choose one with {request.flags}sheet: {quoted(names)}"
             )
     notes = [
-        f"{path.name}: of its {len(sheets)} sheets, read {listed(names)}; {request.flags}sheet changes that."
+        f"{path.name}: of its {len(sheets)} sheets, read {quoted(names)}; {request.flags}sheet changes that."
     ]
     frame = pd.concat([parts[name].frame for name in names])
     columns = [

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 
+from formulations.errors import listed
 from formulations.pumping.case import Case
 from formulations.system import SystemCase
 from stochopt.plan import Plan
@@ -34,12 +35,9 @@ def _epanet_figures(plan: Plan, money: Callable[[float], str]) -> Iterator[tuple
         difference = f" ({abs(plan.epanet.cost / plan.cost - 1):.3%} from ours)" if plan.cost else ""
         yield "Cost in EPANET", money(plan.epanet.cost) + difference
     if own := plan.baseline:
-        faults = [
-            *own.violations[:MOST_BASELINE_FAULTS],
-            *["and more"] * (len(own.violations) > MOST_BASELINE_FAULTS),
-        ]
+        faults = listed(own.violations, MOST_BASELINE_FAULTS, "; ")
         cost = "cost unknown" if own.cost is None else money(own.cost)
-        yield "The file's controls", cost + f", but {'; '.join(faults)}" * bool(faults)
+        yield "The file's controls", cost + f", but {faults}" * bool(faults)
         if plan.saving is not None:
             share = f" ({plan.saving / abs(own.cost):.1%})" if own.cost else ""
             yield (

@@ -3,12 +3,8 @@
 import math
 from dataclasses import replace
 from os import PathLike
-from pathlib import Path
-
-import pyomo.environ as pyo
 
 from formulations.compiled import clock_s
-from formulations.errors import InputError
 from stochopt.budget import watched
 from stochopt.io.model_files import show_equations, write_model
 from stochopt.systems.plan import SystemPlan
@@ -26,10 +22,6 @@ class SystemFormulation:
 
     def write(self, path: str | PathLike[str]) -> None:
         """Write an .lp, .mps or .nl file. Only the last holds more than linear and quadratic terms."""
-        if Path(path).suffix.lower() in (".lp", ".mps"):
-            for part in self.model.component_data_objects((pyo.Objective, pyo.Constraint), active=True):
-                if getattr(part, "body", part).polynomial_degree() not in (0, 1, 2):
-                    raise InputError(f"{path}: this format cannot hold the nonlinear {part.name}; use .nl")
         write_model(self.model, path)
 
     def solve(

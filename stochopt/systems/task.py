@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from formulations.compiled import clock_s
-from formulations.errors import InputError
+from formulations.errors import InputError, require_whole
 from formulations.system import SystemCase
 from stochopt.budget import Budget, watched
 from stochopt.kinds import system_class
@@ -15,7 +15,7 @@ from stochopt.simulation.monte_carlo import sample_count
 from stochopt.systems.chance import ChancePlanner
 from stochopt.systems.contract import Answer
 from stochopt.systems.plan import SystemPlan
-from stochopt.task import Inputs, Limits, require_whole
+from stochopt.task import Inputs, Limits
 
 _FOR_EVERY_KIND = ("alpha", "risk", "samples", "seed")
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from epanet import toolkit as en
 
-from formulations.errors import InputError
+from formulations.errors import InputError, listed
 from formulations.pumping.friction import FOOT_M
 
 # EPANET computes in cubic feet a second, with these rounded factors. Exact ones would fill the tanks differently.
@@ -74,8 +74,7 @@ class Project:
         """Each error, with the line of input that follows it in the report."""
         text = report.read_bytes().decode(self._encoding, "replace") if report.exists() else ""
         errors = re.findall(r"Error (?!200)\d+:.*(?:(?<=:)\s*\n.*)?", text.replace("\r", ""))
-        shown = "; ".join(" ".join(error.split())[:200] for error in errors[:MOST_ERRORS])
-        return shown + f"; and {len(errors) - MOST_ERRORS} more" * (len(errors) > MOST_ERRORS)
+        return listed((" ".join(error.split())[:200] for error in errors), MOST_ERRORS, "; ")
 
     def decoded(self, name: str) -> str:
         """The toolkit's wrapper takes every name for UTF-8."""

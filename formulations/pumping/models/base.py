@@ -23,10 +23,6 @@ from formulations.pumping.switching import SwitchingRule
 scip_interface._operator_map.setdefault(AbsExpression, scip_interface._operator_map[UnaryFunctionExpression])
 
 
-def fills_of(problem: Problem, volume_m3: Floats) -> Floats:
-    return np.asarray((volume_m3 - problem.min_m3) / (problem.max_m3 - problem.min_m3))
-
-
 def relation(body: Any) -> Any:
     """A constraint in which no variable is left is skipped if it is true, and rules the model out if not."""
     if isinstance(body, bool | np.bool_):
@@ -51,8 +47,8 @@ class TankModel:
 
     def _add_tanks(self) -> None:
         problem, model, ids = self.problem, self.model, self.tank_ids
-        limits = fills_of(
-            problem, np.array([problem.low_m3 - VOLUME_TOLERANCE_M3, problem.high_m3 + VOLUME_TOLERANCE_M3])
+        limits = problem.fill(
+            np.array([problem.low_m3 - VOLUME_TOLERANCE_M3, problem.high_m3 + VOLUME_TOLERANCE_M3])
         )
         model.fill = pyo.Var(model.steps, model.tanks, doc="at the end of the step")
 
@@ -84,7 +80,7 @@ class TankModel:
     def fill_before(self, t: int, k: int) -> Any:
         if t:
             return self.model.fill[t - 1, self.tank_ids[k]]
-        return float(fills_of(self.problem, self.problem.initial_m3)[k])
+        return float(self.problem.fill(self.problem.initial_m3)[k])
 
     def _add_tank_balance(self, network_inflow_m3s: Callable[[int, int], Any]) -> None:
         problem, model = self.problem, self.model
@@ -194,7 +190,7 @@ class ScheduleModel(TankModel, ABC):
             if self.changed_by_user
             else []
         )
-        for (t, k), fill in np.ndenumerate(fills_of(problem, run.volume_m3[0])):
+        for (t, k), fill in np.ndenumerate(problem.fill(run.volume_m3[0])):
             model.fill[t, self.tank_ids[k]].set_value(float(fill), skip_validation=True)
         peaks_kw = (float(states.power_kw.sum()) for states in run.states)
         model.peak_kw.set_value(max(problem.case.tariff.peak_so_far_kw, *peaks_kw))

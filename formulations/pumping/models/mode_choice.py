@@ -10,7 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from formulations.arrays import Floats, Ints
-from formulations.pumping.models.base import ScheduleModel, fills_of, relation
+from formulations.pumping.models.base import ScheduleModel, relation
 from formulations.pumping.models.planes import Planes, feels_levels
 
 LEAST_TERM = 1e-9  # solvers drop smaller coefficients, and warn of them
@@ -92,7 +92,7 @@ class ModeChoice:
     def assign(self, settings: Floats, volume_m3: Floats) -> None:
         problem, block = self._owner.problem, self.block
         chosen = problem.modes_of(settings)
-        fills = fills_of(problem, np.vstack([problem.initial_m3, volume_m3]))
+        fills = problem.fill(np.vstack([problem.initial_m3, volume_m3]))
         for (t, z, m), y in block.y.items():
             y.value = int(chosen[t, z] == m)
         for (t, z, m, k), w in block.w.items():

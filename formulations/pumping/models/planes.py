@@ -7,7 +7,6 @@ from scipy.stats import qmc
 
 from formulations.arrays import Bools, Floats
 from formulations.pumping.hydraulics import States
-from formulations.pumping.models.base import fills_of
 from formulations.pumping.modes import Modes
 from formulations.pumping.problem import Problem
 
@@ -41,8 +40,8 @@ def is_level_free(problem: Problem) -> bool:
 
 def starting_fills(problem: Problem) -> Floats:
     """By (least or most, step, tank): the fills that a step may begin with."""
-    limits = fills_of(problem, np.array([problem.low_m3, problem.high_m3]))
-    return np.concatenate([np.tile(fills_of(problem, problem.initial_m3), (2, 1, 1)), limits[:, :-1]], axis=1)
+    limits = problem.fill(np.array([problem.low_m3, problem.high_m3]))
+    return np.concatenate([np.tile(problem.fill(problem.initial_m3), (2, 1, 1)), limits[:, :-1]], axis=1)
 
 
 def outputs_of(states: States, modes: Modes) -> Floats:
@@ -101,7 +100,7 @@ def fit_planes(
     fills = least + spread * (most - least)
     weights = np.ones(fills.shape[:2])
     if about_m3 is not None:
-        centre = fills_of(problem, np.vstack([problem.initial_m3, about_m3[:-1]]))[:, None]
+        centre = problem.fill(np.vstack([problem.initial_m3, about_m3[:-1]]))[:, None]
         near = np.clip(
             centre + 2 * LOCAL_RADIUS * (spread - 0.5), np.minimum(least, centre), np.maximum(most, centre)
         )

@@ -14,7 +14,6 @@ import numpy as np
 
 from formulations.arrays import Floats, Ints
 from formulations.pumping.enclosure import Enclosure, ModeRanges, flow_at, for_each_mode
-from formulations.pumping.models.base import fills_of
 from formulations.pumping.models.planes import Planes, weighted_planes
 from formulations.pumping.modes import Modes
 from formulations.pumping.newton import FLOW_TOLERANCE_M3S, LINEAR, OFFSET, QUADRATIC
@@ -90,7 +89,7 @@ class Ranges:
         edges_m3 = np.tile(np.linspace(*limits_m3, blocks + 1), (len(steps), 1, 1))
         edges_m3[0] = problem.initial_m3
         index = np.indices([blocks] * len(tanks)).reshape(len(tanks), blocks ** len(tanks)).T
-        edges = fills_of(problem, edges_m3)
+        edges = problem.fill(edges_m3)
         low, high = (edges[:, index + side, np.array(tanks, int)] for side in (0, 1))
 
         def summarise(ranges: ModeRanges, found: Enclosure) -> tuple[Any, ...]:

@@ -1,9 +1,8 @@
 """From an EPANET model to a case that stands alone."""
 
-from formulations.errors import InputError
+from formulations.errors import InputError, listed
 from formulations.pumping.case import Case
 from formulations.pumping.steps import beyond_kernel
-from stochopt.io.epanet.reader import listed
 
 
 def without_epanet(case: Case) -> tuple[Case, list[str]]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from epanet import toolkit as en
 
-from formulations.errors import InputError
+from formulations.errors import InputError, listed
 from formulations.pumping.case import Case
 from formulations.pumping.epanet.digest import network_digest
 from formulations.pumping.epanet.lines import Lines, free_pumps
@@ -22,10 +22,6 @@ from stochopt.io.files import decode, read_bytes
 
 LIMIT_MB = 20
 USUAL_STEP_S, LEAST_STEP_S = 3600, 300
-
-
-def listed(names: list[str], most: int = 6) -> str:
-    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
 def _duration_s(project: Project) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from formulations.compiled import clock_s
-from formulations.errors import InputError
+from formulations.errors import InputError, require_whole
 from formulations.pumping.case import Case, RiskKind
 from formulations.pumping.features import STEADY_FEATURES, features_of
 from formulations.pumping.problem import Problem
@@ -31,7 +31,7 @@ from stochopt.simulation.control.sampled import Sampled
 from stochopt.simulation.control.timetable import Timetable, day_numbers
 from stochopt.simulation.monte_carlo import fewest_samples
 from stochopt.solvers.bnb.shortlist import Shortlist
-from stochopt.task import Inputs, Progress, prepare, priced, require_whole
+from stochopt.task import Inputs, Progress, prepare, priced
 
 MOST_DAYS, MOST_STEPS = 1_100, 110_000
 MOST_CHOICES, SHORTLISTED_CHOICES = 400, 100

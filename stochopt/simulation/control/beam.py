@@ -53,7 +53,7 @@ def plan_steps(
                 nodes.volume_m3, course.flow_m3h[step], course.source_head_m[step], course.laws
             )
         )
-        fill = plant.fill(nodes.volume_m3[parent] + span_s * (gain_m3s + extra_m3s))
+        fill = plant.problem.fill(nodes.volume_m3[parent] + span_s * (gain_m3s + extra_m3s))
         running = plant.running(nodes)
         peak_kw = np.maximum(nodes.peak_kw[parent], power_kw.sum(axis=1))
         spent = spent[parent] + power_kw @ course.price_per_kwh[step] * span_s / 3600

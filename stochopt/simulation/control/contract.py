@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from formulations.arrays import Bools, Floats
+from formulations.errors import require_whole
 from formulations.pumping.case import Case
 from stochopt.simulation.control.course import Course, State
 from stochopt.simulation.control.plant import Plant
 from stochopt.simulation.control.timetable import Timetable
-from stochopt.task import require_whole
 
 
 @dataclass(frozen=True)

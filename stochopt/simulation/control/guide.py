@@ -152,7 +152,7 @@ class Prospects:
             ]
             values, best = zip(*tables, strict=True)
             guide = Guide(groups, list(values), best[0], room, self._weights, self.dearest, peak_kw)
-            to_go = guide.cost_to_go(0, plant.fill(state.volume_m3), last_choice)[0] / len(groups)
+            to_go = guide.cost_to_go(0, plant.problem.fill(state.volume_m3), last_choice)[0] / len(groups)
             return to_go + peak_price * peak_kw, guide
 
         return min(map(paying_for, self._peak_limits_kw()), key=lambda found: found[0])[1]

@@ -87,7 +87,7 @@ class Mpc(_Planner):
                 surprise_m3s = ((own.volume_m3 - before_m3) / since_s - expected_m3s)[0]
             steps = plan_steps(plant, guide, course, own, depth, into_step_s[run], surprise_m3s)
             choice[run], cornered[run], room[:, run] = steps.choice[0], steps.cornered[0], guide.room[:, 0]
-        self._last, fill = _Reading(into_step_s, state.volume_m3), plant.fill(state.volume_m3)
+        self._last, fill = _Reading(into_step_s, state.volume_m3), plant.problem.fill(state.volume_m3)
         # From within a margin, the alarm is half way to the limit. Right at a limit nothing is left to save.
         distance = np.minimum([room[0], 1 - room[1]], [fill, 1 - fill]) / 2
         distance[distance < LEAST_ALARM_DISTANCE] = -1

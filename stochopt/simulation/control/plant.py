@@ -40,10 +40,6 @@ class Plant:
         self.range_m3 = problem.max_m3 - problem.min_m3
         self.cost_per_start = np.array([pump.cost_per_start for pump in self.case.pumps])
 
-    def fill(self, volume_m3: Floats) -> Floats:
-        """0 at the lower limit and 1 at the upper."""
-        return np.asarray((volume_m3 - self.problem.min_m3) / self.range_m3)
-
     def volume_m3(self, fill: Floats) -> Floats:
         return np.asarray(self.problem.min_m3 + fill * self.range_m3)
 

@@ -43,7 +43,7 @@ class _Follower(BuiltIn):
         last = (
             np.abs(counts - plant.running(state)[:, None]).sum(axis=2).argmin(axis=1) if len(now) > 1 else 0
         )
-        band = np.rint(plant.fill(state.volume_m3) * (now.shape[1] - 1)).astype(np.int64)
+        band = np.rint(plant.problem.fill(state.volume_m3) * (now.shape[1] - 1)).astype(np.int64)
         asked = now[last, band[:, 0], band[:, -1] % now.shape[2]]
         is_other = np.arange(len(counts)) != asked[:, None]
         distance = np.abs(counts - counts[asked, None]).sum(axis=2) + 0.5 * is_other

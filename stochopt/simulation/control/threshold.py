@@ -89,7 +89,7 @@ class Threshold(BuiltIn):
         )
         # Each candidate begins where it would hold the level, so that the case's own start decides nothing.
         rows, state = CANDIDATES.repeat(pieces, axis=0), state.take([0] * course.runs)
-        fill = plant.fill(state.volume_m3)
+        fill = plant.problem.fill(state.volume_m3)
         for ladder in self._ladders:
             fill[:, ladder.tank] = ladder.fill(rows[:, 0])
         state = state._replace(volume_m3=plant.volume_m3(fill))
@@ -125,7 +125,7 @@ class Threshold(BuiltIn):
 
     def decide(self, seen: Observation) -> Decision:
         state, knowledge = seen._state, seen._knowledge
-        plant, fill, runs = self._plant, self._plant.fill(state.volume_m3), np.arange(len(state.on))
+        plant, fill, runs = self._plant, self._plant.problem.fill(state.volume_m3), np.arange(len(state.on))
         tuning = self._tuning = self._tuned(state, knowledge) if self._tuning is None else self._tuning
         self._rungs = self._rungs or [
             plant.running(state)[:, np.unique(ladder.pools)].sum(axis=1) for ladder in self._ladders

@@ -1,12 +1,11 @@
 """Saying where and why sewage cannot be routed within some greatest loads. Each finding is a proof."""
 
-from collections.abc import Iterable
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
 from formulations.arrays import Floats
+from formulations.errors import listed
 from formulations.routing.model import routing_model
 from formulations.routing.problem import Network
 from stochopt.budget import Budget
@@ -14,13 +13,6 @@ from stochopt.solvers.engines.base import engine_named
 from stochopt.systems.contract import Cause
 
 WHOLE_INFLOW = 2**29  # SciPy's maximum flow counts in 32-bit integers
-MOST_NAMED = 6
-
-
-def _listed(names: Iterable[str]) -> str:
-    listed = list(names)
-    rest = f" and {len(listed) - MOST_NAMED} more" if len(listed) > MOST_NAMED else ""
-    return ", ".join(listed[:MOST_NAMED]) + rest
 
 
 def _limit(network: Network, structure: int, most_m3h: float) -> str:
@@ -51,10 +43,10 @@ def bottleneck(network: Network, step: int, most_m3h: Floats, exact: bool = Fals
     shortfall_m3h = float(inflow_m3h[blocked].sum() - most_m3h[cut].sum())
     if shortfall_m3h <= (0 if exact else network.tolerance_m3h(step)):
         return None
-    time, inflows = network.case.horizon.label(step), _listed(np.array(network.case.flow_ids)[blocked])
-    through = _listed(f"{graph.ids[k]} ({_limit(network, k, most_m3h[k])})" for k in cut.tolist())
+    time, inflows = network.case.horizon.label(step), listed(np.array(network.case.flow_ids)[blocked])
+    through = listed(f"{graph.ids[k]} ({_limit(network, k, most_m3h[k])})" for k in cut.tolist())
     message = f"At {time} the {inflow_m3h[blocked].sum():,.6g} m3/h of {inflows} must pass {through}"
-    place = _listed(graph.ids[k] for k in cut)
+    place = listed(graph.ids[k] for k in cut)
     return Cause(f"{message}: {shortfall_m3h:,.6g} m3/h too much.", place, time, shortfall_m3h, "m3/h")
 
 
