@@ -9,13 +9,12 @@ import re
 import subprocess
 import sys
 import tempfile
-import time
 import tracemalloc
 from pathlib import Path
 from typing import Any
 
 import stochopt
-from benchmarks.common import RESULTS, data_folder, run_measured, save_results
+from benchmarks.common import RESULTS, data_folder, median_s, run_measured, save_results
 from formulations.pumping.problem import Problem
 from stochopt.bench.journal import read_rows
 from stochopt.budget import Budget
@@ -82,14 +81,12 @@ def _one_pass(network: str, days: int) -> dict[str, Any]:
             tree, bounds.refined(FIXED_WIDTH), float("inf"), FIXED_WIDTH, bounds.by_switches
         ).cost
 
-    began_s = time.perf_counter()
-    cost = search()
-    seconds = time.perf_counter() - began_s
+    seconds = median_s(search, 3)
     tracemalloc.start()  # apart from the timing, which it would slow
-    search()
+    cost = search()
     return {
         "cost": cost,
-        "seconds": round(seconds, 2),
+        "seconds": seconds,
         "search_mb": round(tracemalloc.get_traced_memory()[1] / 1e6, 1),
     }
 

@@ -2,7 +2,10 @@
 
 import json
 import os
+import statistics
 import sys
+import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +35,15 @@ def save_results(name: str, results: Any) -> None:
 
 def load_results(name: str) -> Any:
     return json.loads((RESULTS / f"{name}.json").read_text())["results"]
+
+
+def median_s(work: Callable[[], object], repeats: int = 5) -> float:
+    times_s = []
+    for _ in range(repeats):
+        began_s = time.perf_counter()
+        work()
+        times_s.append(time.perf_counter() - began_s)
+    return round(statistics.median(times_s), 3)
 
 
 def run_measured(*arguments: str, **environment: str) -> tuple[dict[str, Any], str]:

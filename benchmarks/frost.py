@@ -1,4 +1,4 @@
-"""Frost protection: all of Table 4.1 on 8,760 distinct hours, and a simulated day.
+"""Frost protection: Table 4.1 on 8,760 distinct hours and on the bundled months, and the simulated laboratory day.
 
     python -m benchmarks.frost
 
@@ -33,20 +33,21 @@ def _command(*arguments: str) -> dict[str, Any]:
     return run_measured("-m", "stochopt", *arguments, "--json")[0]
 
 
-def _table(records: Path, name: str, *flags: str) -> dict[str, Any]:
-    found = _command("solve", "frost-protection", "--records", str(records), *flags)
+def _table(name: str, *flags: str) -> dict[str, Any]:
+    found = _command("solve", "frost-protection", *flags)
     kept = {
         key: found.get(key) for key in ("status", "cost", "gap", "validation", "seconds", "wall_s", "peak_mb")
     }
     rows = [
-        {key: row[key] for key in ("row", "status", "cost", "ipopt_check")} for row in found["combinations"]
+        {key: row[key] for key in ("row", "status", "cost", "shortfall_c", "ipopt_check")}
+        for row in found["combinations"]
     ]
     return {"name": name, "target_s": TABLE_TARGET_S, **kept, "rows": rows}
 
 
-def _day(name: str, *flags: str) -> dict[str, Any]:
-    found = _command("simulate", "first-lift-rig", *flags)
-    kept = {key: found[key] for key in ("seconds", "wall_s", "peak_mb", "controllers")}
+def _day(name: str, *flags: str, case: str = "first-lift-rig") -> dict[str, Any]:
+    found = _command("simulate", case, *flags)
+    kept = {key: found[key] for key in ("seconds", "wall_s", "peak_mb", "controllers", "notes")}
     return {"name": name, "target_s": DAY_TARGET_S, **kept}
 
 
@@ -55,8 +56,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         hourly_year().to_csv(records := Path(folder, "year.csv"))
         results = [
-            _table(records, "8,760 hours", "--risk", "none"),
-            _table(records, "8,760 hours at 0.97, with Monte Carlo"),
+            _table("8,760 hours", "--records", str(records), "--risk", "none"),
+            _table("8,760 hours at 0.97, with Monte Carlo", "--records", str(records)),
+            _table("the bundled months", "--risk", "none"),
+            _table("the bundled months at 0.97"),
             _day("a day, the proposed controller", "--controller", "proposed"),
             _day(
                 "a day, the proposed controller, induction motor",
@@ -66,6 +69,13 @@ def main() -> None:
                 "induction",
             ),
             _day("a day, all three controllers"),
+            _day("a day, with tuned rivals", "--tune", "--out", folder),
+            _day(
+                "a day 8 °C colder, with that tuning",
+                "--set",
+                "simulation.air_wave.mean_c=-8",
+                case=str(Path(folder, "simulation.json")),
+            ),
         ]
     for result in results:
         print(f"{result['name']:<50}{result['wall_s']:>7.2f} s (target {result['target_s']} s)")

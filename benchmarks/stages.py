@@ -1,32 +1,18 @@
 """Where the time goes on the sewage station: python -m benchmarks.stages"""
 
-import statistics
 import tempfile
-import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 import stochopt
-from benchmarks.common import run_measured, save_results
+from benchmarks.common import median_s, run_measured, save_results
 from formulations.pumping.problem import Problem
 from formulations.pumping.uncertainty import Uncertainty
 from stochopt.budget import COMPILING, Budget
 from stochopt.planning import RiskPlanner
 from stochopt.simulation.monte_carlo import validate
 from stochopt.solvers.registry import solver_named
-
-REPEATS = 5
-
-
-def _median_s(work: Callable[[], object]) -> float:
-    times_s = []
-    for _ in range(REPEATS):
-        began_s = time.perf_counter()
-        work()
-        times_s.append(time.perf_counter() - began_s)
-    return round(statistics.median(times_s), 3)
 
 
 def _command(*arguments: str, **environment: str) -> dict[str, Any]:
@@ -48,8 +34,8 @@ def main() -> None:
     assert outcome.run is not None
     settings, margins_m3 = outcome.run.settings, outcome.problem.margins_m3
     results: dict[str, Any] = {
-        "sewage search_s": _median_s(lambda: solver.solve(Problem(case).with_margins(margins_m3), Budget())),
-        "sewage 100000 days_s": _median_s(
+        "sewage search_s": median_s(lambda: solver.solve(Problem(case).with_margins(margins_m3), Budget())),
+        "sewage 100000 days_s": median_s(
             lambda: validate(problem, uncertainty, settings, 100_000, np.random.SeedSequence(0))
         ),
     }

@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     from stochopt.solvers.conformance import check_solver
     from stochopt.solvers.contract import Solution, Solver
     from stochopt.solvers.registry import register_solver
+    from stochopt.systems.formulation import SystemFormulation
     from stochopt.systems.plan import SystemPlan
 
 __all__ = [
@@ -97,6 +98,7 @@ __all__ = [
     "Solver",
     "Source",
     "SuiteResult",
+    "SystemFormulation",
     "SystemPlan",
     "Tank",
     "Tariff",

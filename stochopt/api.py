@@ -134,7 +134,7 @@ def check(
     progress: Progress | None = None,
     **inputs: Unpack[Inputs],
 ) -> Plan:
-    """The cost, levels, broken limits and reliability of any schedule, given as a table or a file."""
+    """The cost, levels, broken limits and reliability of any schedule, given as a table, a file or a result.json."""
     began_s, task = clock_s(), prepare(case, **inputs)
     settings, boundaries_s, notes = read_schedule(schedule, task.problem.case, encoding)
     problem, budget = task.problem.retimed(boundaries_s), Budget(progress=progress or (lambda _: None))

@@ -60,7 +60,8 @@ class Fit:
         except InputError as error:
             raise InputError(f"the fit does not suit {link_id!r}: {error}") from None
 
-    def to_dict(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
         curves = {
             name: {
                 "coefficients": curve.coefficients.tolist(),

@@ -118,7 +118,7 @@ def day():
 
 
 def test_the_proposed_controller_wins_the_frost_day(day):
-    table = day.controllers
+    table = day.table
     proposed, others = table.loc["proposed"], table.drop("proposed")
     assert proposed["holds_temperature"] and proposed["lowest_end_c"] > 4.7
     assert (proposed["overflow_m3"] < 0.1 * others["overflow_m3"]).all()
@@ -128,7 +128,7 @@ def test_the_proposed_controller_wins_the_frost_day(day):
 
 def test_the_rivals_spill_what_full_flow_in_frost_must(day):
     night_m3 = sum(RIG.demand_m3h.daily[:12])
-    assert day.controllers["overflow_m3"].iloc[1:].tolist() == pytest.approx(
+    assert day.table["overflow_m3"].iloc[1:].tolist() == pytest.approx(
         [12 * 1.99 - night_m3 - 0.36] * 2, rel=0.01
     )
 
@@ -141,7 +141,7 @@ def test_water_is_conserved_and_limits_are_kept(seed):
         2, air_c=generator.uniform(-30, 10, 2), demand_m3h=demand_m3h, step_s=generator.choice([1, 5, 10])
     )
     found = stochopt.simulate(case, motor=["simple", "induction"][seed % 2])
-    for name, row in found.controllers.iterrows():
+    for name, row in found.table.iterrows():
         stored_m3 = row["pumped_m3"] - row["overflow_m3"] - demand_m3h.sum() + row["unmet_m3"]
         assert stored_m3 == pytest.approx(0.4 * (row["final_level_m"] - 0.1), abs=1e-9)
         trace = found.trace(name)
@@ -178,7 +178,7 @@ def test_a_coarse_slow_gauge_widens_the_relays_swing():
 
 def test_tuning_finds_the_flow_that_a_steady_frost_needs():
     found = stochopt.simulate(lab(step_s=5), tune=True)
-    lowest_c = found.controllers["lowest_end_c"]
+    lowest_c = found.table["lowest_end_c"]
     flow_m3h = 1.99 * found.case.simulation.control.level_only.frost_flow_share
     assert (lowest_c >= lowest_c["proposed"]).all()
     assert arriving_c(PIPE, flow_m3h, 5, -9, 0.1) == pytest.approx(lowest_c["proposed"], abs=0.01)

@@ -102,9 +102,9 @@ class Case(Timed):
         days = self.horizon.steps * self.horizon.step_s / DAY_S
         return self.changed(horizon=self.horizon.changed(step_minutes=minutes)).lasting(days)
 
-    def with_energy_prices(self, **prices: Any) -> Self:
+    def with_energy_prices(self, *, bands: Iterable[Any] | None = None, price_per_kwh: Any = None) -> Self:
         """The case with other `bands` or another `price_per_kwh`. They replace all of an EPANET model's prices."""
-        tariff = self.tariff.changed(**{"bands": None, "price_per_kwh": None} | prices)
+        tariff = self.tariff.changed(bands=bands, price_per_kwh=price_per_kwh)
         return self.changed(
             tariff=tariff, pumps=[p.changed(tariff=None) if self.epanet else p for p in self.pumps]
         )

@@ -100,7 +100,7 @@ def fit(
         save(result.applied_to(load(case), link_id), out)
         tell(f"Wrote {out}.")
     if as_json:
-        print_json(result.to_dict() | ({"path": str(out)} if out else {}))
+        print_json(result.summary() | ({"path": str(out)} if out else {}))
         return
     low_m3h, high_m3h = result.flow_range_m3h
     print(f"# {result.points:,} points, from {low_m3h:.5g} to {high_m3h:.5g} m3/h")

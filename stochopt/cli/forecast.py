@@ -8,7 +8,7 @@ from typer import Option
 
 from formulations.errors import InputError, quoted
 from stochopt.cli.history_flags import HistoryFlags, with_flags
-from stochopt.cli.output import Json, print_json, progress_display, tell
+from stochopt.cli.output import Json, deliver, progress_display
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,7 +31,7 @@ def _read(flags: HistoryFlags, file: Path, columns: list[str] | None, timezone: 
 def _show_forecast(found: "Forecast") -> None:
     for name, weights in found.weights.items():
         print(f"{name}: " + ", ".join(f"{model} {weight:.0%}" for model, weight in weights.items()))
-    table = found.table().set_axis(found.time.strftime("%Y-%m-%d %H:%M"))
+    table = found.table.set_axis(found.time.strftime("%Y-%m-%d %H:%M"))
     print(table.to_string(float_format="{:.5g}".format, index_names=False))
 
 
@@ -86,24 +86,11 @@ def forecast(
         check_output_folder(out, names, [file, *flags.weather_files])
     history, settings = _read(flags, file, column, timezone), flags.settings(timezone)
     shared: dict[str, Any] = {"timezone": timezone, "step_minutes": step_minutes, "settings": settings}
-    found: Forecast | ForecastBacktest
     if backtest:
         shared |= {"days": backtest, "seed": seed} | ({} if alpha is None else {"alpha": alpha})
         with progress_display() as progress:
-            found = api.backtest_forecast(history, start, horizon, progress=progress, **shared)
-        if out is not None:
-            folder.write_backtest(found, out)
-        if not as_json:
-            _show_backtest(found)
+            scores = api.backtest_forecast(history, start, horizon, progress=progress, **shared)
+        deliver(scores, lambda: _show_backtest(scores), (), out, as_json)
     else:
         found = api.forecast(history, start, horizon, **shared)
-        if out is not None:
-            folder.write_forecast(found, out, seed)
-        if not as_json:
-            _show_forecast(found)
-    if as_json:
-        print_json(found.summary())
-    for note in found.notes:
-        tell(f"Note: {note}")
-    if out is not None:
-        tell(f"Saved in {out}")
+        deliver(found, lambda: _show_forecast(found), (), out, as_json, seed=seed)

@@ -30,7 +30,9 @@ class RiskChoice(StrEnum):
 
 @dataclass(frozen=True)
 class CaseFlags(ChangeFlags, HistoryFlags):
-    case: Annotated[str, typer.Argument(metavar="CASE", help="A bundled name, a .toml file or an .inp file.")]
+    case: Annotated[
+        str, typer.Argument(metavar="CASE", help="A bundled name, a .toml or .inp file, or a result.json.")
+    ]
     alpha: Annotated[
         float | None, Option(help="The probability that levels must keep their limits (0.97).")
     ] = None

@@ -49,12 +49,17 @@ def tell(message: str) -> None:
 
 
 def deliver(
-    result: Any, show: Callable[[], None], messages: Iterable[str], out: Path | None, as_json: bool
+    result: Any,
+    show: Callable[[], None],
+    messages: Iterable[str],
+    out: Path | None,
+    as_json: bool,
+    **saving: Any,
 ) -> None:
     """Saved first, so that a closed pipe loses nothing; shown even if saving fails."""
     try:
         if out is not None:
-            result.save(out)
+            result.save(out, **saving)
     finally:
         if not as_json:
             show()

@@ -33,7 +33,6 @@ def _check_out(out: Path | None, case: "Case | SystemCase", inputs: list[Path]) 
 
 
 def _deliver(plan: "Plan | SystemPlan", out: Path | None, as_json: bool) -> None:
-
     from stochopt.reports.summary import warnings_of
     from stochopt.reports.terminal import print_plan
 
@@ -100,7 +99,8 @@ def solve(
 def check(
     flags: CaseFlags,
     schedule: Annotated[
-        Path, typer.Argument(metavar="SCHEDULE.csv", help="A row a step and a column a pump.")
+        Path,
+        typer.Argument(metavar="SCHEDULE.csv", help="A row a step and a column a pump; or a result.json."),
     ],
     out: Out = None,
     as_json: Json = False,

@@ -7,6 +7,8 @@ the flow's errors so far.
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -88,6 +90,12 @@ class ForecastBacktest:
         from stochopt.reports.forecast_plots import plot_backtest
 
         return plot_backtest(self)
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write backtest.json, backtest.csv and backtest.png."""
+        from stochopt.reports.forecast_folder import write_backtest
+
+        write_backtest(self, Path(folder))
 
 
 def _scores(

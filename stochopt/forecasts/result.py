@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -107,6 +109,7 @@ class Forecast:
         law = forecasting.GaussianForecast(law.mean, law.covariance) if gaussian else law
         return law.paths(count, np.random.default_rng(seed))
 
+    @property
     def table(self) -> pd.DataFrame:
         """Each step's mean, standard deviation and quantiles."""
         quantiles = np.quantile(self.paths(TABLE_PATHS), TABLE_QUANTILES, axis=0)
@@ -134,6 +137,12 @@ class Forecast:
         from stochopt.reports.forecast_plots import plot_forecast
 
         return plot_forecast(self)
+
+    def save(self, folder: str | PathLike[str], *, seed: int = 0) -> None:
+        """Write forecast.json, forecast.csv, paths.csv and forecast.png. `seed` is that of the paths."""
+        from stochopt.reports.forecast_folder import write_forecast
+
+        write_forecast(self, Path(folder), seed)
 
     def in_zone(self, timezone: str) -> Self:
         """The forecast with its wall-clock times placed in a zone."""

@@ -13,6 +13,7 @@ from formulations.errors import InputError
 from formulations.pumping.case import FORMAT_VERSION, Case
 from formulations.system import SystemCase
 from stochopt.io.files import decode, read_bytes, write_atomically
+from stochopt.io.result_files import is_result, read_part
 from stochopt.kinds import case_class
 
 LIMIT_MB = 20
@@ -80,9 +81,9 @@ def read_versioned(path: Path) -> dict[str, Any]:
 
 
 def load(source: str | PathLike[str], *, encoding: str | None = None) -> Any:
-    """Read a bundled case by its name, a case file, or an EPANET file, whose code page `encoding` may name.
+    """Read a bundled case by its name, a case file, an EPANET file, or the case in a result's JSON file.
 
-    A case file's `kind` decides the class; by default a Case.
+    The case's `kind` decides the class; by default a Case. `encoding` may name an EPANET file's code page.
     """
     path = Path(source)
     if str(source) in bundled_cases() or not (path.suffix or path.exists()):
@@ -91,7 +92,7 @@ def load(source: str | PathLike[str], *, encoding: str | None = None) -> Any:
         from stochopt.io.epanet.reader import read_inp
 
         return read_inp(path, encoding)
-    keys = read_versioned(path)
+    keys = read_part(path, "input") if is_result(path) else read_versioned(path)
     try:
         return case_class(keys.get("kind", "pumping")).from_keys({"name": path.stem} | keys)
     except InputError as error:

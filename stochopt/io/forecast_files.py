@@ -1,12 +1,10 @@
 """Forecasts in files: JSON with a mean and a covariance, or a table with a column a sample path."""
 
-import json
 import re
 from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,23 +13,18 @@ from forecasting import EnsembleForecast, GaussianForecast
 from formulations.errors import InputError, quoted
 from stochopt.forecasts.result import Forecast
 from stochopt.io import units
-from stochopt.io.files import decode, read_bytes
+from stochopt.io.result_files import is_result, read_result
 from stochopt.io.series import read_columns
 from stochopt.io.tables import matching
 from stochopt.io.times import read_times
 
-JSON_LIMIT_MB = 500  # the largest covariance, in full
 PATH_NUMBER = re.compile(r" #\d+$")
 
 
 def _from_json(path: Path, timezone: str, day_first: bool | None) -> Forecast:
-    text, _ = decode(read_bytes(path, JSON_LIMIT_MB), path)
-    try:
-        content = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"not valid JSON ({error})") from None
+    content = read_result(path)
     for key in ("time", "mean", "covariance"):
-        if not isinstance(content, dict) or not isinstance(content.get(key), list) or not content[key]:
+        if not isinstance(content.get(key), list) or not content[key]:
             raise InputError(f"should hold a list {key!r}, as `stochopt forecast --json` prints")
     stamps, names = [str(time).strip() for time in content["time"]], content.get("series") or ["flow"]
     names = list(map(str, names)) if isinstance(names, list) else [str(names)]
@@ -108,7 +101,11 @@ def read_forecast(
     *,
     timezone: str = "UTC",
     unit: str | None = None,
-    **reading: Any,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    zone: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
 ) -> Forecast:
     """A forecast in m3/h from a .json file, or from a table with a time column and a column a path.
 
@@ -117,10 +114,11 @@ def read_forecast(
     """
     path = Path(path)
     try:
-        if path.suffix.lower() == ".json":
-            forecast = _from_json(path, timezone, reading.get("day_first"))
+        if is_result(path):
+            forecast = _from_json(path, timezone, day_first)
         else:
-            forecast = _from_table(read_columns(path, timezone=timezone, **reading))
+            marks = {"decimal": decimal, "zone": zone, "sheet": sheet, "encoding": encoding}
+            forecast = _from_table(read_columns(path, timezone=timezone, day_first=day_first, **marks))
         return _in_m3h(forecast, _chosen(forecast, columns), unit, path.name)
     except InputError as error:
         raise error if str(error).startswith(str(path)) else InputError(f"{path}: {error}") from None

@@ -19,6 +19,7 @@ from formulations.pumping.links import SETTING_DECIMALS, Link
 from formulations.pumping.pump import Pump
 from formulations.timeline import DAY_S, Horizon, seconds_of_day
 from stochopt.io.numbers import is_number, read_numbers
+from stochopt.io.result_files import is_result, read_part
 from stochopt.io.tables import Cells, folded, read_cells, spreadsheet_safe
 from stochopt.io.times import CLOCK, clock_seconds, is_clock, is_moment, read_times
 
@@ -187,12 +188,18 @@ def read_schedule(
     source: pd.DataFrame | str | PathLike[str], case: Case, encoding: str | None = None
 ) -> Schedule:
     if isinstance(source, pd.DataFrame):
-        return _from_frame(source, case)
-    return _schedule(read_cells(Path(source), encoding), case)
+        return _from_frame(source, case, Path("schedule"))
+    if not is_result(path := Path(source)):
+        return _schedule(read_cells(path, encoding), case)
+    columns = read_part(path, "schedule")
+    lengths = {len(cells) if isinstance(cells, list) else 0 for cells in columns.values()}
+    if len(lengths) != 1 or 0 in lengths:
+        raise InputError(f"{path}: its schedule should be lists of one length, by the names of the columns")
+    return _from_frame(pd.DataFrame(columns), case, path)
 
 
-def _from_frame(frame: pd.DataFrame, case: Case) -> Schedule:
+def _from_frame(frame: pd.DataFrame, case: Case, path: Path) -> Schedule:
     if isinstance(frame.index, pd.DatetimeIndex) and "time" not in frame:
         frame = frame.rename_axis("time").reset_index()
     rows = [[str(cell) for cell in row] for row in [list(frame.columns), *frame.to_numpy(object).tolist()]]
-    return _schedule(Cells(Path("schedule"), rows, list(range(len(rows))), ",", []), case)
+    return _schedule(Cells(path, rows, list(range(len(rows))), ",", []), case)

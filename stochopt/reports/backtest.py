@@ -6,17 +6,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from stochopt.io.case_files import case_keys
 from stochopt.io.files import write_atomically
 from stochopt.reports.comparison import RELIABILITY_HEADER, reliability_cells
-from stochopt.reports.folder import (
-    RESULT_FORMAT_VERSION,
-    csv_bytes,
-    json_bytes,
-    png_bytes,
-    set_aside,
-    versions,
-)
+from stochopt.reports.folder import csv_bytes, png_bytes, result_bytes, set_aside
 
 if TYPE_CHECKING:
     from stochopt.simulation.control.result import Backtest
@@ -64,14 +56,10 @@ def backtest_warnings(found: "Backtest") -> Iterator[str]:
 
 def write_backtest(found: "Backtest", folder: Path) -> None:
     risk, table = found.case.risk, found.table
-    result = {"format_version": RESULT_FORMAT_VERSION, **found.summary(), "versions": versions()}
-    result |= {
-        "options": found.options | {"risk": risk.kind, "alpha": risk.alpha},
-        "input": case_keys(found.case),
-    }
+    options = found.options | {"risk": risk.kind, "alpha": risk.alpha}
     steps = pd.concat(found.steps(name).assign(controller=name) for name in table.index)
     files = {
-        "backtest.json": json_bytes(result),
+        "backtest.json": result_bytes(found.summary(), found.case, options=options),
         "backtest.png": png_bytes(found.plot()),
         "controllers.csv": csv_bytes(table),
         "within_limits.csv": csv_bytes(found.within_limits),

@@ -4,9 +4,8 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stochopt.io.case_files import case_keys
 from stochopt.io.files import write_atomically
-from stochopt.reports.folder import RESULT_FORMAT_VERSION, csv_bytes, json_bytes, png_bytes, versions
+from stochopt.reports.folder import csv_bytes, png_bytes, result_bytes
 from stochopt.reports.summary import currency_of, probability
 
 if TYPE_CHECKING:
@@ -86,13 +85,9 @@ def plot_comparison(comparison: "Comparison") -> "Figure":
 
 
 def write_comparison(comparison: "Comparison", folder: Path) -> None:
-    result = {"format_version": RESULT_FORMAT_VERSION, **comparison.summary(), "versions": versions()}
-    result |= {
-        "options": {name: plan.options for name, plan in comparison.plans.items()},
-        "input": case_keys(comparison.case),
-    }
+    options = {name: plan.options for name, plan in comparison.plans.items()}
     contents = (
-        json_bytes(result),
+        result_bytes(comparison.summary(), comparison.case, options=options),
         csv_bytes(comparison.table),
         png_bytes(comparison.plot()),
     )

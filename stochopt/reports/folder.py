@@ -12,9 +12,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from formulations.pumping.case import Case
+from formulations.system import SystemCase
 from stochopt._version import __version__
 from stochopt.io.case_files import case_keys
 from stochopt.io.files import check_output_folder, write_atomically
+from stochopt.io.result_files import FORMAT_VERSION
 from stochopt.io.tables import spreadsheet_safe
 from stochopt.plan import Plan
 from stochopt.reports.summary import headline_figures, shown_tables, warnings_of
@@ -23,7 +26,6 @@ from stochopt.systems.plan import SystemPlan
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-RESULT_FORMAT_VERSION = 1
 TABLES = ("schedule", "steps", "levels_m", "flows_m3h", "heads_m", "power_kw")
 
 
@@ -41,18 +43,22 @@ def versions() -> dict[str, str]:
     }
 
 
+def result_bytes(
+    summary: dict[str, Any], case: Case | SystemCase | None = None, indent: int | None = 1, **more: Any
+) -> bytes:
+    """A result's JSON file: what `--json` prints, and what it takes to repeat the run."""
+    result = {"format_version": FORMAT_VERSION, **summary, "versions": versions(), **more}
+    result |= {"input": case_keys(case)} if case else {}
+    return json.dumps(result, indent=indent, ensure_ascii=False, allow_nan=False, default=int).encode()
+
+
 def _result(plan: Plan | SystemPlan, schedule: pd.DataFrame | None) -> bytes:
     risk = {"risk": plan.case.risk.kind, "alpha": plan.case.risk.alpha}
-    result = {"format_version": RESULT_FORMAT_VERSION, **plan.summary(), "versions": versions()}
-    result |= {"seed": plan.options["seed"], "options": plan.options | risk, "input": case_keys(plan.case)}
+    more = {"seed": plan.options["seed"], "options": plan.options | risk}
     if schedule is not None:
         labels = [label.isoformat() if isinstance(label, pd.Timestamp) else label for label in schedule.index]
-        result["schedule"] = {schedule.index.name: labels} | schedule.to_dict("list")
-    return json_bytes(result)
-
-
-def json_bytes(result: dict[str, Any]) -> bytes:
-    return json.dumps(result, indent=1, ensure_ascii=False, allow_nan=False, default=int).encode()
+        more["schedule"] = {schedule.index.name: labels} | schedule.to_dict("list")
+    return result_bytes(plan.summary(), plan.case, **more)
 
 
 def _safe_cell(cell: object) -> object:

@@ -1,6 +1,5 @@
 """The files that `forecast --out` writes."""
 
-import json
 from pathlib import Path
 
 import pandas as pd
@@ -8,22 +7,23 @@ import pandas as pd
 from stochopt.forecasts.backtest import ForecastBacktest
 from stochopt.forecasts.result import Forecast
 from stochopt.io.files import write_atomically
-from stochopt.reports.folder import csv_bytes, png_bytes
+from stochopt.reports.folder import csv_bytes, png_bytes, result_bytes
 
 FILE_NAMES = ("forecast.json", "forecast.csv", "paths.csv", "forecast.png")
 BACKTEST_FILE_NAMES = ("backtest.json", "backtest.csv", "backtest.png")
 SAVED_PATHS = 500
 
 
-def _json(result: Forecast | ForecastBacktest) -> bytes:
-    return json.dumps(result.summary(), ensure_ascii=False, allow_nan=False).encode()
-
-
 def write_forecast(forecast: Forecast, folder: Path, seed: int) -> None:
     paths = forecast.paths(SAVED_PATHS, seed).reshape(SAVED_PATHS, len(forecast.names), -1)
     headers = [f"{name} #{path}" for name in forecast.names for path in range(1, SAVED_PATHS + 1)]
     table = pd.DataFrame(paths.transpose(2, 1, 0).reshape(len(forecast.time), -1), forecast.time, headers)
-    contents = (_json(forecast), csv_bytes(forecast.table()), csv_bytes(table), png_bytes(forecast.plot()))
+    contents = (
+        result_bytes(forecast.summary(), indent=None, seed=seed),  # a covariance may have millions of entries
+        csv_bytes(forecast.table),
+        csv_bytes(table),
+        png_bytes(forecast.plot()),
+    )
     write_atomically({folder / name: content for name, content in zip(FILE_NAMES, contents, strict=True)})
 
 
@@ -37,5 +37,5 @@ def write_backtest(backtest: ForecastBacktest, folder: Path) -> None:
         "joint_held": backtest.held[:, 1].min(axis=(1, 2)).astype(int),
     }
     table = pd.DataFrame(days, backtest.starts.rename("time"))
-    contents = (_json(backtest), csv_bytes(table), png_bytes(backtest.plot()))
+    contents = (result_bytes(backtest.summary()), csv_bytes(table), png_bytes(backtest.plot()))
     write_atomically({folder / name: data for name, data in zip(BACKTEST_FILE_NAMES, contents, strict=True)})

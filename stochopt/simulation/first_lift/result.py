@@ -17,7 +17,6 @@ from stochopt.simulation.first_lift.loop import Run
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT_VERSION = 1
 FILE_NAMES = ("simulation.json", "controllers.csv", "traces.csv", "simulation.png")
 
 
@@ -40,7 +39,7 @@ class Simulation:
         }
 
     @property
-    def controllers(self) -> pd.DataFrame:
+    def table(self) -> pd.DataFrame:
         """A row a controller."""
         return pd.DataFrame.from_dict(self._figures(), orient="index").rename_axis("controller")
 
@@ -88,16 +87,13 @@ class Simulation:
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write simulation.json, controllers.csv, traces.csv and simulation.png."""
-        from stochopt.io.case_files import case_keys
         from stochopt.io.files import write_atomically
-        from stochopt.reports.folder import csv_bytes, json_bytes, png_bytes, versions
+        from stochopt.reports.folder import csv_bytes, png_bytes, result_bytes
 
-        result = {"format_version": FORMAT_VERSION, **self.summary()}
-        result |= {"versions": versions(), "input": case_keys(self.case)}
         traces = pd.concat([self.trace(name).round(5).add_prefix(f"{name}.") for name in self._runs], axis=1)
         contents = (
-            json_bytes(result),
-            csv_bytes(self.controllers),
+            result_bytes(self.summary(), self.case),
+            csv_bytes(self.table),
             csv_bytes(traces),
             png_bytes(self.plot()),
         )

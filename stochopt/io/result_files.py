@@ -1,0 +1,37 @@
+"""Reading the JSON files that `--out` writes."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from formulations.errors import InputError
+from stochopt.io.files import decode, read_bytes
+
+FORMAT_VERSION = 1
+LIMIT_MB = 500  # the largest covariance, in full
+
+
+def is_result(path: Path) -> bool:
+    return path.suffix.lower() == ".json"
+
+
+def read_result(path: Path) -> dict[str, Any]:
+    """One without a format version, as `--json` prints or another program writes, is taken to be of this one."""
+    text, _ = decode(read_bytes(path, LIMIT_MB), path)
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON ({error})") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path}: should hold one JSON object, as --out writes")
+    if (version := content.get("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise InputError(
+            f"{path}: format_version: this stochopt reads {FORMAT_VERSION}, not {version!r}; upgrade stochopt"
+        )
+    return content
+
+
+def read_part(path: Path, key: str) -> dict[str, Any]:
+    if not isinstance(part := read_result(path).get(key), dict):
+        raise InputError(f"{path}: holds no {key}; give the result.json that --out wrote for a plan")
+    return part
