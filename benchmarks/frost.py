@@ -15,8 +15,6 @@ import pandas as pd
 import stochopt
 from benchmarks.common import run_measured, save_results
 
-TABLE_TARGET_S, DAY_TARGET_S = 30, 5
-
 
 def hourly_year(seed: int = 0) -> pd.DataFrame:
     """The bundled monthly means, with a daily swing and days-long spells of weather. Made up, not measured."""
@@ -42,13 +40,13 @@ def _table(name: str, *flags: str) -> dict[str, Any]:
         {key: row[key] for key in ("row", "status", "cost", "shortfall_c", "ipopt_check")}
         for row in found["combinations"]
     ]
-    return {"name": name, "target_s": TABLE_TARGET_S, **kept, "rows": rows}
+    return {"name": name, **kept, "rows": rows}
 
 
 def _day(name: str, *flags: str, case: str = "first-lift-rig") -> dict[str, Any]:
     found = _command("simulate", case, *flags)
     kept = {key: found[key] for key in ("seconds", "wall_s", "peak_mb", "controllers", "notes")}
-    return {"name": name, "target_s": DAY_TARGET_S, **kept}
+    return {"name": name, **kept}
 
 
 def main() -> None:
@@ -78,7 +76,7 @@ def main() -> None:
             ),
         ]
     for result in results:
-        print(f"{result['name']:<50}{result['wall_s']:>7.2f} s (target {result['target_s']} s)")
+        print(f"{result['name']:<50}{result['wall_s']:>7.2f} s")
     save_results("frost", results)
 
 
