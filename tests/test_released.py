@@ -139,6 +139,21 @@ def test_an_unusable_result_is_refused(keys, words, tmp_path):
     assert code == 2 and words in said
 
 
+def test_a_result_saved_again_in_a_code_page_opens_with_a_warning(tmp_path):
+    saved = json.loads((RELEASED / "result-1.json").read_text("utf-8"))
+    saved["input"]["name"] = "Århus"
+    (path := tmp_path / "result.json").write_text(json.dumps(saved, ensure_ascii=False), "cp1252")
+    with pytest.warns(UserWarning, match="is not UTF-8"):
+        assert stochopt.load(path).name == "Århus"
+
+
+@pytest.mark.parametrize("name", ["撤靶料黑", "简江界长简江界长"])  # most of the second passes for UTF-8
+def test_a_result_whose_code_page_is_unclear_is_refused(name, tmp_path):
+    (path := tmp_path / "result.json").write_text(f'{{"input": {{"name": "{name}"}}}}', "gbk")
+    with pytest.raises(stochopt.InputError, match="save it again as UTF-8"):
+        stochopt.load(path)
+
+
 def test_a_result_that_is_an_input_is_not_overwritten(tmp_path):
     (path := tmp_path / "result.json").write_bytes(before := (RELEASED / "result-1.json").read_bytes())
     assert run("solve", path, "--out", tmp_path)[0] == 2

@@ -2,7 +2,6 @@
 
 import re
 import tomllib
-import warnings
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import tomli_w
 from formulations.errors import InputError
 from formulations.pumping.case import FORMAT_VERSION, Case
 from formulations.system import SystemCase
-from stochopt.io.files import decode, read_bytes, write_atomically
+from stochopt.io.files import read_keys, write_atomically
 from stochopt.io.result_files import is_result, read_part
 from stochopt.kinds import case_class
 
@@ -54,15 +53,7 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
 
 def read_versioned(path: Path) -> dict[str, Any]:
     """The keys of a TOML file of the format version that is read here."""
-    text, code_pages = decode(read_bytes(path, LIMIT_MB), path)
-    keys = _parse(text, path)
-    # A wrong guess does no harm in a comment, but would garble an id or a name.
-    if len(code_pages) > 1 and not repr(keys).isascii():
-        raise InputError(
-            f"{path}: not UTF-8, and its names may be in {' or '.join(code_pages)}; save it again as UTF-8"
-        )
-    if code_pages:
-        warnings.warn(f"{path.name} is not UTF-8, and was read as {code_pages[0]}.", stacklevel=2)
+    keys = read_keys(path, LIMIT_MB, _parse)
     # Before the other keys, since those of a later version would be unknown here.
     if "format_version" not in keys:
         raise InputError(

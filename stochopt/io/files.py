@@ -6,8 +6,10 @@ import os
 import re
 import unicodedata
 import uuid
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 from formulations.errors import InputError
 from stochopt.io.code_pages import likely_code_pages
@@ -54,6 +56,9 @@ def _mended_utf8(data: bytes) -> str | None:
     strays = len(data) - len(text.encode("utf-8", "ignore"))
     if len(text) - len(text.encode("ascii", "ignore")) - strays < 2 * strays:
         return None
+    # Chinese bytes can pass for UTF-8, but then spell characters that do not exist.
+    if any(unicodedata.category(sign) == "Cn" for sign in set(text)):
+        return None
     return re.sub(
         "[\udc80-\udcff]", lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", "replace"), text
     )
@@ -88,6 +93,20 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, l
     data = data.removeprefix(codecs.BOM_UTF8)
     pages = likely_code_pages(data)
     return _tidied(data.decode(pages[0], "replace"), path), pages
+
+
+def read_keys(path: Path, limit_mb: int, parse: Callable[[str, Path], dict[str, Any]]) -> dict[str, Any]:
+    """What `parse` finds in a file that should be UTF-8, but may have been saved otherwise."""
+    text, code_pages = decode(read_bytes(path, limit_mb), path)
+    keys = parse(text, path)
+    # A wrong guess does no harm in a comment, but would garble an id or a name.
+    if len(code_pages) > 1 and not repr(keys).isascii():
+        raise InputError(
+            f"{path}: not UTF-8, and its names may be in {' or '.join(code_pages)}; save it again as UTF-8"
+        )
+    if code_pages:
+        warnings.warn(f"{path.name} is not UTF-8, and was read as {code_pages[0]}.", stacklevel=3)
+    return keys
 
 
 def write_atomically(files: Mapping[Path, bytes]) -> None:
