@@ -47,7 +47,7 @@ class RollingForecast:
 
     def __init__(self, models: Sequence[Forecaster], series: Sequence[Past], steps: int) -> None:
         """The series share one calendar, which reaches `steps` past the last origin."""
-        self._series, self._steps, self._calendar = series, steps, series[0].calendar
+        self._steps, self._calendar = steps, series[0].calendar
         self._trials = [[Trials(model, past, steps) for model in models] for past in series]
         self._first_origin = max(min(fitting_origins(past), default=past.values.size) for past in series)
         self._values = np.pad([past.values for past in series], ((0, 0), (0, steps)), constant_values=np.nan)

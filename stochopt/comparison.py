@@ -46,7 +46,7 @@ class Comparison:
     ) -> None:
         self.case, self.notes, self.plans = case, tuple(notes), plans
         self.failures = {name: reason for name, (_, reason) in failures.items()}
-        self._results = [
+        self._results: list[dict[str, Any]] = [
             plans[name].summary()
             if name in plans
             else dict.fromkeys(_FIGURES)

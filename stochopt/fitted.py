@@ -48,7 +48,9 @@ class Fit:
                 f"the case's {table} have no id {link_id!r}; they are {listed(ids, 20) or 'none'}"
             )
         link = links[ids.index(link_id)]
-        keys = {old: None for key in self.keys for old in _REPLACES.get(key, ()) if getattr(link, old, None)}
+        keys: dict[str, Any] = {
+            old: None for key in self.keys for old in _REPLACES.get(key, ()) if getattr(link, old, None)
+        }
         keys |= self.keys
         # The limits of the fit must not loosen those of the case.
         for limit, tighter in (("min_flow_m3h", max), ("max_flow_m3h", min)):

@@ -60,7 +60,8 @@ class Samples:
 
         def integral(values: Floats) -> Floats:
             total = np.r_[0.0, np.cumsum(values * self._held_s)]
-            return np.diff(np.interp(edges_s, knots_s, np.column_stack([total[:-1], total[1:]]).ravel()))
+            at_knots = np.column_stack([total[:-1], total[1:]]).ravel()
+            return np.asarray(np.diff(np.interp(edges_s, knots_s, at_knots)))
 
         covered_s = integral(known.astype(float))
         means = integral(np.where(known, self.values, 0)) / np.maximum(covered_s, 1e-9)

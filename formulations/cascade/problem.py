@@ -97,10 +97,12 @@ class Cascade:
         return self.step_s * (np.cumsum(gain_m3s, axis=-1) if self.accumulates else gain_m3s)
 
     def volume_m3(self, operation: Operation) -> Floats:
-        return self.initial_m3[:, None] + self.stored_m3(self._net_m3s(operation) - self.drain_m3s)
+        return np.asarray(
+            self.initial_m3[:, None] + self.stored_m3(self._net_m3s(operation) - self.drain_m3s)
+        )
 
     def energy_kwh(self, operation: Operation) -> Floats:
-        return self.step_s * self.energy_kwh_per_m3 @ operation.flow_m3s[:-1]
+        return np.asarray(self.step_s * self.energy_kwh_per_m3 @ operation.flow_m3s[:-1])
 
     def costs(self, operation: Operation) -> dict[str, Floats]:
         """The parts of each step's cost."""

@@ -45,7 +45,7 @@ class RoutingUncertainty:
             variance = ((weights @ self._covariance(step)) * weights).sum(axis=1)
             return np.asarray(ndtri(probability) * np.sqrt(np.maximum(variance, 0)))
         (shown, stretch), errors_m3h = within_sample(probability), self._errors_m3h[:, :, step].T.copy()
-        return stretch * np.array([np.quantile(row @ errors_m3h, shown) for row in weights])
+        return np.array([stretch * np.quantile(row @ errors_m3h, shown) for row in weights])
 
     def shares(self, dispatch: Dispatch) -> Floats:
         """How much of each random inflow passes each structure, by (structure, inflow)."""

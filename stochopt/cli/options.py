@@ -131,7 +131,8 @@ class CaseFlags(ChangeFlags, HistoryFlags):
         from stochopt.io.series import read_flows
 
         timezone = self._timezone(case)
-        reading = self.reading(timezone) | {"unit": self.flow_unit, "zone": self.zone, "sheet": self.sheet}
+        reading = self.reading(timezone)
+        reading.update(unit=self.flow_unit, zone=self.zone, sheet=self.sheet)
         if self.records and case.kind == "frost":
             return {"records": read_records(self.records, self.column, **reading)}
         if self.records:

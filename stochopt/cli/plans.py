@@ -80,7 +80,8 @@ def solve(
     from stochopt import api
 
     with progress_display() as progress:
-        arguments = flags.arguments(case) | {"outages": outages}
+        arguments = flags.arguments(case)
+        arguments["outages"] = outages
         plan = api.solve(
             case,
             solver=solver,

@@ -51,7 +51,7 @@ class ForecastBacktest:
 
     @property
     def volume_errors(self) -> Floats:
-        return self.errors.cumsum(axis=1) * self.step_s / 3600
+        return np.asarray(self.errors.cumsum(axis=1) * self.step_s / 3600)
 
     @property
     def held(self) -> Floats:

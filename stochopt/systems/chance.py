@@ -43,7 +43,7 @@ class ChancePlanner:
             return tally, failed, costs
 
         tallies, failed, costs = zip(*in_order(run, range(LANES), threads=True), strict=True)
-        crossings = sum(tallies)
+        crossings = np.asarray(sum(tallies))
         weakest = trial.limit_name(*map(int, np.unravel_index(crossings.argmax(), crossings.shape)))
         risk = self.system.case.risk
         return verdict(risk, crossings, sum(failed), np.concatenate([*chain(*costs)]), confidence, weakest)

@@ -114,7 +114,7 @@ def by_interior_point(programme: LinearProgramme, objective: int, budget: Budget
     # Each row's value is one more variable. Each variable is measured from a bound, in the units of its rows.
     matrix = sparse.hstack([programme.matrix, -sparse.eye_array(rows)], format="csc")
     costs = np.r_[programme.costs[objective], np.zeros(rows)]
-    origin, free = np.where(low > -np.inf, low, high), low < high
+    origin, free = np.asarray(np.where(low > -np.inf, low, high), float), low < high
     b = -(matrix @ origin)
     size = np.abs(b).max() or 1.0
     largest = abs(matrix).max(axis=0).toarray().ravel()

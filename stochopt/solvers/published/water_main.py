@@ -80,10 +80,8 @@ class _Trial:
     def _room_m3(self) -> Floats:
         """Above the lower limits and below the upper ones; negative where a limit is broken."""
         problem = self._problem
-        return (
-            np.array([self._volume_m3 - problem.low_m3, problem.high_m3 - self._volume_m3])
-            + VOLUME_TOLERANCE_M3
-        )
+        room_m3: Floats = np.array([self._volume_m3 - problem.low_m3, problem.high_m3 - self._volume_m3])
+        return room_m3 + VOLUME_TOLERANCE_M3
 
     @property
     def feasible(self) -> bool:
