@@ -17,3 +17,8 @@ def referees(data):
     """Two independent programs that replay a schedule. `stochopt bench fetch` does not bring them."""
     if not (data / "benchmarks/referee_bdl.py").exists():
         pytest.skip("the referees are not in STOCHOPT_DATA")
+
+
+@pytest.fixture
+def epanet_referees(referees):
+    pytest.importorskip("epanet.toolkit", reason="the referees of .inp files need owa-epanet")

@@ -1,11 +1,15 @@
 """Variants of a small EPANET network, and EPANET's own account of a file, by the toolkit alone."""
 
-import warnings
+import ctypes
+import re
+from ctypes import byref, c_double, c_int, c_long
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-from epanet import toolkit as en
+
+from formulations.pumping.epanet import codes as en
+from formulations.pumping.epanet.library import library
 
 VILLAGE = Path(__file__).with_name("village.inp").read_text()
 
@@ -34,40 +38,64 @@ def with_valve(kind, setting, add=""):
     )
 
 
-def _price(project, pump, seconds):
-    price = en.getlinkvalue(project, pump, en.PUMP_ECOST) or en.getoption(project, en.GLOBALPRICE)
-    pattern = int(en.getlinkvalue(project, pump, en.PUMP_EPAT) or en.getoption(project, en.GLOBALPATTERN))
-    slot = (seconds + en.gettimeparam(project, en.PATTERNSTART)) // en.gettimeparam(project, en.PATTERNSTEP)
-    return price * (
-        en.getpatternvalue(project, pattern, slot % en.getpatternlen(project, pattern) + 1) if pattern else 1
-    )
+class Toolkit:
+    """A file in EPANET's library as it stands, with none of the product's corrections."""
+
+    def __init__(self, path):
+        self.handle = ctypes.c_void_p()
+        library().EN_createproject(byref(self.handle))
+        assert self.call("open", bytes(path), bytes(path.with_suffix(".rpt")), b"") < 100
+
+    def call(self, name, *arguments):
+        return getattr(library(), f"EN_{name}")(self.handle, *arguments)
+
+    def get(self, name, *arguments, kind=c_double):
+        value = kind()
+        assert self.call(name, *arguments, byref(value)) == 0
+        return value.value
+
+    def numbers(self, what):
+        """The number of each "node" or "link", by its id."""
+        found, name = {}, ctypes.create_string_buffer(64)
+        for index in range(1, self.get("getcount", {"node": 0, "link": 2}[what], kind=c_int) + 1):
+            self.call(f"get{what}id", index, name)
+            found[name.value.decode(errors="replace")] = index
+        return found
+
+    def price(self, pump, seconds):
+        price = self.get("getlinkvalue", pump, en.PUMP_ECOST) or self.get("getoption", en.GLOBALPRICE)
+        pattern = int(self.get("getlinkvalue", pump, en.PUMP_EPAT) or self.get("getoption", en.GLOBALPATTERN))
+        if not pattern:
+            return price
+        start_s, period_s = (
+            self.get("gettimeparam", k, kind=c_long) for k in (en.PATTERNSTART, en.PATTERNSTEP)
+        )
+        slot = (seconds + start_s) // period_s % self.get("getpatternlen", pattern, kind=c_int)
+        return price * self.get("getpatternvalue", pattern, slot + 1)
 
 
 def run_file(path):
     """The energy's cost, and by name each link's flow and each node's head and demand, at every hydraulic step."""
-    project = en.createproject()
-    en.open(project, str(path), str(path.with_suffix(".rpt")), "")
-    links = {en.getlinkid(project, k + 1): k + 1 for k in range(en.getcount(project, en.LINKCOUNT))}
-    nodes = {en.getnodeid(project, k + 1): k + 1 for k in range(en.getcount(project, en.NODECOUNT))}
-    pumps = [k for k in links.values() if en.getlinktype(project, k) == en.PUMP]
-    seconds, flows, heads, demands, power_kw, cost, length_s = [], [], [], [], [], 0.0, 1
-    en.openH(project)
-    en.initH(project, 0)
-    with warnings.catch_warnings(record=True) as warned:
-        warnings.simplefilter("always")
-        while length_s:
-            seconds.append(en.runH(project))
-            flows.append([en.getlinkvalue(project, k, en.FLOW) for k in links.values()])
-            heads.append([en.getnodevalue(project, k, en.HEAD) for k in nodes.values()])
-            demands.append([en.getnodevalue(project, k, en.DEMAND) for k in nodes.values()])
-            power_kw.append([en.getlinkvalue(project, k, en.ENERGY) for k in pumps])
-            length_s = en.nextH(project)
-            cost += length_s / 3600 * np.dot(power_kw[-1], [_price(project, k, seconds[-1]) for k in pumps])
-    en.deleteproject(project)
+    project = Toolkit(path)
+    links, nodes = project.numbers("link"), project.numbers("node")
+    pumps = [k for k in links.values() if project.get("getlinktype", k, kind=c_int) == en.PUMP]
+    seconds, flows, heads, demands, power_kw, cost, length_s, warned = [], [], [], [], [], 0.0, 1, 0
+    project.call("openH")
+    project.call("initH", 0)
+    while length_s:
+        warned += project.call("runH", byref(clock := c_long())) > 0
+        seconds.append(clock.value)
+        flows.append([project.get("getlinkvalue", k, en.FLOW) for k in links.values()])
+        heads.append([project.get("getnodevalue", k, en.HEAD) for k in nodes.values()])
+        demands.append([project.get("getnodevalue", k, en.DEMAND) for k in nodes.values()])
+        power_kw.append([project.get("getlinkvalue", k, en.ENERGY) for k in pumps])
+        length_s = project.get("nextH", kind=c_long)
+        cost += length_s / 3600 * np.dot(power_kw[-1], [project.price(k, seconds[-1]) for k in pumps])
+    project.call("deleteproject")
     return SimpleNamespace(
         cost=cost,
         peak_kw=np.sum(power_kw[:-1], axis=1).max(),
-        warnings=len(warned),
+        warnings=warned,
         seconds=np.array(seconds),
         flow=dict(zip(links, np.transpose(flows), strict=True)),
         head=dict(zip(nodes, np.transpose(heads), strict=True)),
@@ -75,6 +103,13 @@ def run_file(path):
     )
 
 
+def at_stated_power(text):
+    """A metric file as EPANET 2.3.5 must be given it, to run each POWER pump at the kW that are stated."""
+    if not re.search(rb"(?i)units\s+(LPS|LPM|MLD|CMH|CMD|CMS)", text):
+        return text
+    return re.sub(rb"(?<=POWER )\s*[\d.]+", lambda kw: b"%r" % (0.7457 * float(kw[0])), text)
+
+
 def run_plan(plan, folder):
-    (folder / "plan.inp").write_bytes(plan.inp)
+    (folder / "plan.inp").write_bytes(at_stated_power(plan.inp))
     return run_file(folder / "plan.inp")

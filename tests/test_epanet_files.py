@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from command import run, run_json
-from epanet import toolkit as en
-from epanet_files import VILLAGE, run_plan, village, with_valve, written
+from epanet_files import VILLAGE, Toolkit, run_plan, village, with_valve, written
 
 import stochopt
+from formulations.pumping.epanet import codes as en
 from formulations.pumping.kernel_steps import KernelSteps
 from formulations.pumping.power_ranges import power_range_kw
 from formulations.pumping.problem import Problem
@@ -71,11 +71,10 @@ def test_a_shorter_hydraulic_step_is_honoured(tmp_path):
 @pytest.mark.parametrize("units", ["CFS", "GPM", "MGD", "IMGD", "AFD", "LPM", "MLD", "CMH", "CMD", "CMS"])
 @pytest.mark.parametrize("name", ["Darcy-Weisbach", "volume curve", "constant power"])
 def test_every_flow_unit_gives_the_same_network(name, units, tmp_path):
-    project, metric, other = en.createproject(), written(tmp_path, COVERED[name]), tmp_path / "other.inp"
-    en.open(project, str(metric), str(tmp_path / "report"), "")
-    en.setflowunits(project, getattr(en, units))
-    en.saveinpfile(project, str(other))
-    en.deleteproject(project)
+    project, other = Toolkit(written(tmp_path, COVERED[name])), tmp_path / "other.inp"
+    project.call("setflowunits", getattr(en, units))
+    project.call("saveinpfile", bytes(other))
+    project.call("deleteproject")
     plan = stochopt.check(on_kernel(other), SCHEDULE)
     assert plan.cost == pytest.approx(run_plan(plan, tmp_path).cost, rel=1e-4)
     assert plan.steps["demand_m3h"].iloc[0] == pytest.approx(3.6 * (3 + 0.4 * 15), rel=1e-3)

@@ -20,7 +20,7 @@ def test_the_kernel_agrees_with_epanet(name):
     ("name", "nodes"),
     [("Net1", 6_000), ("Net3", 2_000), ("van Zyl", 6_000), ("Richmond skeleton", 4_000), ("C-Town", 700)],
 )
-def test_the_referee_confirms_a_plan(name, nodes, tmp_path, referees):
+def test_the_referee_confirms_a_plan(name, nodes, tmp_path, epanet_referees):
     path = network_file(name)
     case = stochopt.load(path).lasting(1)
     plan = stochopt.solve(case.with_energy_prices(bands=BANDS) if "Net" in name else case, node_limit=nodes)
@@ -33,7 +33,7 @@ def test_the_referee_confirms_a_plan(name, nodes, tmp_path, referees):
         assert tank["last"] >= tank["first"]
 
 
-def test_anytown_comes_near_its_published_cost(referees):
+def test_anytown_comes_near_its_published_cost(epanet_referees):
     path = network_file("Anytown Modified")
     case = stochopt.load(path).with_max_starts(3).with_min_pressures(ANYTOWN_PRESSURE_M)
     case = case.changed(rules=case.rules.changed(count_starts="cyclic", full_tank="forbidden"))

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from formulations.pumping.case import Case
+from formulations.pumping.epanet.library import library_version
 from formulations.system import SystemCase
 from stochopt._version import __version__
 from stochopt.io.case_files import case_keys
@@ -37,10 +38,13 @@ FILE_NAMES = (*file_names(TABLES), "plan.inp")
 
 
 def versions() -> dict[str, str]:
-    libraries = ("numpy", "numba", "scipy", "pandas", "pyomo", "highspy", "pyscipopt", "casadi", "owa-epanet")
-    return {"stochopt": __version__, "python": platform.python_version()} | {
-        n: metadata.version(n) for n in libraries
-    }
+    """Those of stochopt, Python, and the libraries that a result can depend on."""
+    found = {"stochopt": __version__, "python": platform.python_version()}
+    for name in ("numpy", "numba", "scipy", "pandas", "pyomo", "highspy", "pyscipopt", "casadi"):
+        found[name] = metadata.version(name)
+    if epanet := library_version():
+        found["epanet"] = epanet
+    return found
 
 
 def result_bytes(

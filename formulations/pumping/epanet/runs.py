@@ -1,14 +1,12 @@
 """A file run from start to end, as EPANET itself runs it. It shares nothing with the search's steps."""
 
-import ctypes
 from dataclasses import dataclass, field
 
 import numpy as np
-from epanet import toolkit as en
 
-from formulations.arrays import Floats
+from formulations.pumping.epanet import codes as en
 from formulations.pumping.epanet.series import pattern_value, price_of
-from formulations.pumping.epanet.toolkit import FIRST_ERROR, UNBALANCED, Project, library
+from formulations.pumping.epanet.toolkit import FIRST_ERROR, UNBALANCED, Project
 
 AT_LIMIT_M = 1e-9
 WARNINGS = {
@@ -39,27 +37,18 @@ class Run:
     """The junctions that draw water at a negative pressure while no tank has run empty."""
 
 
-def _node_values(project: Project, code: int) -> Floats:
-    """By the toolkit's numbers, so the first entry is unused."""
-    values = np.zeros(len(project.node_ids) + 1)
-    library().EN_getnodevalues(
-        ctypes.c_void_p(project.address), code, ctypes.c_void_p(values[1:].ctypes.data)
-    )
-    return values
-
-
 def run_through(project: Project) -> Run:
     tanks, junctions = project.nodes_of(en.TANK), project.nodes_of(en.JUNCTION)
     limits_m = {
         k: [project.node(k, code) * project.length_m for code in (en.MINLEVEL, en.MAXLEVEL)] for k in tanks
     }
-    run, elevation = Run(list(project.pumps.values())), _node_values(project, en.ELEVATION)
+    run, elevation = Run(list(project.pumps.values())), project.node_values(en.ELEVATION)
     prices = {pump: price_of(project, pump) for pump in project.pumps}
-    lowest_m, clock, length_s = np.full(len(elevation), np.inf), ctypes.c_long(), 1
-    en.initH(project.handle, 0)
+    lowest_m, length_s = np.full(len(elevation), np.inf), 1
+    project.call("initH", 0)
     while length_s:
-        code = library().EN_runH(ctypes.c_void_p(project.address), ctypes.byref(clock))
-        now_s, height_m = clock.value, (_node_values(project, en.HEAD) - elevation) * project.length_m
+        code, now_s = project.solve()
+        height_m = (project.node_values(en.HEAD) - elevation) * project.length_m
         if code:
             run.warnings.setdefault(WARNINGS.get(code, "it cannot solve the network's equations"), now_s)
         if (code == UNBALANCED or code > FIRST_ERROR) and run.unbalanced_s is None:
@@ -74,15 +63,15 @@ def run_through(project: Project) -> Run:
             run.final_level_m[name] = float(height_m[tank])
         lowest_m = np.minimum(lowest_m, height_m)
         if code and not run.emptied and run.unbalanced_s is None:
-            dry = np.flatnonzero((height_m < 0) & (_node_values(project, en.DEMAND) > 0)).tolist()
+            dry = np.flatnonzero((height_m < 0) & (project.node_values(en.DEMAND) > 0)).tolist()
             run.without_pressure |= {junctions[node] for node in dry if node in junctions}
         power_kw = {pump: project.link(pump, en.ENERGY) for pump in project.pumps}
-        length_s = 0 if code > FIRST_ERROR else en.nextH(project.handle)
+        length_s = 0 if code > FIRST_ERROR else project.advance()
         for pump, (price, pattern) in prices.items():
             run.energy_cost += (
                 power_kw[pump] * length_s / 3600 * price * pattern_value(project, pattern, now_s)
             )
         run.peak_kw = max(run.peak_kw, sum(power_kw.values()) if length_s else 0.0)
-    run.halted = clock.value < project.seconds(en.DURATION)
+    run.halted = now_s < project.seconds(en.DURATION)
     run.lowest_pressure_m = {name: float(lowest_m[node]) for node, name in junctions.items()}
     return run

@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
-from epanet import toolkit as en
 
 from formulations.arrays import Floats, Ints
 from formulations.pumping.case import Case
+from formulations.pumping.epanet import codes as en
 from formulations.pumping.epanet.lines import Lines, free_pumps, line_of
 from formulations.pumping.epanet.series import demand_groups, price_per_kwh
 from formulations.pumping.epanet.toolkit import Project

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from datetime import time
 from typing import NamedTuple
 
-from epanet import toolkit as en
-
+from formulations.pumping.epanet import codes as en
 from formulations.pumping.epanet.toolkit import Project
 from formulations.timeline import DAY_S, Repeating
 
@@ -31,9 +30,7 @@ def pattern_value(project: Project, pattern: int, elapsed_s: int) -> float:
     if not pattern:
         return 1.0
     period = (elapsed_s + project.seconds(en.PATTERNSTART)) // project.seconds(en.PATTERNSTEP)
-    return float(
-        en.getpatternvalue(project.handle, pattern, period % en.getpatternlen(project.handle, pattern) + 1)
-    )
+    return project.real("getpatternvalue", pattern, period % project.integer("getpatternlen", pattern) + 1)
 
 
 def price_of(project: Project, pump: int) -> tuple[float, int]:
@@ -68,14 +65,14 @@ class DemandGroup:
 
 def demand_groups(project: Project) -> dict[str, DemandGroup]:
     """By the id of the case's flow, which is the pattern's."""
-    handle, members = project.handle, dict[tuple[int, bool], list[Demand]]()
+    members = dict[tuple[int, bool], list[Demand]]()
     for junction in project.nodes_of(en.JUNCTION):
-        for index in range(1, en.getnumdemands(handle, junction) + 1):
-            if base := en.getbasedemand(handle, junction, index):
-                pattern = en.getdemandpattern(handle, junction, index) or int(
+        for index in range(1, project.integer("getnumdemands", junction) + 1):
+            if base := project.real("getbasedemand", junction, index):
+                pattern = project.integer("getdemandpattern", junction, index) or int(
                     project.option(en.DEMANDPATTERN)
                 )
-                category = project.decoded(en.getdemandname(handle, junction, index))
+                category = project.texts("getdemandname", 1, junction, index)[0]
                 members.setdefault((pattern, base < 0), []).append(Demand(junction, base, category))
     groups, unit_m3h = {}, project.option(en.DEMANDMULT) * project.flow_m3h
     for (pattern, inflow), demands in sorted(members.items()):

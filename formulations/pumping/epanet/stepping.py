@@ -9,12 +9,13 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from epanet import toolkit as en
 from numpy.typing import NDArray
 
 from formulations.arrays import Bools, Floats, Ints
 from formulations.compiled import inlined, kernel
-from formulations.pumping.epanet.toolkit import FIRST_ERROR, UNBALANCED, library
+from formulations.pumping.epanet import codes as en
+from formulations.pumping.epanet.library import library
+from formulations.pumping.epanet.toolkit import FIRST_ERROR, UNBALANCED
 from formulations.pumping.newton import DIVERGED, PRESSURE, WARNED
 
 SHUT, OPEN = -1.0, -2.0  # a controlled link is one of these, or a valve with a setting of zero or more

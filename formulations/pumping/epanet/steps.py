@@ -5,9 +5,9 @@ import threading
 from typing import TYPE_CHECKING
 
 import numpy as np
-from epanet import toolkit as en
 
 from formulations.arrays import Floats
+from formulations.pumping.epanet import codes as en
 from formulations.pumping.epanet.script import Script
 from formulations.pumping.epanet.stepping import Layout, calls, step_states
 from formulations.pumping.epanet.toolkit import Project
@@ -37,7 +37,7 @@ class _Engine:
         floors = np.array([project.node(tank, en.MINLEVEL) for tank in tanks])
         self.level_range = floors + CLEARANCE, tops - CLEARANCE * (not closes)
         controlled = [link for link in project.controlled_links if link not in project.pumps]
-        patterns = [en.getpatternindex(project.handle, name) for name in pattern_ids]
+        patterns = [project.integer("getpatternindex", name.encode()) for name in pattern_ids]
         values = [project.pattern(pattern) for pattern in patterns]
         multipliers = np.zeros((len(values), max(map(len, values), default=0)))
         for row, own in zip(multipliers, values, strict=True):
@@ -48,7 +48,7 @@ class _Engine:
             links=np.array([link_index[link.id] for link in case.links]),
             controlled=np.array(controlled, np.int64),
             takes_setting=np.array(
-                [en.getlinktype(project.handle, link) not in WITHOUT_SETTING for link in controlled], bool
+                [project.link_types[link] not in WITHOUT_SETTING for link in controlled], bool
             ),
             patterns=np.array(patterns, np.int64),
             pattern_lengths=np.array([len(own) for own in values], np.int64),
@@ -65,17 +65,18 @@ class _Engine:
             pattern_start_s=project.seconds(en.PATTERNSTART),
         )
         # The toolkit's next time of report does not follow a jump of its clock, so the loop cuts the steps there.
-        en.settimeparam(project.handle, en.REPORTSTEP, project.seconds(en.DURATION))
+        project.call("settimeparam", en.REPORTSTEP, ctypes.c_long(project.seconds(en.DURATION)))
         if project.option(en.UNBALANCED) < 0:  # go on, with no further trials, where the file says to stop
-            en.setoption(project.handle, en.UNBALANCED, 0)
+            project.call("setoption", en.UNBALANCED, ctypes.c_double(0))
         self.patterns_changed = False
 
     def _top_level(self, tank: int) -> float:
         """The toolkit reports it with a rounding error. Set anew, it is exactly where the tank counts as full."""
         project = self.project
         level = project.node(tank, en.MAXLEVEL)
-        en.setnodevalue(project.handle, tank, en.TANKLEVEL, (project.node(tank, en.MINLEVEL) + level) / 2)
-        en.setnodevalue(project.handle, tank, en.MAXLEVEL, level)
+        middle = (project.node(tank, en.MINLEVEL) + level) / 2
+        project.call("setnodevalue", tank, en.TANKLEVEL, ctypes.c_double(middle))
+        project.call("setnodevalue", tank, en.MAXLEVEL, ctypes.c_double(level))
         return level
 
 

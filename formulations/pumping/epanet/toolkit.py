@@ -1,18 +1,23 @@
 """A project of the official toolkit, with its names as text and its units known."""
 
 import ctypes
+import os
 import re
 import shutil
 import tempfile
-import warnings
 import weakref
-from functools import cache, cached_property
+from ctypes import byref, c_double, c_int, c_long, c_void_p
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from epanet import toolkit as en
+import numpy as np
 
+from formulations.arrays import Floats
 from formulations.errors import InputError, listed
+from formulations.pumping.epanet import codes as en
+from formulations.pumping.epanet.library import library
+from formulations.pumping.epanet.lines import Lines
 from formulations.pumping.friction import FOOT_M
 
 # EPANET computes in cubic feet a second, with these rounded factors. Exact ones would fill the tanks differently.
@@ -31,42 +36,49 @@ _FLOW_UNITS_PER_CFS = {
 }
 UNBALANCED, FIRST_ERROR = 1, 100  # of the codes that a solve returns; those between are mere warnings
 MOST_ERRORS = 3
+TEXT_BYTES = 256  # room for any name, title or message of the toolkit's
 
 
-@cache
-def library() -> ctypes.CDLL:
-    """The toolkit's C library. Compiled loops call it directly, and it tells warnings apart by their codes."""
-    files = sorted(Path(en.__file__).parent.glob("*epanet2*"))
-    return ctypes.CDLL(str(next(file for file in files if file.suffix in (".so", ".dylib", ".dll"))))
-
-
-def _release(handle: Any, folder: str) -> None:
-    en.deleteproject(handle)
+def _release(handle: c_void_p, folder: str) -> None:
+    library().EN_deleteproject(handle)
     shutil.rmtree(folder, ignore_errors=True)
+
+
+def _c_path(path: Path) -> bytes:
+    """On Windows, C's file functions take the system's code page."""
+    return str(path).encode("mbcs") if os.name == "nt" else os.fsencode(path)
+
+
+def _error_text(code: int) -> str:
+    message = ctypes.create_string_buffer(TEXT_BYTES)
+    library().EN_geterror(code, message, TEXT_BYTES - 1)
+    return message.value.decode("ascii", "replace")
 
 
 class Project:
     """Open until it is collected. Nodes, links, patterns and curves are numbered from 1, as in the toolkit."""
 
     def __init__(self, text: str, encoding: str) -> None:
-        self.handle, self._encoding = en.createproject(), encoding
+        self._encoding = encoding
+        self._handle = c_void_p()
+        library().EN_createproject(byref(self._handle))
+        self.address = self._handle.value or 0
         folder = tempfile.mkdtemp(prefix="stochopt-")
-        weakref.finalize(self, _release, self.handle, folder)
-        network, report = Path(folder, "network.inp"), Path(folder, "report.txt")
+        weakref.finalize(self, _release, self._handle, folder)
+        network = Path(folder, "network.inp")
+        report = Path(folder, "report.txt")
         network.write_bytes(text.encode(encoding, "replace"))
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                en.open(self.handle, str(network), str(report), "")
-                en.openH(self.handle)
-        except Exception as error:  # the toolkit raises nothing narrower
-            en.close(self.handle)
+            self.call("open", _c_path(network), _c_path(report), b"")
+            units = self.integer("getflowunits")
+            self.metric = units >= en.LPS
+            self._restore_stated_power(text)
+            self.call("openH")
+        except InputError as error:
+            self.call("close")  # this writes the report
             raise InputError(f"EPANET rejects it: {self._errors_in(report) or error}") from None
-        en.setstatusreport(self.handle, en.NO_REPORT)
-        en.setreport(self.handle, "MESSAGES NO")
-        self.address = int(self.handle)
-        units = en.getflowunits(self.handle)
-        self.metric = units >= en.LPS
+        self.call("setstatusreport", en.NO_REPORT)
+        self.call("setreport", b"MESSAGES NO")
         self.length_m = 1.0 if self.metric else FOOT_M
         self.flow_m3h = 3600 * FOOT_M**3 / _FLOW_UNITS_PER_CFS[units]
 
@@ -76,59 +88,128 @@ class Project:
         errors = re.findall(r"Error (?!200)\d+:.*(?:(?<=:)\s*\n.*)?", text.replace("\r", ""))
         return listed((" ".join(error.split())[:200] for error in errors), MOST_ERRORS, "; ")
 
-    def decoded(self, name: str) -> str:
-        """The toolkit's wrapper takes every name for UTF-8."""
-        return name.encode("utf-8", "surrogateescape").decode(self._encoding, "replace")
+    def _restore_stated_power(self, text: str) -> None:
+        """EPANET 2.3.5 turns a metric pump's kW into hp twice as it reads. Set afterwards, the power is right."""
+        if not self.metric_power_pumps:
+            return
+        index_of = {name: index for index, name in self.metric_power_pumps.items()}
+        for _, tokens in Lines(text).entries("PUMPS"):
+            for keyword, value in zip(tokens[3::2], tokens[4::2], strict=False):
+                if tokens[0] in index_of and keyword.upper().startswith("POWER"):
+                    self.call("setlinkvalue", index_of[tokens[0]], en.PUMP_POWER, c_double(float(value)))
+
+    def call(self, function: str, *arguments: Any) -> None:
+        """Call EN_`function`. Whole numbers pass as C's int; wrap any other number in its C type."""
+        code = getattr(library(), f"EN_{function}")(self._handle, *arguments)
+        if code > FIRST_ERROR:
+            raise InputError(_error_text(code))
+
+    def outputs(self, function: str, types: tuple[type[Any], ...], *arguments: Any) -> list[Any]:
+        """What EN_`function` writes to its last arguments, which have these C types."""
+        places = [c_type() for c_type in types]
+        self.call(function, *arguments, *map(byref, places))
+        return [place.value for place in places]
+
+    def integer(self, function: str, *arguments: Any) -> int:
+        return int(self.outputs(function, (c_int,), *arguments)[0])
+
+    def real(self, function: str, *arguments: int) -> float:
+        return float(self.outputs(function, (c_double,), *arguments)[0])
+
+    def texts(self, function: str, count: int, *arguments: int) -> list[str]:
+        places = [ctypes.create_string_buffer(TEXT_BYTES) for _ in range(count)]
+        self.call(function, *arguments, *places)
+        return [place.value.decode(self._encoding, "replace") for place in places]
+
+    def solve(self) -> tuple[int, int]:
+        """Solve the present steady state. Returns the toolkit's code, even for an error, and the second."""
+        clock = c_long()
+        code = library().EN_runH(self._handle, byref(clock))
+        return code, clock.value
+
+    def advance(self) -> int:
+        """Move on to the next hydraulic event. Returns the seconds to it, and 0 at the end."""
+        return int(self.outputs("nextH", (c_long,))[0])
 
     def indices(self, count_code: int) -> range:
-        return range(1, en.getcount(self.handle, count_code) + 1)
+        return range(1, self.integer("getcount", count_code) + 1)
 
     @cached_property
     def node_ids(self) -> dict[int, str]:
-        return {i: self.decoded(en.getnodeid(self.handle, i)) for i in self.indices(en.NODECOUNT)}
+        return {i: self.texts("getnodeid", 1, i)[0] for i in self.indices(en.NODECOUNT)}
 
     @cached_property
     def link_ids(self) -> dict[int, str]:
-        return {i: self.decoded(en.getlinkid(self.handle, i)) for i in self.indices(en.LINKCOUNT)}
+        return {i: self.texts("getlinkid", 1, i)[0] for i in self.indices(en.LINKCOUNT)}
+
+    @cached_property
+    def node_types(self) -> dict[int, int]:
+        return {i: self.integer("getnodetype", i) for i in self.indices(en.NODECOUNT)}
+
+    @cached_property
+    def link_types(self) -> dict[int, int]:
+        return {i: self.integer("getlinktype", i) for i in self.indices(en.LINKCOUNT)}
+
+    def link_ends(self, index: int) -> list[int]:
+        return self.outputs("getlinknodes", (c_int, c_int), index)
 
     def nodes_of(self, kind: int) -> dict[int, str]:
-        return {i: name for i, name in self.node_ids.items() if en.getnodetype(self.handle, i) == kind}
+        return {i: name for i, name in self.node_ids.items() if self.node_types[i] == kind}
 
     @cached_property
     def pumps(self) -> dict[int, str]:
-        return {i: name for i, name in self.link_ids.items() if en.getlinktype(self.handle, i) == en.PUMP}
+        return {i: name for i, name in self.link_ids.items() if self.link_types[i] == en.PUMP}
+
+    @cached_property
+    def metric_power_pumps(self) -> dict[int, str]:
+        """The pumps of constant power, if that is in kW."""
+        if not self.metric:
+            return {}
+        return {i: name for i, name in self.pumps.items() if self.integer("getpumptype", i) == en.CONST_HP}
 
     def node(self, index: int, code: int) -> float:
-        return float(en.getnodevalue(self.handle, index, code))
+        return self.real("getnodevalue", index, code)
+
+    def node_values(self, code: int) -> Floats:
+        """One value of every node, by the toolkit's numbers, so the first entry is unused."""
+        values = np.zeros(len(self.node_ids) + 1)
+        self.call("getnodevalues", code, c_void_p(values[1:].ctypes.data))
+        return values
 
     def link(self, index: int, code: int) -> float:
-        return float(en.getlinkvalue(self.handle, index, code))
+        return self.real("getlinkvalue", index, code)
 
     def option(self, code: int) -> float:
-        return float(en.getoption(self.handle, code))
+        return self.real("getoption", code)
 
     def seconds(self, code: int) -> int:
-        return int(en.gettimeparam(self.handle, code))
+        return int(self.outputs("gettimeparam", (c_long,), code)[0])
 
     def pattern_id(self, index: int) -> str:
-        return self.decoded(en.getpatternid(self.handle, index))
+        return self.texts("getpatternid", 1, index)[0]
 
     def pattern(self, index: int) -> list[float]:
         """Its multipliers. Pattern 0 is the constant 1."""
-        periods = range(1, en.getpatternlen(self.handle, index) + 1) if index else ()
-        return [en.getpatternvalue(self.handle, index, period) for period in periods] or [1.0]
+        periods = range(1, self.integer("getpatternlen", index) + 1) if index else ()
+        return [self.real("getpatternvalue", index, period) for period in periods] or [1.0]
 
     def curve(self, index: float, x_unit: float, y_unit: float) -> list[tuple[float, float]]:
-        points = range(1, en.getcurvelen(self.handle, int(index)) + 1)
-        pairs = (en.getcurvevalue(self.handle, int(index), point) for point in points)
+        points = range(1, self.integer("getcurvelen", int(index)) + 1)
+        pairs = (self.outputs("getcurvevalue", (c_double, c_double), int(index), point) for point in points)
         return [(x * x_unit, y * y_unit) for x, y in pairs]
 
     @cached_property
     def controlled_links(self) -> list[int]:
         """The links that a control or a rule sets."""
-        links = {en.getcontrol(self.handle, control)[1] for control in self.indices(en.CONTROLCOUNT)}
+        links = {
+            self.outputs("getcontrol", (c_int, c_int, c_double, c_int, c_double), control)[1]
+            for control in self.indices(en.CONTROLCOUNT)
+        }
         for rule in self.indices(en.RULECOUNT):
-            _, then_actions, else_actions, _ = en.getrule(self.handle, rule)
-            for action_of, count in ((en.getthenaction, then_actions), (en.getelseaction, else_actions)):
-                links |= {action_of(self.handle, rule, action + 1)[0] for action in range(count)}
+            _, then_actions, else_actions, _ = self.outputs("getrule", (c_int, c_int, c_int, c_double), rule)
+            for function, count in (("getthenaction", then_actions), ("getelseaction", else_actions)):
+                links |= {
+                    self.outputs(function, (c_int, c_int, c_double), rule, action + 1)[0]
+                    for action in range(count)
+                }
         return sorted(links)

@@ -1,9 +1,9 @@
 """The nodes and links of an EPANET project, as the keys of a case."""
 
+from ctypes import c_double, c_int
 from typing import Any
 
-from epanet import toolkit as en
-
+from formulations.pumping.epanet import codes as en
 from formulations.pumping.epanet.series import DemandGroup, patterned
 from formulations.pumping.epanet.toolkit import Project
 from formulations.pumping.friction import FOOT_M, WATER_VISCOSITY_M2_S, velocity_head
@@ -62,7 +62,7 @@ def _pipe(project: Project, index: int) -> Keys:
         "length_m": project.link(index, en.LENGTH) * project.length_m,
         "diameter_m": _diameter_m(project, index),
         "minor_loss": project.link(index, en.MINORLOSS),
-        "check_valve": en.getlinktype(project.handle, index) == en.CVPIPE,
+        "check_valve": project.link_types[index] == en.CVPIPE,
     }
     if formula == en.DW:
         viscosity_m2_s = WATER_VISCOSITY_M2_S * project.option(en.SP_VISCOS)
@@ -72,7 +72,7 @@ def _pipe(project: Project, index: int) -> Keys:
 
 def _pump(project: Project, index: int) -> Keys:
     keys: Keys = {"specific_weight_kn_m3": WATER_WEIGHT_KN_M3 * project.option(en.SP_GRAVITY)}
-    if en.getpumptype(project.handle, index) == en.CONST_HP:
+    if project.integer("getpumptype", index) == en.CONST_HP:
         power_kw = project.link(index, en.PUMP_POWER) * (1 if project.metric else KW_PER_HP)
         keys["water_power_kw"] = power_kw * project.option(en.SP_GRAVITY)
     else:
@@ -88,8 +88,8 @@ def links(project: Project, with_closed: bool) -> tuple[dict[str, list[Keys]], l
     tables: dict[str, list[Keys]] = {"pumps": [], "pipes": [], "valves": []}
     foreign = []
     for index, name in project.link_ids.items():
-        start, end = (project.node_ids[node] for node in en.getlinknodes(project.handle, index))
-        keys, kind = {"id": name, "from_node": start, "to_node": end}, en.getlinktype(project.handle, index)
+        start, end = (project.node_ids[node] for node in project.link_ends(index))
+        keys, kind = {"id": name, "from_node": start, "to_node": end}, project.link_types[index]
         status, controlled = project.link(index, en.INITSTATUS), index in project.controlled_links
         if kind == en.PUMP:
             tables["pumps"].append(keys | _pump(project, index))
@@ -125,10 +125,11 @@ def flows(project: Project, groups: dict[str, DemandGroup]) -> dict[str, list[Ke
 def pressure_dependent(project: Project) -> list[str]:
     """The kinds of outflow that depend on the pressure."""
     junctions = project.nodes_of(en.JUNCTION)
-    pipes = [i for i in project.link_ids if en.getlinktype(project.handle, i) <= en.PIPE]
+    pipes = [i for i in project.link_ids if project.link_types[i] <= en.PIPE]
+    demand_model, *_ = project.outputs("getdemandmodel", (c_int, c_double, c_double, c_double))
     present = {
         "emitters": any(project.node(junction, en.EMITTER) for junction in junctions),
         "leaking pipes": any(project.link(i, code) for i in pipes for code in (en.LEAK_AREA, en.LEAK_EXPAN)),
-        "pressure-driven demands": en.getdemandmodel(project.handle)[0] == en.PDA,
+        "pressure-driven demands": demand_model == en.PDA,
     }
     return [kind for kind, found in present.items() if found]

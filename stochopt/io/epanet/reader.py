@@ -3,12 +3,12 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
+from ctypes import c_int
 from pathlib import Path
-
-from epanet import toolkit as en
 
 from formulations.errors import InputError, listed
 from formulations.pumping.case import Case
+from formulations.pumping.epanet import codes as en
 from formulations.pumping.epanet.digest import network_digest
 from formulations.pumping.epanet.lines import Lines, free_pumps
 from formulations.pumping.epanet.model import EpanetModel
@@ -73,8 +73,13 @@ def _always_dry(text: str, encoding: str) -> set[str]:
 def _notes(project: Project) -> Iterator[str]:
     if (stated_s := project.seconds(en.DURATION)) != _duration_s(project):
         yield f"The file's duration of {stated_s / 3600:.4g} hours is taken as {_duration_s(project) // 3600}."
-    if en.getqualtype(project.handle)[0] != en.NONE:
+    if project.outputs("getqualtype", (c_int, c_int))[0] != en.NONE:
         yield "Water quality is not simulated."
+    if powered := project.metric_power_pumps:
+        yield (
+            f"The constant power of {listed(powered.values())} is taken as stated, as in EPANET 2.2. EPANET 2.3.5 "
+            "runs such a pump 1.341 times too strong in a metric file, so check this file and plan.inp in 2.2."
+        )
     if other_speeds := [
         name
         for pump, name in project.pumps.items()
@@ -131,7 +136,7 @@ def _case(text: str, encoding: str, path: Path, notes: list[str]) -> Case:
     case = Case.from_keys(
         {
             "name": path.stem,
-            "description": " ".join(map(project.decoded, en.gettitle(project.handle))).strip(),
+            "description": " ".join(project.texts("gettitle", 3)).strip(),
             "horizon": _horizon(project),
             "hydraulic_step_minutes": project.seconds(en.HYDSTEP) / 60,
             "tariff": _with_prices(project, links["pumps"]),
