@@ -48,7 +48,13 @@ def _no_way_to_run(problem: Problem, end: DeadEnd) -> Diagnosis:
         if not len(usable):
             return Diagnosis(f"At {time} the conditions need a pump that is out of service.", time=time)
         tried = [
-            modes.zone.solve(settings, fixed_head_m, injection_m3s, States.blank(network, 1, True))
+            modes.zone.solve(
+                settings,
+                fixed_head_m,
+                injection_m3s,
+                States.blank(network, 1, True),
+                limits=problem.limits_at(end.step),
+            )
             for settings in usable
         ]
         if all(states.faults[0] for states in tried):

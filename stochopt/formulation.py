@@ -10,6 +10,7 @@ import pandas as pd
 from formulations.compiled import clock_s
 from formulations.errors import InputError, require_whole
 from formulations.pumping.case import Case
+from formulations.pumping.models.added import AddedConstraints
 from formulations.pumping.models.base import ScheduleModel, TankModel
 from formulations.pumping.models.milp import MilpModel
 from formulations.pumping.models.minlp import MinlpModel
@@ -20,8 +21,9 @@ from formulations.system import SystemCase
 from stochopt.budget import Budget, watched
 from stochopt.io.model_files import show_equations, write_model
 from stochopt.io.schedules import read_schedule
-from stochopt.outcome import outcome_of
+from stochopt.outcome import Outcome, outcome_of
 from stochopt.plan import Plan
+from stochopt.simulation.replay import Replay
 from stochopt.solvers.contract import Solution, refusal
 from stochopt.solvers.cutting import solve_with_cuts
 from stochopt.solvers.engines.base import engine_named
@@ -36,6 +38,7 @@ from stochopt.task import Inputs, Limits, Progress, Task, prepare
 
 NAMES = ("minlp", "milp", "nlp", "scenarios", "cvar")
 REFERENCE_S = 60.0
+MOST_NAMED_CONSTRAINTS = 4
 
 
 class Formulation:
@@ -45,6 +48,7 @@ class Formulation:
         self.name, self.notes, self._stated, self._task = name, task.notes, stated, task
         self.model: Any = stated.model
         show_equations(self.model)
+        self._added = AddedConstraints(stated)
 
     def write(self, path: str | PathLike[str]) -> None:
         """Write an .lp, .mps or .nl file. An .nl file gets its names in a .row and a .col file beside it."""
@@ -60,42 +64,64 @@ class Formulation:
             raise InputError("the schedule switches between the model's steps; give one row a step")
         self._stated.assign(settings)
 
-    def _solution(self, engine: str | None, budget: Budget) -> Solution:
-        stated, problem = self._stated, self._stated.problem
+    def _broken_constraints(self, run: Replay) -> list[str]:
+        """The nonlinear model is exact, so what its engine accepts keeps them all."""
+        if isinstance(self._stated, MinlpModel):
+            return []
+        broken = self._added.broken_by(run.settings, run.pump_power_kw.sum(axis=1), run.energy_cost)
+        if len(broken) > MOST_NAMED_CONSTRAINTS:
+            broken[MOST_NAMED_CONSTRAINTS:] = [
+                f"{len(broken) - MOST_NAMED_CONSTRAINTS} more added constraints are broken"
+            ]
+        return broken
+
+    def _solution(self, engine: str | None, incumbent: Incumbent, budget: Budget) -> Solution:
+        stated = self._stated
         if isinstance(stated, NlpModel):
             from stochopt.solvers.nlp import Nlp
 
-            return (
-                Nlp(engine)
-                .round_off(stated, budget)
-                .noting("Rounding follows the relaxed levels, and knows no added constraint.")
-            )
+            return Nlp(engine).round_off(stated, incumbent, budget, self._added)
         assert isinstance(stated, ScheduleModel)
         stated.changed_by_user = True
         if isinstance(stated, MinlpModel):
-            incumbent = Incumbent(problem, budget)
             bound = solve_nonlinear(stated, nonlinear_engine(engine or "scip"), incumbent, budget)
         else:
-            incumbent = (
-                SampledIncumbent(problem, stated.sample, budget)
-                if isinstance(stated, ScenarioModel)
-                else Incumbent(problem, budget)
-            )
             bound = solve_with_cuts(
                 stated, engine_named(engine or "highs"), incumbent, budget, APPROXIMATE_GAP
             )
         return Solution(incumbent.settings, approximate_bound=bound)
+
+    def _outcome(self, engine: str | None, budget: Budget) -> Outcome:
+        """If no schedule that was found keeps the added constraints, the cheapest is returned with what it breaks."""
+        problem = self._stated.problem
+        incumbent = Incumbent(problem, budget)
+        if isinstance(self._stated, ScenarioModel):
+            incumbent = SampledIncumbent(problem, self._stated.sample, budget)
+        refused: list[Replay] = []
+
+        def further_faults(run: Replay) -> list[str]:
+            if broken := self._broken_constraints(run):
+                refused.append(replace(run, violations=tuple(broken)))
+            return broken
+
+        incumbent.further_faults = further_faults
+        solution = self._solution(engine, incumbent, budget)
+        if solution.settings is not None or not refused:
+            return outcome_of(problem, solution)
+        run = min(refused, key=lambda one: one.cost)
+        return Outcome(problem, Solution(run.settings, notes=solution.notes), run)
 
     def solve(
         self, *, engine: str | None = None, time_limit_s: float = 30.0, progress: Progress | None = None
     ) -> Plan:
         """Solve the model as it now stands, then replay and validate its schedule like any other.
 
-        The model may have been changed, so its bound is reported as `approximate_bound`.
+        The model may have been changed, so its bound is reported as `approximate_bound`. If the schedule breaks an
+        added constraint on the nonlinear hydraulics, the status is "violates_limits".
         """
         began_s, task, budget = clock_s(), self._task, Limits(time_limit_s, progress=progress).budget()
         with watched(budget):
-            outcome = outcome_of(self._stated.problem, self._solution(engine, budget))
+            outcome = self._outcome(engine, budget)
             planner = task.planner(budget)
             if outcome.run and planner:
                 outcome = replace(outcome, validation=planner.validate(outcome.run.settings))

@@ -3,14 +3,17 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from formulations.compiled import clock_s
+from formulations.errors import listed
 from formulations.pumping.problem import Problem
 from stochopt.budget import Budget
 from stochopt.diagnosis import Diagnosis, diagnose
 from stochopt.near_miss import near_miss
 from stochopt.simulation.monte_carlo import Validation
 from stochopt.simulation.replay import Replay, replay
-from stochopt.solvers.contract import Solution, Solver, schedule_fault
+from stochopt.solvers.contract import Solution, Solver, contradicts, schedule_fault, withdraw_bound
 
 DIAGNOSIS_S = 10.0
 
@@ -38,6 +41,18 @@ class Outcome:
         return replace(self, notes=(*self.notes, note))
 
 
+def _describe_extremes(problem: Problem, run: Replay) -> str:
+    level_m = problem.network.level_m(run.volume_m3)
+    levels = (
+        f"{problem.case.tanks[tank].id} is at {level_m[step, tank]:.2f} m at {problem.label(step + 1)}"
+        for step, tank in np.argwhere(problem.extreme_weights).tolist()
+    )
+    return (
+        f"The level extremes may not be reached: {listed(levels, 4)}. Time ran out, or this solver or its last "
+        "stage does not pursue them."
+    )
+
+
 def outcome_of(problem: Problem, solution: Solution) -> Outcome:
     """A schedule that the evaluator does not accept is dropped, whichever solver it came from."""
     if solution.settings is None:
@@ -48,7 +63,12 @@ def outcome_of(problem: Problem, solution: Solution) -> Outcome:
         )
     if solution.boundaries_s is not None:
         problem = problem.retimed(solution.boundaries_s)
-    return Outcome(problem, solution, replay(problem, solution.settings))
+    run = replay(problem, solution.settings)
+    if contradicts(solution.bound, run.cost):
+        solution = withdraw_bound(solution, run.cost, "The solver")
+    if problem.extreme_weights.any() and not solution.extremes_pursued:
+        solution = solution.noting(_describe_extremes(problem, run))
+    return Outcome(problem, solution, run)
 
 
 def solved(problem: Problem, solver: Solver, budget: Budget) -> Outcome:

@@ -14,7 +14,7 @@ from formulations.arrays import Floats
 from formulations.errors import InputError
 from stochopt.outcome import Outcome
 from stochopt.simulation.replay import Replay
-from stochopt.solvers.contract import OPTIMALITY_GAP, relative_gap
+from stochopt.solvers.contract import OPTIMALITY_GAP, contradicts, relative_gap
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,9 +42,9 @@ class Plan:
         )
         self.energy_kwh = run.energy_kwh if run else None
         self.peak_kw = run.peak_kw if run else None
-        self.bound = (
-            min(solution.bound, run.cost if run else math.inf) if math.isfinite(solution.bound) else None
-        )
+        self.bound = solution.bound if math.isfinite(solution.bound) else None
+        if run and solution.bound > run.cost and not contradicts(solution.bound, run.cost):
+            self.bound = run.cost  # they differ by rounding alone
         self.gap = None if run is None or self.bound is None else relative_gap(run.cost, self.bound)
         self.approximate_bound = (
             solution.approximate_bound if math.isfinite(solution.approximate_bound) else None

@@ -15,6 +15,7 @@ from formulations.compiled import in_parallel
 from formulations.pumping import newton
 from formulations.pumping.hydraulics import States, Zone
 from formulations.pumping.modes import Modes
+from formulations.pumping.network import HydraulicLimits
 from formulations.pumping.power_ranges import Range, power_range_kw, pump_power_ranges_kw
 from formulations.pumping.problem import Problem
 from formulations.pumping.pump import Pump
@@ -131,22 +132,28 @@ class ModeRanges:
             high = np.fmin(high, flow_at(self._laws[link], start[highest] - end[lowest] + 1e-9))
         return low, high
 
-    def enclosure(self, pumps: Sequence[Pump]) -> Enclosure:
+    def enclosure(self, pumps: Sequence[Pump], held_to: HydraulicLimits) -> Enclosure:
         network, circuit, flows = (
             self.zone.network,
             self.zone.circuit(self.settings),
             self.states.link_flow_m3s,
         )
-        possible = self.states.faults[self.grid.highest] & (newton.PRESSURE | newton.CUT_OFF) == 0
+        possible = self.states.faults[self.grid.highest] & (newton.LOW_PRESSURE | newton.CUT_OFF) == 0
+        possible &= self.states.faults[self.grid.lowest] & newton.HIGH_PRESSURE == 0
         limits = circuit.flow_range_m3s + np.array([-1, 1]) * newton.FLOW_TOLERANCE_M3S
+        stated_m3s = held_to.flow_range_m3s + np.array([-1, 1]) * newton.FLOW_TOLERANCE_M3S
+        rows = held_to.rows[self.grid.lowest] if len(held_to.rows) > 1 else held_to.rows
         # A limit that holds at every corner is taken to hold throughout, which only relaxes the problem.
         doubtful = np.arange(network.links) < network.pumps
         if (self.states.faults & newton.FLOW_LIMIT).any():
             doubtful |= (flows.min(axis=0) < limits[:, 0]) | (flows.max(axis=0) > limits[:, 1])
+            doubtful |= flows.min(axis=0) < stated_m3s[:, :, 0].max(axis=0)
+            doubtful |= flows.max(axis=0) > stated_m3s[:, :, 1].min(axis=0)
         least_kw, most_kw = np.zeros((2, possible.size, len(network.tariffs)))
         for link in circuit.open_links[doubtful[circuit.open_links]]:
             low, high = self.flow_range_m3s(link)
-            possible &= (low <= limits[link, 1]) & (high >= limits[link, 0])
+            possible &= low <= np.minimum(limits[link, 1], stated_m3s[rows, link, 1])
+            possible &= high >= np.maximum(limits[link, 0], stated_m3s[rows, link, 0])
             if link < network.pumps:
                 speed = self.settings[link]
                 rated = low.clip(*limits[link]) / speed, high.clip(*limits[link]) / speed
@@ -175,17 +182,22 @@ def for_each_mode(
     fixed_head_m = network.fixed_heads_m(volume_m3.reshape(-1, network.tanks), problem.source_head_m[step_of])
     injection_m3s = problem.injection_m3s[step_of if len(steps) > 1 else steps]
     available = problem.available(modes.settings)[steps]
+    limits = problem.limits_at(step_of)
     if power_limit_kw < np.inf:  # a fitted power curve of another zone may dip below zero
         power_limit_kw -= float(pump_power_ranges_kw(problem)[:, 0].sum())
 
     def enclose_one(mode: int) -> Result:
         settings = modes.settings[mode]
         states = zone.solve(
-            settings, fixed_head_m, injection_m3s, States.blank(network, len(step_of), details=True)
+            settings,
+            fixed_head_m,
+            injection_m3s,
+            States.blank(network, len(step_of), details=True),
+            limits=limits,
         )
         states.node_head_m[:, : network.fixed_nodes] = fixed_head_m
         ranges = ModeRanges(zone, settings, states, grid)
-        found = ranges.enclosure(problem.case.pumps)
+        found = ranges.enclosure(problem.case.pumps, limits)
         found.possible.reshape(len(steps), -1)[~available[:, mode]] = False
         if power_limit_kw < np.inf:
             found.possible[found.least_power_kw.sum(axis=1) > power_limit_kw] = False

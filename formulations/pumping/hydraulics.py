@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from formulations.arrays import Floats
 from formulations.pumping import newton
 from formulations.pumping.cycle_matrix import Circuit, build_circuit
-from formulations.pumping.network import Network
+from formulations.pumping.network import HydraulicLimits, Network
 
 MOST_CIRCUITS = 20_000  # kept for each zone; speeds have no end of values
 
@@ -88,14 +88,18 @@ class Zone:
         injection_m3s: Floats,
         into: States,
         laws: Floats | None = None,
+        limits: HydraulicLimits | None = None,
     ) -> States:
-        """Add this zone's share to `into`. `injection_m3s` and `laws` have one row, or one a state."""
+        """Add this zone's share to `into`. `injection_m3s` and `laws` have one row, or one a state.
+
+        Without `limits`, faults are those of the case's own limits, with no margins.
+        """
         network, circuit = self.network, self.circuit(settings)
         laws = network.laws[None] if laws is None else laws
         newton.solve_states(
             *circuit[:-1],
             network.ends,
-            network.least_head_m,
+            *(limits or network.limits),
             network.by_efficiency,
             network.tariff_of,
             laws.shape[2] > newton.LAW_COLUMNS or None,

@@ -6,7 +6,7 @@ import numpy as np
 
 from formulations.arrays import Floats, Ints
 from formulations.pumping.hydraulics import States
-from formulations.pumping.newton import PRESSURE
+from formulations.pumping.newton import HIGH_PRESSURE, LOW_PRESSURE
 from formulations.pumping.steps import Batch, Step, StepSource
 from formulations.timeline import per_step
 
@@ -23,12 +23,15 @@ def steady_states(problem: "Problem", step: int, batch: Batch, details: bool) ->
     laws = network.laws[None] if batch.laws is None else batch.laws
     fixed_head_m = network.fixed_heads_m(batch.volume_m3, problem.source_head_m[step])
     states = States.blank(network, count, details)
+    limits = problem.limits_at(step)
     # A search sorts its batches, so that states with equal settings lie together.
     changes = np.flatnonzero(np.diff(batch.settings, axis=0).any(axis=1)) + 1
     for rows in map(slice, [0, *changes], [*changes, count]):
         injection, own_laws = (x if len(x) == 1 else x[rows] for x in (injection_m3s, laws))
         for zone in problem.zones:
-            zone.solve(batch.settings[rows.start], fixed_head_m[rows], injection, states.part(rows), own_laws)
+            zone.solve(
+                batch.settings[rows.start], fixed_head_m[rows], injection, states.part(rows), own_laws, limits
+            )
     states.tank_inflow_m3s[:] += injection_m3s[:, : network.tanks]
     states.node_head_m[:, : network.fixed_nodes] = fixed_head_m[: len(states.node_head_m)]
     return states
@@ -82,6 +85,6 @@ class KernelSteps(StepSource):
         if problem.case.epanet and step == problem.steps - 1:  # EPANET also solves at the very end
             at_end = batch._replace(volume_m3=volume_m3, flow_m3h=_flows_after_m3h(problem)[None])
             states = steady_states(problem, step, at_end, details)
-            mean.faults[:] |= states.faults & PRESSURE
+            mean.faults[:] |= states.faults & (LOW_PRESSURE | HIGH_PRESSURE)
             mean.node_head_m[:] = np.fmin(mean.node_head_m, states.node_head_m)
         return Step(volume_m3, batch.valves, peak_kw, mean)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from formulations.arrays import Floats
+from formulations.arrays import Floats, Ints
 from formulations.pumping.case import Case
 from formulations.pumping.empirical import with_empirical_curves, with_empirical_laws
 from formulations.pumping.links import Link, Pipe, Valve
@@ -73,6 +73,17 @@ class Tuning(NamedTuple):
     flow_range_m3s: Floats
 
 
+class HydraulicLimits(NamedTuple):
+    """The stated limits on pressures and flows. With margins, the tables have a row for each step."""
+
+    head_range_m: Floats
+    """By (row, node, least or most)."""
+    flow_range_m3s: Floats
+    """By (row, link, least or most), while the link is open."""
+    rows: Ints
+    """Each state's row, or one for all."""
+
+
 class Network:
     def __init__(self, case: Case) -> None:
         links = case.links
@@ -101,13 +112,14 @@ class Network:
         )
         self.adjustable = self.setting_range[:, 0] < self.setting_range[:, 1]
         self.closable = np.arange(self.switches) < self.pumps + len(case.gates)
-        self.least_head_m = np.full(self.nodes, -np.inf)
+        self.head_range_m = np.tile([-np.inf, np.inf], (self.nodes, 1))
+        """By (node, least or most): the heads that the case's pressure limits allow."""
         for junction in case.junctions:
-            if junction.min_pressure_m is not None:
-                self.least_head_m[self.node_index[junction.id]] = (
-                    junction.elevation_m + junction.min_pressure_m
-                )
-
+            for side, pressure_m in enumerate((junction.min_pressure_m, junction.max_pressure_m)):
+                if pressure_m is not None:
+                    self.head_range_m[self.node_index[junction.id], side] = junction.elevation_m + pressure_m
+        flow_range_m3s = np.array([link.stated_range_m3s for link in links])
+        self.limits = HydraulicLimits(self.head_range_m[None], flow_range_m3s[None], np.zeros(1, np.int64))
         self.by_efficiency = np.array([pump.power_kw_by_flow_m3s is None for pump in case.pumps])
         self.power_curves = np.zeros((self.pumps, 4))
         for row, pump in zip(self.power_curves, case.pumps, strict=True):

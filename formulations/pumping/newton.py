@@ -25,7 +25,13 @@ EFFICIENCY_POINTS = (
 LEAST_PUMPED_M3S = 1e-5
 
 # What is wrong with a state, as bits.
-FLOW_LIMIT, PRESSURE, CUT_OFF, WARNED, DIVERGED = 1, 2, 4, 8, 16
+FLOW_LIMIT = 1
+LOW_PRESSURE = 2
+HIGH_PRESSURE = 4
+CUT_OFF = 8
+SERVICE = 16  # water is not delivered, or a pump runs against a closed line
+WARNED = 32
+DIVERGED = 64
 
 FLOW_TOLERANCE_M3S = 5e-8
 HEAD_TOLERANCE_M = 1e-6
@@ -164,6 +170,11 @@ def _step_length(
     return high
 
 
+@inlined
+def _is_limited(head_range_m: Floats, node: int) -> bool:
+    return bool(head_range_m[0, node, 0] > -np.inf or head_range_m[0, node, 1] < np.inf)
+
+
 @kernel
 def solve_states(
     looped: Ints,
@@ -178,7 +189,9 @@ def solve_states(
     flow_range_m3s: Floats,
     power_curves: Floats,
     ends: Ints,
-    least_head_m: Floats,
+    head_range_m: Floats,
+    stated_range_m3s: Floats,
+    limit_rows: Ints,
     by_efficiency: Bools,
     tariff_of: Ints,
     empirical: bool | None,
@@ -195,22 +208,27 @@ def solve_states(
     """Solve one circuit for each row of `fixed_head_m`, adding to the tank inflows, power and faults.
 
     `laws` and `injection_m3s` have one row, or one a state. The last three outputs may have no rows.
+    `head_range_m` and `stated_range_m3s` are by (row, node or link, lower or upper). `limit_rows` gives each
+    state's row of them, or one for all.
     `empirical` is True or None. With None, a faster kernel without those laws is compiled.
     """
     states, fixed_nodes = fixed_head_m.shape
     tanks, pumps = tank_inflow_m3s.shape[1], len(by_efficiency)
-    flow, surplus, head = np.zeros(len(ends)), np.zeros(len(least_head_m)), np.zeros(len(least_head_m))
+    flow = np.zeros(len(ends))
+    surplus = np.zeros(head_range_m.shape[1])
+    head = np.zeros(head_range_m.shape[1])
     drive, slope, change = np.zeros(len(looped)), np.zeros(len(looped)), np.zeros(len(looped))
     loop_flow, residual, step = np.zeros(loops), np.zeros(loops), np.zeros(loops)
     factor = np.zeros((loops, loops))
     need_heads = len(node_head_m) > 0
-    for limit in least_head_m:
-        need_heads |= limit > -np.inf
+    for node in range(len(head)):
+        need_heads |= _is_limited(head_range_m, node)
 
     law, forest_flow, supply_fault = laws[0], np.zeros(len(ends)), 0
     for state in range(states):
         if state < len(laws):
             law = laws[state]
+        row = limit_rows[min(state, len(limit_rows) - 1)]
 
         # Kirchhoff's first law, from the leaves to the root.
         if state < len(injection_m3s):
@@ -226,7 +244,7 @@ def solve_states(
                 surplus[forest[i, 1]] += surplus[forest[i, 0]]
             for node in cut_off:
                 head[node] = np.nan
-                if abs(surplus[node]) > FLOW_TOLERANCE_M3S or least_head_m[node] > -np.inf:
+                if abs(surplus[node]) > FLOW_TOLERANCE_M3S or _is_limited(head_range_m, node):
                     supply_fault = CUT_OFF
             for link in open_links:
                 flow[link] = forest_flow[link]
@@ -291,11 +309,9 @@ def solve_states(
         # What follows from the flows.
         for link in open_links:
             q, start, end = flow[link], ends[link, 0], ends[link, 1]
-            if (
-                not flow_range_m3s[link, 0] - FLOW_TOLERANCE_M3S
-                <= q
-                <= flow_range_m3s[link, 1] + FLOW_TOLERANCE_M3S
-            ):
+            least_m3s = max(flow_range_m3s[link, 0], stated_range_m3s[row, link, 0])
+            most_m3s = min(flow_range_m3s[link, 1], stated_range_m3s[row, link, 1])
+            if not least_m3s - FLOW_TOLERANCE_M3S <= q <= most_m3s + FLOW_TOLERANCE_M3S:
                 fault |= FLOW_LIMIT
             if start < tanks:
                 tank_inflow_m3s[state, start] -= q
@@ -322,8 +338,10 @@ def solve_states(
             head[node] = (
                 head[forest[i, 1]] - forest[i, 3] * _loss(law, empirical, link, one_way[link], flow[link])[0]
             )
-            if head[node] < least_head_m[node] - HEAD_TOLERANCE_M:
-                fault |= PRESSURE
+            if head[node] < head_range_m[row, node, 0] - HEAD_TOLERANCE_M:
+                fault |= LOW_PRESSURE
+            if head[node] > head_range_m[row, node, 1] + HEAD_TOLERANCE_M:
+                fault |= HIGH_PRESSURE
             if len(node_head_m):
                 node_head_m[state, node] = head[node]
         faults[state] |= fault

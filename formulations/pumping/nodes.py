@@ -20,6 +20,14 @@ class Junction(Model):
     id: Name
     elevation_m: Number = 0.0
     min_pressure_m: Number | None = None
+    max_pressure_m: Number | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        low_m, high_m = self.min_pressure_m, self.max_pressure_m
+        if low_m is not None and high_m is not None and low_m > high_m:
+            raise ValueError("min_pressure_m should not exceed max_pressure_m")
+        return self
 
 
 class Tank(Model):

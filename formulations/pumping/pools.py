@@ -63,7 +63,7 @@ def find_pools(case: Case, step_s: float, steps: int) -> list[Pool]:
         links_at[link.from_node].append(link)
         links_at[link.to_node].append(link)
     source_head = {source.id: source.head_m for source in case.sources}
-    passive = {j.id for j in case.junctions if j.min_pressure_m is None}
+    passive = {j.id for j in case.junctions if j.min_pressure_m is None and j.max_pressure_m is None}
     passive -= {node for flow in case.flows for node in flow.shares}
     conditioned = {name for condition in case.rules.conditions for name in condition.weights}
 

@@ -24,7 +24,7 @@ from formulations.pumping.epanet.digest import network_digest
 from formulations.pumping.hydraulics import Zone, split_into_zones
 from formulations.pumping.kernel_steps import KernelSteps, OneSteadyState
 from formulations.pumping.modes import Modes, list_modes
-from formulations.pumping.network import Network
+from formulations.pumping.network import HydraulicLimits, Network
 from formulations.pumping.pools import assign_pumps, find_pools
 from formulations.pumping.pump import Pump
 from formulations.pumping.stations import shared_start_limits, split_into_stations
@@ -71,6 +71,7 @@ class Problem:
             [pump_in_service(pump, horizon) for pump in case.pumps]
         )
         self.power_limit_kw = math.inf
+        self._limits = network.limits
         heads_m = [per_step(source.head_m, horizon) for source in case.sources]
         self._source_head_m = np.reshape(heads_m, (-1, horizon.steps)).T
 
@@ -179,6 +180,39 @@ class Problem:
         other._set_limits(margins_m3)
         return other
 
+    def with_hydraulic_margins(self, head_m: Floats, flow_m3s: Floats) -> Self:
+        """The problem with margins on pressures and flows, by (step of the case, node or link, lower or upper)."""
+        other = copy.copy(self)
+        other._limits = self.network.limits
+        if head_m.any() or flow_m3s.any():
+            inwards = np.array([1, -1])
+            other._limits = HydraulicLimits(
+                head_range_m=self.network.limits.head_range_m + inwards * head_m,
+                flow_range_m3s=self.network.limits.flow_range_m3s + inwards * flow_m3s,
+                rows=np.arange(len(head_m)),
+            )
+        return other
+
+    @property
+    def has_hydraulic_margins(self) -> bool:
+        return self._limits is not self.network.limits
+
+    def limits_at(self, steps: int | Ints) -> HydraulicLimits:
+        """The pressure and flow limits, within their margins, for states at one step or at a step each."""
+        if not self.has_hydraulic_margins:
+            return self._limits
+        return self._limits._replace(rows=np.atleast_1d(self.case_step[steps]))
+
+    def head_range_m(self, step: int) -> Floats:
+        """By (node, least or most): the heads that the pressure limits and their margins allow."""
+        limits = self.limits_at(step)
+        return np.asarray(limits.head_range_m[limits.rows[0]])
+
+    def flow_range_m3s(self, step: int) -> Floats:
+        """By (link, least or most): the flows that the stated limits and their margins allow."""
+        limits = self.limits_at(step)
+        return np.asarray(limits.flow_range_m3s[limits.rows[0]])
+
     def with_power_limit(self, total_kw: float) -> Self:
         """The problem with a limit on the pumps' total power, for the search alone."""
         other = copy.copy(self)
@@ -209,7 +243,7 @@ class Problem:
         return np.hstack([self.available(modes.settings) for modes in self.modes])
 
     def distinct_steps(self, zone: Zone) -> tuple[Ints, Ints]:
-        """The steps at which a zone meets new demands, source heads or outages, and which of those each step repeats.
+        """The steps at which a zone meets new demands, heads, outages or margins, and which of those each step repeats.
 
         The first step stands apart, since its levels are known.
         """
@@ -222,6 +256,12 @@ class Problem:
                 self.in_service[:, zone.switches],
             ]
         )
+        if self.has_hydraulic_margins:
+            head_range_m = self._limits.head_range_m[self.case_step][:, zone.junctions]
+            flow_range_m3s = self._limits.flow_range_m3s[self.case_step][:, zone.links]
+            inputs = np.hstack(
+                [inputs, head_range_m.reshape(self.steps, -1), flow_range_m3s.reshape(self.steps, -1)]
+            )
         _, steps, same_as = np.unique(inputs, axis=0, return_index=True, return_inverse=True)
         return steps, same_as.ravel()
 

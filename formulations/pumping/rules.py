@@ -60,6 +60,10 @@ class Rules(Model):
     count_starts: Literal["plain", "cyclic"] = "plain"
     full_tank: Literal["forbidden", "closes"] = "forbidden"
     """Whether a tank may fill up and shut its inlet, as it does in EPANET."""
+    service: Literal["baseline", "none"] = "baseline"
+    """Whether a plan for an .inp file must serve no worse than the file's own operation."""
+    unstable_steps: Literal["refine", "keep"] = "refine"
+    """What becomes of a hydraulic step that is too long to be stable. A benchmark that is defined by it keeps it."""
     conditions: tuple[Condition, ...] = ()
     groups: tuple[PumpGroup, ...] = ()
     level_extremes: tuple[LevelExtreme, ...] = ()

@@ -11,7 +11,8 @@ import tomli_w
 from formulations.errors import InputError
 from formulations.pumping.case import FORMAT_VERSION, Case
 from formulations.system import SystemCase
-from stochopt.io.files import read_keys, write_atomically
+from stochopt.io.files import read_keys
+from stochopt.io.outputs import write_outputs
 from stochopt.io.result_files import is_result, read_part
 from stochopt.kinds import case_class
 
@@ -101,5 +102,5 @@ def case_bytes(case: Case | SystemCase) -> bytes:
 
 
 def save(case: Case | SystemCase, path: str | PathLike[str]) -> None:
-    """Write a case file that `load` reads back equal."""
-    write_atomically({Path(path): case_bytes(case)})
+    """Write a case file that `load` reads back equal. Another's file of that name, or an edited one, is renamed."""
+    write_outputs(Path(path).parent, {Path(path).name: case_bytes(case)})

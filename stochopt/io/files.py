@@ -109,8 +109,8 @@ def read_keys(path: Path, limit_mb: int, parse: Callable[[str, Path], dict[str, 
     return keys
 
 
-def write_atomically(files: Mapping[Path, bytes]) -> None:
-    """Write every file in full under another name, and only then put them all in place."""
+def write_atomically(files: Mapping[Path, bytes], make_room: Callable[[], None] = lambda: None) -> None:
+    """Write every file in full under another name, and only then `make_room` and put them all in place."""
     drafts = {path: path.parent / f".{path.name[:40]}.{uuid.uuid4().hex[:8]}.tmp" for path in files}
     try:
         for path, draft in drafts.items():
@@ -121,6 +121,7 @@ def write_atomically(files: Mapping[Path, bytes]) -> None:
                 file.write(files[path])
                 file.flush()
                 os.fsync(file.fileno())
+        make_room()
         for path, draft in drafts.items():
             draft.replace(path)
     except OSError as error:

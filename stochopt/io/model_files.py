@@ -10,7 +10,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 from formulations.errors import InputError
-from stochopt.io.files import write_atomically
+from stochopt.io.outputs import write_outputs
 
 FILE_FORMATS = (".lp", ".mps", ".nl")
 
@@ -44,6 +44,5 @@ def write_model(model: Any, path: str | PathLike[str]) -> None:
     with tempfile.TemporaryDirectory() as folder:
         model.write(str(Path(folder, f"model{path.suffix.lower()}")), io_options=options)
         files = {path.with_suffix(file.suffix): file.read_bytes() for file in Path(folder).iterdir()}
-    write_atomically(
-        {path if name.suffix == path.suffix.lower() else name: text for name, text in files.items()}
-    )
+    names = {name: path.name if name.suffix == path.suffix.lower() else name.name for name in files}
+    write_outputs(path.parent, {names[name]: text for name, text in files.items()})

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from stochopt.io.files import write_atomically
+from stochopt.io.outputs import write_outputs
 from stochopt.reports.comparison import RELIABILITY_HEADER, reliability_cells
-from stochopt.reports.folder import csv_bytes, png_bytes, result_bytes, set_aside
+from stochopt.reports.folder import csv_bytes, png_bytes, result_bytes
 
 if TYPE_CHECKING:
     from stochopt.simulation.control.result import Backtest
@@ -69,5 +69,4 @@ def write_backtest(found: "Backtest", folder: Path) -> None:
         files["policy.csv"] = csv_bytes(found.policy)
         if len(found.case.tanks) == 1:
             files["policy.png"] = png_bytes(found.plot_policy())
-    write_atomically({folder / name: content for name, content in files.items()})
-    set_aside(folder, set(FILE_NAMES) - set(files))
+    write_outputs(folder, files, FILE_NAMES)

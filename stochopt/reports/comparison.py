@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stochopt.io.files import write_atomically
+from stochopt.io.outputs import write_outputs
 from stochopt.reports.folder import csv_bytes, png_bytes, result_bytes
 from stochopt.reports.summary import currency_of, probability
 
@@ -91,4 +91,4 @@ def write_comparison(comparison: "Comparison", folder: Path) -> None:
         csv_bytes(comparison.table),
         png_bytes(comparison.plot()),
     )
-    write_atomically({folder / name: content for name, content in zip(FILE_NAMES, contents, strict=True)})
+    write_outputs(folder, dict(zip(FILE_NAMES, contents, strict=True)))

@@ -17,7 +17,8 @@ from formulations.pumping.epanet.library import library_version
 from formulations.system import SystemCase
 from stochopt._version import __version__
 from stochopt.io.case_files import case_keys
-from stochopt.io.files import check_output_folder, write_atomically
+from stochopt.io.files import check_output_folder
+from stochopt.io.outputs import write_outputs
 from stochopt.io.result_files import FORMAT_VERSION
 from stochopt.io.tables import spreadsheet_safe
 from stochopt.plan import Plan
@@ -118,12 +119,4 @@ def write_folder(plan: Plan | SystemPlan, folder: Path) -> None:
         files |= {"plan.inp": plan.inp} if plan.epanet else {}
     files["report.html"] = _page(plan, files.get("plan.png", b""))
     files["result.json"] = _result(plan, tables.get("schedule"))
-    write_atomically({folder / name: content for name, content in files.items()})
-    set_aside(folder, set(names) - set(files))
-
-
-def set_aside(folder: Path, names: set[str]) -> None:
-    """An earlier run's files must not pass for this one's, nor be lost."""
-    for stale in (folder / name for name in names):
-        if stale.is_file():
-            stale.replace(stale.with_stem(f"{stale.stem}.previous"))
+    write_outputs(folder, files, names)

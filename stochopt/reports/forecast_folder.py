@@ -6,7 +6,7 @@ import pandas as pd
 
 from stochopt.forecasts.backtest import ForecastBacktest
 from stochopt.forecasts.result import Forecast
-from stochopt.io.files import write_atomically
+from stochopt.io.outputs import write_outputs
 from stochopt.reports.folder import csv_bytes, png_bytes, result_bytes
 
 FILE_NAMES = ("forecast.json", "forecast.csv", "paths.csv", "forecast.png")
@@ -24,7 +24,7 @@ def write_forecast(forecast: Forecast, folder: Path, seed: int) -> None:
         csv_bytes(table),
         png_bytes(forecast.plot()),
     )
-    write_atomically({folder / name: content for name, content in zip(FILE_NAMES, contents, strict=True)})
+    write_outputs(folder, dict(zip(FILE_NAMES, contents, strict=True)))
 
 
 def write_backtest(backtest: ForecastBacktest, folder: Path) -> None:
@@ -38,4 +38,4 @@ def write_backtest(backtest: ForecastBacktest, folder: Path) -> None:
     }
     table = pd.DataFrame(days, backtest.starts.rename("time"))
     contents = (result_bytes(backtest.summary()), csv_bytes(table), png_bytes(backtest.plot()))
-    write_atomically({folder / name: data for name, data in zip(BACKTEST_FILE_NAMES, contents, strict=True)})
+    write_outputs(folder, dict(zip(BACKTEST_FILE_NAMES, contents, strict=True)))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stochopt.bench.result import INSTANCE, SuiteResult
-from stochopt.io.files import write_atomically
+from stochopt.io.outputs import write_outputs
 from stochopt.reports.folder import csv_bytes, png_bytes
 
 if TYPE_CHECKING:
@@ -129,4 +129,4 @@ def write_suite(result: SuiteResult) -> None:
     contents = (rows, markdown(result).encode(), latex(result).encode(), png_bytes(result.plot()))
     files = dict(zip(FILE_NAMES, contents, strict=True))
     files |= {f"schedules/{key}.csv": text.encode() for key, text in result.schedules.items()}
-    write_atomically({result.folder / name: content for name, content in files.items()})
+    write_outputs(result.folder, files)

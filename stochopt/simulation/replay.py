@@ -74,10 +74,10 @@ def hydraulic_faults(
         ):
             allowed = f"{low * 3600:,.1f} to {high * 3600:,.1f}"
             yield link.id, f"would carry {flow_m3s[index] * 3600:,.1f} m3/h, outside its range of {allowed}"
-    for node in np.flatnonzero(head_m < network.least_head_m - newton.HEAD_TOLERANCE_M):
+    for node in np.flatnonzero(head_m < network.head_range_m[:, 0] - newton.HEAD_TOLERANCE_M):
         yield (
             f"junction {case.nodes[node].id}",
-            f"is {network.least_head_m[node] - head_m[node]:.2f} m short of its pressure",
+            f"is {network.head_range_m[node, 0] - head_m[node]:.2f} m short of its pressure",
         )
 
 

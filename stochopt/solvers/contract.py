@@ -1,6 +1,7 @@
 """What a solver is given and what it returns. The evaluator, not the solver, costs the schedule."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Set
 from dataclasses import dataclass, replace
@@ -15,6 +16,7 @@ from stochopt.budget import Budget
 from stochopt.simulation.replay import replay
 
 OPTIMALITY_GAP = 1e-4
+BOUND_ROUNDING = 1e-5  # the share by which an engine's tolerances may lift a true bound above a cost
 DISCRETE_NOTE = "Only some speeds and openings were tried, so nothing is proved; --polish tunes them freely."
 
 
@@ -31,6 +33,8 @@ class Solution:
     """Where the rows of `settings` begin and end, if not at the problem's own steps."""
     nearest: Floats | None = None
     """If there is no schedule, the one that came nearest to the limits. It helps to say why."""
+    extremes_pursued: bool = False
+    """Whether the search for the case's level extremes ran to its end. If not, the plan says so."""
 
     def noting(self, *notes: str) -> "Solution":
         return replace(self, notes=(*self.notes, *notes))
@@ -93,3 +97,18 @@ def among_discrete_settings(problem: Problem, solution: Solution) -> Solution:
 
 def relative_gap(cost: float, bound: float) -> float:
     return max(cost - bound, 0.0) / max(abs(cost), 1e-6)
+
+
+def contradicts(bound: float, cost: float) -> bool:
+    """Whether a lower bound is above the cost of a schedule, by more than rounding."""
+    return bound > cost + BOUND_ROUNDING * abs(cost) + 1e-7
+
+
+def withdraw_bound(solution: Solution, cost: float, claimant: str) -> Solution:
+    """The solution without a bound that a replayed schedule has refuted. That is a fault, so it also warns."""
+    claim = "that there is no schedule" if solution.bound == math.inf else f"a bound of {solution.bound:,.6g}"
+    message = (
+        f"{claimant} claimed {claim}, but a schedule costs {cost:,.6g}. That is a fault; nothing is proved."
+    )
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return replace(solution, bound=-math.inf).noting(message)

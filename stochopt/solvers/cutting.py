@@ -38,7 +38,8 @@ def solve_with_cuts(
         if (start := incumbent.settings) is not None:
             stated.assign(start)
         result = engine.run(stated.model, budget, gap, warm=start is not None, listener=hear)
-        bound = max(bound, min(result.bound, incumbent.cost))
+        # An engine that cuts off the schedules that it has shown bounds only the rest.
+        bound = max(bound, min(result.bound, incumbent.cost) if engine.cuts_off_heard else result.bound)
         if result.objective is None:
             break
         verdict = incumbent.offer(stated.schedule())
@@ -57,10 +58,10 @@ def pursues_extremes(problem: Problem) -> bool:
     return bool(problem.extreme_weights.any() and (ties or problem.case.rules.extremes_cost_allowance))
 
 
-def improve_extremes(stated: ScheduleModel, engine: Engine, incumbent: Incumbent, budget: Budget) -> None:
-    """Among the schedules within the cost allowance, look for the best level extremes."""
+def improve_extremes(stated: ScheduleModel, engine: Engine, incumbent: Incumbent, budget: Budget) -> bool:
+    """Among the schedules within the cost allowance, look for the best level extremes. Returns whether it finished."""
     if (first := incumbent.best) is None or budget.spent:
-        return
+        return False
     weights = stated.problem.extreme_weights
     allowance = (stated.problem.case.rules.extremes_cost_allowance + 1e-9) * abs(first.cost)
 
@@ -74,5 +75,8 @@ def improve_extremes(stated: ScheduleModel, engine: Engine, incumbent: Incumbent
 
     stated.assign(first.run.settings)
     stated.pursue_extremes(first.cost + allowance + 1e-9)
-    if engine.run(stated.model, budget, EXTREMES_GAP, warm=True, listener=hear).objective is not None:
-        hear()
+    if engine.run(stated.model, budget, EXTREMES_GAP, warm=True, listener=hear).objective is None:
+        return False
+    hear()
+    # The hydraulics may have refused the model's best.
+    return not budget.spent and incumbent.judge(stated.schedule()).run.acceptable

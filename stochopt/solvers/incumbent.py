@@ -1,6 +1,8 @@
 """The best schedule so far. A solver's candidates count only once the nonlinear hydraulics accept them."""
 
 import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +34,8 @@ class Verdict(NamedTuple):
 class Incumbent:
     def __init__(self, problem: Problem, budget: Budget) -> None:
         self.problem, self._budget = problem, budget
+        self.further_faults: Callable[[Replay], Sequence[str]] = lambda _: ()
+        """What else a schedule breaks, such as constraints that a user has added."""
         self.best: Verdict | None = None
         self.nearest: Verdict | None = None
         """The best, or else the schedule that comes nearest to acceptable."""
@@ -45,8 +49,12 @@ class Incumbent:
         return self.best.cost if self.best else math.inf
 
     def judge(self, settings: Floats) -> Verdict:
-        run = replay(self.problem, settings)
+        run = self._replay(self.problem, settings)
         return Verdict(self.problem, run, run.cost)
+
+    def _replay(self, problem: Problem, settings: Floats) -> Replay:
+        run = replay(problem, settings)
+        return replace(run, violations=tuple(self.further_faults(run))) if run.acceptable else run
 
     def offer(self, settings: Floats) -> Verdict:
         verdict = self.judge(settings)

@@ -96,8 +96,9 @@ class Milp(Solver):
     def solve(self, problem: Problem, budget: Budget) -> Solution:
         incumbent, extremes = Incumbent(problem, budget), pursues_extremes(problem)
         bound = self._search(problem, incumbent, budget.share(0.8 if extremes else 1))
+        pursued = not extremes  # then there is nothing to gain
         if extremes and incumbent.best:
             about = MilpModel(problem, fit_planes(problem, incumbent.best.run.volume_m3))
-            improve_extremes(about, self.engine, incumbent, budget)
-        solution = Solution(incumbent.settings, bound)
+            pursued = improve_extremes(about, self.engine, incumbent, budget)
+        solution = Solution(incumbent.settings, bound, extremes_pursued=pursued)
         return among_discrete_settings(problem, solution if is_level_free(problem) else solution.unproved())

@@ -1,11 +1,17 @@
 """The full nonlinear model as a solver."""
 
+import math
+from dataclasses import replace
+
+from formulations.compiled import clock_s
 from formulations.errors import InputError
 from formulations.pumping.features import FEATURES
 from formulations.pumping.models.minlp import MinlpModel
 from formulations.pumping.problem import Problem
 from stochopt.budget import Budget
-from stochopt.solvers.contract import OPTIMALITY_GAP, Solution, Solver
+from stochopt.simulation.replay import replay
+from stochopt.solvers.bnb.solver import BranchAndBound
+from stochopt.solvers.contract import OPTIMALITY_GAP, Solution, Solver, contradicts, withdraw_bound
 from stochopt.solvers.cutting import improve_extremes, pursues_extremes, solve_with_cuts
 from stochopt.solvers.engines.base import Engine, engine_named
 from stochopt.solvers.engines.ipopt import Ipopt
@@ -14,6 +20,8 @@ from stochopt.solvers.milp import Milp
 from stochopt.solvers.polish import polish
 
 MOST_LINK_STEPS = 20_000
+CHECK_SHARE = 0.1  # of the time limit, for checking the engine's bound
+MOST_CHECK_S = 3.0  # by then bnb has usually found its best schedule
 
 
 def too_large(problem: Problem) -> str | None:
@@ -44,6 +52,31 @@ def solve_nonlinear(stated: MinlpModel, engine: Engine, incumbent: Incumbent, bu
     return bound
 
 
+def check_against_search(problem: Problem, solution: Solution, engine_name: str, budget: Budget) -> Solution:
+    """The solution, once `bnb` has tried to refute its bound. A floating-point engine can lose schedules."""
+    if solution.bound == -math.inf:
+        return solution
+    search = BranchAndBound()
+    if reason := search.unsupported(problem):
+        return solution.unproved().noting(f"bnb cannot check the bound, so that is no proof: {reason}.")
+    budget.progress(f"Checking the bound of {engine_name} against bnb")
+    other = search.solve(problem, replace(budget, progress=lambda _: None))
+    if other.settings is None:
+        if other.bound == math.inf or not budget.spent:
+            return solution
+        return solution.unproved().noting(
+            "Time ran out before bnb could check the bound, so that is no proof."
+        )
+    cost = replay(problem, other.settings).cost
+    if not contradicts(solution.bound, cost):
+        return solution
+    solution = withdraw_bound(solution, cost, engine_name)
+    if solution.settings is not None and replay(problem, solution.settings).cost <= cost:
+        return solution
+    solution = replace(solution, settings=other.settings, extremes_pursued=other.extremes_pursued)
+    return solution.noting("The schedule is the one that bnb found as it checked the claim.")
+
+
 class Minlp(Solver):
     """The papers' deterministic equivalent in full, solved globally."""
 
@@ -56,6 +89,15 @@ class Minlp(Solver):
         return too_large(problem)
 
     def solve(self, problem: Problem, budget: Budget) -> Solution:
+        if not self._engine.is_global:
+            return self._solve_model(problem, budget).unproved()
+        check_s = min(CHECK_SHARE * budget.left_s, MOST_CHECK_S)
+        solution = self._solve_model(problem, budget.at_most(budget.left_s - check_s))
+        # An engine that overruns its time must not escape the check.
+        checking = replace(budget.afresh(), deadline_s=clock_s() + check_s, found=lambda _: None)
+        return check_against_search(problem, solution, self._engine.name, checking)
+
+    def _solve_model(self, problem: Problem, budget: Budget) -> Solution:
         stated, incumbent = MinlpModel(problem), Incumbent(problem, budget)
         notes = []
         if stated.can_exclude:
@@ -66,7 +108,5 @@ class Minlp(Solver):
             polish(stated, Ipopt(), start, incumbent, budget)
         extremes = pursues_extremes(problem)
         bound = solve_nonlinear(stated, self._engine, incumbent, budget.share(0.9 if extremes else 1))
-        if extremes:
-            improve_extremes(stated, self._engine, incumbent, budget)
-        solution = Solution(incumbent.settings, bound, notes=tuple(notes))
-        return solution if self._engine.is_global else solution.unproved()
+        pursued = not extremes or improve_extremes(stated, self._engine, incumbent, budget)
+        return Solution(incumbent.settings, bound, notes=tuple(notes), extremes_pursued=pursued)

@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from formulations.pumping.features import FEATURES
+from formulations.pumping.models.added import AddedConstraints
 from formulations.pumping.models.minlp import MinlpModel
 from formulations.pumping.models.nlp import NlpModel
 from formulations.pumping.problem import Problem
@@ -37,21 +38,25 @@ class Nlp(Solver):
         return too_large(problem) or BranchAndBound().unsupported(problem)
 
     def solve(self, problem: Problem, budget: Budget) -> Solution:
-        return self.round_off(NlpModel(problem), budget)
+        return self.round_off(NlpModel(problem), Incumbent(problem, budget), budget)
 
-    def round_off(self, stated: NlpModel, budget: Budget) -> Solution:
-        problem, incumbent = stated.problem, Incumbent(stated.problem, budget)
+    def round_off(
+        self, stated: NlpModel, incumbent: Incumbent, budget: Budget, added: AddedConstraints | None = None
+    ) -> Solution:
+        """Solve the relaxation and round it, without the choices that `added` constraints rule out."""
+        problem = stated.problem
         budget.progress("Ipopt: solving the relaxation")
         converged = self._ipopt.run(stated.model, budget.share(0.6), tolerance=1e-6) is not None
         notes = [self._ipopt.note]
         if not converged:
             notes.append("It did not converge on the relaxation, so its last iterate was rounded.")
         target_m3 = stated.volumes_m3()
+        allowed = added.allowed_choices() if added else None
         with suppress(OutOfBudget):
             tree = Tree(problem, budget.share(0.7))
             for width in np.unique(np.minimum(WIDTHS, MOST_CHILDREN // problem.choices)).tolist():
                 budget.progress(f"Rounding: {width:,} candidates a step")
-                if (settings := follow(tree, target_m3, width)) is not None:
+                if (settings := follow(tree, target_m3, width, allowed)) is not None:
                     incumbent.offer(settings)
         if incumbent.settings is not None and problem.network.adjustable.any():
             budget.progress("Ipopt: tuning speeds and openings")

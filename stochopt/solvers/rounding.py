@@ -5,12 +5,15 @@ by step it keeps the beginnings that have strayed least and have broken no limit
 part until the cheapest of the finished schedules is picked.
 """
 
-from formulations.arrays import Floats
+import numpy as np
+
+from formulations.arrays import Bools, Floats
 from stochopt.solvers.bnb.passes import thinned
 from stochopt.solvers.bnb.tree import Nodes, Tree
 
 
-def follow(tree: Tree, target_m3: Floats, width: int) -> Floats | None:
+def follow(tree: Tree, target_m3: Floats, width: int, allowed: Bools | None = None) -> Floats | None:
+    """The cheapest of the schedules that follow the target. `allowed` is by (step, choice of modes)."""
     problem = tree.problem
     range_m3 = problem.max_m3 - problem.min_m3
     cell_m3 = range_m3 / max((20 * width) ** (1 / problem.network.tanks), 12)
@@ -18,6 +21,8 @@ def follow(tree: Tree, target_m3: Floats, width: int) -> Floats | None:
     for step in range(problem.steps):
 
         def ranked(children: Nodes, step: int = step, parents: Nodes = nodes) -> Nodes:
+            if allowed is not None:
+                children = children.take(np.flatnonzero(allowed[step, children.origin[:, 1]]))
             strayed = (((children.volume_m3 - target_m3[step]) / range_m3) ** 2).sum(axis=1)
             children = children._replace(rank=parents.rank[children.origin[:, 0]] + strayed)
             return thinned(children, cell_m3, children.switches, width)[0]

@@ -10,7 +10,6 @@ from formulations.pumping.models.scenarios import ScenarioModel
 from formulations.pumping.problem import Problem
 from formulations.pumping.sampled import Sample
 from stochopt.budget import Budget
-from stochopt.simulation.replay import replay
 from stochopt.solvers.contract import OPTIMALITY_GAP, SamplingSolver, Solution
 from stochopt.solvers.cutting import improve_extremes, pursues_extremes, solve_with_cuts
 from stochopt.solvers.incumbent import Incumbent, Verdict
@@ -27,7 +26,7 @@ class SampledIncumbent(Incumbent):
     def judge(self, settings: Floats) -> Verdict:
         margins_m3, cost = self._sample.margins_and_cost(self.problem, settings)
         within = self.problem.with_margins(margins_m3)
-        return Verdict(within, replay(within, settings), cost)
+        return Verdict(within, self._replay(within, settings), cost)
 
 
 class Scenarios(Milp, SamplingSolver):
@@ -50,9 +49,8 @@ class Scenarios(Milp, SamplingSolver):
         extremes = pursues_extremes(problem)
         gap = OPTIMALITY_GAP / 2 if is_level_free(problem) else APPROXIMATE_GAP
         bound = solve_with_cuts(stated, self.engine, incumbent, budget.share(0.8 if extremes else 1), gap)
-        if extremes:
-            improve_extremes(stated, self.engine, incumbent, budget)
-        return Solution(incumbent.settings, approximate_bound=bound)
+        pursued = not extremes or improve_extremes(stated, self.engine, incumbent, budget)
+        return Solution(incumbent.settings, approximate_bound=bound, extremes_pursued=pursued)
 
 
 class Cvar(Scenarios):

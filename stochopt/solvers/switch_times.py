@@ -77,7 +77,13 @@ def _linearised(problem: Problem, intervals: _Intervals) -> tuple[Floats, Floats
         heads_m = network.fixed_heads_m(volume_m3 + sign * nudges_m3, problem.source_head_m[step])
         states = States.blank(network, len(heads_m))
         for zone in problem.zones:
-            zone.solve(settings, heads_m, problem.injection_m3s[step : step + 1], states)
+            zone.solve(
+                settings,
+                heads_m,
+                problem.injection_m3s[step : step + 1],
+                states,
+                limits=problem.limits_at(int(step)),
+            )
         inflow_m3s = states.tank_inflow_m3s + problem.injection_m3s[step, : network.tanks]
         rate = np.column_stack(
             [inflow_m3s / range_m3, states.power_kw @ problem.cost_per_kw[step] / problem.step_s[step]]

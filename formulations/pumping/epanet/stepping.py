@@ -16,7 +16,7 @@ from formulations.compiled import inlined, kernel
 from formulations.pumping.epanet import codes as en
 from formulations.pumping.epanet.library import library
 from formulations.pumping.epanet.toolkit import FIRST_ERROR, UNBALANCED
-from formulations.pumping.newton import DIVERGED, PRESSURE, WARNED
+from formulations.pumping.newton import DIVERGED, LOW_PRESSURE, WARNED
 
 SHUT, OPEN = -1.0, -2.0  # a controlled link is one of these, or a valve with a setting of zero or more
 ACTIVE_STATE = 4
@@ -157,7 +157,7 @@ def step_states(
                 beyond = endless or code == UNBALANCED or code > FIRST_ERROR
                 for k, node in enumerate(layout.watched):
                     if _read(get_node, project, node, en.HEAD, value) < layout.least_head[k]:
-                        fault |= PRESSURE
+                        fault |= LOW_PRESSURE
                 for k in range(len(layout.nodes) if details else 0):
                     head = _read(get_node, project, layout.nodes[k], en.HEAD, value)
                     lowest_head[state, k] = min(lowest_head[state, k], head)

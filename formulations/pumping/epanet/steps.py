@@ -42,7 +42,7 @@ class _Engine:
         multipliers = np.zeros((len(values), max(map(len, values), default=0)))
         for row, own in zip(multipliers, values, strict=True):
             row[: len(own)] = own
-        watched = np.isfinite(network.least_head_m)
+        watched = np.isfinite(network.head_range_m[:, 0])
         self.layout = Layout(
             nodes=nodes,
             links=np.array([link_index[link.id] for link in case.links]),
@@ -54,7 +54,7 @@ class _Engine:
             pattern_lengths=np.array([len(own) for own in values], np.int64),
             multipliers=multipliers,
             watched=nodes[watched],
-            least_head=(network.least_head_m[watched] - HEAD_TOLERANCE_M) / project.length_m,
+            least_head=(network.head_range_m[:, 0][watched] - HEAD_TOLERANCE_M) / project.length_m,
             least_volume=np.array([project.node(tank, en.MINVOLUME) for tank in tanks]),
             may_touch=network.may_touch_minimum,
             most_volume=np.array([np.inf if closes else project.node(tank, en.MAXVOLUME) for tank in tanks]),

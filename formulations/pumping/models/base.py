@@ -30,8 +30,11 @@ def relation(body: Any) -> Any:
     return body
 
 
-class TankModel:
+class TankModel(ABC):
     """A Pyomo model with the tanks in it."""
+
+    changed_by_user = False
+    """If so, a schedule that the hydraulics accept may yet break a constraint of the model."""
 
     def __init__(self, problem: Problem, name: str) -> None:
         self.problem, self.tank_ids = problem, [tank.id for tank in problem.case.tanks]
@@ -158,6 +161,25 @@ class TankModel:
         self._add_tank_balance(inflow_m3s)
         self._add_objectives(power_kw, problem.switching_rules, count)
 
+    def assign(self, settings: Floats, keep_fixed: bool = True) -> None:
+        """Give every variable the value that it has when the nonlinear hydraulics run this schedule."""
+        problem, model = self.problem, self.model
+        run = simulate(problem, settings, details=True)
+        fixed = []
+        if self.changed_by_user and keep_fixed:
+            fixed = [(v, v.value) for v in model.component_data_objects(pyo.Var) if v.fixed]
+        for (t, k), fill in np.ndenumerate(problem.fill(run.volume_m3[0])):
+            model.fill[t, self.tank_ids[k]].set_value(float(fill), skip_validation=True)
+        peaks_kw = (float(states.power_kw.sum()) for states in run.states)
+        model.peak_kw.set_value(max(problem.case.tariff.peak_so_far_kw, *peaks_kw), skip_validation=True)
+        assign_switching(model, self._rules, settings > 0)
+        self._assign(settings, run)
+        for variable, value in fixed:
+            variable.set_value(value, skip_validation=True)
+
+    @abstractmethod
+    def _assign(self, settings: Floats, run: Trajectories) -> None: ...
+
     def volumes_m3(self) -> Floats:
         """By (step, tank): those that the variables hold, and half full where they hold none."""
         fills = [[self.model.fill[t, tank].value for tank in self.tank_ids] for t in self.model.steps]
@@ -166,11 +188,9 @@ class TankModel:
         )
 
 
-class ScheduleModel(TankModel, ABC):
+class ScheduleModel(TankModel):
     """A model whose solutions are schedules, and the way between the two."""
 
-    changed_by_user = False
-    """If so, a schedule that the hydraulics accept may yet break a constraint of the model."""
     can_exclude = True
     """Whether the discrete choices settle the whole schedule, so that `exclude` rules out no other."""
 
@@ -181,24 +201,6 @@ class ScheduleModel(TankModel, ABC):
         model.cost.deactivate()
         model.extremes.activate()
 
-    def assign(self, settings: Floats) -> None:
-        """Give every variable the value that it has when the nonlinear hydraulics run this schedule."""
-        problem, model = self.problem, self.model
-        run = simulate(problem, settings, details=True)
-        fixed = (
-            [(v, v.value) for v in model.component_data_objects(pyo.Var) if v.fixed]
-            if self.changed_by_user
-            else []
-        )
-        for (t, k), fill in np.ndenumerate(problem.fill(run.volume_m3[0])):
-            model.fill[t, self.tank_ids[k]].set_value(float(fill), skip_validation=True)
-        peaks_kw = (float(states.power_kw.sum()) for states in run.states)
-        model.peak_kw.set_value(max(problem.case.tariff.peak_so_far_kw, *peaks_kw))
-        assign_switching(model, self._rules, settings > 0)
-        self._assign(settings, run)
-        for variable, value in fixed:
-            variable.set_value(value, skip_validation=True)
-
     def exclude(self, settings: Floats, steps: int) -> None:
         """Rule out every schedule whose first steps make the same discrete choices as this one."""
         self.model.cuts.add(relation(sum(self._differences(settings, t) for t in range(steps)) >= 1))
@@ -206,9 +208,6 @@ class ScheduleModel(TankModel, ABC):
     @abstractmethod
     def schedule(self) -> Floats:
         """The settings that the variables hold."""
-
-    @abstractmethod
-    def _assign(self, settings: Floats, run: Trajectories) -> None: ...
 
     @abstractmethod
     def _differences(self, settings: Floats, t: int) -> Any:

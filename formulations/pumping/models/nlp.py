@@ -5,6 +5,7 @@ says little about real schedules. Here every share obeys the hydraulics, as a qu
 that is fitted to them (outer convexification).
 """
 
+from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from math import prod
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from formulations.arrays import Floats, Ints
+from formulations.pumping.dynamics import Trajectories
 from formulations.pumping.models.base import TankModel, relation
 from formulations.pumping.models.mode_choice import LEAST_TERM
 from formulations.pumping.models.planes import fit_planes
@@ -26,6 +28,7 @@ class NlpModel(TankModel):
         modes_at = {
             (t, z): np.flatnonzero(surfaces[z].usable[t]).tolist() for t in model.steps for z, _ in zones
         }
+        self._surfaces = surfaces
         model.share = pyo.Var(
             [(t, z, m) for (t, z), modes in modes_at.items() for m in modes],
             bounds=(0, 1),
@@ -76,3 +79,18 @@ class NlpModel(TankModel):
             return fill >= edge if side == "least" else fill <= edge
 
         self._add_from_zones(on_surface, mixed)
+
+    def choose(self, t: int, modes: Sequence[int]) -> None:
+        """Give one step's variables the values that they have when each zone runs one mode throughout."""
+        model = self.model
+        for z, mode in enumerate(modes):
+            terms = self._surfaces[z].terms[t]
+            for m in np.flatnonzero(self._surfaces[z].usable[t]).tolist():
+                model.share[t, z, m].set_value(float(m == mode), skip_validation=True)
+            for (j, output), value in np.ndenumerate(terms[mode]):
+                if (t, z, j, output) in model.coefficient:
+                    model.coefficient[t, z, j, output].set_value(float(value), skip_validation=True)
+
+    def _assign(self, settings: Floats, run: Trajectories) -> None:
+        for t, modes in enumerate(self.problem.modes_of(settings).tolist()):
+            self.choose(t, modes)

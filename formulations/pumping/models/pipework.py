@@ -4,7 +4,6 @@ One cycle matrix serves every schedule: that of the network with all links open.
 that is shut carries no flow and holds back whatever head its loops need.
 """
 
-import math
 from collections import defaultdict
 from typing import Any
 
@@ -15,7 +14,7 @@ from formulations.arrays import Floats
 from formulations.pumping.cycle_matrix import cycle_matrix, spanning_forest
 from formulations.pumping.links import Pipe, Valve
 from formulations.pumping.models.base import relation
-from formulations.pumping.models.ranges import Ranges
+from formulations.pumping.models.ranges import HEAD_SLACK_M, Ranges
 from formulations.pumping.newton import LINEAR, QUADRATIC
 from formulations.pumping.problem import Problem
 from formulations.pumping.pump import Pump
@@ -46,7 +45,7 @@ def _add_link_laws(model: Any, problem: Problem, ranges: Ranges) -> None:
     def drop_range_m(_: Any, t: int, name: str) -> tuple[float, float]:
         start_m, end_m = ranges.head_m[t, network.ends[index[name]]]
         low, high = start_m - end_m[::-1] if name in model.closable else own_drop_range_m(t, name)
-        return float(low) - 1e-6, float(high) + 1e-6
+        return float(low) - HEAD_SLACK_M, float(high) + HEAD_SLACK_M
 
     def held_range_m(_: Any, t: int, name: str) -> tuple[float, float]:
         is_pump = isinstance(links[name], Pump)
@@ -86,11 +85,13 @@ def _add_link_laws(model: Any, problem: Problem, ranges: Ranges) -> None:
 
     @model.Constraint(model.steps, model.links, ["low", "high"])
     def flow_limits(model: Any, t: int, name: str, side: str) -> Any:
-        """q⁻ · on ≤ q ≤ q⁺ · on, with the case's flow limits among q⁻ and q⁺"""
-        k, sign = index[name], -1 if side == "low" else 1
-        limit, stated = float(ranges.flow_m3s[t, k, int(sign > 0)]), links[name].stated_range_m3s[sign > 0]
-        if math.isclose(limit, stated) and not network.fixed_flow[k]:
-            limit -= sign * model.safety * abs(stated)
+        """q⁻ · on ≤ q ≤ q⁺ · on, with the case's flow limits, less their margins, among q⁻ and q⁺"""
+        k = index[name]
+        sign = -1 if side == "low" else 1
+        limit = float(ranges.flow_m3s[t, k, int(sign > 0)])
+        stated = float(problem.flow_range_m3s(t)[k, int(sign > 0)])
+        if sign * (stated - limit) <= 0:
+            limit = stated if network.fixed_flow[k] else stated - sign * model.safety * abs(stated)
         elif name not in model.closable:
             return pyo.Constraint.Skip
         on = model.on[t, name] if name in model.closable else 1
@@ -150,6 +151,12 @@ def add_pipework(model: Any, problem: Problem, ranges: Ranges) -> None:
 
     @model.Constraint(model.steps, [j.id for j in case.junctions if j.min_pressure_m is not None])
     def min_pressure(model: Any, t: int, junction: str) -> Any:
-        """head ≥ elevation + least pressure"""
-        least_m = float(network.least_head_m[network.node_index[junction]])
+        """head ≥ elevation + least pressure + margin"""
+        least_m = float(problem.head_range_m(t)[network.node_index[junction], 0])
         return relation(model.head_m[t, junction] >= least_m + SAFETY_HEAD_M * model.safety)
+
+    @model.Constraint(model.steps, [j.id for j in case.junctions if j.max_pressure_m is not None])
+    def max_pressure(model: Any, t: int, junction: str) -> Any:
+        """head ≤ elevation + most pressure - margin"""
+        most_m = float(problem.head_range_m(t)[network.node_index[junction], 1])
+        return relation(model.head_m[t, junction] <= most_m - SAFETY_HEAD_M * model.safety)

@@ -30,7 +30,7 @@ def feels_levels(problem: Problem, z: int) -> bool:
     zone = problem.zones[z]
     looped = any(zone.circuit(settings).loops for settings in problem.modes[z].settings)
     return bool(zone.tanks) and (
-        looped or bool(np.isfinite(problem.network.least_head_m[zone.junctions]).any())
+        looped or bool(np.isfinite(problem.network.head_range_m[zone.junctions]).any())
     )
 
 
@@ -75,7 +75,13 @@ def _zone_planes(
         volume_m3 = problem.min_m3 + fills[steps] * (problem.max_m3 - problem.min_m3)
         heads_m = network.fixed_heads_m(volume_m3.reshape(-1, network.tanks), problem.source_head_m[step_of])
         states = States.blank(network, len(step_of))
-        modes.zone.solve(modes.settings[mode], heads_m, problem.injection_m3s[step_of], states)
+        modes.zone.solve(
+            modes.settings[mode],
+            heads_m,
+            problem.injection_m3s[step_of],
+            states,
+            limits=problem.limits_at(step_of),
+        )
         good, own = (states.faults == 0).reshape(len(steps), points), fills[steps][..., tanks]
         monomials = np.concatenate([own, own[..., first] * own[..., second]], axis=2)
         values = outputs_of(states, modes).reshape(len(steps), points, -1)

@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 
 from formulations.arrays import Floats
 from formulations.pumping.links import GRAVITY_M_S2
-from formulations.pumping.models.ranges import Ranges
+from formulations.pumping.models.ranges import HEAD_SLACK_M, Ranges
 from formulations.pumping.power_ranges import pump_power_ranges_kw
 from formulations.pumping.problem import Problem
 from formulations.pumping.pump import LEAST_EFFICIENCY_PCT
@@ -40,7 +40,7 @@ def add_pumps(model: Any, problem: Problem, ranges: Ranges) -> None:
     def lift_range_m(_: Any, t: int, name: str) -> tuple[float, float]:
         pump, (low, high) = pumps[name], rated_range_m3s(_, t, name)
         head_m = [polynomial(pump.head_coefficients, flow) for flow in (high, low)]  # the curve falls
-        return head_m[0] * pump.min_speed**2 - 1e-9, head_m[1] * pump.max_speed**2 + 1e-9
+        return head_m[0] * pump.min_speed**2 - HEAD_SLACK_M, head_m[1] * pump.max_speed**2 + HEAD_SLACK_M
 
     model.pumps = pyo.Set(initialize=list(pumps))
     model.rated_flow_m3s = pyo.Var(model.steps, model.pumps, bounds=rated_range_m3s)

@@ -16,12 +16,17 @@ from formulations.arrays import Floats, Ints
 from formulations.pumping.enclosure import Enclosure, ModeRanges, flow_at, for_each_mode
 from formulations.pumping.models.planes import Planes, weighted_planes
 from formulations.pumping.modes import Modes
-from formulations.pumping.newton import FLOW_TOLERANCE_M3S, LINEAR, OFFSET, QUADRATIC
+from formulations.pumping.newton import LINEAR, OFFSET, QUADRATIC
 from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
 
 MOST_STATES = 60_000  # solved for a zone's enclosures
 MOST_BOXES = 256
-SLACK = 1e-7  # for the rounding in Newton's method
+# A variable whose range is no wider than an engine's tolerance, 1e-6, gets fixed at an arbitrary point of it.
+# Equations between such variables then fail, and the engine calls a feasible model infeasible. So every range
+# that is derived here is widened far beyond that tolerance.
+FLOW_SLACK_M3S = 1e-4
+HEAD_SLACK_M = 1e-2
+PLANE_SLACK = 1e-5
 
 
 @dataclass(frozen=True)
@@ -68,7 +73,7 @@ class Ranges:
         most_m3s = np.array(
             [max(flow_at(law, np.array(fall_m)), driven_m3s) for law in network.laws[network.pumps :]]
         )
-        flows_m3s = np.vstack([pumped_m3s, np.outer(most_m3s, [-1, 1])])
+        flows_m3s = np.vstack([pumped_m3s, np.outer(most_m3s + FLOW_SLACK_M3S, [-1, 1])])
         return flows_m3s.clip(network.stated_range_m3s[:, :1], network.stated_range_m3s[:, 1:])
 
     def _most_drops_m(self) -> Floats:
@@ -124,9 +129,12 @@ class Ranges:
         terms, box, usable, error, flows, heads = (
             np.stack(part, axis=1)[same_as] for part in zip(*results, strict=True)
         )
-        self._narrow(self.flow_m3s, zone.links, flows, 2 * FLOW_TOLERANCE_M3S, self._alike_links)
-        self._narrow(self.head_m, zone.junctions, heads, 1e-4, self._alike_nodes)
-        error = np.nan_to_num(error, posinf=0, neginf=0) + SLACK * (1 + np.abs(terms[:, :, :1])) * [[-1], [1]]
+        self._narrow(self.flow_m3s, zone.links, flows, FLOW_SLACK_M3S, self._alike_links)
+        self._narrow(self.head_m, zone.junctions, heads, HEAD_SLACK_M, self._alike_nodes)
+        error = np.nan_to_num(error, posinf=0, neginf=0) + PLANE_SLACK * (1 + np.abs(terms[:, :, :1])) * [
+            [-1],
+            [1],
+        ]
         return Envelope(Planes(terms, box, usable.astype(bool)), error)
 
     @staticmethod

@@ -12,6 +12,7 @@ from formulations.errors import InputError
 from formulations.frost.case import FrostCase
 from formulations.frost.rig import Rig
 from formulations.frost.thermal import FREEZING_C
+from stochopt.io.outputs import write_outputs
 from stochopt.simulation.first_lift.loop import Run
 
 if TYPE_CHECKING:
@@ -87,7 +88,6 @@ class Simulation:
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write simulation.json, controllers.csv, traces.csv and simulation.png."""
-        from stochopt.io.files import write_atomically
         from stochopt.reports.folder import csv_bytes, png_bytes, result_bytes
 
         traces = pd.concat([self.trace(name).round(5).add_prefix(f"{name}.") for name in self._runs], axis=1)
@@ -97,4 +97,4 @@ class Simulation:
             csv_bytes(traces),
             png_bytes(self.plot()),
         )
-        write_atomically({Path(folder, name): data for name, data in zip(FILE_NAMES, contents, strict=True)})
+        write_outputs(Path(folder), dict(zip(FILE_NAMES, contents, strict=True)))

@@ -16,6 +16,7 @@ from stochopt.solvers.bnb.tree import Nodes, Tree, joined
 CostToGo = Callable[[int, Nodes], Floats]
 """The cost from a boundary to the end, for each node."""
 
+NODES_A_BAND = 8  # in a pass for level extremes, so that nodes with other timers survive too
 SAME_VOLUME_M3 = 1e-7  # sums of the same flows in another order differ by rounding alone
 
 
@@ -132,6 +133,15 @@ def proof_pass(tree: Tree, bound: CostToGo, cutoff: float, width: int) -> Found:
     return Found(tree.schedule(origins, best), float(nodes.cost[best]), min(least, float(nodes.cost[best])))
 
 
+def _spread_over(prospect: Floats, rank: Floats, width: int) -> Ints:
+    """The rows of `width` nodes: the best-ranked of each band of prospects, then the second best, and so on."""
+    bands = max(width // NODES_A_BAND, 1)
+    band = np.floor(bands * (prospect - prospect.min()) / max(np.ptp(prospect), 1e-12))
+    rows = np.lexsort([rank, band])
+    place = np.arange(len(rows)) - np.searchsorted(band[rows], band[rows])
+    return np.sort(rows[np.lexsort([rank[rows], place])[:width]])
+
+
 def extremes_pass(tree: Tree, bound: CostToGo, cutoff: float, width: int, cells: int) -> tuple[Found, float]:
     """Among schedules cheaper than `cutoff`, look for the best level extremes. Also returns its score."""
     problem, weights = tree.problem, tree.problem.extreme_weights
@@ -142,12 +152,18 @@ def extremes_pass(tree: Tree, bound: CostToGo, cutoff: float, width: int, cells:
         def scores(layer: Nodes, step: int = step, before: Floats = score) -> Floats:
             return np.asarray(before[layer.origin[:, 0]] + layer.volume_m3 @ weights[step])
 
-        # The cheapest node of each score survives, as it is the likeliest to finish under the cutoff.
         nodes = tree.children(step, nodes, partial(_promising, bound, step, cutoff))
-        grades: Ints = np.floor(scores(nodes) * cells).astype(np.int64)
-        nodes, _ = thinned(nodes, cell_m3, np.column_stack([nodes.switches, grades]), width)
+        if step == problem.steps - 1:  # a bound may be below zero even here
+            nodes = nodes.take(np.flatnonzero(nodes.cost < cutoff))
         if not nodes.size:
             return Found(), math.inf
+        # The cheapest node of each score survives, as it is the likeliest to finish under the cutoff.
+        grades: Ints = np.floor(scores(nodes) * cells).astype(np.int64)
+        nodes, _ = thinned(nodes, cell_m3, np.column_stack([nodes.switches, grades]), nodes.size)
+        if nodes.size > width:
+            # The cheapest nodes alone would never spend the allowance.
+            prospect = scores(nodes) + nodes.volume_m3 @ weights[step + 1 :].sum(axis=0)
+            nodes = nodes.take(_spread_over(prospect, nodes.rank, width))
         origins.append(nodes.origin)
         score = scores(nodes)
     best = int(np.lexsort([nodes.cost, score.round(9)])[0])

@@ -5,12 +5,11 @@ no schedule whose peak lies between two limits L₁ < L₂ costs less than E(L�
 """
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count, pairwise
 
 from formulations.pumping.problem import Problem
-from stochopt.budget import Budget, OutOfBudget
+from stochopt.budget import Budget
 from stochopt.simulation.replay import Replay, replay
 from stochopt.solvers.bnb.passes import Found
 from stochopt.solvers.bnb.search import Search
@@ -52,7 +51,7 @@ class PeakSearch:
 
     @property
     def lower(self) -> float:
-        return min(self._spans()[0][0], self.best.cost)
+        return self._spans()[0][0]
 
     def _next_limit_kw(self, rounds: int, halve: bool) -> float | None:
         """Split the most promising span or, if that cannot raise its bound much, search its upper end again."""
@@ -100,13 +99,16 @@ class PeakSearch:
                     break
                 self._try(limit_kw, rounds)
 
-    def improve_extremes(self, budget: Budget) -> None:
+    def improve_extremes(self, budget: Budget) -> bool:
+        """As `Search.improve_extremes`, within the best schedule's limit on the power."""
         if not isinstance(self._winner, Search):
-            return
-        with suppress(OutOfBudget):
-            self._winner.improve_extremes(budget)
-        settings, allowance = self._winner.best.settings, self._problem.case.rules.extremes_cost_allowance
-        if settings is not None:
-            cost = replay(self._problem, settings).cost
-            if cost <= self.best.cost + (allowance + 1e-9) * abs(self.best.cost):
-                self.best = Found(settings, cost)
+            return False
+        finished = self._winner.improve_extremes(budget)
+        settings = self._winner.best.settings
+        assert settings is not None
+        cost = replay(self._problem, settings).cost
+        allowance = self._problem.case.rules.extremes_cost_allowance
+        if cost > self.best.cost + (allowance + 1e-9) * abs(self.best.cost):  # its peak is higher
+            return False
+        self.best = Found(settings, cost)
+        return finished

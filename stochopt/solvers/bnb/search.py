@@ -3,12 +3,13 @@
 import itertools
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 
 from formulations.arrays import Floats
 from formulations.pumping.dynamics import simulate
 from formulations.pumping.power_ranges import pump_power_ranges_kw
 from formulations.pumping.problem import Problem
-from stochopt.budget import Budget
+from stochopt.budget import Budget, OutOfBudget
 from stochopt.solvers.bnb.bounds import CellBounds, bounds_for
 from stochopt.solvers.bnb.caution import Caution
 from stochopt.solvers.bnb.passes import CostToGo, Found, beam_pass, extremes_pass, proof_pass
@@ -20,6 +21,8 @@ from stochopt.solvers.contract import OPTIMALITY_GAP, relative_gap
 FIRST_WIDTH, FIRST_CHILDREN = 400, 1_600_000
 QUICK_WIDTHS = (12, 32, 100)
 CAUTIOUS_BEAMS = 4  # in the first round, and one fewer in each later one
+EXTREMES_PASSES = 3  # each twice as wide as the last, for as long as they gain
+EXTREMES_CELLS = 500  # of each tank's range
 FEW_CHOICES = 300  # with more ways to run the network, the search begins on a shortlist
 MOST_CHOICES = 100_000
 MOST_LAYER_BYTES = 150_000_000  # the children of one step, before they are thinned
@@ -63,7 +66,7 @@ class Search:
                 self._budget.found(found.cost)
         if proves:  # a bound above the cost of running everything leaves no schedule at all
             bound = math.inf if found.bound > 1.001 * self._dearest + 1e-6 else found.bound
-            self.lower = min(max(self.lower, bound), self.best.cost)
+            self.lower = max(self.lower, bound)
         best = f"cost {self.best.cost:,.2f}" if self.best.settings is not None else "no schedule yet"
         if not self._quiet:
             self._budget.progress(
@@ -143,15 +146,26 @@ class Search:
                 return False
         return True
 
-    def improve_extremes(self, budget: Budget) -> None:
-        weights, settings = self._problem.extreme_weights, self.best.settings
-        if settings is None or self._guide is None or not weights.any():
-            return
+    def improve_extremes(self, budget: Budget) -> bool:
+        """Spend the cost allowance on the level extremes. Returns whether a pass reached the last step."""
+        weights = self._problem.extreme_weights
+        if self.best.settings is None or self._guide is None or not weights.any():
+            return False
         problem, bound = self._guide
-        allowed = (
-            self.best.cost + (problem.case.rules.extremes_cost_allowance + 1e-9) * abs(self.best.cost) + 1e-9
-        )
+        allowance = problem.case.rules.extremes_cost_allowance
+        allowed = self.best.cost + (allowance + 1e-9) * abs(self.best.cost) + 1e-9
+        best_score = (simulate(problem, self.best.settings).volume_m3[0] * weights).sum()
         tree = Tree(problem, budget)
-        found, score = extremes_pass(tree, bound, allowed, width=next(_widths(tree)), cells=500)
-        if score < (simulate(problem, settings).volume_m3[0] * weights).sum() - 1e-9:
-            self.best = found
+        finished = False
+        with suppress(OutOfBudget):
+            for width in itertools.islice(_widths(tree), EXTREMES_PASSES):
+                found, score = extremes_pass(tree, bound, allowed, width, EXTREMES_CELLS)
+                gained = score < best_score - 1e-9
+                if gained:
+                    self.best = found
+                    best_score = score
+                finished |= found.settings is not None
+                if not allowance or (finished and not gained):
+                    # Without an allowance only ties count, and a pass may lose even those.
+                    return True
+        return finished

@@ -47,13 +47,19 @@ class BranchAndBound(Solver):
         if problem.case.stepped:
             return _stepped_solution(problem, budget)
         kind = PeakSearch if problem.case.tariff.peak_price_per_kw else Search
-        search = kind(problem, budget.share(0.9 if problem.extreme_weights.any() else 1))
+        search = kind(problem, budget.share(1 - _share_for_extremes(problem)))
         with suppress(OutOfBudget):
             search.run()
-        lower = search.lower
-        with suppress(OutOfBudget):
-            search.improve_extremes(budget.afresh())
-        return among_discrete_settings(problem, Solution(search.best.settings, lower))
+        pursued = search.improve_extremes(budget.afresh())
+        solution = Solution(search.best.settings, search.lower, extremes_pursued=pursued)
+        return among_discrete_settings(problem, solution)
+
+
+def _share_for_extremes(problem: Problem) -> float:
+    """Of the time. An allowance lets far more schedules through than ties do."""
+    if not problem.extreme_weights.any():
+        return 0.0
+    return 0.35 if problem.case.rules.extremes_cost_allowance else 0.1
 
 
 def _stepped_solution(problem: Problem, budget: Budget, first_only: bool = False) -> Solution:

@@ -103,12 +103,13 @@ class Tree:
         power_kw = np.zeros((modes, nodes.size, len(network.tariffs)))
         faults = np.repeat(~self._available[step, :, None], nodes.size, axis=1).astype(np.uint8)
         no_details = np.empty((0, 0))
+        limits = problem.limits_at(step)
         ways = (
             (zone_modes.zone, settings) for zone_modes in problem.modes for settings in zone_modes.settings
         )
         for mode, (zone, settings) in enumerate(ways):
             into = States(inflow_m3s[mode], power_kw[mode], faults[mode], no_details, no_details, no_details)
-            zone.solve(settings, fixed_head_m, injection_m3s, into)
+            zone.solve(settings, fixed_head_m, injection_m3s, into, limits=limits)
         idle_m3 = nodes.volume_m3 + problem.step_s[step] * injection_m3s[:, : network.tanks]
         return Effects(idle_m3, problem.step_s[step] * inflow_m3s, power_kw, faults)
 

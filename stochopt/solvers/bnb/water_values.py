@@ -42,7 +42,11 @@ def _sampled_modes(problem: Problem, modes: Modes, sampled: Floats) -> tuple[Flo
     heads_m = network.fixed_heads_m(volume_m3.reshape(-1, network.tanks), problem.source_head_m[step_of])
     solved = [
         modes.zone.solve(
-            settings, heads_m, problem.injection_m3s[step_of], States.blank(network, len(heads_m))
+            settings,
+            heads_m,
+            problem.injection_m3s[step_of],
+            States.blank(network, len(heads_m)),
+            limits=problem.limits_at(step_of),
         )
         for settings in modes.settings
     ]

@@ -40,6 +40,9 @@ class Engine(ABC):
     completes = False
     """Whether the listener sees unfinished candidates, and may complete them. If not, it sees solutions."""
 
+    cuts_off_heard = False
+    """Whether it rules out each choice of binaries that the listener has heard."""
+
     def for_small_models(self) -> "Engine":
         """Tuned for many short runs."""
         return self

@@ -16,20 +16,22 @@ from pyscipopt import SCIP_HEURTIMING, SCIP_RESULT
 from stochopt.budget import Budget
 from stochopt.solvers.engines.base import Engine, Listener, Result, result_of
 
+# These might keep only a solution that is then cut off.
+_CUTTING_OFF = {"misc/allowstrongdualreds": False, "misc/usesymmetry": 0, "presolving/maxrestarts": 0}
 # Nonlinear constraints are then still enforced, but no time goes into tightening them before they are broken.
 _LEANING = {
     "constraints/nonlinear/maxprerounds": 1,
     "constraints/nonlinear/propfreq": -1,
     "constraints/nonlinear/sepafreq": -1,
-    "misc/allowstrongdualreds": False,  # they might keep only a solution that is then cut off
-    "misc/usesymmetry": 0,
     "nlp/disable": True,
-    "presolving/maxrestarts": 0,
     "propagating/obbt/freq": -1,
     "propagating/probing/maxprerounds": 0,
     "separating/minor/freq": -1,
     "separating/rlt/freq": -1,
 }
+# If the bound is still under half the cost after this share of the time, the linear constraints say too little.
+PATIENCE_SHARE = 0.15
+HOPELESS_GAP = 1.0  # SCIP's gap is relative to the bound
 
 
 class _Exchange:
@@ -40,6 +42,8 @@ class _Exchange:
         self._binaries = [theirs for ours, theirs in pairs if ours.is_binary()]
         self._seen: set[bytes] = set()
         self.completed: list[list[float]] = []
+        self.patience = Budget()
+        self.gave_up = False
 
     def keep_values(self) -> None:
         self.completed.append([ours.value or 0.0 for ours, _ in self._pairs])
@@ -63,7 +67,8 @@ class _Exchange:
             for (_, theirs), value in zip(self._pairs, self.completed.pop(), strict=True):
                 scip.setSolVal(solution, theirs, value)
             accepted |= scip.trySol(solution, printreason=False)
-        if self._budget.interrupted.is_set():
+        self.gave_up |= self.patience.spent and scip.getNSols() > 0 and scip.getGap() > HOPELESS_GAP
+        if self.gave_up or self._budget.interrupted.is_set():
             scip.interruptSolve()
         return {"result": SCIP_RESULT.FOUNDSOL if accepted else SCIP_RESULT.DIDNOTFIND}
 
@@ -107,10 +112,11 @@ class _Interface(ScipDirect):  # type: ignore[misc]
     """Pyomo's `scip_direct`, with the exchange plugged in once it has translated the model."""
 
     def __init__(
-        self, budget: Budget, warm: bool, listener: Listener | None, deciding: Sequence[Any]
+        self, budget: Budget, warm: bool, listener: Listener | None, deciding: Sequence[Any], patience: Budget
     ) -> None:
         super().__init__()
         self._budget, self._warm, self._listener, self._deciding = budget, warm, listener, deciding
+        self._patience = patience
 
     def _create_solver_model(self, model: Any, config: Any) -> Any:
         scip, *rest = super()._create_solver_model(model, config)
@@ -118,7 +124,8 @@ class _Interface(ScipDirect):  # type: ignore[misc]
         pairs = [*self._pyomo_var_to_solver_var_map.items(), (_Value(self._objective), self._obj_var)]
         watcher, completer = _Watcher(), _Completer()
         exchange = _Exchange(scip, pairs, self._budget, self._listener)
-        watcher.exchange = completer.exchange = exchange
+        exchange.patience = self._patience
+        self.exchange = watcher.exchange = completer.exchange = exchange
         known = self._pyomo_var_to_solver_var_map
         watcher.deciding = [known[binary] for binary in self._deciding if binary in known]
         if self._warm:
@@ -153,23 +160,39 @@ class Scip(Engine):
     name = "SCIP"
     is_global = completes = True
 
-    def __init__(self, options: dict[str, Any] | None = None, deciding: Sequence[Any] = ()) -> None:
-        self._options, self._deciding = options or {}, deciding
+    def __init__(self, leaning: bool = False, deciding: Sequence[Any] = ()) -> None:
+        self._leaning = leaning
+        self._deciding = deciding
+        self.cuts_off_heard = bool(deciding)
 
     def leaning_on_linear_constraints(self, deciding: Sequence[Any]) -> Engine:
-        return Scip(_LEANING, deciding)
+        return Scip(True, deciding)
 
     def run(
         self, model: Any, budget: Budget, gap: float, warm: bool = False, listener: Listener | None = None
     ) -> Result:
-        results = _Interface(budget, warm, listener, self._deciding).solve(
+        patience = budget.share(PATIENCE_SHARE) if self._leaning else Budget()
+        interface = _Interface(budget, warm, listener, self._deciding, patience)
+        # SCIP holds the interpreter lock, so a log that filled Pyomo's pipe would never be read.
+        options: dict[str, Any] = {"display/verblevel": 0, "heuristics/mpec/freq": -1}
+        if self._leaning:
+            options |= _LEANING
+        if self._leaning or self._deciding:
+            options |= _CUTTING_OFF
+        results = interface.solve(
             model,
             rel_gap=gap,
-            # SCIP holds the interpreter lock, so a log that filled Pyomo's pipe would never be read.
-            solver_options={"display/verblevel": 0, "heuristics/mpec/freq": -1} | self._options,
+            solver_options=options,
             raise_exception_on_nonoptimal_result=False,
             load_solutions=False,
         )
-        if results.termination_condition == TerminationCondition.interrupted:
+        result = result_of(results)
+        if interface.exchange.gave_up and not budget.spent:
+            thorough = Scip(False, self._deciding).run(model, budget, gap, True, listener)
+            return Result(thorough.objective, max(result.bound, thorough.bound))
+        if (
+            results.termination_condition == TerminationCondition.interrupted
+            and not interface.exchange.gave_up
+        ):
             budget.interrupted.set()  # SCIP catches Ctrl-C for itself
-        return result_of(results)
+        return result

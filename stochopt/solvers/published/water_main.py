@@ -31,8 +31,11 @@ class _Modes:
         network = problem.network
         middle_m3 = np.tile((problem.min_m3 + problem.max_m3) / 2, (problem.steps, 1))
         heads_m = network.fixed_heads_m(middle_m3, problem.source_head_m)
+        limits = problem.limits_at(np.arange(problem.steps))
         solved = [
-            modes.zone.solve(settings, heads_m, problem.injection_m3s, States.blank(network, problem.steps))
+            modes.zone.solve(
+                settings, heads_m, problem.injection_m3s, States.blank(network, problem.steps), limits=limits
+            )
             for modes in problem.modes
             for settings in modes.settings
         ]

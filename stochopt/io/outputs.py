@@ -1,0 +1,80 @@
+"""Writing results so that nobody's file is lost.
+
+A folder's ledger holds a digest of each file that stochopt wrote there. Only a file that still has that digest
+is replaced. Any other is kept under a new name, and a warning says so.
+"""
+
+import hashlib
+import itertools
+import json
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from formulations.errors import InputError
+from stochopt.io.files import write_atomically
+
+LEDGER = ".stochopt-written.json"
+FORMAT_VERSION = 1
+
+
+def _read_ledger(folder: Path) -> dict[str, str]:
+    """A ledger that is missing or damaged vouches for nothing."""
+    try:
+        return dict(json.loads((folder / LEDGER).read_bytes())["sha256"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
+
+
+def _digest_of(path: Path) -> str | None:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return None
+
+
+def _set_aside(path: Path) -> Path:
+    """Rename a file to NAME.previous, or to NAME.previous-2 and so on if that is taken."""
+    endings = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
+    names = (path.with_stem(f"{path.stem}.previous{ending}") for ending in endings)
+    return path.rename(next(name for name in names if not os.path.lexists(name)))
+
+
+def write_outputs(folder: Path, files: Mapping[str, bytes], outdated: Iterable[str] = ()) -> None:
+    """Write files into a folder, by name.
+
+    `outdated` names the files that such a result may have. Those that this one lacks are set aside, so that an
+    earlier run's do not pass for this one's.
+    """
+    ledger = _read_ledger(folder)
+    digests = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
+    notes = []
+
+    def make_room() -> None:
+        for name in dict.fromkeys([*files, *outdated]):
+            path = folder / name
+            if not (path.is_file() or path.is_symlink()):
+                continue
+            digest = None if path.is_symlink() else _digest_of(path)
+            ours = digest is not None and digest == ledger.get(name)
+            if name in files and (ours or digest == digests[name]):
+                continue
+            try:
+                kept = _set_aside(path)
+            except OSError as error:
+                raise InputError(f"{path}: is in the way, and cannot be renamed ({error.strerror})") from None
+            why = "is from an earlier run" if ours else "was edited, or not written by stochopt"
+            notes.append(f"{path} {why}, so it is kept as {kept.name}.")
+
+    contents = {folder / name: content for name, content in files.items()}
+    vouched = {name: digest for name, digest in ledger.items() if name not in outdated} | digests
+    contents[folder / LEDGER] = json.dumps(
+        {"format_version": FORMAT_VERSION, "sha256": vouched}, indent=1
+    ).encode()
+    try:
+        write_atomically(contents, make_room)
+    finally:
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
