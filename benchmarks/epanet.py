@@ -88,7 +88,7 @@ def _solved(name: str, seconds: float, *flags: str) -> tuple[Row, Row | None]:
 
 
 def anytown(scale: float) -> Iterator[Row]:
-    rules = ["--count-starts=cyclic", "--full-tank=forbidden"]
+    rules = ["--service=none", "--count-starts=cyclic", "--full-tank=forbidden"]
     rules += [f"--min-pressure={node}={metres}" for node, metres in ANYTOWN_PRESSURE_M.items()]
     for starts, best in ANYTOWN_BEST.items():
         row, found = _solved("Anytown Modified", 60 * scale, f"--max-starts={starts}", *rules)
@@ -119,6 +119,7 @@ def genetic(scale: float) -> Iterator[Row]:
     for name in ("van Zyl", "Richmond skeleton"):
         path, costs = network_file(name), []
         case = stochopt.load(path)
+        case = case.changed(rules=case.rules.changed(service="none"))  # as the literature states these two
         for seed in range(GENETIC_RUNS):
             settings, tried = evolve(Problem(case), 120 * scale, seed)
             row: Row = {
@@ -147,16 +148,15 @@ def genetic(scale: float) -> Iterator[Row]:
 def kernel_differences(case: stochopt.Case, states: int = 20) -> Row:
     """The kernel against EPANET, at random levels and pumps in every step. Flows are relative to the largest."""
     problem, rng = (
-        Problem(case.changed(rules=case.rules.changed(full_tank="forbidden"))),
+        Problem(case.changed(rules=case.rules.changed(full_tank="forbidden", service="none"))),
         np.random.default_rng(0),
     )
     sources, flow, head, compared = (problem.source, EpanetSteps(problem)), 0.0, 0.0, 0
     for step in range(problem.steps - 1):
         fill = rng.uniform(0.45, 0.55, (states, problem.network.tanks))
         settings = (rng.random((states, problem.network.pumps)) < 0.5).astype(float)
-        batch = Batch(
-            settings, problem.min_m3 + fill * (problem.max_m3 - problem.min_m3), np.zeros((states, 0))
-        )
+        volume_m3 = problem.min_m3 + fill * (problem.max_m3 - problem.min_m3)
+        batch = Batch(settings, volume_m3, np.tile(sources[1].initial_valves, (states, 1)))
         ours, theirs = (source.advance(problem, step, batch, details=True).states for source in sources)
         for row in np.flatnonzero((ours.faults | theirs.faults) == 0):
             flows_m3s = theirs.link_flow_m3s[row]

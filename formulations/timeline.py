@@ -59,6 +59,10 @@ def _as_moment(value: object) -> object:
 Moment = Annotated[datetime | time, BeforeValidator(_as_moment)]
 
 
+def describe_duration(seconds: float) -> str:
+    return f"{seconds / 60:.3g} min" if 60 <= seconds < 60_000 else f"{seconds:,.0f} s"
+
+
 class Horizon(Model):
     start: Moment = time(0)
     timezone: str = "UTC"

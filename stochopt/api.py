@@ -6,7 +6,7 @@ from typing import Unpack, overload
 import pandas as pd
 
 from formulations.compiled import clock_s
-from formulations.errors import InputError, require_whole
+from formulations.errors import InputError, listed, require_whole
 from formulations.pumping.case import Case
 from formulations.system import SystemCase
 from stochopt.budget import Budget, watched
@@ -17,6 +17,7 @@ from stochopt.simulation.replay import replay
 from stochopt.solvers.contract import SamplingSolver, Solution, Solver, refusal
 from stochopt.solvers.off_grid import OffGrid
 from stochopt.solvers.registry import solver_named
+from stochopt.switching_step import with_workable_step
 from stochopt.systems.plan import SystemPlan
 from stochopt.systems.task import refuse_others, solve_system
 from stochopt.task import Inputs, Limits, Progress, Task, prepare
@@ -116,14 +117,28 @@ def solve(
 
         method = Polished(method)
     method = OffGrid(method) if off_grid else method
-    began_s, task = clock_s(), prepare(case, **inputs)
+    began_s = clock_s()
+    task = prepare(case, **inputs).suited_to(method)
     if reason := refusal(method, task.problem):
         stage = " with --polish" if polish else " with --off-grid" if off_grid else ""
         raise InputError(f"the solver {name}{stage} cannot take this case: {reason}")
-    outcome = run_solver(task, method, limits.budget(), scenarios)
+    budget = limits.budget()
+    with watched(budget):
+        task = with_workable_step(case, task, inputs, budget)
+    outcome = run_solver(task, method, budget, scenarios)
     options = {"solver": name, "time_limit_s": time_limit_s, "node_limit": node_limit, "off_grid": off_grid}
     options |= {"polish": polish, "scenarios": scenarios, "samples": task.samples, "seed": task.seed}
     return Plan(outcome, options, clock_s() - began_s, task.notes)
+
+
+def _scheduling(case: Case, pump_ids: list[str]) -> Case:
+    """The case with those pumps set by the schedule, whatever the rule of service would do."""
+    for pump in case.pumps:
+        if pump.id in pump_ids and pump.own_control:
+            raise InputError(
+                f"pump {pump.id} is to keep its own control, but the schedule sets it; leave out one"
+            )
+    return case.changed(pumps=[p.changed(own_control=False) if p.id in pump_ids else p for p in case.pumps])
 
 
 def check(
@@ -136,7 +151,14 @@ def check(
 ) -> Plan:
     """The cost, levels, broken limits and reliability of any schedule, given as a table, a file or a result.json."""
     began_s, task = clock_s(), prepare(case, **inputs)
-    settings, boundaries_s, notes = read_schedule(schedule, task.problem.case, encoding)
+    kept = task.problem.own_control_ids
+    settings, boundaries_s, notes, lacking = read_schedule(schedule, task.problem.case, encoding, kept)
+    if given := [name for name in kept if name not in lacking]:
+        task = prepare(_scheduling(case, given), **inputs)
+        if still_kept := set(given) & set(task.problem.own_control_ids):
+            raise InputError(
+                f"the file's controls tie {listed(sorted(still_kept))} to other links; leave out its column"
+            )
     problem, budget = task.problem.retimed(boundaries_s), Budget(progress=progress or (lambda _: None))
     with watched(budget):
         run, planner = replay(problem, settings), task.planner(budget, problem)

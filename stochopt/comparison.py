@@ -20,6 +20,7 @@ from stochopt.plan import Plan
 from stochopt.simulation.monte_carlo import validate
 from stochopt.solvers.contract import SamplingSolver, Solver, refusal
 from stochopt.solvers.registry import COMPARED
+from stochopt.switching_step import with_workable_step
 from stochopt.systems.plan import SystemPlan
 from stochopt.systems.task import SystemTask, refuse_others
 from stochopt.task import Inputs, Limits, Progress, Task, prepare
@@ -91,6 +92,9 @@ class Comparison:
 
 
 def _pumping_entrant(task: Task, name: str, solver: Solver, limits: Limits, scenarios: int | None) -> Entrant:
+    shared_notes = set(task.notes)
+    task = task.suited_to(solver)
+
     def run(budget: Budget) -> Plan:
         began_s = clock_s()
         outcome = run_solver(task, solver, budget, scenarios)
@@ -101,7 +105,12 @@ def _pumping_entrant(task: Task, name: str, solver: Solver, limits: Limits, scen
             found = validate(outcome.problem, task.uncertainty, outcome.run.settings, task.samples, common)
             outcome = replace(outcome, validation=found)
         options = {"solver": name, "time_limit_s": limits.time_limit_s}
-        return Plan(outcome, options | {"samples": task.samples, "seed": task.seed}, seconds, ())
+        return Plan(
+            outcome,
+            options | {"samples": task.samples, "seed": task.seed},
+            seconds,
+            [note for note in task.notes if note not in shared_notes],
+        )
 
     return name, refusal(solver, task.problem), run
 
@@ -166,7 +175,7 @@ def compare(
     entered = [named(given) for given in (COMPARED if listed is None else listed)]
     if scenarios and not any(isinstance(solver, SamplingSolver) for _, solver in entered):
         raise InputError("--scenarios belongs to the solvers scenarios and cvar; name one, or leave it out")
-    task = prepare(case, **inputs)
+    task = with_workable_step(case, prepare(case, **inputs), inputs, limits.budget())
     entrants = [_pumping_entrant(task, name, solver, limits, scenarios) for name, solver in entered]
     return _in_turn(task.problem.case, task.notes, entrants, limits)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from formulations.pumping.hydraulics import States
 from formulations.pumping.problem import Problem
+from formulations.pumping.steps import Extremes
 from stochopt.budget import Budget, OutOfBudget
 from stochopt.simulation.replay import hydraulic_faults
 from stochopt.solvers.bnb.dead_end import DeadEnd, find_dead_end
@@ -43,6 +44,7 @@ def _no_way_to_run(problem: Problem, end: DeadEnd) -> Diagnosis:
     network, time = problem.network, problem.label(end.step)
     fixed_head_m = network.fixed_heads_m(end.before_m3[None], problem.source_head_m[end.step])
     injection_m3s = problem.injection_m3s[end.step : end.step + 1]
+    margins = " with their margins" if problem.has_hydraulic_margins else ""
     for modes in problem.modes:
         usable = modes.settings[problem.available(modes.settings)[end.step]]
         if not len(usable):
@@ -61,12 +63,15 @@ def _no_way_to_run(problem: Problem, end: DeadEnd) -> Diagnosis:
             own = {problem.case.links[link].id for link in modes.zone.links}
             faults = [
                 f"{element} {complaint}"
-                for element, complaint in hydraulic_faults(problem, usable[-1], tried[-1])
+                for element, complaint in hydraulic_faults(
+                    problem, usable[-1], int(tried[-1].faults[0]), Extremes.of_one(tried[-1])
+                )
                 if element in own or element.startswith("junction")
             ]
             example = f" With all pumps on, {faults[0]}." if faults else ""
             return Diagnosis(
-                f"At {time} no choice of pumps meets the flow and pressure limits.{example}", time=time
+                f"At {time} no choice of pumps meets the flow and pressure limits{margins}.{example}",
+                time=time,
             )
     return Diagnosis(
         f"At {time} the start limits and the run and rest times forbid every choice of pumps that meets "

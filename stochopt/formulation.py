@@ -59,7 +59,7 @@ class Formulation:
         problem = self._stated.problem
         if not isinstance(self._stated, MinlpModel):
             raise InputError(f"only minlp has a variable for everything in a schedule; {self.name} does not")
-        settings, _, _ = read_schedule(schedule, problem.case)
+        settings = read_schedule(schedule, problem.case).settings
         if len(settings) != problem.steps:
             raise InputError("the schedule switches between the model's steps; give one row a step")
         self._stated.assign(settings)
@@ -158,7 +158,11 @@ def formulate(
     if name not in NAMES:
         raise InputError(f"there is no formulation {name!r}; choose from {', '.join(NAMES)}")
     require_whole("scenarios", scenarios, 1)
-    task, solver, sampled = prepare(case, **inputs), solver_named(name), name in ("scenarios", "cvar")
+    task, solver, sampled = (
+        prepare(case, **inputs).on_own_steps(),
+        solver_named(name),
+        name in ("scenarios", "cvar"),
+    )
     if reason := refusal(solver, task.problem):
         raise InputError(f"the formulation {name} cannot take this case: {reason}")
     if scenarios and not sampled:
@@ -176,7 +180,7 @@ def formulate(
             "no schedule was found for the mean flows, so the risk cannot be stated; use risk='none'"
         )
     elif sampled:
-        sample = planner.first_sample(scenarios, cvar=name == "cvar")
+        problem, sample = planner.sampled_problem(reference, scenarios, cvar=name == "cvar")
         return Formulation(name, ScenarioModel(problem, sample, reference), task)
     else:
         problem = planner.within_margins(reference)

@@ -28,6 +28,10 @@ class Outcome:
     diagnosis: Diagnosis | None = None
     notes: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        if self.problem.unstable:
+            object.__setattr__(self, "solution", self.solution.unproved())
+
     @property
     def infeasible(self) -> bool:
         return self.run is None and self.solution.bound == math.inf

@@ -13,6 +13,7 @@ import pandas as pd
 from formulations.arrays import Floats
 from formulations.errors import InputError
 from stochopt.outcome import Outcome
+from stochopt.simulation.fine_replay import fine_warnings
 from stochopt.simulation.replay import Replay
 from stochopt.solvers.contract import OPTIMALITY_GAP, contradicts, relative_gap
 
@@ -58,6 +59,10 @@ class Plan:
         self.validation = outcome.validation
         self.diagnosis = outcome.diagnosis
         self.violations = run.violations if run else ()
+        self.warnings: tuple[str, ...] = ()
+        """Where finer hydraulics than the case's own show the schedule to cross a limit."""
+        if run and not run.violations:
+            self.warnings = tuple(fine_warnings(outcome.problem, run.settings, bool(self.validation)))
         self.notes = (*notes, *solution.notes, *outcome.notes)
         if run is None:
             self.status = "infeasible" if outcome.infeasible else "no_solution"
@@ -83,7 +88,9 @@ class Plan:
             raise InputError("the case does not come from an .inp file")
         from formulations.pumping.epanet.script import Script
 
-        text = Script(self.case).with_schedule(self._replay.settings, self._problem.boundaries_s)
+        text = Script(self.case, self._problem.roles).with_schedule(
+            self._replay.settings, self._problem.boundaries_s
+        )
         return text.encode(self.case.epanet.encoding, "replace")
 
     @property
@@ -102,9 +109,15 @@ class Plan:
 
     @property
     def schedule(self) -> pd.DataFrame:
-        """A row a step and a column a pump or valve: 0 is off or shut, otherwise a relative speed or an opening."""
+        """A row a step and a column a pump or valve: 0 is off or shut, otherwise a relative speed or an opening.
+
+        A pump that stays on the controls of its .inp file has no column.
+        """
         table = self._table(self._replay.settings, [link.id for link in self.case.switches])
-        return table.astype({link.id: int for link in self.case.switches if link.discrete_settings == (1.0,)})
+        table = table.astype(
+            {link.id: int for link in self.case.switches if link.discrete_settings == (1.0,)}
+        )
+        return table.drop(columns=self._problem.own_control_ids)
 
     @property
     def levels_m(self) -> pd.DataFrame:
@@ -138,11 +151,14 @@ class Plan:
         problem, inflows = self._problem, len(self.case.inflows)
         power_kw = self._replay.pump_power_kw
         energy_kwh = power_kw.sum(axis=1) * problem.step_s / 3600
+        running = (
+            np.where(problem.own_control, power_kw, self._replay.settings[:, : len(self.case.pumps)]) > 0
+        )
         columns = {
             "price_per_kwh": problem.price_per_kwh,
             "inflow_m3h": problem.flow_m3h[:inflows].sum(axis=0)[problem.case_step],
             "demand_m3h": problem.flow_m3h[inflows:].sum(axis=0)[problem.case_step],
-            "pumps_on": (self._replay.settings[:, : len(self.case.pumps)] > 0).sum(axis=1),
+            "pumps_on": running.sum(axis=1),
             "energy_kwh": energy_kwh,
             "cost": (power_kw * problem.cost_per_kw[:, problem.network.tariff_of]).sum(axis=1),
         }
@@ -164,7 +180,11 @@ class Plan:
             summary |= {"baseline": asdict(self.baseline), "saving": self.saving}
         if self.diagnosis:
             summary["diagnosis"] = asdict(self.diagnosis)
-        return summary | {"violations": list(self.violations), "notes": list(self.notes)}
+        return summary | {
+            "violations": list(self.violations),
+            "warnings": list(self.warnings),
+            "notes": list(self.notes),
+        }
 
     def plot(self) -> "Figure":
         """Prices, pumps, and levels with their uncertainty band and limits."""

@@ -8,18 +8,35 @@ from scipy.special import ndtri
 
 from formulations.arrays import Floats
 from formulations.compiled import clock_s
+from formulations.pumping.backoffs import Backoffs, find_backoffs
 from formulations.pumping.margins import VolumeErrors
 from formulations.pumping.problem import Problem
 from formulations.pumping.uncertainty import Uncertainty
 from stochopt.budget import Budget
 from stochopt.outcome import Outcome, explained, overtime, solved
 from stochopt.simulation.monte_carlo import CONFIDENCE, Validation, validate
-from stochopt.simulation.replay import Replay
 from stochopt.solvers.bnb.solver import BranchAndBound, first_solution
 from stochopt.solvers.contract import Solution, Solver
 
 MOST_ROUNDS = 6
+LEAST_WIDENING = 1.04
+MOST_WIDENING = 2.0
+CLEAR_GROWTH = 0.1  # as a share of the widest margin
 BUFFER_STANDARD_ERRORS = 3.5  # margins aim this far above alpha, so that the interval's lower end clears it
+
+
+def _have_grown(before: Backoffs, after: Backoffs, margins_m3: Floats, of_levels: bool) -> bool:
+    """Whether a new schedule needs clearly more than the last, which may by itself be why it failed."""
+    if of_levels:
+        return bool(
+            (
+                after.step_error_m3 - before.step_error_m3
+                > CLEAR_GROWTH * margins_m3.max(axis=1, keepdims=True)
+            ).any()
+        )
+    return bool(
+        (after.limit_margins - before.limit_margins > CLEAR_GROWTH * after.limit_margins.max(axis=0)).any()
+    )
 
 
 class RiskPlanner:
@@ -28,6 +45,7 @@ class RiskPlanner:
     ) -> None:
         self._problem, self._uncertainty, self._samples, self._budget = problem, uncertainty, samples, budget
         self._seeds = np.random.SeedSequence(seed)
+        self._backoff_rng = np.random.default_rng([seed, 2])
         self._alpha, self._joint = problem.case.risk.alpha, problem.case.risk.kind == "joint"
 
     def reference(self, solver: Solver) -> Solution:
@@ -45,11 +63,14 @@ class RiskPlanner:
             self._problem, self._uncertainty, reference, np.random.default_rng(self._fresh_seed())
         )
 
+    def _backoffs(self, settings: Floats, timed: Problem | None = None) -> Backoffs:
+        aim = self._aim(self._alpha)
+        return find_backoffs(timed or self._problem, self._uncertainty, settings, aim, self._backoff_rng)
+
     def within_margins(self, reference: Floats) -> Problem:
         """The problem as `plan` first hands it to a solver."""
-        return self._problem.with_margins(
-            self._errors(reference).margins_m3(self._aim(self._alpha), self._joint)
-        )
+        margins_m3 = self._errors(reference).margins_m3(self._aim(self._alpha), self._joint)
+        return self._backoffs(reference).tighten(self._problem, margins_m3)
 
     def plan(self, solver: Solver) -> Outcome:
         problem, budget, reference = self._problem, self._budget, self.reference(solver)
@@ -58,42 +79,58 @@ class RiskPlanner:
             note = "Even the mean flows leave no schedule, so no alpha can be met."
             return outcome.noting(note) if outcome.infeasible else outcome
         errors = self._errors(reference.settings)
-        aim = self._aim(self._alpha)
-        margins_m3 = errors.margins_m3(aim, self._joint)
-        outcome = solved(problem.with_margins(margins_m3), solver, budget.share(0.5))
+        backoffs = self._backoffs(reference.settings)
+        margins_m3 = errors.margins_m3(self._aim(self._alpha), self._joint)
+        outcome = solved(backoffs.tighten(problem, margins_m3), solver, budget.share(0.5))
         if outcome.ruled_out:  # only the margins for alpha itself can prove that
             margins_m3 = errors.margins_m3(self._alpha, self._joint)
-            outcome = solved(problem.with_margins(margins_m3), solver, budget.share(0.5))
+            outcome = solved(backoffs.tighten(problem, margins_m3), solver, budget.share(0.5))
+        if outcome.run is None and backoffs.limit_margins.any():
+            # Those margins depend on which pumps run, so they prove nothing of other schedules.
+            backoffs = backoffs.with_limit_margins_times(0)
+            outcome = solved(backoffs.tighten(problem, margins_m3), solver, budget.share(0.5))
         if outcome.run is None and not outcome.ruled_out and not budget.spent:
             outcome = solved(outcome.problem, solver, budget)
         if outcome.run is None:
-            return self._with_highest_alpha(explained(outcome, budget), errors)
-        return self._widened_until_it_holds(outcome, outcome.run, solver, aim, margins_m3)
+            return self._with_highest_alpha(explained(outcome, budget), errors, backoffs)
+        return self._widened_until_it_holds(outcome, solver, margins_m3, backoffs)
+
+    def _widening(self, validation: Validation) -> float:
+        """The factor on the margins that would reach the aim, if the errors were normal."""
+        reached = np.clip(validation.reliability.estimate, 0.55, 1 - 1e-9)
+        return float(np.clip(ndtri(self._aim(self._alpha)) / ndtri(reached), LEAST_WIDENING, MOST_WIDENING))
 
     def _widened_until_it_holds(
-        self, outcome: Outcome, run: Replay, solver: Solver, aim: float, margins_m3: Floats
+        self, outcome: Outcome, solver: Solver, margins_m3: Floats, backoffs: Backoffs
     ) -> Outcome:
         for round_ in range(MOST_ROUNDS):
+            assert outcome.run
             # Halving the error rate each round keeps the chance of any false "holds" under 5%.
-            validation = self.validate(run.settings, outcome.problem, 1 - (1 - CONFIDENCE) / 2**round_)
+            validation = self.validate(
+                outcome.run.settings, outcome.problem, 1 - (1 - CONFIDENCE) / 2**round_
+            )
             outcome = replace(outcome, validation=validation)
             if validation.holds:
                 return outcome.noting(f"The margins were widened {round_} time(s).") if round_ else outcome
             if self._budget.spent or round_ == MOST_ROUNDS - 1:
                 break
-            reached = np.clip(validation.reliability.estimate, 0.55, 1 - 1e-9)
-            factor = float(np.clip(ndtri(aim) / ndtri(reached), 1.04, 2.0))
+            assert outcome.run
+            needed = backoffs.covering(self._backoffs(outcome.run.settings, outcome.problem))
+            explained_by_backoffs = _have_grown(backoffs, needed, margins_m3, validation._level_is_weakest)
+            factor = LEAST_WIDENING if explained_by_backoffs else self._widening(validation)
             for trial in (factor, math.sqrt(factor)):
+                of_levels = trial if self._joint or validation._level_is_weakest else 1.0
+                of_limits = trial if self._joint or not validation._level_is_weakest else 1.0
+                backoffs = needed.with_limit_margins_times(of_limits)
                 wider = solved(
-                    self._problem.with_margins(trial * margins_m3),
-                    solver,
-                    self._budget.share(0.8),
+                    backoffs.tighten(self._problem, of_levels * margins_m3), solver, self._budget.share(0.8)
                 )
                 if not wider.ruled_out:
                     break
             if wider.run is None:
                 return outcome.noting("No schedule was found within wider margins.")
-            outcome, run, margins_m3 = wider, wider.run, trial * margins_m3
+            outcome = wider
+            margins_m3 = of_levels * margins_m3
         return outcome.noting("Time or rounds ran out before the margins were wide enough.")
 
     def validate(
@@ -113,7 +150,7 @@ class RiskPlanner:
         buffer = BUFFER_STANDARD_ERRORS * math.sqrt(alpha * (1 - alpha) / self._samples)
         return alpha + min(buffer, 0.9 * (1 - alpha))
 
-    def _with_highest_alpha(self, outcome: Outcome, errors: VolumeErrors) -> Outcome:
+    def _with_highest_alpha(self, outcome: Outcome, errors: VolumeErrors, backoffs: Backoffs) -> Outcome:
         """Bisect for the widest margins that leave a schedule, and see what that schedule really reaches."""
         if outcome.diagnosis is None or BranchAndBound().unsupported(self._problem):
             return outcome
@@ -123,7 +160,7 @@ class RiskPlanner:
             middle = (met + missed) // 2
             budget.progress(f"Trying alpha {middle / 1000}")
             margins_m3 = errors.margins_m3(self._aim(middle / 1000), self._joint)
-            settings = first_solution(self._problem.with_margins(margins_m3), budget.share(0.3)).settings
+            settings = first_solution(backoffs.tighten(self._problem, margins_m3), budget.share(0.3)).settings
             met, missed, safest = (met, middle, safest) if settings is None else (middle, missed, settings)
         if safest is not None:  # with room for the next validation's own sampling error
             reached = self.validate(safest).reliability

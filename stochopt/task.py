@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypedDict
 
 import pandas as pd
 
 from formulations.compiled import clock_s
-from formulations.errors import InputError, require_whole
+from formulations.errors import InputError, listed, require_whole
 from formulations.pumping.case import Case, RiskKind
 from formulations.pumping.problem import Problem
-from formulations.pumping.uncertainty import Uncertainty
+from formulations.pumping.stability import find_stable_step
+from formulations.pumping.uncertainty import FlowForecast, Uncertainty
 from formulations.system import SystemCase
+from formulations.timeline import describe_duration
 from stochopt.budget import Budget
 from stochopt.forecasts.grid import History
 from stochopt.forecasts.result import Forecast
@@ -20,6 +22,7 @@ from stochopt.forecasts.settings import ForecastSettings
 from stochopt.measurements import with_forecast, with_prices
 from stochopt.sample_planning import SamplePlanner
 from stochopt.simulation.monte_carlo import affordable_samples, sample_count
+from stochopt.solvers.contract import Solver, refusal
 
 Progress = Callable[[str], None]
 
@@ -65,6 +68,15 @@ class Task:
     samples: int | None
     seed: int
     notes: tuple[str, ...]
+    unrefined: "Task | None" = None
+    """The task on the case's own hydraulic step, if that is unstable and has been refined."""
+
+    def on_own_steps(self) -> "Task":
+        """For a method that takes one steady state a step."""
+        return self.unrefined or self
+
+    def suited_to(self, solver: Solver) -> "Task":
+        return self.on_own_steps() if refusal(solver, self.problem) else self
 
     def planner(self, budget: Budget, problem: Problem | None = None) -> SamplePlanner | None:
         """None if nothing is uncertain."""
@@ -88,6 +100,21 @@ def priced(
     return case, [*(case.epanet.notes if case.epanet else ()), *notes]
 
 
+def _task(
+    problem: Problem, flows: FlowForecast | None, samples: int | None, seed: int, notes: list[str]
+) -> Task:
+    case = problem.case
+    notes = [*notes, *problem.notes]
+    if case.risk.kind != "none":
+        if uncertainty := Uncertainty(problem, flows):
+            samples = sample_count(samples, case.risk.alpha, affordable_samples(case))
+            return Task(problem, uncertainty, samples, seed, tuple(notes))
+        notes.append("Nothing is uncertain (no history, no stated error), so alpha has no effect.")
+        if case.epanet:
+            notes.append("The plan has no margins; --history or --demand-error gives it some.")
+    return Task(problem, None, None, seed, tuple(notes))
+
+
 def prepare(
     case: Case,
     *,
@@ -108,13 +135,21 @@ def prepare(
     case, notes = priced(case, alpha, risk, prices)
     case, flows, forecast_notes = with_forecast(case, history, forecast_settings, forecast)
     notes += forecast_notes
-    problem = Problem(case)
-    if case.risk.kind == "none":
-        notes += ["The risk is none, so alpha has no effect."] * (alpha is not None)
-    elif uncertainty := Uncertainty(problem, flows):
-        samples = sample_count(samples, case.risk.alpha, affordable_samples(case))
-        return Task(problem, uncertainty, samples, seed, tuple(notes))
-    else:
-        notes.append("Nothing is uncertain (no history, no stated error), so alpha has no effect.")
-        notes += ["The plan has no margins; --history or --demand-error gives it some."] * bool(case.epanet)
-    return Task(problem, None, None, seed, tuple(notes))
+    if case.risk.kind == "none" and alpha is not None:
+        notes.append("The risk is none, so alpha has no effect.")
+    task = _task(Problem(case), flows, samples, seed, notes)
+    if not (stable := find_stable_step(task.problem)):
+        return task
+    stable_s, tanks = stable
+    fault = f"A hydraulic step of {describe_duration(case.hydraulic_step_s)} is unstable at {listed(tanks)}"
+    if case.rules.unstable_steps == "keep":
+        return replace(
+            task, notes=(*task.notes, f"{fault}. The case keeps it, and every claim is for that model.")
+        )
+    task.problem.unstable = True
+    unrefined = replace(
+        task, notes=(*task.notes, f"{fault}, and this method cannot refine it; `solve` with bnb does.")
+    )
+    notes.append(f"{fault}, so it is refined to {describe_duration(stable_s)}.")
+    refined = _task(Problem(case.changed(hydraulic_step_minutes=stable_s / 60)), flows, samples, seed, notes)
+    return replace(refined, unrefined=unrefined)

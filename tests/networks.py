@@ -86,7 +86,7 @@ def random_case(seed, tanks=None, steps=None):
         {
             "horizon": {"steps": steps},
             "tariff": {"price_per_kwh": rng.uniform(-0.1, 0.3, steps).tolist()},
-            "rules": rules | maybe(0.2, groups=[group]),
+            "rules": rules | maybe(0.2, groups=[group]) | {"unstable_steps": "keep"},  # as enumeration does
             "sources": [
                 {"id": "S", "head_m": rng.uniform(0, 2, steps).tolist() if rng.random() < 0.3 else 0}
             ],

@@ -79,7 +79,7 @@ def test_ctrl_c_returns_the_best_schedule_so_far():
 
     sent = []
     plan = stochopt.solve(stochopt.load("sewage-station"), risk="none", progress=interrupt)
-    assert "Interrupted" in plan.notes[0]
+    assert "Interrupted" in plan.notes[-1]
     assert plan.cost >= plan.bound > 0
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 

@@ -64,7 +64,9 @@ def test_epanet_confirms_plans_beyond_the_kernel(name, tmp_path):
 
 @pytest.mark.parametrize("level_m", [0.5, 5.0])
 def test_a_tank_may_begin_at_a_limit(level_m, tmp_path):
-    plan = stochopt.solve(load(tmp_path, village(("2.5      0.5", f"{level_m}  0.5"))), node_limit=NODES)
+    # To end full, a pump must run against the closed tank.
+    case = load(tmp_path, village(("2.5      0.5", f"{level_m}  0.5"))).with_max_pressures(80)
+    plan = stochopt.solve(case, node_limit=NODES)
     theirs = run_plan(plan, tmp_path)
     assert theirs.head["Hill"][1:].min() > 60.5
     assert theirs.head["Hill"][-1] >= 60 + level_m - 1e-9
@@ -77,7 +79,8 @@ def test_a_problem_can_be_sent_to_a_worker(tmp_path):
 
 
 def test_rules_keep_their_actions_on_other_links(tmp_path):
-    plan = stochopt.check(load(tmp_path, BEYOND_KERNEL["rules"]), pd.DataFrame({"Big": [1] * 24, "Small": 0}))
+    text = BEYOND_KERNEL["rules"].replace("AND PUMP Small STATUS IS OPEN", "AND PUMP Small STATUS IS CLOSED")
+    plan = stochopt.check(load(tmp_path, text), pd.DataFrame({"Big": [1] * 24, "Small": 0}))
     theirs = run_plan(plan, tmp_path)
     assert not theirs.flow["Small"].any()
     assert theirs.flow["Lane"][0] != 0
@@ -105,7 +108,8 @@ def test_the_search_finds_the_best_of_all_schedules(full_tank, tmp_path):
 
 def test_a_full_tank_closes_its_inlet_or_breaks_a_limit(tmp_path):
     always = pd.DataFrame({"Big": [1] * 24, "Small": 0})
-    plan = stochopt.check(load(tmp_path), always)
+    assert "above its highest pressure" in stochopt.check(load(tmp_path), always).violations[0]
+    plan = stochopt.check(load(tmp_path, service="none"), always)
     assert (plan.status, plan.levels_m["Hill"].max()) == ("feasible", pytest.approx(5))
     assert plan.cost == pytest.approx(run_plan(plan, tmp_path).cost, rel=1e-6)
     assert "tank Hill rises" in stochopt.check(load(tmp_path, full_tank="forbidden"), always).violations[0]

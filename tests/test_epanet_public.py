@@ -18,7 +18,7 @@ def test_the_kernel_agrees_with_epanet(name):
 
 @pytest.mark.parametrize(
     ("name", "nodes"),
-    [("Net1", 6_000), ("Net3", 2_000), ("van Zyl", 6_000), ("Richmond skeleton", 4_000), ("C-Town", 700)],
+    [("Net1", 6_000), ("Net3", 2_000), ("van Zyl", 6_000), ("Richmond skeleton", 12_000), ("C-Town", 3_000)],
 )
 def test_the_referee_confirms_a_plan(name, nodes, tmp_path, epanet_referees):
     path = network_file(name)

@@ -116,16 +116,48 @@ class Case(Timed):
         error = FlowError.from_keys({"relative_sd": relative_sd, "correlation_hours": correlation_hours})
         return self.changed(demands=[demand.changed(error=error) for demand in self.demands])
 
-    def with_min_pressures(self, pressure_m: Mapping[str, float]) -> Self:
-        """The case with a least pressure at the junctions named."""
+    @property
+    def stated_pressures_m(self) -> dict[str, tuple[float | None, float | None]]:
+        """By junction: the least and the most pressure that the user has asked for, where there is either."""
+        meant = set(self.epanet.stated_zero_pressures) if self.epanet else None
+        stated = {}
+        for junction in self.junctions:
+            implied = meant is not None and junction.min_pressure_m == 0 and junction.id not in meant
+            limits_m = (None if implied else junction.min_pressure_m, junction.max_pressure_m)
+            if limits_m != (None, None):
+                stated[junction.id] = limits_m
+        return stated
+
+    def _with_pressures(self, key: str, pressure_m: Mapping[str, float] | float, what: str) -> Self:
+        if not isinstance(pressure_m, Mapping):
+            served = {node for demand in self.demands for node in demand.shares}
+            pressure_m = {junction.id: pressure_m for junction in self.junctions if junction.id in served}
+            if not pressure_m:
+                raise InputError(f"{what}: no junction has a demand; name the junction that is meant")
+        known = dict.fromkeys(junction.id for junction in self.junctions)
         for name in pressure_m:
-            require_known(name, [junction.id for junction in self.junctions], "minimum pressure", "junction")
-        return self.changed(
-            junctions=[
-                j.changed(min_pressure_m=pressure_m[j.id]) if j.id in pressure_m else j
-                for j in self.junctions
-            ]
-        )
+            require_known(name, known, what, "junction")
+        junctions = [dict(j) | {key: pressure_m[j.id]} if j.id in pressure_m else j for j in self.junctions]
+        model = self.epanet
+        if model and key == "min_pressure_m":
+            zeros = [name for name, metres in pressure_m.items() if metres == 0]
+            model = model.changed(stated_zero_pressures=sorted({*model.stated_zero_pressures, *zeros}))
+        return self.changed(junctions=junctions, epanet=model)
+
+    def with_min_pressures(self, pressure_m: Mapping[str, float] | float) -> Self:
+        """The case with a least pressure at the junctions named or, given one number, at all with a demand."""
+        return self._with_pressures("min_pressure_m", pressure_m, "minimum pressure")
+
+    def with_max_pressures(self, pressure_m: Mapping[str, float] | float) -> Self:
+        """The case with a highest pressure at the junctions named or, given one number, at all with a demand."""
+        return self._with_pressures("max_pressure_m", pressure_m, "maximum pressure")
+
+    def with_own_controls(self, pump_ids: Iterable[str]) -> Self:
+        """The case with those pumps left to the controls, patterns and speeds of its .inp file."""
+        names = [pump_ids] if isinstance(pump_ids, str) else list(pump_ids)
+        for name in names:
+            require_known(name, [pump.id for pump in self.pumps], "own control", "pump")
+        return self.changed(pumps=[p.changed(own_control=True) if p.id in names else p for p in self.pumps])
 
     def with_final_levels(self, least_m: Mapping[str, float]) -> Self:
         """The case with another least level at the end for the tanks named."""

@@ -9,7 +9,7 @@ from formulations.arrays import Bools, Floats
 from formulations.pumping.hydraulics import States
 from formulations.pumping.newton import breaks_limits
 from formulations.pumping.problem import Problem
-from formulations.pumping.steps import Batch
+from formulations.pumping.steps import Batch, Extremes, Step
 from formulations.pumping.switching import count_starts
 
 
@@ -25,6 +25,10 @@ class Scenarios:
 class Trajectories:
     volume_m3: Floats
     """At the end of each step, indexed by (scenario, step, tank). Nothing is clamped at the limits."""
+    turning_m3: Floats
+    """By (lowest or highest, scenario, step, tank): the same, or the volume at which a level turns within the step."""
+    limit_excess: Floats
+    """By (scenario, step, stated limit), if those were watched: how far beyond it a pressure or flow goes."""
     energy_cost: Floats
     start_cost: float
     peak_kw: Floats
@@ -33,6 +37,8 @@ class Trajectories:
     """By (scenario, step)."""
     states: list[States]
     """Each step's steady states, if details were asked for."""
+    extremes: list[Extremes]
+    """Likewise."""
 
     @property
     def faulty(self) -> Bools:
@@ -45,29 +51,54 @@ class Trajectories:
 
 
 def simulate(
-    problem: Problem, settings: Floats, scenarios: Scenarios | None = None, details: bool = False
+    problem: Problem,
+    settings: Floats,
+    scenarios: Scenarios | None = None,
+    details: bool = False,
+    watch_limits: bool = False,
 ) -> Trajectories:
     """Without `scenarios`, run the mean flows and the nominal parameters."""
-    network = problem.network
+    case, network = problem.case, problem.network
     scenarios = scenarios or Scenarios(problem.flow_m3h[None], network.laws[None])
     count = len(scenarios.flow_m3h)
+    watched = len(problem.stated_limits) if watch_limits else 0
     volumes_m3 = np.empty((count, problem.steps, network.tanks))
-    volume_m3 = np.tile(problem.initial_m3, (count, 1))
-    energy_cost, peak_kw, kept = np.zeros(count), np.zeros(count), []
+    turns: dict[int, Floats] = {}
+    limit_excess = np.empty((count, problem.steps, watched))
     faults = np.zeros((count, problem.steps), np.uint8)
+    energy_cost = np.zeros(count)
+    peak_kw = np.zeros(count)
+    kept: list[Step] = []
+    volume_m3 = np.tile(problem.initial_m3, (count, 1))
     valves = np.tile(problem.source.initial_valves, (count, 1))
     for step in range(problem.steps):
         flow_m3h = scenarios.flow_m3h[:, :, problem.case_step[step]]
         batch = Batch(settings[step, None], volume_m3, valves, flow_m3h, scenarios.laws, step > 0)
-        volume_m3, valves, step_peak_kw, states = problem.source.advance(problem, step, batch, details)
-        volumes_m3[:, step] = volume_m3
-        energy_cost += states.power_kw @ problem.cost_per_kw[step]
-        peak_kw = np.maximum(peak_kw, step_peak_kw)
-        faults[:, step] = states.faults
+        after = problem.source.advance(problem, step, batch, details or watched > 0)
+        volume_m3 = volumes_m3[:, step] = after.volume_m3
+        valves = after.valves
+        energy_cost += after.states.power_kw @ problem.cost_per_kw[step]
+        peak_kw = np.maximum(peak_kw, after.peak_kw)
+        faults[:, step] = after.states.faults
+        if after.turning_m3 is not None:
+            turns[step] = after.turning_m3
+        if watched:
+            limit_excess[:, step] = problem.stated_limits.excess(batch.settings, after.extremes)
         if details:
-            kept.append(states)
-    case = problem.case
-    start_cost = float(count_starts(case, settings > 0) @ [pump.cost_per_start for pump in case.pumps])
+            kept.append(after)
+    turning_m3 = np.broadcast_to(volumes_m3, (2, *volumes_m3.shape))
+    if turns:
+        turning_m3 = turning_m3.copy()
+        turning_m3[:, :, list(turns)] = np.stack(list(turns.values()), axis=2)
     return Trajectories(
-        volumes_m3, energy_cost, start_cost, peak_kw, case.tariff.peak_charge(peak_kw), faults, kept
+        volume_m3=volumes_m3,
+        turning_m3=turning_m3,
+        limit_excess=limit_excess,
+        energy_cost=energy_cost,
+        start_cost=float(count_starts(case, settings > 0) @ [pump.cost_per_start for pump in case.pumps]),
+        peak_kw=peak_kw,
+        peak_charge=case.tariff.peak_charge(peak_kw),
+        faults=faults,
+        states=[after.states for after in kept],
+        extremes=[after.extremes for after in kept],
     )

@@ -1,5 +1,6 @@
 """Steps from our kernel, cut into hydraulic steps as EPANET cuts them."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from formulations.arrays import Floats, Ints
 from formulations.pumping.hydraulics import States
 from formulations.pumping.newton import HIGH_PRESSURE, LOW_PRESSURE
-from formulations.pumping.steps import Batch, Step, StepSource
+from formulations.pumping.steps import Batch, Extremes, Step, StepSource
 from formulations.timeline import per_step
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ class OneSteadyState(StepSource):
     def advance(self, problem: "Problem", step: int, batch: Batch, details: bool = False) -> Step:
         states = steady_states(problem, step, batch, details)
         volume_m3 = batch.volume_m3 + problem.step_s[step] * states.tank_inflow_m3s
-        return Step(volume_m3, batch.valves, states.power_kw.sum(axis=1), states)
+        return Step(volume_m3, batch.valves, states.power_kw.sum(axis=1), states, Extremes.of_one(states))
 
 
 def _lengths_s(problem: "Problem", volume_m3: Floats, inflow_m3s: Floats, left_s: Ints) -> Ints:
@@ -71,6 +72,7 @@ class KernelSteps(StepSource):
         count, step_s = len(batch.volume_m3), int(problem.step_s[step])
         mean, volume_m3 = States.blank(problem.network, count, details), batch.volume_m3.copy()
         peak_kw, left_s = np.zeros(count), np.full(count, step_s)
+        extremes = Extremes.blank(mean)
         while len(rows := np.flatnonzero(left_s)):
             states = steady_states(problem, step, batch._replace(volume_m3=volume_m3).part(rows), details)
             length_s = _lengths_s(problem, volume_m3[rows], states.tank_inflow_m3s, left_s[rows])
@@ -80,6 +82,7 @@ class KernelSteps(StepSource):
             mean.faults[rows] |= states.faults
             for name in ("power_kw", "link_flow_m3s", "pump_power_kw")[: 3 if details else 1]:
                 getattr(mean, name)[rows] += getattr(states, name) * length_s[:, None] / step_s
+            extremes.include(states, rows)
             if details:
                 mean.node_head_m[rows] = np.fmin(mean.node_head_m[rows], states.node_head_m)
         if problem.case.epanet and step == problem.steps - 1:  # EPANET also solves at the very end
@@ -87,4 +90,5 @@ class KernelSteps(StepSource):
             states = steady_states(problem, step, at_end, details)
             mean.faults[:] |= states.faults & (LOW_PRESSURE | HIGH_PRESSURE)
             mean.node_head_m[:] = np.fmin(mean.node_head_m, states.node_head_m)
-        return Step(volume_m3, batch.valves, peak_kw, mean)
+            extremes.include(replace(states, link_flow_m3s=np.empty(0)))
+        return Step(volume_m3, batch.valves, peak_kw, mean, extremes)

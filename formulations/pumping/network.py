@@ -11,6 +11,7 @@ empirical law adds a further loss, which also rises with the flow.
 A schedule has a row of settings a step: 0 for off or shut, otherwise a relative speed or an opening.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -112,6 +113,9 @@ class Network:
         )
         self.adjustable = self.setting_range[:, 0] < self.setting_range[:, 1]
         self.closable = np.arange(self.switches) < self.pumps + len(case.gates)
+        self.elevation_m = np.r_[
+            np.zeros(self.fixed_nodes), [junction.elevation_m for junction in case.junctions]
+        ]
         self.head_range_m = np.tile([-np.inf, np.inf], (self.nodes, 1))
         """By (node, least or most): the heads that the case's pressure limits allow."""
         for junction in case.junctions:
@@ -137,6 +141,15 @@ class Network:
             [tank.min_level_m > 0 and (self.ends == k).sum() == 1 for k, tank in enumerate(case.tanks)]
         )
         self._bottom_m = [tank.bottom_m for tank in case.tanks]
+
+    def narrow_pressures(self, least_m: Mapping[str, float], most_m: Mapping[str, float]) -> None:
+        """Hold some junctions to further limits. Where the case has a narrower one, that stays."""
+        for side, narrower, limits_m in ((0, max, least_m), (1, min, most_m)):
+            for name, pressure_m in limits_m.items():
+                node = self.node_index[name]
+                self.head_range_m[node, side] = narrower(
+                    self.head_range_m[node, side], self.elevation_m[node] + pressure_m
+                )
 
     def tuned(self, settings: Floats) -> Tuning:
         """Apply the affinity laws to the running pumps, and scale each throttle's loss by 1 / opening²."""

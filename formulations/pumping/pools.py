@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from formulations.arrays import Floats, Ints
+from formulations.arrays import Bools, Floats, Ints
 from formulations.pumping.case import Case
 from formulations.pumping.links import Link, Valve
 from formulations.pumping.pump import Pump
@@ -56,8 +56,11 @@ def _without_names(link: Link) -> Hashable:
     return tuple(item for item in link if item[0] not in own)
 
 
-def find_pools(case: Case, step_s: float, steps: int) -> list[Pool]:
-    """Pool pumps that are equal, with equal pipework of their own, between the same heads."""
+def find_pools(case: Case, step_s: float, steps: int, own_control: Bools) -> list[Pool]:
+    """Pool pumps that are equal, with equal pipework of their own, between the same heads.
+
+    A pump on its `own_control` has one way only, which is to be left alone.
+    """
     links_at = defaultdict(list)
     for link in case.links:
         links_at[link.from_node].append(link)
@@ -92,7 +95,7 @@ def find_pools(case: Case, step_s: float, steps: int) -> list[Pool]:
         roles += tuple(pump.id in group.pumps for group in case.rules.groups)
         starts_left = rule_for(case, [index]).max_starts
         likeness = _without_names(pump), starts_left, pump.initially_on is None, suction, delivery, roles
-        groups[index if alone else likeness].append(index)
+        groups[index if alone or own_control[index] else likeness].append(index)
 
     pools, valves = [], {valve: [valve] for valve in range(len(case.pumps), len(case.switches))}
     for members in groups.values():
@@ -101,6 +104,8 @@ def find_pools(case: Case, step_s: float, steps: int) -> list[Pool]:
             in_turn = sorted(pumps, key=lambda index: -case.pumps[index].in_state_s)
             on = [index for index in in_turn if case.pumps[index].initially_on]
             pool = _pool(case, [*on, *(index for index in in_turn if index not in on)])
+            if own_control[pumps[0]]:
+                pool = replace(pool, ways=pool.ways[:1])
             pools.append(
                 replace(pool, initially_on=len(on), branches=tuple(branches[index] for index in pumps))
             )

@@ -13,7 +13,7 @@ import math
 from collections.abc import Sequence
 from datetime import datetime
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -27,10 +27,16 @@ from formulations.pumping.modes import Modes, list_modes
 from formulations.pumping.network import HydraulicLimits, Network
 from formulations.pumping.pools import assign_pumps, find_pools
 from formulations.pumping.pump import Pump
+from formulations.pumping.stated_limits import StatedLimits
 from formulations.pumping.stations import shared_start_limits, split_into_stations
 from formulations.pumping.steps import StepSource, beyond_kernel
 from formulations.pumping.switching import group_rules, rule_for
 from formulations.timeline import DAY_S, Horizon, per_step, seconds_of_day
+
+if TYPE_CHECKING:
+    from formulations.pumping.epanet.roles import Roles
+    from formulations.pumping.epanet.runs import Run
+    from formulations.pumping.epanet.service import Service
 
 VOLUME_TOLERANCE_M3 = 1e-5
 
@@ -50,7 +56,18 @@ class Problem:
 
     def __init__(self, case: Case, boundaries_s: Ints | None = None) -> None:
         self.case, horizon = case, case.horizon
+        self.own_control = np.zeros(len(case.pumps), bool)
+        """By pump: whether it stays on its file's controls. The schedule then has zeros for it."""
+        self.may_fill = np.full(len(case.tanks), case.rules.full_tank == "closes")
+        """By tank: whether it may fill up, so that its upper limit needs no watching."""
+        self.own_run: Run | None = None
+        """An .inp file under its own controls."""
+        self.roles: Roles | None = None
+        self.service: Service | None = None
+        self.notes: tuple[str, ...] = ()
         self.network = network = Network(case)
+        if case.epanet:
+            self._study_own_operation()
         self._case_boundaries_s = np.arange(horizon.steps + 1) * horizon.step_s
         self._flow_to_node = np.zeros((len(case.flows), network.nodes))
         for row, flow in enumerate(case.flows):
@@ -71,7 +88,10 @@ class Problem:
             [pump_in_service(pump, horizon) for pump in case.pumps]
         )
         self.power_limit_kw = math.inf
-        self._limits = network.limits
+        self.stated_limits = StatedLimits(case, network)
+        self._within_margins: HydraulicLimits | None = None
+        self.unstable = False
+        """Whether its hydraulic step is known to be unstable, so that nothing can be proved on it."""
         heads_m = [per_step(source.head_m, horizon) for source in case.sources]
         self._source_head_m = np.reshape(heads_m, (-1, horizon.steps)).T
 
@@ -83,7 +103,7 @@ class Problem:
         self._set_limits(np.zeros((2, self.steps, network.tanks)))
 
         shortest_s = int(self.step_s.min())
-        self.pools = find_pools(case, shortest_s, self.steps)
+        self.pools = find_pools(case, shortest_s, self.steps, self.own_control)
         rules = [
             rule_for(case, p.switches) for p in self.pools if p.switches[0] < network.pumps
         ] + group_rules(case)
@@ -93,7 +113,9 @@ class Problem:
             *(rule.pumps for rule in rules),
             *network.logic.links,
         ]
-        self.zones = [] if beyond_kernel(case) else split_into_zones(network, together)
+        self.zones = (
+            [] if beyond_kernel(case) or self.own_control.any() else split_into_zones(network, together)
+        )
         self.source = self._step_source()
         self.stations = self.zones
         """The groups of switches whose modes a search chooses apart."""
@@ -103,12 +125,30 @@ class Problem:
             )
             self.switching_rules += shared_start_limits(case, self.stations, self.switching_rules)
 
-    def _step_source(self) -> StepSource:
-        case = self.case
-        if case.epanet and case.epanet.network_digest != network_digest(case):
+    def _study_own_operation(self) -> None:
+        """Run the case's .inp file as it stands, to see which pumps to leave alone and what service to keep."""
+        from formulations.pumping.epanet.runs import run_through
+        from formulations.pumping.epanet.script import Script
+        from formulations.pumping.epanet.service import find_service
+        from formulations.pumping.epanet.toolkit import Project
+
+        case, network = self.case, self.network
+        assert case.epanet
+        if case.epanet.network_digest != network_digest(case):
             raise InputError(
                 "the case's network is not its EPANET model's; change the .inp file and read it again"
             )
+        script = Script(case)
+        self.roles = script.roles
+        self.own_control = np.array([pump in script.roles.kept for pump in script.file.pumps])
+        self.own_run = run_through(Project(script.with_own_controls(), script.encoding))
+        self.service = find_service(case, script, self.own_run)
+        self.notes = tuple(script.roles.notes(script.file))
+        self.may_fill &= [tank.id not in self.service.must_not_spill for tank in case.tanks]
+        network.narrow_pressures(self.service.least_pressure_m, self.service.most_pressure_m)
+
+    def _step_source(self) -> StepSource:
+        case = self.case
         if self.zones:
             return KernelSteps() if case.stepped else OneSteadyState()
         from formulations.pumping.epanet.steps import EpanetSteps
@@ -161,6 +201,10 @@ class Problem:
         """0 at a tank's lower limit and 1 at its upper one."""
         return np.asarray((volume_m3 - self.min_m3) / (self.max_m3 - self.min_m3))
 
+    def without_overfill(self, volume_m3: Floats) -> Floats:
+        """The volumes, with those of tanks that may fill up held at their brims."""
+        return np.where(self.may_fill, np.minimum(volume_m3, self.max_m3), volume_m3)
+
     def limits_m3(self, margins_m3: Floats) -> tuple[Floats, Floats]:
         """The lowest and highest volumes that margins leave, with the final-level rule in the last row."""
         low_m3, high_m3 = self.min_m3 + margins_m3[0], self.max_m3 - margins_m3[1]
@@ -169,8 +213,7 @@ class Problem:
         return low_m3, high_m3
 
     def _set_limits(self, margins_m3: Floats) -> None:
-        if self.case.rules.full_tank == "closes":  # then nothing can overflow
-            margins_m3 = margins_m3 * np.array([1, 0])[:, None, None]
+        margins_m3 = np.array([margins_m3[0], np.where(self.may_fill, 0, margins_m3[1])])
         self.margins_m3 = margins_m3
         self.low_m3, self.high_m3 = self.limits_m3(margins_m3)
 
@@ -183,10 +226,10 @@ class Problem:
     def with_hydraulic_margins(self, head_m: Floats, flow_m3s: Floats) -> Self:
         """The problem with margins on pressures and flows, by (step of the case, node or link, lower or upper)."""
         other = copy.copy(self)
-        other._limits = self.network.limits
+        other._within_margins = None
         if head_m.any() or flow_m3s.any():
             inwards = np.array([1, -1])
-            other._limits = HydraulicLimits(
+            other._within_margins = HydraulicLimits(
                 head_range_m=self.network.limits.head_range_m + inwards * head_m,
                 flow_range_m3s=self.network.limits.flow_range_m3s + inwards * flow_m3s,
                 rows=np.arange(len(head_m)),
@@ -195,13 +238,13 @@ class Problem:
 
     @property
     def has_hydraulic_margins(self) -> bool:
-        return self._limits is not self.network.limits
+        return self._within_margins is not None
 
     def limits_at(self, steps: int | Ints) -> HydraulicLimits:
         """The pressure and flow limits, within their margins, for states at one step or at a step each."""
-        if not self.has_hydraulic_margins:
-            return self._limits
-        return self._limits._replace(rows=np.atleast_1d(self.case_step[steps]))
+        if self._within_margins is None:
+            return self.network.limits
+        return self._within_margins._replace(rows=np.atleast_1d(self.case_step[steps]))
 
     def head_range_m(self, step: int) -> Floats:
         """By (node, least or most): the heads that the pressure limits and their margins allow."""
@@ -212,6 +255,20 @@ class Problem:
         """By (link, least or most): the flows that the stated limits and their margins allow."""
         limits = self.limits_at(step)
         return np.asarray(limits.flow_range_m3s[limits.rows[0]])
+
+    def with_source(self, source: StepSource) -> Self:
+        """The problem on other hydraulics, for judging a schedule. Flows and pressures have no margins there."""
+        other = copy.copy(self)
+        other.source = source
+        other._within_margins = None
+        return other
+
+    def with_equal_substeps(self, parts: int) -> "Problem":
+        """The problem with each step cut into equal parts, for a search. Margins are interpolated."""
+        boundaries_s = np.arange(self.steps * parts + 1) * (int(self.step_s[0]) // parts)
+        other = Problem(self.case, boundaries_s).with_margins(self.margins_at(boundaries_s[1:]))
+        other._within_margins = self._within_margins
+        return other
 
     def with_power_limit(self, total_kw: float) -> Self:
         """The problem with a limit on the pumps' total power, for the search alone."""
@@ -227,6 +284,10 @@ class Problem:
             for m, rows in zip(self.modes, kept, strict=True)
         ]
         return other
+
+    @property
+    def own_control_ids(self) -> list[str]:
+        return [pump.id for pump, kept in zip(self.case.pumps, self.own_control, strict=True) if kept]
 
     @property
     def choices(self) -> int:
@@ -256,9 +317,9 @@ class Problem:
                 self.in_service[:, zone.switches],
             ]
         )
-        if self.has_hydraulic_margins:
-            head_range_m = self._limits.head_range_m[self.case_step][:, zone.junctions]
-            flow_range_m3s = self._limits.flow_range_m3s[self.case_step][:, zone.links]
+        if self._within_margins is not None:
+            head_range_m = self._within_margins.head_range_m[self.case_step][:, zone.junctions]
+            flow_range_m3s = self._within_margins.flow_range_m3s[self.case_step][:, zone.links]
             inputs = np.hstack(
                 [inputs, head_range_m.reshape(self.steps, -1), flow_range_m3s.reshape(self.steps, -1)]
             )

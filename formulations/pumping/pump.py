@@ -60,6 +60,8 @@ class Pump(Link):
     cost_per_start: NonNegative = 0.0
     tariff: Tariff | None = None
     out_of_service: Outages = False
+    own_control: bool | None = None
+    """Whether a pump of an .inp file stays on the file's controls. None leaves that to the rule of service."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -67,6 +69,8 @@ class Pump(Link):
         self.exactly_one_of("efficiency_pct_by_flow_m3s", "power_kw_by_flow_m3s", "flow_m3h_efficiency_pct")
         if self.minutes_in_state is not None and self.initially_on is None:
             raise ValueError("minutes_in_state needs initially_on, to say whether it has run or rested")
+        if self.own_control and self.out_of_service:
+            raise ValueError("a pump cannot both keep its own control and be out of service")
         if self.min_speed > self.max_speed:
             raise ValueError("min_speed should not exceed max_speed; each is 1 unless given")
         if self.tariff and (

@@ -31,6 +31,8 @@ def check_references(case: "Case") -> None:
     for group in case.rules.groups:
         _check_group(case, group)
     _check_connected(case)
+    if not case.epanet and any(pump.own_control for pump in case.pumps):
+        raise ValueError("only a pump of an .inp file has a control of its own to keep")
     if not case.epanet and (case.rules.full_tank == "closes" or any(v.kind == "epanet" for v in case.valves)):
         raise ValueError('full_tank = "closes" and valves of the kind "epanet" need a case from an .inp file')
 

@@ -25,6 +25,8 @@ class Sample:
     tail: float
     joint: bool
     cvar: bool = False
+    step_error_m3: Floats | float = 0.0
+    """By (step, tank): what finer hydraulics would add to every scenario's volumes."""
 
     @property
     def count(self) -> int:
@@ -45,7 +47,8 @@ class Sample:
     def margins_and_cost(self, problem: Problem, settings: Floats) -> tuple[Floats, float]:
         """Margins in m3 that this schedule keeps exactly if it meets the constraint, and its mean cost."""
         mean_m3, runs = simulate(problem, settings).volume_m3[0], simulate(problem, settings, self.scenarios)
-        error_m3 = np.stack([mean_m3 - runs.volume_m3, runs.volume_m3 - mean_m3], axis=1)
+        above_m3 = runs.volume_m3 + self.step_error_m3 - mean_m3
+        error_m3 = np.stack([-above_m3, above_m3], axis=1)
         margins_m3 = self._tail_mean(error_m3) if self.cvar else self.quantile(error_m3)
         if self.joint:
             range_m3, room_m3 = (

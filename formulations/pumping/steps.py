@@ -42,6 +42,34 @@ class Batch(NamedTuple):
         return Batch(settings, volume_m3, valves, flow_m3h, laws, self.continued)
 
 
+class Extremes(NamedTuple):
+    """The least and the most within a step, on the last axis. There are no rows unless details were asked for."""
+
+    head_m: Floats
+    """By (state, node, least or most)."""
+    flow_m3s: Floats
+
+    @classmethod
+    def blank(cls, states: States) -> "Extremes":
+        unseen = np.array([np.inf, -np.inf])
+        return cls(
+            np.tile(unseen, (*states.node_head_m.shape, 1)), np.tile(unseen, (*states.link_flow_m3s.shape, 1))
+        )
+
+    @classmethod
+    def of_one(cls, states: States) -> "Extremes":
+        """Of a single steady state, as views."""
+        heads_m, flows_m3s = states.node_head_m, states.link_flow_m3s
+        return cls(*(np.broadcast_to(x[..., None], (*x.shape, 2)) for x in (heads_m, flows_m3s)))
+
+    def include(self, states: States, rows: Ints | slice = slice(None)) -> None:
+        """Widen some rows to take in further steady states."""
+        for known, values in ((self.head_m, states.node_head_m), (self.flow_m3s, states.link_flow_m3s)):
+            if len(values):
+                known[rows, :, 0] = np.fmin(known[rows, :, 0], values)
+                known[rows, :, 1] = np.fmax(known[rows, :, 1], values)
+
+
 class Step(NamedTuple):
     volume_m3: Floats
     """Beyond a limit if the tank crosses that limit at any time in the step."""
@@ -49,6 +77,9 @@ class Step(NamedTuple):
     peak_kw: Floats
     states: States
     """Mean flows and power, the lowest heads, and every fault."""
+    extremes: Extremes
+    turning_m3: Floats | None = None
+    """By (lowest or highest, state, tank), where a level may turn within the step."""
 
 
 class StepSource(ABC):
@@ -56,6 +87,10 @@ class StepSource(ABC):
 
     @abstractmethod
     def advance(self, problem: "Problem", step: int, batch: Batch, details: bool = False) -> Step: ...
+
+    def with_hydraulic_step(self, step_s: float) -> "StepSource":
+        """The same source on shorter hydraulic steps. Only EPANET's is refined so."""
+        raise NotImplementedError
 
 
 def beyond_kernel(case: Case) -> list[str]:

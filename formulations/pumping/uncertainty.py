@@ -120,5 +120,6 @@ class Uncertainty:
     def batch_size(self) -> int:
         """How many scenarios to hold at once."""
         problem = self._problem
-        numbers = problem.steps * (len(problem.flow_m3h) + problem.network.tanks) + problem.network.laws.size
+        by_step = len(problem.flow_m3h) + problem.network.tanks + len(problem.stated_limits)
+        numbers = problem.steps * by_step + problem.network.laws.size
         return int(np.clip(2_000_000 // numbers, 50, 250 if problem.case.stepped else 5_000))

@@ -1,5 +1,6 @@
 """The flags that change a case once it is read."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated, Any
@@ -32,6 +33,35 @@ class Counting(StrEnum):
 class FullTank(StrEnum):
     closes = "closes"
     forbidden = "forbidden"
+
+
+class ServiceRule(StrEnum):
+    baseline = "baseline"
+    none = "none"
+
+
+Service = Annotated[
+    ServiceRule | None,
+    Option(help="Whether an .inp file's plan must serve as well as its own controls do (baseline)."),
+]
+
+
+def with_service(case: "Case", service: ServiceRule | None) -> "Case":
+    if service is None:
+        return case
+    if not case.epanet:
+        raise InputError("--service belongs to an .inp file, whose own controls set the standard")
+    return case.changed(rules=case.rules.changed(service=service.value))
+
+
+def _with_pressures(
+    case: "Case", texts: list[str] | None, option: str, changed: Callable[..., "Case"]
+) -> "Case":
+    """A number alone is for every junction with a demand, and a named junction's takes its place."""
+    pressure_m = _numbers(texts, option, "METRES or NODE=METRES, such as J1=20")
+    if "" in pressure_m:
+        case = changed(case, pressure_m.pop(""))
+    return changed(case, pressure_m) if pressure_m else case
 
 
 Bands = Annotated[
@@ -81,7 +111,16 @@ class ChangeFlags:
         Counting | None, Option(help="Count starts plainly, or as if the plan repeated.")
     ] = None
     min_pressure: Annotated[
-        list[str] | None, Option(metavar="NODE=METRES", help="A least pressure; repeatable.")
+        list[str] | None,
+        Option(metavar="[NODE=]METRES", help="A least pressure; without a node, wherever there is demand."),
+    ] = None
+    max_pressure: Annotated[
+        list[str] | None, Option(metavar="[NODE=]METRES", help="A highest pressure, likewise.")
+    ] = None
+    service: Service = None
+    keep: Annotated[
+        list[str] | None,
+        Option(metavar="PUMP", help="A pump that stays on its .inp file's controls; repeatable."),
     ] = None
     out_of_service: Annotated[
         list[str] | None, Option(metavar="ID", help="A pump or structure that cannot run; repeatable.")
@@ -138,10 +177,12 @@ class ChangeFlags:
             case = case.changed(rules=case.rules.changed(count_starts=self.count_starts.value))
         if self.quantiles:
             case = case.changed(risk=case.risk.changed(quantiles=self.quantiles.value))
-        if self.min_pressure:
-            case = case.with_min_pressures(
-                _numbers(self.min_pressure, "--min-pressure", "NODE=METRES, such as J1=20")
-            )
+        if self.min_pressure or self.max_pressure:
+            case = _with_pressures(case, self.min_pressure, "--min-pressure", type(case).with_min_pressures)
+            case = _with_pressures(case, self.max_pressure, "--max-pressure", type(case).with_max_pressures)
+        case = with_service(case, self.service)
+        if self.keep:
+            case = case.with_own_controls(self.keep)
         if self.out_of_service:
             without = case.with_pumps_out_of_service if case.kind == "pumping" else case.with_out_of_service
             case = without(self.out_of_service)

@@ -7,7 +7,7 @@ import typer
 from typer import Option
 
 from formulations.errors import InputError
-from stochopt.cli.change_flags import Bands, with_bands
+from stochopt.cli.change_flags import Bands, Service, with_bands, with_service
 from stochopt.cli.output import Json, print_json, tell
 
 
@@ -24,6 +24,7 @@ def convert(
     ] = None,
     day: Annotated[int | None, Option(metavar="D", help="The day of the folder's profile, from 1.")] = None,
     band: Bands = None,
+    service: Service = None,
     encoding: Annotated[str | None, Option(metavar="NAME", help="The .inp file's code page.")] = None,
     as_json: Json = False,
 ) -> None:
@@ -45,7 +46,7 @@ def convert(
         if from_epanet
         else read_bdl(source, 24 if steps is None else steps, 1 if day is None else day)
     )
-    case, notes = with_bands(case, band), list[str]()
+    case, notes = with_service(with_bands(case, band), service), list[str]()
     if from_epanet:
         from stochopt.io.epanet.conversion import without_epanet
 

@@ -170,7 +170,7 @@ def _with_rules(case: Case) -> Case:
         }
         for group in groups
     ]
-    return case.changed(rules={"conditions": conditions, "groups": rules})
+    return case.changed(rules={"conditions": conditions, "groups": rules, "unstable_steps": "keep"})
 
 
 def read_bdl(folder: str | PathLike[str], steps: int, day: int) -> Case:

@@ -3,7 +3,7 @@
 Rows with times between the case's steps are switches off the grid.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -37,6 +37,8 @@ class Schedule(NamedTuple):
     boundaries_s: Ints
     """From the start: the case's steps, and any switch times between them."""
     notes: list[str]
+    lacking: tuple[str, ...] = ()
+    """The pumps that may go without a column, and do."""
 
 
 def _dated_times(cells: list[str], lines: list[int], table: Cells, horizon: Horizon) -> pd.DatetimeIndex:
@@ -127,7 +129,7 @@ def _without_other_rows(table: Cells, top: int) -> Cells:
     return replace(table, rows=[rows[k] for k in kept], lines=[table.lines[k] for k in kept], notes=notes)
 
 
-def _schedule(table: Cells, case: Case) -> Schedule:
+def _schedule(table: Cells, case: Case, optional: Collection[str]) -> Schedule:
     ids, path = [link.id for link in case.switches], table.path
     closable = len(case.pumps) + len(case.gates)
     top = max(
@@ -137,8 +139,12 @@ def _schedule(table: Cells, case: Case) -> Schedule:
     table = _without_other_rows(table, top)
     header, lines = table.rows[top], table.lines[top + 1 :]
     columns, notes = {}, list(table.notes)
+    lacking = []
     for index, name in enumerate(ids):
         found = _columns_named(header, name)
+        if not found and name in optional:
+            lacking.append(name)
+            continue
         if not found and index >= closable:
             notes.append(f"The schedule has no column for the valve {name}, so that stays at its widest.")
             continue
@@ -154,6 +160,7 @@ def _schedule(table: Cells, case: Case) -> Schedule:
         )
 
     settings = np.tile([link.discrete_settings[-1] for link in case.switches], (len(lines), 1))
+    settings[:, [ids.index(name) for name in lacking]] = 0
     for index, column in columns.items():
         cells = table.column(column, top + 1)
         settings[:, index] = _settings(table, cells, lines, case.switches[index], index < closable)
@@ -175,31 +182,37 @@ def _schedule(table: Cells, case: Case) -> Schedule:
             raise InputError(
                 f"{path}: no row for {horizon.label(int(step))}; give one for each step of the case"
             )
-        return Schedule(settings[order], np.r_[elapsed_s, boundaries_s[-1]], notes + time_notes)
+        return Schedule(
+            settings[order], np.r_[elapsed_s, boundaries_s[-1]], notes + time_notes, tuple(lacking)
+        )
     if len(lines) > horizon.steps:
         raise InputError(
             f"{path}: {len(lines)} rows for the case's {horizon.steps} steps; give one a step, or times"
         )
     notes += ["The schedule's time column holds no times, so its rows were taken in order."] * bool(timed)
-    return Schedule(settings, boundaries_s, notes)
+    return Schedule(settings, boundaries_s, notes, tuple(lacking))
 
 
 def read_schedule(
-    source: pd.DataFrame | str | PathLike[str], case: Case, encoding: str | None = None
+    source: pd.DataFrame | str | PathLike[str],
+    case: Case,
+    encoding: str | None = None,
+    optional: Collection[str] = (),
 ) -> Schedule:
+    """`optional` names the pumps that need no column."""
     if isinstance(source, pd.DataFrame):
-        return _from_frame(source, case, Path("schedule"))
+        return _from_frame(source, case, Path("schedule"), optional)
     if not is_result(path := Path(source)):
-        return _schedule(read_cells(path, encoding), case)
+        return _schedule(read_cells(path, encoding), case, optional)
     columns = read_part(path, "schedule")
     lengths = {len(cells) if isinstance(cells, list) else 0 for cells in columns.values()}
     if len(lengths) != 1 or 0 in lengths:
         raise InputError(f"{path}: its schedule should be lists of one length, by the names of the columns")
-    return _from_frame(pd.DataFrame(columns), case, path)
+    return _from_frame(pd.DataFrame(columns), case, path, optional)
 
 
-def _from_frame(frame: pd.DataFrame, case: Case, path: Path) -> Schedule:
+def _from_frame(frame: pd.DataFrame, case: Case, path: Path, optional: Collection[str]) -> Schedule:
     if isinstance(frame.index, pd.DatetimeIndex) and "time" not in frame:
         frame = frame.rename_axis("time").reset_index()
     rows = [[str(cell) for cell in row] for row in [list(frame.columns), *frame.to_numpy(object).tolist()]]
-    return _schedule(Cells(path, rows, list(range(len(rows))), ",", []), case)
+    return _schedule(Cells(path, rows, list(range(len(rows))), ",", []), case, optional)

@@ -56,7 +56,8 @@ def _draw_prices(axes: Axes, plan: Plan, edges: Floats) -> None:
 
 def _draw_pumps(axes: Axes, plan: Plan, edges: Floats) -> None:
     schedule = plan.schedule
-    for row, (link, settings) in enumerate(zip(plan.case.switches, schedule.to_numpy().T, strict=True)):
+    scheduled = [link for link in plan.case.switches if link.id in schedule]
+    for row, (link, settings) in enumerate(zip(scheduled, schedule.to_numpy().T, strict=True)):
         height = 0.7 * settings / link.discrete_settings[-1]  # a slower pump has a thinner bar
         axes.stairs(row + 0.35 - height, edges, baseline=row + 0.35, fill=True, color=PUMP)
     axes.set_yticks(range(schedule.shape[1]), [plain(name) for name in schedule.columns])

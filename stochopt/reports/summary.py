@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 from formulations.errors import listed
 from formulations.pumping.case import Case
@@ -10,6 +11,9 @@ from stochopt.plan import Plan
 from stochopt.reports.system_tables import table_rows
 from stochopt.simulation.monte_carlo import Interval
 from stochopt.systems.plan import SystemPlan
+
+if TYPE_CHECKING:
+    from stochopt.simulation.epanet_replay import EpanetReplay
 
 MOST_BASELINE_FAULTS = 3
 _MEANING = {
@@ -30,6 +34,19 @@ def currency_of(case: Case | SystemCase) -> str:
     return (case.tariff.currency if isinstance(case, Case) else case.currency) or ""
 
 
+def _service_figures(planned: "EpanetReplay | None", own: "EpanetReplay") -> Iterator[tuple[str, str]]:
+    """The plan's beside those of the file's controls."""
+    for title, key, form in (
+        ("Delivered", "delivered_m3", "{:,.0f} m3"),
+        ("Spilled", "spilled_m3", "{:,.0f} m3"),
+        ("Lowest pressure", "lowest_pressure_m", "{:,.1f} m"),
+        ("Highest pressure", "highest_pressure_m", "{:,.1f} m"),
+    ):
+        if getattr(own, key) is not None:
+            theirs = f"{form.format(getattr(own, key))} under the file's controls"
+            yield title, f"{form.format(getattr(planned, key))}; {theirs}" if planned else theirs
+
+
 def _epanet_figures(plan: Plan, money: Callable[[float], str]) -> Iterator[tuple[str, str]]:
     if plan.epanet and plan.epanet.cost is not None:
         difference = f" ({abs(plan.epanet.cost / plan.cost - 1):.3%} from ours)" if plan.cost else ""
@@ -39,11 +56,13 @@ def _epanet_figures(plan: Plan, money: Callable[[float], str]) -> Iterator[tuple
         cost = "cost unknown" if own.cost is None else money(own.cost)
         yield "The file's controls", cost + f", but {faults}" * bool(faults)
         if plan.saving is not None:
+            unlike = faults or plan.violations or (plan.epanet and plan.epanet.serves_less_than(own))
             share = f" ({plan.saving / abs(own.cost):.1%})" if own.cost else ""
             yield (
                 "Saving",
-                money(plan.saving) + share + ", not like for like" * bool(faults or plan.violations),
+                money(plan.saving) + share + (", not like for like" if unlike else ""),
             )
+        yield from _service_figures(plan.epanet, own)
 
 
 def headline_figures(plan: Plan | SystemPlan) -> list[tuple[str, str]]:
@@ -96,6 +115,7 @@ def warnings_of(plan: Plan | SystemPlan) -> list[str]:
     else:
         warnings = [f"{text[0].upper()}{text[1:]}." for text in plan.violations]
         warnings += [f"EPANET warns that, {text}." for text in plan.epanet.warnings] if plan.epanet else []
+        warnings += plan.warnings
     if plan.diagnosis:
         warnings.append(plan.diagnosis.message)
     if plan.status == "no_solution":
@@ -107,7 +127,8 @@ def warnings_of(plan: Plan | SystemPlan) -> list[str]:
         warnings.append(f"This schedule does NOT hold at {plan.validation.alpha:g}: it reaches {reached}.")
     if plan.validation and (share := plan.validation.hydraulic_fault_share):
         warnings.append(
-            f"{share:.2%} of the samples break a flow or pressure limit, which alpha does not cover."
+            f"{share:.2%} of the samples break a flow or pressure limit at some time. "
+            "Alpha covers only the limits that were stated."
         )
     return warnings
 
@@ -130,7 +151,7 @@ def step_rows(plan: Plan) -> tuple[list[str], list[list[str]]]:
             columns[f"{title} m3/h"] = [f"{flow:,.0f}" for flow in steps[f"{title.lower()}_m3h"]]
     columns["Running"] = [
         " ".join(name + f"@{value:.3g}" * (value != 1) for name, value in row.items() if value) or "-"
-        for row in schedule.to_dict("records")
+        for _, row in schedule.iterrows()
     ]
     columns["Cost"] = [f"{cost + 0.0:,.2f}" for cost in steps["cost"]]
     for tank, level_m in plan.levels_m.items():

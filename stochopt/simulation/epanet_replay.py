@@ -1,16 +1,21 @@
 """What EPANET itself makes of a schedule, and of the file's own controls."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+
+import numpy as np
 
 from formulations.arrays import Floats
 from formulations.pumping.epanet.runs import Run, run_through
 from formulations.pumping.epanet.script import Script
+from formulations.pumping.epanet.service import VOLUME_SHARE
 from formulations.pumping.epanet.toolkit import Project
 from formulations.pumping.newton import HEAD_TOLERANCE_M
 from formulations.pumping.problem import Problem
 
 LEVEL_TOLERANCE_M = 1e-9
+
+When = Callable[[int], str]
 
 
 @dataclass(frozen=True)
@@ -23,60 +28,98 @@ class EpanetReplay:
     final_levels_m: dict[str, float]
     violations: tuple[str, ...]
     warnings: tuple[str, ...]
+    delivered_m3: float
+    spilled_m3: float
+    lowest_pressure_m: float | None
+    """Over the junctions with a demand, and all times. None if there are no such junctions."""
+    highest_pressure_m: float | None
+
+    def serves_less_than(self, other: "EpanetReplay") -> bool:
+        """Whether it delivers less water, or spills more."""
+        short = self.delivered_m3 < (1 - VOLUME_SHARE) * other.delivered_m3
+        return short or self.spilled_m3 > (1 + VOLUME_SHARE) * other.spilled_m3
 
 
-def _violations(problem: Problem, run: Run) -> Iterator[str]:
+def _level_violations(problem: Problem, run: Run, when: When) -> Iterator[str]:
     case = problem.case
-
-    def when(elapsed_s: int) -> str:
-        return case.horizon.label(elapsed_s / case.horizon.step_s)
-
-    if run.unbalanced_s is not None:
-        yield (
-            f"the network cannot be balanced at {when(run.unbalanced_s)}" + ", and the run stops" * run.halted
-        )
     yield from (f"tank {tank} runs empty at {when(at_s)}" for tank, at_s in run.emptied.items())
     if case.rules.full_tank == "forbidden":
         yield from (f"tank {tank} is full at {when(at_s)}" for tank, at_s in run.filled.items())
     if run.halted:
         return
     for tank in case.tanks:
-        level_m, (low_m, high_m) = run.final_level_m[tank.id], tank.final_range_m
+        level_m = run.final_level_m[tank.id]
+        low_m, high_m = tank.final_range_m
         if low_m > tank.min_level_m and level_m < low_m - LEVEL_TOLERANCE_M:
             yield f"tank {tank.id} ends at {level_m:.3f} m, below {low_m:g} m"
         if high_m < tank.max_level_m and level_m > high_m + LEVEL_TOLERANCE_M:
             yield f"tank {tank.id} ends at {level_m:.3f} m, above {high_m:g} m"
-    limited = (j for j in case.junctions if j.min_pressure_m is not None)
-    short_m = {j.id: (j.min_pressure_m or 0.0) - run.lowest_pressure_m[j.id] for j in limited}
-    if short := [name for name, lack_m in short_m.items() if lack_m > HEAD_TOLERANCE_M]:
-        worst, others = max(short, key=short_m.__getitem__), len(short) - 1
-        yield (
-            f"junction {worst} is {short_m[worst]:.2f} m short of its pressure"
-            + f", and {others} more are short" * (others > 0)
-        )
 
 
-def _replayed(problem: Problem, text: str, encoding: str) -> EpanetReplay:
-    case, run = problem.case, run_through(Project(text, encoding))
+def _pressure_violations(problem: Problem, run: Run) -> Iterator[str]:
+    network = problem.network
+    names = [junction.id for junction in problem.case.junctions]
+    least_m, most_m = (network.head_range_m - network.elevation_m[:, None])[network.fixed_nodes :].T
+    short_m = least_m - [run.lowest_pressure_m[name] for name in names]
+    excess_m = [run.highest_pressure_m[name] for name in names] - most_m
+    for beyond_m, words in ((short_m, "short of its pressure"), (excess_m, "above its highest pressure")):
+        if count := int(np.count_nonzero(beyond_m > HEAD_TOLERANCE_M)):
+            others = f", as are {count - 1} more" if count > 1 else ""
+            yield f"junction {names[int(beyond_m.argmax())]} is {beyond_m.max():.2f} m {words}{others}"
+
+
+def _service_violations(problem: Problem, run: Run, when: When) -> Iterator[str]:
+    service, own = problem.service, problem.own_run
+    assert service and own
+    for tank, spilled_m3 in run.spilled_m3.items():
+        if spilled_m3 and tank in service.must_not_spill:
+            yield f"tank {tank} spills {spilled_m3:,.1f} m3"
+    for pump, at_s in run.dead_headed.items():
+        if pump in service.must_deliver:
+            yield f"pump {pump} runs and delivers nothing at {when(at_s)}"
+    too_little, too_much = run.losses_m3[-1] > service.losses_m3[-1]
+    if too_little:
+        yield f"{run.delivered_m3:,.0f} m3 are delivered, and {own.delivered_m3:,.0f} under the file's controls"
+    if too_much:
+        yield f"{run.losses_m3[-1][1]:,.1f} m3 spill, and {own.losses_m3[-1][1]:,.1f} under the file's controls"
+
+
+def _account_of(problem: Problem, run: Run) -> EpanetReplay:
+    case = problem.case
+
+    def when(elapsed_s: int) -> str:
+        return case.horizon.label(elapsed_s / case.horizon.step_s)
+
+    violations = []
+    if run.unbalanced_s is not None:
+        ending = ", and the run stops" if run.halted else ""
+        violations.append(f"the network cannot be balanced at {when(run.unbalanced_s)}{ending}")
+    violations += _level_violations(problem, run, when)
+    if not run.halted:
+        violations += _pressure_violations(problem, run)
+    violations += _service_violations(problem, run, when)
+    served = {node for demand in case.demands for node in demand.shares}
     return EpanetReplay(
         cost=None if run.halted else run.energy_cost + float(case.tariff.peak_charge(run.peak_kw)),
         energy_cost=None if run.halted else run.energy_cost,
         final_levels_m=run.final_level_m,
-        violations=tuple(_violations(problem, run)),
-        warnings=tuple(
-            f"at {case.horizon.label(at_s / case.horizon.step_s)}, {warning}"
-            for warning, at_s in run.warnings.items()
-        ),
+        violations=tuple(violations),
+        warnings=tuple(f"at {when(at_s)}, {warning}" for warning, at_s in run.warnings.items()),
+        delivered_m3=run.delivered_m3,
+        spilled_m3=float(sum(run.spilled_m3.values())),
+        lowest_pressure_m=min((run.lowest_pressure_m[name] for name in served), default=None),
+        highest_pressure_m=max((run.highest_pressure_m[name] for name in served), default=None),
     )
 
 
 def replay_in_epanet(problem: Problem, settings: Floats) -> EpanetReplay:
     """It runs the very text that is saved as plan.inp."""
-    script = Script(problem.case)
-    return _replayed(problem, script.with_schedule(settings, problem.boundaries_s), script.encoding)
+    script = Script(problem.case, problem.roles)
+    text = script.with_schedule(settings, problem.boundaries_s)
+    return _account_of(problem, run_through(Project(text, script.encoding)))
 
 
 def baseline(problem: Problem) -> EpanetReplay:
     """The file's own controls and pump patterns, at the case's prices and demands."""
-    script = Script(problem.case)
-    return _replayed(problem, script.with_own_controls(), script.encoding)
+    assert problem.own_run
+    return _account_of(problem, problem.own_run)

@@ -1,4 +1,4 @@
-"""Monte Carlo validation of a schedule on the nonlinear hydraulics.
+"""Monte Carlo validation of a schedule on the nonlinear hydraulics, finely stepped.
 
 Reliabilities get exact binomial (Clopper-Pearson) intervals. The individual figure is the least of many
 shares. Its lower end needs no correction for that, since it can be too high only if the weakest limit's
@@ -16,7 +16,9 @@ from formulations.arrays import Floats, Ints
 from formulations.errors import InputError
 from formulations.pumping.case import Case, Risk
 from formulations.pumping.dynamics import simulate
+from formulations.pumping.fine_steps import refine
 from formulations.pumping.problem import Problem
+from formulations.pumping.stated_limits import SIDES
 from formulations.pumping.uncertainty import Uncertainty
 from stochopt.parallel import in_order
 from stochopt.simulation.replay import REPLAY_TOLERANCE_M3
@@ -24,6 +26,7 @@ from stochopt.simulation.replay import REPLAY_TOLERANCE_M3
 CONFIDENCE = 0.95
 MOST_SAMPLES = 10_000_000
 STEPPED_LINK_SAMPLES = 5_000_000  # links times hydraulic steps times samples
+USUAL_EPANET_SUBSTEP_S = 900  # of the fine hydraulics, whose true step is known only with a schedule
 BAND_BATCHES = 4
 
 
@@ -46,16 +49,19 @@ class Validation:
     alpha: float
     confidence: float
     individual: Interval
-    """The lowest probability, over tanks, steps and the two limits, of being on the right side."""
+    """The lowest probability, over steps and the limits on levels, pressures and flows, of being on the right side."""
     joint: Interval
-    """The probability that no level limit is crossed in the whole horizon."""
+    """The probability that none of those limits is crossed in the whole horizon."""
     expected_cost: Interval
     weakest: str | None
     """The limit that is crossed most often, if any is."""
     hydraulic_fault_share: float = 0.0
-    """The share of samples that break a flow or pressure limit. It is not part of the reliabilities."""
+    """The share of samples that break any flow or pressure limit, be it stated or not, such as a pump's range."""
     band_m: Floats = field(default_factory=lambda: np.empty(0), repr=False, compare=False)
     """The levels' 1 - alpha and alpha quantiles, by (lower or upper, step, tank)."""
+    substep_s: float | None = None
+    """How often the flows of a pumping case were worked out anew."""
+    _level_is_weakest: bool = field(default=True, repr=False, compare=False)
 
     @property
     def reliability(self) -> Interval:
@@ -63,7 +69,9 @@ class Validation:
         return self.joint if self.risk == "joint" else self.individual
 
     def summary(self) -> dict[str, Any]:
-        return {key: value for key, value in asdict(self).items() if key != "band_m"}
+        return {
+            key: value for key, value in asdict(self).items() if key not in ("band_m", "_level_is_weakest")
+        }
 
 
 def fewest_samples(alpha: float) -> int:
@@ -73,7 +81,8 @@ def fewest_samples(alpha: float) -> int:
 
 def affordable_samples(case: Case) -> int:
     """A stepped case's samples are dear, so by default it gets fewer, but enough to see a few dozen failures."""
-    link_steps = len(case.links) * case.horizon.steps * case.horizon.step_s // case.hydraulic_step_s
+    substep_s = min(case.hydraulic_step_s, USUAL_EPANET_SUBSTEP_S) if case.epanet else case.hydraulic_step_s
+    link_steps = len(case.links) * case.horizon.steps * case.horizon.step_s // substep_s
     affordable = max(round(STEPPED_LINK_SAMPLES // link_steps, -2), round(30 / (1 - case.risk.alpha)))
     return min(affordable, MOST_SAMPLES) if case.stepped else MOST_SAMPLES
 
@@ -129,6 +138,8 @@ class Tally:
 
     crossings: Ints
     """By (lower or upper, step, tank)."""
+    limit_crossings: Ints
+    """By (step, stated limit on a pressure or flow)."""
     failed: int
     faulty: int
     cost: Floats
@@ -145,26 +156,49 @@ def validate(
 ) -> Validation:
     firsts = range(0, samples, uncertainty.batch_size)
     seeds = seed.spawn(len(firsts))
+    fine = refine(problem, settings)
 
     def run(batch: int) -> Tally:
         count = min(uncertainty.batch_size, samples - firsts[batch])
-        paths = simulate(problem, settings, uncertainty.draw(count, np.random.default_rng(seeds[batch])))
-        volume_m3 = paths.volume_m3
-        crossed = np.stack([problem.min_m3 - volume_m3, volume_m3 - problem.max_m3]) > REPLAY_TOLERANCE_M3
-        kept = volume_m3 if batch < BAND_BATCHES else volume_m3[:0].copy()
-        failed = int(crossed.any(axis=(0, 2, 3)).sum())
-        return Tally(crossed.sum(axis=1), failed, int(paths.faulty.sum()), paths.cost, kept)
+        scenarios = uncertainty.draw(count, np.random.default_rng(seeds[batch]))
+        paths = simulate(fine.problem, settings, scenarios, watch_limits=True)
+        lowest_m3, highest_m3 = paths.turning_m3
+        crossed = np.stack([problem.min_m3 - lowest_m3, highest_m3 - problem.max_m3]) > REPLAY_TOLERANCE_M3
+        broken = problem.stated_limits.broken(paths.limit_excess)
+        return Tally(
+            crossings=crossed.sum(axis=1),
+            limit_crossings=broken.sum(axis=0),
+            failed=int((crossed.any(axis=(0, 2, 3)) | broken.any(axis=(1, 2))).sum()),
+            faulty=int(paths.faulty.sum()),
+            cost=paths.cost,
+            volume_m3=paths.volume_m3 if batch < BAND_BATCHES else paths.volume_m3[:0].copy(),
+        )
 
-    return summed_up(problem, in_order(run, range(len(firsts)), threads=True), confidence)
+    return summed_up(problem, in_order(run, range(len(firsts)), threads=True), fine.substep_s, confidence)
 
 
-def summed_up(problem: Problem, tallies: list[Tally], confidence: float = CONFIDENCE) -> Validation:
-    crossings = np.sum([tally.crossings for tally in tallies], axis=0)
-    cost = np.concatenate([tally.cost for tally in tallies])
-    risk = problem.case.risk
+def _weakest_level(problem: Problem, crossings: Ints) -> str:
     side, step, tank = (int(index) for index in np.unravel_index(crossings.argmax(), crossings.shape))
-    tank_id, time = problem.case.tanks[tank].id, problem.label(step + 1)
-    weakest = f"{('lower', 'upper')[side]} limit of {tank_id} at {time}"
+    return f"{SIDES[side]} limit of {problem.case.tanks[tank].id} at {problem.label(step + 1)}"
+
+
+def _weakest_stated_limit(problem: Problem, crossings: Ints) -> str:
+    step, limit = (int(index) for index in np.unravel_index(crossings.argmax(), crossings.shape))
+    return f"{problem.stated_limits.names[limit]} in the step from {problem.label(step)}"
+
+
+def summed_up(
+    problem: Problem, tallies: list[Tally], substep_s: float, confidence: float = CONFIDENCE
+) -> Validation:
+    risk = problem.case.risk
+    of_levels = np.sum([tally.crossings for tally in tallies], axis=0)
+    of_limits = np.sum([tally.limit_crossings for tally in tallies], axis=0)
+    level_is_weakest = bool(of_levels.max() >= of_limits.max(initial=0))
+    weakest = (
+        _weakest_level(problem, of_levels) if level_is_weakest else _weakest_stated_limit(problem, of_limits)
+    )
+    crossings = np.r_[of_levels.ravel(), of_limits.ravel()]
+    cost = np.concatenate([tally.cost for tally in tallies])
     band_m3 = np.quantile(
         np.vstack([tally.volume_m3 for tally in tallies]), [1 - risk.alpha, risk.alpha], axis=0
     )
@@ -172,4 +206,6 @@ def summed_up(problem: Problem, tallies: list[Tally], confidence: float = CONFID
         verdict(risk, crossings, sum(tally.failed for tally in tallies), cost, confidence, weakest),
         hydraulic_fault_share=sum(tally.faulty for tally in tallies) / len(cost),
         band_m=problem.network.level_m(band_m3),
+        substep_s=substep_s,
+        _level_is_weakest=level_is_weakest,
     )

@@ -9,8 +9,8 @@ import numpy as np
 from formulations.arrays import Bools, Floats
 from formulations.pumping import newton
 from formulations.pumping.dynamics import simulate
-from formulations.pumping.hydraulics import States
 from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
+from formulations.pumping.steps import Extremes
 from formulations.pumping.switching import switching_faults
 
 if TYPE_CHECKING:
@@ -48,37 +48,51 @@ class Replay:
         return not self.violations and self.first_bad_step is None
 
 
+def _flow_faults(problem: Problem, settings: Floats, flow_m3s: Floats) -> Iterator[tuple[str, str]]:
+    network = problem.network
+    allowed_m3s = network.limits.flow_range_m3s[
+        0
+    ]  # EPANET itself keeps its pumps and valves within their ranges
+    if problem.zones:
+        working_m3s = network.tuned(settings).flow_range_m3s
+        _, allowed_m3s = network.logic.valve_limits(settings > 0, network.one_way, working_m3s)
+    for index, (link, (low, high)) in enumerate(zip(problem.case.links, allowed_m3s, strict=True)):
+        if index < len(settings) and not settings[index]:
+            continue
+        for flow in flow_m3s[index]:
+            if not low - newton.FLOW_TOLERANCE_M3S <= flow <= high + newton.FLOW_TOLERANCE_M3S:
+                allowed = f"{low * 3600:,.1f} to {high * 3600:,.1f}"
+                yield link.id, f"would carry {flow * 3600:,.1f} m3/h, outside its range of {allowed}"
+
+
+def _pressure_faults(problem: Problem, head_m: Floats) -> Iterator[tuple[str, str]]:
+    network = problem.network
+    beyond_m = (head_m - network.head_range_m) * np.array([-1, 1])
+    for node, side in np.argwhere(beyond_m > newton.HEAD_TOLERANCE_M).tolist():
+        limit_m = network.head_range_m[node, side] - network.elevation_m[node]
+        words = ("short of its pressure", "above its highest pressure")[side]
+        yield (
+            f"junction {problem.case.nodes[node].id}",
+            f"is {beyond_m[node, side]:.2f} m {words} of {limit_m:.4g} m",
+        )
+
+
 def hydraulic_faults(
-    problem: Problem, settings: Floats, states: States, row: int = 0
+    problem: Problem, settings: Floats, faults: int, extremes: Extremes
 ) -> Iterator[tuple[str, str]]:
-    """What is wrong with one steady state, as (element, complaint)."""
-    case, network = problem.case, problem.network
-    flow_m3s, head_m = states.link_flow_m3s[row], states.node_head_m[row]
-    if states.faults[row] & newton.DIVERGED:
+    """What is wrong with the first state of one step, as (element, complaint). Margins are left out."""
+    case = problem.case
+    if faults & newton.DIVERGED:
         yield "the network", "cannot be balanced by EPANET"
         return
-    if states.faults[row] & newton.CUT_OFF:
+    if faults & newton.CUT_OFF:
         names = ", ".join(
             case.nodes[node].id for zone in problem.zones for node in zone.circuit(settings).cut_off
         )
         yield f"junction {names}", "has no open path to a tank or source"
-    _, flow_range_m3s = network.logic.valve_limits(
-        settings > 0, network.one_way, network.tuned(settings).flow_range_m3s
-    )
-    for index, (link, (low, high)) in enumerate(zip(case.links, flow_range_m3s, strict=True)):
-        shut = index < len(settings) and not settings[index]
-        if (
-            not shut
-            and states.faults[row] & newton.FLOW_LIMIT
-            and not low - newton.FLOW_TOLERANCE_M3S <= flow_m3s[index] <= high + newton.FLOW_TOLERANCE_M3S
-        ):
-            allowed = f"{low * 3600:,.1f} to {high * 3600:,.1f}"
-            yield link.id, f"would carry {flow_m3s[index] * 3600:,.1f} m3/h, outside its range of {allowed}"
-    for node in np.flatnonzero(head_m < network.head_range_m[:, 0] - newton.HEAD_TOLERANCE_M):
-        yield (
-            f"junction {case.nodes[node].id}",
-            f"is {network.head_range_m[node, 0] - head_m[node]:.2f} m short of its pressure",
-        )
+    if faults & newton.FLOW_LIMIT:
+        yield from _flow_faults(problem, settings, extremes.flow_m3s[0])
+    yield from _pressure_faults(problem, extremes.head_m[0])
 
 
 def _level_faults(problem: Problem, volume_m3: Floats) -> Iterator[str]:
@@ -107,6 +121,8 @@ def _setting_faults(problem: Problem, settings: Floats) -> Iterator[str]:
         column = settings[:, index]
         for step in np.flatnonzero((column > 0) & ~problem.in_service[:, index])[:1].tolist():
             yield f"pump {link.id} runs at {problem.label(step)}, when it is out of service"
+        if index < network.pumps and problem.own_control[index] and column.any():
+            yield f"pump {link.id} keeps its file's control, so its settings should be 0; or set own_control to false"
         allowed = ((least <= column) & (column <= most)) | ((column == 0) & network.closable[index])
         for step in np.flatnonzero(~allowed)[:1].tolist():
             yield f"{link.id} is set to {column[step]:g} at {problem.label(step)}; its range is {least:g} to {most:g}"
@@ -129,7 +145,9 @@ def replay(problem: Problem, settings: Floats) -> Replay:
             )
         if faulty[step]:
             bad[step] = True
-            for element, complaint in hydraulic_faults(problem, settings[step], states):
+            for element, complaint in hydraulic_faults(
+                problem, settings[step], int(states.faults[0]), run.extremes[step]
+            ):
                 hydraulic.setdefault(element, f"at {problem.label(step)}, {element} {complaint}")
     pump_power_kw = np.vstack([states.pump_power_kw for states in run.states])
     violations = (
@@ -145,7 +163,10 @@ def replay(problem: Problem, settings: Floats) -> Replay:
         from stochopt.simulation.epanet_replay import replay_in_epanet
 
         confirmation = replay_in_epanet(problem, settings)
-        violations = violations or tuple(f"in EPANET, {fault}" for fault in confirmation.violations)
+        if not violations:
+            violations = tuple(f"in EPANET, {fault}" for fault in confirmation.violations)
+        if not violations and (run.faults & newton.SERVICE).any():
+            violations = ("step by step, the schedule serves worse than the file's own controls",)
     return Replay(
         settings=settings,
         cost=float(run.cost[0]),

@@ -1,7 +1,5 @@
 """The optional last stage, which frees switch times from the case's steps."""
 
-import numpy as np
-
 from formulations.pumping.features import STEADY_FEATURES
 from formulations.pumping.problem import Problem
 from formulations.timeline import MOST_STEPS
@@ -19,10 +17,7 @@ def _finer(problem: Problem) -> Problem | None:
     step_s = int(problem.step_s[0])
     most = min(step_s // FINE_STEP_S, MOST_STEPS // problem.steps)
     parts = max((k for k in range(2, most + 1) if step_s % k == 0), default=None)
-    if parts is None:
-        return None
-    boundaries_s = np.arange(problem.steps * parts + 1) * (step_s // parts)
-    return Problem(problem.case, boundaries_s).with_margins(problem.margins_at(boundaries_s[1:]))
+    return None if parts is None else problem.with_equal_substeps(parts)
 
 
 class OffGrid(Solver):

@@ -58,13 +58,13 @@ class Lines:
             self._added += [f"[{section}]", *listed, ""]
 
 
-def _free_from_rule(lines: Lines, rule: list[tuple[int, list[str]]], pumps: Container[str]) -> None:
+def _free_from_rule(lines: Lines, rule: list[tuple[int, list[str]]], links: Container[str]) -> None:
     branches: dict[str, list[tuple[int, list[str]]]] = {}
     for row, tokens in rule:
         keyword = tokens[0].upper()
         if keyword in ("THEN", "ELSE") or (keyword == "AND" and branches):
             branches.setdefault(list(branches)[-1] if keyword == "AND" else keyword, []).append((row, tokens))
-    kept = {word: [a for a in actions if a[1][2] not in pumps] for word, actions in branches.items()}
+    kept = {word: [a for a in actions if a[1][2] not in links] for word, actions in branches.items()}
     if not any(kept.values()):
         lines.comment_out(row for row, _ in rule)
         return
@@ -79,17 +79,18 @@ def _free_from_rule(lines: Lines, rule: list[tuple[int, list[str]]], pumps: Cont
             lines.replace(row, keyword, *tokens[1:])
 
 
-def free_pumps(lines: Lines, pumps: Container[str]) -> None:
-    """Remove the patterns, controls and actions of rules that would compete with a schedule."""
+def free_links(lines: Lines, links: Container[str]) -> None:
+    """Remove the patterns, controls and actions of rules that would compete with a schedule for these links."""
     for row, tokens in lines.entries("PUMPS"):
         pairs = list(zip(tokens[3::2], tokens[4::2], strict=False))
-        if len(others := [pair for pair in pairs if not pair[0].upper().startswith("PATT")]) < len(pairs):
+        others = [pair for pair in pairs if not pair[0].upper().startswith("PATT")]
+        if tokens[0] in links and len(others) < len(pairs):
             lines.replace(row, *tokens[:3], *(token for pair in others for token in pair))
-    lines.comment_out(row for row, tokens in lines.entries("CONTROLS") if tokens[1] in pumps)
+    lines.comment_out(row for row, tokens in lines.entries("CONTROLS") if tokens[1] in links)
     rules: list[list[tuple[int, list[str]]]] = []
     for row, tokens in lines.entries("RULES"):
         if tokens[0].upper() == "RULE" or not rules:
             rules.append([])
         rules[-1].append((row, tokens))
     for rule in rules:
-        _free_from_rule(lines, rule, pumps)
+        _free_from_rule(lines, rule, links)

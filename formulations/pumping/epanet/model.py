@@ -13,6 +13,8 @@ class EpanetModel(Model):
     """The file's own. EPANET limits a name to 31 bytes, so another one could make a name too long."""
     beyond_kernel: tuple[str, ...] = ()
     """The elements that only EPANET simulates."""
+    stated_zero_pressures: tuple[str, ...] = ()
+    """The junctions whose least pressure of zero is the user's. At the others it only stands for being supplied."""
     network_digest: str
     """Of the case as it was read."""
     notes: tuple[str, ...] = ()

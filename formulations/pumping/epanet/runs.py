@@ -1,14 +1,16 @@
 """A file run from start to end, as EPANET itself runs it. It shares nothing with the search's steps."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from formulations.pumping.epanet import codes as en
-from formulations.pumping.epanet.series import pattern_value, price_of
+from formulations.pumping.epanet.series import pattern_value, price_of, served_junctions
 from formulations.pumping.epanet.toolkit import FIRST_ERROR, UNBALANCED, Project
 
 AT_LIMIT_M = 1e-9
+LEAST_PUMPED_M3H = 0.01  # a running pump that delivers less stands against a closed line
 WARNINGS = {
     UNBALANCED: "it cannot balance the network",
     2: "its solution may be unstable",
@@ -33,45 +35,117 @@ class Run:
     filled: dict[str, int] = field(default_factory=dict)
     final_level_m: dict[str, float] = field(default_factory=dict)
     lowest_pressure_m: dict[str, float] = field(default_factory=dict)
+    highest_pressure_m: dict[str, float] = field(default_factory=dict)
     without_pressure: set[str] = field(default_factory=set)
     """The junctions that draw water at a negative pressure while no tank has run empty."""
+    dead_headed: dict[str, int] = field(default_factory=dict)
+    """The pumps that run and deliver nothing."""
+    delivered_m3: float = 0.0
+    spilled_m3: dict[str, float] = field(default_factory=dict)
+    times_s: list[int] = field(default_factory=lambda: [0])
+    losses_m3: list[tuple[float, float]] = field(default_factory=lambda: [(0.0, 0.0)])
+    """At each of `times_s`: the demand that has not been delivered so far, and the water spilled."""
+    turnover_s: float = math.inf
+    """The least time in which a tank would pass from one limit to the other, at the flows of some moment."""
 
 
-def run_through(project: Project) -> Run:
-    tanks, junctions = project.nodes_of(en.TANK), project.nodes_of(en.JUNCTION)
-    limits_m = {
-        k: [project.node(k, code) * project.length_m for code in (en.MINLEVEL, en.MAXLEVEL)] for k in tanks
-    }
-    run, elevation = Run(list(project.pumps.values())), project.node_values(en.ELEVATION)
-    prices = {pump: price_of(project, pump) for pump in project.pumps}
-    lowest_m, length_s = np.full(len(elevation), np.inf), 1
-    project.call("initH", 0)
-    while length_s:
-        code, now_s = project.solve()
-        height_m = (project.node_values(en.HEAD) - elevation) * project.length_m
+class _Recorder:
+    """Takes down each steady state of a run."""
+
+    def __init__(self, project: Project) -> None:
+        self._project = project
+        self.run = Run(list(project.pumps.values()))
+        self._tanks = project.nodes_of(en.TANK)
+        self._junctions = project.nodes_of(en.JUNCTION)
+        self._served = list(served_junctions(project))
+        self._prices = {pump: price_of(project, pump) for pump in project.pumps}
+        self._elevation = project.node_values(en.ELEVATION)
+        self._lowest_m = np.full(len(self._elevation), np.inf)
+        self._highest_m = -self._lowest_m
+
+    def note_state(self, code: int, now_s: int) -> dict[str, float]:
+        """Returns the flow in m3/h that each tank spills."""
+        project, run = self._project, self.run
+        height_m = (project.node_values(en.HEAD) - self._elevation) * project.length_m
         if code:
             run.warnings.setdefault(WARNINGS.get(code, "it cannot solve the network's equations"), now_s)
         if (code == UNBALANCED or code > FIRST_ERROR) and run.unbalanced_s is None:
             run.unbalanced_s = now_s
-        for tank, name in tanks.items():
-            # A tank may begin at a limit, and one that still holds water may touch its minimum.
-            turns = limits_m[tank][0] > 0 and project.node(tank, en.DEMAND) > 0
-            if now_s and height_m[tank] <= limits_m[tank][0] + AT_LIMIT_M and not turns:
-                run.emptied.setdefault(name, now_s)
-            if now_s and height_m[tank] >= limits_m[tank][1] - AT_LIMIT_M:
-                run.filled.setdefault(name, now_s)
-            run.final_level_m[name] = float(height_m[tank])
-        lowest_m = np.minimum(lowest_m, height_m)
+        spill_m3h = {
+            name: self._note_tank(tank, float(height_m[tank]), now_s) for tank, name in self._tanks.items()
+        }
+        self._lowest_m = np.minimum(self._lowest_m, height_m)
+        self._highest_m = np.maximum(self._highest_m, height_m)
         if code and not run.emptied and run.unbalanced_s is None:
             dry = np.flatnonzero((height_m < 0) & (project.node_values(en.DEMAND) > 0)).tolist()
-            run.without_pressure |= {junctions[node] for node in dry if node in junctions}
+            run.without_pressure |= {self._junctions[node] for node in dry if node in self._junctions}
+        return spill_m3h
+
+    def _note_tank(self, tank: int, level_m: float, now_s: int) -> float:
+        project, run, name = self._project, self.run, self._tanks[tank]
+        least_m = project.node(tank, en.MINLEVEL) * project.length_m
+        full = level_m >= project.node(tank, en.MAXLEVEL) * project.length_m - AT_LIMIT_M
+        inflow_m3h = project.node(tank, en.DEMAND) * project.flow_m3h
+        # A tank may begin at a limit, and one that still holds water may touch its minimum.
+        turns = least_m > 0 and inflow_m3h > 0
+        if now_s and level_m <= least_m + AT_LIMIT_M and not turns:
+            run.emptied.setdefault(name, now_s)
+        if now_s and full:
+            run.filled.setdefault(name, now_s)
+        run.final_level_m[name] = level_m
+        if inflow_m3h:
+            range_m3 = (
+                project.node(tank, en.MAXVOLUME) - project.node(tank, en.MINVOLUME)
+            ) * project.length_m**3
+            run.turnover_s = min(run.turnover_s, 3600 * range_m3 / abs(inflow_m3h))
+        return max(inflow_m3h, 0.0) if full and project.node(tank, en.CANOVERFLOW) else 0.0
+
+    def advance(self, now_s: int, spill_m3h: dict[str, float]) -> int:
+        """Let the present flows go on until the next hydraulic event. Returns the seconds to it."""
+        project, run = self._project, self.run
         power_kw = {pump: project.link(pump, en.ENERGY) for pump in project.pumps}
-        length_s = 0 if code > FIRST_ERROR else project.advance()
-        for pump, (price, pattern) in prices.items():
-            run.energy_cost += (
-                power_kw[pump] * length_s / 3600 * price * pattern_value(project, pattern, now_s)
-            )
-        run.peak_kw = max(run.peak_kw, sum(power_kw.values()) if length_s else 0.0)
-    run.halted = now_s < project.seconds(en.DURATION)
-    run.lowest_pressure_m = {name: float(lowest_m[node]) for node, name in junctions.items()}
-    return run
+        dead_headed = [
+            name
+            for pump, name in project.pumps.items()
+            if project.link(pump, en.PUMP_STATE) != en.PUMP_CLOSED
+            and project.link(pump, en.SETTING) > 0
+            and project.link(pump, en.FLOW) * project.flow_m3h < LEAST_PUMPED_M3H
+        ]
+        delivered_m3h = project.node_values(en.DEMANDFLOW)[self._served].sum() * project.flow_m3h
+        undelivered_m3h = project.node_values(en.DEMANDDEFICIT)[self._served].sum() * project.flow_m3h
+        length_s = project.advance()
+        if not length_s:
+            return 0
+        hours = length_s / 3600
+        for pump, (price, pattern) in self._prices.items():
+            run.energy_cost += power_kw[pump] * hours * price * pattern_value(project, pattern, now_s)
+        run.peak_kw = max(run.peak_kw, sum(power_kw.values()))
+        for name in dead_headed:
+            run.dead_headed.setdefault(name, now_s)
+        for name, flow_m3h in spill_m3h.items():
+            run.spilled_m3[name] = run.spilled_m3.get(name, 0.0) + hours * flow_m3h
+        run.delivered_m3 += hours * float(delivered_m3h)
+        run.times_s.append(now_s + length_s)
+        run.losses_m3.append(
+            (run.losses_m3[-1][0] + hours * float(undelivered_m3h), sum(run.spilled_m3.values()))
+        )
+        return length_s
+
+    def finish(self, now_s: int) -> Run:
+        run = self.run
+        run.halted = now_s < self._project.seconds(en.DURATION)
+        run.lowest_pressure_m = {name: float(self._lowest_m[node]) for node, name in self._junctions.items()}
+        run.highest_pressure_m = {
+            name: float(self._highest_m[node]) for node, name in self._junctions.items()
+        }
+        return run
+
+
+def run_through(project: Project, until_s: float = math.inf) -> Run:
+    recorder = _Recorder(project)
+    project.call("initH", 0)
+    while True:
+        code, now_s = project.solve()
+        spill_m3h = recorder.note_state(code, now_s)
+        if code > FIRST_ERROR or now_s >= until_s or not recorder.advance(now_s, spill_m3h):
+            return recorder.finish(now_s)

@@ -8,7 +8,9 @@ import numpy as np
 from formulations.arrays import Floats, Ints
 from formulations.pumping.case import Case
 from formulations.pumping.epanet import codes as en
-from formulations.pumping.epanet.lines import Lines, free_pumps, line_of
+from formulations.pumping.epanet.controls import OPEN, SHUT, state_word
+from formulations.pumping.epanet.lines import Lines, free_links, line_of
+from formulations.pumping.epanet.roles import Roles, assign_roles
 from formulations.pumping.epanet.series import demand_groups, price_per_kwh
 from formulations.pumping.epanet.toolkit import Project
 from formulations.timeline import DAY_S, Series, per_step, seconds_of_day
@@ -28,11 +30,15 @@ def _control_time(seconds: int) -> str:
 
 
 class Script:
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, roles: Roles | None = None) -> None:
+        """`roles` spares working those out again."""
         assert case.epanet
         self._case, self._text, self.encoding = case, case.epanet.text, case.epanet.encoding
-        self._file = file = Project(self._text, self.encoding)
+        self.file = file = Project(self._text, self.encoding)
         self.groups = demand_groups(file)
+        self.roles = roles or assign_roles(case, file)
+        scheduled = (file.pumps.keys() - self.roles.kept.keys()) | self.roles.followers.keys()
+        self._scheduled_links = {file.link_ids[link] for link in scheduled}
         self._clock_s = seconds_of_day(case.horizon.time_at(0))
         later_s = (self._clock_s - file.seconds(en.STARTTIME)) % DAY_S
         self._pattern_start_s = file.seconds(en.PATTERNSTART) + later_s
@@ -50,27 +56,39 @@ class Script:
         return str(self._edited(own_demand_patterns=False))
 
     def for_stepping(self) -> str:
-        """Nothing sets the pumps, and each flow has a pattern to itself."""
+        """Nothing sets the scheduled links, and each flow has a pattern to itself."""
         lines = self._edited(own_demand_patterns=True)
-        free_pumps(lines, self._file.pumps.values())
+        free_links(lines, self._scheduled_links)
         return str(lines)
 
     def with_schedule(self, settings: Floats, boundaries_s: Ints) -> str:
         lines = self._edited(own_demand_patterns=False)
-        free_pumps(lines, self._file.pumps.values())
+        free_links(lines, self._scheduled_links)
+        speeds = dict(zip(self.file.pumps, settings.T, strict=True))
+        states = {
+            pump: np.select([speed == 0, speed == 1], [SHUT, OPEN], speed)
+            for pump, speed in speeds.items()
+            if pump not in self.roles.kept
+        }
+        for link, follower in self.roles.followers.items():
+            running = np.any([speeds[pump] > 0 for pump in follower.leaders], axis=0)
+            states[link] = np.where(running, follower.while_running, follower.while_resting)
         controls = [
-            line_of(
-                "LINK", pump.id, {0: "CLOSED", 1: "OPEN"}.get(speed, speed), "AT", "TIME", _control_time(at_s)
+            line_of("LINK", self.file.link_ids[link], state_word(state), "AT", "TIME", _control_time(at_s))
+            for link, by_step in states.items()
+            for at_s, state, before in zip(
+                boundaries_s.tolist(), by_step.tolist(), [None, *by_step], strict=False
             )
-            for pump, speeds in zip(self._case.pumps, settings.T.tolist(), strict=True)
-            for at_s, speed, before in zip(boundaries_s.tolist(), speeds, [None, *speeds], strict=False)
-            if speed != before
+            if state != before
         ]
         lines.add("CONTROLS", [";The schedule", *controls])
         return str(lines)
 
+    def with_all_pumps_on(self) -> str:
+        return self.with_schedule(np.ones((1, len(self.file.pumps))), np.zeros(1, np.int64))
+
     def _edited(self, own_demand_patterns: bool) -> Lines:
-        lines, case, file = Lines(self._text), self._case, self._file
+        lines, case, file = Lines(self._text), self._case, self.file
         self._set_levels(lines)
         changed: dict[str, Floats] = self._set_prices(lines)
         copied: dict[str, list[float]] = {}
@@ -99,7 +117,7 @@ class Script:
         return lines
 
     def _set_levels(self, lines: Lines) -> None:
-        file, tanks = self._file, {tank.id: tank for tank in self._case.tanks}
+        file, tanks = self.file, {tank.id: tank for tank in self._case.tanks}
         index_of = {name: index for index, name in file.nodes_of(en.TANK).items()}
         for row, tokens in lines.entries("TANKS"):
             if tank := tanks.get(tokens[0]):
@@ -110,7 +128,7 @@ class Script:
 
     def _set_prices(self, lines: Lines) -> dict[str, Floats]:
         """Returns the patterns that the new prices need, with a value a step."""
-        case, file, entries = self._case, self._file, []
+        case, file, entries = self._case, self.file, []
         names: dict[Series | None, str] = {}
         patterns = {}
         for pump, index in zip(case.pumps, file.pumps, strict=True):
@@ -126,7 +144,7 @@ class Script:
         return patterns
 
     def _demands(self) -> Iterator[str]:
-        junctions = self._file.nodes_of(en.JUNCTION)
+        junctions = self.file.nodes_of(en.JUNCTION)
         without = dict(junctions)
         for index, flow in enumerate(self._case.flows):
             for junction, base, category in self.groups[flow.id].demands:
@@ -138,7 +156,7 @@ class Script:
         self, lines: Lines, by_period: Mapping[str, Sequence[float]], by_step: Mapping[str, Floats]
     ) -> int:
         """All of a file's patterns share one period, so values by step may need a shorter one. Returns it."""
-        file, step_s = self._file, self._case.horizon.step_s
+        file, step_s = self.file, self._case.horizon.step_s
         stated_s = file.seconds(en.PATTERNSTEP)
         period_s = math.gcd(stated_s, step_s, self._pattern_start_s) if by_step else stated_s
         if period_s < stated_s:

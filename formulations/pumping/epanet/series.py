@@ -79,3 +79,15 @@ def demand_groups(project: Project) -> dict[str, DemandGroup]:
         name = (project.pattern_id(pattern) if pattern else "no pattern") + " (inflow)" * inflow
         groups[name] = DemandGroup(pattern, inflow, demands, unit_m3h * abs(sum(d.base for d in demands)))
     return groups
+
+
+def served_junctions(project: Project) -> dict[int, str]:
+    """The junctions that have a demand."""
+    return {
+        junction: name
+        for junction, name in project.nodes_of(en.JUNCTION).items()
+        if any(
+            project.real("getbasedemand", junction, index) > 0
+            for index in range(1, project.integer("getnumdemands", junction) + 1)
+        )
+    }

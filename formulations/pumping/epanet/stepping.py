@@ -1,7 +1,7 @@
 """The compiled loop that takes one step of a schedule in EPANET, for a batch of states.
 
-A state is the tanks' levels and the settings of the links that the file's controls work. Everything here is
-in the file's own units. Each state starts from the last one's flows.
+A state is the tanks' levels, the settings of the links that the file's controls work, and the water that has been
+lost so far. Everything here is in the file's own units. Each state starts from the last one's flows.
 """
 
 import ctypes
@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 from formulations.arrays import Bools, Floats, Ints
 from formulations.compiled import inlined, kernel
 from formulations.pumping.epanet import codes as en
+from formulations.pumping.epanet.controls import OPEN, SHUT
 from formulations.pumping.epanet.library import library
 from formulations.pumping.epanet.toolkit import FIRST_ERROR, UNBALANCED
-from formulations.pumping.newton import DIVERGED, LOW_PRESSURE, WARNED
+from formulations.pumping.newton import DIVERGED, HIGH_PRESSURE, LOW_PRESSURE, SERVICE, WARNED
 
-SHUT, OPEN = -1.0, -2.0  # a controlled link is one of these, or a valve with a setting of zero or more
 ACTIVE_STATE = 4
 RETRIES = 3
 MOST_SOLVES_A_STEP = (
@@ -51,14 +51,28 @@ class Layout(NamedTuple):
 
     nodes: Ints
     links: Ints
+    scheduled: Bools
+    """By pump."""
+    least_flow: Floats
+    """By pump: what it must deliver while the schedule runs it."""
     controlled: Ints
     takes_setting: Bools
+    is_pump: Bools
+    followers: Ints
+    leaders: Bools
+    """By (follower, pump)."""
+    follower_states: Floats
+    """By (follower, while a leader runs or while none does)."""
     patterns: Ints
     pattern_lengths: Ints
     multipliers: Floats
     """By (flow, period)."""
     watched: Ints
-    least_head: Floats
+    served: Ints
+    """The junctions whose undelivered demand counts."""
+    spilling: Ints
+    """The places, among the tanks, of those whose overflow counts."""
+    brim_volume: Floats
     least_volume: Floats
     may_touch: Bools
     most_volume: Floats
@@ -77,12 +91,41 @@ def _read(get: Any, project: int, index: int, code: int, value: Floats) -> float
 
 
 @inlined
-def _link_state(get_link: Any, project: int, link: int, takes_setting: bool, value: Floats) -> float:
+def _link_state(get_link: Any, project: int, layout: Layout, k: int, value: Floats) -> float:
+    """That of the controlled link k."""
     # Unlike the status, this tells a link that is closed from one that a full tank holds shut.
-    state, setting = _read(get_link, project, link, en.PUMP_STATE, value), 0.0
-    if takes_setting:
-        setting = _read(get_link, project, link, en.SETTING, value)
+    state = _read(get_link, project, layout.controlled[k], en.PUMP_STATE, value)
+    setting = 0.0
+    if layout.takes_setting[k] and not (layout.is_pump[k] and state == en.PUMP_CLOSED):
+        setting = _read(get_link, project, layout.controlled[k], en.SETTING, value)
     return setting if setting > 0 or state == ACTIVE_STATE else SHUT if state == en.PUMP_CLOSED else OPEN
+
+
+@inlined
+def _set_link_state(set_link: Any, project: int, link: int, state: float) -> None:
+    if state < 0:
+        set_link(project, link, en.STATUS, 1.0 if state == OPEN else 0.0)
+    else:
+        set_link(project, link, en.SETTING, state)
+
+
+@kernel
+def _set_links(
+    toolkit: tuple[Any, ...], project: int, layout: Layout, speeds: Floats, valves: Floats
+) -> None:
+    """Set the scheduled pumps, the links that follow them, and those that the file's controls work."""
+    set_link, get_link, value = toolkit[6], toolkit[8], np.zeros(1)
+    for pump in range(len(speeds)):
+        if layout.scheduled[pump]:
+            set_link(project, layout.links[pump], en.SETTING, speeds[pump])
+    for k, link in enumerate(layout.followers):
+        running = False
+        for pump in range(len(speeds)):
+            running |= layout.leaders[k, pump] and speeds[pump] > 0
+        _set_link_state(set_link, project, link, layout.follower_states[k, 0 if running else 1])
+    for k, link in enumerate(layout.controlled):
+        if not np.isnan(valves[k]) and valves[k] != _link_state(get_link, project, layout, k, value):
+            _set_link_state(set_link, project, link, valves[k])
 
 
 @kernel
@@ -94,26 +137,32 @@ def step_states(
     span_s: tuple[int, int],
     afresh: bool,
     last_step: bool,
+    head_range: Floats,
     speeds: Floats,
     levels: Floats,
     extra_multipliers: Floats,
     valves: Floats,
     gain: Floats,
+    losses: Floats,
     energy_kws: Floats,
     peak_kw: Floats,
     faults: NDArray[np.uint8],
     link_volume: Floats,
-    lowest_head: Floats,
+    head_extremes: Floats,
+    flow_extremes: Floats,
 ) -> None:
-    """Update `valves` and fill the arrays after it. The last two may have no rows.
+    """Update `valves` and fill the arrays after it. The last three may have no rows.
+
+    `head_range` is by (watched node, least or most), and `losses` by (state, undelivered or spilled).
 
     EPANET stops a tank at its limit. To show by how much that is missed, the flows of that moment go on to the
     end of the step. NaN in `valves` stands for the file's initial state.
     """
-    init, run, advance, set_time, set_pattern, set_node, set_link, get_node, get_link = toolkit
+    init, run, advance, set_time, set_pattern, set_node, _, get_node, get_link = toolkit
     begin_s, end_s = span_s
     tanks, pumps, value = levels.shape[1], speeds.shape[1], np.zeros(1)
     volume, inflow, power_kw = np.zeros(tanks), np.zeros(tanks), np.zeros(pumps)
+    loss_rate = np.zeros(2)
     flow, details = np.zeros(len(layout.links)), len(link_volume) > 0
     most_solves = MOST_SOLVES_A_STEP + (end_s - begin_s) // layout.hydraulic_step_s
     for state in range(len(levels)):
@@ -122,17 +171,7 @@ def step_states(
         for k in range(tanks):
             set_node(project, layout.nodes[k], en.TANKLEVEL, levels[state, k])
             volume[k] = _read(get_node, project, layout.nodes[k], en.TANKVOLUME, value)
-        for k in range(pumps):
-            set_link(project, layout.links[k], en.SETTING, speeds[state, k])
-        for k, link in enumerate(layout.controlled):
-            wanted = valves[state, k]
-            if not np.isnan(wanted) and wanted != _link_state(
-                get_link, project, link, layout.takes_setting[k], value
-            ):
-                if wanted < 0:
-                    set_link(project, link, en.STATUS, 1.0 if wanted == OPEN else 0.0)
-                else:
-                    set_link(project, link, en.SETTING, wanted)
+        _set_links(toolkit, project, layout, speeds[state], valves[state])
         set_time(project, en.HTIME, begin_s)
 
         now_s, solves, fault, beyond = begin_s, 0, 0, False
@@ -156,19 +195,34 @@ def step_states(
                 fault |= DIVERGED if not balanced else WARNED if code or endless else 0
                 beyond = endless or code == UNBALANCED or code > FIRST_ERROR
                 for k, node in enumerate(layout.watched):
-                    if _read(get_node, project, node, en.HEAD, value) < layout.least_head[k]:
-                        fault |= LOW_PRESSURE
+                    head = _read(get_node, project, node, en.HEAD, value)
+                    fault |= LOW_PRESSURE if head < head_range[k, 0] else 0
+                    fault |= HIGH_PRESSURE if head > head_range[k, 1] else 0
+                for k in range(pumps if now_s < end_s else 0):
+                    if speeds[state, k] > 0 and layout.least_flow[k] > 0:
+                        pumped = _read(get_link, project, layout.links[k], en.FLOW, value)
+                        fault |= SERVICE if pumped < layout.least_flow[k] else 0
                 for k in range(len(layout.nodes) if details else 0):
                     head = _read(get_node, project, layout.nodes[k], en.HEAD, value)
-                    lowest_head[state, k] = min(lowest_head[state, k], head)
+                    head_extremes[state, k, 0] = min(head_extremes[state, k, 0], head)
+                    head_extremes[state, k, 1] = max(head_extremes[state, k, 1], head)
                 for k in range(len(flow) if details else 0):
                     flow[k] = _read(get_link, project, layout.links[k], en.FLOW, value)
+                    flow_extremes[state, k, 0] = min(flow_extremes[state, k, 0], flow[k])
+                    flow_extremes[state, k, 1] = max(flow_extremes[state, k, 1], flow[k])
                 for k in range(tanks):
                     inflow[k] = layout.volume_per_flow_s * _read(
                         get_node, project, layout.nodes[k], en.DEMAND, value
                     )
                 for k in range(pumps):
                     power_kw[k] = _read(get_link, project, layout.links[k], en.ENERGY, value)
+                loss_rate[:] = 0.0
+                for node in layout.served:
+                    loss_rate[0] += layout.volume_per_flow_s * _read(
+                        get_node, project, node, en.DEMANDDEFICIT, value
+                    )
+                for k in layout.spilling:
+                    loss_rate[1] += max(inflow[k], 0.0) if volume[k] >= layout.brim_volume[k] else 0.0
             if now_s == end_s:
                 break
 
@@ -196,10 +250,12 @@ def step_states(
                 energy_kws[state, k] += length_s * power_kw[k]
             for k in range(len(flow) if details else 0):
                 link_volume[state, k] += length_s * flow[k]
+            for k in range(2):
+                losses[state, k] += length_s * loss_rate[k]
             peak_kw[state] = max(peak_kw[state], power_kw.sum())
             now_s += length_s
 
-        for k, link in enumerate(layout.controlled):
-            valves[state, k] = _link_state(get_link, project, link, layout.takes_setting[k], value)
+        for k in range(len(layout.controlled)):
+            valves[state, k] = _link_state(get_link, project, layout, k, value)
         faults[state] = fault
         afresh = fault & DIVERGED != 0  # its flows are no place to start from

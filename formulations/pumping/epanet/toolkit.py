@@ -198,18 +198,8 @@ class Project:
         pairs = (self.outputs("getcurvevalue", (c_double, c_double), int(index), point) for point in points)
         return [(x * x_unit, y * y_unit) for x, y in pairs]
 
-    @cached_property
-    def controlled_links(self) -> list[int]:
-        """The links that a control or a rule sets."""
-        links = {
-            self.outputs("getcontrol", (c_int, c_int, c_double, c_int, c_double), control)[1]
-            for control in self.indices(en.CONTROLCOUNT)
-        }
-        for rule in self.indices(en.RULECOUNT):
-            _, then_actions, else_actions, _ = self.outputs("getrule", (c_int, c_int, c_int, c_double), rule)
-            for function, count in (("getthenaction", then_actions), ("getelseaction", else_actions)):
-                links |= {
-                    self.outputs(function, (c_int, c_int, c_double), rule, action + 1)[0]
-                    for action in range(count)
-                }
-        return sorted(links)
+    @property
+    def pressure_driven(self) -> bool:
+        """Whether the demands depend on the pressure."""
+        model, *_ = self.outputs("getdemandmodel", (c_int, c_double, c_double, c_double))
+        return bool(model == en.PDA)

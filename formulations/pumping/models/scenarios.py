@@ -55,7 +55,10 @@ def _differences(
                 )
                 gains[z][t, ..., m] = to_fill * (states.tank_inflow_m3s[1:] - states.tank_inflow_m3s[0])
                 power_kw[z][t, ..., m] = states.power_kw[1:] - states.power_kw[0]
-    return gains, power_kw, direct
+    step_error = np.broadcast_to(sample.step_error_m3, problem.low_m3.shape) / (
+        problem.max_m3 - problem.min_m3
+    )
+    return gains, power_kw, direct + np.diff(step_error, axis=0, prepend=0)[:, None]
 
 
 class ScenarioModel(MilpModel):

@@ -1,9 +1,9 @@
 """The nodes and links of an EPANET project, as the keys of a case."""
 
-from ctypes import c_double, c_int
 from typing import Any
 
 from formulations.pumping.epanet import codes as en
+from formulations.pumping.epanet.controls import controlled_links
 from formulations.pumping.epanet.series import DemandGroup, patterned
 from formulations.pumping.epanet.toolkit import Project
 from formulations.pumping.friction import FOOT_M, WATER_VISCOSITY_M2_S, velocity_head
@@ -87,10 +87,11 @@ def links(project: Project, with_closed: bool) -> tuple[dict[str, list[Keys]], l
     """Also says which of them only EPANET simulates. Those that are closed for good carry nothing."""
     tables: dict[str, list[Keys]] = {"pumps": [], "pipes": [], "valves": []}
     foreign = []
+    worked = set(controlled_links(project))
     for index, name in project.link_ids.items():
         start, end = (project.node_ids[node] for node in project.link_ends(index))
         keys, kind = {"id": name, "from_node": start, "to_node": end}, project.link_types[index]
-        status, controlled = project.link(index, en.INITSTATUS), index in project.controlled_links
+        status, controlled = project.link(index, en.INITSTATUS), index in worked
         if kind == en.PUMP:
             tables["pumps"].append(keys | _pump(project, index))
         elif status == en.CLOSED and not controlled and not with_closed:
@@ -126,10 +127,9 @@ def pressure_dependent(project: Project) -> list[str]:
     """The kinds of outflow that depend on the pressure."""
     junctions = project.nodes_of(en.JUNCTION)
     pipes = [i for i in project.link_ids if project.link_types[i] <= en.PIPE]
-    demand_model, *_ = project.outputs("getdemandmodel", (c_int, c_double, c_double, c_double))
     present = {
         "emitters": any(project.node(junction, en.EMITTER) for junction in junctions),
         "leaking pipes": any(project.link(i, code) for i in pipes for code in (en.LEAK_AREA, en.LEAK_EXPAN)),
-        "pressure-driven demands": demand_model == en.PDA,
+        "pressure-driven demands": project.pressure_driven,
     }
     return [kind for kind, found in present.items() if found]

@@ -10,7 +10,7 @@ from formulations.errors import InputError, listed
 from formulations.pumping.case import Case
 from formulations.pumping.epanet import codes as en
 from formulations.pumping.epanet.digest import network_digest
-from formulations.pumping.epanet.lines import Lines, free_pumps
+from formulations.pumping.epanet.lines import Lines, free_links
 from formulations.pumping.epanet.model import EpanetModel
 from formulations.pumping.epanet.runs import run_through
 from formulations.pumping.epanet.series import demand_groups, price_per_kwh, start_clock
@@ -65,7 +65,7 @@ def _always_dry(text: str, encoding: str) -> set[str]:
     if not own.without_pressure:
         return set()
     lines, pumps = Lines(text), list(own.pump_ids)
-    free_pumps(lines, pumps)
+    free_links(lines, pumps)
     lines.add("STATUS", (f' "{pump}" OPEN' for pump in pumps))
     return own.without_pressure & run_through(Project(str(lines), encoding)).without_pressure
 
@@ -86,9 +86,7 @@ def _notes(project: Project) -> Iterator[str]:
         if {project.link(pump, en.INITSETTING), *project.pattern(int(project.link(pump, en.LINKPATTERN)))}
         - {0, 1}
     ]:
-        yield f"Pumps run at full speed or not at all; the file gives other speeds to {listed(other_speeds)}."
-    if kept := [project.link_ids[link] for link in project.controlled_links if link not in project.pumps]:
-        yield f"The file's controls and rules still work {listed(kept)}; only those on pumps give way to the schedule."
+        yield f"Scheduled pumps run at full speed or not at all; the file gives other speeds to {listed(other_speeds)}."
 
 
 def _links_of_connected(project: Project) -> tuple[dict[str, list[Keys]], list[str]]:

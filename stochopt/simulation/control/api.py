@@ -11,10 +11,12 @@ import pandas as pd
 
 from formulations.compiled import clock_s
 from formulations.errors import InputError, require_whole
+from formulations.pumping.backoffs import NOTABLE_SHARE
 from formulations.pumping.case import Case, RiskKind
 from formulations.pumping.features import STEADY_FEATURES, features_of
 from formulations.pumping.problem import Problem
-from formulations.timeline import DAY_S, as_clock
+from formulations.pumping.stability import find_stable_step
+from formulations.timeline import DAY_S, as_clock, describe_duration
 from stochopt.budget import Budget, watched
 from stochopt.forecasts.grid import History, named_series
 from stochopt.forecasts.settings import ForecastSettings
@@ -39,7 +41,7 @@ MOST_LEVELS = 6_000_000  # samples × steps × tanks
 SAMPLES, SAMPLES_IF_EACH_IS_PLANNED = 2_000, 400
 
 
-def _plant(problem: Problem, notes: list[str]) -> Plant:
+def _plant(problem: Problem, notes: list[str], fine: bool = False) -> Plant:
     """A network with very many ways to run is cut down to the search's shortlist of them."""
     if foreign := set(features_of(problem)) - STEADY_FEATURES:
         raise InputError(f"the controllers take no {' and no '.join(sorted(foreign))}; plan with solve")
@@ -59,7 +61,20 @@ def _plant(problem: Problem, notes: list[str]) -> Plant:
         notes.append(
             f"Of the network's {choices:,} ways to run, controllers use the {problem.choices} most promising."
         )
-    return Plant(problem)
+    return Plant(problem, fine)
+
+
+def _step_notes(plant: Plant) -> list[str]:
+    step = describe_duration(plant.step_s)
+    if plant.substeps:
+        substep = describe_duration(plant.step_s / plant.substeps)
+        return [f"A hydraulic step of {step} is unstable, so the plant's is {substep}."]
+    if (error := np.abs(plant.step_errors).max()) > NOTABLE_SHARE:
+        return [
+            f"The plant holds the levels fixed for up to {step}, which can misplace one by {error:.0%} of its tank's "
+            "range in a step. `validate` judges the controllers on finer hydraulics."
+        ]
+    return []
 
 
 def _published_at(clock: time | str | None) -> time | None:
@@ -146,7 +161,10 @@ def backtest(
             "a backtest cannot know what weather forecasts said at the time; give --weather alone"
         )
     priced_case, first_notes = priced(case, alpha, risk, prices)
-    plant = _plant(Problem(priced_case), first_notes)
+    problem = Problem(priced_case)
+    unstable = case.rules.unstable_steps == "refine" and find_stable_step(problem) is not None
+    plant = _plant(problem, first_notes, fine=unstable)
+    first_notes += _step_notes(plant)
     entries, notes = chosen(controllers, plant, BUILT_IN)
     timetable = Timetable(plant, _steps_of(case, days, history, prices), prices, published_at)
     measured = Measured(plant, timetable, history, settings, seed)
@@ -180,8 +198,8 @@ def validate_controllers(
     The figures are means over the samples, and `validation` has each controller's reliability. By default the
     controllers are threshold, open-loop and policy.
     """
-    task = prepare(case, **inputs)
-    plant = _plant(task.problem, first_notes := list(task.notes))
+    task = prepare(case, **inputs).on_own_steps()
+    plant = _plant(task.problem, first_notes := list(task.notes), fine=True)
     if task.uncertainty is None:
         raise InputError(
             "there is nothing random to validate on; give a history or state an error in the case, and a risk"

@@ -46,13 +46,14 @@ def plan_steps(
     for step in range(depth):
         nodes = nodes.with_fresh_starts() if step and course.fresh_starts[step] else nodes
         span_s, extra_m3s = (plant.step_s, 0.0) if step else (plant.step_s - into_step_s, surprise_m3s)
-        choice, parent = np.nonzero(~plant.barred(nodes, course.in_service[step]).T)
-        gain_m3s, power_kw, faulty = (
-            part[choice, parent]
-            for part in plant.responses(
-                nodes.volume_m3, course.flow_m3h[step], course.source_head_m[step], course.laws
-            )
+        responses = plant.responses(
+            nodes.volume_m3, course.flow_m3h[step], course.source_head_m[step], course.laws
         )
+        allowed = ~plant.barred(nodes, course.in_service[step]).T
+        # No level is worth a broken flow or pressure limit, as long as some choice keeps those.
+        sound = allowed & ~responses.faulty
+        choice, parent = np.nonzero(np.where(sound.any(axis=0), sound, allowed))
+        gain_m3s, power_kw, faulty = (part[choice, parent] for part in responses)
         fill = plant.problem.fill(nodes.volume_m3[parent] + span_s * (gain_m3s + extra_m3s))
         running = plant.running(nodes)
         peak_kw = np.maximum(nodes.peak_kw[parent], power_kw.sum(axis=1))

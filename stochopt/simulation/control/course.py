@@ -42,7 +42,7 @@ class Course:
             self.laws,
         )
 
-    def of(self, runs: slice) -> Self:
+    def of(self, runs: slice | Ints) -> Self:
         laws = self.laws[runs] if len(self.laws) > 1 else self.laws
         return replace(self, flow_m3h=self.flow_m3h[:, runs], laws=laws)
 

@@ -1,7 +1,7 @@
 """A controller and the plant in closed loop.
 
-As for a schedule, a steady state holds for a step, or until the controller is asked again. What would
-cross a tank's upper limit overflows, and what would cross its lower limit is short.
+The settings hold for a step, or until the controller is asked again, and so do the flows unless the plant is
+fine. What would cross a tank's upper limit overflows, and what would cross its lower limit is short.
 """
 
 from collections.abc import Callable
@@ -10,9 +10,11 @@ import numpy as np
 
 from formulations.arrays import Bools, Floats
 from stochopt.simulation.control.answer import Answer, asked
+from stochopt.simulation.control.builtin import BuiltIn
 from stochopt.simulation.control.contract import Controller, Knowledge, Observation
 from stochopt.simulation.control.course import Course, State
-from stochopt.simulation.control.plant import Plant
+from stochopt.simulation.control.limit_switch import settings_within_limits
+from stochopt.simulation.control.plant import Plant, Span
 from stochopt.simulation.control.record import Record
 
 MOST_EVENTS_A_STEP = 1_000
@@ -28,6 +30,17 @@ def _until_event_s(plant: Plant, state: State, gain_m3s: Floats, answer: Answer)
             crossing_s = ahead_m3 / gain_m3s + 1e-3  # just past the level, whatever the rounding
         wait_s = np.minimum(wait_s, np.where(crossing_s > 0, crossing_s, np.inf).min(axis=1))
     return np.asarray(np.maximum(wait_s, plant.step_s / MOST_EVENTS_A_STEP))
+
+
+def _until_next_decision(
+    plant: Plant, state: State, answer: Answer, course: Course, step: int, most_s: Floats
+) -> tuple[Floats, Span]:
+    """How long each run keeps its settings, and what they do meanwhile."""
+    span = plant.response(state.settings, state.volume_m3, course, step)
+    span_s = np.minimum(most_s, _until_event_s(plant, state, span.gain_m3s, answer))
+    if plant.substeps is not None:
+        span = plant.run_for(span_s, state.settings, state.volume_m3, course, step)
+    return span_s, span
 
 
 def _breaks_conditions(plant: Plant, settings: Floats) -> Bools:
@@ -56,8 +69,14 @@ def run_loop(
             answer, before = asked(plant, controller, seen), state
             wanted = np.where(going[:, None], answer.settings, state.settings)
             state = plant.switchgear.switched(state, wanted, in_service)
-            gain_m3s, power_kw, faulty = plant.response(state.settings, state.volume_m3, course, step)
-            span_s = np.minimum(left_s, _until_event_s(plant, state, gain_m3s, answer))
+            span_s, span = _until_next_decision(plant, state, answer, course, step, left_s)
+            if isinstance(controller, BuiltIn) and (span.faulty & going).any():
+                within = settings_within_limits(plant, before, wanted, span, course, step, span_s)
+                record.limited[step] |= (within != wanted).any(axis=1)
+                wanted = within
+                state = plant.switchgear.switched(before, wanted, in_service)
+                span_s, span = _until_next_decision(plant, state, answer, course, step, span_s)
+            gain_m3s, power_kw, faulty, broken = span
             unbounded_m3 = state.volume_m3 + span_s[:, None] * gain_m3s
             state = state._replace(
                 volume_m3=unbounded_m3.clip(problem.min_m3, problem.max_m3),
@@ -71,6 +90,7 @@ def run_loop(
             record.starts[step] += started.sum(axis=1)
             record.start_cost[step] += started @ plant.cost_per_start
             record.faulty[step] |= going & (faulty | _breaks_conditions(plant, state.settings))
+            record.broken[step] |= going[:, None] & broken
             record.cornered[step] |= going & answer.cornered
             record.overruled[step] |= (state.settings != wanted).any(axis=1)
             record.settings[step] += state.settings[0] * span_s[0] / plant.step_s

@@ -1,19 +1,22 @@
 """The network as a controller meets it: its ways to run, and what each does to the tanks."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from formulations.arrays import Bools, Floats, Ints
+from formulations.pumping.fine_steps import SHORTEST_KERNEL_STEP_S, integrate
 from formulations.pumping.hydraulics import States
 from formulations.pumping.problem import Problem
+from formulations.pumping.steps import Extremes
 from formulations.timeline import DAY_S
 from stochopt.simulation.control.course import Course, State
 from stochopt.simulation.control.switchgear import Switchgear
 
 PROBED_LEVELS = 32
+STEP_TOLERANCE = 2e-4  # of a tank's range: the error that a fine plant may make in one step
 
 
 class Response(NamedTuple):
@@ -24,44 +27,132 @@ class Response(NamedTuple):
     faulty: Bools
 
 
+class Span(NamedTuple):
+    """What some time under one row of settings does, a row a run."""
+
+    gain_m3s: Floats
+    """The mean, as is the power."""
+    power_kw: Floats
+    faulty: Bools
+    broken: Bools
+    """By (run, stated limit on a pressure or flow)."""
+
+
 class Choices(NamedTuple):
     """A row for each way to run the whole network: one mode of every zone."""
 
     pool_counts: Ints
     shared: Floats
     group_counts: Ints
+    settings: Floats
+    """With the first pumps of each pool running."""
 
 
 class Plant:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, fine: bool = False) -> None:
+        """A `fine` plant follows the levels within a step. Any other holds them, as the case's own model does."""
         self.problem, self.case, self.network = problem, problem.case, problem.network
         self.step_s, self.switchgear = problem.case.horizon.step_s, Switchgear(problem)
         self.steps_a_day = math.ceil(DAY_S / self.step_s)
         self.range_m3 = problem.max_m3 - problem.min_m3
         self.cost_per_start = np.array([pump.cost_per_start for pump in self.case.pumps])
+        self.substeps = self._substeps_needed() if fine else None
 
     def volume_m3(self, fill: Floats) -> Floats:
         return np.asarray(self.problem.min_m3 + fill * self.range_m3)
 
-    def response(self, settings: Floats, volume_m3: Floats, course: Course, step: int) -> Response:
-        """The steady state of each run under its own settings."""
-        head_m = self.network.fixed_heads_m(volume_m3, course.source_head_m[step])
-        injection_m3s = self.problem.injections_m3s(course.flow_m3h[step])
-        total = States.blank(self.network, len(head_m))
+    def _steady_states(
+        self, settings: Floats, volume_m3: Floats, head_m: Floats, flow_m3h: Floats, laws: Floats
+    ) -> States:
+        """Of each run under its own settings, with details if there are stated limits to watch."""
+        details = len(self.problem.stated_limits) > 0
+        fixed_head_m = self.network.fixed_heads_m(volume_m3, head_m)
+        injection_m3s = self.problem.injections_m3s(flow_m3h)
+        total = States.blank(self.network, len(volume_m3), details)
         for zone in self.problem.zones:
-            waiting = np.ones(len(head_m), bool)
+            waiting = np.ones(len(volume_m3), bool)
             while waiting.any():
                 first = settings[waiting.argmax()]
                 rows = np.flatnonzero((settings[:, zone.switches] == first[zone.switches]).all(axis=1))
-                blank, laws = States.blank(self.network, len(rows)), course.laws[rows % len(course.laws)]
-                part = zone.solve(first, head_m[rows], injection_m3s[rows], blank, laws)
+                blank = States.blank(self.network, len(rows), details)
+                part = zone.solve(
+                    first, fixed_head_m[rows], injection_m3s[rows], blank, laws[rows % len(laws)]
+                )
                 total.tank_inflow_m3s[rows] += part.tank_inflow_m3s
                 total.power_kw[rows] += part.power_kw
                 total.faults[rows] |= part.faults
+                if details:
+                    total.link_flow_m3s[rows] += part.link_flow_m3s
+                    total.node_head_m[rows] = np.fmin(total.node_head_m[rows], part.node_head_m)
                 waiting[rows] = False
-        return Response(
-            total.tank_inflow_m3s + injection_m3s[:, : self.network.tanks], total.power_kw, total.faults > 0
+        total.tank_inflow_m3s[:] += injection_m3s[:, : self.network.tanks]
+        return total
+
+    def _span_of(self, settings: Floats, states: States, extremes: Extremes) -> Span:
+        limits = self.problem.stated_limits
+        broken = np.zeros((len(settings), 0), bool)
+        if len(limits):
+            broken = limits.broken(limits.excess(settings, extremes))
+        return Span(states.tank_inflow_m3s, states.power_kw, states.faults > 0, broken)
+
+    def response(self, settings: Floats, volume_m3: Floats, course: Course, step: int) -> Span:
+        """The steady state of each run under its own settings."""
+        states = self._steady_states(
+            settings, volume_m3, course.source_head_m[step], course.flow_m3h[step], course.laws
         )
+        return self._span_of(settings, states, Extremes.of_one(states))
+
+    def run_for(self, span_s: Floats, settings: Floats, volume_m3: Floats, course: Course, step: int) -> Span:
+        """What each run's settings do over its span of time."""
+        if self.substeps is None:
+            return self.response(settings, volume_m3, course, step)
+        solve = partial(
+            self._steady_states,
+            settings,
+            head_m=course.source_head_m[step],
+            flow_m3h=course.flow_m3h[step],
+            laws=course.laws,
+        )
+        substeps = max(math.ceil(self.substeps * span_s.max() / self.step_s), 1)
+        _, mean, extremes, _ = integrate(solve, volume_m3, span_s[:, None], substeps)
+        return self._span_of(settings, mean, extremes)
+
+    def _probed_gains(self, substeps: int) -> Floats:
+        """By (working choice and probed level, tank): the fill that a step adds, on that many substeps."""
+        choice, row = np.nonzero(~self.probed.faulty)
+        solve = partial(
+            self._steady_states,
+            self.choices.settings[choice],
+            head_m=self.problem.source_head_m.mean(axis=0),
+            flow_m3h=np.tile(self.problem.flow_m3h.mean(axis=1), (len(row), 1)),
+            laws=self.network.laws[None],
+        )
+        _, mean, _, _ = integrate(solve, self.volume_m3(self._probed_fills[row]), self.step_s, substeps)
+        return np.asarray(mean.tank_inflow_m3s * self.step_s / self.range_m3)
+
+    def _substeps_needed(self) -> int:
+        """Doubled until that no longer matters, for the steps that stay within the tanks' limits."""
+        substeps = 1
+        gains = self._probed_gains(substeps)
+        while self.step_s / (2 * substeps) >= SHORTEST_KERNEL_STEP_S:
+            finer = self._probed_gains(2 * substeps)
+            if np.abs(finer - gains)[self._stays_within(finer)].max(initial=0) <= STEP_TOLERANCE:
+                break
+            substeps *= 2
+            gains = finer
+        return substeps
+
+    def _stays_within(self, gains: Floats) -> Bools:
+        fill = self._probed_fills[np.nonzero(~self.probed.faulty)[1]] + gains
+        return np.asarray(((fill >= 0) & (fill <= 1)).all(axis=1))
+
+    @cached_property
+    def step_errors(self) -> Floats:
+        """By (sample, tank): the fill by which one step of the case's own model misses the fine one."""
+        fine = self._probed_gains(self.substeps or self._substeps_needed())
+        own = self.probed.gain_m3s[~self.probed.faulty] * self.step_s / self.range_m3
+        errors = (fine - own)[self._stays_within(fine)]
+        return errors if len(errors) else np.zeros((1, self.network.tanks))
 
     @cached_property
     def choices(self) -> Choices:
@@ -72,7 +163,7 @@ class Plant:
             for key in ("counts", "shared", "settings")
         )
         by_group = [(settings[:, pumps] > 0).sum(axis=1) for pumps, _, _ in self.switchgear.groups]
-        return Choices(counts, shared, np.reshape(by_group, (-1, len(counts))).T)
+        return Choices(counts, shared, np.reshape(by_group, (-1, len(counts))).T, settings)
 
     def responses(self, volume_m3: Floats, flow_m3h: Floats, source_head_m: Floats, laws: Floats) -> Response:
         """By (choice, row of `volume_m3`). The other arguments have as many rows, or one."""
@@ -127,9 +218,13 @@ class Plant:
         )
 
     @cached_property
+    def _probed_fills(self) -> Floats:
+        return np.random.default_rng(0).random((PROBED_LEVELS, self.network.tanks))
+
+    @cached_property
     def probed(self) -> Response:
         """At levels all over the tanks' range. If nothing works there, nothing counts as faulty."""
-        found = self.typical(np.random.default_rng(0).random((PROBED_LEVELS, self.network.tanks)))
+        found = self.typical(self._probed_fills)
         return found._replace(faulty=found.faulty & ~found.faulty.all())
 
     @cached_property

@@ -107,7 +107,7 @@ class Policy(_Follower):
 
     def table(self) -> pd.DataFrame:
         """A row for each step and band of levels, with the number to run of each set of equal pumps."""
-        plant, (counts, shared, _) = self._plant, self._plant.choices
+        plant, (counts, shared, *_) = self._plant, self._plant.choices
         choice = [rows for first, table in self._tables for rows in table[: self._steps - first]]
         shape = max(rows.shape for rows in choice)
         by_band = np.array([np.broadcast_to(rows, shape) for rows in choice]).swapaxes(2, 3)

@@ -25,7 +25,11 @@ class Record:
     start_cost: Floats
     faulty: Bools
     """Whether a flow or pressure limit, or a condition, was broken."""
+    broken: Bools
+    """By (step, run, stated limit on a pressure or flow)."""
     cornered: Bools
+    limited: Bools
+    """Whether other settings were made, to keep a flow or pressure limit."""
     overruled: Bools
     """Whether an interlock kept the settings from being made."""
     settings: Floats
@@ -44,7 +48,9 @@ class Record:
             starts=np.zeros(shape),
             start_cost=np.zeros(shape),
             faulty=np.zeros(shape, bool),
+            broken=np.zeros((*shape, len(plant.problem.stated_limits)), bool),
             cornered=np.zeros(shape, bool),
+            limited=np.zeros(shape, bool),
             overruled=np.zeros(shape, bool),
             settings=np.zeros((course.steps, plant.network.switches)),
         )
@@ -55,9 +61,9 @@ class Record:
         return np.stack([self.shortfall_m3, self.overflow_m3]) > REPLAY_TOLERANCE_M3
 
     def days_within_limits(self, day: Ints) -> Bools:
-        """By (day, run), given each step's day."""
+        """By (day, run), given each step's day: whether no limit of any kind was broken."""
         firsts = np.flatnonzero(np.diff(day, prepend=-1))
-        return np.asarray(~np.logical_or.reduceat(self.crossed.any(axis=(0, 3)), firsts))
+        return np.asarray(~np.logical_or.reduceat(self.crossed.any(axis=(0, 3)) | self.faulty, firsts))
 
     def peak_kw(self, plant: Plant) -> Floats:
         return np.asarray(self.energy_kwh.max(axis=0) * 3600 / plant.step_s)

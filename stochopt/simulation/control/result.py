@@ -65,9 +65,15 @@ class Backtest:
 
     def _validated(self, record: Record) -> Validation:
         crossed, cost = record.crossed, np.sum(list(self._cost_parts(record).values()), axis=0)
-        failed, faulty = int(crossed.any(axis=(0, 1, 3)).sum()), int(record.faulty.any(axis=0).sum())
-        tally = Tally(crossed.sum(axis=2), failed, faulty, cost, record.volume_m3.swapaxes(0, 1))
-        return summed_up(self._plant.problem, [tally])
+        tally = Tally(
+            crossings=crossed.sum(axis=2),
+            limit_crossings=record.broken.sum(axis=1),
+            failed=int((crossed.any(axis=(0, 1, 3)) | record.broken.any(axis=(0, 2))).sum()),
+            faulty=int(record.faulty.any(axis=0).sum()),
+            cost=cost,
+            volume_m3=record.volume_m3.swapaxes(0, 1),
+        )
+        return summed_up(self._plant.problem, [tally], self._plant.step_s / (self._plant.substeps or 1))
 
     def _figures(self, trial: Trial) -> dict[str, Any]:
         record, runs = trial.record, trial.course.runs
@@ -88,6 +94,7 @@ class Backtest:
             "days_within_limits": count(record.days_within_limits(self._day)),
             "steps_without_feasible_plan": count(record.cornered),
             "steps_overruled": count(record.overruled),
+            "steps_changed_for_limits": count(record.limited),
             "steps_with_hydraulic_fault": count(record.faulty),
             "seconds": trial.seconds,
         }
@@ -135,7 +142,7 @@ class Backtest:
 
     @property
     def within_limits(self) -> pd.DataFrame:
-        """A row a day and a column a controller: 1 if no tank crossed a limit, or the share of such samples."""
+        """A row a day and a column a controller: 1 if no limit was broken, or the share of such samples."""
         days = {name: t.record.days_within_limits(self._day).mean(axis=1) for name, t in self._trials.items()}
         return pd.DataFrame(days, self._times[np.diff(self._day, prepend=-1) > 0])
 

@@ -41,6 +41,11 @@ class Sampled(Knowledge):
         """By (path, step, flow)."""
         bias_m3s = plant.gain_changes_m3s(np.zeros((1, len(plant.case.flows))), pilots[0].laws)
         self._fill_bias = (bias_m3s * plant.step_s / plant.range_m3)[:, None]
+        # The controllers predict with the case's own steps, so to them the plant's finer ones are a further error.
+        step_errors = known.choice(plant.step_errors, (ERROR_PATHS, plant.steps_a_day))
+        self._fill_bias = self._fill_bias + step_errors * known.choice(
+            [-1, 1], (ERROR_PATHS, plant.steps_a_day, 1)
+        )
         self._latest: tuple[tuple[int, int], Floats, Floats, Floats] | None = None
 
     def _regression(self, step: int, span: int) -> tuple[Floats, Floats, Floats]:
@@ -67,7 +72,7 @@ class Sampled(Knowledge):
         fill_errors = np.dot(errors.reshape(ERROR_PATHS * span, -1), plant.fill_per_m3h)
         return Outlook(
             replace(course, flow_m3h=flow_m3h),
-            fill_errors.reshape(ERROR_PATHS, span, -1) + self._fill_bias,
+            fill_errors.reshape(ERROR_PATHS, span, -1) + self._fill_bias[:, :span],
             plant.water_value(course.price_per_kwh),
         )
 

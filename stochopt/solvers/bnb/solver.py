@@ -28,8 +28,6 @@ class BranchAndBound(Solver):
 
     def unsupported(self, problem: Problem) -> str | None:
         if problem.case.stepped:
-            if problem.extreme_weights.any():
-                return "it takes level extremes only with one steady state a step; give --no-level-extremes"
             if problem.network.switches > MOST_STEPPED_SWITCHES:
                 return f"it has {problem.network.switches} pumps and valves, and its limit is {MOST_STEPPED_SWITCHES}"
         elif (tanks := max(len(zone.tanks) for zone in problem.zones)) > MOST_ZONE_TANKS:
@@ -88,3 +86,13 @@ def first_solution(problem: Problem, budget: Budget) -> Solution:
     with suppress(OutOfBudget):
         search.run(first_only=True)
     return among_discrete_settings(problem, Solution(search.best.settings, search.lower))
+
+
+def finds_schedule_at_once(problem: Problem, budget: Budget) -> bool:
+    """Whether the first rounds of a stepped search find a schedule, or run out of time before they can tell."""
+    search = SteppedSearch(problem, budget, quiet=True)
+    try:
+        search.run(rounds=2, first_only=True)
+    except OutOfBudget:
+        return True
+    return search.leader.keeps_limits

@@ -4,8 +4,11 @@ Tariff bands are filled with all pumps, cheapest first, until the tank can be ke
 last band, the marginal one, are then enumerated; dearer bands stay off. It proves nothing.
 
 The paper takes a pump's flow as constant, so combinations with the same pump-hours so far are equivalent.
-Here they differ slightly, and of each such set the cheapest, the emptiest and the fullest are kept.
+Here they differ slightly. So the cheapest, the emptiest and the fullest are kept: first of each such set, which is
+quick, and then of each small range of volumes within it, which comes close to keeping them all.
 """
+
+from contextlib import suppress
 
 import numpy as np
 
@@ -16,6 +19,8 @@ from stochopt.budget import Budget, OutOfBudget
 from stochopt.solvers.bnb.merging import best_of_each_kind
 from stochopt.solvers.bnb.tree import Tree
 from stochopt.solvers.contract import Solution
+
+VOLUME_CELLS = 2_000
 
 
 def _marginal_band(problem: Problem, band: Ints) -> int:
@@ -29,7 +34,7 @@ def _marginal_band(problem: Problem, band: Ints) -> int:
     return enough.index(True) if any(enough) else int(band.max())
 
 
-def _enumerate(tree: Tree, full: Bools, off: Bools) -> Floats | None:
+def _enumerate(tree: Tree, full: Bools, off: Bools, by_volume: bool) -> Floats | None:
     """The cheapest schedule with all pumps on in the `full` steps and none in the `off` steps."""
     problem = tree.problem
     sizes = [len(modes) for modes in problem.modes]
@@ -44,7 +49,10 @@ def _enumerate(tree: Tree, full: Bools, off: Bools) -> Floats | None:
         if not nodes.size:
             return None
         ranks = nodes.cost, nodes.volume_m3[:, 0].copy(), -nodes.volume_m3[:, 0]
-        rows = np.unique([best_of_each_kind(pump_steps.reshape(-1, 1), rank) for rank in ranks])
+        cell = np.floor(problem.fill(nodes.volume_m3) * VOLUME_CELLS * by_volume).astype(np.int64)
+        rows = np.unique(
+            [best_of_each_kind(np.column_stack([pump_steps, cell[:, 0]]), rank) for rank in ranks]
+        )
         nodes, pump_steps = nodes.take(rows), pump_steps[rows]
         origins.append(nodes.origin)
     return tree.schedule(origins, int(nodes.cost.argmin()))
@@ -58,9 +66,13 @@ def enumerate_marginal_band(problem: Problem, budget: Budget) -> Solution:
     spans += [(0, last) for last in range(marginal + 1, bands)]
     for first, last in spans:
         budget.progress(f"Enumerating tariff bands {first + 1} to {last + 1} of {bands}")
-        try:
-            settings = _enumerate(tree, band < first, band > last)
-        except OutOfBudget:
+        found = []
+        with suppress(OutOfBudget):
+            for by_volume in (False, True):
+                found.append(_enumerate(tree, band < first, band > last, by_volume))
+        schedules = (one for one in found if one is not None)
+        settings = min(schedules, key=lambda one: simulate(problem, one).cost[0], default=None)
+        if settings is None and len(found) < 2:
             break
         if settings is not None:
             note = (

@@ -73,7 +73,7 @@ class Estimate:
     def _programme(self, store: int, budget: Budget) -> Floats:
         """By (boundary, memory, fill)."""
         tables, shares, memory, steps = self.tables, self._shares, self._memories[store], self.problem.steps
-        own, closes = tables.rows[tables.stores.station[store]], self.problem.case.rules.full_tank == "closes"
+        own, closes = tables.rows[tables.stores.station[store]], tables.stores.may_fill[store]
         unchanged = np.repeat(np.arange(len(memory.after))[:, None], self.available.shape[1], axis=1)
         values = np.zeros((steps + 1, len(memory.after), len(GRID)))
         for step in reversed(range(steps)):

@@ -59,7 +59,7 @@ class Shares:
         lp.put(balance[1:], fill[:-1], -1)
         walls = np.broadcast_to(self.walls, balance.shape)
         lp.put(balance, lp.add_columns(walls), -1)
-        lp.put(balance, lp.add_columns(walls * (problem.case.rules.full_tank != "closes")), 1)
+        lp.put(balance, lp.add_columns(walls * ~self.tables.stores.may_fill), 1)
         share = lp.add_columns(
             np.einsum("tme,te->tm", own, prices), 0.0, problem.modes_in_service[span].astype(float)
         )

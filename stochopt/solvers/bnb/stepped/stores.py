@@ -30,6 +30,7 @@ class Stores:
         count, self._store_of = connected_components(floating, directed=False)
         self._members = np.eye(count)[self._store_of]
         self.range_m3: Floats = self._range_m3 @ self._members
+        self.may_fill = ~problem.may_fill @ self._members == 0
         self.pooled = self._members.sum(axis=0)[self._store_of] > 1
         """By tank."""
         self.station: list[int] = station_of[self._members.argmax(axis=0)].tolist()

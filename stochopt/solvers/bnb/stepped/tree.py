@@ -106,8 +106,7 @@ class SteppedTree(Tree):
         def ranked(nodes: Nodes) -> Nodes:
             if banned:
                 nodes = nodes.take(np.flatnonzero(~np.isin(nodes.origin[:, 1], banned)))
-            if problem.case.rules.full_tank == "closes":
-                nodes = nodes._replace(volume_m3=np.minimum(nodes.volume_m3, problem.max_m3))
+            nodes = nodes._replace(volume_m3=problem.without_overfill(nodes.volume_m3))
             places = self._modes(nodes) + self._zone_start[:-1], nodes.origin[:, :1]
             rank = nodes.cost + mode_cost[places].sum(axis=1) + estimate(step + 1, nodes)
             if problem.power_limit_kw < np.inf:

@@ -19,7 +19,10 @@ class Twins:
     def __init__(self, problem: Problem) -> None:
         case, self._rules = problem.case, len(problem.switching_rules)
         plain = case.model_copy(update={"rules": case.rules.changed(count_starts="plain")})
-        pools = [list(pool.switches) for pool in find_pools(plain, problem.step_s[0], problem.steps)]
+        pools = [
+            list(pool.switches)
+            for pool in find_pools(plain, problem.step_s[0], problem.steps, problem.own_control)
+        ]
         rule_of = {rule.pumps: index for index, rule in reversed(list(enumerate(problem.switching_rules)))}
         # The states of pumps that begin differently are numbered differently.
         self._groups = [

@@ -1,0 +1,64 @@
+"""EPANET's library is found, can be replaced, may be missing, and gets on with WNTR's."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from formulations.pumping.epanet import library
+
+TESTS = Path(__file__).parent
+METRIC = TESTS / "faults/epanet/power_kw.inp"
+SOLVE = f"print(stochopt.solve(stochopt.load({str(METRIC)!r}), node_limit=6000).inp.hex())"
+WNTR = f"wntr.sim.EpanetSimulator(wntr.network.WaterNetworkModel({str(TESTS / 'village.inp')!r})).run_sim()"
+
+
+def python(*arguments, folder=None, **environment):
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=folder,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+    )
+
+
+@pytest.mark.parametrize("order", [(SOLVE, WNTR), (WNTR, SOLVE)], ids=["stochopt first", "WNTR first"])
+def test_wntr_works_in_the_same_process_and_its_epanet_confirms_a_metric_plan(order, tmp_path):
+    wntr = pytest.importorskip("wntr")
+    ended = python("-c", "; ".join(["import stochopt, wntr", *order, order[0]]), folder=tmp_path)
+    assert ended.returncode == 0, ended.stderr
+    (plan := tmp_path / "plan.inp").write_bytes(bytes.fromhex(ended.stdout.split()[0]))
+    # WNTR brings EPANET 2.2, which reads the pump's power rightly.
+    project = wntr.epanet.toolkit.ENepanet(version=2.2)
+    project.ENopen(str(plan), str(tmp_path / "report"), "")
+    project.ENsolveH()
+    level_m = project.ENgetnodevalue(project.ENgetnodeindex("T"), 11)
+    project.ENclose()
+    assert 2.499 < level_m < 3
+
+
+def test_without_a_library_only_inp_files_are_refused(tmp_path):
+    nowhere = {library.VARIABLE: str(tmp_path / "none.so")}
+    refused = python("-m", "stochopt", "solve", TESTS / "village.inp", **nowhere)
+    assert (refused.returncode, library.VARIABLE in refused.stderr, "Traceback" in refused.stderr) == (
+        2,
+        True,
+        False,
+    )
+    solved = python("-m", "stochopt", "solve", "district-tank", "--out", tmp_path, **nowhere)
+    assert solved.returncode == 0
+    assert "epanet" not in json.loads((tmp_path / "result.json").read_text("utf-8"))["versions"]
+
+
+def test_a_library_for_another_machine_is_passed_over(monkeypatch, tmp_path):
+    (foreign := tmp_path / "libepanet2.so").write_bytes(b"not for this processor")
+    installed = list(library._installed_libraries())
+    monkeypatch.setattr(library, "_installed_libraries", lambda: [foreign])
+    with pytest.raises(ValueError, match=f"no library of it is installed.*{library.VARIABLE}"):
+        library.library.__wrapped__()
+    monkeypatch.setenv(library.VARIABLE, str(installed[0]))
+    assert library._version_number(library.library.__wrapped__()) >= library.LEAST_VERSION
