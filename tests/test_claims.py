@@ -16,6 +16,7 @@ from formulations.pumping.features import features_of
 from stochopt.solvers.bnb.search import Search
 from stochopt.solvers.engines.base import Result
 from stochopt.solvers.engines.scip import Scip
+from stochopt.systems.routing.system import RoutingSystem
 
 CASES = Path(__file__).parent / "faults/cases"
 
@@ -77,3 +78,13 @@ def test_no_bound_is_clamped_but_for_rounding(bound, kept):
         warnings.simplefilter("always")
         plan = stochopt.solve(bucket([1, 2]), solver=Boaster())
     assert (plan.status, plan.bound, len(warned)) == (("optimal", 10, 0) if kept else ("feasible", None, 1))
+
+
+def test_the_bound_of_another_kind_of_case_is_not_clamped_either(monkeypatch):
+    solve = RoutingSystem.solve
+    monkeypatch.setattr(
+        RoutingSystem, "solve", lambda *given: replace(found := solve(*given), bound=1.1 * found.cost)
+    )
+    with pytest.warns(RuntimeWarning, match="That is a fault"):
+        plan = stochopt.solve(stochopt.load("sewer-routing"), risk="none")
+    assert (plan.status, plan.bound) == ("feasible", None)

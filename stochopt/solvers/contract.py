@@ -104,11 +104,16 @@ def contradicts(bound: float, cost: float) -> bool:
     return bound > cost + BOUND_ROUNDING * abs(cost) + 1e-7
 
 
-def withdraw_bound(solution: Solution, cost: float, claimant: str) -> Solution:
-    """The solution without a bound that a replayed schedule has refuted. That is a fault, so it also warns."""
-    claim = "that there is no schedule" if solution.bound == math.inf else f"a bound of {solution.bound:,.6g}"
+def warn_of_false_bound(bound: float, cost: float, claimant: str) -> str:
+    """Warn that a replayed schedule has refuted a bound, which is a fault. Returns the message, for a note."""
+    claim = "that there is no schedule" if bound == math.inf else f"a bound of {bound:,.6g}"
     message = (
         f"{claimant} claimed {claim}, but a schedule costs {cost:,.6g}. That is a fault; nothing is proved."
     )
     warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return replace(solution, bound=-math.inf).noting(message)
+    return message
+
+
+def withdraw_bound(solution: Solution, cost: float, claimant: str) -> Solution:
+    """The solution without a bound that a schedule of that cost has refuted."""
+    return replace(solution, bound=-math.inf).noting(warn_of_false_bound(solution.bound, cost, claimant))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from formulations.errors import InputError
-from stochopt.solvers.contract import OPTIMALITY_GAP, relative_gap
+from stochopt.solvers.contract import OPTIMALITY_GAP, contradicts, relative_gap, warn_of_false_bound
 from stochopt.systems.contract import Answer, System
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ONLY_FOR_PUMPING = ("band_m", "hydraulic_fault_share")
+_ONLY_FOR_PUMPING = ("band_m", "hydraulic_fault_share", "substep_s", "_level_is_weakest")
 
 
 class SystemPlan:
@@ -39,6 +39,10 @@ class SystemPlan:
         self.case, self.table_names, self._draw = system.case, system.table_names, answer.draw
         self.options, self.solver, self.seconds = dict(options), answer.solver, seconds
         self.cost = cost = answer.cost
+        if cost is not None and contradicts(answer.bound, cost):
+            answer = replace(answer, bound=-math.inf).noting(
+                warn_of_false_bound(answer.bound, cost, "The solver")
+            )
         self.bound = min(answer.bound, cost) if cost is not None and math.isfinite(answer.bound) else None
         self.gap = None if cost is None or self.bound is None else relative_gap(cost, self.bound)
         self.tables, self.details = dict(answer.tables), dict(answer.details)
