@@ -15,14 +15,14 @@ from typing import Any
 
 import stochopt
 from benchmarks.common import RESULTS, data_folder, median_s, run_measured, save_results
-from formulations.pumping.problem import Problem
+from formulations.pumping.problem.problem import Problem
 from stochopt.bench.journal import read_rows
-from stochopt.budget import Budget
 from stochopt.io.bdl import read_bdl
-from stochopt.solvers.bnb.bounds import bounds_for
-from stochopt.solvers.bnb.passes import beam_pass
-from stochopt.solvers.bnb.tree import Tree
-from stochopt.solvers.bnb.water_values import water_values
+from stochopt.runtime.budget import Budget
+from stochopt.solvers.bnb.bounds.refinement import choose_bounds
+from stochopt.solvers.tree.passes import run_beam_pass
+from stochopt.solvers.tree.tree import Tree
+from stochopt.solvers.tree.water_values import compute_water_values
 
 FOLDERS = {"fsd": "Simple_Network", "atm": "Anytown", "poormond": "Richmond"}
 NETWORKS = {"Simple FSD": "fsd", "AT(M)": "atm", "Poormond": "poormond"}
@@ -47,7 +47,8 @@ def on_grid_rows() -> dict[tuple[str, int, int], dict[str, Any]]:
 
 
 def _referee() -> list[dict[str, Any]]:
-    public, verdicts = data_folder() / "benchmarks", []
+    public = data_folder() / "benchmarks"
+    verdicts = []
     for labels, row in on_grid_rows().items():
         if "schedule" in row:
             with tempfile.TemporaryDirectory() as folder:
@@ -76,9 +77,9 @@ def _one_pass(network: str, days: int) -> dict[str, Any]:
 
     def search() -> float:
         tree = Tree(problem, Budget())
-        bounds = bounds_for(tree, water_values(problem, tree.budget))
-        return beam_pass(
-            tree, bounds.refined(FIXED_WIDTH), float("inf"), FIXED_WIDTH, bounds.by_switches
+        bounds = choose_bounds(tree, compute_water_values(problem, tree.budget))
+        return run_beam_pass(
+            tree, bounds.refine(FIXED_WIDTH), float("inf"), FIXED_WIDTH, bounds.by_rule_states
         ).cost
 
     seconds = median_s(search, 3)

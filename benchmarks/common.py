@@ -9,9 +9,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from stochopt.bench.process import machine, run_python
+from stochopt.bench.process import describe_machine, run_python
 from stochopt.io.files import write_atomically
-from stochopt.reports.folder import versions
+from stochopt.reports.files import list_versions
 
 FORMAT_VERSION = 1
 RESULTS = Path(__file__).parent / "results"
@@ -26,8 +26,8 @@ def data_folder() -> Path:
 def save_results(name: str, results: Any) -> None:
     content = {
         "format_version": FORMAT_VERSION,
-        "machine": machine(),
-        "versions": versions(),
+        "machine": describe_machine(),
+        "versions": list_versions(),
         "results": results,
     }
     write_atomically({RESULTS / f"{name}.json": (json.dumps(content, indent=1) + "\n").encode()})

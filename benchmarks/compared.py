@@ -2,13 +2,14 @@
 
 import stochopt
 from benchmarks.common import save_results
-from stochopt.reports.comparison import comparison_rows
+from stochopt.api.comparison_report import format_comparison_rows
 
 LIMIT_S = 60
 
 
 def main() -> None:
-    sewage, drives = stochopt.load("sewage-station"), stochopt.load("variable-speed-station")
+    sewage = stochopt.load("sewage-station")
+    drives = stochopt.load("variable-speed-station")
     on_off = drives.changed(pumps=[pump.changed(min_speed=1) for pump in drives.pumps])
     stochopt.solve(drives, polish=True)  # loads the kernels
     comparisons = {
@@ -22,7 +23,7 @@ def main() -> None:
     plans = {"on and off": stochopt.solve(on_off), "polished": stochopt.solve(drives, polish=True)}
     results |= {f"variable speed, {name}": [plan.summary()] for name, plan in plans.items()}
     for name, found in comparisons.items():
-        print(name, *comparison_rows(found)[1], sep="\n")
+        print(name, *format_comparison_rows(found)[1], sep="\n")
     print(plans)
     save_results("compared", results)
 

@@ -14,7 +14,8 @@ from typing import Any
 import stochopt
 from benchmarks.common import data_folder, run_measured, save_results
 
-DENMARK, ITALY = "Europe/Copenhagen", "Europe/Rome"
+DENMARK = "Europe/Copenhagen"
+ITALY = "Europe/Rome"
 INFLOW = Path("series/dhi_wwtp_inflow/wwtp.csv")
 PRICES_2024 = Path("series/prices_smard/Gro_handelspreise_202401010000_202501010000_Stunde.csv")
 WEST_DENMARK = "Dänemark 1"
@@ -51,7 +52,8 @@ def supply(start: str, days: int, district: int, controllers: list[str] | None =
 
 def figures(found: stochopt.Backtest) -> dict[str, Any]:
     """With each controller's share of the saving of foresight, and of the days on which that keeps the limits."""
-    controllers, within = found.summary()["controllers"], found.within_limits
+    controllers = found.summary()["controllers"]
+    within = found.within_limits
     for name, got in controllers.items():
         got["share_of_saving"] = got["saving"] / controllers["foresight"]["saving"]
         got["share_of_days"] = float(within[name][within["foresight"] == 1].mean())

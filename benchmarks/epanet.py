@@ -19,9 +19,9 @@ import pandas as pd
 
 import stochopt
 from benchmarks.common import data_folder, run_measured, save_results
-from formulations.pumping.epanet.steps import EpanetSteps
-from formulations.pumping.problem import Problem
-from formulations.pumping.steps import Batch
+from formulations.pumping.problem.epanet_steps import EpanetSteps
+from formulations.pumping.problem.problem import Problem
+from formulations.pumping.problem.steps import Batch
 
 Row = dict[str, Any]
 
@@ -36,7 +36,8 @@ FILES = {
 }
 ANYTOWN_BEST = {1: 3900.25, 2: 3606.83, 3: 3575.54}
 ANYTOWN_PRESSURE_M = {"55": 42, "90": 51, "170": 30}
-WITHOUT_PRICES, BANDS = ("Net1", "Net3"), ("--band", "07:00=0.20", "--band", "22:00=0.08")
+WITHOUT_PRICES = ("Net1", "Net3")
+BANDS = ("--band", "07:00=0.20", "--band", "22:00=0.08")
 START_AND_END_S = 8  # of a time limit, for starting Python, reading, confirming and reporting
 GENETIC_RUNS = 5
 
@@ -49,7 +50,8 @@ def refereed(network: Path, schedule: pd.DataFrame) -> Row:
     """The referee's account of the network's first day."""
     spec = importlib.util.spec_from_file_location("referee", data_folder() / "benchmarks/referee_epanet.py")
     assert spec and spec.loader
-    sys.dont_write_bytecode, referee = True, importlib.util.module_from_spec(spec)
+    sys.dont_write_bytecode = True
+    referee = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(referee)
     with tempfile.TemporaryDirectory() as folder:
         day = Path(folder, "day.inp")
@@ -117,7 +119,8 @@ def genetic(scale: float) -> Iterator[Row]:
     from benchmarks.genetic import evolve
 
     for name in ("van Zyl", "Richmond skeleton"):
-        path, costs = network_file(name), []
+        path = network_file(name)
+        costs = []
         case = stochopt.load(path)
         case = case.changed(rules=case.rules.changed(service="none"))  # as the literature states these two
         for seed in range(GENETIC_RUNS):
@@ -147,11 +150,12 @@ def genetic(scale: float) -> Iterator[Row]:
 
 def kernel_differences(case: stochopt.Case, states: int = 20) -> Row:
     """The kernel against EPANET, at random levels and pumps in every step. Flows are relative to the largest."""
-    problem, rng = (
-        Problem(case.changed(rules=case.rules.changed(full_tank="forbidden", service="none"))),
-        np.random.default_rng(0),
-    )
-    sources, flow, head, compared = (problem.source, EpanetSteps(problem)), 0.0, 0.0, 0
+    problem = Problem(case.changed(rules=case.rules.changed(full_tank="forbidden", service="none")))
+    rng = np.random.default_rng(0)
+    sources = (problem.simulator, EpanetSteps(problem))
+    flow = 0.0
+    head = 0.0
+    compared = 0
     for step in range(problem.steps - 1):
         fill = rng.uniform(0.45, 0.55, (states, problem.network.tanks))
         settings = (rng.random((states, problem.network.pumps)) < 0.5).astype(float)

@@ -18,9 +18,11 @@ from benchmarks.common import run_measured, save_results
 
 def hourly_year(seed: int = 0) -> pd.DataFrame:
     """The bundled monthly means, with a daily swing and days-long spells of weather. Made up, not measured."""
-    climate, generator = stochopt.load("frost-protection").climate, np.random.default_rng(seed)
+    climate = stochopt.load("frost-protection").climate
+    generator = np.random.default_rng(seed)
     time = pd.date_range("2023-01-01", periods=8760, freq="h", name="time")
-    month, daytime = time.month - 1, np.cos(2 * np.pi * (time.hour.to_numpy() - 15) / 24)
+    month = time.month - 1
+    daytime = np.cos(2 * np.pi * (time.hour.to_numpy() - 15) / 24)
     spells = pd.Series(generator.standard_normal(len(time))).ewm(span=96).mean().to_numpy()
     air_c = np.array(climate.air_c)[month] + 4 * daytime + 20 * spells
     share = 1 + 0.12 * daytime + generator.uniform(-0.03, 0.03, len(time))

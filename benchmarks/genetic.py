@@ -14,14 +14,14 @@ from pymoo.operators.mutation.bitflip import BitflipMutation
 from pymoo.operators.sampling.rnd import BinaryRandomSampling
 from pymoo.optimize import minimize
 
-from formulations.arrays import Bools, Floats
-from formulations.compiled import CORES, in_parallel
-from formulations.pumping.problem import Problem
-from formulations.pumping.steps import Batch
-from formulations.pumping.switching import stated_rules
-from stochopt.simulation.replay import replay
-from stochopt.solvers.bnb.stepped.search import clear_of_floors
-from stochopt.solvers.bnb.stepped.tree import breaches
+from formulations.common.arrays import Bools, Floats
+from formulations.common.compiled import CORES, map_in_parallel
+from formulations.pumping.problem.problem import Problem
+from formulations.pumping.problem.steps import Batch
+from formulations.pumping.problem.switching import list_stated_rules
+from stochopt.evaluation.replay import replay
+from stochopt.solvers.simulated.search import keep_clear_of_floors
+from stochopt.solvers.simulated.tree import measure_violations
 
 POPULATION = 200
 
@@ -29,27 +29,32 @@ POPULATION = 200
 class _Schedules(Objective):  # type: ignore[misc]
     def __init__(self, problem: Problem) -> None:
         super().__init__(n_var=problem.steps * problem.network.pumps, n_ieq_constr=1, xl=0, xu=1, vtype=bool)
-        self._problem, self.evaluations = problem, 0
+        self._problem = problem
+        self.evaluations = 0
         self.best: Floats | None = None
         self._best_cost = np.inf
 
     def _scores(self, settings: Floats) -> Floats:
         """The cost and the breach of each schedule, given by (schedule, step, pump)."""
-        problem, count = self._problem, len(settings)
+        problem = self._problem
+        count = len(settings)
         volume_m3, valves = (
-            np.tile(row, (count, 1)) for row in (problem.initial_m3, problem.source.initial_valves)
+            np.tile(row, (count, 1)) for row in (problem.initial_m3, problem.simulator.initial_valves)
         )
         cost, breach = np.zeros((2, count))
         for step in range(problem.steps):
             order = np.lexsort(settings[:, step].T)  # EPANET converges fastest from a like state
-            after = problem.source.advance(
+            after = problem.simulator.advance(
                 problem, step, Batch(settings[order, step], volume_m3[order], valves[order])
             )
-            volume_m3[order], valves[order] = after.volume_m3, after.valves
+            volume_m3[order] = after.volume_m3
+            valves[order] = after.valves
             cost[order] += after.states.power_kw @ problem.cost_per_kw[step]
-            breach[order] += breaches(problem, step, after.volume_m3, after.peak_kw, after.states.faults)
+            breach[order] += measure_violations(
+                problem, step, after.volume_m3, after.peak_kw, after.states.faults
+            )
             breach[order] += 0.1 * (after.states.faults > 0)
-        for rule in stated_rules(problem.case):
+        for rule in list_stated_rules(problem.case):
             if rule.max_starts is not None:
                 starts = [
                     rule.count_starts(counts) for counts in settings[..., rule.pumps].sum(axis=2).astype(int)
@@ -59,19 +64,23 @@ class _Schedules(Objective):  # type: ignore[misc]
 
     def _evaluate(self, bits: Bools, out: dict[str, Any], *_: Any, **__: Any) -> None:
         settings = bits.reshape(len(bits), -1, self._problem.steps).transpose(0, 2, 1).astype(float)
-        cost, breach = np.vstack(in_parallel(self._scores, np.array_split(settings, min(CORES, len(bits))))).T
-        out["F"], out["G"] = cost, breach
+        cost, breach = np.vstack(
+            map_in_parallel(self._scores, np.array_split(settings, min(CORES, len(bits))))
+        ).T
+        out["F"] = cost
+        out["G"] = breach
         self.evaluations += len(bits)
         for row in np.argsort(np.where(breach > 0, np.inf, cost))[:3]:
             if breach[row] == 0 and cost[row] < self._best_cost:
                 run = replay(self._problem, settings[row])
                 if run.acceptable and run.epanet and not run.epanet.warnings and run.cost < self._best_cost:
-                    self.best, self._best_cost = settings[row], run.cost
+                    self.best = settings[row]
+                    self._best_cost = run.cost
 
 
 def evolve(problem: Problem, seconds: float, seed: int) -> tuple[Floats | None, int]:
     """The best schedule that an unbroken run of EPANET confirms, and how many were tried."""
-    schedules = _Schedules(clear_of_floors(problem))
+    schedules = _Schedules(keep_clear_of_floors(problem))
     method = GA(
         POPULATION, sampling=BinaryRandomSampling(), crossover=TwoPointCrossover(), mutation=BitflipMutation()
     )

@@ -15,37 +15,41 @@ from typing import Any
 
 from benchmarks.bdl import FOLDERS, instance, on_grid_rows
 from benchmarks.common import load_results, run_measured, save_results
-from formulations.compiled import clock_s
-from formulations.pumping.problem import Problem
-from stochopt.budget import Budget
-from stochopt.solvers.contract import refusal
-from stochopt.solvers.registry import solver_named
+from formulations.common.compiled import read_clock_s
+from formulations.pumping.problem.problem import Problem
+from stochopt.runtime.budget import Budget
+from stochopt.solvers.contract import explain_refusal
+from stochopt.solvers.registry import make_solver
 
-STEPS, DAYS, LIMIT_S, WITHIN = 24, range(1, 6), 120.0, 0.01
+STEPS = 24
+DAYS = range(1, 6)
+LIMIT_S = 120.0
+WITHIN = 0.01
 # Without uncertainty `scenarios` is `milp`, and `published` takes no start limits.
 SOLVERS = ("bnb", "nlp", "milp", "minlp")
 
 
 def _race(network: str, day: int, name: str, target: float) -> dict[str, Any]:
-    solver, case = solver_named(name), instance(network, STEPS, day)
-    solver.solve(Problem(instance("fsd", 12, 1)), Budget(clock_s() + 1))
-    solver_named("bnb").solve(Problem(instance(network, 12, 1)), Budget(node_limit=3_000))
-    if reason := refusal(solver, Problem(case)):
+    solver = make_solver(name)
+    case = instance(network, STEPS, day)
+    solver.solve(Problem(instance("fsd", 12, 1)), Budget(read_clock_s() + 1))
+    make_solver("bnb").solve(Problem(instance(network, 12, 1)), Budget(node_limit=3_000))
+    if reason := explain_refusal(solver, Problem(case)):
         sys.exit(reason)
     best: dict[str, Any] = {"seconds": None, "first_schedule_s": None, "cost": None}
 
     def found(cost: float) -> None:
-        elapsed_s = round(clock_s() - began_s, 3)
+        elapsed_s = round(read_clock_s() - began_s, 3)
         if elapsed_s <= LIMIT_S and best["seconds"] is None:
             best.update(cost=cost, first_schedule_s=best["first_schedule_s"] or elapsed_s)
             if cost <= target:
                 best["seconds"] = elapsed_s
                 budget.interrupted.set()
 
-    began_s = clock_s()
+    began_s = read_clock_s()
     budget = Budget(began_s + LIMIT_S, found=found)
     solver.solve(Problem(case), budget)
-    return best | {"stopped_s": round(clock_s() - began_s, 1)}
+    return best | {"stopped_s": round(read_clock_s() - began_s, 1)}
 
 
 def _speed_ups(runs: list[dict[str, Any]], network: str, rivals: tuple[str, ...]) -> list[float]:

@@ -7,12 +7,14 @@ import numpy as np
 
 import stochopt
 from benchmarks.common import median_s, run_measured, save_results
-from formulations.pumping.problem import Problem
-from formulations.pumping.uncertainty import Uncertainty
-from stochopt.budget import COMPILING, Budget
-from stochopt.planning import RiskPlanner
-from stochopt.simulation.monte_carlo import validate
-from stochopt.solvers.registry import solver_named
+from formulations.pumping.chance.uncertainty import Uncertainty
+from formulations.pumping.problem.problem import Problem
+from stochopt.evaluation.monte_carlo import validate
+from stochopt.planning.options import Inputs
+from stochopt.runtime.budget import COMPILING, Budget
+from stochopt.solvers.registry import make_solver
+from stochopt.systems.pumping.margins import MarginTightening
+from stochopt.systems.pumping.system import PumpingSystem
 
 
 def _command(*arguments: str, **environment: str) -> dict[str, Any]:
@@ -25,14 +27,15 @@ def _command(*arguments: str, **environment: str) -> dict[str, Any]:
 
 
 def main() -> None:
-    case, solver = stochopt.load("sewage-station"), solver_named("bnb")
-    problem = Problem(case)
+    case = stochopt.load("sewage-station")
+    solver = make_solver("bnb")
+    system = PumpingSystem(case, Inputs())
+    problem = system.problem
     uncertainty = Uncertainty(problem)
-    outcome = RiskPlanner(problem, uncertainty, 20_000, 0, Budget()).plan(
-        solver
-    )  # this also warms the kernels
+    outcome = MarginTightening(system, solver, Budget()).plan()  # this also warms the kernels
     assert outcome.run is not None
-    settings, margins_m3 = outcome.run.settings, outcome.problem.margins_m3
+    settings = outcome.run.settings
+    margins_m3 = outcome.problem.margins_m3
     results: dict[str, Any] = {
         "sewage search_s": median_s(lambda: solver.solve(Problem(case).with_margins(margins_m3), Budget())),
         "sewage 100000 days_s": median_s(

@@ -11,8 +11,8 @@ import numpy as np
 import stochopt
 from benchmarks.common import run_measured, save_results
 from formulations.cascade.case import CascadeCase
+from formulations.common.case import SystemCase
 from formulations.routing.case import RoutingCase
-from formulations.system import SystemCase
 
 BANDS = [
     {"start": start, "price_per_kwh": price}
@@ -24,7 +24,8 @@ def random_cascade(sections: int, steps: int, seed: int) -> CascadeCase:
     """A third are pump stages. Each section has a consumer, and the source falls a tenth short of them all."""
     rng = np.random.default_rng(seed)
     mean_m3s = rng.uniform(0.01, 0.05, sections)
-    onward_m3s, hours = np.cumsum(mean_m3s[::-1])[::-1], np.arange(steps)
+    onward_m3s = np.cumsum(mean_m3s[::-1])[::-1]
+    hours = np.arange(steps)
     volume_m3 = 3600 * mean_m3s * rng.uniform(20, 40, sections)
     return CascadeCase.from_keys(
         {
@@ -70,15 +71,21 @@ def random_sewers(structures: int, seed: int, switching: bool = False, steps: in
 
     With `switching`, half of the other stations can stop and have a least flow, and a tenth have a negative c.
     """
-    rng, entries, works = np.random.default_rng(seed), max(structures // 5, 1), structures - 2
+    rng = np.random.default_rng(seed)
+    entries = max(structures // 5, 1)
+    works = structures - 2
     inflow_m3h = rng.uniform(50, 400, entries)
-    even_m3h, listed = np.r_[inflow_m3h, np.zeros(structures - entries)], []
+    even_m3h = np.r_[inflow_m3h, np.zeros(structures - entries)]
+    listed = []
     for k in range(works):
         later = np.arange(max(k + 1, entries), min(max(k, 2 * entries - 20) + 40, works + 1))
         to = rng.choice(later, min(int(rng.integers(2, 4)), len(later)), replace=False)
         even_m3h[to] += even_m3h[k] / len(to)
         size_m3h = max(even_m3h[k], 100) * rng.uniform(1.2, 2)
-        keys: dict[str, Any] = {"id": f"S{k}", "to": [f"S{j}" for j in to] + ["river"] * (k < entries)}
+        keys: dict[str, Any] = {
+            "id": f"S{k}",
+            "to": [f"S{j}" for j in to] + (["river"] if k < entries else []),
+        }
         keys["capacity_m3h"] = size_m3h
         if k >= entries and rng.random() < 0.6:
             a, b, c = rng.uniform([0.01, 0.03, 0.02], [0.03, 0.09, 0.08])

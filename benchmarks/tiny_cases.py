@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from formulations.pumping.dynamics import simulate
-from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
-from formulations.pumping.steps import Batch
+from formulations.pumping.problem.dynamics import simulate
+from formulations.pumping.problem.problem import VOLUME_TOLERANCE_M3, Problem
+from formulations.pumping.problem.steps import Batch
 from stochopt import Case, InputError, replay
 
 Keys = dict[str, Any]
 
-MOST_SCHEDULES = 5_000
+MAX_SCHEDULES = 5_000
 RELAXED_SHARE = 0.85  # of the cases, whose limits are moved to let one random schedule through
 
 
@@ -228,7 +228,7 @@ def tiny_case(seed: int) -> Case:
         draft = _Draft(1_000 * seed + attempt)
         try:
             problem = Problem(draft.case())
-            if problem.choices and len(_ways(problem)) ** problem.steps <= MOST_SCHEDULES:
+            if problem.choices and len(_ways(problem)) ** problem.steps <= MAX_SCHEDULES:
                 relaxed = draft.rng.random() < RELAXED_SHARE
                 case = _around_a_schedule(problem, draft.rng) if relaxed else problem.case
                 return case.changed(name=f"tiny case {seed}")
@@ -247,7 +247,7 @@ def enumerate_least_cost(case: Case) -> float:
         settings = ways.repeat(len(schedules), axis=0)
         schedules = np.hstack([np.tile(schedules, (len(ways), 1, 1)), settings[:, None]])
         batch = Batch(settings, np.tile(volume_m3, (len(ways), 1)), np.zeros((1, 0)))
-        after = problem.source.advance(problem, step, batch)
+        after = problem.simulator.advance(problem, step, batch)
         beyond_m3 = np.maximum(
             problem.low_m3[step] - after.volume_m3, after.volume_m3 - problem.high_m3[step]
         )

@@ -4,11 +4,11 @@ from forecasting.classical import ArmaErrors, ExponentialSmoothing
 from forecasting.contract import Forecaster
 from forecasting.forecast import (
     EnsembleForecast,
-    Forecast,
     ForecastError,
     GaussianForecast,
     JoinedForecast,
     MappedForecast,
+    PredictiveDistribution,
 )
 from forecasting.past import Calendar, Past, Weather
 from forecasting.profile import SeasonalProfile
@@ -25,13 +25,13 @@ __all__ = [
     "MODELS",
     "Calendar",
     "EnsembleForecast",
-    "Forecast",
     "ForecastError",
     "Forecaster",
     "GaussianForecast",
     "JoinedForecast",
     "MappedForecast",
     "Past",
+    "PredictiveDistribution",
     "RollingForecast",
     "StatedError",
     "StatedForecast",

@@ -14,33 +14,33 @@ Grouping = Literal["any", "kind", "weekday"]
 PRIOR_WEIGHT = 0.05  # in observations: an average returns to its prior once the data have faded to this
 
 
-def discounted_sums(values: Floats, half_life: float) -> Floats:
+def sum_discounted(values: Floats, half_life: float) -> Floats:
     """s_t = value_t + s_{t-1} / 2^(1 / half_life), along the first axis."""
     from scipy.signal import lfilter
 
     return np.asarray(lfilter([1.0], [1.0, -(0.5 ** (1 / half_life))], values, axis=0))
 
 
-def discounted_means(
+def average_discounted(
     values: Floats, half_life: float, prior: Floats | float = 0.0, prior_weight: float = PRIOR_WEIGHT
 ) -> Floats:
     """The exponentially weighted mean up to each entry, drawn towards `prior` where there are few values."""
     known = np.isfinite(values)
-    total = discounted_sums(np.where(known, values, 0.0), half_life)
-    return (total + prior_weight * prior) / (discounted_sums(known.astype(float), half_life) + prior_weight)
+    total = sum_discounted(np.where(known, values, 0.0), half_life)
+    return (total + prior_weight * prior) / (sum_discounted(known.astype(float), half_life) + prior_weight)
 
 
-def delayed(values: Floats, first: float = 0.0) -> Floats:
+def delay(values: Floats, first: float = 0.0) -> Floats:
     """Entry t is values[t - 1], so it can be looked up by origin. It is one longer."""
     return np.concatenate([[first], values])
 
 
-def recent_means(values: Floats, calendar: Calendar, half_lives_h: Iterable[float]) -> list[Floats]:
+def average_recent(values: Floats, calendar: Calendar, half_lives_h: Iterable[float]) -> list[Floats]:
     """For each half-life, the discounted mean before each origin."""
-    return [delayed(discounted_means(values, calendar.steps_in(hours))) for hours in half_lives_h]
+    return [delay(average_discounted(values, calendar.steps_in(hours))) for hours in half_lives_h]
 
 
-def _by_day(values: Floats, calendar: Calendar, by: Grouping) -> tuple[Floats, Ints]:
+def _arrange_by_day(values: Floats, calendar: Calendar, by: Grouping) -> tuple[Floats, Ints]:
     """The values by (day, group, slot), after one empty day, and each step's group."""
     groups = {"any": 1, "kind": 3, "weekday": 7}[by]
     group = calendar.acts_as if by == "weekday" else calendar.kind if by == "kind" else 0 * calendar.day
@@ -49,7 +49,7 @@ def _by_day(values: Floats, calendar: Calendar, by: Grouping) -> tuple[Floats, I
     table = np.full((day.max(initial=0) + 2, groups, calendar.steps_a_day), np.nan)
     # When the clocks go back, the second pass through an hour would overwrite what earlier origins knew.
     clock = day * calendar.steps_a_day + past.slot
-    new = clock > delayed(np.maximum.accumulate(clock))[:-1]
+    new = clock > delay(np.maximum.accumulate(clock))[:-1]
     table[day[new], group[: values.size][new], past.slot[new]] = values[new]
     return table, group
 
@@ -64,7 +64,8 @@ class Profile:
 
     def __call__(self, origins: Ints, targets: Ints, group: int | None = None, shift: int = 0) -> Floats:
         """The values for the target steps as known at the origins; or for another group, or a later slot."""
-        day, slot = self.calendar.day, self.calendar.slot
+        day = self.calendar.day
+        slot = self.calendar.slot
         wanted = (slot[targets] + shift) % self.calendar.steps_a_day if shift else slot[targets]
         last_day = day[origins] - day[0] + (wanted < slot[origins])
         return np.asarray(self.table[last_day, self.group[targets] if group is None else group, wanted])
@@ -75,33 +76,34 @@ class Profile:
         return values - self(steps, steps)
 
 
-def mean_profile(
+def fit_mean_profile(
     values: Floats, calendar: Calendar, by: Grouping, half_life_days: float, prior: Floats | float = 0.0
 ) -> Profile:
-    table, group = _by_day(values, calendar, by)
-    return Profile(discounted_means(table, half_life_days, prior), calendar, group)
+    table, group = _arrange_by_day(values, calendar, by)
+    return Profile(average_discounted(table, half_life_days, prior), calendar, group)
 
 
-def daily_profile(values: Floats, calendar: Calendar, half_life_days: float) -> Profile:
+def fit_daily_profile(values: Floats, calendar: Calendar, half_life_days: float) -> Profile:
     """One profile for all days. A time of day without values takes the mean of the earlier days."""
-    table, every_day = _by_day(values, calendar, "any")
-    total, count = np.nansum(table, axis=(1, 2)).cumsum(), np.isfinite(table).sum(axis=(1, 2)).cumsum()
-    level = delayed(total / np.where(count, count, np.nan), np.nan)[:-1, None, None]
-    smoothed = discounted_means(table, half_life_days, level, prior_weight=1e-3)
+    table, every_day = _arrange_by_day(values, calendar, "any")
+    total = np.nansum(table, axis=(1, 2)).cumsum()
+    count = np.isfinite(table).sum(axis=(1, 2)).cumsum()
+    level = delay(total / np.where(count, count, np.nan), np.nan)[:-1, None, None]
+    smoothed = average_discounted(table, half_life_days, level, prior_weight=1e-3)
     return Profile(np.where(np.isnan(level), table, smoothed), calendar, every_day)
 
 
-def seasonal_profile(values: Floats, calendar: Calendar, half_life_days: float) -> Profile:
+def fit_seasonal_profile(values: Floats, calendar: Calendar, half_life_days: float) -> Profile:
     """By kind of day. This is discounted least squares on an indicator for each kind and time of day."""
-    any_day = daily_profile(values, calendar, half_life_days).table
-    return mean_profile(values, calendar, "kind", half_life_days, prior=any_day)
+    any_day = fit_daily_profile(values, calendar, half_life_days).table
+    return fit_mean_profile(values, calendar, "kind", half_life_days, prior=any_day)
 
 
-def median_profile(
+def fit_median_profile(
     values: Floats, calendar: Calendar, by: Grouping, days: int, otherwise: Profile
 ) -> Profile:
     """Medians over the last few days of each group that have any values."""
-    table, group = _by_day(values, calendar, by)
+    table, group = _arrange_by_day(values, calendar, by)
     for by_day in table.transpose(1, 0, 2):
         measured = np.isfinite(by_day).any(axis=1)
         padded = np.vstack([np.full((days, by_day.shape[1]), np.nan), by_day[measured]])

@@ -18,8 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forecasting.averages import discounted_means
-from forecasting.forecast import Floats, Forecast
+from forecasting.averages import average_discounted
+from forecasting.forecast import Floats, PredictiveDistribution
 
 ERROR_HALF_LIVES_TRIALS = (3, 20)
 USUAL_FORECAST_HALF_LIFE_TRIALS = 14
@@ -39,33 +39,37 @@ class Standardised(NamedTuple):
     """z, a row a trial."""
 
 
-def _filled(errors: Floats) -> Floats:
-    filled, leads = errors.copy(), np.arange(errors.shape[1])
+def _fill_gaps(errors: Floats) -> Floats:
+    filled = errors.copy()
+    leads = np.arange(errors.shape[1])
     for row in np.flatnonzero(np.isnan(errors).any(axis=1)):
         known = np.isfinite(errors[row])
         filled[row] = np.interp(leads, leads[known], errors[row, known])
     return filled
 
 
-def _size_regressors(forecasts: Floats, errors: Floats, steps_a_day: int) -> tuple[list[Floats], Floats]:
+def _build_size_regressors(
+    forecasts: Floats, errors: Floats, steps_a_day: int
+) -> tuple[list[Floats], Floats]:
     """What was known at each origin: the size of earlier first days' errors, and how unusual the forecast is."""
     first_day = np.abs(errors[:, :steps_a_day])
     counts = np.isfinite(first_day).sum(axis=1)
     daily = np.nansum(first_day, axis=1) / np.where(counts, counts, np.nan)
     usual = np.nanmean(daily) if counts.any() else 0.0
-    recent = [np.r_[usual, discounted_means(daily, trials, usual)] for trials in ERROR_HALF_LIVES_TRIALS]
-    earlier = discounted_means(forecasts[:-1], USUAL_FORECAST_HALF_LIFE_TRIALS, prior_weight=0.0)
+    recent = [np.r_[usual, average_discounted(daily, trials, usual)] for trials in ERROR_HALF_LIVES_TRIALS]
+    earlier = average_discounted(forecasts[:-1], USUAL_FORECAST_HALF_LIFE_TRIALS, prior_weight=0.0)
     return recent, np.maximum(forecasts - np.vstack([forecasts[:1], earlier]), 0)
 
 
-def standardised(
+def standardise(
     forecasts: Floats, errors: Floats, used: np.ndarray, independent_trials: float, steps_a_day: int
 ) -> Standardised:
     """`forecasts` has a row a trial and then today's; `errors` has NaN for gaps. Rows `used` become paths."""
     from scipy.optimize import nnls
 
-    recent, excess = _size_regressors(forecasts, errors, steps_a_day)
-    errors, rows = _filled(errors[used]), np.r_[used, len(errors)]
+    recent, excess = _build_size_regressors(forecasts, errors, steps_a_day)
+    rows = np.r_[used, len(errors)]
+    errors = _fill_gaps(errors[used])
     by_lead = np.abs(errors).mean(axis=0)
     if by_lead.max() <= 1e-9 * np.abs(forecasts).max():
         return Standardised(forecasts[-1], np.zeros_like(by_lead), np.zeros_like(errors))
@@ -82,12 +86,13 @@ def standardised(
 
     z = errors / size[:-1]
     # Robust models aim between the median and the mean. That bias is put right as far as it is beyond doubt.
-    bias, doubt = z.mean(), BIAS_STANDARD_ERRORS**2 * z.mean(axis=1).var() / independent_trials
+    bias = z.mean()
+    doubt = BIAS_STANDARD_ERRORS**2 * z.mean(axis=1).var() / independent_trials
     bias *= 1 - doubt / bias**2 if bias**2 > doubt else 0.0
     return Standardised(forecasts[-1] + bias * size[-1], size[-1], z - z.mean(axis=0))
 
 
-class ResampledForecast(Forecast):
+class ResampledForecast(PredictiveDistribution):
     """Several series take their errors from the same trials, which keeps their correlation."""
 
     gaussian = False
@@ -104,7 +109,7 @@ class ResampledForecast(Forecast):
         self._log_spread = np.sqrt(LOG_SPREAD**2 + LOG_VARIANCE_OF_ONE_TRIAL / independent_trials)
 
         # The floor has no closed form, so its effect on the moments is measured on a fixed sample.
-        free = self._unbounded(PILOT_PATHS, np.random.default_rng(0))
+        free = self._draw_unbounded(PILOT_PATHS, np.random.default_rng(0))
         bounded = np.maximum(free, self._floor)
         self.mean = self._centre + (bounded - free).mean(axis=0)
         size = self._size * bounded.std(axis=0) / np.maximum(free.std(axis=0), 1e-300)
@@ -115,12 +120,13 @@ class ResampledForecast(Forecast):
         rows = self._errors.reshape(trials, -1)
         plain = rows.T @ rows / trials
         # Rotation averages each pair of series' block along its cyclic diagonals.
-        leads, blocks = np.arange(steps), plain.reshape(series, steps, series, steps).transpose(0, 2, 1, 3)
+        leads = np.arange(steps)
+        blocks = plain.reshape(series, steps, series, steps).transpose(0, 2, 1, 3)
         by_lag = blocks[:, :, leads[:, None], (leads[:, None] + leads) % steps].mean(axis=2)
         rotated = by_lag[:, :, (leads - leads[:, None]) % steps].transpose(0, 2, 1, 3).reshape(plain.shape)
         return np.asarray((1 - self._blend) * plain + self._blend * rotated)
 
-    def _unbounded(self, count: int, rng: np.random.Generator) -> Floats:
+    def _draw_unbounded(self, count: int, rng: np.random.Generator) -> Floats:
         trials, _, steps = self._errors.shape
         twice = np.lib.stride_tricks.sliding_window_view(np.tile(self._errors, 2), steps, axis=2)
         other = twice[rng.integers(trials, size=count), :, rng.integers(steps, size=count)]
@@ -130,4 +136,4 @@ class ResampledForecast(Forecast):
         return np.asarray(self._centre + spread * self._size * z.reshape(count, self._size.size))
 
     def paths(self, count: int, rng: np.random.Generator) -> Floats:
-        return np.asarray(np.maximum(self._unbounded(count, rng), self._floor))
+        return np.asarray(np.maximum(self._draw_unbounded(count, rng), self._floor))

@@ -16,7 +16,7 @@ from typing import Self
 
 import numpy as np
 
-from forecasting.averages import seasonal_profile
+from forecasting.averages import fit_seasonal_profile
 from forecasting.contract import BatchForecaster
 from forecasting.forecast import Floats, ForecastError
 from forecasting.past import Ints, Past
@@ -24,16 +24,17 @@ from forecasting.past import Ints, Past
 PROFILE_HALF_LIFE_DAYS = 21
 MEMORY_DAYS = 112
 FITTED_DAYS = 42
-MOST_FITTED_STEPS = 2_000
-LEAST_FITTED_STEPS = 20
+MAX_FITTED_STEPS = 2_000
+MIN_FITTED_STEPS = 20
 ARMA_ORDER = (2, 0, 1)
 
 
-def filtered_forecasts(errors: Floats, ar: Floats, ma: Floats, origins: Ints, steps: int) -> Floats:
+def compute_filtered_forecasts(errors: Floats, ar: Floats, ma: Floats, origins: Ints, steps: int) -> Floats:
     """E[e] after each origin, a row each. In a gap, as in the future, ε is taken as zero."""
     from scipy.signal import lfilter
 
-    known, state = np.isfinite(errors), np.zeros(max(ar.size, ma.size) - 1)
+    known = np.isfinite(errors)
+    state = np.zeros(max(ar.size, ma.size) - 1)
     cuts = np.unique(np.r_[0, np.flatnonzero(np.diff(known)) + 1, origins]).tolist()
     states = {0: state}
     for first, end in itertools.pairwise(cuts):
@@ -53,10 +54,11 @@ class _FilteredErrors(BatchForecaster):
 
     def fit(self, past: Past, steps: int) -> Self:
         self._first = past.days_ago(MEMORY_DAYS)
-        past, steps_a_day = past.since(self._first), past.calendar.steps_a_day
-        errors = seasonal_profile(past.values, past.calendar, PROFILE_HALF_LIFE_DAYS).errors(past.values)
-        measured = np.flatnonzero(np.isfinite(errors))[-min(FITTED_DAYS * steps_a_day, MOST_FITTED_STEPS) :]
-        if measured.size < max(LEAST_FITTED_STEPS, 2 * steps_a_day):
+        steps_a_day = past.calendar.steps_a_day
+        past = past.since(self._first)
+        errors = fit_seasonal_profile(past.values, past.calendar, PROFILE_HALF_LIFE_DAYS).errors(past.values)
+        measured = np.flatnonzero(np.isfinite(errors))[-min(FITTED_DAYS * steps_a_day, MAX_FITTED_STEPS) :]
+        if measured.size < max(MIN_FITTED_STEPS, 2 * steps_a_day):
             raise ForecastError(f"{measured.size} recent values are too few to estimate it")
         size = np.abs(errors[measured]).mean()
         if size <= 1e-9 * np.nanmax(np.abs(past.values)):  # an exact profile leaves nothing to model
@@ -71,9 +73,10 @@ class _FilteredErrors(BatchForecaster):
         return self
 
     def predict_each(self, past: Past, origins: Ints, steps: int) -> Floats:
-        past, origins = past.since(self._first), origins - self._first
-        profile = seasonal_profile(past.values, past.calendar, PROFILE_HALF_LIFE_DAYS)
-        correction = filtered_forecasts(profile.errors(past.values), self.ar, self.ma, origins, steps)
+        past = past.since(self._first)
+        origins = origins - self._first
+        profile = fit_seasonal_profile(past.values, past.calendar, PROFILE_HALF_LIFE_DAYS)
+        correction = compute_filtered_forecasts(profile.errors(past.values), self.ar, self.ma, origins, steps)
         return profile(origins[:, None], origins[:, None] + np.arange(steps)) + correction
 
 

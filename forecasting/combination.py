@@ -16,7 +16,7 @@ DOUBT = 2.0  # a model's excess over the best one's error counts this many times
 RIDGE_TRIALS = 0.3  # draws the weights towards equal ones while there are few trials
 
 
-def _weights(errors: Floats) -> Floats:
+def _compute_weights(errors: Floats) -> Floats:
     from scipy.optimize import nnls
 
     models, trials, _ = errors.shape
@@ -36,11 +36,11 @@ def _weights(errors: Floats) -> Floats:
     return np.asarray(weights / weights.sum())
 
 
-def combination_weights(errors: Floats, step_s: int) -> Floats:
+def compute_combination_weights(errors: Floats, step_s: int) -> Floats:
     """From errors by (model, trial, lead), with NaN for gaps, to weights by (model, lead)."""
     models, _, steps = errors.shape
     weights = np.ones((models, steps))
     edges = np.unique([0, *(min(hours * 3600 // step_s, steps) for hours in BAND_ENDS_H), steps])
     for first, end in itertools.pairwise(edges.tolist()):
-        weights[:, first:end] = _weights(np.nan_to_num(errors[:, :, first:end]))[:, None]
+        weights[:, first:end] = _compute_weights(np.nan_to_num(errors[:, :, first:end]))[:, None]
     return weights

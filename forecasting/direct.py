@@ -23,13 +23,13 @@ Terms = Callable[[Ints, Ints], tuple[Floats, list[Floats]]]
 
 FITTED_DAYS = 730
 MEMORY_DAYS = 168  # what running averages need before they have forgotten their start
-MOST_ORIGINS = 3_000
+MAX_ORIGINS = 3_000
 RIDGE = 30.0  # in observations: a coefficient is halved when this few support it
 HUBER_MEDIANS = 1.5
 HUBER_ROUNDS = 5
 
 
-def robust_ridge(design: Floats, observed: Floats, ridge: Floats | float, huber_medians: float) -> Floats:
+def fit_robust_ridge(design: Floats, observed: Floats, ridge: Floats | float, huber_medians: float) -> Floats:
     """Ridge regression on columns of unit size. Residuals beyond some median ones count linearly (Huber)."""
     if not observed.size:
         return np.zeros(design.shape[1])
@@ -46,12 +46,12 @@ def robust_ridge(design: Floats, observed: Floats, ridge: Floats | float, huber_
     return coefficients
 
 
-def doubling_leads(steps: int) -> Ints:
+def list_doubling_leads(steps: int) -> Ints:
     """0, 1, 3, 7, ... and the last."""
     return np.unique(np.minimum(2 ** np.arange(steps.bit_length() + 1), steps) - 1)
 
 
-def interpolated(leads: Ints, rows: Floats, steps: int) -> Floats:
+def interpolate_leads(leads: Ints, rows: Floats, steps: int) -> Floats:
     """From a row for each of some leads to a column for every lead."""
     return np.array([np.interp(np.arange(steps), leads, column) for column in rows.T])
 
@@ -63,18 +63,22 @@ class DirectForecaster(BatchForecaster):
     def fit(self, past: Past, steps: int) -> Self:
         self._first = past.days_ago(MEMORY_DAYS)
         past = past.since(past.days_ago(FITTED_DAYS))
-        terms, values, steps_a_day = self.terms(past), past.values, past.calendar.steps_a_day
+        terms = self.terms(past)
+        values = past.values
+        steps_a_day = past.calendar.steps_a_day
         # Origins at this stride visit every time of the week.
-        strides = itertools.count(-(-int(np.isfinite(values).sum()) // MOST_ORIGINS))
+        strides = itertools.count(-(-int(np.isfinite(values).sum()) // MAX_ORIGINS))
         stride = next(stride for stride in strides if math.gcd(stride, 7 * steps_a_day) == 1)
-        leads, coefficients = doubling_leads(steps), []
+        leads = list_doubling_leads(steps)
+        coefficients = []
         for lead in leads:
             origins = np.arange(values.size - 1 - lead, 2 * steps_a_day, -stride)
             baseline, regressors = terms(origins, origins + lead)
-            design, error = np.array(regressors).T, values[origins + lead] - baseline
+            design = np.array(regressors).T
+            error = values[origins + lead] - baseline
             known = np.isfinite(error + design.sum(axis=1))
-            coefficients.append(robust_ridge(design[known], error[known], RIDGE, HUBER_MEDIANS))
-        self._coefficients = interpolated(leads, np.array(coefficients), steps)
+            coefficients.append(fit_robust_ridge(design[known], error[known], RIDGE, HUBER_MEDIANS))
+        self._coefficients = interpolate_leads(leads, np.array(coefficients), steps)
         return self
 
     def predict_each(self, past: Past, origins: Ints, steps: int) -> Floats:

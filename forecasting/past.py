@@ -13,7 +13,8 @@ from forecasting.forecast import Floats
 
 Ints = NDArray[np.int64]
 DAY_S = 86_400
-SATURDAY, SUNDAY = 5, 6
+SATURDAY = 5
+SUNDAY = 6
 KIND_OF_WEEKDAY = np.array([0, 0, 0, 0, 0, 1, 2])
 
 
@@ -30,6 +31,7 @@ class Calendar:
 
     @classmethod
     def of(cls, local_times: NDArray[np.datetime64], step_s: int, holidays: Collection[date] = ()) -> Self:
+        """The calendar of steps that begin at those local times."""
         day, second = np.divmod(local_times.astype("datetime64[s]").astype(np.int64), DAY_S)
         free_days = np.array(list(holidays), "datetime64[D]").astype(np.int64)
         return cls(step_s, day, second // step_s, np.isin(day, free_days))
@@ -39,9 +41,11 @@ class Calendar:
 
     @property
     def steps_a_day(self) -> int:
+        """How many steps begin in a day."""
         return -(-DAY_S // self.step_s)
 
     def steps_in(self, hours: float) -> float:
+        """How many steps make that many hours."""
         return hours * 3600 / self.step_s
 
     @cached_property
@@ -76,10 +80,16 @@ class Weather:
 
 @dataclass(frozen=True)
 class Past:
+    """The history at a forecast's origin, as a `Forecaster` is shown it.
+
+    Attributes:
+        values: One value a step up to the origin, with NaN for gaps.
+        calendar: The `day`, `slot` in the day, `weekday` and `holiday` of those steps, and of the ones to forecast.
+        weather: The `rain` and `other` quantities, a row a step, if any were given.
+    """
+
     values: Floats
-    """One value a step up to the origin, with NaN for gaps."""
     calendar: Calendar
-    """For those steps and the ones to be forecast."""
     weather: Weather | None = None
 
     def before(self, origin: int, steps: int) -> Self:
@@ -88,6 +98,7 @@ class Past:
         return type(self)(self.values[:origin].copy(), self.calendar[: origin + steps], weather)
 
     def since(self, first: int) -> Self:
+        """The history from that step on."""
         return type(self)(self.values[first:], self.calendar[first:], self.weather and self.weather[first:])
 
     def days_ago(self, days: float) -> int:

@@ -6,7 +6,7 @@
 Medians ignore bursts and meter faults, which the other models only damp.
 """
 
-from forecasting.averages import daily_profile, median_profile, recent_means
+from forecasting.averages import average_recent, fit_daily_profile, fit_median_profile
 from forecasting.direct import DirectForecaster, Terms
 from forecasting.forecast import Floats
 from forecasting.past import Ints, Past
@@ -20,12 +20,13 @@ class SeasonalProfile(DirectForecaster):
     name = "profile"
 
     def terms(self, past: Past) -> Terms:
-        values, calendar = past.values, past.calendar
-        any_day = daily_profile(values, calendar, DAYS_OF_A_KIND)
-        by_kind = median_profile(values, calendar, "kind", DAYS_OF_A_KIND, any_day)
-        by_weekday = median_profile(values, calendar, "weekday", WEEKS, any_day)
+        values = past.values
+        calendar = past.calendar
+        any_day = fit_daily_profile(values, calendar, DAYS_OF_A_KIND)
+        by_kind = fit_median_profile(values, calendar, "kind", DAYS_OF_A_KIND, any_day)
+        by_weekday = fit_median_profile(values, calendar, "weekday", WEEKS, any_day)
         errors = [by_kind.errors(values), by_weekday.errors(values)]
-        recent = [mean for error in errors for mean in recent_means(error, calendar, ERROR_HALF_LIVES_H)]
+        recent = [mean for error in errors for mean in average_recent(error, calendar, ERROR_HALF_LIVES_H)]
 
         def terms(origins: Ints, targets: Ints) -> tuple[Floats, list[Floats]]:
             baseline = by_kind(origins, targets)

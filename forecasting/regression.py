@@ -12,11 +12,11 @@ import numpy as np
 
 from forecasting.averages import (
     Grouping,
-    delayed,
-    discounted_means,
-    mean_profile,
-    recent_means,
-    seasonal_profile,
+    average_discounted,
+    average_recent,
+    delay,
+    fit_mean_profile,
+    fit_seasonal_profile,
 )
 from forecasting.direct import FITTED_DAYS, DirectForecaster, Terms
 from forecasting.forecast import Floats
@@ -32,45 +32,47 @@ EFFECT_HALF_LIVES_H = (0.3, 12, 96)
 SPIKE_MEAN_ERRORS = 6.0
 
 
-def _usual_size(errors: Floats, calendar: Calendar) -> Floats:
-    return delayed(discounted_means(np.abs(errors), 14 * calendar.steps_a_day))[:-1]
+def _estimate_usual_size(errors: Floats, calendar: Calendar) -> Floats:
+    return delay(average_discounted(np.abs(errors), 14 * calendar.steps_a_day))[:-1]
 
 
 def _without_spikes(values: Floats, calendar: Calendar) -> Floats:
     """Clip what jumps far from the profile and the last hours' level, so that one burst leaves no long echo."""
-    errors = seasonal_profile(values, calendar, PROFILE_HALF_LIFE_DAYS).errors(values)
-    jumps = errors - recent_means(errors, calendar, [12])[0][:-1]
-    limit = SPIKE_MEAN_ERRORS * _usual_size(errors, calendar)
+    errors = fit_seasonal_profile(values, calendar, PROFILE_HALF_LIFE_DAYS).errors(values)
+    jumps = errors - average_recent(errors, calendar, [12])[0][:-1]
+    limit = SPIKE_MEAN_ERRORS * _estimate_usual_size(errors, calendar)
     settled = np.isfinite(errors).cumsum() > 7 * calendar.steps_a_day
     return values - np.where(settled, np.nan_to_num(jumps - np.clip(jumps, -limit, limit)), 0.0)
 
 
-def _amplitudes(errors: Floats, swing: Floats, calendar: Calendar) -> list[Floats]:
+def _estimate_amplitudes(errors: Floats, swing: Floats, calendar: Calendar) -> list[Floats]:
     """By origin, the share by which the daily swing has lately exceeded the profile's."""
-    products = recent_means(errors * swing, calendar, AMPLITUDE_HALF_LIVES_H)
-    squares = recent_means(swing**2 + errors**2, calendar, AMPLITUDE_HALF_LIVES_H)  # keeps the share bounded
+    products = average_recent(errors * swing, calendar, AMPLITUDE_HALF_LIVES_H)
+    squares = average_recent(
+        swing**2 + errors**2, calendar, AMPLITUDE_HALF_LIVES_H
+    )  # keeps the share bounded
     return [product / (square + 1e-12) for product, square in zip(products, squares, strict=True)]
 
 
-def _own_terms(values: Floats, calendar: Calendar) -> Terms:
+def _build_own_terms(values: Floats, calendar: Calendar) -> Terms:
     calm = _without_spikes(values, calendar)
-    profile = seasonal_profile(calm, calendar, PROFILE_HALF_LIFE_DAYS)
+    profile = fit_seasonal_profile(calm, calendar, PROFILE_HALF_LIFE_DAYS)
     errors = profile.errors(calm)
 
-    usual = _usual_size(errors, calendar)
+    usual = _estimate_usual_size(errors, calendar)
     levels = [
-        *recent_means(errors, calendar, LEVEL_HALF_LIVES_H),
-        *recent_means(np.clip(errors, -usual, usual), calendar, CLIPPED_LEVEL_HALF_LIVES_H),
-        delayed(discounted_means(errors + values - calm, 0.3)),  # the last value, spike or not
+        *average_recent(errors, calendar, LEVEL_HALF_LIVES_H),
+        *average_recent(np.clip(errors, -usual, usual), calendar, CLIPPED_LEVEL_HALF_LIVES_H),
+        delay(average_discounted(errors + values - calm, 0.3)),  # the last value, spike or not
     ]
-    mean = delayed(discounted_means(calm, PROFILE_HALF_LIFE_DAYS * calendar.steps_a_day))
-    amplitudes = _amplitudes(errors, calm - errors - mean[:-1], calendar)
-    shape_errors = errors - discounted_means(errors, calendar.steps_a_day)
+    mean = delay(average_discounted(calm, PROFILE_HALF_LIFE_DAYS * calendar.steps_a_day))
+    amplitudes = _estimate_amplitudes(errors, calm - errors - mean[:-1], calendar)
+    shape_errors = errors - average_discounted(errors, calendar.steps_a_day)
     shapes = {
-        by: [mean_profile(shape_errors, calendar, by, days) for days in half_lives]
+        by: [fit_mean_profile(shape_errors, calendar, by, days) for days in half_lives]
         for by, half_lives in SHAPE_HALF_LIVES_DAYS.items()
     }
-    by_weekday = mean_profile(
+    by_weekday = fit_mean_profile(
         calm, calendar, "weekday", 2 * PROFILE_HALF_LIFE_DAYS, prior=profile.table[:, KIND_OF_WEEKDAY]
     )
     day_off = calendar.holiday & (calendar.weekday < SATURDAY)
@@ -98,15 +100,17 @@ class Regression(DirectForecaster):
         return super().fit(past, steps)
 
     def terms(self, past: Past) -> Terms:
-        values, calendar, weather = past.values, past.calendar, past.weather
+        values = past.values
+        calendar = past.calendar
+        weather = past.weather
         if weather is None or self._effect is None:
-            return _own_terms(values, calendar)
+            return _build_own_terms(values, calendar)
         effect = self._effect(weather, calendar)
         so_far = np.where(np.isfinite(values), effect[: values.size], np.nan)
-        own_terms = _own_terms(values - so_far if weather.known_ahead else values, calendar)
-        usual = seasonal_profile(so_far, calendar, PROFILE_HALF_LIFE_DAYS)
+        own_terms = _build_own_terms(values - so_far if weather.known_ahead else values, calendar)
+        usual = fit_seasonal_profile(so_far, calendar, PROFILE_HALF_LIFE_DAYS)
         unusual = usual.errors(effect[: values.size])
-        recent = recent_means(unusual, calendar, EFFECT_HALF_LIVES_H)
+        recent = average_recent(unusual, calendar, EFFECT_HALF_LIVES_H)
 
         def terms(origins: Ints, targets: Ints) -> tuple[Floats, list[Floats]]:
             baseline, regressors = own_terms(origins, targets)

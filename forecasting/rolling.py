@@ -10,26 +10,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.calibration import ResampledForecast, standardised
-from forecasting.combination import combination_weights
+from forecasting.calibration import ResampledForecast, standardise
+from forecasting.combination import compute_combination_weights
 from forecasting.contract import Forecaster
-from forecasting.forecast import Floats, Forecast, ForecastError
+from forecasting.forecast import Floats, ForecastError, PredictiveDistribution
 from forecasting.past import Ints, Past
-from forecasting.trials import LEAST_FITTED_DAYS, Trials, fitting_origins
+from forecasting.trials import MIN_FITTED_DAYS, RollingOrigins, list_fitting_origins
 
 TRIAL_DAYS = 365
-LEAST_TRIALS = 7
+MIN_TRIALS = 7
 ENOUGH_TRIALS = 30
-LEAST_INDEPENDENT_TRIALS = 3.0
+MIN_INDEPENDENT_TRIALS = 3.0
 MEASURED_SHARES = (0.75, 0.5, 0.3)  # of a trial's steps: the first that leaves enough trials applies
 RECENT_DAYS = 56
-LEAST_RECENT_DAYS = 2
-LEAST_WORKING_SHARE = 0.5
+MIN_RECENT_DAYS = 2
+MIN_WORKING_SHARE = 0.5
 
 
 @dataclass(frozen=True)
 class Calibrated:
-    forecast: Forecast
+    forecast: PredictiveDistribution
     """The series end to end."""
     trials: int
     filled_share: float
@@ -47,9 +47,10 @@ class RollingForecast:
 
     def __init__(self, models: Sequence[Forecaster], series: Sequence[Past], steps: int) -> None:
         """The series share one calendar, which reaches `steps` past the last origin."""
-        self._steps, self._calendar = steps, series[0].calendar
-        self._trials = [[Trials(model, past, steps) for model in models] for past in series]
-        self._first_origin = max(min(fitting_origins(past), default=past.values.size) for past in series)
+        self._steps = steps
+        self._calendar = series[0].calendar
+        self._trials = [[RollingOrigins(model, past, steps) for model in models] for past in series]
+        self._first_origin = max(min(list_fitting_origins(past), default=past.values.size) for past in series)
         self._values = np.pad([past.values for past in series], ((0, 0), (0, steps)), constant_values=np.nan)
 
     def expect(self, origins: Ints) -> None:
@@ -58,30 +59,32 @@ class RollingForecast:
             trials.forecasts(origins[origins >= self._first_origin])
 
     def at(self, origin: int) -> Calibrated:
-        steps, calendar = self._steps, self._calendar
+        steps = self._steps
+        calendar = self._calendar
         recent = self._values[:, max(origin - RECENT_DAYS * calendar.steps_a_day, 0) : origin]
-        if np.isfinite(recent).sum(axis=1).min() < LEAST_RECENT_DAYS * calendar.steps_a_day:
+        if np.isfinite(recent).sum(axis=1).min() < MIN_RECENT_DAYS * calendar.steps_a_day:
             raise ForecastError(
-                f"the {RECENT_DAYS} days before the start hold less than {LEAST_RECENT_DAYS} days of data"
+                f"the {RECENT_DAYS} days before the start hold less than {MIN_RECENT_DAYS} days of data"
             )
         origins, actual, measured_share = self._trial_days(origin, calendar.slot[origin])
-        if _usable(measured_share).size < LEAST_TRIALS:  # as with a meter that is silent every night
+        if _find_usable(measured_share).size < MIN_TRIALS:  # as with a meter that is silent every night
             by_slot = (self._trial_days(origin, slot) for slot in self._other_slots(origin))
-            origins, actual, measured_share = max(by_slot, key=lambda days: _usable(days[2]).size)
-        self._require_enough(_usable(measured_share))  # before any model is fitted in vain
+            origins, actual, measured_share = max(by_slot, key=lambda days: _find_usable(days[2]).size)
+        self._require_enough(_find_usable(measured_share))  # before any model is fitted in vain
 
         combined = [
-            _combined(trials, np.r_[origins, origin], values, calendar.step_s)
+            _combine(trials, np.r_[origins, origin], values, calendar.step_s)
             for trials, values in zip(self._trials, actual, strict=True)
         ]
         forecasts = np.array([rows for rows, _, _ in combined])
         made = np.asarray(np.isfinite(forecasts).all(axis=(0, 2)))
-        forecasts, errors = forecasts[:, made], (actual - forecasts[:, :-1])[:, made[:-1]]
-        self._require_enough(used := _usable(measured_share[made[:-1]]))
+        errors = (actual - forecasts[:, :-1])[:, made[:-1]]
+        forecasts = forecasts[:, made]
+        self._require_enough(used := _find_usable(measured_share[made[:-1]]))
         # Trials longer than a day overlap, and so repeat each other.
-        independent = max(used.size * min(calendar.steps_a_day / steps, 1), LEAST_INDEPENDENT_TRIALS)
+        independent = max(used.size * min(calendar.steps_a_day / steps, 1), MIN_INDEPENDENT_TRIALS)
         parts = [
-            standardised(rows, error, used, independent, calendar.steps_a_day)
+            standardise(rows, error, used, independent, calendar.steps_a_day)
             for rows, error in zip(forecasts, errors, strict=True)
         ]
         # A flow that has never reversed is not forecast to.
@@ -97,7 +100,8 @@ class RollingForecast:
 
     def _trial_days(self, origin: int, slot: int) -> tuple[Ints, Floats, Floats]:
         """Earlier origins at a time of day, what followed each before `origin`, and the share of it measured."""
-        calendar, steps = self._calendar, self._steps
+        calendar = self._calendar
+        steps = self._steps
         window = np.arange(max(origin - TRIAL_DAYS * calendar.steps_a_day, self._first_origin), origin)
         origins = window[calendar.slot[window] == slot]
         targets = origins[:, None] + np.arange(steps)
@@ -111,30 +115,31 @@ class RollingForecast:
         return np.asarray((self._calendar.slot[origin] + later) % steps_a_day)
 
     def _require_enough(self, used: Ints) -> None:
-        if used.size < LEAST_TRIALS:
-            needed = LEAST_FITTED_DAYS + LEAST_TRIALS + self._steps // self._calendar.steps_a_day + 1
+        if used.size < MIN_TRIALS:
+            needed = MIN_FITTED_DAYS + MIN_TRIALS + self._steps // self._calendar.steps_a_day + 1
             raise ForecastError(
-                f"only {used.size} past days allow a trial forecast, and error bars need {LEAST_TRIALS}; "
+                f"only {used.size} past days allow a trial forecast, and error bars need {MIN_TRIALS}; "
                 f"give at least {needed} days of history without long gaps"
             )
 
 
-def _usable(measured_share: Floats) -> Ints:
+def _find_usable(measured_share: Floats) -> Ints:
     for least in MEASURED_SHARES:
         if (used := np.flatnonzero(measured_share >= least)).size >= ENOUGH_TRIALS:
             break
     return used
 
 
-def _combined(
-    models: list[Trials], origins: Ints, actual: Floats, step_s: int
+def _combine(
+    models: list[RollingOrigins], origins: Ints, actual: Floats, step_s: int
 ) -> tuple[Floats, dict[str, float], dict[str, str]]:
     """The combined forecast from each origin, the models' mean weights, and the models left out."""
-    working, left_out = {}, {}
+    working = {}
+    left_out = {}
     for model in models:
         rows = model.forecasts(origins)
         made = np.asarray(np.isfinite(rows).all(axis=1))
-        if made[-1] and made[:-1].sum() >= max(LEAST_WORKING_SHARE * len(actual), LEAST_TRIALS):
+        if made[-1] and made[:-1].sum() >= max(MIN_WORKING_SHARE * len(actual), MIN_TRIALS):
             working[model.name] = np.where(made[:, None], rows, np.nan)
         else:
             left_out[model.name] = model.failure
@@ -142,6 +147,6 @@ def _combined(
         raise ForecastError("; ".join(f"the model {name} failed: {why}" for name, why in left_out.items()))
     forecasts = np.array(list(working.values()))
     errors = actual - forecasts[:, :-1]
-    weights = combination_weights(np.where(np.isfinite(errors).all(axis=0), errors, np.nan), step_s)
+    weights = compute_combination_weights(np.where(np.isfinite(errors).all(axis=0), errors, np.nan), step_s)
     mean_weights = dict(zip(working, weights.mean(axis=1).tolist(), strict=True))
     return np.einsum("mth,mh->th", forecasts, weights), mean_weights, left_out

@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from forecasting.forecast import Floats, Forecast
+from forecasting.forecast import Floats, PredictiveDistribution
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class StatedError:
     lognormal: bool = False
 
 
-def _autoregression_factor(steps: int, correlation_steps: float) -> Floats:
+def _build_autoregression_factor(steps: int, correlation_steps: float) -> Floats:
     """The lower-triangular map from independent innovations to the process g."""
     persistence = np.exp(-1 / correlation_steps) if correlation_steps > 0 else 0.0
     lag = np.subtract.outer(np.arange(steps), np.arange(steps))
@@ -35,12 +35,12 @@ def _autoregression_factor(steps: int, correlation_steps: float) -> Floats:
     return factor
 
 
-class StatedForecast(Forecast):
+class StatedForecast(PredictiveDistribution):
     """Series of one length, whose innovations have the correlation `between_series` (0 to 1)."""
 
     def __init__(self, errors: Sequence[StatedError], between_series: float = 0.0) -> None:
         self._between = between_series
-        self._factors = [_autoregression_factor(e.mean.size, e.correlation_steps) for e in errors]
+        self._factors = [_build_autoregression_factor(e.mean.size, e.correlation_steps) for e in errors]
         self.mean = np.concatenate([e.mean for e in errors])
         self._sd = np.concatenate([e.sd for e in errors])
         self._skewed = np.concatenate([e.lognormal & (e.mean != 0) for e in errors])

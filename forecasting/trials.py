@@ -9,26 +9,30 @@ from forecasting.contract import Forecaster
 from forecasting.forecast import Floats, ForecastError
 from forecasting.past import Ints, Past
 
-LEAST_FITTED_DAYS = 5
-MOST_DAYS_BETWEEN_FITS = 122
+MIN_FITTED_DAYS = 5
+MAX_DAYS_BETWEEN_FITS = 122
 
 
-def fitting_origins(past: Past) -> list[int]:
+def list_fitting_origins(past: Past) -> list[int]:
     """Fit once five days are measured, again when they have grown by half, and at least every four months."""
-    steps_a_day, measured = past.calendar.steps_a_day, np.isfinite(past.values).cumsum()
-    origins = [int(np.searchsorted(measured, LEAST_FITTED_DAYS * steps_a_day)) + 1]
+    steps_a_day = past.calendar.steps_a_day
+    measured = np.isfinite(past.values).cumsum()
+    origins = [int(np.searchsorted(measured, MIN_FITTED_DAYS * steps_a_day)) + 1]
     while origins[-1] <= measured.size:
         grown = int(np.searchsorted(measured, 1.5 * measured[origins[-1] - 1])) + 1
-        origins.append(min(grown, origins[-1] + MOST_DAYS_BETWEEN_FITS * steps_a_day))
+        origins.append(min(grown, origins[-1] + MAX_DAYS_BETWEEN_FITS * steps_a_day))
     return origins[:-1]
 
 
-class Trials:
+class RollingOrigins:
     """Fits and forecasts are kept, so a later origin costs one more prediction."""
 
     def __init__(self, model: Forecaster, past: Past, steps: int) -> None:
-        self.name, self._model, self._past, self._steps = model.name, model, past, steps
-        self._fitting_origins = fitting_origins(past)
+        self.name = model.name
+        self._model = model
+        self._past = past
+        self._steps = steps
+        self._fitting_origins = list_fitting_origins(past)
         self._fitted: dict[int, Forecaster | ForecastError] = {}
         self._forecasts: dict[int, Floats] = {}
         self.failure = "it gave values that are not finite"
@@ -42,7 +46,7 @@ class Trials:
                 latest = self._fitting_origins[bisect.bisect_right(self._fitting_origins, origin) - 1]
                 batches.setdefault(latest, []).append(origin)
         for fitted_at, batch in batches.items():
-            self._forecasts.update(zip(batch, self._predicted(fitted_at, batch), strict=True))
+            self._forecasts.update(zip(batch, self._predict(fitted_at, batch), strict=True))
         return np.array([self._forecasts[origin] for origin in origins.tolist()])
 
     def _fit(self, origin: int) -> Forecaster:
@@ -56,8 +60,9 @@ class Trials:
             raise fitted
         return fitted
 
-    def _predicted(self, fitted_at: int, origins: list[int]) -> Floats:
-        shape, past = (len(origins), self._steps), self._past.before(origins[-1], self._steps)
+    def _predict(self, fitted_at: int, origins: list[int]) -> Floats:
+        shape = (len(origins), self._steps)
+        past = self._past.before(origins[-1], self._steps)
         try:
             rows = np.asarray(self._fit(fitted_at).predict_each(past, np.array(origins), self._steps), float)
         except ForecastError as error:

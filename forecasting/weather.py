@@ -9,8 +9,8 @@ The regressors are running means of the weather, since both soil and sewers reme
 
 import numpy as np
 
-from forecasting.averages import discounted_means, discounted_sums, seasonal_profile
-from forecasting.direct import robust_ridge
+from forecasting.averages import average_discounted, fit_seasonal_profile, sum_discounted
+from forecasting.direct import fit_robust_ridge
 from forecasting.forecast import Floats
 from forecasting.past import Calendar, Past, Weather
 
@@ -22,39 +22,41 @@ DAILY_HARMONICS = 2
 RIDGE_DAYS = 150.0
 RUNOFF_RIDGE_SHARE = 0.003
 HUBER_MEDIANS = 3.0
-MOST_EFFECT_RANGES = 2.0  # of the flow's own: a fit to one drizzle says little about a storm
-MOST_ROWS = 20_000
+MAX_EFFECT_RANGES = 2.0  # of the flow's own: a fit to one drizzle says little about a storm
+MAX_ROWS = 20_000
 
 
-def _mean(columns: Floats) -> Floats:
+def _average(columns: Floats) -> Floats:
     return np.asarray(np.nansum(columns, axis=0) / np.maximum(np.isfinite(columns).sum(axis=0), 1))
 
 
 class WeatherEffect:
     def __init__(self, past: Past, weather: Weather) -> None:
         """Regress the errors of a seasonal profile on the weather's departures from its season."""
-        values, calendar, weather = past.values, past.calendar, weather[: past.values.size]
-        self._usual_rain = np.maximum(_mean(weather.rain), 1e-9)
-        self._limit = MOST_EFFECT_RANGES * np.ptp(values[np.isfinite(values)])
-        self._centre = _mean(weather.other)
-        spread = np.sqrt(_mean((weather.other - self._centre) ** 2))
+        values = past.values
+        calendar = past.calendar
+        weather = weather[: past.values.size]
+        self._usual_rain = np.maximum(_average(weather.rain), 1e-9)
+        self._limit = MAX_EFFECT_RANGES * np.ptp(values[np.isfinite(values)])
+        self._centre = _average(weather.other)
+        spread = np.sqrt(_average((weather.other - self._centre) ** 2))
         stuck = spread <= 1e-6 * np.abs(self._centre)  # such a sensor is ignored
         self._spread = np.where(stuck, np.inf, spread)
-        errors = seasonal_profile(values, calendar, 1.5 * SEASON_HALF_LIFE_DAYS).errors(values)
+        errors = fit_seasonal_profile(values, calendar, 1.5 * SEASON_HALF_LIFE_DAYS).errors(values)
         has_weather = np.isfinite(np.hstack([weather.rain, weather.other])).any(axis=1)
         rows = np.flatnonzero(np.isfinite(errors) & has_weather)
-        rows = rows[:: -(rows.size // MOST_ROWS + 1)]
+        rows = rows[:: -(rows.size // MAX_ROWS + 1)]
         runoff, habits = (
-            (x - discounted_means(x, SEASON_HALF_LIFE_DAYS * calendar.steps_a_day))[rows]
+            (x - average_discounted(x, SEASON_HALF_LIFE_DAYS * calendar.steps_a_day))[rows]
             for x in self._regressors(weather, calendar)
         )
-        by_clock = habits[:, :, None] * _harmonics(calendar)[calendar.slot[rows], None, :]
+        by_clock = habits[:, :, None] * _build_harmonics(calendar)[calendar.slot[rows], None, :]
         design = np.hstack([runoff, by_clock.reshape(rows.size, habits.shape[1] * by_clock.shape[2])])
         ridge = np.full(design.shape[1], RIDGE_DAYS * calendar.steps_a_day)
         ridge[: runoff.shape[1]] *= RUNOFF_RIDGE_SHARE
-        coefficients = robust_ridge(design, errors[rows], ridge, HUBER_MEDIANS)
+        coefficients = fit_robust_ridge(design, errors[rows], ridge, HUBER_MEDIANS)
         self._by_runoff, by_habit = np.split(coefficients, [runoff.shape[1]])
-        self._by_slot = _harmonics(calendar) @ by_habit.reshape(by_clock.shape[1:]).T
+        self._by_slot = _build_harmonics(calendar) @ by_habit.reshape(by_clock.shape[1:]).T
 
     def _regressors(self, weather: Weather, calendar: Calendar) -> tuple[Floats, Floats]:
         """Those of runoff, which keeps no hours, and those of people's habits."""
@@ -63,10 +65,10 @@ class WeatherEffect:
 
         def rain_over(hours: float) -> Floats:
             half_life = calendar.steps_in(hours)
-            return np.asarray(discounted_sums(rain, half_life) * (1 - 0.5 ** (1 / half_life)))
+            return np.asarray(sum_discounted(rain, half_life) * (1 - 0.5 ** (1 / half_life)))
 
         def other_over(hours: float) -> Floats:
-            return discounted_means(other, calendar.steps_in(hours))
+            return average_discounted(other, calendar.steps_in(hours))
 
         dryness = np.hstack([1 / (1 + rain_over(hours)) for hours in WETNESS_HALF_LIVES_H])
         means = np.hstack([other_over(hours) for hours in OTHER_HALF_LIVES_H])
@@ -83,7 +85,7 @@ class WeatherEffect:
         return np.asarray(np.clip(effect, -self._limit, self._limit))
 
 
-def _harmonics(calendar: Calendar) -> Floats:
+def _build_harmonics(calendar: Calendar) -> Floats:
     """A row a time of day."""
     orders = np.arange(1, min(DAILY_HARMONICS, (calendar.steps_a_day - 1) // 2) + 1)
     angles = 2 * np.pi * np.outer(np.arange(calendar.steps_a_day) / calendar.steps_a_day, orders)

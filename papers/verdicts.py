@@ -5,7 +5,8 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-EXACT, CLOSE = 0.001, 0.1
+EXACT = 0.001
+CLOSE = 0.1
 VERDICTS = REPRODUCED, APPROACHED, NOT_REPRODUCIBLE = "reproduced", "approached", "not reproducible"
 RULE = f"""
 | Verdict | Rule |
@@ -26,7 +27,8 @@ def verdict(printed, computed, tolerance=0.0, assumed=False):
     if isinstance(printed, str | bool) or isinstance(computed, str):
         exact = close = printed == computed
     else:
-        size, miss = np.abs(np.asarray(printed)), np.abs(np.asarray(computed) - np.asarray(printed))
+        size = np.abs(np.asarray(printed))
+        miss = np.abs(np.asarray(computed) - np.asarray(printed))
         exact, close = (np.all(miss <= np.maximum(tolerance, share * size)) for share in (EXACT, CLOSE))
     if exact and not assumed:
         return REPRODUCED
@@ -53,7 +55,8 @@ class Ledger:
     """Collects a notebook's rows, and shows them a table at a time."""
 
     def __init__(self):
-        self._rows, self._counts = [], Counter()
+        self._rows = []
+        self._counts = Counter()
 
     def rule(self):
         return Markdown(RULE)
@@ -67,7 +70,8 @@ class Ledger:
 
     def table(self):
         """The rows since the last table."""
-        lines, last = ["| | Printed | Computed | Verdict | Reason |", "|---|--:|--:|---|---|"], None
+        lines = ["| | Printed | Computed | Verdict | Reason |", "|---|--:|--:|---|---|"]
+        last = None
         for *cells, reason in self._rows:
             lines.append(f"| {' | '.join(cells)} | {'As above' if reason == last else reason} |")
             last = reason

@@ -6,52 +6,57 @@ from typing import TYPE_CHECKING, Any
 from stochopt._version import __version__
 
 if TYPE_CHECKING:
-    from forecasting import Forecaster, ForecastError
+    from forecasting import Forecaster, ForecastError, Past
     from formulations.cascade.case import CascadeCase
-    from formulations.errors import InputError
+    from formulations.common.errors import InputError
+    from formulations.common.flows import Flow, FlowError
+    from formulations.common.risk import Risk
+    from formulations.common.tariff import Band, Tariff
+    from formulations.common.timeline import Daily, Horizon, Period, Repeating
     from formulations.frost.case import FrostCase
-    from formulations.pumping.case import Case, Risk
-    from formulations.pumping.features import FEATURES
-    from formulations.pumping.links import Pipe, Valve
-    from formulations.pumping.nodes import Flow, FlowError, Junction, SharedFlow, Source, Tank
-    from formulations.pumping.problem import Problem
-    from formulations.pumping.pump import Pump
-    from formulations.pumping.rules import Condition, LevelExtreme, PumpGroup, Rules
-    from formulations.pumping.tariff import Band, Tariff
+    from formulations.pumping.case.case import Case
+    from formulations.pumping.case.links import Pipe, Valve
+    from formulations.pumping.case.nodes import Junction, SharedFlow, Source, Tank
+    from formulations.pumping.case.pump import Pump
+    from formulations.pumping.case.rules import Condition, LevelExtreme, PumpGroup, Rules
+    from formulations.pumping.problem.features import FEATURES
+    from formulations.pumping.problem.problem import Problem
     from formulations.routing.case import RoutingCase
-    from formulations.timeline import Daily, Horizon, Period, Repeating
-    from stochopt.api import check, solve
+    from stochopt.api.check import check
+    from stochopt.api.compare import compare
+    from stochopt.api.comparison import Comparison
+    from stochopt.api.formulate import formulate
+    from stochopt.api.solve import solve
     from stochopt.bench.api import run_suite
     from stochopt.bench.generator import generate
     from stochopt.bench.result import SuiteResult
-    from stochopt.budget import Budget
-    from stochopt.comparison import Comparison, compare
-    from stochopt.diagnosis import Diagnosis
-    from stochopt.fits import fit
-    from stochopt.fitted import Fit
+    from stochopt.control.api import backtest, validate_controllers
+    from stochopt.control.contract import Controller, Decision, Observation
+    from stochopt.control.result import Backtest
+    from stochopt.evaluation.replay import Replay, replay
+    from stochopt.evaluation.statistics import Interval, Validation
+    from stochopt.fitting.api import fit
+    from stochopt.fitting.result import Fit
     from stochopt.forecasts.api import backtest_forecast, forecast
     from stochopt.forecasts.backtest import ForecastBacktest
+    from stochopt.forecasts.files import read_forecast
     from stochopt.forecasts.result import Forecast
     from stochopt.forecasts.settings import ForecastSettings
-    from stochopt.formulation import Formulation, formulate
     from stochopt.io.case_files import bundled_cases, load, save
-    from stochopt.io.forecast_files import read_forecast
     from stochopt.io.records import read_record
     from stochopt.io.series import read_columns, read_flows, read_prices
-    from stochopt.parallel import workers
-    from stochopt.plan import Plan
-    from stochopt.simulation.control.api import backtest, validate_controllers
-    from stochopt.simulation.control.contract import Controller, Decision, Observation
-    from stochopt.simulation.control.result import Backtest
-    from stochopt.simulation.first_lift.api import simulate
-    from stochopt.simulation.first_lift.result import Simulation
-    from stochopt.simulation.monte_carlo import Interval, Validation
-    from stochopt.simulation.replay import replay
+    from stochopt.planning.formulation import SystemFormulation
+    from stochopt.planning.system_plan import SystemPlan
+    from stochopt.runtime.budget import Budget
+    from stochopt.runtime.parallel import workers
     from stochopt.solvers.conformance import check_solver
     from stochopt.solvers.contract import Solution, Solver
     from stochopt.solvers.registry import register_solver
-    from stochopt.systems.formulation import SystemFormulation
-    from stochopt.systems.plan import SystemPlan
+    from stochopt.systems.frost.simulation.api import simulate
+    from stochopt.systems.frost.simulation.result import Simulation
+    from stochopt.systems.pumping.diagnosis import Diagnosis
+    from stochopt.systems.pumping.formulation import Formulation
+    from stochopt.systems.pumping.plan import Plan
 
 __all__ = [
     "FEATURES",
@@ -82,6 +87,7 @@ __all__ = [
     "Junction",
     "LevelExtreme",
     "Observation",
+    "Past",
     "Period",
     "Pipe",
     "Plan",
@@ -89,6 +95,7 @@ __all__ = [
     "Pump",
     "PumpGroup",
     "Repeating",
+    "Replay",
     "Risk",
     "RoutingCase",
     "Rules",
@@ -131,44 +138,91 @@ __all__ = [
     "workers",
 ]
 
-# Searched in this order, lightest first: Numba and pandas are imported only by the names that need them.
-_HOMES = (
-    "formulations.pumping.case",
-    "formulations.pumping.nodes",
-    "formulations.pumping.rules",
-    "formulations.pumping.tariff",
-    "formulations.timeline",
-    "stochopt.parallel",
-    "stochopt.io.case_files",
-    "formulations.cascade.case",
-    "formulations.routing.case",
-    "formulations.frost.case",
-    "stochopt.io.series",
-    "stochopt.io.records",
-    "stochopt.fits",
-    "stochopt.forecasts.api",  # before forecasting, which has another Forecast and a module forecast
-    "stochopt.io.forecast_files",
-    "forecasting",
-    "stochopt.simulation.first_lift.api",  # before monte_carlo, which has another simulate
-    "formulations.pumping.features",
-    "stochopt.api",
-    "stochopt.simulation.monte_carlo",
-    "stochopt.diagnosis",
-    "stochopt.solvers.registry",
-    "stochopt.solvers.conformance",
-    "stochopt.comparison",
-    "stochopt.formulation",
-    "stochopt.simulation.control.contract",
-    "stochopt.simulation.control.api",
-    "stochopt.bench.generator",
-    "stochopt.bench.api",
-)
+# A name's module is imported at its first use, so that Numba, pandas and Pyomo load only when they are needed.
+_HOMES = {
+    "Backtest": "stochopt.control.result",
+    "Band": "formulations.common.tariff",
+    "Budget": "stochopt.runtime.budget",
+    "CascadeCase": "formulations.cascade.case",
+    "Case": "formulations.pumping.case.case",
+    "Comparison": "stochopt.api.comparison",
+    "Condition": "formulations.pumping.case.rules",
+    "Controller": "stochopt.control.contract",
+    "Daily": "formulations.common.timeline",
+    "Decision": "stochopt.control.contract",
+    "Diagnosis": "stochopt.systems.pumping.diagnosis",
+    "FEATURES": "formulations.pumping.problem.features",
+    "Fit": "stochopt.fitting.result",
+    "Flow": "formulations.common.flows",
+    "FlowError": "formulations.common.flows",
+    "Forecast": "stochopt.forecasts.result",
+    "ForecastBacktest": "stochopt.forecasts.backtest",
+    "ForecastError": "forecasting",
+    "ForecastSettings": "stochopt.forecasts.settings",
+    "Forecaster": "forecasting",
+    "Formulation": "stochopt.systems.pumping.formulation",
+    "FrostCase": "formulations.frost.case",
+    "Horizon": "formulations.common.timeline",
+    "InputError": "formulations.common.errors",
+    "Interval": "stochopt.evaluation.statistics",
+    "Junction": "formulations.pumping.case.nodes",
+    "LevelExtreme": "formulations.pumping.case.rules",
+    "Observation": "stochopt.control.contract",
+    "Past": "forecasting",
+    "Period": "formulations.common.timeline",
+    "Pipe": "formulations.pumping.case.links",
+    "Plan": "stochopt.systems.pumping.plan",
+    "Problem": "formulations.pumping.problem.problem",
+    "Pump": "formulations.pumping.case.pump",
+    "PumpGroup": "formulations.pumping.case.rules",
+    "Repeating": "formulations.common.timeline",
+    "Replay": "stochopt.evaluation.replay",
+    "Risk": "formulations.common.risk",
+    "RoutingCase": "formulations.routing.case",
+    "Rules": "formulations.pumping.case.rules",
+    "SharedFlow": "formulations.pumping.case.nodes",
+    "Simulation": "stochopt.systems.frost.simulation.result",
+    "Solution": "stochopt.solvers.contract",
+    "Solver": "stochopt.solvers.contract",
+    "Source": "formulations.pumping.case.nodes",
+    "SuiteResult": "stochopt.bench.result",
+    "SystemFormulation": "stochopt.planning.formulation",
+    "SystemPlan": "stochopt.planning.system_plan",
+    "Tank": "formulations.pumping.case.nodes",
+    "Tariff": "formulations.common.tariff",
+    "Validation": "stochopt.evaluation.statistics",
+    "Valve": "formulations.pumping.case.links",
+    "backtest": "stochopt.control.api",
+    "backtest_forecast": "stochopt.forecasts.api",
+    "bundled_cases": "stochopt.io.case_files",
+    "check": "stochopt.api.check",
+    "check_solver": "stochopt.solvers.conformance",
+    "compare": "stochopt.api.compare",
+    "fit": "stochopt.fitting.api",
+    "forecast": "stochopt.forecasts.api",
+    "formulate": "stochopt.api.formulate",
+    "generate": "stochopt.bench.generator",
+    "load": "stochopt.io.case_files",
+    "read_columns": "stochopt.io.series",
+    "read_flows": "stochopt.io.series",
+    "read_forecast": "stochopt.forecasts.files",
+    "read_prices": "stochopt.io.series",
+    "read_record": "stochopt.io.records",
+    "register_solver": "stochopt.solvers.registry",
+    "replay": "stochopt.evaluation.replay",
+    "run_suite": "stochopt.bench.api",
+    "save": "stochopt.io.case_files",
+    "simulate": "stochopt.systems.frost.simulation.api",
+    "solve": "stochopt.api.solve",
+    "validate_controllers": "stochopt.control.api",
+    "workers": "stochopt.runtime.parallel",
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
+    if name not in _HOMES:
         raise AttributeError(f"module 'stochopt' has no attribute {name!r}")
-    return next(getattr(module, name) for module in map(import_module, _HOMES) if hasattr(module, name))
+    return getattr(import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from formulations.pumping.epanet import codes as en
-from formulations.pumping.epanet.library import library
+from formulations.pumping.epanet.library import load_library
 
 VILLAGE = Path(__file__).with_name("village.inp").read_text()
 
@@ -43,11 +43,11 @@ class Toolkit:
 
     def __init__(self, path):
         self.handle = ctypes.c_void_p()
-        library().EN_createproject(byref(self.handle))
+        load_library().EN_createproject(byref(self.handle))
         assert self.call("open", bytes(path), bytes(path.with_suffix(".rpt")), b"") < 100
 
     def call(self, name, *arguments):
-        return getattr(library(), f"EN_{name}")(self.handle, *arguments)
+        return getattr(load_library(), f"EN_{name}")(self.handle, *arguments)
 
     def get(self, name, *arguments, kind=c_double):
         value = kind()

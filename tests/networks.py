@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from formulations.pumping.hydraulics import States
-from formulations.pumping.problem import Problem
+from formulations.pumping.hydraulics.zones import States
+from formulations.pumping.problem.problem import Problem
 from stochopt import Case
 
 

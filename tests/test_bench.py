@@ -22,7 +22,7 @@ from networks import bucket
 import stochopt
 from stochopt.bench import fetch
 from stochopt.bench.journal import read_rows
-from stochopt.bench.process import row_of, run_python
+from stochopt.bench.process import make_row, run_python
 from stochopt.bench.suite import FILE_FLAGS, read_suite
 
 HOSTILE = r"=1+1 <b>&_%$\input{x}|[a]"
@@ -149,7 +149,7 @@ def test_a_suite_knows_every_flag_that_names_a_file():
 def test_only_changed_or_failed_runs_are_made_again(tmp_path, monkeypatch):
     made, status = [], "crashed"
     monkeypatch.setattr(
-        "stochopt.bench.api.perform", lambda run: made.append(run.seed) or row_of(run, status)
+        "stochopt.bench.api.perform", lambda run: made.append(run.seed) or make_row(run, status)
     )
     suite = suite_file(tmp_path, 'seeds = [0, 1]\n[[cases]]\nsource = "small.toml"')
     again = functools.partial(stochopt.run_suite, suite, tmp_path / "out")
@@ -173,7 +173,7 @@ def test_profiles_count_no_failure_as_a_success(tmp_path):
         ("c", "fast", "timed_out", None, None, None),
         ("c", "slow", "infeasible", None, 2, None),
     ]
-    blank = row_of(read_suite("quick")[1][0], "") | {"workers": "1 job(s)", "published_cost": None}
+    blank = make_row(read_suite("quick")[1][0], "") | {"workers": "1 job(s)", "published_cost": None}
     rows = [
         blank | dict(zip(("case", "solver", "status", "cost", "seconds", "holds"), row, strict=True))
         for row in outcomes
@@ -275,7 +275,7 @@ def test_an_empty_mirror_does_not_stand_for_the_usual_host(server, tmp_path, mon
 
 
 def test_the_pinned_hashes_are_those_of_the_public_data(data):
-    files = list(fetch.public_files())
+    files = list(fetch.list_public_files())
     assert len(files) > 30 and [f.path for f in files if not f.matches((data / f.path).read_bytes())] == []
 
 

@@ -9,7 +9,7 @@ import pytest
 from networks import bucket, enumerated_optimum, link, obeys_rules, random_case
 
 import stochopt
-from formulations import compiled
+from formulations.common import compiled
 from stochopt.solvers.bnb import search
 
 
@@ -101,7 +101,7 @@ def test_a_shortlist_of_modes_leads_to_the_same_optimum(seed, monkeypatch):
 def test_a_node_limit_repeats_on_any_number_of_cores(monkeypatch):
     case = stochopt.load("sewage-station").changed(horizon={"steps": 72})
     first = stochopt.solve(case, risk="none", node_limit=60_000, time_limit_s=600)
-    monkeypatch.setattr(compiled, "_threads", lambda _: ThreadPoolExecutor(1))
+    monkeypatch.setattr(compiled, "_get_threads", lambda _: ThreadPoolExecutor(1))
     second = stochopt.solve(case, risk="none", node_limit=60_000, time_limit_s=600)
     assert first.status == "feasible"
     assert (first.cost, first.bound) == (second.cost, second.bound)

@@ -4,24 +4,24 @@ import numpy as np
 import pytest
 from networks import all_schedules, random_case, with_extras
 
-from formulations.pumping.dynamics import simulate
-from formulations.pumping.enclosure import enclose
-from formulations.pumping.hydraulics import States
-from formulations.pumping.problem import Problem
-from stochopt.budget import Budget
-from stochopt.solvers.bnb.cell_bound import CellBound
-from stochopt.solvers.bnb.price_bound import Decomposition
-from stochopt.solvers.bnb.priced_zones import PricedZones
-from stochopt.solvers.bnb.timers import JointMemory
-from stochopt.solvers.bnb.tree import Tree
-from stochopt.solvers.bnb.water_values import WaterValues, water_values
+from formulations.pumping.hydraulics.zones import States
+from formulations.pumping.problem.dynamics import simulate
+from formulations.pumping.problem.enclosure import enclose
+from formulations.pumping.problem.problem import Problem
+from stochopt.runtime.budget import Budget
+from stochopt.solvers.bnb.bounds.aggregation import AggregationBound
+from stochopt.solvers.bnb.bounds.lagrangian import Decomposition
+from stochopt.solvers.bnb.bounds.priced_zones import PricedZones
+from stochopt.solvers.tree.automata import JointDiscreteState
+from stochopt.solvers.tree.tree import Tree
+from stochopt.solvers.tree.water_values import WaterValues, compute_water_values
 
 
 def assert_valid(tree, bounds):
     """Every node's cost plus bound is at most its cheapest completion, found by expanding the whole tree."""
     layers = [tree.root()]
     for step in range(tree.problem.steps):
-        layers.append(tree.children(step, layers[-1], lambda nodes: nodes))
+        layers.append(tree.expand(step, layers[-1], lambda nodes: nodes))
         if not layers[-1].size:
             return
     cheapest = layers[-1].cost
@@ -35,32 +35,35 @@ def assert_valid(tree, bounds):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_cell_bound_is_valid_at_any_water_value(seed):
+def test_the_aggregation_bound_is_valid_at_any_water_value(seed):
     case, rng = random_case(seed, tanks=1 + seed % 2), np.random.default_rng(seed)
     problem = Problem(with_extras(case, rng) if seed % 3 else case)
     values = [
-        water_values(problem, Budget()).per_m3,
+        compute_water_values(problem, Budget()).per_m3,
         rng.normal(0, 0.03, problem.low_m3.shape),
         0 * problem.low_m3,
     ]
     grids = [(2, 1), (7, 3), (30, 8)]
     tree = Tree(problem, Budget())
-    remembering = CellBound(problem, values[0], 20, 4, Budget(), JointMemory(problem, tree.timers, 200))
+    remembering = AggregationBound(
+        problem, values[0], 20, 4, Budget(), JointDiscreteState(problem, tree.automata, 200)
+    )
     assert_valid(
-        tree, [remembering, *(CellBound(problem, v, *grid, Budget()) for v in values for grid in grids)]
+        tree,
+        [remembering, *(AggregationBound(problem, v, *grid, Budget()) for v in values for grid in grids)],
     )
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_price_bound_is_valid_at_any_prices(seed):
+def test_the_lagrangian_bound_is_valid_at_any_prices(seed):
     case, rng = random_case(seed, tanks=1 + seed % 4), np.random.default_rng(seed)
     problem = Problem(case)
     tree, priced = Tree(problem, Budget()), PricedZones(problem, 64, Budget())
     decomposition, values = (
-        Decomposition(problem, tree.timers, priced, Budget()),
-        water_values(problem, Budget()),
+        Decomposition(problem, tree.automata, priced, Budget()),
+        compute_water_values(problem, Budget()),
     )
-    first = priced.prices_from(values)
+    first = priced.derive_prices(values)
     shaken = first.from_parts([part + rng.normal(0, 1, part.shape) for part in first.parts])
     assert_valid(
         tree, [decomposition.bound(prices) for prices in (first, shaken, decomposition.ascend(first, 100))]
@@ -69,17 +72,17 @@ def test_price_bound_is_valid_at_any_prices(seed):
     other = WaterValues(
         0.8 * values.per_m3, [part + rng.normal(0, 1, part.shape) for part in values.per_fill]
     )
-    assert max(priced.convex_bound(values), priced.convex_bound(other)) <= optimum + 1e-6
+    assert max(priced.compute_convex_bound(values), priced.compute_convex_bound(other)) <= optimum + 1e-6
 
 
 def test_bounds_are_close_enough_to_matter():
     case = next(case for seed in range(99) if len(all_schedules(case := random_case(seed, tanks=2))) > 200)
     problem, (optimum, on, *_) = Problem(case), min(all_schedules(case), key=lambda found: found[0])
-    tree, values = Tree(problem, Budget()), water_values(problem, Budget())
+    tree, values = Tree(problem, Budget()), compute_water_values(problem, Budget())
     priced = PricedZones(problem, 256, Budget())
-    decomposition = Decomposition(problem, tree.timers, priced, Budget())
-    by_prices = decomposition.bound(decomposition.ascend(priced.prices_from(values), 300))
-    by_cells = CellBound(problem, values.per_m3, 60, 8, Budget())
+    decomposition = Decomposition(problem, tree.automata, priced, Budget())
+    by_prices = decomposition.bound(decomposition.ascend(priced.derive_prices(values), 300))
+    by_cells = AggregationBound(problem, values.per_m3, 60, 8, Budget())
     scale = sum(
         abs(p) @ s.power_kw[0]
         for p, s in zip(problem.cost_per_kw, simulate(problem, on | True, details=True).states, strict=True)

@@ -6,11 +6,11 @@ from hypothesis import strategies as st
 from networks import bucket, random_case
 
 import stochopt
-from formulations.pumping.problem import Problem
-from formulations.timeline import per_step
-from stochopt.io.case_files import bundled_file
+from formulations.common.timeline import average_per_step
+from formulations.pumping.problem.problem import Problem
+from stochopt.io.case_files import find_bundled_file
 
-TOWN = bundled_file("town-sewage-station").read_text()
+TOWN = find_bundled_file("town-sewage-station").read_text()
 
 
 @pytest.mark.parametrize("source", [*stochopt.bundled_cases(), *range(5)])
@@ -85,7 +85,7 @@ def test_a_band_that_changes_within_a_step_is_averaged():
 @pytest.mark.parametrize(("day", "hours"), [("2024-03-31", [0, 1, 3, 4]), ("2024-10-27", [0, 1, 2, 2])])
 def test_daily_patterns_follow_the_clock_when_it_changes(day, hours):
     horizon = stochopt.Horizon(start=day, timezone="Europe/Copenhagen", steps=4)
-    assert per_step(stochopt.Daily(daily=range(24)), horizon).tolist() == hours
+    assert average_per_step(stochopt.Daily(daily=range(24)), horizon).tolist() == hours
 
 
 def test_only_pumps_with_equal_pipework_are_pooled():

@@ -12,10 +12,10 @@ from networks import bucket
 import stochopt
 from benchmarks.claims import try_case
 from benchmarks.tiny_cases import tiny_case
-from formulations.pumping.features import features_of
+from formulations.pumping.problem.features import list_features
+from stochopt.engines.base import Result
+from stochopt.engines.scip import Scip
 from stochopt.solvers.bnb.search import Search
-from stochopt.solvers.engines.base import Result
-from stochopt.solvers.engines.scip import Scip
 from stochopt.systems.routing.system import RoutingSystem
 
 CASES = Path(__file__).parent / "faults/cases"
@@ -30,7 +30,9 @@ def test_no_solver_makes_a_false_claim(seed):
 
 def test_the_tiny_cases_mix_every_feature():
     cases = [tiny_case(seed) for seed in range(60)]
-    assert {feature for case in cases for feature in features_of(stochopt.Problem(case))} == stochopt.FEATURES
+    assert {
+        feature for case in cases for feature in list_features(stochopt.Problem(case))
+    } == stochopt.FEATURES
     assert {len(case.tanks) for case in cases} == {1, 2, 3, 4}
 
 

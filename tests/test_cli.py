@@ -11,7 +11,8 @@ from networks import bucket, link, random_case
 import stochopt
 from stochopt.io.files import write_atomically
 from stochopt.io.outputs import LEDGER
-from stochopt.reports.folder import FILE_NAMES
+from stochopt.planning.report import list_file_names
+from stochopt.systems.pumping.system import PumpingSystem
 
 
 def saved(case, folder):
@@ -22,7 +23,10 @@ def saved(case, folder):
 def test_solve_writes_files_that_check_confirms(tmp_path):
     code, solved = run_json("solve", "sewage-station", "--out", tmp_path, "--seed", 3)
     assert (code, solved["solver"], solved["validation"]["holds"]) == (0, "bnb", True)
-    assert {path.name for path in tmp_path.iterdir()} == {*FILE_NAMES, LEDGER} - {"plan.inp"}
+    assert {path.name for path in tmp_path.iterdir()} == {
+        *list_file_names(PumpingSystem.table_names, PumpingSystem.other_file_names),
+        LEDGER,
+    } - {"plan.inp"}
     result = json.loads((tmp_path / "result.json").read_text())
     assert (result["format_version"], result["seed"], result["cost"]) == (1, 3, solved["cost"])
     assert stochopt.Case.from_keys(result["input"]) == stochopt.load("sewage-station")

@@ -9,7 +9,7 @@ from histories import series, using
 from networks import bucket
 
 import stochopt
-from stochopt.parallel import in_order
+from stochopt.runtime.parallel import map_in_order
 
 distributed = pytest.importorskip("distributed")
 
@@ -48,7 +48,7 @@ def test_monte_carlo_and_backtests_are_the_same_anywhere(cluster):
 
 def test_the_work_really_goes_to_the_workers(cluster):
     with stochopt.workers(cluster.scheduler_address):
-        assert os.getpid() not in in_order(lambda _: os.getpid(), range(4), threads=True)
+        assert os.getpid() not in map_in_order(lambda _: os.getpid(), range(4), threads=True)
 
 
 def test_a_suite_outlives_the_loss_of_a_worker(cluster, tmp_path):
@@ -73,7 +73,7 @@ def test_a_suite_outlives_the_loss_of_a_worker(cluster, tmp_path):
 
 
 def test_a_scheduler_that_has_gone_is_named(monkeypatch):
-    monkeypatch.setattr("stochopt.parallel.CONNECT_S", 0.3)
+    monkeypatch.setattr("stochopt.runtime.parallel.CONNECT_S", 0.3)
     with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as empty:
         command = ["solve", "sewage-station", "--cluster", empty.scheduler_address]
         assert "has no workers" in run_json(*command)[1]["error"]

@@ -7,7 +7,7 @@ from histories import using
 from networks import all_schedules, bucket, lift, random_case, with_extras
 
 import stochopt
-from stochopt.simulation.control.margins import corrected_margins, fixed_plan_margins
+from stochopt.control.margins import find_corrected_margins, find_fixed_plan_margins
 
 START = "2024-02-01"
 NIGHT = [{"start": "00:00", "price_per_kwh": 0.1}, {"start": "06:00", "price_per_kwh": 0.3}]
@@ -292,13 +292,15 @@ def test_margins_allow_for_correction():
     """An error that persists, of which pumps can take back 0.02 a step downwards and all upwards."""
     errors = np.linspace(-0.05, 0.05, 1001)[:, None, None].repeat(4, axis=1)
     risk, gain_range = stochopt.Risk(alpha=0.9), np.array([-0.02, 1.0])[:, None, None].repeat(6, axis=1)
-    low, high = corrected_margins(errors, gain_range, risk, 1)[..., 0]
+    low, high = find_corrected_margins(errors, gain_range, risk, 1)[..., 0]
     assert low.tolist() == pytest.approx([0.04] * 6, abs=2e-4)
     assert high.tolist() == pytest.approx([0.1, 0.1, 0.1, 0.08, 0.06, 0.04], abs=5e-4)
-    assert fixed_plan_margins(errors, risk, 5)[1, :, 0].tolist() == pytest.approx(
+    assert find_fixed_plan_margins(errors, risk, 5)[1, :, 0].tolist() == pytest.approx(
         [0.04, 0.08, 0.12, 0.16, 0.04], abs=5e-4
     )
-    assert fixed_plan_margins(errors, risk.changed(kind="joint"), 1).ravel() == pytest.approx(0.045, abs=2e-4)
+    assert find_fixed_plan_margins(errors, risk.changed(kind="joint"), 1).ravel() == pytest.approx(
+        0.045, abs=2e-4
+    )
 
 
 @pytest.mark.parametrize(("step_minutes", "spacing"), [(20, "1h"), (120, "1h"), (60, "15min"), (90, "1h")])
@@ -390,7 +392,7 @@ def test_policy_holds_the_stated_tank():
         ({"controllers": Fixed([[1]], ask_again_outside_m=3)}, "a pair"),
         ({"controllers": Fixed([[1]], ask_again_outside_m=([1, 2], 3))}, "ask_again_outside_m of shape"),
         ({"controllers": Fixed([[1]], cornered=[1, 0])}, "cornered of shape"),
-        ({"days": 3}, "Change --start or --days"),
+        ({"days": 3}, "Change `case.starting` or `days`"),
         ({"days": 0}, "days should be a whole number"),
         ({"days": 10**9}, "may last 1,100 days"),
         ({"history": flows([100] * 48).iloc[475:]}, "less than a day of in before the start"),

@@ -5,9 +5,9 @@ import pytest
 from networks import bucket
 
 from stochopt import Budget, Problem
-from stochopt.solvers.bnb.stepped.descent import Descent
-from stochopt.solvers.bnb.stepped.leader import Leader
-from stochopt.solvers.bnb.timers import Timers
+from stochopt.solvers.simulated.incumbent import SimulatedIncumbent
+from stochopt.solvers.simulated.local_search import LocalSearch
+from stochopt.solvers.tree.automata import SwitchingAutomata
 
 
 @pytest.mark.parametrize(
@@ -19,7 +19,7 @@ def test_it_moves_pumping_to_the_cheapest_steps_that_the_rules_allow(pump, best)
     """Two pump-hours are needed, and it begins with the two dearest."""
     keys = {"pump": {"initially_on": False} | pump, "well": {"final_level": "at_most_initial"}}
     problem = Problem(bucket([4, 1, 9, 8, 3, 9.5], inflow_m3h=60, hydraulic_step_minutes=30, **keys))
-    leader = Leader(problem)
-    assert leader.offer(problem.modes_of(np.array([[0.0], [0], [1], [1], [0], [0]])))
-    assert any(list(Descent(problem, Timers(problem), leader, Budget()).steps()))
+    leader = SimulatedIncumbent(problem)
+    assert leader.offer(problem.find_modes(np.array([[0.0], [0], [1], [1], [0], [0]])))
+    assert any(list(LocalSearch(problem, SwitchingAutomata(problem), leader, Budget()).steps()))
     assert leader.found.settings[:, 0].tolist() == best

@@ -122,3 +122,13 @@ def test_each_public_name_is_the_one_that_type_checkers_see():
     }
     for name in stochopt.__all__:
         assert getattr(stochopt, name) is getattr(importlib.import_module(homes[name]), name)
+
+
+def test_the_architecture_follows_a_solve_through_modules_that_never_import_an_earlier_one():
+    table = (TOP / "docs/architecture.md").read_text("utf-8").partition("## One `solve`")[2]
+    paths = re.findall(r"(?m)^\|[ \d]+\| `(\S+)\.py`", table)
+    modules = [path.replace("/", ".") for path in paths]
+    for place, path in enumerate(paths):
+        nodes = ast.parse((TOP / f"{path}.py").read_text("utf-8")).body
+        assert not {node.module for node in nodes if isinstance(node, ast.ImportFrom)} & set(modules[:place])
+    assert len(paths) > 10

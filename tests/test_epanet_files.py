@@ -10,10 +10,10 @@ from epanet_files import VILLAGE, Toolkit, run_plan, village, with_valve, writte
 
 import stochopt
 from formulations.pumping.epanet import codes as en
-from formulations.pumping.kernel_steps import KernelSteps
-from formulations.pumping.power_ranges import power_range_kw
-from formulations.pumping.problem import Problem
-from stochopt.simulation.replay import replay
+from formulations.pumping.problem.built_in_steps import BuiltInSteps
+from formulations.pumping.problem.power_ranges import find_power_range_kw
+from formulations.pumping.problem.problem import Problem
+from stochopt.evaluation.replay import replay
 
 SCHEDULE = pd.DataFrame({"Big": [0, 1, 0, 0, 0, 1] * 4, "Small": [1, 1, 0, 0, 0, 0] * 4})
 ROUGH = (("120   ", "{}   "), ("110   ", "{}   "), ("100   ", "{}   "))
@@ -42,7 +42,7 @@ COVERED = {
 def on_kernel(path):
     case = stochopt.load(path)
     case = case.changed(rules=case.rules.changed(full_tank="forbidden"))
-    assert isinstance(Problem(case).source, KernelSteps)
+    assert isinstance(Problem(case).simulator, BuiltInSteps)
     return case
 
 
@@ -190,8 +190,10 @@ def test_power_ranges_hold_the_kernels_power(name, tmp_path):
             plan.power_kw[pump.id][running],
         )
         factor = 100 * pump.specific_weight_kn_m3
-        assert power_range_kw(pump, factor, (flow_m3s, flow_m3s))[0] == pytest.approx(power_kw.to_numpy())
+        assert find_power_range_kw(pump, factor, (flow_m3s, flow_m3s))[0] == pytest.approx(
+            power_kw.to_numpy()
+        )
         flows_m3s = np.linspace(0.001, min(pump.rated_range_m3s[1], 0.1), 999)
-        each_kw = power_range_kw(pump, factor, (flows_m3s, flows_m3s))[0]
-        whole_kw = power_range_kw(pump, factor, (flows_m3s[0], flows_m3s[-1]))
+        each_kw = find_power_range_kw(pump, factor, (flows_m3s, flows_m3s))[0]
+        whole_kw = find_power_range_kw(pump, factor, (flows_m3s[0], flows_m3s[-1]))
         assert whole_kw == pytest.approx((each_kw.min(), each_kw.max()), rel=1e-3)

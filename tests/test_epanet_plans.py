@@ -12,8 +12,8 @@ from command import run, run_json
 from epanet_files import VILLAGE, run_file, run_plan, village, with_valve, written
 
 import stochopt
-from formulations.pumping.dynamics import simulate
-from formulations.pumping.problem import Problem
+from formulations.pumping.problem.dynamics import simulate
+from formulations.pumping.problem.problem import Problem
 
 NODES = 10_000
 MIXED_RULE = """[RULES]

@@ -155,7 +155,7 @@ FT101,13-Jun-24 00:09:30.000,20,Good,l/s
 
 def test_a_historian_lists_its_meters_in_one_column(tmp_path):
     (tmp_path / "h.csv").write_text(HISTORIAN)
-    with pytest.raises(stochopt.InputError, match=r"mix 'FT101', 'FT102'.*--zone"):
+    with pytest.raises(stochopt.InputError, match=r"mix 'FT101', 'FT102'.*`zone`"):
         stochopt.read_flows(tmp_path / "h.csv")
     assert stochopt.read_flows(tmp_path / "h.csv", zone="102").tolist() == [500, 510]
     flows = stochopt.read_flows(tmp_path / "h.csv", "FT101")

@@ -11,7 +11,7 @@ from mains import arriving_c
 from scipy.integrate import solve_ivp
 
 import stochopt
-from formulations.frost.drive import PumpSet, settled
+from formulations.frost.drive import PumpSet, find_steady_state
 from formulations.frost.storage import SectionWater
 
 LAB = stochopt.load("first-lift-rig")
@@ -43,23 +43,24 @@ def test_the_measured_end_temperatures(hz):
 
 @pytest.mark.parametrize("hz", MEASURED.index)
 def test_the_measured_flows_and_heads(hz):
-    found, measured = settled(RIG, LAB.pump, hz), MEASURED.loc[hz]
+    found, measured = find_steady_state(RIG, LAB.pump, hz), MEASURED.loc[hz]
     assert found.flow_m3h == pytest.approx(measured["flow_m3h"], rel=0.05 if hz >= 25 else 0.15)
     assert found.head_m == pytest.approx(measured["head_m"], abs=0.85)
 
 
 def test_the_power_is_as_far_from_the_meter_as_the_manual_says():
     errors = [
-        1000 * settled(RIG, LAB.pump, hz).power_kw / MEASURED["power_w"][hz] - 1 for hz in (35, 40, 45, 50)
+        1000 * find_steady_state(RIG, LAB.pump, hz).power_kw / MEASURED["power_w"][hz] - 1
+        for hz in (35, 40, 45, 50)
     ]
     assert errors == pytest.approx([0.36, 0.22, -0.06, -0.18], abs=0.005)
     by_hand_w = 3.37 * 9810 * 1.99 / 3600 * 22.28 / (0.55 * 0.785 * 0.95)
-    assert 1000 * settled(RIG, LAB.pump, 50).power_kw == pytest.approx(by_hand_w)
+    assert 1000 * find_steady_state(RIG, LAB.pump, 50).power_kw == pytest.approx(by_hand_w)
 
 
 @pytest.mark.parametrize("hz", [25, 50])
 def test_the_motor_settles_on_its_equivalent_circuit(hz):
-    found, omega = settled(INDUCTION, LAB.pump, hz), 2 * np.pi * hz
+    found, omega = find_steady_state(INDUCTION, LAB.pump, hz), 2 * np.pi * hz
     speed, ratio = found.speed_rpm * np.pi / 30, found.speed_rpm / 2900
     rotor, mutual = 3.11 / (1 - speed / omega) + 0.02j * omega, 0.5j * omega
     phase_v = 380 / np.sqrt(3) * hz / 50

@@ -7,11 +7,11 @@ from command import run, run_json
 from scipy.optimize import least_squares
 
 import stochopt
-from formulations import fitting
-from formulations.pumping.margins import VolumeErrors
-from formulations.pumping.problem import Problem
-from formulations.pumping.uncertainty import Uncertainty
-from formulations.regression import Points, fit_curve
+from formulations.curves import equipment as fitting
+from formulations.curves.regression import Points, fit_curve
+from formulations.pumping.chance.margins import VolumeErrors
+from formulations.pumping.chance.uncertainty import Uncertainty
+from formulations.pumping.problem.problem import Problem
 from stochopt import fit
 
 HEAD = np.array([32.0, 2.0, -26.0])
@@ -116,7 +116,7 @@ def test_several_speeds_reduce_to_the_rated_curves(third):
     )
     efficiency = np.array([0, 235.0, -168.0])
     table[third] = 1000 * speed**3 * at(POWER, rated_m3s) if "W" in third else at(efficiency, rated_m3s) / 100
-    with pytest.raises(stochopt.InputError, match="--rated-speed"):
+    with pytest.raises(stochopt.InputError, match="`rated_speed`"):
         fit("pump", table)
     keys = fit("pump", table, rated_speed=50).keys
     assert keys["head_m_by_flow_m3s"] == pytest.approx(HEAD)
@@ -128,10 +128,10 @@ def test_a_station_from_daily_records():
     volume_m3 = np.array([0, 10, 20, 30, 40, 55]) * 864.0
     energy_kwh = np.where(volume_m3 > 0, 24 * at(np.array([5, 100, 300]), volume_m3 / 86_400), 1)
     table = pd.DataFrame({"volume (m3)": volume_m3, "energy (kWh)": energy_kwh})
-    with pytest.raises(stochopt.InputError, match="--period-hours"):
+    with pytest.raises(stochopt.InputError, match="`period_hours`"):
         fit("station", table)
     assert fit("station", table, period_hours=24).keys["power_kw_by_flow_m3s"] == pytest.approx([5, 100, 300])
-    assert "--period-hours was not used" in " ".join(fit("station", pump_test(), period_hours=24).notes)
+    assert "`period_hours` was not used" in " ".join(fit("station", pump_test(), period_hours=24).notes)
 
 
 def test_a_shut_valve_counts_but_a_standstill_does_not():
@@ -168,14 +168,19 @@ def test_a_pump_is_kept_from_flows_at_which_its_fitted_efficiency_is_impossible(
             "their stated error",
         ),
         ("pump", {"flow": [1, 2, 3], "head": [9, 8, 7]}, {"flow_relative_sd": 2}, "should be a share"),
-        ("pump", {"flow": [1, 2, 3], "pressure": [9, 8, 7]}, {}, "names no unit.*--unit head="),
-        ("pump", {"flow": [1, 2, 3], "head in": [1, 1, 1], "head out": [9, 8, 7]}, {}, "--column head=NAME"),
-        ("pump", {"flow": [1, 2, 3], "head": [9, 8, 7], "pump": list("ABA")}, {}, "mix 'A', 'B'.*--zone"),
+        ("pump", {"flow": [1, 2, 3], "pressure": [9, 8, 7]}, {}, r"names no unit.*units\['head'\]="),
+        (
+            "pump",
+            {"flow": [1, 2, 3], "head in": [1, 1, 1], "head out": [9, 8, 7]},
+            {},
+            r"columns\['head'\]=NAME",
+        ),
+        ("pump", {"flow": [1, 2, 3], "head": [9, 8, 7], "pump": list("ABA")}, {}, "mix 'A', 'B'.*`zone`"),
         ("pump", pump_test(), {"units": {"power": "W"}}, "more power than the pump draws"),
         ("pipe", {"flow": [1, 2, 3], "loss": [-1, -4, -9]}, {}, "does not clearly grow"),
-        ("pipe", {"a": [1, 2, 3], "b": [1, 4, 9]}, {}, "--column flow=NAME: 'a', 'b'"),
+        ("pipe", {"a": [1, 2, 3], "b": [1, 4, 9]}, {}, r"columns\['flow'\]=NAME: 'a', 'b'"),
         ("pipe", {"flow": [1, 2], "loss": [1, 4]}, {"columns": {"speed": "n"}}, "'speed' is not measured"),
-        ("pump", pump_test().assign(rpm=1450), {"rated_speed": 50}, "29 times --rated-speed"),
+        ("pump", pump_test().assign(rpm=1450), {"rated_speed": 50}, "29 times `rated_speed`"),
         ("pump", pump_test(), {"units": {"speed": "%"}}, "no column for the speed"),
         ("valve", {"flow": [1, 2], "loss": [1, 4], "open": [45, 45]}, {"units": {"opening": "deg"}}, "in %"),
         ("station", {"flow": [1, 2, 3, 4], "power": [0, 0, 0, 0]}, {}, "0 usable points"),

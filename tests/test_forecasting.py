@@ -6,10 +6,10 @@ import pytest
 from histories import Yesterday, past_of, series, wave, with_showers
 
 from forecasting import MODELS, Forecaster, ForecastError, RollingForecast, StatedError, StatedForecast
-from forecasting.averages import daily_profile, median_profile, seasonal_profile
-from forecasting.classical import ArmaErrors, ExponentialSmoothing, filtered_forecasts
-from forecasting.combination import combination_weights
-from forecasting.direct import robust_ridge
+from forecasting.averages import fit_daily_profile, fit_median_profile, fit_seasonal_profile
+from forecasting.classical import ArmaErrors, ExponentialSmoothing, compute_filtered_forecasts
+from forecasting.combination import compute_combination_weights
+from forecasting.direct import fit_robust_ridge
 
 ALONE = {name: [model] for name, model in MODELS.items()} | {"own": [Yesterday()]}
 EVERY = ALONE | {"combined": list(MODELS.values())}
@@ -74,12 +74,14 @@ def test_profiles_match_pandas():
     flow = series(40)
     past, last = past_of(flow), np.array([len(flow) - 1])  # 23:00 on a Friday
     earlier = flow[:-1][(flow.index.hour == 23)[:-1] & (flow.index.day_of_week < 5)[:-1]]
-    medians = median_profile(
-        past.values, past.calendar, "kind", 6, daily_profile(past.values, past.calendar, 9)
+    medians = fit_median_profile(
+        past.values, past.calendar, "kind", 6, fit_daily_profile(past.values, past.calendar, 9)
     )
     assert medians(last, last) == pytest.approx(earlier[-6:].median())
     discounted = earlier.ewm(halflife="9D", times=earlier.index).mean().iloc[-1]
-    assert seasonal_profile(past.values, past.calendar, 9)(last, last) == pytest.approx(discounted, abs=0.02)
+    assert fit_seasonal_profile(past.values, past.calendar, 9)(last, last) == pytest.approx(
+        discounted, abs=0.02
+    )
 
 
 def test_the_arma_filter_matches_statsmodels_across_gaps():
@@ -88,14 +90,16 @@ def test_the_arma_filter_matches_statsmodels_across_gaps():
     errors = np.random.default_rng(0).normal(size=300)
     errors[[100, 101, 298, 299]] = np.nan
     expected = ARIMA(errors, order=(2, 0, 1), trend="n").filter([1.1, -0.2, -0.5, 1]).forecast(12)
-    found = filtered_forecasts(errors, np.array([1, -1.1, 0.2]), np.array([1, -0.5]), np.array([300]), 12)
+    found = compute_filtered_forecasts(
+        errors, np.array([1, -1.1, 0.2]), np.array([1, -0.5]), np.array([300]), 12
+    )
     assert found[0] == pytest.approx(expected)
 
 
 def test_arma_finds_an_autoregression():
     flow = series(60)
     ar, ma = ArmaErrors().estimate((flow - wave(flow.index)).to_numpy() / 4, 24)
-    after_an_impulse = filtered_forecasts(np.ones(1), ar, ma, np.array([1]), 3)[0]
+    after_an_impulse = compute_filtered_forecasts(np.ones(1), ar, ma, np.array([1]), 3)[0]
     assert after_an_impulse == pytest.approx([0.8, 0.64, 0.512], abs=0.06)
 
 
@@ -106,7 +110,9 @@ def test_the_smoothing_filter_matches_statsmodels():
     errors = (0.3 * rng.normal(size=(60, 6)).cumsum(axis=0)).ravel() + rng.normal(0, 0.3, 360).cumsum()
     start = {"initialization_method": "known", "initial_level": 0, "initial_seasonal": np.zeros(6)}
     model = holtwinters.ExponentialSmoothing(errors, seasonal="add", seasonal_periods=6, **start)
-    found = filtered_forecasts(errors, *ExponentialSmoothing().estimate(errors, 6), np.array([360]), 5)
+    found = compute_filtered_forecasts(
+        errors, *ExponentialSmoothing().estimate(errors, 6), np.array([360]), 5
+    )
     assert found[0] == pytest.approx(model.fit(use_brute=False).forecast(5), abs=1e-6)
 
 
@@ -114,7 +120,7 @@ def test_robust_ridge_resists_outliers():
     rng = np.random.default_rng(0)
     design = np.column_stack([np.ones(2000), 1000 * rng.normal(size=2000), np.zeros(2000)])
     observed = design @ [2, 0.003, 0] + rng.normal(0, 0.2, 2000) + 20 * (rng.random(2000) < 0.03)
-    assert robust_ridge(design, observed, 1, 1.5) == pytest.approx(
+    assert fit_robust_ridge(design, observed, 1, 1.5) == pytest.approx(
         [2, 0.003, 0], rel=0.03
     )  # least squares: 2.6
 
@@ -123,7 +129,7 @@ def test_weights_favour_the_accurate_and_share_among_equals():
     noise = np.random.default_rng(0).normal(size=(3, 200, 30))
     errors = noise * np.array([1, 1, 4])[:, None, None]
     errors[0, :, 24:] *= 10
-    weights = combination_weights(errors, 3600)
+    weights = compute_combination_weights(errors, 3600)
     assert weights.sum(axis=0) == pytest.approx(1)
     assert weights[:, 10] == pytest.approx([0.5, 0.5, 0], abs=0.06)
     assert weights[:, 26] == pytest.approx([0, 1, 0], abs=0.06)

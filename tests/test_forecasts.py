@@ -8,12 +8,12 @@ from networks import bucket
 from scipy import stats
 
 import stochopt
-from formulations.pumping.margins import VolumeErrors
-from formulations.pumping.problem import Problem
-from formulations.pumping.uncertainty import Uncertainty
+from formulations.pumping.chance.margins import VolumeErrors
+from formulations.pumping.chance.uncertainty import Uncertainty
+from formulations.pumping.problem.problem import Problem
 from stochopt import Forecast, InputError
-from stochopt.forecasts.backtest import crps
-from stochopt.measurements import with_forecast, with_prices
+from stochopt.forecasts.backtest import compute_crps
+from stochopt.systems.pumping.inputs import with_forecast, with_prices
 
 START = "2024-02-01"
 HOURS = pd.date_range(START, periods=4, freq="h")
@@ -159,7 +159,9 @@ def test_bad_input_names_its_cause(keys, message):
 def test_crps_of_a_normal_law():
     z = np.array([0.0, 1.5])
     exact = z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - 1 / np.sqrt(np.pi)
-    assert crps(np.random.default_rng(0).normal(size=(200_000, 2)), z) == pytest.approx(exact, abs=0.005)
+    assert compute_crps(np.random.default_rng(0).normal(size=(200_000, 2)), z) == pytest.approx(
+        exact, abs=0.005
+    )
 
 
 def test_margins_hold_on_heavy_tails_and_skew_out_of_sample():

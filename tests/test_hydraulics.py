@@ -6,8 +6,8 @@ import pytest
 from networks import link, random_case, tank
 
 import stochopt
-from formulations.pumping.hydraulics import States
-from formulations.pumping.problem import Problem
+from formulations.pumping.hydraulics.zones import States
+from formulations.pumping.problem.problem import Problem
 
 PUMP = {"head_m_by_flow_m3s": [50, 0, -1000], "power_kw_by_flow_m3s": [10, 200]}
 

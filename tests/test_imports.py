@@ -1,11 +1,46 @@
-"""Imports run one way, between the packages and between their modules."""
+"""Imports run one way, between the packages, between their folders, and between their modules."""
 
 import ast
 import graphlib
+from collections import Counter, defaultdict
 from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.sparse.csgraph import connected_components
 
 TOP = Path(__file__).parents[1]
 LAYERS = ("forecasting", "formulations", "stochopt", "benchmarks")
+# From the bottom up. The parts of one level do not import each other.
+LEVELS = {
+    "stochopt": [
+        "_version",
+        "runtime",
+        "io",
+        "evaluation engines",
+        "reports",
+        "solvers forecasts fitting",
+        "planning",
+        "systems",
+        "api control bench",
+        "cli",
+        "__main__",
+    ],
+    "stochopt.systems": ["pumping cascade routing frost"],
+    "stochopt.solvers": [
+        "contract",
+        "tree",
+        "simulated",
+        "bnb",
+        "published",
+        "off_grid",
+        "algebraic",
+        "registry",
+        "conformance",
+    ],
+    "formulations": ["common", "curves", "pumping cascade routing frost", "kinds"],
+    "formulations.pumping": ["case", "hydraulics", "epanet", "problem", "chance", "models"],
+}
 MODULES = {
     ".".join(path.relative_to(TOP).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
         path.read_text("utf-8")
@@ -36,6 +71,56 @@ def test_no_package_imports_one_above_it():
         if rank(other) > rank(name)
     ]
     assert len(MODULES) > 100 and upward == []
+
+
+def list_imports():
+    """Each pair of a module and one of ours that it imports, be it within a function or only for annotations."""
+    return [
+        (name, other)
+        for name, tree in MODULES.items()
+        for other in imported(ast.walk(tree))
+        if other in MODULES
+    ]
+
+
+def find_part(name, folder):
+    """The module or folder directly within `folder` that holds that module, if any does."""
+    return name.removeprefix(f"{folder}.").partition(".")[0] if name.startswith(f"{folder}.") else None
+
+
+@pytest.mark.parametrize("folder", LEVELS)
+def test_imports_run_down_the_levels(folder):
+    level = {part: number for number, parts in enumerate(LEVELS[folder]) for part in parts.split()}
+    assert {find_part(name, folder) for name in MODULES} - {None} == set(level)
+    upward = []
+    for name, other in list_imports():
+        user, used = find_part(name, folder), find_part(other, folder)
+        if user and used and user != used and level[used] >= level[user]:
+            upward.append((name, other))
+    assert upward == []
+
+
+def test_only_the_command_line_uses_the_public_names():
+    """The package's own `__init__` stands above every level but the command line's."""
+    users = {name for name, other in list_imports() if other == "stochopt" and name.startswith("stochopt")}
+    assert all(name.startswith("stochopt.cli") for name in users)
+
+
+def test_no_circle_crosses_a_folder():
+    number = {name: index for index, name in enumerate(MODULES)}
+    graph = np.zeros((len(number), len(number)), bool)
+    for name, other in list_imports():
+        graph[number[name], number[other]] = True
+    folders = defaultdict(set)
+    for name, circle in zip(MODULES, connected_components(graph, connection="strong")[1], strict=True):
+        folders[circle].add(name.rpartition(".")[0])
+    assert [names for names in folders.values() if len(names) > 1] == []
+
+
+def test_no_two_classes_share_a_name():
+    trees = (tree for name, tree in MODULES.items() if not name.startswith("benchmarks"))
+    counts = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_nothing_imports_the_command_line():

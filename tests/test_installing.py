@@ -56,9 +56,9 @@ def test_without_a_library_only_inp_files_are_refused(tmp_path):
 
 def test_a_library_for_another_machine_is_passed_over(monkeypatch, tmp_path):
     (foreign := tmp_path / "libepanet2.so").write_bytes(b"not for this processor")
-    installed = list(library._installed_libraries())
-    monkeypatch.setattr(library, "_installed_libraries", lambda: [foreign])
+    installed = list(library._list_installed_libraries())
+    monkeypatch.setattr(library, "_list_installed_libraries", lambda: [foreign])
     with pytest.raises(ValueError, match=f"no library of it is installed.*{library.VARIABLE}"):
-        library.library.__wrapped__()
+        library.load_library.__wrapped__()
     monkeypatch.setenv(library.VARIABLE, str(installed[0]))
-    assert library._version_number(library.library.__wrapped__()) >= library.LEAST_VERSION
+    assert library._read_version_number(library.load_library.__wrapped__()) >= library.MIN_VERSION

@@ -116,7 +116,7 @@ def test_a_history_and_prices_replace_the_cases_own(kind, tmp_path):
 
 
 def test_a_plan_without_margins_is_found_out(monkeypatch):
-    monkeypatch.setattr(CascadeSystem, "_limits", lambda self, _: self._cascade.limits())
+    monkeypatch.setattr(CascadeSystem, "_find_limits", lambda self, _: self._cascade.limits())
     plan = stochopt.solve(stochopt.load("highland-cascade"), samples=2000)
     assert not plan.validation.holds
     assert plan.validation.individual.estimate == pytest.approx(0.5, abs=0.05)

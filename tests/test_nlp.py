@@ -7,8 +7,8 @@ import pytest
 from networks import lift, tank
 
 import stochopt
-from stochopt.solvers.engines import ipopt
-from stochopt.solvers.engines.ipopt import ROUTES, Ipopt
+from stochopt.engines import ipopt
+from stochopt.engines.ipopt import ROUTES, Ipopt
 
 both_routes = pytest.mark.parametrize("route", ROUTES)
 KEPT_FULL = tank(bottom_m=15, area_m2=1000, final_level="at_least_initial")

@@ -7,9 +7,9 @@ from networks import bucket, enumerated_optimum, random_case
 
 import stochopt
 from formulations.pumping.models.milp import MilpModel
-from formulations.pumping.problem import Problem
-from stochopt.budget import Budget
-from stochopt.solvers.engines.highs import Highs
+from formulations.pumping.problem.problem import Problem
+from stochopt.engines.highs import Highs
+from stochopt.runtime.budget import Budget
 
 
 @pytest.mark.parametrize("seed", range(25))

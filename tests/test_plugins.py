@@ -26,7 +26,7 @@ class Altered(stochopt.Solver):
         self.change, self.features = change, set(features)
 
     def solve(self, problem, budget):
-        return self.change(registry.solver_named("bnb").solve(problem, budget))
+        return self.change(registry.make_solver("bnb").solve(problem, budget))
 
 
 @pytest.fixture(autouse=True)

@@ -15,8 +15,7 @@ from networks import bucket
 
 import stochopt
 from stochopt.cli.main import app
-from stochopt.io.case_files import case_keys
-from stochopt.task import Inputs
+from stochopt.io.case_files import dump_case_keys
 
 RELEASED = Path(__file__).with_name("released")
 MANUAL = (Path(__file__).parents[1] / "docs/python.md").read_text("utf-8")
@@ -26,10 +25,11 @@ def arguments(function):
     """Each one's place if it has one, its name, and its default."""
     for place, (name, one) in enumerate(inspect.signature(function).parameters.items()):
         default = "" if one.default is one.empty else f"={one.default!r}"
-        if name == "inputs":
-            yield from Inputs.__annotations__
+        if one.kind is one.KEYWORD_ONLY:
+            yield name  # some were released without a default in the signature
+            yield name + default
         elif one.kind is not one.VAR_KEYWORD:
-            yield f"{place}:" * (one.kind is not one.KEYWORD_ONLY) + name + default
+            yield f"{place}:{name}{default}"
 
 
 def interface():
@@ -90,7 +90,7 @@ def test_a_result_of_format_1_opens_as_a_case_and_a_schedule(name):
     saved = json.loads(path.read_text("utf-8"))
     code, found = run_json("check", path, path)
     assert (code, found["violations"], found["cost"]) == (0, [], pytest.approx(saved["cost"], rel=1e-5))
-    assert case_keys(stochopt.load(path)) == saved["input"]
+    assert dump_case_keys(stochopt.load(path)) == saved["input"]
 
 
 def test_a_forecast_of_format_1_opens():

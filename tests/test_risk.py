@@ -5,12 +5,12 @@ from networks import bucket, link
 from scipy import stats
 
 import stochopt
-from formulations.pumping.dynamics import simulate
-from formulations.pumping.margins import VolumeErrors
-from formulations.pumping.problem import Problem
-from formulations.pumping.uncertainty import Uncertainty
-from stochopt import planning
-from stochopt.simulation.monte_carlo import binomial_interval
+from formulations.pumping.chance.margins import VolumeErrors
+from formulations.pumping.chance.uncertainty import Uncertainty
+from formulations.pumping.problem.dynamics import simulate
+from formulations.pumping.problem.problem import Problem
+from stochopt.evaluation.statistics import compute_binomial_interval
+from stochopt.systems.pumping import system as planning
 
 OFF = pd.DataFrame({"P1": [0, 0, 0, 0]})
 
@@ -94,7 +94,7 @@ def test_expected_cost_and_its_interval():
 @pytest.mark.parametrize("successes", [0, 17, 200])
 def test_binomial_interval(successes):
     found, exact = (
-        binomial_interval(successes, 200, 0.025, 0.025),
+        compute_binomial_interval(successes, 200, 0.025, 0.025),
         stats.binomtest(successes, 200).proportion_ci(),
     )
     assert (found.low, found.high) == pytest.approx(tuple(exact))

@@ -52,7 +52,7 @@ def test_two_stations_meet_at_equal_marginal_power(solver, formulation):
         (CHEAP | {"out_of_service": True}, DEAR, "highs", 0, 45),
         (CHEAP, DEAR | STOPS, "scip", 100, 22),
         (CHEAP | {"capacity_m3h": 90}, DEAR | STOPS | {"regulation_range_m3h": [50, 90]}, "scip", 50, 26),
-        # Both curves bend down, so an end is best; the left is cheaper at first and dearer when full.
+        # Both curves bend down, so an end is best; the left is cheaper at first and more expensive when full.
         (
             {"power_kw_by_flow_m3h": [0, 0.2, -0.0001], "capacity_m3h": 100},
             {"power_kw_by_flow_m3h": [0, 0.3, -0.0012], "capacity_m3h": 100},

@@ -8,12 +8,12 @@ import pytest
 from networks import bucket, random_case
 
 import stochopt
-from formulations.pumping.dynamics import simulate
+from formulations.pumping.chance.sampled import Sample
+from formulations.pumping.chance.uncertainty import Uncertainty
 from formulations.pumping.models.scenarios import ScenarioModel
-from formulations.pumping.sampled import Sample
-from formulations.pumping.uncertainty import Uncertainty
-from stochopt.solvers.engines.highs import Highs
-from stochopt.solvers.scenarios import Scenarios
+from formulations.pumping.problem.dynamics import simulate
+from stochopt.engines.highs import Highs
+from stochopt.solvers.algebraic.scenarios import SampleAverage
 
 ERROR = {"relative_sd": 0.2, "correlation_hours": 2}
 every_form = pytest.mark.parametrize(("joint", "cvar"), list(itertools.product([False, True], repeat=2)))
@@ -73,7 +73,7 @@ def test_the_solver_meets_the_constraint_on_nonlinear_hydraulics(joint, cvar):
     pumps = [pump.changed(head_relative_sd=0.05) for pump in case.pumps]
     problem = stochopt.Problem(case.changed(pumps=pumps, demands=[case.demands[0].changed(error=ERROR)]))
     sample = sample_of(problem, joint, cvar, 0)
-    found = Scenarios().solve_sampled(problem, sample, stochopt.Budget())
+    found = SampleAverage().solve_sampled(problem, sample, stochopt.Budget())
     least = least_expected_cost(problem, sample)
     assert least < math.inf
     assert expected_cost(problem, sample, found.settings) == pytest.approx(least, rel=0.01)

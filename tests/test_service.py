@@ -11,7 +11,7 @@ from command import run, run_json
 from epanet_files import at_stated_power, run_file, run_plan, village, written
 
 import stochopt
-from formulations.pumping.epanet.service import least_pressure_m, most_pressure_m
+from formulations.pumping.epanet.service import find_least_pressure_m, find_most_pressure_m
 
 FAULTS = Path(__file__).parent / "faults/epanet"
 NODES = 6_000
@@ -68,7 +68,7 @@ def test_the_referee_finds_the_same_service(name, referee, tmp_path):
 
 @pytest.mark.parametrize(("own_m", "least_m", "most_m"), [(60, 44.5, 75), (24, 19.5, 34), (8, 7.5, 18)])
 def test_the_rule_for_pressures(own_m, least_m, most_m):
-    assert (least_pressure_m(own_m), most_pressure_m(own_m)) == (least_m, most_m)
+    assert (find_least_pressure_m(own_m), find_most_pressure_m(own_m)) == (least_m, most_m)
 
 
 def test_a_wet_well_is_pumped_and_does_not_spill(tmp_path):

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from networks import bucket
 
 import stochopt
-from stochopt.io import tables, workbooks
 from stochopt.io.series import read_columns
+from stochopt.io.tables import cells as tables
+from stochopt.io.tables import workbooks
 
 CLEAN = "time,flow\n2024-06-12 23:00,1200.5\n2024-06-13 00:00,900\n2024-06-13 01:00,\n2024-06-13 02:00,7.25\n"
 EXPECTED = pd.Series(
@@ -93,22 +94,22 @@ def test_the_repeated_autumn_hour(order, tmp_path):
         ("a,b\n1,2\n", "no column of times"),
         (CLEAN.replace("900", "9OO"), "line 3: '9OO' is not a number"),
         (CLEAN.replace("06-13 00", "06-31 00"), "line 3: .* is not a time"),
-        (CLEAN + "2024-06-13 02:00,8\n", "line 6: a second value .* --timezone"),
-        ("t;q\n2024-06-12 00:00;1.200\n2024-06-12 01:00;900\n", "line 2: .*--decimal"),
-        ("t,q\n01/02/2024 00:00,1\n01/02/2024 01:00,2\n", "--day-first"),
-        ("t,a,b\n2024-06-12 00:00,1,2\n2024-06-12 01:00,1,2\n", "--column: 'a', 'b'"),
+        (CLEAN + "2024-06-13 02:00,8\n", "line 6: a second value .* `timezone`"),
+        ("t;q\n2024-06-12 00:00;1.200\n2024-06-12 01:00;900\n", "line 2: .*decimal="),
+        ("t,q\n01/02/2024 00:00,1\n01/02/2024 01:00,2\n", "day_first="),
+        ("t,a,b\n2024-06-12 00:00,1,2\n2024-06-12 01:00,1,2\n", "`column`: 'a', 'b'"),
         ("t,q\n2024-06-12 00:00,1,5\n2024-06-12 01:00,2,5\n", "more cells than the header"),
         (CLEAN.replace("06-12 23", "06-1x 23"), "line 2: .* is not a time"),
         (CLEAN.replace("900", "90 0"), "line 3: '90 0' is not a number"),
         (CLEAN.replace("900", '"900'), "line 3: a quote is not closed"),
         (CLEAN.replace("900", "9 l/s").replace("7.25", "7 m3/h"), "line 5: 'flow' mixes l/s and m3/h"),
-        (CLEAN.replace("flow", "flow (kg/s)"), "is in kg/s.*--flow-unit"),
-        (CLEAN.replace("flow", "volume (m³)"), "is in m3.*m3/step.*--flow-unit"),
+        (CLEAN.replace("flow", "flow (kg/s)"), "is in kg/s.*unit=UNIT"),
+        (CLEAN.replace("flow", "volume (m³)"), "is in m3.*m3/step.*unit=UNIT"),
         (CLEAN + "time,flow (l/s)\n2024-06-13 03:00,8\n", "line 6: a second header"),
-        ("t,q\n01/01/2024,1\n01/02/2024,2\n01/03/2024,3\n", "--day-first"),
+        ("t,q\n01/01/2024,1\n01/02/2024,2\n01/03/2024,3\n", "day_first="),
         (
             "t,id,q\n" + "".join(f"2024-06-1{k // 2},{7 + k % 2},{k}.5\n" for k in range(4)),
-            "--column: 'id', 'q'",
+            "`column`: 'id', 'q'",
         ),
         ("t,q\n2024-11-06,1\n2024-12-06,2\n13/06/2024,3\n", "swapped the day and month"),
         (b"PK\x03\x04broken", "not a readable xlsx"),
@@ -216,7 +217,7 @@ def test_the_sheet_with_the_table_is_found_and_sheets_that_follow_on_are_joined(
 
 def test_rival_sheets_need_a_flag(tmp_path):
     path = workbook(tmp_path, North=year_of(2024, 1, 2), South=year_of(2024, 3, 4, 5))
-    with pytest.raises(stochopt.InputError, match="several sheets fit; choose one with --sheet"):
+    with pytest.raises(stochopt.InputError, match="several sheets fit; choose one with `sheet`"):
         stochopt.read_flows(path)
     with pytest.raises(stochopt.InputError, match=r"no sheet is named 'West'.*'North', 'South'"):
         stochopt.read_flows(path, sheet="West")
@@ -239,7 +240,7 @@ def test_a_workbook_s_faults_are_placed_by_its_own_rows(tmp_path):
 
 def test_other_limits(tmp_path, monkeypatch):
     with pytest.raises(stochopt.InputError, match="limit of 5,000,000 lines"):
-        read(tmp_path, "1\n" * (tables.MOST_LINES + 1))
+        read(tmp_path, "1\n" * (tables.MAX_LINES + 1))
     book = openpyxl.Workbook()
     book.active["A1"] = book.active["XFD5000"] = 1
     book.save(tmp_path / "wide.xlsx")
@@ -295,27 +296,27 @@ def test_units_of_price(header, values, per_kwh, guessed, tmp_path):
     (tmp_path / "p.csv").write_text(hourly(header, values), "utf-8")
     found = stochopt.read_prices(tmp_path / "p.csv")
     assert found.tolist() == pytest.approx(per_kwh)
-    assert ("--price-unit" in notes(found)) == guessed
+    assert ("unit=UNIT" in notes(found)) == guessed
 
 
 @pytest.mark.parametrize(("header", "values"), [("price", [25, 31]), ("price EUR", [1.5, 2.5])])
 def test_prices_whose_size_does_not_show_their_unit(header, values, tmp_path):
     (tmp_path / "p.csv").write_text(hourly(header, values))
-    with pytest.raises(stochopt.InputError, match=r"names no unit.*--price-unit"):
+    with pytest.raises(stochopt.InputError, match=r"names no unit.*unit=MWh"):
         stochopt.read_prices(tmp_path / "p.csv")
     assert stochopt.read_prices(tmp_path / "p.csv", unit="MWh").iloc[0] == values[0] / 1000
 
 
 def test_numbered_zones(tmp_path):
     content = "t,id,q\n" + "".join(f"2024-06-1{k // 2},{7 + k % 2},{k}.5\n" for k in range(4))
-    with pytest.raises(stochopt.InputError, match="--zone, such as 'id=7'"):
+    with pytest.raises(stochopt.InputError, match="`zone`, such as 'id=7'"):
         read(tmp_path, content, "q")
     assert read(tmp_path, content, "q", zone="id=8").tolist() == [1.5, 3.5]
 
 
 def test_labels_that_do_not_name_different_series(tmp_path):
     content = hourly("station;q", ["old name;1", "new name;2"])
-    with pytest.raises(stochopt.InputError, match="--zone all"):
+    with pytest.raises(stochopt.InputError, match="`zone` all"):
         read(tmp_path, content)
     assert read(tmp_path, content, zone="all").tolist() == [1, 2]
 

@@ -10,8 +10,8 @@ from networks import bucket, link
 from scipy.integrate import solve_ivp
 
 import stochopt
-from formulations.pumping.dynamics import simulate
-from formulations.pumping.fine_steps import KERNEL_TOLERANCE, refine
+from formulations.pumping.problem.dynamics import simulate
+from formulations.pumping.problem.fine_steps import KERNEL_TOLERANCE, refine
 
 CASES = Path(__file__).parent / "faults/cases"
 

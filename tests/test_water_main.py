@@ -6,9 +6,9 @@ import pytest
 from networks import bucket, link, tank
 
 import stochopt
-from formulations.pumping.margins import VolumeErrors
-from formulations.pumping.problem import Problem
-from formulations.pumping.uncertainty import Uncertainty
+from formulations.pumping.chance.margins import VolumeErrors
+from formulations.pumping.chance.uncertainty import Uncertainty
+from formulations.pumping.problem.problem import Problem
 
 CASE = stochopt.load("water-main")
 

@@ -5,13 +5,14 @@ from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from formulations.flow_case import FLOW_CASE_TAKES, FlowCase, StatedFlow
-from formulations.pumping.nodes import FlowError
-from formulations.schema import ColumnId, Model, Name, NonNegative, require_distinct, require_known
-from formulations.timeline import Series, per_step
+from formulations.common.flow_case import FLOW_CASE_TAKES, FlowCase, StatedFlow
+from formulations.common.flows import FlowError
+from formulations.common.schema import ColumnId, Model, Name, NonNegative, require_distinct, require_known
+from formulations.common.timeline import Series, average_per_step
 
-SOURCE, SPILLWAY = "source", "spillway"
-MOST_VALUES = 400_000
+SOURCE = "source"
+SPILLWAY = "spillway"
+MAX_VALUES = 400_000
 
 
 class Passage(Model):
@@ -51,6 +52,8 @@ class Section(Passage):
 
 
 class Consumer(Passage):
+    """A user who draws water from a section, and whose deliveries may differ from the request at a price."""
+
     id: ColumnId
     section: Name
     request_m3s: Series
@@ -60,10 +63,14 @@ class Consumer(Passage):
 
 
 class Spillway(Passage):
+    """The outlet of the last section, for water that nobody takes."""
+
     price_per_m3: NonNegative
 
 
 class WaterSource(Model):
+    """What feeds the first section."""
+
     available_m3s: Series | None = None
     total_m3: NonNegative | None = None
     """The most that may be taken over the whole horizon."""
@@ -77,11 +84,30 @@ class WaterSource(Model):
 
 
 class CascadeCase(FlowCase):
+    """A cascade: sections in a row from a source to a spillway, and the consumers along them.
+
+    Attributes:
+        format_version: That of the case file.
+        kind: "cascade".
+        name: Shown on results.
+        description: Any text.
+        risk: How surely the limits must be kept.
+        currency: A label.
+        horizon: The time to plan for.
+        tariff: The prices of the pumps' energy, if it is to be paid for.
+        supply: Whether deliveries may lie on either side of the requests ("any"), never below them ("full"), or
+            never above them ("shortage").
+        balance: "mass" conserves water. "printed" is the publication's own equation, which does not.
+        source: What feeds the first section.
+        sections: The basins or reaches in order, each with the station or gate that feeds it.
+        consumers: Those who draw from them.
+        spillway: The outlet of the last section. By default it is shut.
+    """
+
     takes: ClassVar[frozenset[str]] = FLOW_CASE_TAKES
 
     kind: Literal["cascade"] = "cascade"
     supply: Literal["any", "full", "shortage"] = "any"
-    """Deliveries may lie on either side of the requests, never below them, or never above them."""
     balance: Literal["mass", "printed"] = "mass"
     source: WaterSource = Field(default_factory=WaterSource)
     sections: Annotated[tuple[Section, ...], Field(min_length=1)]
@@ -92,15 +118,20 @@ class CascadeCase(FlowCase):
 
     @property
     def flow_ids(self) -> list[str]:
+        """The flows that a history or a forecast may stand for: the consumers' requests, and the source."""
         return [*(consumer.id for consumer in self.consumers), SOURCE]
 
-    def stated_flows(self) -> list[StatedFlow]:
+    def list_stated_flows(self) -> list[StatedFlow]:
+        """Each of those flows that the case gives, with its mean and error."""
         flows = [(consumer.id, consumer.request_m3s, consumer.error) for consumer in self.consumers]
         if self.source.available_m3s is not None:
             flows.append((SOURCE, self.source.available_m3s, self.source.error))
-        return [StatedFlow(name, 3600 * per_step(m3s, self.horizon), error) for name, m3s, error in flows]
+        return [
+            StatedFlow(name, 3600 * average_per_step(m3s, self.horizon), error) for name, m3s, error in flows
+        ]
 
     def with_forecast_means(self, mean_m3h: Mapping[str, list[float]]) -> Self:
+        """The case with those flows replaced, and without their stated errors."""
         m3s = {name: [flow / 3600 for flow in flows] for name, flows in mean_m3h.items()}
         consumers = [
             c.changed(request_m3s=m3s[c.id], error=None) if c.id in m3s else c for c in self.consumers
@@ -109,7 +140,11 @@ class CascadeCase(FlowCase):
         return self.changed(consumers=consumers, source=source)
 
     def with_out_of_service(self, section_ids: Iterable[str]) -> Self:
-        """The case with nothing flowing into those sections."""
+        """Copy the case with nothing flowing into some sections.
+
+        Args:
+            section_ids: Those sections.
+        """
         names = [section_ids] if isinstance(section_ids, str) else list(section_ids)
         for name in names:
             require_known(name, [section.id for section in self.sections], "out of service", "section")
@@ -118,9 +153,9 @@ class CascadeCase(FlowCase):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if (size := (len(self.sections) + len(self.consumers)) * self.horizon.steps) > MOST_VALUES:
+        if (size := (len(self.sections) + len(self.consumers)) * self.horizon.steps) > MAX_VALUES:
             raise ValueError(
-                f"(sections + consumers) × steps is {size:,}, above the limit of {MOST_VALUES:,}; use fewer steps"
+                f"(sections + consumers) × steps is {size:,}, above the limit of {MAX_VALUES:,}; use fewer steps"
             )
         section_ids = dict.fromkeys(section.id for section in self.sections)
         require_distinct(

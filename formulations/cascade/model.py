@@ -10,38 +10,43 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from formulations.arrays import Floats
 from formulations.cascade.case import SPILLWAY
-from formulations.cascade.problem import Cascade, Limits, Operation
+from formulations.cascade.problem import Cascade, CascadeLimits, CascadeOperation
+from formulations.common.arrays import Floats
 
 
-def _variables(elements: Any, steps: Any, limits: Floats, doc: str) -> Any:
+def _make_variables(elements: Any, steps: Any, limits: Floats, doc: str) -> Any:
     """Bounded by limits that are indexed by (lower or upper, element, step)."""
     pairs = dict(zip(elements, np.moveaxis(limits, 0, -1).tolist(), strict=True))
     return pyo.Var(elements, steps, bounds=lambda _, name, t: tuple(pairs[name][t]), doc=doc)
 
 
-def _weighted_sum(variables: Any, weights: Floats) -> Any:
+def _sum_weighted(variables: Any, weights: Floats) -> Any:
     terms = zip(weights.ravel().tolist(), variables.values(), strict=True)
     return pyo.quicksum(weight * variable for weight, variable in terms if weight)
 
 
 class CascadeModel:
-    def __init__(self, cascade: Cascade, limits: Limits, elastic: bool = False) -> None:
+    def __init__(self, cascade: Cascade, limits: CascadeLimits, elastic: bool = False) -> None:
         """An `elastic` model lets the volumes leave their limits, and minimises by how much."""
-        self._cascade, self._elastic = cascade, elastic
+        self._cascade = cascade
+        self._elastic = elastic
         self.model = model = pyo.ConcreteModel(name="cascade")
         model.steps = pyo.RangeSet(0, cascade.steps - 1)
         model.sections = pyo.Set(initialize=cascade.section_ids)
         model.structures = pyo.Set(initialize=cascade.structure_ids)
         model.consumers = pyo.Set(initialize=cascade.consumer_ids)
         beyond_m3s = limits.delivery_m3s - cascade.request_m3s
-        model.flow_m3s = _variables(model.structures, model.steps, limits.flow_m3s, "into the section")
-        model.over_m3s = _variables(model.consumers, model.steps, np.maximum(beyond_m3s, 0), "the request")
-        model.under_m3s = _variables(
+        model.flow_m3s = _make_variables(model.structures, model.steps, limits.flow_m3s, "into the section")
+        model.over_m3s = _make_variables(
+            model.consumers, model.steps, np.maximum(beyond_m3s, 0), "the request"
+        )
+        model.under_m3s = _make_variables(
             model.consumers, model.steps, np.maximum(-beyond_m3s[::-1], 0), "the request"
         )
-        model.volume_m3 = _variables(model.sections, model.steps, limits.volume_m3, "at the end of the step")
+        model.volume_m3 = _make_variables(
+            model.sections, model.steps, limits.volume_m3, "at the end of the step"
+        )
         if elastic:
             model.missing_m3 = pyo.Var(model.sections, model.steps, bounds=(0, None))
             model.excess_m3 = pyo.Var(model.sections, model.steps, bounds=(0, None))
@@ -60,7 +65,8 @@ class CascadeModel:
         return model.volume_m3[section, t]
 
     def _add_balance(self) -> None:
-        cascade, ids = self._cascade, self._cascade.section_ids
+        cascade = self._cascade
+        ids = self._cascade.section_ids
         following = dict(zip(ids, [*ids[1:], SPILLWAY], strict=True))
         initial_m3 = dict(zip(ids, cascade.initial_m3.tolist(), strict=True))
         taken_m3s = cascade.drain_m3s.copy()
@@ -80,7 +86,8 @@ class CascadeModel:
             return net_m3s - (self._volume_m3(section, t) - before_m3) / cascade.step_s == taken[section][t]
 
     def _add_source_total(self) -> None:
-        cascade, total_m3 = self._cascade, self._cascade.case.source.total_m3
+        cascade = self._cascade
+        total_m3 = self._cascade.case.source.total_m3
         if total_m3 is None:
             return
 
@@ -91,7 +98,8 @@ class CascadeModel:
             return intake_m3s <= total_m3 / cascade.step_s
 
     def _add_objectives(self) -> None:
-        cascade, model = self._cascade, self.model
+        cascade = self._cascade
+        model = self.model
 
         @model.Objective()
         def cost(model: Any) -> Any:
@@ -100,26 +108,27 @@ class CascadeModel:
             by_flow = np.vstack([pumping, np.full(cascade.steps, cascade.case.spillway.price_per_m3)])
             by_deviation = cascade.step_s * cascade.deviation_price.repeat(cascade.steps)
             return (
-                _weighted_sum(model.flow_m3s, cascade.step_s * by_flow)
-                + _weighted_sum(model.over_m3s, by_deviation)
-                + _weighted_sum(model.under_m3s, by_deviation)
+                _sum_weighted(model.flow_m3s, cascade.step_s * by_flow)
+                + _sum_weighted(model.over_m3s, by_deviation)
+                + _sum_weighted(model.under_m3s, by_deviation)
             )
 
         @model.Objective()
         def tie_break(model: Any) -> Any:
             """Σ Q + Σ w V / Δt: move and hold the least water. w rises from 1 to 2, so it waits upstream"""
             weights = np.linspace(1, 2, len(cascade.section_ids)).repeat(cascade.steps) / cascade.step_s
-            return pyo.quicksum(model.flow_m3s.values()) + _weighted_sum(model.volume_m3, weights)
+            return pyo.quicksum(model.flow_m3s.values()) + _sum_weighted(model.volume_m3, weights)
 
         model.tie_break.deactivate()
 
     def _values(self, variables: Any, ids: Sequence[str]) -> Floats:
         return np.reshape([variable.value for variable in variables.values()], (len(ids), -1))
 
-    def operation(self) -> Operation:
+    def operation(self) -> CascadeOperation:
         """What the variables now hold."""
-        cascade, model = self._cascade, self.model
+        cascade = self._cascade
+        model = self.model
         over, under = (self._values(v, cascade.consumer_ids) for v in (model.over_m3s, model.under_m3s))
-        return Operation(
+        return CascadeOperation(
             self._values(model.flow_m3s, cascade.structure_ids), cascade.request_m3s + over - under
         )

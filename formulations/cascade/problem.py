@@ -13,15 +13,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from formulations.arrays import Floats
 from formulations.cascade.case import SPILLWAY, CascadeCase, Passage
-from formulations.timeline import per_step
+from formulations.common.arrays import Floats
+from formulations.common.timeline import average_per_step
 
 TOLERANCE_M3S = 1e-6
 
 
 @dataclass(frozen=True)
-class Limits:
+class CascadeLimits:
     """Each by (lower or upper, element, step)."""
 
     flow_m3s: Floats
@@ -30,31 +30,37 @@ class Limits:
 
 
 @dataclass(frozen=True)
-class Operation:
+class CascadeOperation:
     flow_m3s: Floats
     """Into each section, and over the spillway."""
     delivery_m3s: Floats
 
 
-def _flow_limits(passages: Sequence[Passage], steps: int) -> Floats:
+def _collect_flow_limits(passages: Sequence[Passage], steps: int) -> Floats:
     limits = [(p.min_flow_m3s, np.inf if p.max_flow_m3s is None else p.max_flow_m3s) for p in passages]
     return np.repeat(np.transpose(limits)[:, :, None], steps, axis=2).astype(float)
 
 
-def _initial_m3s(passages: Sequence[Passage]) -> Floats:
+def _collect_initial_m3s(passages: Sequence[Passage]) -> Floats:
     return np.array([[passage.initial_flow_m3s or 0.0] for passage in passages])
 
 
 class Cascade:
     def __init__(self, case: CascadeCase) -> None:
-        horizon, sections, consumers = case.horizon, case.sections, case.consumers
-        self.case, self.steps, self.step_s = case, horizon.steps, horizon.step_s
+        horizon = case.horizon
+        sections = case.sections
+        consumers = case.consumers
+        self.case = case
+        self.steps = horizon.steps
+        self.step_s = horizon.step_s
         self.section_ids = [section.id for section in sections]
         self.structure_ids = [*self.section_ids, SPILLWAY]
         self.consumer_ids = [consumer.id for consumer in consumers]
         place = {name: row for row, name in enumerate(self.section_ids)}
         self.section_of = np.array([place[consumer.section] for consumer in consumers])
-        self.request_m3s = np.array([per_step(consumer.request_m3s, horizon) for consumer in consumers])
+        self.request_m3s = np.array(
+            [average_per_step(consumer.request_m3s, horizon) for consumer in consumers]
+        )
         self.deviation_price = np.array([consumer.price_per_m3 for consumer in consumers])
         self.energy_kwh_per_m3 = np.array([section.energy_kwh_per_m3 for section in sections])
         self.price_per_kwh = case.tariff.prices_per_kwh(horizon) if case.tariff else np.zeros(self.steps)
@@ -62,20 +68,25 @@ class Cascade:
         self.storage_m3 = np.transpose([(s.min_volume_m3, s.max_volume_m3) for s in sections])
         available = case.source.available_m3s
         self.available_m3s = (
-            np.full(self.steps, np.inf) if available is None else per_step(available, horizon)
+            np.full(self.steps, np.inf) if available is None else average_per_step(available, horizon)
         )
-        self.structure_m3s = _flow_limits([*sections, case.spillway], self.steps)
+        self.structure_m3s = _collect_flow_limits([*sections, case.spillway], self.steps)
         self.accumulates = case.balance == "mass"
         if self.accumulates:
-            self.drain_m3s = np.array([per_step(section.loss_m3s, horizon) for section in sections])
+            self.drain_m3s = np.array([average_per_step(section.loss_m3s, horizon) for section in sections])
         else:
-            before = Operation(_initial_m3s([*sections, case.spillway]), _initial_m3s(consumers))
+            before = CascadeOperation(
+                _collect_initial_m3s([*sections, case.spillway]), _collect_initial_m3s(consumers)
+            )
             self.drain_m3s = np.repeat(self._net_m3s(before), self.steps, axis=1)
         self.tolerance_m3 = TOLERANCE_M3S * self.step_s * self.steps
 
-    def limits(self, margins_m3: Floats | float = 0.0, source_margin_m3s: Floats | float = 0.0) -> Limits:
+    def limits(
+        self, margins_m3: Floats | float = 0.0, source_margin_m3s: Floats | float = 0.0
+    ) -> CascadeLimits:
         """`margins_m3` are by (lower or upper, section, step)."""
-        flow_m3s, delivery_m3s = self.structure_m3s.copy(), _flow_limits(self.case.consumers, self.steps)
+        flow_m3s = self.structure_m3s.copy()
+        delivery_m3s = _collect_flow_limits(self.case.consumers, self.steps)
         flow_m3s[1, 0] = np.clip(self.available_m3s - source_margin_m3s, 0, flow_m3s[1, 0])
         if self.case.supply == "full":
             delivery_m3s[0] = np.maximum(delivery_m3s[0], self.request_m3s)
@@ -85,9 +96,9 @@ class Cascade:
         volume_m3 = np.repeat(self.storage_m3[:, :, None], self.steps, axis=2) + inward * margins_m3
         final_m3 = [section.final_min_volume_m3 for section in self.case.sections]
         volume_m3[0, :, -1] = np.maximum(volume_m3[0, :, -1], final_m3)
-        return Limits(flow_m3s, delivery_m3s, volume_m3)
+        return CascadeLimits(flow_m3s, delivery_m3s, volume_m3)
 
-    def _net_m3s(self, operation: Operation) -> Floats:
+    def _net_m3s(self, operation: CascadeOperation) -> Floats:
         net_m3s = -np.diff(operation.flow_m3s, axis=0)
         np.subtract.at(net_m3s, self.section_of, operation.delivery_m3s)
         return net_m3s
@@ -96,15 +107,15 @@ class Cascade:
         """What a section has gained by the end of each step. The last axis is time."""
         return self.step_s * (np.cumsum(gain_m3s, axis=-1) if self.accumulates else gain_m3s)
 
-    def volume_m3(self, operation: Operation) -> Floats:
+    def volume_m3(self, operation: CascadeOperation) -> Floats:
         return np.asarray(
             self.initial_m3[:, None] + self.stored_m3(self._net_m3s(operation) - self.drain_m3s)
         )
 
-    def energy_kwh(self, operation: Operation) -> Floats:
+    def energy_kwh(self, operation: CascadeOperation) -> Floats:
         return np.asarray(self.step_s * self.energy_kwh_per_m3 @ operation.flow_m3s[:-1])
 
-    def costs(self, operation: Operation) -> dict[str, Floats]:
+    def costs(self, operation: CascadeOperation) -> dict[str, Floats]:
         """The parts of each step's cost."""
         deviation_m3s = np.abs(operation.delivery_m3s - self.request_m3s)
         return {
@@ -113,7 +124,7 @@ class Cascade:
             "energy": self.price_per_kwh * self.energy_kwh(operation),
         }
 
-    def keeps(self, operation: Operation, limits: Limits) -> bool:
+    def keeps(self, operation: CascadeOperation, limits: CascadeLimits) -> bool:
         total_m3 = self.case.source.total_m3
         if total_m3 is not None and self.step_s * operation.flow_m3s[0].sum() > total_m3 + self.tolerance_m3:
             return False

@@ -14,16 +14,18 @@ that there is no plan takes `necessary_limits`.
 import numpy as np
 from scipy import sparse
 
-from formulations.arrays import Bools, Floats, Ints
 from formulations.cascade.case import SOURCE
-from formulations.cascade.problem import Cascade, Limits, Operation
-from formulations.pumping.margins import LinearErrors
-from formulations.random_flows import RandomFlows, within_sample
+from formulations.cascade.problem import Cascade, CascadeLimits, CascadeOperation
+from formulations.common.arrays import Bools, Floats, Ints
+from formulations.common.quantiles import LinearErrors
+from formulations.common.random_flows import RandomFlows, limit_to_sample
 
 
 class CascadeUncertainty:
     def __init__(self, cascade: Cascade, flows: RandomFlows, seed: int) -> None:
-        self._cascade, self._flows, self._seed = cascade, flows, seed
+        self._cascade = cascade
+        self._flows = flows
+        self._seed = seed
         place = {name: row for row, name in enumerate(cascade.consumer_ids)}
         self._requests = [row for row, name in enumerate(flows.ids) if name != SOURCE]
         self._consumers = [place[flows.ids[row]] for row in self._requests]
@@ -35,10 +37,12 @@ class CascadeUncertainty:
 
     def _margins(self, ids: list[str], response: Floats, probability: float, joint: bool = False) -> Floats:
         """Of the response to the sum of those flows' errors in m3/s, by (lower or upper, step)."""
-        forecast, by_flow = self._flows.among(ids, "at one section"), np.tile(response / 3600, (len(ids), 1))
-        rng, quantiles = np.random.default_rng([self._seed, 2]), self._cascade.case.risk.quantiles
+        forecast = self._flows.among(ids, "at one section")
+        by_flow = np.tile(response / 3600, (len(ids), 1))
+        rng = np.random.default_rng([self._seed, 2])
+        quantiles = self._cascade.case.risk.quantiles
         errors = LinearErrors(forecast, by_flow, np.empty((0, len(response))), rng, quantiles=quantiles)
-        shown, stretch = within_sample(probability)
+        shown, stretch = limit_to_sample(probability)
         return stretch * errors.margins_m3(shown, joint)[:, :, 0]
 
     def _request_margins_m3(self, section: int, probability: float) -> Floats:
@@ -56,8 +60,9 @@ class CascadeUncertainty:
             margins_m3[:, section] = self._request_margins_m3(section, probability)
         return margins_m3
 
-    def limits(self, probability: float) -> Limits:
-        cascade, margins_m3 = self._cascade, self._volume_margins_m3(self.sections, probability)
+    def limits(self, probability: float) -> CascadeLimits:
+        cascade = self._cascade
+        margins_m3 = self._volume_margins_m3(self.sections, probability)
         if self._source is None:
             return cascade.limits(margins_m3)
         margins_m3[0, 0] = self._request_margins_m3(0, (1 + probability) / 2)[0]
@@ -65,7 +70,7 @@ class CascadeUncertainty:
         source_margin_m3s = self._margins([SOURCE], np.eye(cascade.steps), probability, joint=True)[0]
         return cascade.limits(margins_m3, source_margin_m3s)
 
-    def necessary_limits(self, probability: float) -> Limits:
+    def find_necessary_limits(self, probability: float) -> CascadeLimits:
         """Those that every plan with that probability keeps: no margin where a consumer may be rationed."""
         cascade = self._cascade
         may_be_rationed = (cascade.limits().delivery_m3s[0] < cascade.request_m3s).any(axis=1)
@@ -75,10 +80,14 @@ class CascadeUncertainty:
             margins_m3[1, 0] = 0  # a source that falls short makes room in the first section
         return cascade.limits(margins_m3)
 
-    def simulate(self, operation: Operation, count: int, rng: np.random.Generator) -> tuple[Bools, Floats]:
+    def simulate(
+        self, operation: CascadeOperation, count: int, rng: np.random.Generator
+    ) -> tuple[Bools, Floats]:
         """The limits crossed, by (scenario, lower or upper, one of `sections`, step), and each scenario's cost."""
-        cascade, errors_m3s = self._cascade, self._flows.errors_m3h(count, rng) / 3600
-        planned, asked = operation.delivery_m3s[self._consumers], cascade.request_m3s[self._consumers]
+        cascade = self._cascade
+        errors_m3s = self._flows.errors_m3h(count, rng) / 3600
+        planned = operation.delivery_m3s[self._consumers]
+        asked = cascade.request_m3s[self._consumers]
         share = np.divide(planned, asked, out=np.ones_like(asked), where=planned < asked - 1e-12)
         request_errors = errors_m3s[:, self._requests]
         extra_m3s = share * request_errors

@@ -8,9 +8,9 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, NaiveDatetime, model_validator
 
-from formulations.arrays import Bools, Floats, Ints
+from formulations.common.arrays import Bools, Floats, Ints
+from formulations.common.schema import Model, NonNegative, Positive, Whole
 from formulations.frost.pipes import AirTemperature, FlowRate, WaterTemperature, Wind
-from formulations.schema import Model, NonNegative, Positive, Whole
 
 MONTHS = (
     "January", "February", "March", "April", "May", "June",
@@ -18,11 +18,11 @@ MONTHS = (
 )  # fmt: skip
 CALENDAR_HOURS = 24.0 * np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 MEAN_MONTH_HOURS = 730.0
-MOST_RECORDS = 43_848  # five years of hours
+MAX_RECORDS = 43_848  # five years of hours
 QUANTITIES = ("air_c", "demand_m3h", "wind_m_s", "source_c")
 
 
-def _by_month(value: object) -> object:
+def _spread_by_month(value: object) -> object:
     if not isinstance(value, list | tuple | np.ndarray):
         return (value,) * 12
     if len(value) != 12:
@@ -30,7 +30,7 @@ def _by_month(value: object) -> object:
     return tuple(value)
 
 
-Monthly = BeforeValidator(_by_month)
+Monthly = BeforeValidator(_spread_by_month)
 Month = Annotated[Whole, Field(ge=1, le=12)]
 
 
@@ -48,7 +48,7 @@ class CriticalHour(Model):
 class Records(Model):
     """Measured or forecast values, each for `hours` from its local `time`. The rest keep their monthly means."""
 
-    time: Annotated[tuple[NaiveDatetime, ...], Field(min_length=1, max_length=MOST_RECORDS)]
+    time: Annotated[tuple[NaiveDatetime, ...], Field(min_length=1, max_length=MAX_RECORDS)]
     hours: Annotated[Positive, Field(le=744)] = 1.0
     air_c: tuple[AirTemperature, ...] | None = None
     demand_m3h: tuple[FlowRate, ...] | None = None
@@ -102,7 +102,7 @@ class Periods:
         return Periods(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
 
-def ordinary_periods(climate: Climate, target_c: float) -> Periods:
+def build_ordinary_periods(climate: Climate, target_c: float) -> Periods:
     """The records, and then what they leave of each month. Records of several years share their month's hours."""
     records = climate.records
     times: tuple[datetime, ...] = records.time if records else ()
@@ -140,8 +140,9 @@ def with_critical_hour(periods: Periods, climate: Climate) -> Periods:
     return longer
 
 
-def period_name(climate: Climate, periods: Periods, period: int) -> str:
-    month, record = MONTHS[periods.month[period]], int(periods.record[period])
+def name_period(climate: Climate, periods: Periods, period: int) -> str:
+    month = MONTHS[periods.month[period]]
+    record = int(periods.record[period])
     if climate.records and record >= 0:
         return f"{month} ({climate.records.time[record]:%Y-%m-%d %H:%M})"
     return f"{month} (the critical hour)" if periods.critical[period] else month

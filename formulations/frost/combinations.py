@@ -61,7 +61,7 @@ class Design:
         return sum((asset.depreciation_per_year * amount for asset, amount in self.purchases), 0.0)
 
 
-def combinations_of(case: FrostCase) -> list[Combination]:
+def list_combinations(case: FrostCase) -> list[Combination]:
     """Those that the case has the equipment for. A main without a cover has no rows for stripping it."""
     covers = {
         "existing": True,
@@ -75,11 +75,11 @@ def combinations_of(case: FrostCase) -> list[Combination]:
     ]
 
 
-def _covered(main: Main, cover: Cover | None) -> Main:
+def _cover(main: Main, cover: Cover | None) -> Main:
     return tuple(pipe.changed(cover=cover) if pipe.exposed else pipe for pipe in main)
 
 
-def _insulated(main: Main, material: Insulation, thickness_m: float) -> tuple[Main, float]:
+def _insulate(main: Main, material: Insulation, thickness_m: float) -> tuple[Main, float]:
     """The main under that insulation, and its price: (4.8)."""
     volume_m3 = sum(
         math.pi * thickness_m * (thickness_m + pipe.outer_diameter_m) * pipe.length_m
@@ -87,20 +87,20 @@ def _insulated(main: Main, material: Insulation, thickness_m: float) -> tuple[Ma
         if pipe.exposed
     )
     cover = Cover(thickness_m=thickness_m, conductivity_w_mk=material.conductivity_w_mk)
-    return _covered(main, cover), volume_m3 * material.installed_price_per_m3
+    return _cover(main, cover), volume_m3 * material.installed_price_per_m3
 
 
-def designs_of(case: FrostCase, combination: Combination) -> list[Design]:
+def list_designs(case: FrostCase, combination: Combination) -> list[Design]:
     """The cheapest to own comes first."""
     machines = ((case.drive, combination.extra_flow), (case.heater, combination.preheating))
     bought = tuple((machine, machine.investment) for machine, used in machines if machine and used)
     if combination.cover != "new":
-        main = case.pipes if combination.cover == "existing" else _covered(case.pipes, None)
+        main = case.pipes if combination.cover == "existing" else _cover(case.pipes, None)
         return [Design(combination, combination.cover, main, bought)]
     designs = []
     for material in case.insulations:
         for thickness_m in material.thicknesses_m:
-            main, price = _insulated(case.pipes, material, thickness_m)
+            main, price = _insulate(case.pipes, material, thickness_m)
             name = f"{thickness_m:g} m {material.id}"
             designs.append(Design(combination, name, main, (*bought, (material, price))))
     return sorted(designs, key=lambda design: design.capital_per_year)

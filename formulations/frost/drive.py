@@ -14,15 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from formulations.arrays import Floats
-from formulations.compiled import inlined, kernel
+from formulations.common.arrays import Floats
+from formulations.common.compiled import inlined, kernel
+from formulations.common.constants import GRAVITY_M_S2
 from formulations.frost.pipes import FlowRange
-from formulations.frost.rig import Circuit, Rig
+from formulations.frost.rig import MotorCircuit, SimulatedPlant
 from formulations.frost.thermal import WATER_KG_M3
-from formulations.pumping.links import GRAVITY_M_S2
 
-LEAST_EFFICIENCY = 0.01
-SETTLING_S, SETTLING_STEP_S = 30.0, 0.02
+MIN_EFFICIENCY = 0.01
+SETTLING_S = 30.0
+SETTLING_STEP_S = 0.02
 HZ, FLOW, READING, READING_AGE, ERROR, SPEED = range(6)
 STATOR, ROTOR = range(2)
 
@@ -49,7 +50,7 @@ class _Loop(NamedTuple):
 
 
 @inlined
-def _duty_point(pump: _Pump, ratio: float) -> tuple[float, float, float]:
+def _find_duty_point(pump: _Pump, ratio: float) -> tuple[float, float, float]:
     """The flow, the head and the shaft power in W. A check valve stops any backflow."""
     shutoff_m = pump.shutoff_head_m * ratio**2
     if shutoff_m <= pump.static_head_m:
@@ -57,13 +58,13 @@ def _duty_point(pump: _Pump, ratio: float) -> tuple[float, float, float]:
     share_squared = (shutoff_m - pump.static_head_m) / (pump.shutoff_head_m - pump.static_head_m)
     flow_m3h = pump.max_flow_m3h * math.sqrt(share_squared)
     head_m = shutoff_m - (pump.shutoff_head_m - pump.working_head_m) * share_squared
-    efficiency = max(1 - (1 - pump.efficiency) * ratio**-0.1, LEAST_EFFICIENCY)
+    efficiency = max(1 - (1 - pump.efficiency) * ratio**-0.1, MIN_EFFICIENCY)
     lift_w = WATER_KG_M3 * GRAVITY_M_S2 * flow_m3h / 3600 * head_m
     return flow_m3h, head_m, pump.power_factor * lift_w / efficiency
 
 
 @inlined
-def _flow_loop_hz(loop: _Loop, state: Floats, wanted_m3h: float) -> float:
+def _step_flow_loop_hz(loop: _Loop, state: Floats, wanted_m3h: float) -> float:
     """A PI law in increments, which cannot wind up against the ramp or the limits."""
     state[READING_AGE] += loop.step_s
     if state[READING_AGE] > loop.sample_s - loop.step_s / 2:
@@ -84,17 +85,23 @@ def _turn_motor(circuit: Floats, loop: _Loop, state: Floats, flux: Floats, shaft
     """
     line_v, stator_ohm, stator_leakage_h, rotor_ohm, rotor_leakage_h, mutual_h = circuit[:6]
     pairs, inertia, friction = circuit[6:]
-    stator_h, rotor_h = stator_leakage_h + mutual_h, rotor_leakage_h + mutual_h
-    coupling, step_s, speed = stator_h * rotor_h - mutual_h**2, loop.step_s, state[SPEED]
-    supply_rad_s, peak_v = 2 * math.pi * state[HZ], line_v * math.sqrt(2 / 3) * state[HZ] / loop.nominal_hz
+    stator_h = stator_leakage_h + mutual_h
+    rotor_h = rotor_leakage_h + mutual_h
+    coupling = stator_h * rotor_h - mutual_h**2
+    step_s = loop.step_s
+    speed = state[SPEED]
+    supply_rad_s = 2 * math.pi * state[HZ]
+    peak_v = line_v * math.sqrt(2 / 3) * state[HZ] / loop.nominal_hz
     stator_own = 1 + step_s * (stator_ohm * rotor_h / coupling + 1j * supply_rad_s)
     rotor_own = 1 + step_s * (rotor_ohm * stator_h / coupling + 1j * (supply_rad_s - pairs * speed))
     from_rotor = step_s * stator_ohm * mutual_h / coupling
     from_stator = step_s * rotor_ohm * mutual_h / coupling
-    driven, determinant = flux[STATOR] + step_s * peak_v, stator_own * rotor_own - from_rotor * from_stator
+    driven = flux[STATOR] + step_s * peak_v
+    determinant = stator_own * rotor_own - from_rotor * from_stator
     stator = (driven * rotor_own + from_rotor * flux[ROTOR]) / determinant
     rotor = (stator_own * flux[ROTOR] + from_stator * driven) / determinant
-    flux[STATOR], flux[ROTOR] = stator, rotor
+    flux[STATOR] = stator
+    flux[ROTOR] = rotor
     current_a = (rotor_h * stator - mutual_h * rotor) / coupling
     load_n_m = friction * speed + (shaft_w / speed if speed else 0.0)
     torque_n_m = 1.5 * pairs * (stator.conjugate() * current_a).imag
@@ -121,15 +128,15 @@ def _advance(
     """
     flow_sum = power_sum = 0.0
     reach_hz = loop.nominal_hz * loop.step_s / loop.ramp_s
-    _, head_m, shaft_w = _duty_point(pump, state[SPEED] / pump.speed_rad_s)
+    _, head_m, shaft_w = _find_duty_point(pump, state[SPEED] / pump.speed_rad_s)
     for _ in range(steps):
-        loop_hz = _flow_loop_hz(loop, state, wanted)
+        loop_hz = _step_flow_loop_hz(loop, state, wanted)
         state[HZ] += min(max((loop_hz if hz < 0 else hz) - state[HZ], -reach_hz), reach_hz)
         if len(circuit):
             power_sum += _turn_motor(circuit, loop, state, flux, shaft_w)
         else:
             state[SPEED] = pump.speed_rad_s * state[HZ] / loop.nominal_hz
-        state[FLOW], head_m, shaft_w = _duty_point(pump, state[SPEED] / pump.speed_rad_s)
+        state[FLOW], head_m, shaft_w = _find_duty_point(pump, state[SPEED] / pump.speed_rad_s)
         flow_sum += state[FLOW]
         power_sum += 0.0 if len(circuit) else shaft_w
     return flow_sum / steps, head_m, power_sum / steps
@@ -148,8 +155,11 @@ class Output(NamedTuple):
 class PumpSet:
     """Converter, motor and pump, from standstill."""
 
-    def __init__(self, rig: Rig, flows: FlowRange, converter_losses: bool = True) -> None:
-        curve, converter, gains, meter = rig.pump, rig.converter, rig.control.flow, rig.sensors.flow_m3h
+    def __init__(self, rig: SimulatedPlant, flows: FlowRange, converter_losses: bool = True) -> None:
+        curve = rig.pump
+        converter = rig.converter
+        gains = rig.control.flow
+        meter = rig.sensors.flow_m3h
         self._pump = _Pump(
             max_flow_m3h=flows.max_flow_m3h,
             speed_rad_s=curve.speed_rpm * math.pi / 30,
@@ -164,14 +174,18 @@ class PumpSet:
         )
         induction = rig.motor.model == "induction"
         self._circuit = np.array(
-            [getattr(rig.motor.circuit, key) for key in Circuit.model_fields if induction]
+            [getattr(rig.motor.circuit, key) for key in MotorCircuit.model_fields if induction]
         )
         motor_efficiency = 1.0 if induction else rig.motor.efficiency
         self._efficiency = motor_efficiency * (converter.efficiency if converter_losses else 1.0)
-        self._steps, self._state, self._flux = rig.drive_steps, np.zeros(6), np.zeros(2, dtype=complex)
+        self._steps = rig.drive_steps
+        self._state = np.zeros(6)
+        self._flux = np.zeros(2, dtype=complex)
 
     def _step(self, wanted_m3h: float, frequency_hz: float) -> Output:
-        state, orders = self._state, (float(wanted_m3h), float(frequency_hz))  # one type, one compilation
+        # One type, one compilation.
+        state = self._state
+        orders = (float(wanted_m3h), float(frequency_hz))
         flow_m3h, head_m, power_w = _advance(
             self._pump, self._loop, self._circuit, state, self._flux, self._steps, *orders
         )
@@ -190,7 +204,7 @@ class PumpSet:
         return self._step(wanted_m3h, self._loop.nominal_hz if wanted_m3h > 0 else 0.0)
 
 
-def settled(rig: Rig, flows: FlowRange, frequency_hz: float) -> Output:
+def find_steady_state(rig: SimulatedPlant, flows: FlowRange, frequency_hz: float) -> Output:
     """The steady state at one frequency."""
     steps = {"step_s": rig.converter.ramp_s + SETTLING_S, "drive_step_s": SETTLING_STEP_S}
     pump_set = PumpSet(rig.model_copy(update=steps), flows)

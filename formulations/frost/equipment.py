@@ -4,9 +4,9 @@ from typing import Annotated
 
 from pydantic import Field
 
+from formulations.common.schema import Model, Name, NonNegative, Positive, Share
 from formulations.frost.pipes import Conductivity, Thickness, WaterTemperature
 from formulations.frost.thermal import WATER_J_M3K
-from formulations.schema import Model, Name, NonNegative, Positive, Share
 
 
 class Costs(Model):

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from formulations.schema import Model, Name, NonNegative, Number, Positive
+from formulations.common.schema import Model, Name, NonNegative, Number, Positive
 
 STILL_AIR_M_S = 0.1  # the wind formula gives no loss at all in a calm; this stands for natural convection
 
@@ -24,7 +24,7 @@ class Cover(Model):
     conductivity_w_mk: Conductivity
 
 
-class Section(Model):
+class PipeSection(Model):
     id: Name
     length_m: Annotated[Positive, Field(ge=0.01, le=1e6)]
     inner_diameter_m: Diameter
@@ -50,7 +50,7 @@ class Section(Model):
         return self.outer_diameter_m + 2 * (self.cover.thickness_m if self.cover else 0.0)
 
 
-Main = tuple[Section, ...]
+Main = tuple[PipeSection, ...]
 """From the source to the tank."""
 
 

@@ -5,13 +5,13 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from formulations.arrays import Floats
+from formulations.common.arrays import Floats
+from formulations.common.schema import Model, NonNegative, Positive, Share, Whole
+from formulations.common.timeline import DAY_S, Clock, Series, Timed, average_per_step, count_seconds_of_day
 from formulations.frost.pipes import AirTemperature, WaterTemperature, Wind
-from formulations.schema import Model, NonNegative, Positive, Share, Whole
-from formulations.timeline import DAY_S, Clock, Series, Timed, per_step, seconds_of_day
 
-MOST_STEPS = 2_000_000
-MOST_DRIVE_STEPS = 200_000_000
+MAX_STEPS = 2_000_000
+MAX_DRIVE_STEPS = 200_000_000
 
 DriveModel = Literal["simple", "induction"]
 
@@ -48,7 +48,7 @@ class Converter(Model):
         return self
 
 
-class Circuit(Model):
+class MotorCircuit(Model):
     """The equivalent circuit of an induction motor, for each phase of a star, and its shaft."""
 
     line_voltage_v: Positive
@@ -66,7 +66,7 @@ class Motor(Model):
     model: DriveModel = "simple"
     efficiency: Share
     """Of the simple drive. The induction motor's losses follow from its circuit."""
-    circuit: Circuit | None = None
+    circuit: MotorCircuit | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -152,7 +152,7 @@ class Wave(Model):
     coldest_at: Clock
 
 
-class Rig(Timed):
+class SimulatedPlant(Timed):
     step_s: Annotated[Positive, Field(ge=1e-3, le=3600)] = 2.0
     drive_step_s: Annotated[Positive, Field(ge=1e-6)] = 0.05
     cells: Annotated[Whole, Field(ge=1, le=200)] = 10
@@ -172,16 +172,16 @@ class Rig(Timed):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self.exactly_one_of("air_c", "air_wave")
+        self.require_one_of("air_c", "air_wave")
         self.require_one_a_step({"air_c": self.air_c, "demand_m3h": self.demand_m3h})
         for name, least, most in (("air_c", -90, 60), ("demand_m3h", 0, 1e6)):
             series = getattr(self, name)
             values = np.array(() if series is None else getattr(series, "daily", series))
             if ((values < least) | (values > most)).any():
                 raise ValueError(f"{name} should lie between {least:g} and {most:g}")
-        if not 1 <= self.steps <= MOST_STEPS or self.steps * self.drive_steps > MOST_DRIVE_STEPS:
+        if not 1 <= self.steps <= MAX_STEPS or self.steps * self.drive_steps > MAX_DRIVE_STEPS:
             raise ValueError(
-                f"the horizon should take 1 to {MOST_STEPS:,} of step_s and at most {MOST_DRIVE_STEPS:,} of "
+                f"the horizon should take 1 to {MAX_STEPS:,} of step_s and at most {MAX_DRIVE_STEPS:,} of "
                 f"drive_step_s (found {self.steps:,} and {self.steps * self.drive_steps:,}); change one of them"
             )
         if self.control.level_m >= self.tank.height_m:
@@ -203,8 +203,12 @@ class Rig(Timed):
         """The air temperature and the demand in each step."""
         middle_s = (np.arange(self.steps) + 0.5) * self.step_s
         within = np.minimum(middle_s // self.horizon.step_s, self.horizon.steps - 1).astype(int)
-        demand_m3h = per_step(self.demand_m3h, self.horizon)[within]
+        demand_m3h = average_per_step(self.demand_m3h, self.horizon)[within]
         if wave := self.air_wave:
-            since_s = seconds_of_day(self.horizon.time_at(0)) + middle_s - seconds_of_day(wave.coldest_at)
+            since_s = (
+                count_seconds_of_day(self.horizon.time_at(0))
+                + middle_s
+                - count_seconds_of_day(wave.coldest_at)
+            )
             return wave.mean_c - wave.amplitude_c * np.cos(2 * np.pi * since_s / DAY_S), demand_m3h
-        return per_step(self.air_c or 0.0, self.horizon)[within], demand_m3h
+        return average_per_step(self.air_c or 0.0, self.horizon)[within], demand_m3h

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from formulations.arrays import Floats
+from formulations.common.arrays import Floats
 from formulations.frost import thermal
-from formulations.frost.pipes import Section
-from formulations.frost.rig import Rig, StorageTank
+from formulations.frost.pipes import PipeSection
+from formulations.frost.rig import SimulatedPlant, StorageTank
 
 LAMINAR_W_MK = math.pi * 3.66 * 0.57  # π Nu λ: the formula for moving water would let still water never cool
 TRICKLE_M3H = 1e-9
@@ -21,22 +21,27 @@ class SectionWater:
     so that a front travels with the water, still water cools, and the steady state is the formula's own.
     """
 
-    def __init__(self, pipe: Section, rig: Rig, air_c: Floats) -> None:
-        self._pipe, self._step_s = pipe, rig.step_s
+    def __init__(self, pipe: PipeSection, rig: SimulatedPlant, air_c: Floats) -> None:
+        self._pipe = pipe
+        self._step_s = rig.step_s
         self._cell_m3 = math.pi / 4 * pipe.inner_diameter_m**2 * pipe.length_m / rig.cells
         self._around_c, self._air_w_mk = (
             np.broadcast_to(values, air_c.shape).tolist()
-            for values in thermal.surroundings(pipe, air_c, rig.wind_m_s)
+            for values in thermal.compute_surroundings(pipe, air_c, rig.wind_m_s)
         )
         self.cells_c = [rig.initial_water_c or rig.source_c] * rig.cells
 
     def advance(self, step: int, flow_m3h: float, inlet_c: float) -> float:
         """Returns the temperature at the section's end."""
-        pipe, cells_c, air_w_mk = self._pipe, self.cells_c, self._air_w_mk[step]
+        pipe = self._pipe
+        cells_c = self.cells_c
+        air_w_mk = self._air_w_mk[step]
         flow_m3h = max(flow_m3h, TRICKLE_M3H)
-        water_w_mk = max(thermal.water_side_w_mk(pipe, flow_m3h), LAMINAR_W_MK)
-        limit_c = self._around_c[step] + thermal.friction_w_m(pipe, flow_m3h) / (water_w_mk + air_w_mk)
-        exponent = thermal.decay(pipe, flow_m3h, water_w_mk, air_w_mk) / len(cells_c)
+        water_w_mk = max(thermal.compute_water_side_w_mk(pipe, flow_m3h), LAMINAR_W_MK)
+        limit_c = self._around_c[step] + thermal.compute_friction_w_m(pipe, flow_m3h) / (
+            water_w_mk + air_w_mk
+        )
+        exponent = thermal.compute_decay(pipe, flow_m3h, water_w_mk, air_w_mk) / len(cells_c)
         passed = math.exp(-exponent)
         # Implicit in time: a change then takes, on average, exactly the water's travel time to pass.
         turnovers = self._step_s * flow_m3h / 3600 / self._cell_m3 * (1 + exponent)
@@ -48,7 +53,8 @@ class SectionWater:
 
 class TankWater:
     def __init__(self, tank: StorageTank, step_s: float) -> None:
-        self._height_m, self._m_per_m3h = tank.height_m, step_s / 3600 / tank.area_m2
+        self._height_m = tank.height_m
+        self._m_per_m3h = step_s / 3600 / tank.area_m2
         self.level_m = tank.initial_level_m
 
     def advance(self, flow_m3h: float, demand_m3h: float) -> tuple[float, float]:

@@ -4,10 +4,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from formulations.arrays import Bools, Floats
+from formulations.common.arrays import Bools, Floats
 from formulations.routing.case import RoutingCase
 
-MOST_SCALINGS = 2_000
+MAX_SCALINGS = 2_000
 
 
 class Graph:
@@ -16,7 +16,7 @@ class Graph:
         place = {name: number for number, name in enumerate(self.ids)}
         self.arcs = [(place[s.id], place[name]) for s in case.structures for name in s.to]
         self.tails, self.heads = np.array(self.arcs, int).reshape(-1, 2).T
-        self.order = [place[name] for name in case.downstream_order()]
+        self.order = [place[name] for name in case.sort_downstream()]
         self.entry_of = np.array([place[flow.node] for flow in case.inflows])
         self.entries: list[int] = np.unique(self.entry_of).tolist()
         self.leaving: list[list[int]] = [[] for _ in self.ids]
@@ -69,7 +69,8 @@ class Graph:
 
     def mixed(self, arc_m3h: Floats) -> Floats:
         """Flows with the same loads, spread over as many arcs as those allow, by proportional fitting."""
-        count, used = len(self.ids), arc_m3h > 0
+        count = len(self.ids)
+        used = arc_m3h > 0
         # An arc can get flow if it lies on a cycle that goes forward along any arcs, and back along used ones.
         starts = np.r_[self.tails, count + self.heads[used]]
         ends = np.r_[count + self.heads, self.tails[used]]
@@ -77,7 +78,7 @@ class Graph:
         component = connected_components(residual, connection="strong")[1]
         flow_m3h = (component[self.tails] == component[count + self.heads]).astype(float)
         wanted = [(side, np.bincount(side, arc_m3h, count)[side]) for side in (self.tails, self.heads)]
-        for _ in range(MOST_SCALINGS):
+        for _ in range(MAX_SCALINGS):
             before_m3h = flow_m3h
             for side, total_m3h in wanted:
                 flow_m3h = flow_m3h * total_m3h / np.maximum(np.bincount(side, flow_m3h, count)[side], 1e-300)

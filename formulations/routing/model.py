@@ -10,17 +10,23 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from formulations.arrays import Floats
-from formulations.routing.problem import Dispatch, Network
+from formulations.common.arrays import Floats
+from formulations.routing.problem import Dispatch, RoutingProblem
 
 TANGENT_SHARES = (0.2, 0.4, 0.6, 0.8, 1.0)
 
 
 class StepModel:
-    def __init__(self, block: Any, network: Network, step: int, most_m3h: Floats, elastic: bool) -> None:
+    def __init__(
+        self, block: Any, network: RoutingProblem, step: int, most_m3h: Floats, elastic: bool
+    ) -> None:
         """An `elastic` model lets stations fall below their ranges, and its cost is by how much."""
-        self.block, self.network, self.step, self.most_m3h = block, network, step, most_m3h
-        ids, inflow_m3h = network.graph.ids, network.inflow_m3h[:, step]
+        self.block = block
+        self.network = network
+        self.step = step
+        self.most_m3h = most_m3h
+        ids = network.graph.ids
+        inflow_m3h = network.inflow_m3h[:, step]
         self._number = {name: number for number, name in enumerate(ids)}
         self._inflow_m3h = np.bincount(network.graph.entry_of, inflow_m3h, len(ids)).tolist()
         # No structure gets more than all that enters upstream of it, which keeps the switches' bounds tight.
@@ -42,9 +48,11 @@ class StepModel:
             self._add_cost()
 
     def _add_routes(self, routes: list[tuple[int, tuple[int, ...]]]) -> None:
-        block, graph = self.block, self.network.graph
+        block = self.block
+        graph = self.network.graph
         block.route_m3h = pyo.Var(range(len(routes)), bounds=(0, None))
-        starting, passing = defaultdict(list), defaultdict(list)
+        starting = defaultdict(list)
+        passing = defaultdict(list)
         for flow, (entry, arcs) in zip(block.route_m3h.values(), routes, strict=True):
             starting[graph.ids[entry]].append(flow)
             for structure in (entry, *(graph.arcs[arc][1] for arc in arcs)):
@@ -61,11 +69,13 @@ class StepModel:
             return block.load_m3h[name] == pyo.quicksum(passing[name])
 
     def _add_arcs(self) -> None:
-        block, graph = self.block, self.network.graph
+        block = self.block
+        graph = self.network.graph
         block.arc_m3h = pyo.Var(
             [(graph.ids[tail], graph.ids[head]) for tail, head in graph.arcs], bounds=(0, None)
         )
-        leaving, arriving = defaultdict(list), defaultdict(list)
+        leaving = defaultdict(list)
+        arriving = defaultdict(list)
         for (tail, head), flow in block.arc_m3h.items():
             leaving[tail].append(flow)
             arriving[head].append(flow)
@@ -84,7 +94,8 @@ class StepModel:
         return self.block.on[name] if name in self.block.on else int(self.most_m3h[self._number[name]] > 0)
 
     def _add_ranges(self, elastic: bool) -> None:
-        least_m3h, ids = self.network.least_m3h * (self.most_m3h > 0), self.network.graph.ids
+        least_m3h = self.network.least_m3h * (self.most_m3h > 0)
+        ids = self.network.graph.ids
         regulated = [ids[k] for k in np.flatnonzero(least_m3h)]
         if elastic:
             self.block.lacking_m3h = pyo.Var(regulated, bounds=(0, None))
@@ -101,7 +112,9 @@ class StepModel:
             return load_m3h - float(least_m3h[self._number[name]]) * self._running(name) >= 0
 
     def _add_cost(self) -> None:
-        network, block, ids = self.network, self.block, self.network.graph.ids
+        network = self.network
+        block = self.block
+        ids = self.network.graph.ids
         a, b, c = network.step_hours * network.price_per_kwh[self.step] * network.curves.T
         b += network.step_hours * network.spill_price_per_m3
         top_m3h = dict(zip(ids, self._top_m3h, strict=True))
@@ -119,7 +132,8 @@ class StepModel:
         @block.Constraint([name for name in block.on if self._curvature.get(name, 0) > 0], TANGENT_SHARES)
         def tangent_while_on(block: Any, name: str, share: float) -> Any:
             """The parabola's tangent at q: curved cost ≥ C (2 q · load - q² · on). It tightens the relaxation."""
-            at_m3h, term = share * top_m3h[name], self._curvature[name]
+            at_m3h = share * top_m3h[name]
+            term = self._curvature[name]
             tangent = term * at_m3h * (2 * block.load_m3h[name] - at_m3h * block.on[name])
             return block.curved_cost[name] >= tangent
 
@@ -140,14 +154,16 @@ class StepModel:
 
     def switches(self) -> list[tuple[Any, Any, float]]:
         """Each that is not fixed, with its station's load and least flow."""
-        least_m3h, block = self.network.least_m3h, self.block
+        least_m3h = self.network.least_m3h
+        block = self.block
         return [
             (on, block.load_m3h[n], least_m3h[self._number[n]]) for n, on in block.on.items() if not on.fixed
         ]
 
     def dispatch(self) -> Dispatch:
         """What the variables now hold."""
-        network, block = self.network, self.block
+        network = self.network
+        block = self.block
         if network.routes is None:
             arc_m3h = np.array([flow.value for flow in block.arc_m3h.values()], float)
         else:
@@ -158,8 +174,8 @@ class StepModel:
         return network.dispatch(self.step, arc_m3h, running)
 
 
-def routing_model(
-    network: Network, most_m3h: dict[int, Floats], elastic: bool = False
+def build_routing_model(
+    network: RoutingProblem, most_m3h: dict[int, Floats], elastic: bool = False
 ) -> tuple[Any, list[StepModel]]:
     """The model of the steps that `most_m3h` gives the greatest loads for, and those steps."""
     model = pyo.ConcreteModel(name="routing")

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from formulations.arrays import Bools, Floats
-from formulations.errors import InputError
+from formulations.common.arrays import Bools, Floats
+from formulations.common.errors import InputError
 from formulations.routing.case import RoutingCase
 from formulations.routing.graph import Graph
 
 TOLERANCE = 1e-6  # of the step's whole inflow
 FEW_ROUTES = 500
-MOST_ROUTES = 20_000
+MAX_ROUTES = 20_000
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,14 @@ class Dispatch:
     load_m3h: Floats
 
 
-class Network:
+class RoutingProblem:
     def __init__(self, case: RoutingCase) -> None:
-        structures, self.case, self.graph = case.structures, case, Graph(case)
-        self.steps, self.step_hours = case.horizon.steps, case.horizon.step_hours
-        self.inflow_m3h = np.array([flow.mean_m3h for flow in case.stated_flows()])
+        structures = case.structures
+        self.case = case
+        self.graph = Graph(case)
+        self.steps = case.horizon.steps
+        self.step_hours = case.horizon.step_hours
+        self.inflow_m3h = np.array([flow.mean_m3h for flow in case.list_stated_flows()])
         self.price_per_kwh = case.tariff.prices_per_kwh(case.horizon) if case.tariff else np.ones(self.steps)
         self.curves = np.array([structure.power_curve() for structure in structures])
         self.spill_price_per_m3 = np.array([structure.spill_price_per_m3 or 0.0 for structure in structures])
@@ -45,14 +48,15 @@ class Network:
         self.switches = worth_stopping & [structure.can_switch_off for structure in structures]
         self.reaches = self.graph.reaches()
         route_count = self.graph.count_routes()
-        if case.formulation == "routes" and route_count > MOST_ROUTES:
-            raise InputError(f'formulation: the network has more than {MOST_ROUTES:,} routes; write "arcs"')
+        if case.formulation == "routes" and route_count > MAX_ROUTES:
+            raise InputError(f'formulation: the network has more than {MAX_ROUTES:,} routes; write "arcs"')
         by_routes = route_count <= FEW_ROUTES if case.formulation == "auto" else case.formulation == "routes"
         self.routes = self.graph.routes() if by_routes else None
 
     def nonconvexity(self) -> str | None:
         """What makes the problem not convex, if anything does."""
-        in_service, ids = self.most_m3h > 0, self.graph.ids
+        in_service = self.most_m3h > 0
+        ids = self.graph.ids
         if (switching := self.switches & in_service).any():
             return f"station {ids[switching.argmax()]} can switch off"
         if (concave := in_service & (np.outer(self.curves[:, 2], self.price_per_kwh) < 0).any(axis=1)).any():
@@ -87,7 +91,8 @@ class Network:
 
     def totals(self, plan: Sequence[Dispatch]) -> dict[str, Floats]:
         """Each by step."""
-        load_m3h, running = np.array([d.load_m3h for d in plan]), np.array([d.running for d in plan])
+        load_m3h = np.array([d.load_m3h for d in plan])
+        running = np.array([d.running for d in plan])
         return {
             "inflow_m3": self.step_hours * self.inflow_m3h.sum(axis=0),
             "spilled_m3": self.step_hours * load_m3h @ self.is_outfall,

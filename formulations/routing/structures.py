@@ -6,8 +6,8 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from formulations.arrays import Floats
-from formulations.schema import ColumnId, Model, Name, NonNegative, Number, Positive
+from formulations.common.arrays import Floats
+from formulations.common.schema import ColumnId, Model, Name, NonNegative, Number, Positive
 
 POWER_KEYS = ("power_kw_by_flow_m3h", "power_kw_by_flow_m3s", "records_m3h_kw")
 
@@ -46,8 +46,8 @@ class Structure(Model):
     def power_curve(self) -> Floats:
         """a, b and c, for kW from m3/h."""
         if self.records_m3h_kw:
-            from formulations.fitting import fit_station
-            from formulations.regression import Points
+            from formulations.curves.equipment import fit_station
+            from formulations.curves.regression import Points
 
             flow_m3h, power_kw = np.transpose(self.records_m3h_kw)
             return fit_station(Points(flow_m3h / 3600, power_kw)).coefficients * _PER_M3H
@@ -67,7 +67,7 @@ class Structure(Model):
         if low_m3h > high_m3h:
             raise ValueError("regulation_range_m3h should rise, and should begin within capacity_m3h")
         if self.is_station:
-            self.exactly_one_of(*POWER_KEYS)
+            self.require_one_of(*POWER_KEYS)
             self._check_power(low_m3h, high_m3h)
         elif self.can_switch_off or self.regulation_range_m3h:
             raise ValueError(

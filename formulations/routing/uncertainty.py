@@ -13,18 +13,21 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from formulations.arrays import Bools, Floats
-from formulations.random_flows import RandomFlows, within_sample
-from formulations.routing.problem import Dispatch, Network
+from formulations.common.arrays import Bools, Floats
+from formulations.common.random_flows import RandomFlows, limit_to_sample
+from formulations.routing.problem import Dispatch, RoutingProblem
 
-MOST_PATHS = 100_000
-MOST_PATH_VALUES = 20_000_000
+MAX_PATHS = 100_000
+MAX_PATH_VALUES = 20_000_000
 
 
 class RoutingUncertainty:
-    def __init__(self, network: Network, flows: RandomFlows, seed: int) -> None:
-        self._network, self._flows, self._seed = network, flows, seed
-        self._forecast, quantiles = flows.among(flows.ids, "in all"), network.case.risk.quantiles
+    def __init__(self, network: RoutingProblem, flows: RandomFlows, seed: int) -> None:
+        self._network = network
+        self._flows = flows
+        self._seed = seed
+        self._forecast = flows.among(flows.ids, "in all")
+        quantiles = network.case.risk.quantiles
         self._normal = quantiles == "normal" or (quantiles == "auto" and self._forecast.gaussian)
         self._rows = [network.case.flow_ids.index(name) for name in flows.ids]
         exposed = network.reaches[:, self._rows].any(axis=1) & np.isfinite(network.capacity_m3h)
@@ -33,7 +36,7 @@ class RoutingUncertainty:
 
     @cached_property
     def _errors_m3h(self) -> Floats:
-        count = min(MOST_PATH_VALUES // self._forecast.mean.size, MOST_PATHS)
+        count = min(MAX_PATH_VALUES // self._forecast.mean.size, MAX_PATHS)
         return self._flows.errors_m3h(count, np.random.default_rng([self._seed, 2]))
 
     def _covariance(self, step: int) -> Floats:
@@ -44,7 +47,8 @@ class RoutingUncertainty:
         if self._normal:
             variance = ((weights @ self._covariance(step)) * weights).sum(axis=1)
             return np.asarray(ndtri(probability) * np.sqrt(np.maximum(variance, 0)))
-        (shown, stretch), errors_m3h = within_sample(probability), self._errors_m3h[:, :, step].T.copy()
+        (shown, stretch) = limit_to_sample(probability)
+        errors_m3h = self._errors_m3h[:, :, step].T.copy()
         return np.array([stretch * np.quantile(row @ errors_m3h, shown) for row in weights])
 
     def shares(self, dispatch: Dispatch) -> Floats:
@@ -55,12 +59,13 @@ class RoutingUncertainty:
 
     def _margins_m3h(self, step: int, dispatch: Dispatch, probability: float) -> Floats:
         """How far each structure's load may rise above its mean, if it has a capacity."""
-        shares, margins_m3h = self.shares(dispatch)[self.structures], np.zeros_like(dispatch.load_m3h)
+        shares = self.shares(dispatch)[self.structures]
+        margins_m3h = np.zeros_like(dispatch.load_m3h)
         used = shares.any(axis=1)
         margins_m3h[self.structures[used]] = self._quantiles_m3h(step, shares[used], probability)
         return margins_m3h
 
-    def safest_mix(self, step: int, dispatch: Dispatch, probability: float) -> tuple[Dispatch, Floats]:
+    def find_safest_mix(self, step: int, dispatch: Dispatch, probability: float) -> tuple[Dispatch, Floats]:
         """The dispatch, or one with the same loads whose inflows even each other out better; and its margins."""
         network = self._network
 
@@ -74,12 +79,13 @@ class RoutingUncertainty:
         choices = (dispatch, margins_m3h), (mixed, self._margins_m3h(step, mixed, probability))
         return min(choices, key=lambda choice: excess_m3h(choice[1]))
 
-    def least_factors(self, step: int, probability: float) -> Floats:
+    def find_least_factors(self, step: int, probability: float) -> Floats:
         """Exact for a structure that one inflow can reach. For several, and normal errors, a bound by Cauchy-Schwarz:
 
         sd(load) ≥ cov(load, S) / sd(S) for any sum S of inflows. Here each is weighted by mean / variance.
         """
-        network, factors = self._network, np.ones(len(self._network.most_m3h))
+        network = self._network
+        factors = np.ones(len(self._network.most_m3h))
         mean_m3h = network.inflow_m3h[self._rows, step]
         reaching = network.reaches[self.structures] & (network.inflow_m3h[:, step] > 0)
         random = reaching[:, self._rows]
@@ -105,8 +111,10 @@ class RoutingUncertainty:
 
         `plan` has each step's dispatch and its `shares`. A load is not cut off at a capacity.
         """
-        network, errors_m3h = self._network, self._flows.errors_m3h(count, rng)
-        exceeded, cost = np.empty((count, len(self.structures), network.steps), bool), np.zeros(count)
+        network = self._network
+        errors_m3h = self._flows.errors_m3h(count, rng)
+        exceeded = np.empty((count, len(self.structures), network.steps), bool)
+        cost = np.zeros(count)
         for step, (dispatch, shares) in enumerate(plan):
             load_m3h = dispatch.load_m3h + errors_m3h[:, :, step] @ shares.T
             limit_m3h = np.where(dispatch.running, network.capacity_m3h, 0) + network.tolerance_m3h(step)

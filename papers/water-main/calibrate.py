@@ -66,7 +66,7 @@ def with_values(case, values):
     def valve_type(valve):
         return "V22 small" if valve.id in ("V22-1", "V22-4") else valve.id.partition("-")[0]
 
-    def scaled(pipe):
+    def scale(pipe):
         fitted = "join-R4" if pipe.id in UPPER_MAINS else "3-fork"
         return pipe.changed(resistance_s2_m5=resistance[pipe.id] * values[fitted] / resistance[fitted])
 
@@ -80,7 +80,7 @@ def with_values(case, values):
         sources=[case.sources[0], case.sources[1].changed(head_m=values["works-23 head_m"])],
         demands=[supply.changed(flow_m3h={"daily": shape * values["R5-supply mean_m3h"]}), city],
         valves=[valve.changed(resistance_s2_m5=values[valve_type(valve)]) for valve in case.valves],
-        pipes=[scaled(pipe) for pipe in case.pipes],
+        pipes=[scale(pipe) for pipe in case.pipes],
     )
 
 

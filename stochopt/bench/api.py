@@ -4,13 +4,14 @@ from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 
+from formulations.common.spelling import name_option
 from stochopt.bench.journal import append_row, read_rows
-from stochopt.bench.process import perform, row_of, stop_all
+from stochopt.bench.process import make_row, perform, stop_all
+from stochopt.bench.report import FILE_NAMES, write_suite
 from stochopt.bench.result import SuiteResult
 from stochopt.bench.suite import read_suite
 from stochopt.io.files import check_output_folder
-from stochopt.parallel import as_finished, described
-from stochopt.reports.suite import FILE_NAMES, write_suite
+from stochopt.runtime.parallel import describe_workers, map_as_finished
 
 JOURNAL = "rows.jsonl"
 FAILED = ("crashed", "timed_out", "refused")
@@ -23,9 +24,19 @@ def run_suite(
     retry_failed: bool = False,
     progress: Callable[[str], None] | None = None,
 ) -> SuiteResult:
-    """Run "quick" or a suite file, and write its rows, tables and profiles to `out`, by default NAME-results.
+    """Run a benchmark suite, or go on with one, and write its rows, tables and performance profiles.
 
-    Runs that have a row there already are not made again, unless they failed and `retry_failed` is set.
+    Args:
+        suite: A suite file, or "quick".
+        out: The folder, by default NAME-results. Runs that have a row there already are not made again.
+        retry_failed: Makes those runs again that crashed, timed out or were refused.
+        progress: Called with a line of text as the work goes on.
+
+    Returns:
+        A row for each run.
+
+    Raises:
+        InputError: If the suite is not valid, or the folder cannot be written to.
     """
     definition, runs = read_suite(suite)
     folder = Path(out or f"{Path(suite).stem}-results")
@@ -34,20 +45,22 @@ def run_suite(
     waiting = [
         run for run in runs if run.key not in rows or (retry_failed and rows[run.key]["status"] in FAILED)
     ]
-    notes = [f"{damaged} damaged line(s) of {JOURNAL} were passed over."] * bool(damaged)
+    notes = []
+    if damaged:
+        notes.append(f"{damaged} damaged line(s) of {JOURNAL} were passed over.")
     if kept := len(runs) - len(waiting):
         notes.append(
-            f"{kept} of the {len(runs)} rows are from before; choose another --out to run them again."
+            f"{kept} of the {len(runs)} rows are from before; choose another {name_option('--out')} to run them again."
         )
     say = progress or (lambda _: None)
     say(f"{len(waiting)} run(s) to make")
     lost = "it took down one worker after another"
     try:
-        finished = as_finished(
-            perform, waiting, threads=True, if_lost=lambda run: row_of(run, "crashed", lost)
+        finished = map_as_finished(
+            perform, waiting, threads=True, if_lost=lambda run: make_row(run, "crashed", lost)
         )
         for count, (_, row) in enumerate(finished, kept + 1):
-            rows[row["key"]] = row = row | {"workers": described()}
+            rows[row["key"]] = row = row | {"workers": describe_workers()}
             append_row(folder / JOURNAL, row)
             say(f"{count} of {len(runs)}: {row['case']}, {row['solver']}: {row['status']}")
     finally:

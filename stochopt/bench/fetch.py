@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from formulations.errors import InputError
+from formulations.common.errors import InputError
 from stochopt.io.files import write_atomically
 
 HOST = "https://raw.githubusercontent.com"
@@ -31,7 +31,7 @@ class PublicFile(NamedTuple):
         return hashlib.sha256(content).hexdigest() == self.sha256
 
 
-def public_files() -> Iterator[PublicFile]:
+def list_public_files() -> Iterator[PublicFile]:
     for source in tomllib.loads(_MANIFEST.read_text("utf-8"))["sources"]:
         for name, (size, sha256) in source["files"].items():
             address = "/".join(filter(None, (source["repository"], source["commit"], source["from"], name)))
@@ -39,7 +39,7 @@ def public_files() -> Iterator[PublicFile]:
             yield PublicFile(f"{source['to']}/{name}", address, size, sha256, terms)
 
 
-def _downloaded(file: PublicFile, host: str) -> bytes:
+def _download(file: PublicFile, host: str) -> bytes:
     url = f"{host.rstrip('/')}/{urllib.parse.quote(file.address)}"
     try:
         with urllib.request.urlopen(url, timeout=TIMEOUT_S) as answer:
@@ -58,13 +58,14 @@ def fetch(
     if not host.lower().startswith(("http://", "https://")):
         raise InputError(f"--mirror {host}: give an address that begins with http:// or https://")
     found: dict[str, list[str]] = {"fetched": [], "present": [], "failed": [], "terms": []}
-    for file in public_files():
+    for file in list_public_files():
         path = folder / file.path
-        found["terms"] += [file.terms] * (file.terms not in found["terms"])
+        if file.terms not in found["terms"]:
+            found["terms"].append(file.terms)
         if not os.path.isfile(path):  # noqa: PTH113
             progress(f"Fetching {file.path}")
             try:
-                write_atomically({path: _downloaded(file, host)})
+                write_atomically({path: _download(file, host)})
                 found["fetched"].append(file.path)
             except InputError as error:
                 found["failed"].append(str(error))

@@ -5,23 +5,28 @@ import os
 from pathlib import Path
 from typing import Any
 
-from formulations.errors import InputError
+from formulations.common.errors import InputError
+from formulations.common.spelling import name_option
 from stochopt.bench.process import FORMAT_VERSION
 
 
 def read_rows(path: Path) -> tuple[dict[str, dict[str, Any]], int]:
     """The latest row under each key, and the number of lines that were cut short or damaged."""
-    rows, damaged = {}, 0
+    rows = {}
+    damaged = 0
     try:
         lines = path.read_bytes().splitlines()
     except FileNotFoundError:
         lines = []
     except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}); choose another --out") from None
+        raise InputError(
+            f"{path}: cannot be read ({error.strerror}); choose another " + name_option("--out", "folder")
+        ) from None
     for line in lines:
         try:
             row = json.loads(line)
-            key, version = str(row["key"]), row["format_version"]
+            key = str(row["key"])
+            version = row["format_version"]
         except (ValueError, KeyError, TypeError):
             damaged += bool(line.strip())
             continue
@@ -39,8 +44,12 @@ def append_row(path: Path, row: dict[str, Any]) -> None:
         with path.open("ab+") as file:
             file.seek(max(file.tell() - 1, 0))
             torn = file.read(1) not in (b"", b"\n")  # by a kill in the middle of a write
-            file.write(b"\n" * torn + json.dumps(row, ensure_ascii=False).encode() + b"\n")
+            if torn:
+                file.write(b"\n")
+            file.write(json.dumps(row, ensure_ascii=False).encode() + b"\n")
             file.flush()
             os.fsync(file.fileno())
     except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}); choose another --out") from None
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}); choose another " + name_option("--out", "folder")
+        ) from None

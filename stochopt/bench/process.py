@@ -13,16 +13,15 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import IO, Any
 
-import stochopt
-from stochopt.bench.suite import Run
+from stochopt.bench.suite import SuiteRun
 
 FORMAT_VERSION = 1
 FIGURES = ("cost", "bound", "gap", "seconds")
 ESTIMATES = ("individual", "joint", "expected_cost")
 
-_KEEPER = Path(__file__).with_name("keeper.py")
-_leashes: set[IO[bytes]] = set()
-"""The standard input of each keeper that is running. Closing it ends the run."""
+_WATCHDOG = Path(__file__).with_name("watchdog.py")
+_watchdog_pipes: set[IO[bytes]] = set()
+"""The standard input of each watchdog that is running. Closing it ends the run."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ class Ended:
 def _search_path() -> str:
     """This very stochopt and the user's plugins, even if they were found through relative paths."""
     given = filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))
-    folders = (Path(stochopt.__file__).parents[1], *map(Path, given))
+    folders = (Path(__file__).parents[2], *map(Path, given))
     return os.pathsep.join(str(folder.absolute()) for folder in folders)
 
 
@@ -50,8 +49,8 @@ def run_python(
         out, err, report = (Path(scratch, name) for name in ("out", "err", "report"))
         with out.open("wb") as out_file, err.open("wb") as err_file:
             # In a session of its own it does not hear Ctrl-C, which it would answer with a row that is cut short.
-            keeper = subprocess.Popen(
-                [sys.executable, "-I", "-S", _KEEPER, report, sys.executable, *arguments],
+            watchdog = subprocess.Popen(
+                [sys.executable, "-I", "-S", _WATCHDOG, report, sys.executable, *arguments],
                 stdin=subprocess.PIPE,
                 stdout=out_file,
                 stderr=err_file,
@@ -59,17 +58,17 @@ def run_python(
                 env=environment,
                 start_new_session=True,
             )
-        assert keeper.stdin
-        _leashes.add(keeper.stdin)
+        assert watchdog.stdin
+        _watchdog_pipes.add(watchdog.stdin)
         try:
             with contextlib.suppress(subprocess.TimeoutExpired):
-                keeper.wait(limit_s)
-            overdue = keeper.returncode is None
+                watchdog.wait(limit_s)
+            overdue = watchdog.returncode is None
         finally:
-            _leashes.discard(keeper.stdin)
-            keeper.stdin.close()
-            keeper.wait()
-        figures = report.read_text().split() if keeper.returncode == 0 else (keeper.returncode, 0, 0)
+            _watchdog_pipes.discard(watchdog.stdin)
+            watchdog.stdin.close()
+            watchdog.wait()
+        figures = report.read_text().split() if watchdog.returncode == 0 else (watchdog.returncode, 0, 0)
         code, wall_s, peak_bytes = map(float, figures)
         return Ended(
             code=int(code),
@@ -82,12 +81,12 @@ def run_python(
 
 
 def stop_all() -> None:
-    for leash in list(_leashes):
-        leash.close()
+    for pipe in list(_watchdog_pipes):
+        pipe.close()
 
 
-def machine() -> str:
-    from formulations.compiled import CORES
+def describe_machine() -> str:
+    from formulations.common.compiled import CORES
 
     described = Path("/proc/cpuinfo")
     lines = described.read_text().splitlines() if described.exists() else []
@@ -97,15 +96,15 @@ def machine() -> str:
     return f"{CORES} cores of {name or platform.machine()}, {platform.system()}"
 
 
-def row_of(run: Run, status: str, message: str = "") -> dict[str, Any]:
-    from stochopt.reports.folder import versions
+def make_row(run: SuiteRun, status: str, message: str = "") -> dict[str, Any]:
+    from stochopt.reports.files import list_versions
 
     labels = {key: getattr(run, key) for key in ("key", "case", "solver", "alpha", "seed", "time_limit_s")}
     figures = dict.fromkeys((*FIGURES, "holds", *ESTIMATES, "wall_s", "peak_mb"))
     origin = {
         "finished": datetime.now(UTC).isoformat(timespec="seconds"),
-        "machine": machine(),
-        "versions": versions(),
+        "machine": describe_machine(),
+        "versions": list_versions(),
     }
     return {
         "format_version": FORMAT_VERSION,
@@ -117,7 +116,7 @@ def row_of(run: Run, status: str, message: str = "") -> dict[str, Any]:
     }
 
 
-def _result(ended: Ended) -> dict[str, Any]:
+def _read_result(ended: Ended) -> dict[str, Any]:
     if ended.timed_out:
         return {"status": "timed_out", "message": f"killed after {ended.wall_s:.0f} s"}
     try:
@@ -133,7 +132,7 @@ def _result(ended: Ended) -> dict[str, Any]:
     return result | {"message": (printed.get("diagnosis") or {}).get("message", "")}
 
 
-def perform(run: Run) -> dict[str, Any]:
+def perform(run: SuiteRun) -> dict[str, Any]:
     """The run's row."""
     with tempfile.TemporaryDirectory() as folder:
         for name, content in run.files.items():
@@ -143,5 +142,5 @@ def perform(run: Run) -> dict[str, Any]:
         arguments += ["--out", "out"] if run.keep_schedule else []
         ended = run_python(arguments, folder, run.killed_after_s)
         schedule = Path(folder, "out", "schedule.csv")
-        row = row_of(run, "") | _result(ended) | {"wall_s": ended.wall_s, "peak_mb": ended.peak_mb}
+        row = make_row(run, "") | _read_result(ended) | {"wall_s": ended.wall_s, "peak_mb": ended.peak_mb}
         return row | ({"schedule": schedule.read_text("utf-8-sig")} if schedule.exists() else {})

@@ -13,19 +13,32 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 GOOD_ENOUGH = 0.01  # of the best cost
-LEAST_S = 0.01
+MIN_S = 0.01
 INSTANCE = ["case", "alpha", "seed"]
 _NUMBERS = [*FIGURES, *ESTIMATES, "wall_s", "peak_mb", "published_cost"]
 
 
 class SuiteResult:
-    """Made by `run_suite`. A status is that of `solve`, or "refused", "crashed" or "timed_out"."""
+    """The runs of a benchmark suite, as `run_suite` returns them.
+
+    A run's status is that of `solve`, or "refused", "crashed" or "timed_out".
+
+    Attributes:
+        name: The suite's.
+        folder: Where its files are.
+        notes: Which rows are from before, and whether they can be compared.
+    """
 
     def __init__(self, name: str, rows: list[dict[str, Any]], folder: Path, notes: Sequence[str]) -> None:
-        self.name, self.folder, self._rows = name, folder, rows
+        self.name = name
+        self.folder = folder
+        self._rows = rows
         origins = {(row["machine"], row["versions"]["stochopt"], row["workers"]) for row in rows}
-        mixed = ["The rows differ in their machine, version or jobs, so compare their times with care."]
-        self.notes = (*notes, *mixed * (len(origins) > 1))
+        self.notes = tuple(notes)
+        if len(origins) > 1:
+            self.notes += (
+                "The rows differ in their machine, version or jobs, so compare their times with care.",
+            )
 
     def __repr__(self) -> str:
         return f"SuiteResult({self.name!r}, rows={len(self._rows)})"
@@ -51,13 +64,13 @@ class SuiteResult:
         cost = table["cost"].where(table["status"].isin(["optimal", "feasible"]) & table["holds"].ne(False))
         excess = ((cost - least(cost)) / least(cost).abs().clip(lower=1e-9)).fillna(np.inf)
         excess[(table["status"] == "infeasible") & least(cost).isna()] = 0.0
-        seconds = table["seconds"].clip(lower=LEAST_S).where(excess <= GOOD_ENOUGH)
+        seconds = table["seconds"].clip(lower=MIN_S).where(excess <= GOOD_ENOUGH)
         return table[[*INSTANCE, "solver"]].assign(
             cost_excess=excess, time_ratio=(seconds / least(seconds)).fillna(np.inf)
         )
 
     def summary(self) -> dict[str, Any]:
-        """The object that `--json` prints."""
+        """Summarise the result as the JSON object that the command line prints."""
         rows = [{key: value for key, value in row.items() if key != "schedule"} for row in self._rows]
         return {"suite": self.name, "folder": str(self.folder), "rows": rows, "notes": list(self.notes)}
 
@@ -67,7 +80,7 @@ class SuiteResult:
         return {row["key"]: row["schedule"] for row in self._rows if "schedule" in row}
 
     def plot(self) -> "Figure":
-        """The performance profiles in time and in cost."""
-        from stochopt.reports.suite import plot_profiles
+        """Draw the performance profiles in time and in cost, and return the Matplotlib figure."""
+        from stochopt.bench.report import plot_profiles
 
         return plot_profiles(self)

@@ -14,15 +14,16 @@ from typing import Annotated, Final, Literal, Self
 
 from pydantic import Field, model_validator
 
-from formulations.errors import InputError
-from formulations.schema import Model, Name, Number, Positive, Whole
+from formulations.common.errors import InputError
+from formulations.common.schema import Model, Name, Number, Positive, Whole
 from stochopt.bench.generator import Recipe
-from stochopt.io.case_files import bundled_cases, bundled_file, case_bytes, read_versioned
+from stochopt.io.case_files import bundled_cases, encode_case, find_bundled_file, read_versioned
 from stochopt.io.files import read_bytes
 
 DATA = "STOCHOPT_DATA"
 OWN: Final = "default"  # the case's own alpha, or its kind's own solver
-MOST_RUNS, LIMIT_MB = 100_000, 200
+MAX_RUNS = 100_000
+LIMIT_MB = 200
 SET_BY_THE_SUITE = ("--solver", "--alpha", "--seed", "--time-limit", "--out", "--json", "--jobs", "--cluster")
 FILE_FLAGS = ("--history", "--forecast", "--prices", "--records", "--weather", "--weather-forecast")
 _QUICK = Path(__file__).with_name("quick.toml")
@@ -48,7 +49,7 @@ class Entry(Model):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self.exactly_one_of("source", "generate")
+        self.require_one_of("source", "generate")
         if self.published_costs is not None and len(self.published_costs) != len(self.days or [1]):
             raise ValueError("give one of published_costs for the case, or one for each of its days")
         return self
@@ -70,13 +71,13 @@ class Suite(Model):
 
 
 @lru_cache(maxsize=16)
-def _digest(content: bytes) -> str:
+def _compute_digest(content: bytes) -> str:
     """Kept, since all the runs of a case share its files."""
     return hashlib.sha256(content).hexdigest()
 
 
 @dataclass(frozen=True)
-class Run:
+class SuiteRun:
     """All that a worker needs, files included."""
 
     case: str
@@ -93,12 +94,12 @@ class Run:
     @property
     def key(self) -> str:
         """Changes with anything that could change the row."""
-        files = [(name, _digest(content)) for name, content in self.files.items()]
+        files = [(name, _compute_digest(content)) for name, content in self.files.items()]
         identity = self.case, self.solver, self.alpha, self.arguments, files, self.keep_schedule
         return hashlib.sha256(repr(identity).encode()).hexdigest()[:16]
 
 
-def _path(text: str, folder: Path) -> Path:
+def _resolve_path(text: str, folder: Path) -> Path:
     if text.startswith(f"${DATA}"):
         if not os.environ.get(DATA):
             raise InputError(
@@ -108,29 +109,29 @@ def _path(text: str, folder: Path) -> Path:
     return folder / text
 
 
-def _instances(entry: Entry, folder: Path) -> Iterator[tuple[str, str, bytes]]:
+def _list_instances(entry: Entry, folder: Path) -> Iterator[tuple[str, str, bytes]]:
     """Each one's name, file name and content."""
     source = entry.source or ""
-    path = bundled_file(source) if source in bundled_cases() else _path(source, folder)
+    path = find_bundled_file(source) if source in bundled_cases() else _resolve_path(source, folder)
     if entry.source is not None and os.path.isdir(path):  # noqa: PTH112
         from stochopt.io.bdl import read_bdl
 
         steps = entry.steps or 24
         for day in entry.days or (1,):
             name = f"{entry.name or path.name}, {steps} steps, day {day}"
-            yield name, "case.toml", case_bytes(read_bdl(path, steps, day))
+            yield name, "case.toml", encode_case(read_bdl(path, steps, day))
     elif entry.steps or entry.days:
         raise InputError(
             f"{source or 'generate'}: steps and days belong to a source that is a benchmark folder"
         )
     elif entry.generate:
         case = entry.generate.case()
-        yield entry.name or case.name, "case.toml", case_bytes(case)
+        yield entry.name or case.name, "case.toml", encode_case(case)
     else:
         yield entry.name or path.stem, path.name, read_bytes(path, LIMIT_MB)
 
 
-def _words(text: str) -> list[str]:
+def _split_words(text: str) -> list[str]:
     if "\0" in text:
         raise InputError(f"{text!r}: holds a null character; remove it")
     try:
@@ -148,7 +149,7 @@ def _with_files(words: list[str], folder: Path, files: dict[str, bytes]) -> list
     def moved(flag: str, text: str) -> str:
         named = re.match(r"\w+=", text) if flag == "--records" else None
         quantity = named[0] if named else ""
-        path = _path(text.removeprefix(quantity), folder)
+        path = _resolve_path(text.removeprefix(quantity), folder)
         place = f"{len(files)}/{path.name}"
         files[place] = read_bytes(path, LIMIT_MB)
         return quantity + place
@@ -165,30 +166,30 @@ def _with_files(words: list[str], folder: Path, files: dict[str, bytes]) -> list
     return found
 
 
-def _risk_flags(alpha: float | str) -> list[str]:
+def _list_risk_flags(alpha: float | str) -> list[str]:
     if alpha == OWN:
         return []
     return ["--risk", "none"] if alpha == "none" else ["--alpha", str(alpha)]
 
 
-def _runs(suite: Suite, entry: Entry, folder: Path) -> Iterator[Run]:
+def _runs(suite: Suite, entry: Entry, folder: Path) -> Iterator[SuiteRun]:
     shared_files: dict[str, bytes] = {}
-    flags = _with_files(_words(suite.flags) + _words(entry.flags), folder, shared_files)
+    flags = _with_files(_split_words(suite.flags) + _split_words(entry.flags), folder, shared_files)
     solvers = []
     for solver in entry.solvers or suite.solvers:
-        method, *own_flags = _words(solver)
+        method, *own_flags = _split_words(solver)
         files = dict(shared_files)
         solvers.append((solver, method, _with_files(own_flags, folder, files), files))
     limit_s = entry.time_limit_s or suite.time_limit_s
     costs = entry.published_costs or itertools.repeat("none")
     axes = solvers, entry.alphas or suite.alphas, suite.seeds
-    for (name, file_name, content), cost in zip(_instances(entry, folder), costs, strict=False):
+    for (name, file_name, content), cost in zip(_list_instances(entry, folder), costs, strict=False):
         for (solver, method, own_flags, files), alpha, seed in itertools.product(*axes):
             arguments = [f"case/{file_name}", *flags, *own_flags]
             arguments += ["--time-limit", str(limit_s), "--seed", str(seed)]
             arguments += [] if method == OWN else ["--solver", method]
-            arguments += _risk_flags(alpha)
-            yield Run(
+            arguments += _list_risk_flags(alpha)
+            yield SuiteRun(
                 case=name,
                 solver=solver,
                 alpha=alpha,
@@ -202,7 +203,7 @@ def _runs(suite: Suite, entry: Entry, folder: Path) -> Iterator[Run]:
             )
 
 
-def read_suite(source: str | PathLike[str]) -> tuple[Suite, list[Run]]:
+def read_suite(source: str | PathLike[str]) -> tuple[Suite, list[SuiteRun]]:
     """From "quick" or a file. Every case and data file is read now, so that a wrong name costs no waiting."""
     path = _QUICK if source == "quick" else Path(source)
     if not (path.suffix or os.path.exists(path)):  # noqa: PTH110
@@ -211,8 +212,8 @@ def read_suite(source: str | PathLike[str]) -> tuple[Suite, list[Run]]:
     try:
         suite = Suite.from_keys({"name": path.stem} | keys)
         all_runs = itertools.chain.from_iterable(_runs(suite, entry, path.parent) for entry in suite.cases)
-        if len(runs := list(itertools.islice(all_runs, MOST_RUNS + 1))) > MOST_RUNS:
-            raise InputError(f"a suite may have {MOST_RUNS:,} runs; split it")
+        if len(runs := list(itertools.islice(all_runs, MAX_RUNS + 1))) > MAX_RUNS:
+            raise InputError(f"a suite may have {MAX_RUNS:,} runs; split it")
         seen = set()
         for run in runs:
             if (labels := (run.case, run.solver, run.alpha, run.seed)) in seen:

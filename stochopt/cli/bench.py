@@ -7,16 +7,16 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from formulations.errors import InputError
-from stochopt.cli.output import Json, print_json, print_table, progress_display, tell
-from stochopt.cli.worker_flags import Cluster, Jobs, placed
+from formulations.common.errors import InputError
+from stochopt.cli.output import Json, print_json, print_table, show_progress, tell
+from stochopt.cli.worker_flags import Cluster, Jobs, place_work
 
 
 def _fetch(out: Path | None, mirror: str | None, as_json: bool) -> None:
     from stochopt.bench.fetch import HOST, fetch
 
     folder = out or Path(os.environ.get("STOCHOPT_DATA") or "stochopt-data")
-    with progress_display() as progress:
+    with show_progress() as progress:
         found = fetch(folder, HOST if mirror is None else mirror, progress)
     if as_json:
         print_json({"folder": str(folder), **found})
@@ -60,14 +60,14 @@ def bench(
     if mirror is not None:
         raise InputError("--mirror belongs to `stochopt bench fetch`")
     from stochopt.bench.api import FAILED, run_suite
-    from stochopt.reports.suite import WORD_COLUMNS, suite_rows
+    from stochopt.bench.report import WORD_COLUMNS, format_suite_rows
 
-    with placed(jobs, cluster), progress_display() as progress:
+    with place_work(jobs, cluster), show_progress() as progress:
         result = run_suite(suite, out, retry_failed=retry_failed, progress=progress)
     if as_json:
         print_json(result.summary())
     else:
-        header, rows = suite_rows(result)
+        header, rows = format_suite_rows(result)
         print_table(header, rows, left=sum(title in WORD_COLUMNS for title in header))
     for row in result.summary()["rows"]:
         if row["status"] in FAILED:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from formulations.errors import InputError
+from formulations.common.errors import InputError
 from stochopt.cli.output import Json, print_json
 
 
@@ -16,7 +16,7 @@ def cases(
     as_json: Json = False,
 ) -> None:
     """List the bundled cases, or copy one out to edit."""
-    from stochopt.io.case_files import LIMIT_MB, bundled_cases, bundled_file, load
+    from stochopt.io.case_files import LIMIT_MB, bundled_cases, find_bundled_file, load
     from stochopt.io.files import read_bytes, write_atomically
 
     if name is None:
@@ -31,7 +31,7 @@ def cases(
         else:
             print("\n".join("{name} ({kind})\n    {description}".format(**row) for row in rows))
         return
-    content = bundled_file(name).read_bytes()
+    content = find_bundled_file(name).read_bytes()
     if out is None:
         print_json({"name": name, "toml": content.decode()}) if as_json else print(content.decode(), end="")
         return

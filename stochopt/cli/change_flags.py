@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from formulations.errors import InputError
+from formulations.common.errors import InputError
 from stochopt.cli.overrides import with_settings
 
 if TYPE_CHECKING:
-    from formulations.pumping.case import Case
+    from formulations.pumping.case.case import Case
 
 
-def _numbers(texts: list[str] | None, option: str, form: str) -> dict[str, float]:
+def _parse_numbers(texts: list[str] | None, option: str, form: str) -> dict[str, float]:
     found = {}
     for text in texts or ():
         name, _, number = text.rpartition("=")
@@ -58,7 +58,7 @@ def _with_pressures(
     case: "Case", texts: list[str] | None, option: str, changed: Callable[..., "Case"]
 ) -> "Case":
     """A number alone is for every junction with a demand, and a named junction's takes its place."""
-    pressure_m = _numbers(texts, option, "METRES or NODE=METRES, such as J1=20")
+    pressure_m = _parse_numbers(texts, option, "METRES or NODE=METRES, such as J1=20")
     if "" in pressure_m:
         case = changed(case, pressure_m.pop(""))
     return changed(case, pressure_m) if pressure_m else case
@@ -71,7 +71,7 @@ Bands = Annotated[
 
 
 def with_bands(case: "Case", bands: list[str] | None) -> "Case":
-    pairs = _numbers(bands, "--band", "HH:MM=PRICE, such as 07:00=0.2").items()
+    pairs = _parse_numbers(bands, "--band", "HH:MM=PRICE, such as 07:00=0.2").items()
     keys = [{"start": start, "price_per_kwh": price} for start, price in pairs]
     return case.with_energy_prices(bands=keys) if keys else case
 
@@ -169,7 +169,7 @@ class ChangeFlags:
             case = case.changed(rules=case.rules.changed(full_tank=self.full_tank.value))
         if self.final_level:
             case = case.with_final_levels(
-                _numbers(self.final_level, "--final-level", "TANK=METRES, such as T1=2.5")
+                _parse_numbers(self.final_level, "--final-level", "TANK=METRES, such as T1=2.5")
             )
         if self.max_starts is not None:
             case = case.with_max_starts(self.max_starts)
@@ -201,11 +201,11 @@ class ChangeFlags:
         running: dict[str, float | None] = {
             text.strip(): None for text in self.running or () if text not in timed
         }
-        running |= _numbers(timed, "--running", "PUMP=MINUTES")
+        running |= _parse_numbers(timed, "--running", "PUMP=MINUTES")
         return case.with_state(
-            level_m=_numbers(self.level, "--level", "TANK=METRES, such as T1=2.5"),
+            level_m=_parse_numbers(self.level, "--level", "TANK=METRES, such as T1=2.5"),
             running=running or None,
-            resting=_numbers(self.resting, "--resting", "PUMP=MINUTES, such as P1=20"),
-            starts_used=_numbers(self.starts_used, "--starts-used", "PUMP=N, such as P1=2"),
+            resting=_parse_numbers(self.resting, "--resting", "PUMP=MINUTES, such as P1=20"),
+            starts_used=_parse_numbers(self.starts_used, "--starts-used", "PUMP=N, such as P1=2"),
             peak_so_far_kw=self.peak_so_far,
         )

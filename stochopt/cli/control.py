@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from formulations.errors import InputError
-from stochopt.cli.history_flags import names_in
+from formulations.common.errors import InputError
+from stochopt.cli.history_flags import split_names
 from stochopt.cli.options import CaseFlags, with_case_flags
-from stochopt.cli.output import Json, deliver, print_table, progress_display
+from stochopt.cli.output import Json, deliver, print_table, show_progress
 
 if TYPE_CHECKING:
-    from stochopt.simulation.control.result import Backtest
+    from stochopt.control.result import Backtest
 
 Names = Annotated[
     list[str] | None,
@@ -39,18 +39,18 @@ def _run(
     out: Path | None,
     as_json: bool,
 ) -> None:
+    from stochopt.control.report import FILE_NAMES, backtest_rows, backtest_warnings
     from stochopt.io.files import check_output_folder
-    from stochopt.reports.backtest import FILE_NAMES, backtest_rows, backtest_warnings
 
     case = flags.load_case()
     if published and not flags.prices:
         raise InputError("--prices-published needs --prices FILE")
     if out is not None:
         check_output_folder(out, FILE_NAMES, flags.files)
-    with progress_display() as progress:
+    with show_progress() as progress:
         found = function(
             case,
-            names and names_in(names),
+            names and split_names(names),
             prices_published_at=None if published == "ahead" else published or "13:00",
             progress=progress,
             **flags.arguments(case),
@@ -77,7 +77,7 @@ def backtest(
         raise InputError(f"--days should be a whole number in a backtest (found {flags.days:g})")
 
     def run(*arguments: Any, samples: None, **keys: Any) -> "Backtest":
-        from stochopt.simulation.control import api
+        from stochopt.control import api
 
         return api.backtest(*arguments, days=None if flags.days is None else int(flags.days), **keys)
 
@@ -93,6 +93,6 @@ def validate(
     as_json: Json = False,
 ) -> None:
     """Find the reliability and expected cost of controllers by Monte Carlo, and the policy's table."""
-    from stochopt.simulation.control.api import validate_controllers
+    from stochopt.control.api import validate_controllers
 
     _run(flags, validate_controllers, names, prices_published, out, as_json)

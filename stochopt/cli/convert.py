@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from formulations.errors import InputError
+from formulations.common.errors import InputError
 from stochopt.cli.change_flags import Bands, Service, with_bands, with_service
 from stochopt.cli.output import Json, print_json, tell
 
@@ -46,7 +46,8 @@ def convert(
         if from_epanet
         else read_bdl(source, 24 if steps is None else steps, 1 if day is None else day)
     )
-    case, notes = with_service(with_bands(case, band), service), list[str]()
+    case = with_service(with_bands(case, band), service)
+    notes = list[str]()
     if from_epanet:
         from stochopt.io.epanet.conversion import without_epanet
 

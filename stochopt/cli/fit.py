@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from formulations.errors import InputError
+from formulations.common.errors import InputError
 from stochopt.cli.output import Json, print_json, tell
 
 
@@ -20,7 +20,7 @@ class Kind(StrEnum):
     station = "station"
 
 
-def _by_quantity(texts: list[str] | None, flag: str, example: str) -> dict[str, str]:
+def _sort_by_quantity(texts: list[str] | None, flag: str, example: str) -> dict[str, str]:
     pairs: dict[str, str] = {}
     for text in texts or ():
         quantity, sign, value = text.partition("=")
@@ -72,18 +72,18 @@ def fit(
     as_json: Json = False,
 ) -> None:
     """Estimate a pump's curves, a resistance or a station's energy curve, with their errors."""
-    from stochopt import fits
-    from stochopt.io.case_files import bundled_cases, bundled_file, load, save
+    from stochopt.fitting import api as fits
+    from stochopt.io.case_files import bundled_cases, find_bundled_file, load, save
 
     if any((case, link_id, out)) and not (case and link_id and out):
         raise InputError("--case, --id and --out go together; give all three or none")
     if case and out:
-        _check_copy(out, [file, bundled_file(case) if case in bundled_cases() else Path(case)])
+        _check_copy(out, [file, find_bundled_file(case) if case in bundled_cases() else Path(case)])
     result = fits.fit(
         kind.value,
         file,
-        columns=_by_quantity(column, "--column", "FT101"),
-        units=_by_quantity(unit, "--unit", "l/s"),
+        columns=_sort_by_quantity(column, "--column", "FT101"),
+        units=_sort_by_quantity(unit, "--unit", "l/s"),
         flow_relative_sd=flow_relative_sd,
         flow_sd_m3h=flow_sd_m3h,
         rated_speed=rated_speed,

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Option
 
-from formulations.errors import InputError, quoted
+from formulations.common.errors import InputError, quote_names
 from stochopt.cli.history_flags import HistoryFlags, with_flags
-from stochopt.cli.output import Json, deliver, progress_display
+from stochopt.cli.output import Json, deliver, show_progress
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +22,7 @@ def _read(flags: HistoryFlags, file: Path, columns: list[str] | None, timezone: 
 
     table = read_columns(file, columns, zone=flags.zone, sheet=flags.sheet, **flags.reading(timezone))
     if not columns and table.shape[1] > 1:
-        raise InputError(f"{file}: name one of its columns with --column: {quoted(table.columns)}")
+        raise InputError(f"{file}: name one of its columns with --column: {quote_names(table.columns)}")
     if columns and table.columns.nunique() < len(columns):
         raise InputError("--column names the same column twice; keep one")
     return table
@@ -79,16 +79,17 @@ def forecast(
     if alpha is not None and not backtest:
         raise InputError("--alpha needs --backtest DAYS")
     if out is not None:
+        from stochopt.forecasts import report as folder
         from stochopt.io.files import check_output_folder
-        from stochopt.reports import forecast_folder as folder
 
         names = folder.BACKTEST_FILE_NAMES if backtest else folder.FILE_NAMES
         check_output_folder(out, names, [file, *flags.weather_files])
-    history, settings = _read(flags, file, column, timezone), flags.settings(timezone)
+    history = _read(flags, file, column, timezone)
+    settings = flags.settings(timezone)
     shared: dict[str, Any] = {"timezone": timezone, "step_minutes": step_minutes, "settings": settings}
     if backtest:
         shared |= {"days": backtest, "seed": seed} | ({} if alpha is None else {"alpha": alpha})
-        with progress_display() as progress:
+        with show_progress() as progress:
             scores = api.backtest_forecast(history, start, horizon, progress=progress, **shared)
         deliver(scores, lambda: _show_backtest(scores), (), out, as_json)
     else:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from formulations.errors import InputError
+from formulations.common.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,11 +22,11 @@ WEATHER_DETAILS = ("weather_column", "weather_timezone", "rain_column")
 SETTINGS = ("model", "holidays", "weather", "weather_forecast", *WEATHER_DETAILS)
 
 
-def flag(name: str) -> str:
+def spell_flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def names_in(texts: list[str] | None) -> list[str]:
+def split_names(texts: list[str] | None) -> list[str]:
     """From a flag that may be repeated, or may list several names with commas."""
     return [name.strip() for text in texts or () for name in text.split(",")]
 
@@ -87,7 +87,7 @@ class HistoryFlags:
 
         for name in WEATHER_DETAILS:
             if getattr(self, name) and not self.weather_files:
-                raise InputError(f"{flag(name)} needs --weather FILE")
+                raise InputError(f"{spell_flag(name)} needs --weather FILE")
 
         @functools.cache
         def read(path: Path | None) -> "pd.DataFrame | None":

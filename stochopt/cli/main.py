@@ -10,12 +10,14 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from formulations.errors import InputError
+from formulations.common.errors import InputError
+from formulations.common.spelling import name_flags
 from stochopt._version import __version__
 from stochopt.cli import bench, cases, control, convert, fit, forecast, plans, simulate, solvers
 from stochopt.cli.output import print_json, tell
 
-BAD_INPUT, INTERRUPTED = 2, 130
+BAD_INPUT = 2
+INTERRUPTED = 130
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(plans.solve)
@@ -34,7 +36,7 @@ app.command()(bench.bench)
 
 
 @app.callback(invoke_without_command=True)
-def _options(
+def _take_options(
     context: typer.Context,
     version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
 ) -> None:
@@ -63,7 +65,7 @@ def main() -> None:
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), name_flags():
             warnings.showwarning = lambda message, *_, **__: tell(f"Note: {message}")
             sys.exit(app(prog_name="stochopt", standalone_mode=False))
     except (InputError, ArithmeticError) as error:

@@ -2,7 +2,7 @@
 
 import functools
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,16 +10,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Option
 
-from formulations.errors import InputError
+from formulations.common.errors import InputError
 from stochopt.cli.change_flags import ChangeFlags
-from stochopt.cli.history_flags import SETTINGS, HistoryFlags, flag, with_flags
-from stochopt.cli.overrides import refuse_other_flags
+from stochopt.cli.history_flags import SETTINGS, HistoryFlags, spell_flag, with_flags
 from stochopt.cli.records import RecordFiles, read_records, record_paths
-from stochopt.cli.worker_flags import Cluster, Jobs, placed
+from stochopt.cli.worker_flags import Cluster, Jobs, place_work
 
 if TYPE_CHECKING:
-    from formulations.pumping.case import Case
-    from formulations.system import SystemCase
+    from formulations.common.case import SystemCase
+    from formulations.pumping.case.case import Case
 
 
 class RiskChoice(StrEnum):
@@ -64,11 +63,11 @@ class CaseFlags(ChangeFlags, HistoryFlags):
     cluster: Cluster = None
 
     def surroundings(self) -> AbstractContextManager[None]:
-        return placed(self.jobs, self.cluster)
+        return place_work(self.jobs, self.cluster)
 
     def load_case(self) -> "Case":
         """For the commands that work on pumping cases only."""
-        from formulations.pumping.case import Case
+        from formulations.pumping.case.case import Case
 
         if not isinstance(case := self.load_any_case(), Case):
             raise InputError(
@@ -87,7 +86,7 @@ class CaseFlags(ChangeFlags, HistoryFlags):
         return self.applied_to(case)
 
     def _timezone(self, case: "Case | SystemCase") -> str:
-        from formulations.timeline import Timed
+        from formulations.common.timeline import Timed
 
         return case.horizon.timezone if isinstance(case, Timed) else self.timezone or "UTC"
 
@@ -103,7 +102,7 @@ class CaseFlags(ChangeFlags, HistoryFlags):
             for name in needy:
                 if getattr(self, name) and not any(getattr(self, file) for file in needed):
                     lacking = needed[-1] if case.kind == "frost" else needed[0]
-                    raise InputError(f"{flag(name)} needs {flag(lacking)} FILE")
+                    raise InputError(f"{spell_flag(name)} needs {spell_flag(lacking)} FILE")
         reading = self.reading(self._timezone(case))
         arguments: dict[str, Any] = {"alpha": self.alpha, "risk": self.risk and self.risk.value}
         if self.prices:
@@ -127,7 +126,7 @@ class CaseFlags(ChangeFlags, HistoryFlags):
         return self.column[0] if self.column else None
 
     def _flow_arguments(self, case: "Case | SystemCase") -> dict[str, Any]:
-        from stochopt.io.forecast_files import read_forecast
+        from stochopt.forecasts.files import read_forecast
         from stochopt.io.series import read_flows
 
         timezone = self._timezone(case)
@@ -159,3 +158,22 @@ class CaseFlags(ChangeFlags, HistoryFlags):
 
 
 with_case_flags = with_flags(CaseFlags)
+
+
+_FOR_EVERY_KIND = ("case", "set", "alpha", "risk", "samples", "seed", "jobs", "cluster")
+_READING = ("encoding", "decimal", "day_first", "timezone")
+_FLOW_FILE = ("column", "flow_unit", "zone", "sheet", *_READING)
+_GOING_WITH = {
+    "history": (*_FLOW_FILE, *SETTINGS),
+    "forecast": _FLOW_FILE,
+    "prices": ("price_column", "price_unit", "price_zone", "price_sheet", *_READING),
+    "records": _FLOW_FILE,
+    "start": ("timezone",),
+}
+
+
+def refuse_other_flags(flags: CaseFlags, case: "SystemCase") -> None:
+    taken = {*_FOR_EVERY_KIND, *case.takes}.union(*(_GOING_WITH.get(name, ()) for name in case.takes))
+    for field in fields(flags):
+        if field.name not in taken and getattr(flags, field.name) not in (field.default, []):
+            raise case.make_refusal(spell_flag(field.name))

@@ -22,7 +22,7 @@ def print_json(content: dict[str, Any]) -> None:
     print(json.dumps(content, indent=1, allow_nan=False))
 
 
-def result_console() -> "Console":
+def make_result_console() -> "Console":
     """A pipe or a file has no width to keep to."""
     from rich.console import Console
 
@@ -41,7 +41,7 @@ def print_table(header: list[str], rows: list[list[str]], left: int) -> None:
         table.add_column(Text(title), justify="left" if index < left else "right", overflow="fold")
     for row in rows:
         table.add_row(*map(Text, row))
-    result_console().print(table)
+    make_result_console().print(table)
 
 
 def tell(message: str) -> None:
@@ -72,14 +72,15 @@ def deliver(
 
 
 @contextmanager
-def progress_display() -> Iterator[Callable[[str], None]]:
+def show_progress() -> Iterator[Callable[[str], None]]:
     """A spinner on a terminal; in a log, a line every few seconds."""
     from rich.console import Console
     from rich.text import Text
 
-    from stochopt.budget import COMPILING
+    from stochopt.runtime.budget import COMPILING
 
-    console, shown_s = Console(stderr=True), time.monotonic()
+    console = Console(stderr=True)
+    shown_s = time.monotonic()
     # Other people's solvers may print, and standard output is the result's.
     with redirect_stdout(sys.stderr), console.status("Working") as status:
 

@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Option
 
+import stochopt
 from stochopt.cli.options import CaseFlags, with_case_flags
-from stochopt.cli.output import Json, deliver, progress_display, result_console
+from stochopt.cli.output import Json, deliver, make_result_console, show_progress
 
 if TYPE_CHECKING:
-    from formulations.pumping.case import Case
-    from formulations.system import SystemCase
-    from stochopt.plan import Plan
-    from stochopt.systems.plan import SystemPlan
+    from formulations.kinds import AnyCase
+    from stochopt.planning.plan import BasePlan
 
 EXIT_CODES = {"infeasible": 3, "no_solution": 4}
 
@@ -21,22 +20,26 @@ Out = Annotated[Path | None, Option(metavar="DIR", help="Write the result, table
 Scenarios = Annotated[int | None, Option(metavar="N", help="The sample size of scenarios and cvar.")]
 
 
-def _check_out(out: Path | None, case: "Case | SystemCase", inputs: list[Path]) -> None:
+def _check_out(out: Path | None, case: "AnyCase", inputs: list[Path]) -> None:
     if out is not None:
-        from formulations.system import SystemCase
+        from stochopt.api.kinds import find_system_class
         from stochopt.io.files import check_output_folder
-        from stochopt.kinds import system_class
-        from stochopt.reports.folder import FILE_NAMES, file_names
+        from stochopt.planning.report import list_file_names
 
-        names = file_names(system_class(case).table_names) if isinstance(case, SystemCase) else FILE_NAMES
-        check_output_folder(out, names, inputs)
+        system_class = find_system_class(case)
+        check_output_folder(
+            out, list_file_names(system_class.table_names, system_class.other_file_names), inputs
+        )
 
 
-def _deliver(plan: "Plan | SystemPlan", out: Path | None, as_json: bool) -> None:
-    from stochopt.reports.summary import warnings_of
-    from stochopt.reports.terminal import print_plan
+def _deliver(plan: "BasePlan", out: Path | None, as_json: bool) -> None:
+    from stochopt.cli.terminal import print_plan
+    from stochopt.planning.summary import describe_plan
 
-    deliver(plan, lambda: print_plan(plan, result_console()), warnings_of(plan), out, as_json)
+    view = describe_plan(plan)
+    deliver(
+        plan, lambda: print_plan(plan.case.name, view, make_result_console()), view.warnings, out, as_json
+    )
     raise typer.Exit(EXIT_CODES.get(plan.status, 0))
 
 
@@ -74,15 +77,14 @@ def solve(
     case = flags.load_any_case()
     if no_level_extremes:
         if case.kind != "pumping":
-            raise case.refusal("--no-level-extremes")
+            raise case.make_refusal("--no-level-extremes")
         case = case.changed(rules=case.rules.changed(level_extremes=()))
     _check_out(out, case, flags.files)
-    from stochopt import api
 
-    with progress_display() as progress:
+    with show_progress() as progress:
         arguments = flags.arguments(case)
         arguments["outages"] = outages
-        plan = api.solve(
+        plan = stochopt.solve(
             case,
             solver=solver,
             time_limit_s=time_limit,
@@ -109,8 +111,9 @@ def check(
     """Show the cost, levels and reliability of any schedule."""
     case = flags.load_case()
     _check_out(out, case, [*flags.files, schedule])
-    from stochopt import api
 
-    with progress_display() as progress:
-        plan = api.check(case, schedule, encoding=flags.encoding, progress=progress, **flags.arguments(case))
+    with show_progress() as progress:
+        plan = stochopt.check(
+            case, schedule, encoding=flags.encoding, progress=progress, **flags.arguments(case)
+        )
     _deliver(plan, out, as_json)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from formulations.errors import InputError
+from formulations.common.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +22,7 @@ _QUANTITIES = {"air": "air_c", "demand": "demand_m3h", "wind": "wind_m_s", "sour
 _ANY = ""
 
 
-def _by_quantity(texts: list[str], flag: str) -> dict[str, str]:
+def _sort_by_quantity(texts: list[str], flag: str) -> dict[str, str]:
     found: dict[str, str] = {}
     for text in texts:
         word, sign, rest = text.partition("=")
@@ -37,14 +37,15 @@ def _by_quantity(texts: list[str], flag: str) -> dict[str, str]:
 
 
 def record_paths(files: list[str] | None) -> list[Path]:
-    return [Path(file) for file in _by_quantity(files or [], "--records").values()]
+    return [Path(file) for file in _sort_by_quantity(files or [], "--records").values()]
 
 
 def read_records(files: list[str], columns: list[str] | None, **reading: Any) -> "dict[str, pd.Series]":
     """A file without a quantity serves the named columns that have no file, or else holds "air" and "demand"."""
     from stochopt.io.records import read_record
 
-    paths, names = _by_quantity(files, "--records"), _by_quantity(columns or [], "--column")
+    paths = _sort_by_quantity(files, "--records")
+    names = _sort_by_quantity(columns or [], "--column")
     if _ANY in names:
         raise InputError(
             f"--column {names[_ANY]}: say what it holds, as in --column air=NAME; "

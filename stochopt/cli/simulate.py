@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Option
 
-from formulations.errors import InputError
-from stochopt.cli.history_flags import flag, names_in
-from stochopt.cli.output import Json, deliver, print_table, progress_display
+from formulations.common.errors import InputError
+from stochopt.cli.history_flags import spell_flag, split_names
+from stochopt.cli.output import Json, deliver, print_table, show_progress
 from stochopt.cli.overrides import with_settings
 from stochopt.cli.records import RecordFiles, read_records, record_paths
 
 if TYPE_CHECKING:
-    from stochopt.simulation.first_lift.result import Simulation
+    from stochopt.systems.frost.simulation.result import Simulation
 
 _LINES = {
     "lowest_end_c": ("Lowest end temperature, °C", ".2f"),
@@ -75,21 +75,21 @@ def simulate(
     """Simulate a first lift's drive, pipe and tank under one or several controllers."""
     from stochopt.io.case_files import load
     from stochopt.io.files import check_output_folder
-    from stochopt.simulation.first_lift import api, result
+    from stochopt.systems.frost.simulation import api, result
 
     loaded = with_settings(load(case), settings) if settings else load(case)
-    rig = api.rig_of(loaded).starting(start, timezone)
+    rig = api.require_rig(loaded).starting(start, timezone)
     loaded = loaded.changed(simulation=rig if days is None else rig.lasting(days))
     reading: dict[str, Any] = {"zone": zone, "sheet": sheet, "encoding": encoding}
     reading |= {"decimal": decimal, "day_first": day_first}
     for name, value in (reading | {"flow_unit": flow_unit, "column": column or None}).items():
         if value is not None and not records:
-            raise InputError(f"{flag(name)} needs --records FILE")
+            raise InputError(f"{spell_flag(name)} needs --records FILE")
     reading |= {"unit": flow_unit, "timezone": rig.horizon.timezone}
     if out is not None:
         check_output_folder(out, result.FILE_NAMES, [Path(case), *record_paths(records)])
-    names = names_in(controller)
-    with progress_display() as progress:
+    names = split_names(controller)
+    with show_progress() as progress:
         measured = read_records(records, column, **reading) if records else None
         found = api.simulate(
             loaded, names or None, motor=motor, tune=tune, records=measured, progress=progress

@@ -6,9 +6,10 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from stochopt.cli.history_flags import names_in
+import stochopt
+from stochopt.cli.history_flags import split_names
 from stochopt.cli.options import CaseFlags, with_case_flags
-from stochopt.cli.output import Json, deliver, print_json, print_table, progress_display, tell
+from stochopt.cli.output import Json, deliver, print_json, print_table, show_progress, tell
 from stochopt.cli.plans import EXIT_CODES, Scenarios
 
 
@@ -26,16 +27,15 @@ def compare(
 ) -> None:
     """Run several solvers on one problem, and validate their schedules on the same samples."""
     case = flags.load_any_case()
-    from stochopt import comparison
+    from stochopt.api.comparison_report import FILE_NAMES, format_comparison_rows
     from stochopt.io.files import check_output_folder
-    from stochopt.reports.comparison import FILE_NAMES, comparison_rows
-    from stochopt.reports.summary import warnings_of
+    from stochopt.planning.summary import describe_plan
 
     if out is not None:
         check_output_folder(out, FILE_NAMES, flags.files)
-    names = names_in(solver)
-    with progress_display() as progress:
-        found = comparison.compare(
+    names = split_names(solver)
+    with show_progress() as progress:
+        found = stochopt.compare(
             case,
             names or None,
             time_limit_s=time_limit,
@@ -48,9 +48,9 @@ def compare(
         plan = found.plans.get(name)
         messages += [
             f"{name}: {text}"
-            for text in ((*plan.notes, *warnings_of(plan)) if plan else [found.failures[name]])
+            for text in ((*plan.notes, *describe_plan(plan).warnings) if plan else [found.failures[name]])
         ]
-    deliver(found, lambda: print_table(*comparison_rows(found), left=2), messages, out, as_json)
+    deliver(found, lambda: print_table(*format_comparison_rows(found), left=2), messages, out, as_json)
     raise typer.Exit(min((EXIT_CODES.get(plan.status, 0) for plan in found.plans.values()), default=2))
 
 
@@ -66,12 +66,11 @@ def formulate(
 ) -> None:
     """Write a solver's model to a file."""
     case = flags.load_any_case()
-    from stochopt import formulation
     from stochopt.io.files import check_output_folder
 
     check_output_folder(out.parent, [out.name], flags.files)
-    with progress_display():
-        stated = formulation.formulate(case, solver, scenarios=scenarios, **flags.arguments(case))
+    with show_progress():
+        stated = stochopt.formulate(case, solver, scenarios=scenarios, **flags.arguments(case))
         stated.write(out)
     sizes = {"variables": stated.model.nvariables(), "constraints": stated.model.nconstraints()}
     for note in stated.notes:
@@ -89,11 +88,13 @@ def solvers(
     """List the solvers and engines that are installed."""
     if check is not None:
         _check(check, as_json)
-    from stochopt.kinds import solvers_by_kind
-    from stochopt.solvers.engines.installed import installed_engines
-    from stochopt.solvers.registry import installed_solvers
+    from stochopt.api.kinds import list_solvers_by_kind
+    from stochopt.engines.installed import list_installed_engines
+    from stochopt.solvers.registry import list_installed_solvers
 
-    listed, engines, kinds = installed_solvers(), installed_engines(), solvers_by_kind()
+    listed = list_installed_solvers()
+    engines = list_installed_engines()
+    kinds = list_solvers_by_kind()
     if as_json:
         print_json({"solvers": listed, "engines": engines, "kinds": kinds})
         return
@@ -112,10 +113,12 @@ def _check(name: str, as_json: bool) -> None:
     from stochopt.solvers.conformance import check_solver
 
     try:
-        with progress_display():
-            passed, message = True, f"{name} keeps its contract with: {', '.join(check_solver(name))}"
+        with show_progress():
+            passed = True
+            message = f"{name} keeps its contract with: {', '.join(check_solver(name))}"
     except AssertionError as error:
-        passed, message = False, str(error)
+        passed = False
+        message = str(error)
     if as_json:
         print_json({"solver": name, "passed": passed, "message": message})
     else:

@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Option
 
-from formulations.errors import InputError
-from stochopt.parallel import workers
+from formulations.common.errors import InputError
+from stochopt.runtime.parallel import workers
 
 Jobs = Annotated[
     int | None, Option(metavar="N", min=1, help="Runs, controllers or batches of samples at once.")
@@ -16,7 +16,7 @@ Cluster = Annotated[
 ]
 
 
-def placed(jobs: int | None, cluster: str | None) -> AbstractContextManager[None]:
+def place_work(jobs: int | None, cluster: str | None) -> AbstractContextManager[None]:
     if jobs and cluster is not None:
         raise InputError("give --jobs or --cluster, not both")
     if cluster == "":

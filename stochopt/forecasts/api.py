@@ -6,16 +6,16 @@ from datetime import date, timedelta, tzinfo
 
 import pandas as pd
 
-from formulations.errors import InputError, require_whole
-from formulations.timeline import DAY_S, Horizon, time_zone
+from formulations.common.errors import InputError, require_whole
+from formulations.common.timeline import DAY_S, Horizon, find_time_zone
 from stochopt.forecasts.backtest import ForecastBacktest, run_backtest
-from stochopt.forecasts.grid import STEPS_S, Grid, History, named_series
+from stochopt.forecasts.grid import STEPS_S, History, HistoryGrid, name_series
 from stochopt.forecasts.result import Forecast
 from stochopt.forecasts.settings import ForecastSettings
-from stochopt.samples import Samples, times_of
+from stochopt.io.resampling import TimeSeries, localise_index
 
 
-def _zone_name(zone: tzinfo | None) -> str:
+def _name_zone(zone: tzinfo | None) -> str:
     if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
         return str(name)
     offset = zone.utcoffset(None) if zone else None
@@ -25,15 +25,15 @@ def _zone_name(zone: tzinfo | None) -> str:
     )  # their signs are reversed
 
 
-def _starting(history: History, start: date | str | None, timezone: str | None) -> Horizon:
-    named = named_series(history)
+def _make_horizon(history: History, start: date | str | None, timezone: str | None) -> Horizon:
+    named = name_series(history)
     first = next(iter(named.values()))
     if timezone is None:
-        timezone = _zone_name(times_of(first, "UTC", "history").tz)
+        timezone = _name_zone(localise_index(first, "UTC", "history").tz)
     if start is None:
         epoch = Horizon.from_keys({"start": "1970-01-01T00:00Z", "timezone": timezone})
-        end_s = max(Samples(series, epoch, "history").end_s for series in named.values())
-        start = pd.Timestamp(round(end_s), unit="s", tz=time_zone(timezone))
+        end_s = max(TimeSeries(series, epoch, "history").end_s for series in named.values())
+        start = pd.Timestamp(round(end_s), unit="s", tz=find_time_zone(timezone))
     if isinstance(start, pd.Timestamp):
         start = start.isoformat()
     horizon = Horizon.from_keys({"start": start, "timezone": timezone})
@@ -42,23 +42,25 @@ def _starting(history: History, start: date | str | None, timezone: str | None) 
     return horizon
 
 
-def _grid(history: History, start: Horizon, step_minutes: float | None, more_days: int = 0) -> Grid:
+def _make_grid(
+    history: History, start: Horizon, step_minutes: float | None, more_days: int = 0
+) -> HistoryGrid:
     if step_minutes is not None and step_minutes * 60 not in STEPS_S:
         raise InputError(f"the step should be one of {', '.join(str(s // 60) for s in STEPS_S)} minutes")
-    grid = Grid(history, start, 60 * (step_minutes or 0), more_days)
+    grid = HistoryGrid(history, start, 60 * (step_minutes or 0), more_days)
     if step_minutes and grid.step_s > 60 * step_minutes:
         raise InputError(f"the history is too coarse for that step; use {grid.step_s // 60} minutes or more")
     return grid
 
 
-def _steps(horizon: int | None, grid: Grid) -> int:
+def _count_steps(horizon: int | None, grid: HistoryGrid) -> int:
     require_whole("horizon", horizon, 1)
     return int(horizon or DAY_S // grid.step_s)
 
 
-def _like(history: History, timezone: str | None, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+def _match_zone(history: History, timezone: str | None, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
     """If nothing named a zone, UTC only stood in, and the times must not claim it."""
-    zoned = timezone or any(getattr(series.index, "tz", None) for series in named_series(history).values())
+    zoned = timezone or any(getattr(series.index, "tz", None) for series in name_series(history).values())
     return times if zoned else times.tz_localize(None)
 
 
@@ -71,14 +73,33 @@ def forecast(
     step_minutes: float | None = None,
     settings: ForecastSettings | None = None,
 ) -> Forecast:
-    """Forecast `horizon` steps (a day's) from `start` (the history's end), from the rows before the start alone.
+    """Forecast a measured series, with error bars that are calibrated on its own past forecasts.
 
-    `history` is a Series with a time index, or a table or mapping of them to forecast jointly. The step is the
-    history's unless given. Days follow the clock of `timezone`, by default the index's own.
+    Args:
+        history: A series with a time index, or a table or mapping of several to forecast jointly.
+        start: When the forecast begins. Only the rows before it are read. By default, the history's end.
+        horizon: The number of steps to forecast. By default, a day's.
+        timezone: The zone whose clock the days follow. By default, the index's own.
+        step_minutes: The length of a step. By default, the history's.
+        settings: The models, weather and holidays to use.
+
+    Returns:
+        The joint distribution of the steps' mean values, in the history's unit.
+
+    Raises:
+        InputError: If an argument is wrong, or the history is too short.
+
+    Examples:
+        >>> import numpy as np, pandas as pd, stochopt
+        >>> time = pd.date_range("2024-04-01", periods=30 * 24, freq="h")
+        >>> flow_m3h = pd.Series(np.random.default_rng(0).normal(100, 5, len(time)), time)
+        >>> found = stochopt.forecast(flow_m3h, settings=stochopt.ForecastSettings(model="profile"))
+        >>> found.covariance.shape
+        (24, 24)
     """
-    grid = _grid(history, _starting(history, start, timezone), step_minutes)
-    found = grid.forecast(_steps(horizon, grid), settings or ForecastSettings())
-    return replace(found, time=_like(history, timezone, found.time))
+    grid = _make_grid(history, _make_horizon(history, start, timezone), step_minutes)
+    found = grid.forecast(_count_steps(horizon, grid), settings or ForecastSettings())
+    return replace(found, time=_match_zone(history, timezone, found.time))
 
 
 def backtest_forecast(
@@ -94,15 +115,34 @@ def backtest_forecast(
     seed: int = 0,
     progress: Callable[[str], None] | None = None,
 ) -> ForecastBacktest:
-    """Make that forecast from the same time on each of the last `days` that end before `start`, and score it.
+    """Score rolling-origin forecasts: one from the same time on each past day, against what was then measured.
 
     With a weather forecast in `settings`, each day gets the weather that was measured as its forecast.
+
+    Args:
+        history: A series with a time index.
+        start: The days end before this, and begin at its time of day. By default, the history's end.
+        horizon: The number of steps to forecast. By default, a day's.
+        days: How many days to score, if the history has that many.
+        alpha: The probability whose margins are tested.
+        timezone: The zone whose clock the days follow. By default, the index's own.
+        step_minutes: The length of a step. By default, the history's.
+        settings: The models, weather and holidays to use.
+        seed: Seeds the sample paths.
+        progress: Called with a line of text as the work goes on.
+
+    Returns:
+        Each day's errors, scores and margins.
+
+    Raises:
+        InputError: If an argument is wrong, or no day can be scored.
     """
     if not 0.5 <= alpha < 1:
         raise InputError(f"alpha should be at least 0.5 and below 1 (found {alpha})")
     require_whole("days", days, 1)
     require_whole("seed", seed, 0)
-    grid = _grid(history, _starting(history, start, timezone), step_minutes, days)
-    steps, settings = _steps(horizon, grid), settings or ForecastSettings()
+    grid = _make_grid(history, _make_horizon(history, start, timezone), step_minutes, days)
+    steps = _count_steps(horizon, grid)
+    settings = settings or ForecastSettings()
     found = run_backtest(grid, steps, days, alpha, settings, seed, progress or (lambda _: None))
-    return replace(found, starts=_like(history, timezone, found.starts))
+    return replace(found, starts=_match_zone(history, timezone, found.starts))

@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from forecasting import Forecast, ForecastError, RollingForecast
-from formulations.arrays import Floats
-from formulations.errors import InputError
-from stochopt.forecasts.grid import Grid
+from forecasting import ForecastError, PredictiveDistribution, RollingForecast
+from formulations.common.arrays import Floats
+from formulations.common.errors import InputError
+from stochopt.forecasts.grid import HistoryGrid
 from stochopt.forecasts.settings import ForecastSettings
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 CRPS_PATHS = 2_000
 
 
-def crps(paths: Floats, actual: Floats) -> Floats:
+def compute_crps(paths: Floats, actual: Floats) -> Floats:
     """E|X - y| - E|X - X'| / 2 for each column, the second term from the order statistics."""
     count = len(paths)
     spread = (2 * np.arange(count) - count + 1) @ np.sort(paths, axis=0) / count**2
@@ -36,21 +36,33 @@ def crps(paths: Floats, actual: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class ForecastBacktest:
-    """The arrays have a row a scored day and a last axis of leads. Volumes are in the flow's unit times hours."""
+    """The scores of rolling-origin forecasts, as `backtest_forecast` returns them.
+
+    The arrays have a row a scored day and a last axis of leads. Volumes are in the flow's unit times hours.
+
+    Attributes:
+        name: The series'.
+        alpha: The probability that the margins were made for.
+        step_s: The length of a step.
+        starts: When each scored forecast began.
+        errors: Measured less forecast.
+        crps: The continuous ranked probability score, in the flow's unit. Lower is better.
+        margins: On the volume, by (day, individual or joint, lower or upper, lead).
+        notes: Which days and models were left out.
+    """
 
     name: str
     alpha: float
     step_s: int
     starts: pd.DatetimeIndex = field(repr=False)
     errors: Floats = field(repr=False)
-    """Measured less forecast."""
     crps: Floats = field(repr=False)
     margins: Floats = field(repr=False)
-    """By (day, individual or joint, lower or upper, lead)."""
     notes: tuple[str, ...] = ()
 
     @property
     def volume_errors(self) -> Floats:
+        """The errors summed up to each lead, as a tank that the series fills would see them."""
         return np.asarray(self.errors.cumsum(axis=1) * self.step_s / 3600)
 
     @property
@@ -60,7 +72,14 @@ class ForecastBacktest:
         return np.asarray(errors <= self.margins + 1e-6, float)
 
     def only(self, days: ArrayLike) -> Self:
-        """The backtest on the days where a mask over `starts` is true, such as the wet ones."""
+        """Keep some of the days, such as the wet ones.
+
+        Args:
+            days: A mask over `starts`.
+
+        Returns:
+            The backtest on those days.
+        """
         kept = np.asarray(days, bool)
         if kept.shape != self.starts.shape or not kept.any():
             raise InputError(f"give a mask over the {len(self.starts)} scored days that keeps at least one")
@@ -70,7 +89,11 @@ class ForecastBacktest:
         return replace(self, **arrays)
 
     def summary(self) -> dict[str, Any]:
-        """`individual` is the share of days for the limit and step that held least often; `joint` for all at once."""
+        """Summarise the result as the JSON object that the command line prints.
+
+        Its coverage is a share of the days: "individual" for the limit and step that held least often, and "joint"
+        for all at once.
+        """
         held = self.held
         return {
             "days": len(self.starts),
@@ -87,30 +110,35 @@ class ForecastBacktest:
         }
 
     def plot(self) -> "Figure":
-        from stochopt.reports.forecast_plots import plot_backtest
+        """Draw the errors and the coverage of the margins, and return the Matplotlib figure."""
+        from stochopt.forecasts.plot import plot_backtest
 
         return plot_backtest(self)
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write backtest.json, backtest.csv and backtest.png."""
-        from stochopt.reports.forecast_folder import write_backtest
+        """Write backtest.json, backtest.csv and backtest.png.
+
+        Args:
+            folder: Where to write. It is made if need be.
+        """
+        from stochopt.forecasts.report import write_backtest
 
         write_backtest(self, Path(folder))
 
 
-def _scores(
-    forecast: Forecast, actual: Floats, alpha: float, step_s: int, rng: np.random.Generator
+def _score(
+    forecast: PredictiveDistribution, actual: Floats, alpha: float, step_s: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats, Floats]:
-    from formulations.pumping.margins import LinearErrors
+    from formulations.common.quantiles import LinearErrors
 
     filling = np.triu(np.full((actual.size, actual.size), step_s / 3600))
     volume = LinearErrors(forecast, filling, np.zeros((0, actual.size)), rng)
     margins = np.array([volume.margins_m3(alpha, joint)[:, :, 0] for joint in (False, True)])
-    return actual - forecast.mean, crps(forecast.paths(CRPS_PATHS, rng), actual), margins
+    return actual - forecast.mean, compute_crps(forecast.paths(CRPS_PATHS, rng), actual), margins
 
 
 def run_backtest(
-    grid: Grid,
+    grid: HistoryGrid,
     steps: int,
     days: int,
     alpha: float,
@@ -118,14 +146,19 @@ def run_backtest(
     seed: int,
     progress: Callable[[str], None],
 ) -> ForecastBacktest:
+    """Forecast from each past day of a history on its grid, and score the days that were measured throughout."""
     if len(grid.names) > 1:
         raise InputError("a backtest takes one series at a time")
-    (past,), rng = grid.pasts(steps, settings, from_start=False), np.random.default_rng(seed)
-    rolling, slot = RollingForecast(settings.models(), [past], steps), past.calendar.slot
+    (past,) = grid.pasts(steps, settings, from_start=False)
+    rng = np.random.default_rng(seed)
+    rolling = RollingForecast(settings.models(), [past], steps)
+    slot = past.calendar.slot
     origins = np.flatnonzero(slot[: max(grid.origin - steps + 1, 0)] == slot[grid.origin])[-days:]
-    with grid.explaining():
+    with grid.explain_errors():
         rolling.expect(origins)
-    scored, refusals, left_out = {}, [], Counter[str]()
+    scored = {}
+    refusals = []
+    left_out = Counter[str]()
     for count, origin in enumerate(origins.tolist(), 1):
         progress(f"Forecasting day {count} of {origins.size}")
         if np.isfinite(actual := past.values[origin : origin + steps]).all():
@@ -134,10 +167,10 @@ def run_backtest(
             except ForecastError as error:
                 refusals.append(error)
                 continue
-            scored[origin] = _scores(found.forecast, actual, alpha, grid.step_s, rng)
+            scored[origin] = _score(found.forecast, actual, alpha, grid.step_s, rng)
             left_out.update(found.left_out[0].keys())
     if not scored:
-        with grid.explaining():
+        with grid.explain_errors():
             raise refusals[-1] if refusals else ForecastError("no day of the backtest is measured throughout")
 
     notes = list(dict.fromkeys(grid.notes))

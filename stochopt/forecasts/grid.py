@@ -10,13 +10,13 @@ import pandas as pd
 from forecasting import MODELS, Calendar, ForecastError, Past, RollingForecast
 from forecasting.direct import FITTED_DAYS
 from forecasting.rolling import TRIAL_DAYS, Calibrated
-from formulations.arrays import Bools, Floats
-from formulations.errors import InputError
-from formulations.timeline import DAY_S, Horizon
-from stochopt.forecasts.result import Forecast, check_size, distinct_names
+from formulations.common.arrays import Bools, Floats
+from formulations.common.errors import InputError
+from formulations.common.timeline import DAY_S, Horizon
+from stochopt.forecasts.result import Forecast, check_size, require_distinct_names
 from stochopt.forecasts.settings import ForecastSettings
-from stochopt.forecasts.weather import weather_on_steps
-from stochopt.samples import Samples
+from stochopt.forecasts.weather import resample_weather
+from stochopt.io.resampling import TimeSeries
 
 History = pd.Series | pd.DataFrame | Mapping[str, pd.Series]
 
@@ -26,17 +26,17 @@ LONG_SILENCE_H = 6
 FAULT_RANGES = 10
 
 
-def named_series(history: History) -> dict[str, pd.Series]:
+def name_series(history: History) -> dict[str, pd.Series]:
     if isinstance(history, pd.Series):
         return {"flow" if history.name is None else str(history.name): history}
     if not isinstance(history, Mapping | pd.DataFrame):
         raise InputError("history should be a pandas Series with a time index, or a table or mapping of them")
-    if not (names := distinct_names(history.keys())):
+    if not (names := require_distinct_names(history.keys())):
         raise InputError("history names no inflow or demand")
     return {name: history[key] for name, key in zip(names, history.keys(), strict=True)}
 
 
-def _meter_faults(values: Floats, usual: Floats) -> Bools:
+def _find_meter_faults(values: Floats, usual: Floats) -> Bools:
     """Values many times further from the middle than the whole range of the rest, such as a logger's 65535."""
     ordered = np.sort(usual[np.isfinite(usual)])
     rest = ordered[1 + ordered.size // 100 : -1 - ordered.size // 100]
@@ -45,7 +45,7 @@ def _meter_faults(values: Floats, usual: Floats) -> Bools:
     return np.asarray(np.abs(values - np.median(rest)) > FAULT_RANGES * max(np.ptp(rest), abs(rest[-1])))
 
 
-class Grid:
+class HistoryGrid:
     def __init__(
         self,
         history: History,
@@ -58,9 +58,12 @@ class Grid:
 
         With `causal`, those days have no say in what counts as a meter fault.
         """
-        self._horizon, named = horizon, named_series(history)
-        samples = [Samples(series, horizon, "history", before_start=True) for series in named.values()]
-        self.names, self.source, self.span = list(named), samples[0].source, samples[0].span
+        self._horizon = horizon
+        named = name_series(history)
+        samples = [TimeSeries(series, horizon, "history", before_start=True) for series in named.values()]
+        self.names = list(named)
+        self.source = samples[0].source
+        self.span = samples[0].span
         finest_s = max(*(0.99 * series.spacing_s for series in samples), least_step_s)
         if finest_s > DAY_S:
             raise InputError(f"{self.source} has less than one value a day; give a finer history")
@@ -79,7 +82,7 @@ class Grid:
                 "and were left out."
             )
         for name, values in zip(self.names, self.values, strict=True):
-            if (faults := _meter_faults(values, values[:judged])).any():
+            if (faults := _find_meter_faults(values, values[:judged])).any():
                 self.notes.append(
                     f"{name}: left out {faults.sum():,} step(s) far beyond all others as meter faults, the first "
                     f"being {values[faults][0]:.4g} at {self.times(0)[faults][0]:%Y-%m-%d %H:%M}."
@@ -98,10 +101,10 @@ class Grid:
         check_size(len(self.names), steps)
         # Long steps straddle days once the clocks have changed, so their middles place them.
         local = (self.times(steps) + pd.Timedelta(seconds=self.step_s // 2 - 1)).tz_localize(None)
-        holidays = settings.holiday_dates(range(local[0].year, local[-1].year + 1))
+        holidays = settings.list_holidays(range(local[0].year, local[-1].year + 1))
         calendar = Calendar.of(local.to_numpy(), self.step_s, holidays)
         ahead_edges_s = np.arange(steps + 1.0) * self.step_s if from_start else None
-        weather, notes = weather_on_steps(settings, self._horizon, self._edges_s, ahead_edges_s)
+        weather, notes = resample_weather(settings, self._horizon, self._edges_s, ahead_edges_s)
         if weather and all(
             model in MODELS.values() and model.name != "regression" for model in settings.models()
         ):
@@ -112,7 +115,7 @@ class Grid:
         return [Past(values, calendar, weather) for values in self.values]
 
     @contextmanager
-    def explaining(self) -> Iterator[None]:
+    def explain_errors(self) -> Iterator[None]:
         try:
             yield
         except ForecastError as error:
@@ -120,7 +123,7 @@ class Grid:
 
     def forecast(self, steps: int, settings: ForecastSettings) -> Forecast:
         pasts = self.pasts(steps, settings)
-        with self.explaining():
+        with self.explain_errors():
             found = RollingForecast(settings.models(), pasts, steps).at(self.origin)
         notes = tuple(dict.fromkeys([*self.notes, *self._notes_on(found)]))
         weights = dict(zip(self.names, found.weights, strict=True))
@@ -131,7 +134,9 @@ class Grid:
         for name, left_out in zip(self.names, found.left_out, strict=True):
             for model, reason in left_out.items():
                 yield f"The model {model} is left out of the forecast of {name}: {reason}."
-        few = " That is few, so the error bars are widened, and are rough." * (found.trials < FEW_TRIALS)
+        few = (
+            " That is few, so the error bars are widened, and are rough." if found.trials < FEW_TRIALS else ""
+        )
         yield f"The forecast's errors are those of {found.trials} past days.{few}"
         if not found.same_time_of_day:
             yield "Gaps leave too few errors at the start's time of day, so those of another stand in."

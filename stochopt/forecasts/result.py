@@ -12,26 +12,28 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 import forecasting
-from formulations.arrays import Floats
-from formulations.errors import InputError
-from formulations.timeline import MOST_STEPS
-from stochopt.io.clocks import localised
+from formulations.common.arrays import Floats
+from formulations.common.errors import InputError
+from formulations.common.timeline import MAX_STEPS
+from stochopt.io.tables.clocks import localise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-LEAST_PATHS = 20
+MIN_PATHS = 20
 TABLE_PATHS = 4_000
 TABLE_QUANTILES = (0.03, 0.25, 0.5, 0.75, 0.97)
 ROUNDING_SHARE = 1e-3  # of the largest variance: a matrix typed with few digits is not quite a covariance
 
 
 def check_size(series: int, steps: int) -> None:
-    if series * steps > MOST_STEPS:
-        raise InputError(f"a forecast may hold {MOST_STEPS} values; use fewer steps or series")
+    """Raise InputError for a forecast that is too large to have a covariance."""
+    if series * steps > MAX_STEPS:
+        raise InputError(f"a forecast may hold {MAX_STEPS} values; use fewer steps or series")
 
 
-def distinct_names(labels: Iterable[object]) -> tuple[str, ...]:
+def require_distinct_names(labels: Iterable[object]) -> tuple[str, ...]:
+    """The labels as text. Raises InputError if two are the same."""
     names = tuple(map(str, labels))
     for name, count in Counter(names).items():
         if count > 1:
@@ -41,25 +43,40 @@ def distinct_names(labels: Iterable[object]) -> tuple[str, ...]:
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """The mean flow in each step, in the history's unit. Several series are laid end to end."""
+    """The joint distribution of one or more series over some steps, in the unit of their history.
+
+    A value is the mean over its step. Several series are laid end to end.
+
+    Attributes:
+        time: The start of each step.
+        step_s: The length of a step.
+        names: Those of the series.
+        distribution: The law itself, on arrays.
+        weights: For each series, each model's mean weight.
+        notes: How the history was taken, and how far the error bars can be trusted.
+    """
 
     time: pd.DatetimeIndex
-    """The start of each step."""
     step_s: int
     names: tuple[str, ...]
-    distribution: forecasting.Forecast = field(repr=False)
+    distribution: forecasting.PredictiveDistribution = field(repr=False)
     weights: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
-    """For each series, each model's mean weight."""
     notes: tuple[str, ...] = ()
 
     @classmethod
     def from_moments(cls, mean: pd.Series | pd.DataFrame, covariance: ArrayLike) -> Self:
-        """A normal forecast. `mean` has a time index, and a column a series if there are several."""
+        """Make a normal forecast from its mean and covariance.
+
+        Args:
+            mean: By time, with a column a series if there are several.
+            covariance: A row and a column for each step of each series.
+        """
         table = (
             mean.to_frame("flow" if mean.name is None else mean.name) if isinstance(mean, pd.Series) else mean
         )
-        time, step_s = _steps_of(table, "mean")
-        values, matrix = _numbers(table, "mean").T.ravel(), _numbers(covariance, "covariance")
+        time, step_s = _read_steps(table, "mean")
+        values = _read_numbers(table, "mean").T.ravel()
+        matrix = _read_numbers(covariance, "covariance")
         check_size(table.shape[1], len(time))
         if matrix.shape != (values.size, values.size):
             raise InputError(
@@ -71,29 +88,35 @@ class Forecast:
             raise InputError("the covariance should be symmetric and positive semidefinite")
         distribution = forecasting.GaussianForecast(values, (matrix + matrix.T) / 2)
         notes = ("The forecast has a mean and a covariance but no paths, so its errors are taken as normal.",)
-        return cls(time, step_s, distinct_names(table.columns), distribution, notes=notes)
+        return cls(time, step_s, require_distinct_names(table.columns), distribution, notes=notes)
 
     @classmethod
     def from_paths(cls, paths: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Self:
-        """Equally likely paths, a column each; or such a table for each series, paired by position."""
+        """Make a forecast from equally likely sample paths.
+
+        Args:
+            paths: A table by time with a column a path; or such a table for each series, paired by position.
+        """
         tables = paths if isinstance(paths, Mapping) and paths else {"flow": paths}
-        steps = [_steps_of(table, "paths") for table in tables.values()]
-        parts = [_numbers(table, "paths").T for table in tables.values()]
+        steps = [_read_steps(table, "paths") for table in tables.values()]
+        parts = [_read_numbers(table, "paths").T for table in tables.values()]
         if len({part.shape for part in parts}) > 1 or not all(time.equals(steps[0][0]) for time, _ in steps):
             raise InputError("every series should have the same times and the same number of paths")
         members = np.hstack(parts)
         check_size(len(parts), parts[0].shape[1])
-        if len(members) < LEAST_PATHS:
+        if len(members) < MIN_PATHS:
             raise InputError(
-                f"a forecast needs {LEAST_PATHS} or more sample paths, a column each (found {len(members)}), "
+                f"a forecast needs {MIN_PATHS} or more sample paths, a column each (found {len(members)}), "
                 "or else a mean and a covariance"
             )
         notes = (f"The forecast is {len(members):,} given paths. Margins and validation both draw on them.",)
-        return cls(*steps[0], distinct_names(tables), forecasting.EnsembleForecast(members), notes=notes)
+        return cls(
+            *steps[0], require_distinct_names(tables), forecasting.EnsembleForecast(members), notes=notes
+        )
 
     @property
     def mean(self) -> pd.Series | pd.DataFrame:
-        """A Series for one series, and otherwise a column each."""
+        """The expected values by time: a Series for one series, and otherwise a column each."""
         table = pd.DataFrame(
             self.distribution.mean.reshape(len(self.names), -1).T, self.time, list(self.names)
         )
@@ -101,10 +124,20 @@ class Forecast:
 
     @property
     def covariance(self) -> Floats:
+        """The covariance matrix, with a row and a column for each step of each series."""
         return self.distribution.covariance
 
     def paths(self, count: int, seed: int = 0, gaussian: bool = False) -> Floats:
-        """A row a path. With `gaussian` they come from the normal law of the same mean and covariance."""
+        """Draw sample paths.
+
+        Args:
+            count: How many.
+            seed: Seeds the draw.
+            gaussian: Draws from the normal law of the same mean and covariance.
+
+        Returns:
+            A row a path.
+        """
         law = self.distribution
         law = forecasting.GaussianForecast(law.mean, law.covariance) if gaussian else law
         return law.paths(count, np.random.default_rng(seed))
@@ -123,7 +156,7 @@ class Forecast:
         return pd.DataFrame(columns, self.time)
 
     def summary(self) -> dict[str, Any]:
-        """What `forecast --json` prints."""
+        """Summarise the result as the JSON object that the command line prints."""
         return {
             "time": [time.isoformat() for time in self.time],
             "series": list(self.names),
@@ -134,22 +167,28 @@ class Forecast:
         }
 
     def plot(self) -> "Figure":
-        from stochopt.reports.forecast_plots import plot_forecast
+        """Draw the mean with its quantile bands, and return the Matplotlib figure."""
+        from stochopt.forecasts.plot import plot_forecast
 
         return plot_forecast(self)
 
     def save(self, folder: str | PathLike[str], *, seed: int = 0) -> None:
-        """Write forecast.json, forecast.csv, paths.csv and forecast.png. `seed` is that of the paths."""
-        from stochopt.reports.forecast_folder import write_forecast
+        """Write forecast.json, forecast.csv, paths.csv and forecast.png.
+
+        Args:
+            folder: Where to write. It is made if need be.
+            seed: Seeds the paths.
+        """
+        from stochopt.forecasts.report import write_forecast
 
         write_forecast(self, Path(folder), seed)
 
     def in_zone(self, timezone: str) -> Self:
         """The forecast with its wall-clock times placed in a zone."""
-        return replace(self, time=_steps_of(pd.DataFrame(index=localised(self.time, timezone)), "times")[0])
+        return replace(self, time=_read_steps(pd.DataFrame(index=localise(self.time, timezone)), "times")[0])
 
 
-def _numbers(values: Any, what: str) -> Floats:
+def _read_numbers(values: Any, what: str) -> Floats:
     try:
         array = np.array(values, dtype=float)
     except (TypeError, ValueError, OverflowError):
@@ -159,7 +198,7 @@ def _numbers(values: Any, what: str) -> Floats:
     return array
 
 
-def _steps_of(table: object, what: str) -> tuple[pd.DatetimeIndex, int]:
+def _read_steps(table: object, what: str) -> tuple[pd.DatetimeIndex, int]:
     if not isinstance(table, pd.DataFrame) or not isinstance(table.index, pd.DatetimeIndex):
         raise InputError(f"the forecast's {what} should be a pandas table with a time index")
     gaps_s = np.asarray(pd.TimedeltaIndex(table.index[1:] - table.index[:-1]).total_seconds())

@@ -7,40 +7,47 @@ from datetime import date, datetime
 import pandas as pd
 
 from forecasting import MODELS, Forecaster
-from formulations.errors import InputError
+from formulations.common.errors import InputError
 
 DEFAULT_MODEL = "combined"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ForecastSettings:
+    """How to forecast: the models, and the weather and holidays that they may use.
+
+    Attributes:
+        model: A built-in model's name, a `Forecaster`, or several of either to combine by their past errors.
+        weather: Measured weather by time, a column a quantity. Its rows from the start on are never read.
+        weather_forecast: The same columns from the start on. Without `weather`, its earlier rows serve as that too.
+        rain_column: The column with the depth of rain in each row, if its header does not show it.
+        holidays: Dates, and codes of countries or their regions such as "DK" or "DE-BY".
+    """
+
     model: str | Forecaster | Sequence[str | Forecaster] = DEFAULT_MODEL
-    """A built-in model's name, a Forecaster, or several of either to combine by their past errors."""
     weather: pd.DataFrame | None = None
-    """Measured weather, a column a quantity. Its rows from the start on are never read."""
     weather_forecast: pd.DataFrame | None = None
-    """The same columns from the start on. Without `weather`, its earlier rows serve as that too."""
     rain_column: str | None = None
-    """The depth of rain in each row, if its header does not show it."""
     holidays: str | date | Iterable[str | date] = ()
-    """Dates, and codes of countries or their regions such as "DK" or "DE-BY"."""
 
     def models(self) -> list[Forecaster]:
+        """The forecasters that `model` stands for."""
         asked = self.model if isinstance(self.model, list | tuple) else [self.model]
-        models = list(dict.fromkeys(model for entry in asked for model in _models_named(entry)))
+        models = list(dict.fromkeys(model for entry in asked for model in _resolve_models(entry)))
         names = [model.name for model in models]
         if not models or len(set(names)) < len(names):
             raise InputError(f"give one or more models with different names (found {names})")
         return models
 
-    def holiday_dates(self, years: range) -> set[date]:
+    def list_holidays(self, years: range) -> set[date]:
+        """The dates that `holidays` stands for in those years."""
         asked = self.holidays
         if isinstance(asked, str) or not isinstance(asked, Iterable):
             asked = [asked]
-        return {day for entry in asked for day in _holidays_named(entry, years)}
+        return {day for entry in asked for day in _resolve_holidays(entry, years)}
 
 
-def _models_named(entry: object) -> list[Forecaster]:
+def _resolve_models(entry: object) -> list[Forecaster]:
     if isinstance(entry, Forecaster):
         return [entry]
     if not isinstance(entry, str):
@@ -50,7 +57,7 @@ def _models_named(entry: object) -> list[Forecaster]:
     return list(MODELS.values()) if entry == DEFAULT_MODEL else [MODELS[entry]]
 
 
-def _holidays_named(entry: object, years: range) -> list[date]:
+def _resolve_holidays(entry: object, years: range) -> list[date]:
     if isinstance(entry, date):
         return [entry.date() if isinstance(entry, datetime) else entry]
     text = str(entry).strip()

@@ -11,14 +11,17 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from formulations.errors import InputError
-from formulations.pumping.case import Case
-from formulations.pumping.problem import Problem
-from stochopt.io.numbers import read_numbers
-from stochopt.io.tables import read_cells
+from formulations.common.errors import InputError
+from formulations.common.spelling import name_option
+from formulations.pumping.case.case import Case
+from formulations.pumping.problem.problem import Problem
+from stochopt.io.tables.cells import read_cells
+from stochopt.io.tables.numbers import read_numbers
 
-PROFILE, ROWS_A_DAY = "Profile_5d_30m_smooth", 48
-STARTS_A_PUMP, MIN_RUN_MINUTES = 6, 60
+PROFILE = "Profile_5d_30m_smooth"
+ROWS_A_DAY = 48
+STARTS_A_PUMP = 6
+MIN_RUN_MINUTES = 60
 
 # The Poormond network's conditions, as (weights, at least, at most), and its pumps that share their starts.
 _POORMOND_CONDITIONS = (
@@ -34,7 +37,8 @@ _POORMOND_GROUP = ["1A", "2A"]
 class _Table:
     def __init__(self, folder: Path, name: str) -> None:
         self.cells = read_cells(folder / f"{name}.csv")
-        self.header, self.ids = self.cells.rows[0], self.cells.column(0, 1)
+        self.header = self.cells.rows[0]
+        self.ids = self.cells.column(0, 1)
 
     def texts(self, column: int) -> list[str]:
         return self.cells.column(column, 1)
@@ -74,7 +78,7 @@ class _Profiles:
         available, lead = divmod(len(self._table.ids) - 1, ROWS_A_DAY)
         if not 1 <= day <= available:
             raise InputError(
-                f"{self._table.cells.path}: holds the days 1 to {available}; choose --day among them"
+                f"{self._table.cells.path}: holds the days 1 to {available}; choose {name_option('--day')} among them"
             )
         first = lead + (day - 1) * ROWS_A_DAY
         self._rows = slice(first, first + ROWS_A_DAY, ROWS_A_DAY // steps)
@@ -85,7 +89,7 @@ class _Profiles:
             raise InputError(f"{place}: write the time as 21/05/2013 07:00") from None
         self.price_per_kwh = [price / 1000 for price in self._table.numbers(1, self._rows)]
 
-    def scaled(self, name: str, factor: float) -> float | list[float]:
+    def scale(self, name: str, factor: float) -> float | list[float]:
         if name not in self._table.header:
             raise InputError(
                 f"{self._table.cells.path}: has no column {name!r}, which the network names; add it"
@@ -94,7 +98,7 @@ class _Profiles:
         return values if len(set(values)) > 1 else values[0]
 
 
-def _nodes(folder: Path, profiles: _Profiles) -> dict[str, Any]:
+def _read_nodes(folder: Path, profiles: _Profiles) -> dict[str, Any]:
     junctions, sources, tanks, initial = (
         _Table(folder, n) for n in ("Junction", "Source", "Reservoir", "History_V_0")
     )
@@ -107,7 +111,7 @@ def _nodes(folder: Path, profiles: _Profiles) -> dict[str, Any]:
     ):
         keys["junctions"].append({"id": name, "elevation_m": elevation_m})
         if base_ls:
-            flow = {"id": name, "node": name, "flow_m3h": profiles.scaled(profile, 3.6 * abs(base_ls))}
+            flow = {"id": name, "node": name, "flow_m3h": profiles.scale(profile, 3.6 * abs(base_ls))}
             keys["demands" if base_ls > 0 else "inflows"].append(flow)
     for name, profile, limit, (head_m, price) in zip(
         sources.ids, sources.texts(4), sources.texts(5), sources.rows(3, 6), strict=True
@@ -116,7 +120,7 @@ def _nodes(folder: Path, profiles: _Profiles) -> dict[str, Any]:
             raise InputError(
                 f"{sources.cells.path}: {name} has a daily limit or a water price; a case has neither"
             )
-        keys["sources"].append({"id": name, "head_m": profiles.scaled(profile, head_m)})
+        keys["sources"].append({"id": name, "head_m": profiles.scale(profile, head_m)})
     for name, (bottom_m, least_m3, most_m3, area_m2) in zip(tanks.ids, tanks.rows(3, 4, 5, 6), strict=True):
         if name not in initial_m3 or area_m2 <= 0:
             raise InputError(
@@ -128,7 +132,7 @@ def _nodes(folder: Path, profiles: _Profiles) -> dict[str, Any]:
     return keys
 
 
-def _links(folder: Path) -> dict[str, Any]:
+def _read_links(folder: Path) -> dict[str, Any]:
     pipes, pumps, valves = (_Table(folder, name) for name in ("Pipe", "Pump", "Valve_Set"))
     keys = {"pipes": pipes.links((5, 6)), "pumps": pumps.links((8, 9)), "valves": valves.links((6, 7))}
     for pipe, (a, b) in zip(keys["pipes"], pipes.rows(3, 4), strict=True):
@@ -177,9 +181,11 @@ def read_bdl(folder: str | PathLike[str], steps: int, day: int) -> Case:
     """The instance with `steps` steps a day, from day number `day` of the folder's profile."""
     folder = Path(folder)
     if steps < 1 or ROWS_A_DAY % steps:
-        raise InputError(f"--steps should divide {ROWS_A_DAY}, as 12, 24 and 48 do (found {steps})")
+        raise InputError(
+            f"{name_option('--steps')} should divide {ROWS_A_DAY}, as 12, 24 and 48 do (found {steps})"
+        )
     profiles = _Profiles(folder, steps, day)
-    keys = _nodes(folder, profiles) | _links(folder)
+    keys = _read_nodes(folder, profiles) | _read_links(folder)
     keys |= {
         "name": f"{folder.resolve().name}-{steps}-{day}",
         "description": "Converted from an instance of Bonvin, Demassey and Lodi (2021).",

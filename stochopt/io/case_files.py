@@ -8,24 +8,25 @@ from typing import Any
 
 import tomli_w
 
-from formulations.errors import InputError
-from formulations.pumping.case import FORMAT_VERSION, Case
-from formulations.system import SystemCase
+from formulations.common.case import SystemCase
+from formulations.common.errors import InputError
+from formulations.kinds import find_case_class
+from formulations.pumping.case.case import FORMAT_VERSION, Case
 from stochopt.io.files import read_keys
 from stochopt.io.outputs import write_outputs
 from stochopt.io.result_files import is_result, read_part
-from stochopt.kinds import case_class
 
 LIMIT_MB = 20
 _BUNDLED = Path(__file__).parent.parent / "cases"
 
 
 def bundled_cases() -> list[str]:
-    """The names that `load` takes in place of a file."""
+    """List the names of the example cases, which `load` takes in place of a file."""
     return sorted(path.stem for path in _BUNDLED.glob("*.toml"))
 
 
-def bundled_file(name: str) -> Path:
+def find_bundled_file(name: str) -> Path:
+    """Find the file of a bundled case."""
     if name not in bundled_cases():
         raise InputError(
             f"{name}: no such file or bundled case; the bundled ones are {', '.join(bundled_cases())}"
@@ -73,34 +74,54 @@ def read_versioned(path: Path) -> dict[str, Any]:
 
 
 def load(source: str | PathLike[str], *, encoding: str | None = None) -> Any:
-    """Read a bundled case by its name, a case file, an EPANET file, or the case in a result's JSON file.
+    """Read a case.
 
-    The case's `kind` decides the class; by default a Case. `encoding` may name an EPANET file's code page.
+    Args:
+        source: A bundled case's name, a .toml case file, an EPANET .inp file, or a saved result.json.
+        encoding: An .inp file's code page, if it cannot be told from its text.
+
+    Returns:
+        A `Case`, or the `CascadeCase`, `RoutingCase` or `FrostCase` that the file's `kind` asks for.
+
+    Raises:
+        InputError: If the file cannot be read, or is not a valid case.
+
+    Examples:
+        >>> import stochopt
+        >>> case = stochopt.load("district-tank")
+        >>> case.kind, case.horizon.steps
+        ('pumping', 24)
     """
     path = Path(source)
     if str(source) in bundled_cases() or not (path.suffix or path.exists()):
-        path = bundled_file(str(source))
+        path = find_bundled_file(str(source))
     if path.suffix.lower() == ".inp":
         from stochopt.io.epanet.reader import read_inp
 
         return read_inp(path, encoding)
     keys = read_part(path, "input") if is_result(path) else read_versioned(path)
     try:
-        return case_class(keys.get("kind", "pumping")).from_keys({"name": path.stem} | keys)
+        return find_case_class(keys.get("kind", "pumping")).from_keys({"name": path.stem} | keys)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def case_keys(case: Case | SystemCase) -> dict[str, Any]:
+def dump_case_keys(case: Case | SystemCase) -> dict[str, Any]:
     """The case as nested dictionaries of plain values, without those that are at their defaults."""
     keys = case.model_dump(mode="json", exclude_defaults=True)
     return {"format_version": FORMAT_VERSION, "kind": case.kind, "name": case.name} | keys
 
 
-def case_bytes(case: Case | SystemCase) -> bytes:
-    return tomli_w.dumps(case_keys(case)).encode()
+def encode_case(case: Case | SystemCase) -> bytes:
+    """The contents of a case's TOML file."""
+    return tomli_w.dumps(dump_case_keys(case)).encode()
 
 
 def save(case: Case | SystemCase, path: str | PathLike[str]) -> None:
-    """Write a case file that `load` reads back equal. Another's file of that name, or an edited one, is renamed."""
-    write_outputs(Path(path).parent, {Path(path).name: case_bytes(case)})
+    """Write a case file that `load` reads back equal.
+
+    Args:
+        case: A case of any kind.
+        path: The file. One of that name that stochopt did not write, or that has been edited, is renamed and kept.
+    """
+    write_outputs(Path(path).parent, {Path(path).name: encode_case(case)})

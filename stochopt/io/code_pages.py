@@ -17,7 +17,7 @@ _SURELY_KOREAN_SYLLABLES = 12
 _SURELY_CYRILLIC_LETTERS = 5  # small ones: capitals share their bytes with Chinese characters
 
 
-def _decoded(data: bytes, encoding: str) -> str | None:
+def _decode(data: bytes, encoding: str) -> str | None:
     try:
         return data.decode(encoding)
     except UnicodeDecodeError:
@@ -43,27 +43,27 @@ def _is_cyrillic(text: str) -> bool:
 
 def _is_everyday(data: bytes, encoding: str) -> bool:
     """Whether the text keeps to the national standard that the Windows code page extends."""
-    text = _decoded(data, {"gb18030": "gb2312"}.get(encoding, encoding))
+    text = _decode(data, {"gb18030": "gb2312"}.get(encoding, encoding))
     if text is None:
         return False
     if encoding == "cp932":
         return not re.search("[\uff61-\uff9f\ue000-\uf8ff]", text)
     if encoding == "cp949":
-        return _decoded(data, "euc_kr") is not None and not re.search("[\u4e00-\u9fff\uf900-\ufaff]", text)
+        return _decode(data, "euc_kr") is not None and not re.search("[\u4e00-\u9fff\uf900-\ufaff]", text)
     return True
 
 
-def likely_code_pages(data: bytes) -> list[str]:
+def find_likely_code_pages(data: bytes) -> list[str]:
     """The likeliest first. More than one means that the bytes cannot settle it."""
     foreign = (word[0] for word in re.finditer(rb"(?<![!-\xff])[!-\x7f]*+[\x80-\xff][!-\xff]*", data))
     words = b" ".join(dict.fromkeys(islice(foreign, 2_000)))
     for encoding in ("cp1252", "cp1250"):
-        if (text := _decoded(words, encoding)) and _is_latin(text):
+        if (text := _decode(words, encoding)) and _is_latin(text):
             return [encoding]
     pages = [encoding for encoding in ("cp949", "gb18030", "cp932") if _is_everyday(words, encoding)]
-    if (text := _decoded(words, "cp1251")) and _is_cyrillic(text):
+    if (text := _decode(words, "cp1251")) and _is_cyrillic(text):
         sure = sum(sign.islower() and not sign.isascii() for sign in text) >= _SURELY_CYRILLIC_LETTERS
         return ["cp1251"] if sure else ["cp1251", *pages]
     if "cp949" in pages and len(set(re.findall(_HANGUL, words.decode("cp949")))) >= _SURELY_KOREAN_SYLLABLES:
         return ["cp949"]
-    return pages or [encoding for encoding in _ALL if _decoded(words, encoding)] or ["cp1252"]
+    return pages or [encoding for encoding in _ALL if _decode(words, encoding)] or ["cp1252"]

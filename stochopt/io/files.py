@@ -11,8 +11,9 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from formulations.errors import InputError
-from stochopt.io.code_pages import likely_code_pages
+from formulations.common.errors import InputError
+from formulations.common.spelling import name_option
+from stochopt.io.code_pages import find_likely_code_pages
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -43,14 +44,14 @@ def read_bytes(path: Path, limit_mb: int) -> bytes:
     return data
 
 
-def _marked_encoding(data: bytes) -> str | None:
+def _find_marked_encoding(data: bytes) -> str | None:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:400].count(0) > len(data[:400]) // 4:
         return "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
     return encoding
 
 
-def _mended_utf8(data: bytes) -> str | None:
+def _mend_utf8(data: bytes) -> str | None:
     """UTF-8 with a few Western bytes in it, as after an edit in another program; None if it is not that."""
     text = data.decode("utf-8", "surrogateescape")
     strays = len(data) - len(text.encode("utf-8", "ignore"))
@@ -64,7 +65,7 @@ def _mended_utf8(data: bytes) -> str | None:
     )
 
 
-def _tidied(text: str, path: Path) -> str:
+def _tidy(text: str, path: Path) -> str:
     if len(re.findall("[\x01-\x08\x0e-\x19]", text[:2_000])) > 20:
         raise InputError(f"{path}: not a text file")
     # Fixed-width exports pad with NUL, and joined files keep each part's byte-order mark.
@@ -77,22 +78,24 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, l
 
     The text is in the first of those. `encoding` applies only to a file that is not Unicode.
     """
-    marked = _marked_encoding(data)
+    marked = _find_marked_encoding(data)
     try:
-        return _tidied(data.decode(marked or "utf-8"), path), []
+        return _tidy(data.decode(marked or "utf-8"), path), []
     except UnicodeDecodeError:
         if marked and marked != "utf-8-sig":
             raise InputError(f"{path}: not valid {marked} text; save it again as UTF-8") from None
     if encoding and not marked:
         try:
-            return _tidied(data.decode(encoding), path), []
+            return _tidy(data.decode(encoding), path), []
         except (LookupError, UnicodeError):
-            raise InputError(f"{path}: not {encoding} text; give --encoding a name such as cp1250") from None
-    if text := _mended_utf8(data):
-        return _tidied(text, path), ["UTF-8 mixed with cp1252"]
+            raise InputError(
+                f"{path}: not {encoding} text; give {name_option('--encoding')} a name such as cp1250"
+            ) from None
+    if text := _mend_utf8(data):
+        return _tidy(text, path), ["UTF-8 mixed with cp1252"]
     data = data.removeprefix(codecs.BOM_UTF8)
-    pages = likely_code_pages(data)
-    return _tidied(data.decode(pages[0], "replace"), path), pages
+    pages = find_likely_code_pages(data)
+    return _tidy(data.decode(pages[0], "replace"), path), pages
 
 
 def read_keys(path: Path, limit_mb: int, parse: Callable[[str, Path], dict[str, Any]]) -> dict[str, Any]:
@@ -137,10 +140,19 @@ def check_output_folder(folder: Path, names: Iterable[str], inputs: Iterable[Pat
     try:
         existing = next(place for place in (folder, *folder.absolute().parents) if place.exists())
     except OSError as error:
-        raise InputError(f"{folder}: cannot be written to ({error.strerror}); choose another --out") from None
+        raise InputError(
+            f"{folder}: cannot be written to ({error.strerror}); choose another "
+            + name_option("--out", "folder")
+        ) from None
     if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise InputError(f"{existing}: not a folder that can be written to; choose another --out")
+        raise InputError(
+            f"{existing}: not a folder that can be written to; choose another "
+            + name_option("--out", "folder")
+        )
     outputs = {(folder / name).resolve() for name in names}
     for path in inputs:
         if path.resolve() in outputs:
-            raise InputError(f"{path}: the results would overwrite this input; choose another --out")
+            raise InputError(
+                f"{path}: the results would overwrite this input; choose another "
+                + name_option("--out", "folder")
+            )

@@ -9,7 +9,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from formulations.errors import InputError
+from formulations.common.errors import InputError
 from stochopt.io.outputs import write_outputs
 
 FILE_FORMATS = (".lp", ".mps", ".nl")

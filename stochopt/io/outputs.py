@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from formulations.errors import InputError
+from formulations.common.errors import InputError
 from stochopt.io.files import write_atomically
 
 LEDGER = ".stochopt-written.json"
@@ -27,7 +27,7 @@ def _read_ledger(folder: Path) -> dict[str, str]:
         return {}
 
 
-def _digest_of(path: Path) -> str | None:
+def _digest_file(path: Path) -> str | None:
     try:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
@@ -57,7 +57,7 @@ def write_outputs(folder: Path, files: Mapping[str, bytes], outdated: Iterable[s
             path = folder / name
             if not (path.is_file() or path.is_symlink()):
                 continue
-            digest = None if path.is_symlink() else _digest_of(path)
+            digest = None if path.is_symlink() else _digest_file(path)
             ours = digest is not None and digest == ledger.get(name)
             if name in files and (ours or digest == digests[name]):
                 continue

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from formulations.errors import InputError
-from stochopt.io.conversion import UnitChoice
-from stochopt.io.layout import Column
+from formulations.common.errors import InputError
 from stochopt.io.series import read_flows
-from stochopt.io.tables import folded
-from stochopt.io.timed_values import Request, read_timed
+from stochopt.io.tables.cells import fold_text
+from stochopt.io.tables.layout import Column
+from stochopt.io.tables.timed_values import Request, read_timed
+from stochopt.io.tables.unit_choice import UnitChoice
 
 _M_S_PER_WIND_UNIT = {"m/s": 1.0, "km/h": 1 / 3.6, "kmh": 1 / 3.6, "mph": 0.44704} | dict.fromkeys(
     ("knots", "kn", "kt"), 1852 / 3600
@@ -24,13 +24,14 @@ _SCALES = {
 }
 
 
-def _in_celsius(values: pd.Series, column: Column, source: str, notes: list[str]) -> pd.Series:
+def _convert_to_celsius(values: pd.Series, column: Column, source: str, notes: list[str]) -> pd.Series:
     def scales_in(texts: list[str]) -> list[str]:
         return [
-            name for name, (sign, *_) in _SCALES.items() if any(re.search(sign, folded(t)) for t in texts)
+            name for name, (sign, *_) in _SCALES.items() if any(re.search(sign, fold_text(t)) for t in texts)
         ]
 
-    place, named = f"{source}: {column.header!r}", scales_in(column.unit_texts)
+    place = f"{source}: {column.header!r}"
+    named = scales_in(column.unit_texts)
     found = named or [name for name in scales_in(column.titles) if name != "K"]
     if len(found) > 1:
         raise InputError(f"{place} may be in {' or '.join(found)}; leave one unit in its header")
@@ -58,9 +59,25 @@ def read_record(
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> pd.Series:
-    """A column as "air_c", "source_c", "wind_m_s" or "demand_m3h", from the unit that the file names.
+    """Read a measured temperature, wind speed or demand by time, for a frost case.
 
-    `unit` is a demand's. Otherwise as `read_flows`.
+    Args:
+        path: A CSV, TSV or xlsx file.
+        quantity: "air_c", "source_c", "wind_m_s" or "demand_m3h".
+        column: A unique part of the column's header, if several hold numbers.
+        timezone: The zone of times that name none.
+        unit: A demand's, if the file does not name it. The others are read from the header.
+        decimal: The decimal mark, "." or ",", if the numbers leave it unclear.
+        day_first: Whether 01/02 is the first of February, if the dates leave it unclear.
+        zone: The label of the rows to keep, where several series are interleaved.
+        sheet: The sheet of a workbook, if several fit.
+        encoding: The file's, if it cannot be told from its text.
+
+    Returns:
+        The series in the quantity's own unit. `attrs["notes"]` lists what was assumed or converted.
+
+    Raises:
+        InputError: If the file cannot be read, or can be read in more ways than one.
     """
     if quantity == "demand_m3h":
         marks = {"decimal": decimal, "zone": zone, "sheet": sheet, "encoding": encoding}
@@ -69,12 +86,13 @@ def read_record(
         raise InputError(f"there is no quantity {quantity!r}; choose air_c, source_c, wind_m_s or demand_m3h")
     if unit:
         raise InputError(f"unit is for a demand; the unit of {quantity} is read from its header")
-    request, source = Request([column], timezone, decimal, day_first, zone), Path(path).name
+    request = Request([column], timezone, decimal, day_first, zone)
+    source = Path(path).name
     frame, (found,), notes = read_timed(path, request, sheet, encoding)
     if quantity == "wind_m_s":
         choice = UnitChoice(found, None, "a header that names its ", source, notes)
         values = frame.iloc[:, 0] * choice.factor(_M_S_PER_WIND_UNIT, "m/s")
     else:
-        values = _in_celsius(frame.iloc[:, 0], found, source, notes)
+        values = _convert_to_celsius(frame.iloc[:, 0], found, source, notes)
     values.attrs = {"source": source, "notes": notes}
     return values

@@ -1,10 +1,10 @@
-"""Reading the JSON files that `--out` writes."""
+"""Reading the JSON files that results are saved as."""
 
 import json
 from pathlib import Path
 from typing import Any
 
-from formulations.errors import InputError
+from formulations.common.errors import InputError
 from stochopt.io.files import read_keys
 
 FORMAT_VERSION = 1
@@ -21,12 +21,12 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON ({error})") from None
     if not isinstance(content, dict):
-        raise InputError(f"{path}: should hold one JSON object, as --out writes")
+        raise InputError(f"{path}: should hold one JSON object, as a saved result does")
     return content
 
 
 def read_result(path: Path) -> dict[str, Any]:
-    """One without a format version, as `--json` prints or another program writes, is taken to be of this one."""
+    """One without a format version, as a command prints or another program writes, is taken to be of this one."""
     content = read_keys(path, LIMIT_MB, _parse)
     if (version := content.get("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise InputError(
@@ -37,5 +37,5 @@ def read_result(path: Path) -> dict[str, Any]:
 
 def read_part(path: Path, key: str) -> dict[str, Any]:
     if not isinstance(part := read_result(path).get(key), dict):
-        raise InputError(f"{path}: holds no {key}; give the result.json that --out wrote for a plan")
+        raise InputError(f"{path}: holds no {key}; give the result.json of a saved plan")
     return part

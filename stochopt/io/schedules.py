@@ -12,24 +12,25 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from formulations.arrays import Floats, Ints
-from formulations.errors import InputError
-from formulations.pumping.case import Case
-from formulations.pumping.links import SETTING_DECIMALS, Link
-from formulations.pumping.pump import Pump
-from formulations.timeline import DAY_S, Horizon, seconds_of_day
-from stochopt.io.numbers import is_number, read_numbers
+from formulations.common.arrays import Floats, Ints, find_first
+from formulations.common.errors import InputError
+from formulations.common.spelling import name_option
+from formulations.common.timeline import DAY_S, Horizon, count_seconds_of_day
+from formulations.pumping.case.case import Case
+from formulations.pumping.case.links import SETTING_DECIMALS, Link
+from formulations.pumping.case.pump import Pump
 from stochopt.io.result_files import is_result, read_part
-from stochopt.io.tables import Cells, folded, read_cells, spreadsheet_safe
-from stochopt.io.times import CLOCK, clock_seconds, is_clock, is_moment, read_times
+from stochopt.io.tables.cells import Cells, fold_text, make_spreadsheet_safe, read_cells
+from stochopt.io.tables.numbers import is_number, read_numbers
+from stochopt.io.tables.times import CLOCK, is_clock, is_moment, parse_clock_seconds, read_times
 
-MOST_ROWS = 20_000
+MAX_ROWS = 20_000
 _WORDS = {"on": "1", "true": "1", "yes": "1", "off": "0", "false": "0", "no": "0"}
 
 
-def _columns_named(header: Sequence[str], name: str) -> list[int]:
-    exact = [k for k, cell in enumerate(header) if cell in (name, spreadsheet_safe(name))]
-    return exact or [k for k, cell in enumerate(header) if folded(cell) == folded(name)]
+def _find_columns(header: Sequence[str], name: str) -> list[int]:
+    exact = [k for k, cell in enumerate(header) if cell in (name, make_spreadsheet_safe(name))]
+    return exact or [k for k, cell in enumerate(header) if fold_text(cell) == fold_text(name)]
 
 
 class Schedule(NamedTuple):
@@ -41,29 +42,31 @@ class Schedule(NamedTuple):
     """The pumps that may go without a column, and do."""
 
 
-def _dated_times(cells: list[str], lines: list[int], table: Cells, horizon: Horizon) -> pd.DatetimeIndex:
+def _read_dated_times(cells: list[str], lines: list[int], table: Cells, horizon: Horizon) -> pd.DatetimeIndex:
     try:
         times = read_times(cells, lines, table.path, horizon.timezone)
     except InputError:  # a single day cannot show its order of day and month, but the case can
         times = read_times(cells, lines, table.path, horizon.timezone, day_first=True)
         if times.min() != horizon.time_at(0):
             times = read_times(cells, lines, table.path, horizon.timezone, day_first=False)
-    for row in np.flatnonzero(times.isna())[:1]:
+    if (row := find_first(times.isna())) is not None:
         raise InputError(
             f"{table.path}, line {lines[row]}: the clocks of {horizon.timezone} skip {cells[row]}"
         )
     return times
 
 
-def _row_times(
+def _read_row_times(
     cells: list[str], lines: list[int], table: Cells, horizon: Horizon
 ) -> tuple[Ints, Ints, list[str]] | None:
     """The rows in order of time, each one's seconds from the start, and notes; None if the cells are no times."""
-    start, order, notes = horizon.time_at(0), np.arange(len(cells)), []
+    start = horizon.time_at(0)
+    order = np.arange(len(cells))
+    notes = []
     if is_moment(cells[0]):
-        times = _dated_times(cells, lines, table, horizon)
+        times = _read_dated_times(cells, lines, table, horizon)
         order = np.argsort(times, kind="stable")
-        first_s = seconds_of_day(times.min())
+        first_s = count_seconds_of_day(times.min())
         elapsed_s = np.array((times[order] - times.min()).total_seconds())
         if horizon.dated and times.min().date() != start.date():
             notes.append(
@@ -72,32 +75,35 @@ def _row_times(
     elif all(map(is_clock, cells)):
         clocks = filter(None, map(CLOCK.fullmatch, cells))
         try:
-            clock_s = np.array([clock_seconds(*match.groups()) % DAY_S for match in clocks])
+            clock_s = np.array([parse_clock_seconds(*match.groups()) % DAY_S for match in clocks])
         except ValueError:
             raise InputError(
                 f"{table.path}: the time column holds an impossible time of day; correct it"
             ) from None
-        first_s, elapsed_s = clock_s[0], np.r_[0, np.cumsum(np.diff(clock_s) % DAY_S)]
-        if clock_s.tolist() == [seconds_of_day(moment) for moment in horizon.boundaries()[:-1]]:
+        first_s = clock_s[0]
+        elapsed_s = np.r_[0, np.cumsum(np.diff(clock_s) % DAY_S)]
+        if clock_s.tolist() == [count_seconds_of_day(moment) for moment in horizon.boundaries()[:-1]]:
             elapsed_s = np.arange(horizon.steps) * horizon.step_s  # also where the clocks change
     else:
         return None
-    repeated = np.r_[first_s != seconds_of_day(start), np.diff(elapsed_s) == 0]
-    for row in order[repeated | (elapsed_s >= horizon.steps * horizon.step_s)][:1]:
+    repeated = np.r_[first_s != count_seconds_of_day(start), np.diff(elapsed_s) == 0]
+    if (place := find_first(repeated | (elapsed_s >= horizon.steps * horizon.step_s))) is not None:
+        row = order[place]
         raise InputError(
             f"{table.path}, line {lines[row]}: the time is {cells[row]}, but rows should begin at {horizon.label(0)}, "
             f"not repeat, and end before {horizon.label(horizon.steps)}; "
-            "correct the times, or give --start and --timezone"
+            f"correct the times, or give {name_option('--start')} and {name_option('--timezone')}"
         )
     return order, elapsed_s.astype(np.int64), notes
 
 
-def _settings(table: Cells, cells: list[str], lines: list[int], link: Link, closable: bool) -> Floats:
+def _read_settings(table: Cells, cells: list[str], lines: list[int], link: Link, closable: bool) -> Floats:
     cells = [_WORDS.get(cell.casefold(), cell).replace(",", ".") for cell in cells]
     values = read_numbers(table, cells, lines, ".").round(SETTING_DECIMALS)
-    least, most = link.discrete_settings[0], link.discrete_settings[-1]
+    least = link.discrete_settings[0]
+    most = link.discrete_settings[-1]
     allowed = ((least <= values) & (values <= most)) | ((values == 0) & closable)
-    for row in np.flatnonzero(~allowed)[:1]:
+    if (row := find_first(~allowed)) is not None:
         if least == most:
             fix = f"its speed is fixed, so write 0 or {most:g}" if isinstance(link, Pump) else "write 0 or 1"
         else:
@@ -109,7 +115,9 @@ def _settings(table: Cells, cells: list[str], lines: list[int], link: Link, clos
 
 def _without_other_rows(table: Cells, top: int) -> Cells:
     """Leave out a row of units below the header, and totals or a footer below the last step."""
-    rows, first, end = table.rows, top + 1, len(table.rows)
+    rows = table.rows
+    first = top + 1
+    end = len(table.rows)
 
     def has_time(row: list[str]) -> bool:
         return any(is_moment(cell) or is_clock(cell) for cell in row)
@@ -129,19 +137,22 @@ def _without_other_rows(table: Cells, top: int) -> Cells:
     return replace(table, rows=[rows[k] for k in kept], lines=[table.lines[k] for k in kept], notes=notes)
 
 
-def _schedule(table: Cells, case: Case, optional: Collection[str]) -> Schedule:
-    ids, path = [link.id for link in case.switches], table.path
+def _parse_schedule(table: Cells, case: Case, optional: Collection[str]) -> Schedule:
+    ids = [link.id for link in case.switches]
+    path = table.path
     closable = len(case.pumps) + len(case.gates)
     top = max(
         range(min(len(table.rows), 50)),
-        key=lambda k: sum(bool(_columns_named(table.rows[k], name)) for name in ids),
+        key=lambda k: sum(bool(_find_columns(table.rows[k], name)) for name in ids),
     )
     table = _without_other_rows(table, top)
-    header, lines = table.rows[top], table.lines[top + 1 :]
-    columns, notes = {}, list(table.notes)
+    header = table.rows[top]
+    lines = table.lines[top + 1 :]
+    columns = {}
+    notes = list(table.notes)
     lacking = []
     for index, name in enumerate(ids):
-        found = _columns_named(header, name)
+        found = _find_columns(header, name)
         if not found and name in optional:
             lacking.append(name)
             continue
@@ -154,7 +165,7 @@ def _schedule(table: Cells, case: Case, optional: Collection[str]) -> Schedule:
                 f"give one for each of {', '.join(ids)}"
             )
         columns[index] = found[0]
-    if not case.horizon.steps <= len(lines) <= MOST_ROWS:
+    if not case.horizon.steps <= len(lines) <= MAX_ROWS:
         raise InputError(
             f"{path}: {len(lines)} rows for the case's {case.horizon.steps} steps; give one a step"
         )
@@ -163,25 +174,23 @@ def _schedule(table: Cells, case: Case, optional: Collection[str]) -> Schedule:
     settings[:, [ids.index(name) for name in lacking]] = 0
     for index, column in columns.items():
         cells = table.column(column, top + 1)
-        settings[:, index] = _settings(table, cells, lines, case.switches[index], index < closable)
+        settings[:, index] = _read_settings(table, cells, lines, case.switches[index], index < closable)
 
     others = [
         k
         for k, name in enumerate(header)
         if k not in columns.values() and (name or any(table.column(k, top + 1)))
     ]
-    timed = [k for k in others if folded(header[k]) == "time"]
+    timed = [k for k in others if fold_text(header[k]) == "time"]
     timed = timed or [k for k in others if is_moment(table.column(k, top + 1)[0])]
     horizon = case.horizon
     if unused := [header[k] or f"column {k + 1}" for k in others if k not in timed[:1]]:
         notes.append(f"These columns of the schedule name no pump, and were not used: {', '.join(unused)}.")
     boundaries_s = np.arange(horizon.steps + 1) * horizon.step_s
-    if timed and (timing := _row_times(table.column(timed[0], top + 1), lines, table, horizon)):
+    if timed and (timing := _read_row_times(table.column(timed[0], top + 1), lines, table, horizon)):
         order, elapsed_s, time_notes = timing
-        for step in np.flatnonzero(~np.isin(boundaries_s[:-1], elapsed_s))[:1]:
-            raise InputError(
-                f"{path}: no row for {horizon.label(int(step))}; give one for each step of the case"
-            )
+        if (step := find_first(~np.isin(boundaries_s[:-1], elapsed_s))) is not None:
+            raise InputError(f"{path}: no row for {horizon.label(step)}; give one for each step of the case")
         return Schedule(
             settings[order], np.r_[elapsed_s, boundaries_s[-1]], notes + time_notes, tuple(lacking)
         )
@@ -189,7 +198,8 @@ def _schedule(table: Cells, case: Case, optional: Collection[str]) -> Schedule:
         raise InputError(
             f"{path}: {len(lines)} rows for the case's {horizon.steps} steps; give one a step, or times"
         )
-    notes += ["The schedule's time column holds no times, so its rows were taken in order."] * bool(timed)
+    if timed:
+        notes.append("The schedule's time column holds no times, so its rows were taken in order.")
     return Schedule(settings, boundaries_s, notes, tuple(lacking))
 
 
@@ -203,7 +213,7 @@ def read_schedule(
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, case, Path("schedule"), optional)
     if not is_result(path := Path(source)):
-        return _schedule(read_cells(path, encoding), case, optional)
+        return _parse_schedule(read_cells(path, encoding), case, optional)
     columns = read_part(path, "schedule")
     lengths = {len(cells) if isinstance(cells, list) else 0 for cells in columns.values()}
     if len(lengths) != 1 or 0 in lengths:
@@ -215,4 +225,4 @@ def _from_frame(frame: pd.DataFrame, case: Case, path: Path, optional: Collectio
     if isinstance(frame.index, pd.DatetimeIndex) and "time" not in frame:
         frame = frame.rename_axis("time").reset_index()
     rows = [[str(cell) for cell in row] for row in [list(frame.columns), *frame.to_numpy(object).tolist()]]
-    return _schedule(Cells(path, rows, list(range(len(rows))), ",", []), case, optional)
+    return _parse_schedule(Cells(path, rows, list(range(len(rows))), ",", []), case, optional)

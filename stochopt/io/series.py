@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from stochopt.io import units
-from stochopt.io.conversion import UnitChoice
-from stochopt.io.timed_values import Request, read_timed
+from formulations.common.spelling import name_option
+from stochopt.io.tables import units
+from stochopt.io.tables.timed_values import Request, read_timed
+from stochopt.io.tables.unit_choice import UnitChoice
 
 
 def read_columns(
@@ -23,9 +24,24 @@ def read_columns(
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Columns of numbers under their full headers, in the order asked for and in the file's own units.
+    """Read columns of numbers by time from a CSV, TSV or xlsx file, such as the weather.
 
-    Each is named by any unique part of its header; None takes all that hold numbers. Otherwise as `read_flows`.
+    Args:
+        path: The file.
+        columns: A unique part of each header. None takes all the columns that hold numbers.
+        timezone: The zone of times that name none.
+        decimal: The decimal mark, "." or ",", if the numbers leave it unclear.
+        day_first: Whether 01/02 is the first of February, if the dates leave it unclear.
+        zone: The label of the rows to keep, where several series are interleaved.
+        sheet: The sheet of a workbook, if several fit.
+        encoding: The file's, if it cannot be told from its text.
+
+    Returns:
+        The columns under their full headers, in the order asked for and in the file's own units.
+        `attrs["notes"]` lists what was assumed or dropped.
+
+    Raises:
+        InputError: If the file cannot be read, or can be read in more ways than one.
     """
     names = [columns] if isinstance(columns, str) else columns or None
     frame, _, notes = read_timed(path, Request(names, timezone, decimal, day_first, zone), sheet, encoding)
@@ -45,11 +61,24 @@ def read_flows(
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> pd.Series:
-    """A column of a CSV, TSV or xlsx file in m3/h, oldest first, with NaN for gaps.
+    """Read a series of flows by time from a CSV, TSV or xlsx file.
 
-    `column` is any unique part of a header, and `zone` the label of the rows to keep where several series are
-    interleaved. Times without a zone are local to `timezone`. The other arguments settle what the file leaves
-    unclear. `attrs["notes"]` lists what was assumed or dropped.
+    Args:
+        path: The file.
+        column: A unique part of the column's header, if several hold numbers.
+        timezone: The zone of times that name none.
+        unit: Such as "L/s", if the file does not name it.
+        decimal: The decimal mark, "." or ",", if the numbers leave it unclear.
+        day_first: Whether 01/02 is the first of February, if the dates leave it unclear.
+        zone: The label of the rows to keep, where several series are interleaved.
+        sheet: The sheet of a workbook, if several fit.
+        encoding: The file's, if it cannot be told from its text.
+
+    Returns:
+        The flows in m3/h, oldest first, with NaN for gaps. `attrs["notes"]` lists what was assumed or dropped.
+
+    Raises:
+        InputError: If the file cannot be read, or can be read in more ways than one.
     """
     request = Request([column], timezone, decimal, day_first, zone)
     frame, (found,), notes = read_timed(path, request, sheet, encoding)
@@ -57,7 +86,7 @@ def read_flows(
     if len(frame) > 1:  # a volume in each of the file's usual steps
         gaps_s = pd.TimedeltaIndex(frame.index[1:] - frame.index[:-1]).total_seconds()
         factors["m3/step"] = 3600 / float(np.median(gaps_s))
-    choice = UnitChoice(found, unit, "--flow-unit ", Path(path).name, notes)
+    choice = UnitChoice(found, unit, name_option("--flow-unit ", "unit="), Path(path).name, notes)
     flows = frame.iloc[:, 0] * choice.factor(factors, "m3/h")
     flows.attrs = {"source": Path(path).name, "notes": notes}
     return flows
@@ -75,10 +104,28 @@ def read_prices(
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> pd.Series:
-    """As `read_flows`, for electricity prices. They are returned per kWh."""
-    request = Request([column], timezone, decimal, day_first, zone, "--price-")
+    """Read a series of electricity prices by time from a CSV, TSV or xlsx file.
+
+    Args:
+        path: The file.
+        column: A unique part of the column's header, if several hold numbers.
+        timezone: The zone of times that name none.
+        unit: What a price is for, such as "MWh", if the file does not name it.
+        decimal: The decimal mark, "." or ",", if the numbers leave it unclear.
+        day_first: Whether 01/02 is the first of February, if the dates leave it unclear.
+        zone: The label of the rows to keep, where several series are interleaved.
+        sheet: The sheet of a workbook, if several fit.
+        encoding: The file's, if it cannot be told from its text.
+
+    Returns:
+        The prices per kWh, oldest first. `attrs` has the "currency", and "notes" on what was assumed or dropped.
+
+    Raises:
+        InputError: If the file cannot be read, or can be read in more ways than one.
+    """
+    request = Request([column], timezone, decimal, day_first, zone, "price-")
     frame, (found,), notes = read_timed(path, request, sheet, encoding)
-    choice = UnitChoice(found, unit, "--price-unit ", Path(path).name, notes)
+    choice = UnitChoice(found, unit, name_option("--price-unit ", "unit="), Path(path).name, notes)
     prices = frame.iloc[:, 0] * choice.price_factor()
     prices.attrs = {"source": Path(path).name, "notes": notes, "currency": choice.currency()}
     return prices

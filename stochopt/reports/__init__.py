@@ -1,1 +1,1 @@
-"""Showing results: the terminal, the plot, the page and the output folder."""
+"""The style, panels, text tables and file contents that results share. It knows no result class."""

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from formulations.compiled import clock_s
-from formulations.pumping.case import Case
-from formulations.pumping.features import ALL_FEATURES
-from formulations.pumping.problem import Problem
-from stochopt.budget import Budget
-from stochopt.simulation.replay import replay
-from stochopt.solvers.contract import Solver, refusal, schedule_fault
-from stochopt.solvers.registry import solver_named
+from formulations.common.compiled import read_clock_s
+from formulations.pumping.case.case import Case
+from formulations.pumping.problem.features import ALL_FEATURES
+from formulations.pumping.problem.problem import Problem
+from stochopt.evaluation.replay import replay
+from stochopt.runtime.budget import Budget
+from stochopt.solvers.contract import Solver, explain_refusal, find_schedule_fault
+from stochopt.solvers.registry import make_solver
 
 PRICES = [0.1, 0.3, 0.2, 0.1]
 MARGIN_M3 = 120.0
 
 
-def _case(pump: dict[str, Any] | None = None, demand_m3h: float = 220, **keys: Any) -> Case:
+def _make_case(pump: dict[str, Any] | None = None, demand_m3h: float = 220, **keys: Any) -> Case:
     """Two pumps fill a tank through a loop of pipes. `pump` changes the first, and `keys` the case."""
     curves = {"head_m_by_flow_m3s": [50, 0, -2000], "efficiency_pct_by_flow_m3s": [10, 1800, -12000]}
     pipes = [("A", "B", 500), ("B", "T", 700), ("A", "T", 2500)]
@@ -42,18 +42,20 @@ def _case(pump: dict[str, Any] | None = None, demand_m3h: float = 220, **keys: A
     return Case.from_keys(plain | keys)
 
 
-def _cases() -> Iterator[tuple[str, Case]]:
+def _list_cases() -> Iterator[tuple[str, Case]]:
     valve = {"id": "V", "from_node": "A", "to_node": "T", "resistance_s2_m5": 900}
-    yield "a plain case", _case()
-    yield "negative prices", _case(tariff={"price_per_kwh": [0.1, -0.2, 0.2, 0.1]})
-    yield "an infeasible case", _case(demand_m3h=900)
+    yield "a plain case", _make_case()
+    yield "negative prices", _make_case(tariff={"price_per_kwh": [0.1, -0.2, 0.2, 0.1]})
+    yield "an infeasible case", _make_case(demand_m3h=900)
     yield (
         "speeds",
-        _case({"min_speed": 0.9, "speed_settings": 2}, horizon={"steps": 2}, tariff={"price_per_kwh": 0.1}),
+        _make_case(
+            {"min_speed": 0.9, "speed_settings": 2}, horizon={"steps": 2}, tariff={"price_per_kwh": 0.1}
+        ),
     )
     yield (
         "openings",
-        _case(
+        _make_case(
             valves=[valve | {"kind": "throttle", "min_opening": 0.3, "opening_settings": 2}],
             horizon={"steps": 2},
             tariff={"price_per_kwh": 0.1},
@@ -61,44 +63,46 @@ def _cases() -> Iterator[tuple[str, Case]]:
     )
     yield (
         "gates",
-        _case(valves=[valve | {"kind": "gate"}], horizon={"steps": 2}, tariff={"price_per_kwh": 0.1}),
+        _make_case(valves=[valve | {"kind": "gate"}], horizon={"steps": 2}, tariff={"price_per_kwh": 0.1}),
     )
-    yield "conditions", _case(rules={"conditions": [{"weights": {"P1": 1, "P2": 1}, "at_most": 1}]})
-    yield "start limits", _case({"max_starts": 1})
-    yield "run and rest times", _case({"min_run_minutes": 120, "min_rest_minutes": 180})
-    yield "start costs", _case({"cost_per_start": 4})
-    yield "peak charge", _case(tariff={"price_per_kwh": PRICES, "peak_price_per_kw": 0.5})
-    yield "pump tariffs", _case({"tariff": {"price_per_kwh": [0.3, 0.05, 0.3, 0.3]}})
-    yield "outages", _case({"out_of_service": [{"start": "00:00", "end": "01:00"}]})
+    yield "conditions", _make_case(rules={"conditions": [{"weights": {"P1": 1, "P2": 1}, "at_most": 1}]})
+    yield "start limits", _make_case({"max_starts": 1})
+    yield "run and rest times", _make_case({"min_run_minutes": 120, "min_rest_minutes": 180})
+    yield "start costs", _make_case({"cost_per_start": 4})
+    yield "peak charge", _make_case(tariff={"price_per_kwh": PRICES, "peak_price_per_kw": 0.5})
+    yield "pump tariffs", _make_case({"tariff": {"price_per_kwh": [0.3, 0.05, 0.3, 0.3]}})
+    yield "outages", _make_case({"out_of_service": [{"start": "00:00", "end": "01:00"}]})
 
 
-def _problem(name: str) -> Problem:
-    case = dict(_cases())[name]
+def _make_problem(name: str) -> Problem:
+    case = dict(_list_cases())[name]
     return Problem(case).with_margins(np.full((2, case.horizon.steps, 1), MARGIN_M3))
 
 
 @cache
-def _least_cost(name: str) -> float:
+def _find_least_cost(name: str) -> float:
     """Over every schedule of the discrete settings."""
-    problem = _problem(name)
+    problem = _make_problem(name)
     switches = zip(problem.case.switches, problem.network.closable, strict=True)
-    rows = list(
-        itertools.product(*([0.0] * int(closable) + [*link.discrete_settings] for link, closable in switches))
-    )
+    choices = [
+        (0.0, *link.discrete_settings) if closable else link.discrete_settings for link, closable in switches
+    ]
+    rows = list(itertools.product(*choices))
     runs = (replay(problem, np.array(settings)) for settings in itertools.product(rows, repeat=problem.steps))
     return min((run.cost for run in runs if run.acceptable), default=math.inf)
 
 
-def _breaches(solver: Solver, name: str, time_limit_s: float) -> Iterator[str]:
-    problem = _problem(name)
-    least, limits_m3 = _least_cost(name), np.array([problem.low_m3, problem.high_m3])
-    solution = solver.solve(problem, Budget(clock_s() + time_limit_s))
+def _list_faults(solver: Solver, name: str, time_limit_s: float) -> Iterator[str]:
+    problem = _make_problem(name)
+    least = _find_least_cost(name)
+    limits_m3 = np.array([problem.low_m3, problem.high_m3])
+    solution = solver.solve(problem, Budget(read_clock_s() + time_limit_s))
     if not np.array_equal(limits_m3, [problem.low_m3, problem.high_m3]):
         yield "it changed the problem"
     if solution.settings is None:
         if least < math.inf:
             yield "it found no schedule, and there is one"
-    elif fault := schedule_fault(problem, solution):
+    elif fault := find_schedule_fault(problem, solution):
         yield fault
     else:
         least = min(least, replay(problem, solution.settings).cost)
@@ -107,20 +111,30 @@ def _breaches(solver: Solver, name: str, time_limit_s: float) -> Iterator[str]:
 
 
 def check_solver(solver: Solver | str, time_limit_s: float = 10.0) -> list[str]:
-    """Run a solver on small cases, one for each feature that it claims, and compare it with enumeration.
+    """Test a solver against enumeration, on a small case for each feature that it claims.
 
-    Raises AssertionError with everything that it got wrong. Returns the names of the cases that it took.
+    It need not find the cheapest schedule, but must find one, keep the limits and claim no false bound.
+
+    Args:
+        solver: A `Solver`, or its name.
+        time_limit_s: Seconds for each case.
+
+    Returns:
+        The names of the cases that it took.
+
+    Raises:
+        AssertionError: With everything that it got wrong.
     """
-    solver = solver_named(solver) if isinstance(solver, str) else solver
+    solver = make_solver(solver) if isinstance(solver, str) else solver
     faults = [
         f"{name!r} is not a feature; choose from {sorted(ALL_FEATURES)}"
         for name in set(solver.features) - ALL_FEATURES
     ]
     taken = []
-    for name, _ in _cases():
-        if refusal(solver, _problem(name)) is None:
+    for name, _ in _list_cases():
+        if explain_refusal(solver, _make_problem(name)) is None:
             taken.append(name)
-            faults += [f"with {name}, {fault}" for fault in _breaches(solver, name, time_limit_s)]
+            faults += [f"with {name}, {fault}" for fault in _list_faults(solver, name, time_limit_s)]
     if faults or not taken:
         raise AssertionError("the solver breaks its contract: " + ("; ".join(faults) or "it takes no case"))
     return taken

@@ -1,76 +1,107 @@
 """What a solver is given and what it returns. The evaluator, not the solver, costs the schedule."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Set
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from formulations.arrays import Floats, Ints
-from formulations.pumping.features import features_of
-from formulations.pumping.problem import Problem
-from formulations.pumping.sampled import Sample
-from stochopt.budget import Budget
-from stochopt.simulation.replay import replay
-
-OPTIMALITY_GAP = 1e-4
-BOUND_ROUNDING = 1e-5  # the share by which an engine's tolerances may lift a true bound above a cost
-DISCRETE_NOTE = "Only some speeds and openings were tried, so nothing is proved; --polish tunes them freely."
+from formulations.common.arrays import Floats, Ints
+from formulations.common.spelling import name_option
+from formulations.pumping.chance.sampled import Sample
+from formulations.pumping.problem.features import list_features
+from formulations.pumping.problem.problem import Problem
+from stochopt.evaluation.gap import (
+    warn_of_false_bound,
+)
+from stochopt.evaluation.replay import replay
+from stochopt.runtime.budget import Budget
 
 
 @dataclass(frozen=True)
 class Solution:
+    """What a solver returns: its best schedule, and what it has proved.
+
+    Attributes:
+        settings: The schedule, by (step, pump or valve of `case.switches`): 0 for off, else a relative speed or an
+            opening. None if it found none.
+        bound: A proved lower bound on the cost of the nonlinear problem. Infinity proves it infeasible.
+        approximate_bound: A bound that holds only for the solver's own approximation.
+        notes: For the user.
+        boundaries_s: Where the rows of `settings` begin and end, if not at the problem's own steps.
+        nearest: If there is no schedule, the one that came nearest to the limits. It helps to say why.
+        extremes_pursued: Whether the search for the case's level extremes ran to its end. If not, the plan says so.
+    """
+
     settings: Floats | None
-    """The best schedule found, by (step, pump or valve of `case.switches`): 0 for off, else a speed or opening."""
     bound: float = -math.inf
-    """A proved lower bound on the cost of the nonlinear problem. Infinity proves it infeasible."""
     approximate_bound: float = -math.inf
-    """A bound that holds only for the solver's own approximation."""
     notes: tuple[str, ...] = ()
     boundaries_s: Ints | None = None
-    """Where the rows of `settings` begin and end, if not at the problem's own steps."""
     nearest: Floats | None = None
-    """If there is no schedule, the one that came nearest to the limits. It helps to say why."""
     extremes_pursued: bool = False
-    """Whether the search for the case's level extremes ran to its end. If not, the plan says so."""
 
-    def noting(self, *notes: str) -> "Solution":
+    def with_notes(self, *notes: str) -> "Solution":
+        """The same, with further notes."""
         return replace(self, notes=(*self.notes, *notes))
 
-    def unproved(self) -> "Solution":
-        """The same, for a problem that differs from the one that was solved."""
+    def without_proof(self) -> "Solution":
+        """The same without its proof, for a problem that differs from the one that was solved."""
         return replace(self, bound=-math.inf, approximate_bound=max(self.bound, self.approximate_bound))
 
 
 class Solver(ABC):
+    """A method for the deterministic pump-scheduling problem. Subclass it, and write `solve`.
+
+    stochopt works out the margins before, and costs and validates the schedule after.
+
+    Attributes:
+        features: Which of `FEATURES` it takes. A case that has any other is refused before the solver starts.
+    """
+
     features: Set[str] = frozenset()
-    """Which of FEATURES it takes. A case that has any other is refused before the solver starts."""
 
     def unsupported(self, problem: Problem) -> str | None:
-        """Why the solver cannot take this problem for some other reason, such as its size."""
+        """Say why the solver cannot take a problem for some other reason than its features, such as its size.
+
+        Args:
+            problem: The one that `solve` would get.
+
+        Returns:
+            The reason, or None if it can.
+        """
         return None
 
     @abstractmethod
     def solve(self, problem: Problem, budget: Budget) -> Solution:
-        """Return the best found once `budget.spent` turns true."""
+        """Search for the cheapest schedule.
+
+        Args:
+            problem: The case as arrays, with the volumes that the margins leave.
+            budget: Return the best schedule found once `budget.spent` turns true.
+
+        Returns:
+            The schedule, and any bound.
+        """
 
 
 class SamplingSolver(Solver):
-    """Under uncertainty it gets a sample of scenarios in place of level margins."""
+    """A solver that, under uncertainty, gets a sample of scenarios in place of level margins."""
 
     cvar = False
 
     @abstractmethod
-    def solve_sampled(self, problem: Problem, sample: Sample, budget: Budget) -> Solution: ...
+    def solve_sampled(self, problem: Problem, sample: Sample, budget: Budget) -> Solution:
+        """Search for the schedule of least mean cost that keeps the sampled constraints."""
 
 
-def schedule_fault(problem: Problem, solution: Solution) -> str | None:
+def find_schedule_fault(problem: Problem, solution: Solution) -> str | None:
     """Why the evaluator does not accept a solver's schedule, if it does not."""
     if solution.boundaries_s is not None:
-        problem = problem.retimed(solution.boundaries_s)
-    settings, shape = np.asarray(solution.settings, float), (problem.steps, problem.network.switches)
+        problem = problem.retime(solution.boundaries_s)
+    settings = np.asarray(solution.settings, float)
+    shape = (problem.steps, problem.network.switches)
     if settings.shape != shape or not np.isfinite(settings).all() or (settings < 0).any():
         return f"the schedule should be a {shape[0]} × {shape[1]} array of numbers from 0 up, not {settings.shape}"
     run = replay(problem, settings)
@@ -81,39 +112,28 @@ def schedule_fault(problem: Problem, solution: Solution) -> str | None:
     )
 
 
-def refusal(solver: Solver, problem: Problem) -> str | None:
+def explain_refusal(solver: Solver, problem: Problem) -> str | None:
     """Why a solver cannot take a problem, if it cannot."""
-    if missing := [feature for feature in features_of(problem) if feature not in solver.features]:
+    if missing := [feature for feature in list_features(problem) if feature not in solver.features]:
         return f"it takes no {' and no '.join(missing)}"
     return solver.unsupported(problem)
 
 
-def among_discrete_settings(problem: Problem, solution: Solution) -> Solution:
-    """What was proved for a few speeds and openings is not proved for those between."""
+def describe_discrete_settings() -> str:
+    """The note of a plan whose speeds and openings were chosen from a few."""
+    return (
+        "Only some speeds and openings were tried, so nothing is proved; "
+        f"{name_option('--polish')} tunes them freely."
+    )
+
+
+def limit_to_discrete_settings(problem: Problem, solution: Solution) -> Solution:
+    """The solution without its proof, if there are speeds or openings between those that were tried."""
     if not problem.network.adjustable.any():
         return solution
-    return solution.unproved().noting(DISCRETE_NOTE)
-
-
-def relative_gap(cost: float, bound: float) -> float:
-    return max(cost - bound, 0.0) / max(abs(cost), 1e-6)
-
-
-def contradicts(bound: float, cost: float) -> bool:
-    """Whether a lower bound is above the cost of a schedule, by more than rounding."""
-    return bound > cost + BOUND_ROUNDING * abs(cost) + 1e-7
-
-
-def warn_of_false_bound(bound: float, cost: float, claimant: str) -> str:
-    """Warn that a replayed schedule has refuted a bound, which is a fault. Returns the message, for a note."""
-    claim = "that there is no schedule" if bound == math.inf else f"a bound of {bound:,.6g}"
-    message = (
-        f"{claimant} claimed {claim}, but a schedule costs {cost:,.6g}. That is a fault; nothing is proved."
-    )
-    warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return message
+    return solution.without_proof().with_notes(describe_discrete_settings())
 
 
 def withdraw_bound(solution: Solution, cost: float, claimant: str) -> Solution:
     """The solution without a bound that a schedule of that cost has refuted."""
-    return replace(solution, bound=-math.inf).noting(warn_of_false_bound(solution.bound, cost, claimant))
+    return replace(solution, bound=-math.inf).with_notes(warn_of_false_bound(solution.bound, cost, claimant))

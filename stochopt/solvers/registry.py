@@ -6,7 +6,7 @@ from functools import partial
 from importlib import metadata
 from typing import Any
 
-from formulations.errors import InputError
+from formulations.common.errors import InputError
 from stochopt.solvers.contract import Solver
 
 ENTRY_POINTS = "stochopt.solvers"
@@ -16,31 +16,39 @@ COMPARED = ("bnb", "published", "milp", "minlp", "nlp", "scenarios")
 _BUILT_IN = {
     "bnb": "bnb.solver:BranchAndBound",
     "published": "published.solver:Published",
-    "milp": "milp:Milp",
-    "minlp": "minlp:Minlp",
-    "nlp": "nlp:Nlp",
-    "scenarios": "scenarios:Scenarios",
-    "cvar": "scenarios:Cvar",
+    "milp": "algebraic.milp:Milp",
+    "minlp": "algebraic.minlp:Minlp",
+    "nlp": "algebraic.nlp:Nlp",
+    "scenarios": "algebraic.scenarios:SampleAverage",
+    "cvar": "algebraic.scenarios:Cvar",
 }
 _registered: dict[str, type[Solver]] = {}
 
 
-def _checked(name: str, kind: Any) -> type[Solver]:
+def _check_class(name: str, kind: Any) -> type[Solver]:
     if not (isinstance(kind, type) and issubclass(kind, Solver)) or inspect.isabstract(kind):
         raise InputError(f"the solver {name} should be a subclass of stochopt.Solver that has a solve method")
     return kind
 
 
 def register_solver(name: str, solver: type[Solver]) -> None:
-    """Let `solve` and `compare` make this class, with no arguments, by that name."""
+    """Give a solver a name by which `solve` and `compare` can make it.
+
+    Args:
+        name: One that is not built in, and has no colon.
+        solver: A subclass of `Solver` that takes no arguments.
+
+    Raises:
+        InputError: If the name or the class will not do.
+    """
     if name in _BUILT_IN or ":" in name or not name.strip():
         raise InputError(
             f"a solver cannot be named {name!r}; choose a name without a colon that is not built in"
         )
-    _registered[name] = _checked(name, solver)
+    _registered[name] = _check_class(name, solver)
 
 
-def _loaders() -> Iterator[tuple[str, str, Callable[[], Any]]]:
+def _list_loaders() -> Iterator[tuple[str, str, Callable[[], Any]]]:
     """Each solver's name, its origin, and what loads its class. The first of a name counts."""
     for name, place in _BUILT_IN.items():
         yield name, "built in", metadata.EntryPoint(name, f"stochopt.solvers.{place}", ENTRY_POINTS).load
@@ -50,39 +58,41 @@ def _loaders() -> Iterator[tuple[str, str, Callable[[], Any]]]:
         yield entry.name, entry.dist.name if entry.dist else entry.module, entry.load
 
 
-def _loaded(name: str, load: Callable[[], Any]) -> type[Solver]:
+def _load_class(name: str, load: Callable[[], Any]) -> type[Solver]:
     try:
         kind = load()
     except Exception as error:  # another package's import can fail in any way
         raise InputError(f"the solver {name} cannot be loaded: {error}") from error
-    return _checked(name, kind)
+    return _check_class(name, kind)
 
 
-def solver_named(text: str) -> Solver:
-    """`milp:gurobi` hands a model to another engine, and `gurobi` alone means the same."""
+def make_solver(text: str) -> Solver:
+    """Make the solver of that name. `milp:gurobi` hands a model to another engine, and `gurobi` means the same."""
     name, _, engine = text.partition(":")
-    load = next((load for known, _, load in _loaders() if known == name), None)
+    load = next((load for known, _, load in _list_loaders() if known == name), None)
     if load is None:
-        from stochopt.solvers.engines.other import interface_for
+        from stochopt.engines.other import find_interface
 
-        if not engine and interface_for(name):
-            return solver_named(f"milp:{name}")
-        names = ", ".join(dict.fromkeys(known for known, _, _ in _loaders()))
+        if not engine and find_interface(name):
+            return make_solver(f"milp:{name}")
+        names = ", ".join(dict.fromkeys(known for known, _, _ in _list_loaders()))
         raise InputError(f"there is no solver {name!r} here; choose from {names}, or see `stochopt solvers`")
-    kind: Callable[..., Solver] = _loaded(name, load)
+    kind: Callable[..., Solver] = _load_class(name, load)
     if engine and "engine" not in inspect.signature(kind).parameters:
         raise InputError(f"the solver {name} uses no engine; leave out :{engine}")
     return kind(engine=engine) if engine else kind()
 
 
-def installed_solvers() -> list[dict[str, Any]]:
+def list_installed_solvers() -> list[dict[str, Any]]:
+    """Each solver's name, origin, description and features, or why it cannot be loaded."""
     found: list[dict[str, Any]] = []
-    for name, origin, load in _loaders():
+    for name, origin, load in _list_loaders():
         try:
             if any(name == other["name"] for other in found):
                 raise InputError(f"another solver has the name {name}")
-            kind = _loaded(name, load)
-            about, features = (kind.__doc__ or "").strip().partition("\n")[0], sorted(kind.features)
+            kind = _load_class(name, load)
+            about = (kind.__doc__ or "").strip().partition("\n")[0]
+            features = sorted(kind.features)
             found.append(
                 {"name": name, "origin": origin, "available": True, "about": about, "features": features}
             )
@@ -91,3 +101,14 @@ def installed_solvers() -> list[dict[str, Any]]:
                 {"name": name, "origin": origin, "available": False, "about": str(error), "features": []}
             )
     return found
+
+
+def resolve_solver(solver: object) -> tuple[str, Solver]:
+    """The name and the object of a solver that is given as either."""
+    if isinstance(solver, str):
+        return solver, make_solver(solver)
+    if not isinstance(solver, Solver):
+        raise InputError(
+            f"give a solver's name, or an instance of a stochopt.Solver class (found {solver!r})"
+        )
+    return type(solver).__name__, solver

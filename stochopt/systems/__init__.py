@@ -1,1 +1,1 @@
-"""Solving and showing the kinds of case other than pumping."""
+"""A folder for each kind of case."""

@@ -35,7 +35,7 @@ def _state(project: Project, link: int, setting: float) -> float:
     return SHUT if link in project.pumps and not setting else setting
 
 
-def _simple_controls(project: Project) -> Iterator[Trigger]:
+def _read_simple_controls(project: Project) -> Iterator[Trigger]:
     by_condition: dict[tuple[int, int, float], dict[int, float]] = defaultdict(dict)
     for control in project.indices(en.CONTROLCOUNT):
         if project.integer("getcontrolenabled", control):
@@ -47,7 +47,7 @@ def _simple_controls(project: Project) -> Iterator[Trigger]:
         yield Trigger(states, frozenset(() if timed else [node]), timed)
 
 
-def _actions(project: Project, function: str, rule: int, count: int) -> dict[int, float]:
+def _read_actions(project: Project, function: str, rule: int, count: int) -> dict[int, float]:
     states = {}
     for action in range(1, count + 1):
         link, status, setting = project.outputs(function, (c_int, c_int, c_double), rule, action)
@@ -56,7 +56,7 @@ def _actions(project: Project, function: str, rule: int, count: int) -> dict[int
     return states
 
 
-def _rules(project: Project) -> Iterator[Trigger]:
+def _read_rules(project: Project) -> Iterator[Trigger]:
     for rule in project.indices(en.RULECOUNT):
         if not project.integer("getruleenabled", rule):
             continue
@@ -68,9 +68,9 @@ def _rules(project: Project) -> Iterator[Trigger]:
             _, subject, index, *_ = project.outputs("getpremise", (*6 * [c_int], c_double), rule, premise)
             if subject == en.R_NODE:
                 sensed.add(index)
-        otherwise = _actions(project, "getelseaction", rule, else_count)
+        otherwise = _read_actions(project, "getelseaction", rule, else_count)
         yield Trigger(
-            _actions(project, "getthenaction", rule, then_count),
+            _read_actions(project, "getthenaction", rule, then_count),
             frozenset(sensed),
             False,
             frozenset(otherwise),
@@ -80,10 +80,10 @@ def _rules(project: Project) -> Iterator[Trigger]:
 
 
 def read_triggers(project: Project) -> list[Trigger]:
-    return [*_simple_controls(project), *_rules(project)]
+    return [*_read_simple_controls(project), *_read_rules(project)]
 
 
-def controlled_links(project: Project) -> list[int]:
+def find_controlled_links(project: Project) -> list[int]:
     """The links that a control or a rule sets."""
     return sorted({link for trigger in read_triggers(project) for link in trigger.states})
 

@@ -2,7 +2,7 @@
 
 import hashlib
 
-from formulations.pumping.case import Case
+from formulations.pumping.case.case import Case
 
 _CURVES = "flow_m3h_head_m water_power_kw flow_m3h_efficiency_pct specific_weight_kn_m3 drive_efficiency"
 _FIXED = {
@@ -13,7 +13,7 @@ _FIXED = {
 }
 
 
-def network_digest(case: Case) -> str:
+def digest_network(case: Case) -> str:
     parts = [
         getattr(x, key)
         for table, keys in _FIXED.items()

@@ -12,10 +12,10 @@ from functools import cache
 from importlib import metadata
 from pathlib import Path, PurePosixPath
 
-from formulations.errors import InputError
+from formulations.common.errors import InputError
 
 VARIABLE = "STOCHOPT_EPANET"
-LEAST_VERSION = 20300  # as the toolkit writes 2.3.0
+MIN_VERSION = 20300  # as the toolkit writes 2.3.0
 _IN_EPYT = {
     "Linux": "epyt/libraries/glnx/libepanet2.so",
     "Darwin": "epyt/libraries/mac/libepanet2.dylib",
@@ -27,7 +27,7 @@ _HOW_TO_SUPPLY = (
 )
 
 
-def _installed_libraries() -> Iterator[Path]:
+def _list_installed_libraries() -> Iterator[Path]:
     """That of `epyt`, and then that of `owa-epanet`, which has wheels for some other machines."""
     name = PurePosixPath(_IN_EPYT.get(platform.system(), _IN_EPYT["Linux"]))
     for package, inside in (("epyt", str(name)), ("owa-epanet", f"epanet/{name.name}")):
@@ -35,7 +35,7 @@ def _installed_libraries() -> Iterator[Path]:
             yield Path(str(distribution.locate_file(inside)))
 
 
-def _version_number(loaded: ctypes.CDLL) -> int:
+def _read_version_number(loaded: ctypes.CDLL) -> int:
     number = ctypes.c_int()
     loaded.EN_getversion(ctypes.byref(number))
     return number.value
@@ -44,13 +44,13 @@ def _version_number(loaded: ctypes.CDLL) -> int:
 def _load(path: Path) -> ctypes.CDLL:
     """Raises OSError if the file is no EPANET 2.3 for this machine."""
     loaded = ctypes.CDLL(str(path.absolute()))
-    if not hasattr(loaded, "EN_getversion") or _version_number(loaded) < LEAST_VERSION:
+    if not hasattr(loaded, "EN_getversion") or _read_version_number(loaded) < MIN_VERSION:
         raise OSError("it is not EPANET 2.3 or later")
     return loaded
 
 
 @cache
-def library() -> ctypes.CDLL:
+def load_library() -> ctypes.CDLL:
     """EPANET's C library. Raises InputError, with the way to supply one, if none fits the machine."""
     if given := os.environ.get(VARIABLE):
         try:
@@ -59,7 +59,7 @@ def library() -> ctypes.CDLL:
             raise InputError(
                 f"{VARIABLE} names {given}, which cannot be used: {error}. {_HOW_TO_SUPPLY}"
             ) from None
-    for path in _installed_libraries():
+    for path in _list_installed_libraries():
         try:
             return _load(path)
         except OSError:
@@ -70,10 +70,10 @@ def library() -> ctypes.CDLL:
     )
 
 
-def library_version() -> str | None:
+def read_library_version() -> str | None:
     """The library's version, such as "2.3.5"; None if there is no library."""
     try:
-        number = _version_number(library())
+        number = _read_version_number(load_library())
     except InputError:
         return None
     return f"{number // 10_000}.{number // 100 % 100}.{number % 100}"

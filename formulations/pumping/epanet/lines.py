@@ -3,14 +3,14 @@
 import re
 from collections.abc import Container, Iterable, Iterator
 
-from formulations.errors import InputError
+from formulations.common.errors import InputError
 
 
-def tokens_of(line: str) -> list[str]:
+def split_tokens(line: str) -> list[str]:
     return [token.strip('"') for token in re.findall(r'"[^"]*"|[^ \t]+', line.partition(";")[0])]
 
 
-def line_of(*tokens: str | float) -> str:
+def join_tokens(*tokens: str | float) -> str:
     return " " + " ".join(f'"{token}"' if " " in str(token) else str(token) for token in tokens)
 
 
@@ -18,11 +18,13 @@ class Lines:
     """EPANET reads a section that comes twice, and the later of two settings counts. So additions go last."""
 
     def __init__(self, text: str) -> None:
-        self._lines, self._added = text.split("\n"), list[str]()
+        self._lines = text.split("\n")
+        self._added = list[str]()
         self._rows: dict[str, list[int]] = {}
-        self._end, section = len(self._lines), ""
+        self._end = len(self._lines)
+        section = ""
         for row, line in enumerate(self._lines):
-            first = next(iter(tokens_of(line)), "").upper()
+            first = next(iter(split_tokens(line)), "").upper()
             if first.startswith("[END"):
                 self._end = row
                 break
@@ -39,12 +41,12 @@ class Lines:
         return (
             (row, tokens)
             for row in self._rows.get(section[:4], ())
-            if (tokens := tokens_of(self._lines[row]))
+            if (tokens := split_tokens(self._lines[row]))
         )
 
     def replace(self, row: int, *tokens: str | float) -> None:
         _, mark, comment = self._lines[row].partition(";")
-        self._lines[row] = line_of(*tokens) + f" {mark}{comment}".rstrip()
+        self._lines[row] = join_tokens(*tokens) + f" {mark}{comment}".rstrip()
 
     def comment_out(self, rows: Iterable[int]) -> None:
         for row in rows:
@@ -75,7 +77,8 @@ def _free_from_rule(lines: Lines, rule: list[tuple[int, list[str]]], links: Cont
         )
     for keyword, actions in branches.items():
         lines.comment_out(action[0] for action in actions if action not in kept[keyword])
-        for row, tokens in kept[keyword][:1]:
+        if kept[keyword]:
+            row, tokens = kept[keyword][0]
             lines.replace(row, keyword, *tokens[1:])
 
 

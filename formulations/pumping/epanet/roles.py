@@ -9,11 +9,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from formulations.errors import listed
-from formulations.pumping.case import Case
+from formulations.common.errors import join_first_few
+from formulations.pumping.case.case import Case
 from formulations.pumping.epanet import codes as en
 from formulations.pumping.epanet.controls import SHUT, Trigger, read_triggers
-from formulations.pumping.epanet.series import served_junctions
+from formulations.pumping.epanet.series import find_served_junctions
 from formulations.pumping.epanet.toolkit import Project
 
 ONE_WAY = (en.CVPIPE, en.PUMP, en.PRV, en.PSV)
@@ -44,15 +44,21 @@ class Roles:
         for pump, reason in self.kept.items():
             by_reason[reason].append(names[pump])
         for reason, pumps in by_reason.items():
-            yield f"Left to the file's controls, outside the schedule and its rules: {listed(pumps)}, since {reason}."
+            yield (
+                "Left to the file's controls, outside the schedule and its rules: "
+                f"{join_first_few(pumps)}, since {reason}."
+            )
         pairs = [
             f"{names[link]} follows {' and '.join(names[pump] for pump in sorted(follower.leaders))}"
             for link, follower in self.followers.items()
         ]
         if pairs:
-            yield f"As in the file, some links are switched together with pumps: {listed(pairs, separator='; ')}."
+            yield (
+                f"As in the file, some links are switched together with pumps: "
+                f"{join_first_few(pairs, separator='; ')}."
+            )
         if others := [names[link] for link in self.controlled if link not in project.pumps]:
-            yield f"The file's controls and rules still work {listed(others)}."
+            yield f"The file's controls and rules still work {join_first_few(others)}."
 
 
 class _Graph:
@@ -60,7 +66,7 @@ class _Graph:
 
     def __init__(self, project: Project, controlled: set[int]) -> None:
         self._project = project
-        self.served = set(served_junctions(project))
+        self.served = set(find_served_junctions(project))
         self.downstream: dict[int, list[tuple[int, int]]] = defaultdict(list)
         self.upstream: dict[int, list[tuple[int, int]]] = defaultdict(list)
         for link, kind in project.link_types.items():
@@ -86,7 +92,7 @@ class _Graph:
         return distance
 
 
-def _states_with(pump: int, link: int, triggers: list[Trigger]) -> tuple[float, float] | None:
+def _find_states_with(pump: int, link: int, triggers: list[Trigger]) -> tuple[float, float] | None:
     """A link's states while a pump runs and while it rests, if the triggers that set the link give one of each."""
     together = [trigger for trigger in triggers if pump in trigger.states]
     running = {trigger.states[link] for trigger in together if trigger.states[pump] != SHUT}
@@ -100,10 +106,10 @@ def _states_with(pump: int, link: int, triggers: list[Trigger]) -> tuple[float, 
     return None
 
 
-def _follower(project: Project, graph: _Graph, link: int, triggers: list[Trigger]) -> Follower | None:
+def _find_follower(project: Project, graph: _Graph, link: int, triggers: list[Trigger]) -> Follower | None:
     """How a link follows pumps, given the triggers that set it; None if they show no one way."""
     pumps = {pump for trigger in triggers for pump in trigger.states if pump in project.pumps}
-    states = {pump: found for pump in sorted(pumps) if (found := _states_with(pump, link, triggers))}
+    states = {pump: found for pump in sorted(pumps) if (found := _find_states_with(pump, link, triggers))}
     if not states:
         return None
     # Where a rule exchanges one pump for another, the link belongs to the nearer.
@@ -120,7 +126,7 @@ def _follower(project: Project, graph: _Graph, link: int, triggers: list[Trigger
     return Follower(leaders, *states[nearest])
 
 
-def _reason_to_keep(
+def _find_reason_to_keep(
     project: Project, graph: _Graph, pump: int, barred: set[int], sensed: set[int], guarded: set[int]
 ) -> str | None:
     """`sensed` are the junctions that the pump's controls look at, and `guarded` those with a stated least pressure."""
@@ -172,7 +178,9 @@ def assign_roles(case: Case, project: Project) -> Roles:
             setting[link].append(trigger)
     graph = _Graph(project, set(setting))
     others = sorted(setting.keys() - project.pumps.keys())
-    followers = {link: found for link in others if (found := _follower(project, graph, link, setting[link]))}
+    followers = {
+        link: found for link in others if (found := _find_follower(project, graph, link, setting[link]))
+    }
     unclear = {
         pump
         for link in others
@@ -199,7 +207,7 @@ def assign_roles(case: Case, project: Project) -> Roles:
                 k for k, f in followers.items() if index in f.leaders and f.while_running == SHUT
             }
             sensed = {node for trigger in setting[index] for node in trigger.sensed if node in junctions}
-            if reason := _reason_to_keep(project, graph, index, closed_meanwhile, sensed, guarded):
+            if reason := _find_reason_to_keep(project, graph, index, closed_meanwhile, sensed, guarded):
                 kept[index] = reason
             elif index in unclear:
                 kept[index] = (

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from formulations.pumping.epanet import codes as en
-from formulations.pumping.epanet.series import pattern_value, price_of, served_junctions
+from formulations.pumping.epanet.series import find_served_junctions, price_of, read_pattern_value
 from formulations.pumping.epanet.toolkit import FIRST_ERROR, UNBALANCED, Project
 
 AT_LIMIT_M = 1e-9
-LEAST_PUMPED_M3H = 0.01  # a running pump that delivers less stands against a closed line
+MIN_PUMPED_M3H = 0.01  # a running pump that delivers less stands against a closed line
 WARNINGS = {
     UNBALANCED: "it cannot balance the network",
     2: "its solution may be unstable",
@@ -22,7 +22,7 @@ WARNINGS = {
 
 
 @dataclass
-class Run:
+class EpanetRun:
     """Events are given by the second at which they first happen."""
 
     pump_ids: list[str]
@@ -54,10 +54,10 @@ class _Recorder:
 
     def __init__(self, project: Project) -> None:
         self._project = project
-        self.run = Run(list(project.pumps.values()))
+        self.run = EpanetRun(list(project.pumps.values()))
         self._tanks = project.nodes_of(en.TANK)
         self._junctions = project.nodes_of(en.JUNCTION)
-        self._served = list(served_junctions(project))
+        self._served = list(find_served_junctions(project))
         self._prices = {pump: price_of(project, pump) for pump in project.pumps}
         self._elevation = project.node_values(en.ELEVATION)
         self._lowest_m = np.full(len(self._elevation), np.inf)
@@ -65,7 +65,8 @@ class _Recorder:
 
     def note_state(self, code: int, now_s: int) -> dict[str, float]:
         """Returns the flow in m3/h that each tank spills."""
-        project, run = self._project, self.run
+        project = self._project
+        run = self.run
         height_m = (project.node_values(en.HEAD) - self._elevation) * project.length_m
         if code:
             run.warnings.setdefault(WARNINGS.get(code, "it cannot solve the network's equations"), now_s)
@@ -82,7 +83,9 @@ class _Recorder:
         return spill_m3h
 
     def _note_tank(self, tank: int, level_m: float, now_s: int) -> float:
-        project, run, name = self._project, self.run, self._tanks[tank]
+        project = self._project
+        run = self.run
+        name = self._tanks[tank]
         least_m = project.node(tank, en.MINLEVEL) * project.length_m
         full = level_m >= project.node(tank, en.MAXLEVEL) * project.length_m - AT_LIMIT_M
         inflow_m3h = project.node(tank, en.DEMAND) * project.flow_m3h
@@ -102,14 +105,15 @@ class _Recorder:
 
     def advance(self, now_s: int, spill_m3h: dict[str, float]) -> int:
         """Let the present flows go on until the next hydraulic event. Returns the seconds to it."""
-        project, run = self._project, self.run
+        project = self._project
+        run = self.run
         power_kw = {pump: project.link(pump, en.ENERGY) for pump in project.pumps}
         dead_headed = [
             name
             for pump, name in project.pumps.items()
             if project.link(pump, en.PUMP_STATE) != en.PUMP_CLOSED
             and project.link(pump, en.SETTING) > 0
-            and project.link(pump, en.FLOW) * project.flow_m3h < LEAST_PUMPED_M3H
+            and project.link(pump, en.FLOW) * project.flow_m3h < MIN_PUMPED_M3H
         ]
         delivered_m3h = project.node_values(en.DEMANDFLOW)[self._served].sum() * project.flow_m3h
         undelivered_m3h = project.node_values(en.DEMANDDEFICIT)[self._served].sum() * project.flow_m3h
@@ -118,7 +122,7 @@ class _Recorder:
             return 0
         hours = length_s / 3600
         for pump, (price, pattern) in self._prices.items():
-            run.energy_cost += power_kw[pump] * hours * price * pattern_value(project, pattern, now_s)
+            run.energy_cost += power_kw[pump] * hours * price * read_pattern_value(project, pattern, now_s)
         run.peak_kw = max(run.peak_kw, sum(power_kw.values()))
         for name in dead_headed:
             run.dead_headed.setdefault(name, now_s)
@@ -131,7 +135,7 @@ class _Recorder:
         )
         return length_s
 
-    def finish(self, now_s: int) -> Run:
+    def finish(self, now_s: int) -> EpanetRun:
         run = self.run
         run.halted = now_s < self._project.seconds(en.DURATION)
         run.lowest_pressure_m = {name: float(self._lowest_m[node]) for node, name in self._junctions.items()}
@@ -141,7 +145,7 @@ class _Recorder:
         return run
 
 
-def run_through(project: Project, until_s: float = math.inf) -> Run:
+def run_through(project: Project, until_s: float = math.inf) -> EpanetRun:
     recorder = _Recorder(project)
     project.call("initH", 0)
     while True:

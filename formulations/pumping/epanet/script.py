@@ -5,41 +5,43 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from formulations.arrays import Floats, Ints
-from formulations.pumping.case import Case
+from formulations.common.arrays import Floats, Ints
+from formulations.common.timeline import DAY_S, Series, average_per_step, count_seconds_of_day
+from formulations.pumping.case.case import Case
 from formulations.pumping.epanet import codes as en
 from formulations.pumping.epanet.controls import OPEN, SHUT, state_word
-from formulations.pumping.epanet.lines import Lines, free_links, line_of
+from formulations.pumping.epanet.lines import Lines, free_links, join_tokens
 from formulations.pumping.epanet.roles import Roles, assign_roles
-from formulations.pumping.epanet.series import demand_groups, price_per_kwh
+from formulations.pumping.epanet.series import find_demand_groups, price_per_kwh
 from formulations.pumping.epanet.toolkit import Project
-from formulations.timeline import DAY_S, Series, per_step, seconds_of_day
 
 VALUES_A_LINE = 6
 TANK_LEVELS = {"initial_level_m": en.TANKLEVEL, "min_level_m": en.MINLEVEL, "max_level_m": en.MAXLEVEL}
 
 
-def _clock(seconds: int) -> str:
+def _format_clock(seconds: int) -> str:
     return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
 
 
-def _control_time(seconds: int) -> str:
+def _format_control_time(seconds: int) -> str:
     """EPANET turns a time into hours and then cuts it to whole seconds, which can lose one."""
     hours = seconds // 3600 + seconds // 60 % 60 / 60 + seconds % 60 / 3600
-    return _clock(seconds) if int(3600 * hours) == seconds else f"{(seconds + 0.25) / 3600:.6f}"
+    return _format_clock(seconds) if int(3600 * hours) == seconds else f"{(seconds + 0.25) / 3600:.6f}"
 
 
 class Script:
     def __init__(self, case: Case, roles: Roles | None = None) -> None:
         """`roles` spares working those out again."""
         assert case.epanet
-        self._case, self._text, self.encoding = case, case.epanet.text, case.epanet.encoding
+        self._case = case
+        self._text = case.epanet.text
+        self.encoding = case.epanet.encoding
         self.file = file = Project(self._text, self.encoding)
-        self.groups = demand_groups(file)
+        self.groups = find_demand_groups(file)
         self.roles = roles or assign_roles(case, file)
         scheduled = (file.pumps.keys() - self.roles.kept.keys()) | self.roles.followers.keys()
         self._scheduled_links = {file.link_ids[link] for link in scheduled}
-        self._clock_s = seconds_of_day(case.horizon.time_at(0))
+        self._clock_s = count_seconds_of_day(case.horizon.time_at(0))
         later_s = (self._clock_s - file.seconds(en.STARTTIME)) % DAY_S
         self._pattern_start_s = file.seconds(en.PATTERNSTART) + later_s
         # A plan that is planned again already has patterns with our names.
@@ -53,16 +55,16 @@ class Script:
         return f"{self._prefix}flow{flow + 1}"
 
     def with_own_controls(self) -> str:
-        return str(self._edited(own_demand_patterns=False))
+        return str(self._edit(own_demand_patterns=False))
 
     def for_stepping(self) -> str:
         """Nothing sets the scheduled links, and each flow has a pattern to itself."""
-        lines = self._edited(own_demand_patterns=True)
+        lines = self._edit(own_demand_patterns=True)
         free_links(lines, self._scheduled_links)
         return str(lines)
 
     def with_schedule(self, settings: Floats, boundaries_s: Ints) -> str:
-        lines = self._edited(own_demand_patterns=False)
+        lines = self._edit(own_demand_patterns=False)
         free_links(lines, self._scheduled_links)
         speeds = dict(zip(self.file.pumps, settings.T, strict=True))
         states = {
@@ -74,7 +76,9 @@ class Script:
             running = np.any([speeds[pump] > 0 for pump in follower.leaders], axis=0)
             states[link] = np.where(running, follower.while_running, follower.while_resting)
         controls = [
-            line_of("LINK", self.file.link_ids[link], state_word(state), "AT", "TIME", _control_time(at_s))
+            join_tokens(
+                "LINK", self.file.link_ids[link], state_word(state), "AT", "TIME", _format_control_time(at_s)
+            )
             for link, by_step in states.items()
             for at_s, state, before in zip(
                 boundaries_s.tolist(), by_step.tolist(), [None, *by_step], strict=False
@@ -87,8 +91,10 @@ class Script:
     def with_all_pumps_on(self) -> str:
         return self.with_schedule(np.ones((1, len(self.file.pumps))), np.zeros(1, np.int64))
 
-    def _edited(self, own_demand_patterns: bool) -> Lines:
-        lines, case, file = Lines(self._text), self._case, self.file
+    def _edit(self, own_demand_patterns: bool) -> Lines:
+        lines = Lines(self._text)
+        case = self._case
+        file = self.file
         self._set_levels(lines)
         changed: dict[str, Floats] = self._set_prices(lines)
         copied: dict[str, list[float]] = {}
@@ -97,7 +103,9 @@ class Script:
             if flow.flow_m3h == group.flow_m3h(file):
                 copied[self.demand_pattern(index)] = file.pattern(group.pattern)
             else:
-                changed[self.demand_pattern(index)] = per_step(flow.flow_m3h, case.horizon) / group.base_m3h
+                changed[self.demand_pattern(index)] = (
+                    average_per_step(flow.flow_m3h, case.horizon) / group.base_m3h
+                )
         if own_demand_patterns or len(copied) < len(case.flows):
             lines.clear("DEMANDS")
             lines.add("DEMANDS", self._demands())
@@ -112,12 +120,14 @@ class Script:
             ("Hydraulic Timestep", en.HYDSTEP): case.hydraulic_step_s,
         }
         lines.add(
-            "TIMES", (f" {key} {_clock(s)}" for (key, code), s in times.items() if s != file.seconds(code))
+            "TIMES",
+            (f" {key} {_format_clock(s)}" for (key, code), s in times.items() if s != file.seconds(code)),
         )
         return lines
 
     def _set_levels(self, lines: Lines) -> None:
-        file, tanks = self.file, {tank.id: tank for tank in self._case.tanks}
+        file = self.file
+        tanks = {tank.id: tank for tank in self._case.tanks}
         index_of = {name: index for index, name in file.nodes_of(en.TANK).items()}
         for row, tokens in lines.entries("TANKS"):
             if tank := tanks.get(tokens[0]):
@@ -128,7 +138,9 @@ class Script:
 
     def _set_prices(self, lines: Lines) -> dict[str, Floats]:
         """Returns the patterns that the new prices need, with a value a step."""
-        case, file, entries = self._case, self.file, []
+        case = self._case
+        file = self.file
+        entries = []
         names: dict[Series | None, str] = {}
         patterns = {}
         for pump, index in zip(case.pumps, file.pumps, strict=True):
@@ -137,9 +149,12 @@ class Script:
                 prices = tariff.prices_per_kwh(case.horizon)
                 name = names.setdefault(tuple(prices), f"{self._prefix}price{len(names) + 1}")
                 patterns[name] = prices
-                entries += [line_of("Pump", pump.id, "Price", 1), line_of("Pump", pump.id, "Pattern", name)]
+                entries += [
+                    join_tokens("Pump", pump.id, "Price", 1),
+                    join_tokens("Pump", pump.id, "Pattern", name),
+                ]
         if case.tariff.peak_price_per_kw != file.option(en.DEMANDCHARGE):
-            entries.append(line_of("Demand", "Charge", case.tariff.peak_price_per_kw))
+            entries.append(join_tokens("Demand", "Charge", case.tariff.peak_price_per_kw))
         lines.add("ENERGY", entries)
         return patterns
 
@@ -149,14 +164,15 @@ class Script:
         for index, flow in enumerate(self._case.flows):
             for junction, base, category in self.groups[flow.id].demands:
                 without.pop(junction, None)
-                yield line_of(junctions[junction], base, self.demand_pattern(index)) + f" ;{category}"
-        yield from (line_of(name, 0) for name in without.values())
+                yield join_tokens(junctions[junction], base, self.demand_pattern(index)) + f" ;{category}"
+        yield from (join_tokens(name, 0) for name in without.values())
 
     def _set_patterns(
         self, lines: Lines, by_period: Mapping[str, Sequence[float]], by_step: Mapping[str, Floats]
     ) -> int:
         """All of a file's patterns share one period, so values by step may need a shorter one. Returns it."""
-        file, step_s = self.file, self._case.horizon.step_s
+        file = self.file
+        step_s = self._case.horizon.step_s
         stated_s = file.seconds(en.PATTERNSTEP)
         period_s = math.gcd(stated_s, step_s, self._pattern_start_s) if by_step else stated_s
         if period_s < stated_s:
@@ -170,7 +186,7 @@ class Script:
         lines.add(
             "PATTERNS",
             (
-                line_of(name, *values[first : first + VALUES_A_LINE].tolist())
+                join_tokens(name, *values[first : first + VALUES_A_LINE].tolist())
                 for name, values in patterns.items()
                 for first in range(0, len(values), VALUES_A_LINE)
             ),

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from datetime import time
 from typing import NamedTuple
 
+from formulations.common.timeline import DAY_S, Repeating
 from formulations.pumping.epanet import codes as en
 from formulations.pumping.epanet.toolkit import Project
-from formulations.timeline import DAY_S, Repeating
 
 
 def start_clock(project: Project) -> time:
@@ -14,7 +14,7 @@ def start_clock(project: Project) -> time:
     return time(*divmod(minutes, 60), second)
 
 
-def patterned(project: Project, base: float, pattern: int) -> float | Repeating:
+def apply_pattern(project: Project, base: float, pattern: int) -> float | Repeating:
     values = tuple(base * multiplier for multiplier in project.pattern(pattern))
     if len(set(values)) == 1:
         return values[0]
@@ -26,7 +26,7 @@ def patterned(project: Project, base: float, pattern: int) -> float | Repeating:
     )
 
 
-def pattern_value(project: Project, pattern: int, elapsed_s: int) -> float:
+def read_pattern_value(project: Project, pattern: int, elapsed_s: int) -> float:
     if not pattern:
         return 1.0
     period = (elapsed_s + project.seconds(en.PATTERNSTART)) // project.seconds(en.PATTERNSTEP)
@@ -40,7 +40,7 @@ def price_of(project: Project, pump: int) -> tuple[float, int]:
 
 
 def price_per_kwh(project: Project, pump: int) -> float | Repeating:
-    return patterned(project, *price_of(project, pump))
+    return apply_pattern(project, *price_of(project, pump))
 
 
 class Demand(NamedTuple):
@@ -60,10 +60,10 @@ class DemandGroup:
     base_m3h: float
 
     def flow_m3h(self, project: Project) -> float | Repeating:
-        return patterned(project, self.base_m3h, self.pattern)
+        return apply_pattern(project, self.base_m3h, self.pattern)
 
 
-def demand_groups(project: Project) -> dict[str, DemandGroup]:
+def find_demand_groups(project: Project) -> dict[str, DemandGroup]:
     """By the id of the case's flow, which is the pattern's."""
     members = dict[tuple[int, bool], list[Demand]]()
     for junction in project.nodes_of(en.JUNCTION):
@@ -74,14 +74,15 @@ def demand_groups(project: Project) -> dict[str, DemandGroup]:
                 )
                 category = project.texts("getdemandname", 1, junction, index)[0]
                 members.setdefault((pattern, base < 0), []).append(Demand(junction, base, category))
-    groups, unit_m3h = {}, project.option(en.DEMANDMULT) * project.flow_m3h
+    groups = {}
+    unit_m3h = project.option(en.DEMANDMULT) * project.flow_m3h
     for (pattern, inflow), demands in sorted(members.items()):
-        name = (project.pattern_id(pattern) if pattern else "no pattern") + " (inflow)" * inflow
+        name = (project.pattern_id(pattern) if pattern else "no pattern") + (" (inflow)" if inflow else "")
         groups[name] = DemandGroup(pattern, inflow, demands, unit_m3h * abs(sum(d.base for d in demands)))
     return groups
 
 
-def served_junctions(project: Project) -> dict[int, str]:
+def find_served_junctions(project: Project) -> dict[int, str]:
     """The junctions that have a demand."""
     return {
         junction: name

@@ -9,31 +9,31 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from formulations.arrays import Floats
-from formulations.pumping.case import Case
+from formulations.common.arrays import Floats
+from formulations.pumping.case.case import Case
 from formulations.pumping.epanet import codes as en
-from formulations.pumping.epanet.runs import Run, run_through
+from formulations.pumping.epanet.runs import EpanetRun, run_through
 from formulations.pumping.epanet.script import Script
 from formulations.pumping.epanet.toolkit import Project
 
 PRESSURE_SHARE = 0.25  # by which a junction's lowest pressure may fall, and its highest rise
 AMPLE_PRESSURE_M = 20.0  # a usual least pressure for supply; below it, only PRESSURE_SLACK_M may be lost
 PRESSURE_SLACK_M = 0.5
-LEAST_RISE_M = 10.0  # a second pump may add this much, however low the pressure
+MIN_RISE_M = 10.0  # a second pump may add this much, however low the pressure
 CUT_OFF_PRESSURE_M = 1_000.0  # EPANET shows far more at an inflow that has nowhere to go
 VOLUME_SHARE = 0.001  # of the water delivered or spilled, by which a plan may be worse
 
 
-def least_pressure_m(own_m: float) -> float:
+def find_least_pressure_m(own_m: float) -> float:
     """What a plan must keep at a junction whose lowest pressure under the file's own operation is `own_m`."""
     return max(
         (1 - PRESSURE_SHARE) * own_m - PRESSURE_SLACK_M, min(own_m, AMPLE_PRESSURE_M) - PRESSURE_SLACK_M
     )
 
 
-def most_pressure_m(own_m: float) -> float:
+def find_most_pressure_m(own_m: float) -> float:
     """What a plan may reach at a junction whose highest pressure under the file's own operation is `own_m`."""
-    return own_m + max(PRESSURE_SHARE * own_m, LEAST_RISE_M)
+    return own_m + max(PRESSURE_SHARE * own_m, MIN_RISE_M)
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Service:
         return np.array([np.interp(elapsed_s, self.times_s, column) for column in self.losses_m3.T])
 
 
-def _highest_pressures_m(script: Script, own: Run) -> dict[str, float]:
+def _find_highest_pressures_m(script: Script, own: EpanetRun) -> dict[str, float]:
     """If the file's own operation fails, its pumps may have stood still. Then they may all run, as at the start."""
     if own.unbalanced_s is None and not own.emptied:
         return own.highest_pressure_m
@@ -64,12 +64,12 @@ def _highest_pressures_m(script: Script, own: Run) -> dict[str, float]:
     }
 
 
-def find_service(case: Case, script: Script, own: Run) -> Service:
+def find_service(case: Case, script: Script, own: EpanetRun) -> Service:
     """From the run of the file's own operation. A pressure that the user has stated takes the place of ours."""
     if case.rules.service == "none":
         return Service()
     stated = case.stated_pressures_m
-    highest_m = _highest_pressures_m(script, own)
+    highest_m = _find_highest_pressures_m(script, own)
     least_m = {}
     most_m = {}
     # A run that stops early has not seen its lowest and highest pressures.
@@ -77,9 +77,9 @@ def find_service(case: Case, script: Script, own: Run) -> Service:
     for name in sorted(served):
         stated_least_m, stated_most_m = stated.get(name, (None, None))
         if stated_least_m is None and own.lowest_pressure_m[name] > 0:
-            least_m[name] = least_pressure_m(own.lowest_pressure_m[name])
+            least_m[name] = find_least_pressure_m(own.lowest_pressure_m[name])
         if stated_most_m is None and highest_m[name] > 0:
-            most_m[name] = most_pressure_m(max(highest_m[name], stated_least_m or 0))
+            most_m[name] = find_most_pressure_m(max(highest_m[name], stated_least_m or 0))
     for name in {node for inflow in case.inflows for node in inflow.shares}:
         if highest_m[name] < CUT_OFF_PRESSURE_M:
             most_m.setdefault(name, CUT_OFF_PRESSURE_M)

@@ -11,24 +11,27 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from formulations.arrays import Bools, Floats, Ints
-from formulations.compiled import inlined, kernel
+from formulations.common.arrays import Bools, Floats, Ints
+from formulations.common.compiled import inlined, kernel
 from formulations.pumping.epanet import codes as en
 from formulations.pumping.epanet.controls import OPEN, SHUT
-from formulations.pumping.epanet.library import library
+from formulations.pumping.epanet.library import load_library
 from formulations.pumping.epanet.toolkit import FIRST_ERROR, UNBALANCED
-from formulations.pumping.newton import DIVERGED, HIGH_PRESSURE, LOW_PRESSURE, SERVICE, WARNED
+from formulations.pumping.hydraulics.newton import DIVERGED, HIGH_PRESSURE, LOW_PRESSURE, SERVICE, WARNED
 
 ACTIVE_STATE = 4
 RETRIES = 3
-MOST_SOLVES_A_STEP = (
+MAX_SOLVES_A_STEP = (
     60  # beyond the regular ones, unless details are wanted; full tanks can take turns every second
 )
 
 
 @cache
-def calls() -> tuple[Any, ...]:
-    whole, real, time, address = ctypes.c_int, ctypes.c_double, ctypes.c_long, ctypes.c_void_p
+def bind_calls() -> tuple[Any, ...]:
+    whole = ctypes.c_int
+    real = ctypes.c_double
+    time = ctypes.c_long
+    address = ctypes.c_void_p
     arguments = {
         "initH": (whole,),
         "runH": (address,),
@@ -41,7 +44,7 @@ def calls() -> tuple[Any, ...]:
         "getlinkvalue": (whole, whole, address),
     }
     return tuple(
-        ctypes.CFUNCTYPE(whole, address, *kinds)((f"EN_{name}", library()))
+        ctypes.CFUNCTYPE(whole, address, *kinds)((f"EN_{name}", load_library()))
         for name, kinds in arguments.items()
     )
 
@@ -91,7 +94,7 @@ def _read(get: Any, project: int, index: int, code: int, value: Floats) -> float
 
 
 @inlined
-def _link_state(get_link: Any, project: int, layout: Layout, k: int, value: Floats) -> float:
+def _read_link_state(get_link: Any, project: int, layout: Layout, k: int, value: Floats) -> float:
     """That of the controlled link k."""
     # Unlike the status, this tells a link that is closed from one that a full tank holds shut.
     state = _read(get_link, project, layout.controlled[k], en.PUMP_STATE, value)
@@ -114,7 +117,9 @@ def _set_links(
     toolkit: tuple[Any, ...], project: int, layout: Layout, speeds: Floats, valves: Floats
 ) -> None:
     """Set the scheduled pumps, the links that follow them, and those that the file's controls work."""
-    set_link, get_link, value = toolkit[6], toolkit[8], np.zeros(1)
+    set_link = toolkit[6]
+    get_link = toolkit[8]
+    value = np.zeros(1)
     for pump in range(len(speeds)):
         if layout.scheduled[pump]:
             set_link(project, layout.links[pump], en.SETTING, speeds[pump])
@@ -124,7 +129,7 @@ def _set_links(
             running |= layout.leaders[k, pump] and speeds[pump] > 0
         _set_link_state(set_link, project, link, layout.follower_states[k, 0 if running else 1])
     for k, link in enumerate(layout.controlled):
-        if not np.isnan(valves[k]) and valves[k] != _link_state(get_link, project, layout, k, value):
+        if not np.isnan(valves[k]) and valves[k] != _read_link_state(get_link, project, layout, k, value):
             _set_link_state(set_link, project, link, valves[k])
 
 
@@ -160,11 +165,16 @@ def step_states(
     """
     init, run, advance, set_time, set_pattern, set_node, _, get_node, get_link = toolkit
     begin_s, end_s = span_s
-    tanks, pumps, value = levels.shape[1], speeds.shape[1], np.zeros(1)
-    volume, inflow, power_kw = np.zeros(tanks), np.zeros(tanks), np.zeros(pumps)
+    tanks = levels.shape[1]
+    pumps = speeds.shape[1]
+    value = np.zeros(1)
+    volume = np.zeros(tanks)
+    inflow = np.zeros(tanks)
+    power_kw = np.zeros(pumps)
     loss_rate = np.zeros(2)
-    flow, details = np.zeros(len(layout.links)), len(link_volume) > 0
-    most_solves = MOST_SOLVES_A_STEP + (end_s - begin_s) // layout.hydraulic_step_s
+    flow = np.zeros(len(layout.links))
+    details = len(link_volume) > 0
+    most_solves = MAX_SOLVES_A_STEP + (end_s - begin_s) // layout.hydraulic_step_s
     for state in range(len(levels)):
         if afresh or begin_s == 0:
             init(project, en.INITFLOW if afresh else 0)
@@ -174,7 +184,10 @@ def step_states(
         _set_links(toolkit, project, layout, speeds[state], valves[state])
         set_time(project, en.HTIME, begin_s)
 
-        now_s, solves, fault, beyond = begin_s, 0, 0, False
+        now_s = begin_s
+        solves = 0
+        fault = 0
+        beyond = False
         inflow[:] = 0.0
         while now_s < end_s or (last_step and not beyond):  # EPANET also solves at the very end
             period = (now_s + layout.pattern_start_s) // layout.pattern_step_s
@@ -182,7 +195,8 @@ def step_states(
                 slot = period % layout.pattern_lengths[k]
                 multiplier = layout.multipliers[k, slot] + extra_multipliers[state, k]
                 set_pattern(project, layout.patterns[k], slot + 1, multiplier)
-            code, solves = run(project, clock.ctypes), solves + 1
+            code = run(project, clock.ctypes)
+            solves = solves + 1
             balanced = code != UNBALANCED and code < FIRST_ERROR
             for _ in range(RETRIES):  # the fault stands, but a sample should not go on with nonsense
                 if code == UNBALANCED:
@@ -239,7 +253,8 @@ def step_states(
                     beyond |= inflow[k] < 0 and reach <= layout.least_volume[k]
                     beyond |= inflow[k] > 0 and reach >= layout.most_volume[k]
             if beyond or length_s <= 0:
-                beyond, length_s = True, end_s - now_s
+                beyond = True
+                length_s = end_s - now_s
             for k in range(tanks):
                 after = volume[k] + inflow[k] * (length_s + 1)
                 if not beyond:
@@ -256,6 +271,6 @@ def step_states(
             now_s += length_s
 
         for k in range(len(layout.controlled)):
-            valves[state, k] = _link_state(get_link, project, layout, k, value)
+            valves[state, k] = _read_link_state(get_link, project, layout, k, value)
         faults[state] = fault
         afresh = fault & DIVERGED != 0  # its flows are no place to start from

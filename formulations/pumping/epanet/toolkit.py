@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from formulations.arrays import Floats
-from formulations.errors import InputError, listed
+from formulations.common.arrays import Floats
+from formulations.common.errors import InputError, join_first_few
+from formulations.pumping.case.friction import FOOT_M
 from formulations.pumping.epanet import codes as en
-from formulations.pumping.epanet.library import library
+from formulations.pumping.epanet.library import load_library
 from formulations.pumping.epanet.lines import Lines
-from formulations.pumping.friction import FOOT_M
 
 # EPANET computes in cubic feet a second, with these rounded factors. Exact ones would fill the tanks differently.
 _FLOW_UNITS_PER_CFS = {
@@ -34,24 +34,26 @@ _FLOW_UNITS_PER_CFS = {
     en.CMD: 2446.6,
     en.CMS: 0.028317,
 }
-UNBALANCED, FIRST_ERROR = 1, 100  # of the codes that a solve returns; those between are mere warnings
-MOST_ERRORS = 3
+# Of the codes that a solve returns; those between are mere warnings.
+UNBALANCED = 1
+FIRST_ERROR = 100
+MAX_ERRORS = 3
 TEXT_BYTES = 256  # room for any name, title or message of the toolkit's
 
 
 def _release(handle: c_void_p, folder: str) -> None:
-    library().EN_deleteproject(handle)
+    load_library().EN_deleteproject(handle)
     shutil.rmtree(folder, ignore_errors=True)
 
 
-def _c_path(path: Path) -> bytes:
+def _encode_c_path(path: Path) -> bytes:
     """On Windows, C's file functions take the system's code page."""
     return str(path).encode("mbcs") if os.name == "nt" else os.fsencode(path)
 
 
-def _error_text(code: int) -> str:
+def _read_error_text(code: int) -> str:
     message = ctypes.create_string_buffer(TEXT_BYTES)
-    library().EN_geterror(code, message, TEXT_BYTES - 1)
+    load_library().EN_geterror(code, message, TEXT_BYTES - 1)
     return message.value.decode("ascii", "replace")
 
 
@@ -61,7 +63,7 @@ class Project:
     def __init__(self, text: str, encoding: str) -> None:
         self._encoding = encoding
         self._handle = c_void_p()
-        library().EN_createproject(byref(self._handle))
+        load_library().EN_createproject(byref(self._handle))
         self.address = self._handle.value or 0
         folder = tempfile.mkdtemp(prefix="stochopt-")
         weakref.finalize(self, _release, self._handle, folder)
@@ -69,7 +71,7 @@ class Project:
         report = Path(folder, "report.txt")
         network.write_bytes(text.encode(encoding, "replace"))
         try:
-            self.call("open", _c_path(network), _c_path(report), b"")
+            self.call("open", _encode_c_path(network), _encode_c_path(report), b"")
             units = self.integer("getflowunits")
             self.metric = units >= en.LPS
             self._restore_stated_power(text)
@@ -86,7 +88,7 @@ class Project:
         """Each error, with the line of input that follows it in the report."""
         text = report.read_bytes().decode(self._encoding, "replace") if report.exists() else ""
         errors = re.findall(r"Error (?!200)\d+:.*(?:(?<=:)\s*\n.*)?", text.replace("\r", ""))
-        return listed((" ".join(error.split())[:200] for error in errors), MOST_ERRORS, "; ")
+        return join_first_few((" ".join(error.split())[:200] for error in errors), MAX_ERRORS, "; ")
 
     def _restore_stated_power(self, text: str) -> None:
         """EPANET 2.3.5 turns a metric pump's kW into hp twice as it reads. Set afterwards, the power is right."""
@@ -100,9 +102,9 @@ class Project:
 
     def call(self, function: str, *arguments: Any) -> None:
         """Call EN_`function`. Whole numbers pass as C's int; wrap any other number in its C type."""
-        code = getattr(library(), f"EN_{function}")(self._handle, *arguments)
+        code = getattr(load_library(), f"EN_{function}")(self._handle, *arguments)
         if code > FIRST_ERROR:
-            raise InputError(_error_text(code))
+            raise InputError(_read_error_text(code))
 
     def outputs(self, function: str, types: tuple[type[Any], ...], *arguments: Any) -> list[Any]:
         """What EN_`function` writes to its last arguments, which have these C types."""
@@ -124,7 +126,7 @@ class Project:
     def solve(self) -> tuple[int, int]:
         """Solve the present steady state. Returns the toolkit's code, even for an error, and the second."""
         clock = c_long()
-        code = library().EN_runH(self._handle, byref(clock))
+        code = load_library().EN_runH(self._handle, byref(clock))
         return code, clock.value
 
     def advance(self) -> int:

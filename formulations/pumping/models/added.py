@@ -15,12 +15,12 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
 
-from formulations.arrays import Bools, Floats
+from formulations.common.arrays import Bools, Floats
 from formulations.pumping.models.base import TankModel
 from formulations.pumping.models.nlp import NlpModel
 
 TOLERANCE = 1e-6  # as a share of the limit, and as an amount
-MOST_EVALUATIONS = 100_000  # of constraints, to find the choices that they rule out
+MAX_EVALUATIONS = 100_000  # of constraints, to find the choices that they rule out
 
 
 class Limit(NamedTuple):
@@ -44,11 +44,11 @@ class Limit(NamedTuple):
         return None
 
 
-def _limit(name: str, low: float | None, body: Any, high: float | None) -> Limit:
+def _make_limit(name: str, low: float | None, body: Any, high: float | None) -> Limit:
     return Limit(name, -math.inf if low is None else low, body, math.inf if high is None else high)
 
 
-def _range_of(variable: Any) -> tuple[float | None, float | None]:
+def _find_range(variable: Any) -> tuple[float | None, float | None]:
     return (variable.value, variable.value) if variable.fixed else tuple(variable.bounds)
 
 
@@ -59,20 +59,20 @@ class AddedConstraints:
         self._stated = stated
         model = stated.model
         self._built = pyo.ComponentMap((c, c.expr) for c in model.component_data_objects(pyo.Constraint))
-        self._ranges = pyo.ComponentMap((v, _range_of(v)) for v in model.component_data_objects(pyo.Var))
+        self._ranges = pyo.ComponentMap((v, _find_range(v)) for v in model.component_data_objects(pyo.Var))
 
     def limits(self) -> list[Limit]:
         model = self._stated.model
         found = [
-            _limit(constraint.name, constraint.lb, constraint.body, constraint.ub)
+            _make_limit(constraint.name, constraint.lb, constraint.body, constraint.ub)
             for constraint in model.component_data_objects(pyo.Constraint, active=True)
             if self._built.get(constraint) is not constraint.expr
             and constraint.parent_component() is not model.cuts
         ]
         for variable, built in self._ranges.items():
-            low, high = _range_of(variable)
+            low, high = _find_range(variable)
             if (low, high) != built:
-                found.append(_limit(f"on {variable.name}", low, variable, high))
+                found.append(_make_limit(f"on {variable.name}", low, variable, high))
         return found
 
     @contextmanager
@@ -84,7 +84,7 @@ class AddedConstraints:
             for variable, value in values:
                 variable.set_value(value, skip_validation=True)
 
-    def broken_by(self, settings: Floats, total_power_kw: Floats, energy_cost: float) -> list[str]:
+    def list_broken(self, settings: Floats, total_power_kw: Floats, energy_cost: float) -> list[str]:
         """The added constraints that a schedule breaks, given its true power by step and cost of energy.
 
         Variables that the user has added keep the values that the engine gave them.
@@ -118,7 +118,7 @@ class AddedConstraints:
             if len(steps) == 1:
                 at_step[steps.pop()].append(limit)
         allowed = np.ones((problem.steps, problem.choices), bool)
-        if problem.choices * sum(map(len, at_step.values())) > MOST_EVALUATIONS:
+        if problem.choices * sum(map(len, at_step.values())) > MAX_EVALUATIONS:
             return allowed
         with self._keeping_values():
             for step, limits in at_step.items():

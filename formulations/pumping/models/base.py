@@ -13,17 +13,17 @@ import pyomo.environ as pyo
 from pyomo.contrib.solver.solvers.scip import base as scip_interface
 from pyomo.core.expr import AbsExpression, UnaryFunctionExpression
 
-from formulations.arrays import Floats, Ints
-from formulations.pumping.dynamics import Trajectories, simulate
+from formulations.common.arrays import Floats, Ints
 from formulations.pumping.models.switching import add_switching_rules, assign_switching
-from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
-from formulations.pumping.switching import SwitchingRule
+from formulations.pumping.problem.dynamics import Trajectories, simulate
+from formulations.pumping.problem.problem import VOLUME_TOLERANCE_M3, Problem
+from formulations.pumping.problem.switching import SwitchingRule
 
 # Pyomo's SCIP interface can translate |x|, but does not look for it under the class that `abs` returns.
 scip_interface._operator_map.setdefault(AbsExpression, scip_interface._operator_map[UnaryFunctionExpression])
 
 
-def relation(body: Any) -> Any:
+def make_relation(body: Any) -> Any:
     """A constraint in which no variable is left is skipped if it is true, and rules the model out if not."""
     if isinstance(body, bool | np.bool_):
         return pyo.Constraint.Skip if body else pyo.Constraint.Infeasible
@@ -37,7 +37,8 @@ class TankModel(ABC):
     """If so, a schedule that the hydraulics accept may yet break a constraint of the model."""
 
     def __init__(self, problem: Problem, name: str) -> None:
-        self.problem, self.tank_ids = problem, [tank.id for tank in problem.case.tanks]
+        self.problem = problem
+        self.tank_ids = [tank.id for tank in problem.case.tanks]
         self.range_m3 = problem.max_m3 - problem.min_m3
         self.model = model = pyo.ConcreteModel(name=name)
         model.steps = pyo.RangeSet(0, problem.steps - 1)
@@ -49,7 +50,9 @@ class TankModel(ABC):
         self._add_tanks()
 
     def _add_tanks(self) -> None:
-        problem, model, ids = self.problem, self.model, self.tank_ids
+        problem = self.problem
+        model = self.model
+        ids = self.tank_ids
         limits = problem.fill(
             np.array([problem.low_m3 - VOLUME_TOLERANCE_M3, problem.high_m3 + VOLUME_TOLERANCE_M3])
         )
@@ -64,7 +67,8 @@ class TankModel(ABC):
         def level_m(model: Any, t: int, tank: str) -> Any:
             """Linear in the volume, with a kink at each row of the tank's table: max(x, 0) = (x + |x|) / 2."""
             levels, volumes = problem.network.storage_tables[ids.index(tank)]
-            slopes, volume = np.diff(levels) / np.diff(volumes), model.volume_m3[t, tank]
+            slopes = np.diff(levels) / np.diff(volumes)
+            volume = model.volume_m3[t, tank]
             kinks = zip(volumes[1:-1].tolist(), np.diff(slopes).tolist(), strict=True)
             return (
                 float(levels[0])
@@ -86,7 +90,8 @@ class TankModel(ABC):
         return float(self.problem.fill(self.problem.initial_m3)[k])
 
     def _add_tank_balance(self, network_inflow_m3s: Callable[[int, int], Any]) -> None:
-        problem, model = self.problem, self.model
+        problem = self.problem
+        model = self.model
 
         @model.Constraint(model.steps, model.tanks)
         def tank_balance(model: Any, t: int, tank: str) -> Any:
@@ -103,8 +108,11 @@ class TankModel(ABC):
         running: Callable[[int, SwitchingRule], Any],
     ) -> None:
         """`power_kw(t, tariff)` is the power of the pumps on one tariff, and `running(t, rule)` a count of pumps."""
-        problem, model, tariff = self.problem, self.model, self.problem.case.tariff
-        tariffs, self._rules = range(len(problem.network.tariffs)), rules
+        problem = self.problem
+        model = self.model
+        tariff = self.problem.case.tariff
+        tariffs = range(len(problem.network.tariffs))
+        self._rules = rules
         add_switching_rules(model, problem, rules, running)
         model.total_power_kw = pyo.Expression(
             model.steps, rule=lambda _, t: sum(power_kw(t, j) for j in tariffs)
@@ -146,7 +154,8 @@ class TankModel(ABC):
         `output(t, z, j)` is a zone's inflow to each of its tanks, and then its power on each tariff.
         `weighted(t, z, by_mode)` is the value of the mode chosen.
         """
-        problem, zones = self.problem, list(enumerate(self.problem.zones))
+        problem = self.problem
+        zones = list(enumerate(self.problem.zones))
 
         def inflow_m3s(t: int, k: int) -> Any:
             return sum(output(t, z, zone.tanks.index(k)) for z, zone in zones if k in zone.tanks)
@@ -163,7 +172,8 @@ class TankModel(ABC):
 
     def assign(self, settings: Floats, keep_fixed: bool = True) -> None:
         """Give every variable the value that it has when the nonlinear hydraulics run this schedule."""
-        problem, model = self.problem, self.model
+        problem = self.problem
+        model = self.model
         run = simulate(problem, settings, details=True)
         fixed = []
         if self.changed_by_user and keep_fixed:
@@ -203,7 +213,7 @@ class ScheduleModel(TankModel):
 
     def exclude(self, settings: Floats, steps: int) -> None:
         """Rule out every schedule whose first steps make the same discrete choices as this one."""
-        self.model.cuts.add(relation(sum(self._differences(settings, t) for t in range(steps)) >= 1))
+        self.model.cuts.add(make_relation(sum(self._differences(settings, t) for t in range(steps)) >= 1))
 
     @abstractmethod
     def schedule(self) -> Floats:

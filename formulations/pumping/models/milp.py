@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from formulations.arrays import Floats
-from formulations.pumping.dynamics import Trajectories
+from formulations.common.arrays import Floats
 from formulations.pumping.models.base import ScheduleModel
 from formulations.pumping.models.mode_choice import ModeChoice
 from formulations.pumping.models.planes import Planes, fit_planes
-from formulations.pumping.power_ranges import pump_power_ranges_kw
-from formulations.pumping.problem import Problem
+from formulations.pumping.problem.dynamics import Trajectories
+from formulations.pumping.problem.power_ranges import find_pump_power_ranges_kw
+from formulations.pumping.problem.problem import Problem
 
 
 class MilpModel(ScheduleModel):
@@ -36,32 +36,35 @@ class MilpModel(ScheduleModel):
 
     def soften_limits(self) -> None:
         """Let the levels break their limits. A tenth of a tank, for a step, costs more than any schedule."""
-        problem, model = self.problem, self.model
-        most_kw = np.ptp(pump_power_ranges_kw(problem), axis=1).sum()
+        problem = self.problem
+        model = self.model
+        most_kw = np.ptp(find_pump_power_ranges_kw(problem), axis=1).sum()
         per_kw = np.abs(problem.cost_per_kw).max(axis=1).sum() + problem.case.tariff.peak_price_per_kw
         starts = problem.steps * sum(pump.cost_per_start for pump in problem.case.pumps)
         price_per_fill = 10 * float(most_kw * per_kw + starts) or 1.0
-        model.breach = pyo.Var(model.level_limits.index_set(), domain=pyo.NonNegativeReals)
+        model.violation = pyo.Var(model.level_limits.index_set(), domain=pyo.NonNegativeReals)
         for (t, tank, side), limit in model.level_limits.items():
-            breach = model.breach[t, tank, side]
+            violation = model.violation[t, tank, side]
             limit.set_value(
-                limit.body + breach >= limit.lb if side == "low" else limit.body - breach <= limit.ub
+                limit.body + violation >= limit.lb if side == "low" else limit.body - violation <= limit.ub
             )
         # The planes see the fill as if held at its limit.
         for (t, z, k), shares in model.shares_add_up.items():
             if t:
                 tank = self.tank_ids[problem.zones[z].tanks[k]]
-                low, high = model.breach[t - 1, tank, "low"], model.breach[t - 1, tank, "high"]
+                low = model.violation[t - 1, tank, "low"]
+                high = model.violation[t - 1, tank, "high"]
                 left, right = shares.expr.args
                 shares.set_value(left == right + low - high)
-        model.cost.expr += price_per_fill * sum(model.breach.values())
+        model.cost.expr += price_per_fill * sum(model.violation.values())
 
     def schedule(self) -> Floats:
-        return self.problem.schedule_of(self.choice.chosen())
+        return self.problem.build_schedule(self.choice.chosen())
 
     def _assign(self, settings: Floats, run: Trajectories) -> None:
         self.choice.assign(settings, run.volume_m3[0])
 
     def _differences(self, settings: Floats, t: int) -> Any:
-        y, chosen = self.model.y, self.problem.modes_of(settings[t : t + 1])[0].tolist()
+        y = self.model.y
+        chosen = self.problem.find_modes(settings[t : t + 1])[0].tolist()
         return sum(1 - y[t, z, m] if (t, z, m) in y else 1 for z, m in enumerate(chosen))

@@ -11,24 +11,26 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from formulations.arrays import Floats
-from formulations.pumping.dynamics import Trajectories
-from formulations.pumping.links import SETTING_DECIMALS
+from formulations.common.arrays import Floats
+from formulations.pumping.case.links import SETTING_DECIMALS
+from formulations.pumping.hydraulics.newton import FLOW_TOLERANCE_M3S
 from formulations.pumping.models.base import ScheduleModel
 from formulations.pumping.models.envelopes import add_energy_balances, add_mode_envelopes
 from formulations.pumping.models.pipework import add_pipework
-from formulations.pumping.models.pumps import add_pumps, assign_pumps, power_on_tariff_kw
+from formulations.pumping.models.pumps import add_pumps, assign_pumps, express_power_on_tariff_kw
 from formulations.pumping.models.ranges import Ranges
-from formulations.pumping.newton import FLOW_TOLERANCE_M3S
-from formulations.pumping.problem import Problem
-from formulations.pumping.switching import SwitchingRule, rule_for, stated_rules
+from formulations.pumping.problem.dynamics import Trajectories
+from formulations.pumping.problem.problem import Problem
+from formulations.pumping.problem.switching import SwitchingRule, list_stated_rules, make_rule
 
 
 class MinlpModel(ScheduleModel):
     def __init__(self, problem: Problem, envelopes: bool = True) -> None:
         """Without `envelopes`, the bounds on flows and heads rest on the laws alone, too."""
         super().__init__(problem, "pump schedule")
-        model, case, network = self.model, problem.case, problem.network
+        model = self.model
+        case = problem.case
+        network = problem.network
         self._ids = ids = [link.id for link in case.links]
         self.can_exclude = not network.adjustable.any()
         self._ranges = Ranges(problem, envelopes)
@@ -40,9 +42,9 @@ class MinlpModel(ScheduleModel):
         def running(t: int, rule: SwitchingRule) -> Any:
             return sum(model.on[t, ids[pump]] for pump in rule.pumps)
 
-        rules = [rule for rule in stated_rules(case) if rule.binds(problem.step_s[0])]
+        rules = [rule for rule in list_stated_rules(case) if rule.binds(problem.step_s[0])]
         self._add_objectives(
-            lambda t, tariff: power_on_tariff_kw(model, problem, t, tariff, range(network.pumps)),
+            lambda t, tariff: express_power_on_tariff_kw(model, problem, t, tariff, range(network.pumps)),
             rules,
             running,
         )
@@ -51,9 +53,13 @@ class MinlpModel(ScheduleModel):
         add_energy_balances(model.envelopes, self, self._ranges)
 
     def _add_controls(self) -> None:
-        problem, model, network, ids = self.problem, self.model, self.problem.network, self._ids
+        problem = self.problem
+        model = self.model
+        network = self.problem.network
+        ids = self._ids
         closable = np.r_[network.closable, network.one_way[network.switches :]]
-        index, switches = {name: k for k, name in enumerate(ids)}, ids[: network.switches]
+        index = {name: k for k, name in enumerate(ids)}
+        switches = ids[: network.switches]
         model.links = pyo.Set(initialize=ids)
         model.closable = pyo.Set(initialize=[ids[k] for k in np.flatnonzero(closable)])
         model.on = pyo.Var(model.steps, model.closable, domain=pyo.Binary, doc="1 if running or open")
@@ -90,12 +96,13 @@ class MinlpModel(ScheduleModel):
 
     def break_symmetry(self) -> None:
         """Number the running pumps of a pool first, where no rule tells them apart. That loses no cost."""
-        problem, model = self.problem, self.model
+        problem = self.problem
+        model = self.model
         alike = [p.switches for p in problem.pools if p.switches[0] < problem.network.pumps]
         pairs = [
             (self._ids[first], self._ids[second])
             for pumps in alike
-            if not rule_for(problem.case, pumps).binds(problem.step_s[0])
+            if not make_rule(problem.case, pumps).binds(problem.step_s[0])
             for first, second in pairwise(pumps)
         ]
 
@@ -110,7 +117,8 @@ class MinlpModel(ScheduleModel):
         return [self.model.on[t, name] for t in self.model.steps for name in names]
 
     def schedule(self) -> Floats:
-        model, network = self.model, self.problem.network
+        model = self.model
+        network = self.problem.network
         switches = self._ids[: network.switches]
         # A solver leaves no value in a variable that no constraint holds.
         values = np.array(
@@ -123,7 +131,10 @@ class MinlpModel(ScheduleModel):
         return np.asarray(values.round(SETTING_DECIMALS).clip(*network.setting_range.T) * on)
 
     def _assign(self, settings: Floats, run: Trajectories) -> None:
-        problem, model, network, ids = self.problem, self.model, self.problem.network, self._ids
+        problem = self.problem
+        model = self.model
+        network = self.problem.network
+        ids = self._ids
         for t, states in enumerate(run.states):
             flow_m3s = states.link_flow_m3s[0]
             head_m = np.nan_to_num(states.node_head_m[0], nan=self._ranges.idle_head_m)

@@ -9,18 +9,21 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from formulations.arrays import Floats, Ints
-from formulations.pumping.models.base import ScheduleModel, relation
+from formulations.common.arrays import Floats, Ints
+from formulations.pumping.models.base import ScheduleModel, make_relation
 from formulations.pumping.models.planes import Planes, feels_levels
 
-LEAST_TERM = 1e-9  # solvers drop smaller coefficients, and warn of them
+MIN_TERM = 1e-9  # solvers drop smaller coefficients, and warn of them
 BOX_SLACK = 1e-4  # a box as narrow as the tolerances of a solver misleads its presolve
 
 
 class ModeChoice:
     def __init__(self, block: Any, owner: ScheduleModel, planes: dict[int, Planes]) -> None:
         """`planes` names the zones that get a choice."""
-        self.block, self._owner, self.planes, problem = block, owner, planes, owner.problem
+        self.block = block
+        self._owner = owner
+        self.planes = planes
+        problem = owner.problem
         self.modes_at = {
             (t, z): np.flatnonzero(planes[z].usable[t]).tolist() for t in range(problem.steps) for z in planes
         }
@@ -37,7 +40,7 @@ class ModeChoice:
         @block.Constraint(list(self.modes_at))
         def one_mode(block: Any, t: int, z: int) -> Any:
             """Σ_m y[t, z, m] = 1"""
-            return relation(sum(block.y[t, z, m] for m in self.modes_at[t, z]) == 1)
+            return make_relation(sum(block.y[t, z, m] for m in self.modes_at[t, z]) == 1)
 
         @block.Constraint(
             [(t, z, k) for (t, z), modes in self.modes_at.items() if modes for k in self._axes[z]]
@@ -63,8 +66,9 @@ class ModeChoice:
 
     def weighted(self, t: int, z: int, by_mode: Floats | Ints) -> Any:
         """Σ_m value[m] · y[t, z, m]"""
-        values, y = by_mode.tolist(), self.block.y
-        return sum(values[m] * y[t, z, m] for m in self.modes_at[t, z] if abs(values[m]) > LEAST_TERM)
+        values = by_mode.tolist()
+        y = self.block.y
+        return sum(values[m] * y[t, z, m] for m in self.modes_at[t, z] if abs(values[m]) > MIN_TERM)
 
     def count(self, t: int, pool: int) -> Any:
         """How many of a pool are on."""
@@ -72,26 +76,29 @@ class ModeChoice:
 
     def on_plane(self, t: int, z: int, output: int) -> Any:
         """Σ_m constant[m] · y[m] + slopes[m] · w[m]"""
-        terms, w = self.planes[z].terms[t, :, :, output], self.block.w
+        terms = self.planes[z].terms[t, :, :, output]
+        w = self.block.w
         slopes = terms[:, 1:].tolist()
         return self.weighted(t, z, terms[:, 0]) + sum(
             slopes[m][k] * w[t, z, m, k]
             for m in self.modes_at[t, z]
             for k in self._axes[z]
-            if abs(slopes[m][k]) > LEAST_TERM
+            if abs(slopes[m][k]) > MIN_TERM
         )
 
     def chosen(self) -> Ints:
         """By (step, zone): the modes that the variables hold."""
-        problem, y = self._owner.problem, self.block.y
+        problem = self._owner.problem
+        y = self.block.y
         chosen = np.zeros((problem.steps, len(problem.zones)), np.int64)
         for (t, z), modes in self.modes_at.items():
             chosen[t, z] = modes[int(np.argmax([y[t, z, m].value for m in modes]))]
         return chosen
 
     def assign(self, settings: Floats, volume_m3: Floats) -> None:
-        problem, block = self._owner.problem, self.block
-        chosen = problem.modes_of(settings)
+        problem = self._owner.problem
+        block = self.block
+        chosen = problem.find_modes(settings)
         fills = problem.fill(np.vstack([problem.initial_m3, volume_m3]))
         for (t, z, m), y in block.y.items():
             y.value = int(chosen[t, z] == m)

@@ -13,18 +13,20 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from formulations.arrays import Floats, Ints
-from formulations.pumping.dynamics import Trajectories
-from formulations.pumping.models.base import TankModel, relation
-from formulations.pumping.models.mode_choice import LEAST_TERM
+from formulations.common.arrays import Floats, Ints
+from formulations.pumping.models.base import TankModel, make_relation
+from formulations.pumping.models.mode_choice import MIN_TERM
 from formulations.pumping.models.planes import fit_planes
-from formulations.pumping.problem import Problem
+from formulations.pumping.problem.dynamics import Trajectories
+from formulations.pumping.problem.problem import Problem
 
 
 class NlpModel(TankModel):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, "pump schedule, relaxed")
-        model, zones, surfaces = self.model, list(enumerate(problem.zones)), fit_planes(problem, curved=True)
+        model = self.model
+        zones = list(enumerate(problem.zones))
+        surfaces = fit_planes(problem, curved=True)
         modes_at = {
             (t, z): np.flatnonzero(surfaces[z].usable[t]).tolist() for t in model.steps for z, _ in zones
         }
@@ -42,7 +44,7 @@ class NlpModel(TankModel):
         varying = [
             (t, z, j, output)
             for t, z in modes_at
-            for j, output in np.argwhere(np.abs(surfaces[z].terms[t]).max(axis=0) > LEAST_TERM).tolist()
+            for j, output in np.argwhere(np.abs(surfaces[z].terms[t]).max(axis=0) > MIN_TERM).tolist()
             if j
         ]
         model.coefficient = pyo.Var(varying, initialize=0)
@@ -65,7 +67,7 @@ class NlpModel(TankModel):
         @model.Constraint(list(modes_at))
         def shares_add_up(model: Any, t: int, z: int) -> Any:
             """Σ_m share[t, z, m] = 1"""
-            return relation(sum(model.share[t, z, m] for m in modes_at[t, z]) == 1)
+            return make_relation(sum(model.share[t, z, m] for m in modes_at[t, z]) == 1)
 
         @model.Constraint(
             [(t, z, k) for t, z in modes_at if t for k in problem.zones[z].tanks], ["least", "most"]
@@ -75,7 +77,8 @@ class NlpModel(TankModel):
             edges = surfaces[z].box[t, :, int(side == "most"), problem.zones[z].tanks.index(k)]
             if not modes_at[t, z] or not np.ptp(edges[modes_at[t, z]]):
                 return pyo.Constraint.Skip
-            fill, edge = self.fill_before(t, k), mixed(t, z, edges)
+            fill = self.fill_before(t, k)
+            edge = mixed(t, z, edges)
             return fill >= edge if side == "least" else fill <= edge
 
         self._add_from_zones(on_surface, mixed)
@@ -92,5 +95,5 @@ class NlpModel(TankModel):
                     model.coefficient[t, z, j, output].set_value(float(value), skip_validation=True)
 
     def _assign(self, settings: Floats, run: Trajectories) -> None:
-        for t, modes in enumerate(self.problem.modes_of(settings).tolist()):
+        for t, modes in enumerate(self.problem.find_modes(settings).tolist()):
             self.choose(t, modes)

@@ -10,36 +10,41 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from formulations.arrays import Floats
-from formulations.pumping.cycle_matrix import cycle_matrix, spanning_forest
-from formulations.pumping.links import Pipe, Valve
-from formulations.pumping.models.base import relation
+from formulations.common.arrays import Floats
+from formulations.pumping.case.links import Pipe, Valve
+from formulations.pumping.case.pump import Pump
+from formulations.pumping.hydraulics.cycle_matrix import build_cycle_matrix, build_spanning_forest
+from formulations.pumping.hydraulics.newton import LINEAR, QUADRATIC
+from formulations.pumping.models.base import make_relation
 from formulations.pumping.models.ranges import HEAD_SLACK_M, Ranges
-from formulations.pumping.newton import LINEAR, QUADRATIC
-from formulations.pumping.problem import Problem
-from formulations.pumping.pump import Pump
+from formulations.pumping.problem.problem import Problem
 
 SAFETY_HEAD_M = 100  # the range that `safety` is a share of, for pressures
 
 
-def loss_m(law: Floats, flow_m3s: Any, sign: float = 0) -> Any:
+def express_loss_m(law: Floats, flow_m3s: Any, sign: float = 0) -> Any:
     """With a `sign` that is known, the law is a polynomial, which solvers bound more tightly."""
     size = sign * flow_m3s if sign else abs(flow_m3s)
     return float(law[LINEAR]) * flow_m3s + (float(law[QUADRATIC]) * flow_m3s * size if law[QUADRATIC] else 0)
 
 
 def _add_link_laws(model: Any, problem: Problem, ranges: Ranges) -> None:
-    network, links = problem.network, {link.id: link for link in problem.case.links}
+    network = problem.network
+    links = {link.id: link for link in problem.case.links}
     index = {name: k for k, name in enumerate(links)}
 
     def own_drop_range_m(t: int, name: str) -> Floats:
         """That of the link's own law, without the head that it may hold back."""
         if isinstance(links[name], Pump):
             return -np.array(model.lift_m[t, name].bounds[::-1])
-        k, losses = index[name], []
+        k = index[name]
+        losses = []
         openings = network.setting_range[k] / network.setting_range[k, 1] if k < network.switches else [1.0]
         for opening in openings:
-            losses += [loss_m(network.laws[k], flow) / opening**2 for flow in model.flow_m3s[t, name].bounds]
+            losses += [
+                express_loss_m(network.loss_terms[k], flow) / opening**2
+                for flow in model.flow_m3s[t, name].bounds
+            ]
         return np.array([min(losses), max(losses)])
 
     def drop_range_m(_: Any, t: int, name: str) -> tuple[float, float]:
@@ -62,10 +67,11 @@ def _add_link_laws(model: Any, problem: Problem, ranges: Ranges) -> None:
     @model.Expression(model.steps, model.links)
     def own_drop_m(model: Any, t: int, name: str) -> Any:
         """-lift for a pump;  S q|q| + R q for a pipe   (21),  over opening² for a valve   (20)"""
-        link, flow = links[name], model.flow_m3s[t, name]
+        link = links[name]
+        flow = model.flow_m3s[t, name]
         if not isinstance(link, Pipe | Valve):
             return -model.lift_m[t, name]
-        loss = loss_m(network.laws[index[name]], flow, sign=(flow.lb >= 0) - (flow.ub <= 0))
+        loss = express_loss_m(network.loss_terms[index[name]], flow, sign=(flow.lb >= 0) - (flow.ub <= 0))
         adjustable = isinstance(link, Valve) and link.min_opening is not None
         return loss * (link.discrete_settings[-1] / model.setting[t, name]) ** 2 if adjustable else loss
 
@@ -80,7 +86,8 @@ def _add_link_laws(model: Any, problem: Problem, ranges: Ranges) -> None:
     @model.Constraint(model.steps, headed, ["low", "high"])
     def holds_only_if_shut(model: Any, t: int, name: str, side: str) -> Any:
         """M⁻ · (1 - on) ≤ held ≤ M⁺ · (1 - on). A pump of fixed flow takes any head."""
-        held, shut = model.held_m[t, name], 1 - model.on[t, name]
+        held = model.held_m[t, name]
+        shut = 1 - model.on[t, name]
         return held >= held.lb * shut if side == "low" else held <= held.ub * shut
 
     @model.Constraint(model.steps, model.links, ["low", "high"])
@@ -99,14 +106,18 @@ def _add_link_laws(model: Any, problem: Problem, ranges: Ranges) -> None:
 
 
 def add_pipework(model: Any, problem: Problem, ranges: Ranges) -> None:
-    case, network = problem.case, problem.network
-    ids, ends = [link.id for link in case.links], network.ends.tolist()
+    case = problem.case
+    network = problem.network
+    ids = [link.id for link in case.links]
+    ends = network.ends.tolist()
     _add_link_laws(model, problem, ranges)
-    forest = spanning_forest(
+    forest = build_spanning_forest(
         network, list(range(network.links)), np.array([name in model.closable for name in ids])
     )
     chords = sorted(set(range(network.links)) - {link for _, link, _ in forest.values()})
-    loops = dict(zip((ids[chord] for chord in chords), cycle_matrix(network, forest, chords), strict=True))
+    loops = dict(
+        zip((ids[chord] for chord in chords), build_cycle_matrix(network, forest, chords), strict=True)
+    )
     links_at = defaultdict(list)
     for name, (start, end) in zip(ids, ends, strict=True):
         links_at[start].append((name, -1))
@@ -143,7 +154,8 @@ def add_pipework(model: Any, problem: Problem, ranges: Ranges) -> None:
     @model.Expression(model.steps, [node.id for node in case.nodes])
     def head_m(model: Any, t: int, name: str) -> Any:
         """The fixed head at the root of the forest, less the drops on the way from there."""
-        node, drops = network.node_index[name], 0
+        node = network.node_index[name]
+        drops = 0
         while node in forest:
             node, link, sign = forest[node]
             drops += sign * model.drop_m[t, ids[link]]
@@ -153,10 +165,10 @@ def add_pipework(model: Any, problem: Problem, ranges: Ranges) -> None:
     def min_pressure(model: Any, t: int, junction: str) -> Any:
         """head ≥ elevation + least pressure + margin"""
         least_m = float(problem.head_range_m(t)[network.node_index[junction], 0])
-        return relation(model.head_m[t, junction] >= least_m + SAFETY_HEAD_M * model.safety)
+        return make_relation(model.head_m[t, junction] >= least_m + SAFETY_HEAD_M * model.safety)
 
     @model.Constraint(model.steps, [j.id for j in case.junctions if j.max_pressure_m is not None])
     def max_pressure(model: Any, t: int, junction: str) -> Any:
         """head ≤ elevation + most pressure - margin"""
         most_m = float(problem.head_range_m(t)[network.node_index[junction], 1])
-        return relation(model.head_m[t, junction] <= most_m - SAFETY_HEAD_M * model.safety)
+        return make_relation(model.head_m[t, junction] <= most_m - SAFETY_HEAD_M * model.safety)

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import qmc
 
-from formulations.arrays import Bools, Floats
-from formulations.pumping.hydraulics import States
-from formulations.pumping.modes import Modes
-from formulations.pumping.problem import Problem
+from formulations.common.arrays import Bools, Floats
+from formulations.pumping.hydraulics.zones import States
+from formulations.pumping.problem.modes import Modes
+from formulations.pumping.problem.problem import Problem
 
-FIT_POINTS, LOCAL_FIT_POINTS = 64, 20
+FIT_POINTS = 64
+LOCAL_FIT_POINTS = 20
 LOCAL_RADIUS = 0.1  # in fills
 
 
@@ -38,18 +39,18 @@ def is_level_free(problem: Problem) -> bool:
     return not any(feels_levels(problem, z) for z in range(len(problem.zones)))
 
 
-def starting_fills(problem: Problem) -> Floats:
+def find_starting_fills(problem: Problem) -> Floats:
     """By (least or most, step, tank): the fills that a step may begin with."""
     limits = problem.fill(np.array([problem.low_m3, problem.high_m3]))
     return np.concatenate([np.tile(problem.fill(problem.initial_m3), (2, 1, 1)), limits[:, :-1]], axis=1)
 
 
-def outputs_of(states: States, modes: Modes) -> Floats:
+def collect_outputs(states: States, modes: Modes) -> Floats:
     """What the planes stand for, a row a state."""
     return np.hstack([states.tank_inflow_m3s[:, modes.zone.tanks], states.power_kw])
 
 
-def weighted_planes(fills: Floats, values: Floats, weights: Floats) -> Floats:
+def fit_weighted_planes(fills: Floats, values: Floats, weights: Floats) -> Floats:
     """Least squares, for a batch: from (..., point, tank) and (..., point, value) to (..., term, value)."""
     weights = (weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300))[..., None]
     centre = (weights * fills).sum(axis=-2, keepdims=True)
@@ -62,13 +63,16 @@ def weighted_planes(fills: Floats, values: Floats, weights: Floats) -> Floats:
     return np.concatenate([mean - centre @ slopes, slopes], axis=-2)
 
 
-def _zone_planes(
+def _fit_zone_planes(
     problem: Problem, modes: Modes, fills: Floats, weights: Floats, wanted: Bools, curved: bool
 ) -> Planes:
-    network, tanks, points = problem.network, modes.zone.tanks, fills.shape[1]
+    network = problem.network
+    tanks = modes.zone.tanks
+    points = fills.shape[1]
     first, second = np.triu_indices(len(tanks) * curved)
     terms = np.zeros((*wanted.shape, 1 + len(tanks) + len(first), len(tanks) + len(network.tariffs)))
-    box, usable = np.zeros((*wanted.shape, 2, len(tanks))), np.zeros(wanted.shape, bool)
+    box = np.zeros((*wanted.shape, 2, len(tanks)))
+    usable = np.zeros(wanted.shape, bool)
     for mode in np.flatnonzero(wanted.any(axis=0)):
         steps = np.flatnonzero(wanted[:, mode])
         step_of = steps.repeat(points)
@@ -82,10 +86,11 @@ def _zone_planes(
             states,
             limits=problem.limits_at(step_of),
         )
-        good, own = (states.faults == 0).reshape(len(steps), points), fills[steps][..., tanks]
+        good = (states.faults == 0).reshape(len(steps), points)
+        own = fills[steps][..., tanks]
         monomials = np.concatenate([own, own[..., first] * own[..., second]], axis=2)
-        values = outputs_of(states, modes).reshape(len(steps), points, -1)
-        terms[steps, mode] = weighted_planes(monomials, values, weights[steps] * good)
+        values = collect_outputs(states, modes).reshape(len(steps), points, -1)
+        terms[steps, mode] = fit_weighted_planes(monomials, values, weights[steps] * good)
         usable[steps, mode] = good.any(axis=1)
         box[steps, mode, 0] = own.min(axis=1, where=good[..., None], initial=np.inf)
         box[steps, mode, 1] = own.max(axis=1, where=good[..., None], initial=-np.inf)
@@ -100,7 +105,8 @@ def fit_planes(
     `wanted` picks each zone's modes by step. A mode that breaks a limit at every point tried is unusable.
     If `curved`, the slopes are followed by a term for each product of two fills.
     """
-    tanks, (least, most) = problem.network.tanks, starting_fills(problem)[:, :, None]
+    tanks = problem.network.tanks
+    (least, most) = find_starting_fills(problem)[:, :, None]
     spread = qmc.Halton(tanks, scramble=False).random(FIT_POINTS if about_m3 is None else LOCAL_FIT_POINTS)
     spread[-1] = 1  # the first point is all zeros
     fills = least + spread * (most - least)
@@ -114,7 +120,7 @@ def fit_planes(
         weights = 1 / (((fills - centre) ** 2).sum(axis=2) + LOCAL_RADIUS**2) ** 2
         weights[:, 0] *= 1e6
     return [
-        _zone_planes(
+        _fit_zone_planes(
             problem,
             modes,
             fills,

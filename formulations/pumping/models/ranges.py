@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from formulations.arrays import Floats, Ints
-from formulations.pumping.enclosure import Enclosure, ModeRanges, flow_at, for_each_mode
-from formulations.pumping.models.planes import Planes, weighted_planes
-from formulations.pumping.modes import Modes
-from formulations.pumping.newton import LINEAR, OFFSET, QUADRATIC
-from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
+from formulations.common.arrays import Floats, Ints
+from formulations.pumping.hydraulics.newton import LINEAR, OFFSET, QUADRATIC
+from formulations.pumping.models.planes import Planes, fit_weighted_planes
+from formulations.pumping.problem.enclosure import Enclosure, ModeRanges, find_flow_at, solve_each_mode
+from formulations.pumping.problem.modes import Modes
+from formulations.pumping.problem.problem import VOLUME_TOLERANCE_M3, Problem
 
-MOST_STATES = 60_000  # solved for a zone's enclosures
-MOST_BOXES = 256
+MAX_STATES = 60_000  # solved for a zone's enclosures
+MAX_BOXES = 256
 # A variable whose range is no wider than an engine's tolerance, 1e-6, gets fixed at an arbitrary point of it.
 # Equations between such variables then fail, and the engine calls a feasible model infeasible. So every range
 # that is derived here is widened far beyond that tolerance.
@@ -38,7 +38,8 @@ class Envelope:
 
 class Ranges:
     def __init__(self, problem: Problem, by_modes: bool = True) -> None:
-        self._problem, network = problem, problem.network
+        self._problem = problem
+        network = problem.network
         limits_m3 = np.array([problem.min_m3, problem.max_m3])
         fixed_m = np.array([network.fixed_heads_m(limits_m3, heads).T for heads in problem.source_head_m])
         self.idle_head_m = float(fixed_m.min())
@@ -58,9 +59,9 @@ class Ranges:
             self.head_m[:, zone.junctions] = np.column_stack(
                 [fixed_m.min() - reach_m, fixed_m.max() + reach_m]
             )[:, None]
-            corners = MOST_STATES / len(modes) / len(problem.distinct_steps(zone)[0])
+            corners = MAX_STATES / len(modes) / len(problem.find_distinct_steps(zone)[0])
             root = 1 / max(len(zone.tanks), 1)
-            blocks = min(math.floor(corners**root) - 1, round(MOST_BOXES**root))
+            blocks = min(math.floor(corners**root) - 1, round(MAX_BOXES**root))
             if by_modes and blocks >= 1 and not network.adjustable[zone.switches].any():
                 self.envelopes[z] = self._enclose(modes, blocks)
 
@@ -71,25 +72,31 @@ class Ranges:
             pumped_m3s[:, 1].sum() + np.abs(self._problem.injection_m3s[t, network.fixed_nodes :]).sum()
         )
         most_m3s = np.array(
-            [max(flow_at(law, np.array(fall_m)), driven_m3s) for law in network.laws[network.pumps :]]
+            [
+                max(find_flow_at(law, np.array(fall_m)), driven_m3s)
+                for law in network.loss_terms[network.pumps :]
+            ]
         )
         flows_m3s = np.vstack([pumped_m3s, np.outer(most_m3s + FLOW_SLACK_M3S, [-1, 1])])
         return flows_m3s.clip(network.stated_range_m3s[:, :1], network.stated_range_m3s[:, 1:])
 
     def _most_drops_m(self) -> Floats:
         """By (step, link): the most head that an open link can lose or add."""
-        network, flow = self._problem.network, np.abs(self.flow_m3s).max(axis=2)
-        factors = network.tuned(network.setting_range[:, 0]).law_factors
-        laws = network.laws if factors is None else network.laws * factors
-        drop_m = laws[:, LINEAR] * flow + laws[:, QUADRATIC] * flow**2
+        network = self._problem.network
+        flow = np.abs(self.flow_m3s).max(axis=2)
+        factors = network.apply_settings(network.setting_range[:, 0]).law_factors
+        loss_terms = network.loss_terms if factors is None else network.loss_terms * factors
+        drop_m = loss_terms[:, LINEAR] * flow + loss_terms[:, QUADRATIC] * flow**2
         drop_m[:, : network.pumps] = (
-            -network.laws[: network.pumps, OFFSET] * network.setting_range[: network.pumps, 1] ** 2
+            -network.loss_terms[: network.pumps, OFFSET] * network.setting_range[: network.pumps, 1] ** 2
         )
         return np.asarray(drop_m)
 
     def _enclose(self, modes: Modes, blocks: int) -> Envelope:
-        problem, zone, tanks = self._problem, modes.zone, modes.zone.tanks
-        steps, same_as = problem.distinct_steps(zone)
+        problem = self._problem
+        zone = modes.zone
+        tanks = modes.zone.tanks
+        steps, same_as = problem.find_distinct_steps(zone)
         limits_m3 = problem.min_m3 - VOLUME_TOLERANCE_M3, problem.max_m3 + VOLUME_TOLERANCE_M3
         edges_m3 = np.tile(np.linspace(*limits_m3, blocks + 1), (len(steps), 1, 1))
         edges_m3[0] = problem.initial_m3
@@ -116,14 +123,14 @@ class Ranges:
                 *low.shape[:2], -1
             )
             most = np.hstack([found.most_inflow_m3s[:, :-1], found.most_power_kw]).reshape(least.shape)
-            terms = weighted_planes((low + high) / 2, (least + most) / 2, possible[..., 0].astype(float))
+            terms = fit_weighted_planes((low + high) / 2, (least + most) / 2, possible[..., 0].astype(float))
             middle = terms[:, :1] + (low + high) / 2 @ terms[:, 1:]
             swing = (high - low) / 2 @ np.abs(terms[:, 1:])
             error = hull(least - middle - swing, most - middle + swing)
             heads_m = hull(heads[ranges.grid.lowest], heads[ranges.grid.highest])
             return terms, hull(low, high), possible.any(axis=(1, 2)), error, hull(*flows), heads_m
 
-        results = for_each_mode(
+        results = solve_each_mode(
             summarise, problem, modes, steps, edges_m3, np.ones([blocks] * len(tanks), bool)
         )
         terms, box, usable, error, flows, heads = (
@@ -140,7 +147,8 @@ class Ranges:
     @staticmethod
     def _narrow(known: Floats, columns: list[int], by_mode: Floats, slack: float, alike: list[Ints]) -> None:
         """`by_mode` is indexed by (step, mode, least or most, one of `columns`)."""
-        least, most = np.full(known.shape[:2], np.inf), np.full(known.shape[:2], -np.inf)
+        least = np.full(known.shape[:2], np.inf)
+        most = np.full(known.shape[:2], -np.inf)
         least[:, columns] = by_mode[:, :, 0].min(axis=1) - slack
         most[:, columns] = by_mode[:, :, 1].max(axis=1) + slack
         for group in alike:  # a mode runs the first pumps of a pool, but a schedule may run any

@@ -14,31 +14,35 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from formulations.arrays import Floats
-from formulations.pumping.dynamics import simulate
-from formulations.pumping.hydraulics import States
+from formulations.common.arrays import Floats
+from formulations.pumping.chance.sampled import Sample
+from formulations.pumping.hydraulics.zones import States
 from formulations.pumping.models.milp import MilpModel
 from formulations.pumping.models.planes import fit_planes
-from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
-from formulations.pumping.sampled import Sample
+from formulations.pumping.problem.dynamics import simulate
+from formulations.pumping.problem.problem import VOLUME_TOLERANCE_M3, Problem
 
 SIGNS = {"low": -1, "high": 1}
 
 
-def _differences(
+def _compute_differences(
     problem: Problem, sample: Sample, reference: Floats
 ) -> tuple[list[Floats], list[Floats], Floats]:
     """Scenario less mean. For each zone, by (step, scenario, tank or tariff, mode): gains in fills, and power.
 
     Last, by (step, scenario, tank), the gains from the tanks' own inflows and demands.
     """
-    network, scenarios, count = problem.network, sample.scenarios, sample.count
+    network = problem.network
+    scenarios = sample.scenarios
+    count = sample.count
     # The mean goes first, as one more scenario.
     volume_m3 = np.vstack(
         [simulate(problem, reference).volume_m3, simulate(problem, reference, scenarios).volume_m3]
     )
     flow_m3h = np.vstack([problem.flow_m3h[None], scenarios.flow_m3h])
-    laws = np.vstack([network.laws[None], np.broadcast_to(scenarios.laws, (count, *network.laws.shape))])
+    loss_terms = np.vstack(
+        [network.loss_terms[None], np.broadcast_to(scenarios.loss_terms, (count, *network.loss_terms.shape))]
+    )
     gains = [np.zeros((problem.steps, count, network.tanks, len(modes))) for modes in problem.modes]
     power_kw = [np.zeros((problem.steps, count, len(network.tariffs), len(modes))) for modes in problem.modes]
     direct = np.zeros((problem.steps, count, network.tanks))
@@ -51,7 +55,7 @@ def _differences(
         for z, modes in enumerate(problem.modes):
             for m, settings in enumerate(modes.settings):
                 states = modes.zone.solve(
-                    settings, heads_m, injection_m3s, States.blank(network, count + 1), laws
+                    settings, heads_m, injection_m3s, States.blank(network, count + 1), loss_terms
                 )
                 gains[z][t, ..., m] = to_fill * (states.tank_inflow_m3s[1:] - states.tank_inflow_m3s[0])
                 power_kw[z][t, ..., m] = states.power_kw[1:] - states.power_kw[0]
@@ -64,9 +68,11 @@ def _differences(
 class ScenarioModel(MilpModel):
     def __init__(self, problem: Problem, sample: Sample, reference: Floats) -> None:
         super().__init__(problem, fit_planes(problem, simulate(problem, reference).volume_m3[0]))
-        self.sample, model = sample, self.model
-        model.name, model.scenarios = "pump schedule on scenarios", pyo.RangeSet(0, sample.count - 1)
-        gains, power_kw, direct = _differences(problem, sample, reference)
+        self.sample = sample
+        model = self.model
+        model.name = "pump schedule on scenarios"
+        model.scenarios = pyo.RangeSet(0, sample.count - 1)
+        gains, power_kw, direct = _compute_differences(problem, sample, reference)
         self._find_rows(gains, direct)
         self._add_deviations(gains, direct)
         if sample.cvar:
@@ -77,13 +83,15 @@ class ScenarioModel(MilpModel):
 
     def _find_rows(self, gains: list[Floats], direct: Floats) -> None:
         """For each side, by (scenario, step, tank): how far a deviation can go towards it. Also the quantiles q."""
-        least, most = direct.copy(), direct.copy()
+        least = direct.copy()
+        most = direct.copy()
         for z, gain in enumerate(gains):
             usable = self.choice.planes[z].usable
             usable = (usable | ~usable.any(axis=1, keepdims=True))[:, None, None]
             least += gain.min(axis=-1, where=usable, initial=np.inf)
             most += gain.max(axis=-1, where=usable, initial=-np.inf)
-        least, most = least.cumsum(axis=0).swapaxes(0, 1), most.cumsum(axis=0).swapaxes(0, 1)
+        least = least.cumsum(axis=0).swapaxes(0, 1)
+        most = most.cumsum(axis=0).swapaxes(0, 1)
         self._quantile = {"low": self.sample.quantile(-most), "high": self.sample.quantile(least)}
         self._big_m = {"low": -least - self._quantile["low"], "high": most - self._quantile["high"]}
         self._rows = [
@@ -93,7 +101,9 @@ class ScenarioModel(MilpModel):
         ]
 
     def _add_deviations(self, gains: list[Floats], direct: Floats) -> None:
-        model, ids, last_step = self.model, self.tank_ids, dict[tuple[int, str], int]()
+        model = self.model
+        ids = self.tank_ids
+        last_step = dict[tuple[int, str], int]()
         for s, t, tank, _ in self._rows:
             last_step[s, tank] = max(t, last_step.get((s, tank), 0))
         model.deviation = pyo.Var(
@@ -131,7 +141,8 @@ class ScenarioModel(MilpModel):
         return group, [sorted(scenarios) for scenarios in members]
 
     def _add_chance_constraints(self) -> None:
-        model, (group, members) = self.model, self._groups()
+        model = self.model
+        (group, members) = self._groups()
         model.fails = pyo.Var(
             [(g, s) for g, scenarios in enumerate(members) for s in scenarios], domain=pyo.Binary
         )
@@ -149,7 +160,8 @@ class ScenarioModel(MilpModel):
 
     def _add_cvar(self) -> None:
         """After Rockafellar and Uryasev (2000)."""
-        model, (group, members) = self.model, self._groups()
+        model = self.model
+        (group, members) = self._groups()
         model.threshold = pyo.Var(range(len(members)))
         model.overshoot = pyo.Var(
             [(g, s) for g, scenarios in enumerate(members) for s in scenarios], domain=pyo.NonNegativeReals
@@ -174,7 +186,9 @@ class ScenarioModel(MilpModel):
             return model.threshold[g] + overshoots / (self.sample.tail * self.sample.count) <= 0
 
     def _add_expected_cost(self, power_kw: list[Floats]) -> None:
-        problem, model, tariff = self.problem, self.model, self.problem.case.tariff
+        problem = self.problem
+        model = self.model
+        tariff = self.problem.case.tariff
         peaked = list(model.scenarios) if tariff.peak_price_per_kw else []
         model.scenario_peak_kw = pyo.Var(peaked, bounds=(tariff.peak_so_far_kw, None))
 

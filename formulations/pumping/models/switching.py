@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from formulations.arrays import Bools
-from formulations.pumping.problem import Problem
-from formulations.pumping.switching import SwitchingRule
+from formulations.common.arrays import Bools
+from formulations.pumping.problem.problem import Problem
+from formulations.pumping.problem.switching import SwitchingRule
 
 
 def add_switching_rules(
@@ -78,5 +78,6 @@ def assign_switching(model: Any, rules: Sequence[SwitchingRule], on: Bools) -> N
         counts = on[:, list(rule.pumps)].sum(axis=1)
         changes = np.diff(counts, prepend=counts[0] if rule.initially_on is None else rule.initially_on)
         for t, change in enumerate(changes.tolist()):
-            model.starts[t, r].value, model.stops[t, r].value = max(change, 0), max(-change, 0)
+            model.starts[t, r].value = max(change, 0)
+            model.stops[t, r].value = max(-change, 0)
         model.closing_starts[r].value = max(int(counts[0] - counts[-1]), 0)

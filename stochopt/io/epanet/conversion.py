@@ -1,9 +1,9 @@
 """From an EPANET model to a case that stands alone."""
 
-from formulations.errors import InputError, listed
-from formulations.pumping.case import Case
-from formulations.pumping.problem import Problem
-from formulations.pumping.steps import beyond_kernel
+from formulations.common.errors import InputError, join_first_few
+from formulations.pumping.case.case import Case
+from formulations.pumping.problem.problem import Problem
+from formulations.pumping.problem.steps import explain_need_of_epanet
 
 
 def _with_pressures_of_service(case: Case, problem: Problem) -> Case:
@@ -18,7 +18,7 @@ def _with_pressures_of_service(case: Case, problem: Problem) -> Case:
 
 
 def without_epanet(case: Case) -> tuple[Case, list[str]]:
-    """The case on our kernel alone, and notes on what it does not carry."""
+    """The case on the built-in hydraulic solver alone, and notes on what it does not carry."""
     assert case.epanet
     notes = [
         *case.epanet.notes,
@@ -27,9 +27,9 @@ def without_epanet(case: Case) -> tuple[Case, list[str]]:
     ]
     as_read = case
     case = case.changed(rules=case.rules.changed(full_tank="forbidden"))
-    if foreign := beyond_kernel(case):
+    if foreign := explain_need_of_epanet(case):
         raise InputError(
-            f"a case file cannot carry {listed(foreign)}, which only EPANET simulates; "
+            f"a case file cannot carry {join_first_few(foreign)}, which only EPANET simulates; "
             "give the .inp file itself to solve, check or compare"
         )
     if case.rules.service == "baseline" and case.demands:

@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from formulations.pumping.case.friction import FOOT_M, WATER_VISCOSITY_M2_S, compute_velocity_head
 from formulations.pumping.epanet import codes as en
-from formulations.pumping.epanet.controls import controlled_links
-from formulations.pumping.epanet.series import DemandGroup, patterned
+from formulations.pumping.epanet.controls import find_controlled_links
+from formulations.pumping.epanet.series import DemandGroup, apply_pattern
 from formulations.pumping.epanet.toolkit import Project
-from formulations.pumping.friction import FOOT_M, WATER_VISCOSITY_M2_S, velocity_head
 
 Keys = dict[str, Any]
 
@@ -18,7 +18,7 @@ VALVE_KINDS = {en.PRV: "PRV", en.PSV: "PSV", en.PBV: "PBV", en.FCV: "FCV", en.GP
 LEVEL_DECIMALS = 11  # the toolkit gives levels as differences of heads, with their rounding
 
 
-def _tank(project: Project, index: int) -> Keys:
+def _read_tank(project: Project, index: int) -> Keys:
     def level_m(code: int) -> float:
         return round(project.node(index, code) * project.length_m, LEVEL_DECIMALS) + 0.0
 
@@ -36,14 +36,14 @@ def _tank(project: Project, index: int) -> Keys:
     return keys | {"area_m2": range_m3 / ((keys["max_level_m"] - keys["min_level_m"]) or 1)}
 
 
-def nodes(project: Project) -> dict[str, list[Keys]]:
+def read_nodes(project: Project) -> dict[str, list[Keys]]:
     def height_m(index: int) -> float:
         return project.node(index, en.ELEVATION) * project.length_m
 
     return {
-        "tanks": [{"id": name} | _tank(project, i) for i, name in project.nodes_of(en.TANK).items()],
+        "tanks": [{"id": name} | _read_tank(project, i) for i, name in project.nodes_of(en.TANK).items()],
         "sources": [
-            {"id": name, "head_m": patterned(project, height_m(i), int(project.node(i, en.PATTERN)))}
+            {"id": name, "head_m": apply_pattern(project, height_m(i), int(project.node(i, en.PATTERN)))}
             for i, name in project.nodes_of(en.RESERVOIR).items()
         ],
         "junctions": [
@@ -52,15 +52,16 @@ def nodes(project: Project) -> dict[str, list[Keys]]:
     }
 
 
-def _diameter_m(project: Project, index: int) -> float:
+def _read_diameter_m(project: Project, index: int) -> float:
     return project.link(index, en.DIAMETER) * (0.001 if project.metric else FOOT_M / 12)
 
 
-def _pipe(project: Project, index: int) -> Keys:
-    roughness, formula = project.link(index, en.ROUGHNESS), project.option(en.HEADLOSSFORM)
+def _read_pipe(project: Project, index: int) -> Keys:
+    roughness = project.link(index, en.ROUGHNESS)
+    formula = project.option(en.HEADLOSSFORM)
     keys: Keys = {
         "length_m": project.link(index, en.LENGTH) * project.length_m,
-        "diameter_m": _diameter_m(project, index),
+        "diameter_m": _read_diameter_m(project, index),
         "minor_loss": project.link(index, en.MINORLOSS),
         "check_valve": project.link_types[index] == en.CVPIPE,
     }
@@ -70,7 +71,7 @@ def _pipe(project: Project, index: int) -> Keys:
     return keys | {"hazen_williams_c" if formula == en.HW else "manning_n": roughness}
 
 
-def _pump(project: Project, index: int) -> Keys:
+def _read_pump(project: Project, index: int) -> Keys:
     keys: Keys = {"specific_weight_kn_m3": WATER_WEIGHT_KN_M3 * project.option(en.SP_GRAVITY)}
     if project.integer("getpumptype", index) == en.CONST_HP:
         power_kw = project.link(index, en.PUMP_POWER) * (1 if project.metric else KW_PER_HP)
@@ -83,17 +84,19 @@ def _pump(project: Project, index: int) -> Keys:
     return keys | {"flow_m3h_efficiency_pct": points}
 
 
-def links(project: Project, with_closed: bool) -> tuple[dict[str, list[Keys]], list[str]]:
+def read_links(project: Project, with_closed: bool) -> tuple[dict[str, list[Keys]], list[str]]:
     """Also says which of them only EPANET simulates. Those that are closed for good carry nothing."""
     tables: dict[str, list[Keys]] = {"pumps": [], "pipes": [], "valves": []}
     foreign = []
-    worked = set(controlled_links(project))
+    worked = set(find_controlled_links(project))
     for index, name in project.link_ids.items():
         start, end = (project.node_ids[node] for node in project.link_ends(index))
-        keys, kind = {"id": name, "from_node": start, "to_node": end}, project.link_types[index]
-        status, controlled = project.link(index, en.INITSTATUS), index in worked
+        keys = {"id": name, "from_node": start, "to_node": end}
+        kind = project.link_types[index]
+        status = project.link(index, en.INITSTATUS)
+        controlled = index in worked
         if kind == en.PUMP:
-            tables["pumps"].append(keys | _pump(project, index))
+            tables["pumps"].append(keys | _read_pump(project, index))
         elif status == en.CLOSED and not controlled and not with_closed:
             continue
         elif controlled or status == en.CLOSED or kind in VALVE_KINDS:
@@ -103,14 +106,14 @@ def links(project: Project, with_closed: bool) -> tuple[dict[str, list[Keys]], l
             )
         elif kind == en.TCV:
             loss = project.link(index, en.MINORLOSS if status == en.OPEN else en.INITSETTING)
-            resistance = loss * velocity_head(_diameter_m(project, index))
+            resistance = loss * compute_velocity_head(_read_diameter_m(project, index))
             tables["pipes"].append(keys | {"resistance_s2_m5": resistance})
         else:
-            tables["pipes"].append(keys | _pipe(project, index))
+            tables["pipes"].append(keys | _read_pipe(project, index))
     return tables, foreign
 
 
-def flows(project: Project, groups: dict[str, DemandGroup]) -> dict[str, list[Keys]]:
+def read_flows(project: Project, groups: dict[str, DemandGroup]) -> dict[str, list[Keys]]:
     tables: dict[str, list[Keys]] = {"inflows": [], "demands": []}
     for name, group in groups.items():
         shares: dict[str, float] = {}
@@ -123,7 +126,7 @@ def flows(project: Project, groups: dict[str, DemandGroup]) -> dict[str, list[Ke
     return tables
 
 
-def pressure_dependent(project: Project) -> list[str]:
+def list_pressure_dependent_flows(project: Project) -> list[str]:
     """The kinds of outflow that depend on the pressure."""
     junctions = project.nodes_of(en.JUNCTION)
     pipes = [i for i in project.link_ids if project.link_types[i] <= en.PIPE]

@@ -6,45 +6,48 @@ from collections.abc import Iterator
 from ctypes import c_int
 from pathlib import Path
 
-from formulations.errors import InputError, listed
-from formulations.pumping.case import Case
+from formulations.common.errors import InputError, join_first_few
+from formulations.common.spelling import name_option
+from formulations.common.timeline import DAY_S, MAX_STEPS
+from formulations.pumping.case.case import Case
+from formulations.pumping.case.epanet_source import EpanetModel
 from formulations.pumping.epanet import codes as en
-from formulations.pumping.epanet.digest import network_digest
+from formulations.pumping.epanet.digest import digest_network
 from formulations.pumping.epanet.lines import Lines, free_links
-from formulations.pumping.epanet.model import EpanetModel
 from formulations.pumping.epanet.runs import run_through
-from formulations.pumping.epanet.series import demand_groups, price_per_kwh, start_clock
+from formulations.pumping.epanet.series import find_demand_groups, price_per_kwh, start_clock
 from formulations.pumping.epanet.toolkit import Project
-from formulations.timeline import DAY_S, MOST_STEPS
 from stochopt.io.epanet import elements
 from stochopt.io.epanet.elements import Keys
 from stochopt.io.files import decode, read_bytes
 
 LIMIT_MB = 20
-USUAL_STEP_S, LEAST_STEP_S = 3600, 300
+USUAL_STEP_S = 3600
+MIN_STEP_S = 300
 
 
-def _duration_s(project: Project) -> int:
+def _choose_duration_s(project: Project) -> int:
     """The file's, unless it is zero or cannot be cut into sensible steps."""
     stated_s = project.seconds(en.DURATION) or DAY_S
     return (
         stated_s
-        if math.gcd(stated_s, USUAL_STEP_S) >= LEAST_STEP_S
+        if math.gcd(stated_s, USUAL_STEP_S) >= MIN_STEP_S
         else -(-stated_s // USUAL_STEP_S) * USUAL_STEP_S
     )
 
 
-def _horizon(project: Project) -> Keys:
+def _choose_horizon(project: Project) -> Keys:
     """Steps of an hour, or of the hydraulic step if that is longer. A duration of odd minutes needs shorter ones."""
-    duration_s, hydraulic_s = _duration_s(project), project.seconds(en.HYDSTEP)
+    duration_s = _choose_duration_s(project)
+    hydraulic_s = project.seconds(en.HYDSTEP)
     step_s = (
         hydraulic_s
         if hydraulic_s > USUAL_STEP_S and not duration_s % hydraulic_s
         else math.gcd(duration_s, USUAL_STEP_S)
     )
-    if duration_s // step_s > MOST_STEPS:
+    if duration_s // step_s > MAX_STEPS:
         raise InputError(
-            f"its duration of {duration_s / 3600:g} hours makes more than {MOST_STEPS} steps; shorten it"
+            f"its duration of {duration_s / 3600:g} hours makes more than {MAX_STEPS} steps; shorten it"
         )
     return {"start": start_clock(project), "step_minutes": step_s / 60, "steps": duration_s // step_s}
 
@@ -59,25 +62,27 @@ def _with_prices(project: Project, pumps: list[Keys]) -> Keys:
     return {"price_per_kwh": usual, "peak_price_per_kw": project.option(en.DEMANDCHARGE)}
 
 
-def _always_dry(text: str, encoding: str) -> set[str]:
+def _find_always_dry(text: str, encoding: str) -> set[str]:
     """The junctions whose pressure falls below zero under the file's controls, and also with every pump on."""
     own = run_through(Project(text, encoding))
     if not own.without_pressure:
         return set()
-    lines, pumps = Lines(text), list(own.pump_ids)
+    lines = Lines(text)
+    pumps = list(own.pump_ids)
     free_links(lines, pumps)
     lines.add("STATUS", (f' "{pump}" OPEN' for pump in pumps))
     return own.without_pressure & run_through(Project(str(lines), encoding)).without_pressure
 
 
-def _notes(project: Project) -> Iterator[str]:
-    if (stated_s := project.seconds(en.DURATION)) != _duration_s(project):
-        yield f"The file's duration of {stated_s / 3600:.4g} hours is taken as {_duration_s(project) // 3600}."
+def _list_notes(project: Project) -> Iterator[str]:
+    if (stated_s := project.seconds(en.DURATION)) != _choose_duration_s(project):
+        yield f"The file's duration of {stated_s / 3600:.4g} hours is taken as {_choose_duration_s(project) // 3600}."
     if project.outputs("getqualtype", (c_int, c_int))[0] != en.NONE:
         yield "Water quality is not simulated."
     if powered := project.metric_power_pumps:
         yield (
-            f"The constant power of {listed(powered.values())} is taken as stated, as in EPANET 2.2. EPANET 2.3.5 "
+            f"The constant power of {join_first_few(powered.values())} is taken as stated, "
+            "as in EPANET 2.2. EPANET 2.3.5 "
             "runs such a pump 1.341 times too strong in a metric file, so check this file and plan.inp in 2.2."
         )
     if other_speeds := [
@@ -86,31 +91,32 @@ def _notes(project: Project) -> Iterator[str]:
         if {project.link(pump, en.INITSETTING), *project.pattern(int(project.link(pump, en.LINKPATTERN)))}
         - {0, 1}
     ]:
-        yield f"Scheduled pumps run at full speed or not at all; the file gives other speeds to {listed(other_speeds)}."
+        yield (
+            "Scheduled pumps run at full speed or not at all; "
+            f"the file gives other speeds to {join_first_few(other_speeds)}."
+        )
 
 
-def _links_of_connected(project: Project) -> tuple[dict[str, list[Keys]], list[str]]:
+def _keep_connected_links(project: Project) -> tuple[dict[str, list[Keys]], list[str]]:
     """Closed links are left out, unless a junction would then be joined to nothing."""
-    tables, foreign = elements.links(project, with_closed=False)
+    tables, foreign = elements.read_links(project, with_closed=False)
     ends = [{link["from_node"], link["to_node"]} for table in tables.values() for link in table]
     cut_off = set(project.nodes_of(en.JUNCTION).values())
     while reached := {node for pair in ends if not pair <= cut_off for node in pair} & cut_off:
         cut_off -= reached
-    return elements.links(project, with_closed=True) if cut_off else (tables, foreign)
+    return elements.read_links(project, with_closed=True) if cut_off else (tables, foreign)
 
 
-def _case(text: str, encoding: str, path: Path, notes: list[str]) -> Case:
+def _build_case(text: str, encoding: str, path: Path, notes: list[str]) -> Case:
     project = Project(text, encoding)
     for kind, found in (("pumps", project.pumps), ("tanks", project.nodes_of(en.TANK))):
         if not found:
             raise InputError(f"the network has no {kind}, so there is nothing to schedule")
-    (links, foreign), nodes, groups = (
-        _links_of_connected(project),
-        elements.nodes(project),
-        demand_groups(project),
-    )
-    foreign += elements.pressure_dependent(project)
-    notes += _notes(project)
+    (links, foreign) = _keep_connected_links(project)
+    nodes = elements.read_nodes(project)
+    groups = find_demand_groups(project)
+    foreign += elements.list_pressure_dependent_flows(project)
+    notes += _list_notes(project)
     if "pressure-driven demands" not in foreign:
         served = {
             project.node_ids[d.junction]
@@ -118,8 +124,10 @@ def _case(text: str, encoding: str, path: Path, notes: list[str]) -> Case:
             if not group.inflow
             for d in group.demands
         }
-        if dry := _always_dry(text, encoding):
-            notes.append(f"The pressure falls below zero at {listed(sorted(dry))} even with every pump on.")
+        if dry := _find_always_dry(text, encoding):
+            notes.append(
+                f"The pressure falls below zero at {join_first_few(sorted(dry))} even with every pump on."
+            )
         for junction in nodes["junctions"]:
             if junction["id"] in served - dry:
                 junction["min_pressure_m"] = 0.0
@@ -135,7 +143,7 @@ def _case(text: str, encoding: str, path: Path, notes: list[str]) -> Case:
         {
             "name": path.stem,
             "description": " ".join(project.texts("gettitle", 3)).strip(),
-            "horizon": _horizon(project),
+            "horizon": _choose_horizon(project),
             "hydraulic_step_minutes": project.seconds(en.HYDSTEP) / 60,
             "tariff": _with_prices(project, links["pumps"]),
             "risk": {"flow_correlation": 1.0},
@@ -144,9 +152,9 @@ def _case(text: str, encoding: str, path: Path, notes: list[str]) -> Case:
         }
         | nodes
         | links
-        | elements.flows(project, groups)
+        | elements.read_flows(project, groups)
     )
-    return case.changed(epanet=model.changed(network_digest=network_digest(case)))
+    return case.changed(epanet=model.changed(network_digest=digest_network(case)))
 
 
 def _is_in(data: bytes, text: str, encoding: str) -> bool:
@@ -157,14 +165,17 @@ def _is_in(data: bytes, text: str, encoding: str) -> bool:
 
 
 def read_inp(path: Path, encoding: str | None = None) -> Case:
-    data, notes = read_bytes(path, LIMIT_MB), []
+    data = read_bytes(path, LIMIT_MB)
+    notes = []
     text, code_pages = decode(data, path, encoding)
     if code_pages:
         notes.append(f"{path.name} is not UTF-8, and was read as {code_pages[0]}.")
     if code_pages[1:]:
-        notes.append(f"It may instead be in {' or '.join(code_pages[1:])}; --encoding settles that.")
+        notes.append(
+            f"It may instead be in {' or '.join(code_pages[1:])}; {name_option('--encoding')} settles that."
+        )
     own = next((name for name in (*code_pages[:1], encoding) if name and _is_in(data, text, name)), "utf-8")
     try:
-        return _case(text, own, path, notes)
+        return _build_case(text, own, path, notes)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -8,19 +8,22 @@ import math
 from dataclasses import dataclass
 from itertools import count, pairwise
 
-from formulations.pumping.problem import Problem
-from stochopt.budget import Budget
-from stochopt.simulation.replay import Replay, replay
-from stochopt.solvers.bnb.passes import Found
+from formulations.pumping.problem.problem import Problem
+from stochopt.evaluation.gap import OPTIMALITY_GAP
+from stochopt.evaluation.replay import Replay, replay
+from stochopt.runtime.budget import Budget
 from stochopt.solvers.bnb.search import Search
-from stochopt.solvers.bnb.stepped.search import SteppedSearch
-from stochopt.solvers.contract import OPTIMALITY_GAP
+from stochopt.solvers.simulated.search import SimulatedSearch
+from stochopt.solvers.tree.passes import PassResult
 
 LIMITS_A_ROUND = 10
+GAP_SHARE = 0.8  # of the optimality gap; the rest is left to the searches at each limit
+INNER_GAP = OPTIMALITY_GAP / 10
+MIN_SPLIT_GAIN = 0.3  # of a limit's own gap; with less to gain, searching it further does more than a split
 
 
 @dataclass(frozen=True)
-class _Trial:
+class _PeakTrial:
     """What is known of E at one limit."""
 
     lower: float = -math.inf
@@ -34,16 +37,22 @@ class _Trial:
 
 
 class PeakSearch:
-    def __init__(self, problem: Problem, budget: Budget) -> None:
-        self._problem, self._budget, self._tariff = problem, budget, problem.case.tariff
-        self._trials = {math.inf: _Trial()}
-        self._kind = SteppedSearch if problem.case.stepped else Search
-        self._winner: Search | SteppedSearch | None = None
-        self.best = Found()
+    """Branch-and-bound over the peak power, with a search of the schedules at each limit that it tries."""
 
-    def _spans(self) -> list[tuple[float, float, float]]:
+    def __init__(self, problem: Problem, budget: Budget) -> None:
+        self._problem = problem
+        self._budget = budget
+        self._tariff = problem.case.tariff
+        self._trials = {math.inf: _PeakTrial()}
+        self._kind = SimulatedSearch if problem.case.extended_period else Search
+        self._winner: Search | SimulatedSearch | None = None
+        self.best = PassResult()
+
+    def _list_spans(self) -> list[tuple[float, float, float]]:
         """The bound for each span of peaks, and its ends in kW; the least bound first."""
-        limits_kw, spans, lower = sorted(self._trials, reverse=True), [], -math.inf
+        limits_kw = sorted(self._trials, reverse=True)
+        spans = []
+        lower = -math.inf
         for high_kw, low_kw in pairwise([*limits_kw, 0.0]):
             lower = max(lower, self._trials[high_kw].lower)
             spans.append((lower + float(self._tariff.peak_charge(low_kw)), low_kw, high_kw))
@@ -51,20 +60,24 @@ class PeakSearch:
 
     @property
     def lower(self) -> float:
-        return self._spans()[0][0]
+        return self._list_spans()[0][0]
 
-    def _next_limit_kw(self, rounds: int, halve: bool) -> float | None:
+    def _choose_limit_kw(self, rounds: int, halve: bool) -> float | None:
         """Split the most promising span or, if that cannot raise its bound much, search its upper end again."""
-        price, paid_kw = self._tariff.peak_price_per_kw, self._tariff.peak_so_far_kw
-        wanted = self.best.cost - 0.8 * OPTIMALITY_GAP * abs(self.best.cost) if self._winner else math.inf
-        for bound, low_kw, high_kw in self._spans():
-            trial, low_kw = self._trials[high_kw], max(low_kw, paid_kw)
+        price = self._tariff.peak_price_per_kw
+        paid_kw = self._tariff.peak_so_far_kw
+        wanted = (
+            self.best.cost - GAP_SHARE * OPTIMALITY_GAP * abs(self.best.cost) if self._winner else math.inf
+        )
+        for bound, low_kw, high_kw in self._list_spans():
+            trial = self._trials[high_kw]
+            low_kw = max(low_kw, paid_kw)
             if bound >= wanted:
                 break
             if trial.run:
                 paying_kw = low_kw + (wanted - bound) / price  # no higher peak can improve on the best
                 top_kw = min(trial.run.peak_kw, paying_kw)
-                if price * (top_kw - low_kw) > 0.3 * (trial.upper - trial.lower) + 1e-9:
+                if price * (top_kw - low_kw) > MIN_SPLIT_GAIN * (trial.upper - trial.lower) + 1e-9:
                     limit_kw = (low_kw + top_kw) / 2 if halve else top_kw * (1 - 1e-6)
                     if limit_kw not in self._trials and limit_kw > low_kw:
                         return limit_kw
@@ -73,18 +86,17 @@ class PeakSearch:
         return None
 
     def _try(self, limit_kw: float, rounds: int) -> None:
-        search = self._kind(
-            self._problem.with_power_limit(limit_kw), self._budget, OPTIMALITY_GAP / 10, quiet=True
-        )
+        search = self._kind(self._problem.with_power_limit(limit_kw), self._budget, INNER_GAP, quiet=True)
         finished = False
         try:
             finished = search.run(rounds)
         finally:
             settings = search.best.settings
             run = None if settings is None else replay(self._problem, settings)
-            self._trials[limit_kw] = _Trial(search.lower, run, math.inf if finished else rounds)
+            self._trials[limit_kw] = _PeakTrial(search.lower, run, math.inf if finished else rounds)
             if run and run.cost < self.best.cost:
-                self.best, self._winner = Found(settings, run.cost), search
+                self.best = PassResult(settings, run.cost)
+                self._winner = search
                 self._budget.found(run.cost)
             self._budget.progress(
                 f"Searching over peaks: cost {self.best.cost:,.2f}, bound {self.lower:,.2f}"
@@ -93,7 +105,7 @@ class PeakSearch:
     def run(self) -> None:
         for rounds in count(1):
             for attempt in range(LIMITS_A_ROUND):
-                if (limit_kw := self._next_limit_kw(rounds, halve=attempt % 2 == 0)) is None:
+                if (limit_kw := self._choose_limit_kw(rounds, halve=attempt % 2 == 0)) is None:
                     if attempt == 0:
                         return
                     break
@@ -110,5 +122,5 @@ class PeakSearch:
         allowance = self._problem.case.rules.extremes_cost_allowance
         if cost > self.best.cost + (allowance + 1e-9) * abs(self.best.cost):  # its peak is higher
             return False
-        self.best = Found(settings, cost)
+        self.best = PassResult(settings, cost)
         return finished

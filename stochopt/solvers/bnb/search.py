@@ -1,79 +1,101 @@
-"""Rounds of growing width: a tighter bound, a beam for schedules, and an attempt at a proof."""
+"""Branch-and-bound with iterative widening.
+
+Each round refines the lower bound on the cost-to-go, runs beam searches that this bound guides to improve the
+incumbent, and then tries to prove it optimal by a breadth-first pass. The width doubles from round to round, until
+the gap is closed or the budget is spent.
+"""
 
 import itertools
 import math
 from collections.abc import Iterator
 from contextlib import suppress
 
-from formulations.arrays import Floats
-from formulations.pumping.dynamics import simulate
-from formulations.pumping.power_ranges import pump_power_ranges_kw
-from formulations.pumping.problem import Problem
-from stochopt.budget import Budget, OutOfBudget
-from stochopt.solvers.bnb.bounds import CellBounds, bounds_for
-from stochopt.solvers.bnb.caution import Caution
-from stochopt.solvers.bnb.passes import CostToGo, Found, beam_pass, extremes_pass, proof_pass
-from stochopt.solvers.bnb.shortlist import Shortlist
-from stochopt.solvers.bnb.tree import Tree
-from stochopt.solvers.bnb.water_values import water_values
-from stochopt.solvers.contract import OPTIMALITY_GAP, relative_gap
+from formulations.common.arrays import Floats
+from formulations.pumping.problem.dynamics import simulate
+from formulations.pumping.problem.power_ranges import find_pump_power_ranges_kw
+from formulations.pumping.problem.problem import Problem
+from stochopt.evaluation.gap import OPTIMALITY_GAP, compute_relative_gap
+from stochopt.runtime.budget import Budget, OutOfBudget
+from stochopt.solvers.bnb.bounds.refinement import AggregationBounds, choose_bounds
+from stochopt.solvers.bnb.restricted_modes import RestrictedModes
+from stochopt.solvers.tree.passes import (
+    CostToGo,
+    PassResult,
+    run_beam_pass,
+    run_extremes_pass,
+    run_proof_pass,
+)
+from stochopt.solvers.tree.penalties import RankPenalty
+from stochopt.solvers.tree.tree import Tree
+from stochopt.solvers.tree.water_values import compute_water_values
 
-FIRST_WIDTH, FIRST_CHILDREN = 400, 1_600_000
+FIRST_WIDTH = 400
+FIRST_CHILDREN = 1_600_000
 QUICK_WIDTHS = (12, 32, 100)
-CAUTIOUS_BEAMS = 4  # in the first round, and one fewer in each later one
+PENALISED_BEAMS = 4  # in the first round, and one fewer in each later one
 EXTREMES_PASSES = 3  # each twice as wide as the last, for as long as they gain
 EXTREMES_CELLS = 500  # of each tank's range
-FEW_CHOICES = 300  # with more ways to run the network, the search begins on a shortlist
-MOST_CHOICES = 100_000
-MOST_LAYER_BYTES = 150_000_000  # the children of one step, before they are thinned
-MOST_STORED_NODES = 20_000_000
+FEW_CHOICES = 300  # with more configurations, the search begins on a restricted set of modes
+MAX_CHOICES = 100_000
+MAX_LAYER_BYTES = 150_000_000  # the children of one step, before they are thinned
+MAX_STORED_NODES = 20_000_000
+MIN_WIDTH = 20
+RESTRICTED_ROUNDS = 3  # on each restricted set of modes, which gives schedules but no proof
+RESTRICTED_GROWTH = 4  # from one such set to the next
+PROOF_SLACK = 0.1  # of the gap: a proof need not follow nodes that could gain less
 
 
-def _widths(tree: Tree) -> Iterator[int]:
+def _list_widths(tree: Tree) -> Iterator[int]:
     problem = tree.problem
-    child_bytes = 32 + 8 * problem.network.tanks + 4 * len(tree.timers.states)
-    widest = min(2 * MOST_LAYER_BYTES // child_bytes // problem.choices, MOST_STORED_NODES // problem.steps)
-    width = max(min(FIRST_WIDTH, FIRST_CHILDREN // problem.choices // problem.steps), 20)
+    child_bytes = 32 + 8 * problem.network.tanks + 4 * len(tree.automata.states)
+    widest = min(2 * MAX_LAYER_BYTES // child_bytes // problem.choices, MAX_STORED_NODES // problem.steps)
+    width = max(min(FIRST_WIDTH, FIRST_CHILDREN // problem.choices // problem.steps), MIN_WIDTH)
     while width < widest:
         yield width
         width *= 2
-    yield max(widest, 20)
+    yield max(widest, MIN_WIDTH)
 
 
 class Search:
-    """Its costs leave out the peak charge."""
+    """One run of the branch-and-bound, with its incumbent `best` and its bound `lower`.
+
+    Its costs leave out the peak charge.
+    """
 
     def __init__(
         self, problem: Problem, budget: Budget, gap: float = OPTIMALITY_GAP, quiet: bool = False
     ) -> None:
-        self._problem, self._budget, self._gap, self._quiet = problem, budget, gap, quiet
-        self.best, self.lower = Found(), -math.inf
-        self._guide: tuple[Problem, CostToGo] | None = None
+        self._problem = problem
+        self._budget = budget
+        self._gap = gap
+        self._quiet = quiet
+        self.best = PassResult()
+        self.lower = -math.inf
+        self._last_bound: tuple[Problem, CostToGo] | None = None
         pump_prices = problem.cost_per_kw[:, problem.network.tariff_of, None]
-        self._dearest = float((pump_prices * pump_power_ranges_kw(problem)).max(axis=2).sum())
-        self._dearest += problem.steps * sum(pump.cost_per_start for pump in problem.case.pumps)
+        self._highest_cost = float((pump_prices * find_pump_power_ranges_kw(problem)).max(axis=2).sum())
+        self._highest_cost += problem.steps * sum(pump.cost_per_start for pump in problem.case.pumps)
 
     @property
     def closed(self) -> bool:
         if self.best.settings is None:
             return self.lower == math.inf
-        return relative_gap(self.best.cost, self.lower) <= self._gap
+        return compute_relative_gap(self.best.cost, self.lower) <= self._gap
 
-    def _note(self, found: Found, proves: bool = True) -> None:
+    def _note(self, found: PassResult, proves: bool = True) -> None:
         if found.cost < self.best.cost:
             self.best = found
             if not self._quiet:
                 self._budget.found(found.cost)
         if proves:  # a bound above the cost of running everything leaves no schedule at all
-            bound = math.inf if found.bound > 1.001 * self._dearest + 1e-6 else found.bound
+            bound = math.inf if found.bound > 1.001 * self._highest_cost + 1e-6 else found.bound
             self.lower = max(self.lower, bound)
         best = f"cost {self.best.cost:,.2f}" if self.best.settings is not None else "no schedule yet"
         if not self._quiet:
-            self._budget.progress(
-                f"Searching: {best}" + f", bound {self.lower:,.2f}" * (self.lower > -math.inf)
-            )
+            proved = f", bound {self.lower:,.2f}" if self.lower > -math.inf else ""
+            self._budget.progress(f"Searching: {best}{proved}")
 
-    def _short_of_starts(self) -> bool:
+    def _is_short_of_starts(self) -> bool:
         """Whether start limits seem to bind: no schedule has been found, or the best uses up some limit."""
         settings = self.best.settings
         return any(
@@ -83,58 +105,66 @@ class Search:
             if rule.max_starts is not None
         )
 
-    def _quick_beams(self, tree: Tree, water_value: Floats) -> None:
+    def _run_quick_beams(self, tree: Tree, water_value: Floats) -> None:
         """With one or two tanks the value of the water guides a narrow beam well, long before a bound is ready."""
         for width in QUICK_WIDTHS:
             self._note(
-                beam_pass(
+                run_beam_pass(
                     tree, lambda at, nodes: -nodes.volume_m3 @ water_value[at - 1], math.inf, width, False
                 )
             )
 
-    def _passes(self, problem: Problem, rounds: float = math.inf) -> Iterator[bool]:
+    def _run_passes(self, problem: Problem, rounds: float = math.inf) -> Iterator[bool]:
         """Search `problem`, which may lack some modes. It pauses after each piece, and says if a round has ended."""
-        tree, whole = Tree(problem, self._budget), problem.choices == self._problem.choices
-        values, few_tanks = water_values(problem, self._budget), problem.network.tanks <= 2
+        tree = Tree(problem, self._budget)
+        whole = problem.choices == self._problem.choices
+        values = compute_water_values(problem, self._budget)
+        few_tanks = problem.network.tanks <= 2
         if few_tanks and self.best.settings is None:
-            self._quick_beams(tree, values.per_m3)
+            self._run_quick_beams(tree, values.per_m3)
             yield False
-        bounds, frugal, attempts = bounds_for(tree, values), False, itertools.count()
-        for round_, width in enumerate(_widths(tree)):
+        bounds = choose_bounds(tree, values)
+        by_start_count = False
+        attempts = itertools.count()
+        for round_, width in enumerate(_list_widths(tree)):
             if round_ >= rounds:
                 return
-            bound = bounds.refined(width)
-            self._guide = problem, bound
-            self._note(Found(bound=float(bound(0, tree.root())[0])), whole)
+            bound = bounds.refine(width)
+            self._last_bound = problem, bound
+            self._note(PassResult(bound=float(bound(0, tree.root())[0])), whole)
             yield False
-            for _ in range(0 if few_tanks else max(CAUTIOUS_BEAMS - round_, 1)):
-                caution = Caution.drawn(values.per_m3, next(attempts))
-                self._note(beam_pass(tree, bound, self.best.cost, width, False, caution=caution))
+            for _ in range(0 if few_tanks else max(PENALISED_BEAMS - round_, 1)):
+                penalty = RankPenalty.draw(values.per_m3, next(attempts))
+                self._note(run_beam_pass(tree, bound, self.best.cost, width, False, penalty=penalty))
                 yield False
             # Every third round merges in the other way, which suits some problems better.
-            by_switches = bounds.by_switches != (round_ % 3 == 2)
-            self._note(beam_pass(tree, bound, self.best.cost, width, by_switches, frugal))
-            if isinstance(bounds, CellBounds) and not frugal and (frugal := self._short_of_starts()):
+            by_rule_states = bounds.by_rule_states != (round_ % 3 == 2)
+            self._note(run_beam_pass(tree, bound, self.best.cost, width, by_rule_states, by_start_count))
+            if (
+                isinstance(bounds, AggregationBounds)
+                and not by_start_count
+                and (by_start_count := self._is_short_of_starts())
+            ):
                 bounds.remember_starts()
             yield not whole
             if whole:
-                slack = 0.0 if self.best.settings is None else 0.1 * self._gap * abs(self.best.cost)
-                self._note(proof_pass(tree, bound, self.best.cost - slack, width))
+                slack = 0.0 if self.best.settings is None else PROOF_SLACK * self._gap * abs(self.best.cost)
+                self._note(run_proof_pass(tree, bound, self.best.cost - slack, width))
                 yield True
 
     def _work(self) -> Iterator[bool]:
         problem = self._problem
         if problem.choices > FEW_CHOICES:
-            shortlist = Shortlist(problem, self._budget)
-            self._note(Found(bound=shortlist.bound))
+            restricted = RestrictedModes(problem, self._budget)
+            self._note(PassResult(bound=restricted.bound))
             yield False
             choices = FEW_CHOICES // 2
-            while 2 * choices < min(problem.choices, MOST_CHOICES):
-                if (fewer := shortlist.problem_with(choices)).choices <= MOST_CHOICES:
-                    yield from self._passes(fewer, rounds=3)
-                choices *= 4
-        if problem.choices <= MOST_CHOICES:
-            yield from self._passes(problem)
+            while 2 * choices < min(problem.choices, MAX_CHOICES):
+                if (fewer := restricted.restrict_to(choices)).choices <= MAX_CHOICES:
+                    yield from self._run_passes(fewer, rounds=RESTRICTED_ROUNDS)
+                choices *= RESTRICTED_GROWTH
+        if problem.choices <= MAX_CHOICES:
+            yield from self._run_passes(problem)
 
     def run(self, rounds: float = math.inf, first_only: bool = False) -> bool:
         """Go on for that many rounds, or until OutOfBudget is raised. Returns whether no more can be done."""
@@ -149,17 +179,17 @@ class Search:
     def improve_extremes(self, budget: Budget) -> bool:
         """Spend the cost allowance on the level extremes. Returns whether a pass reached the last step."""
         weights = self._problem.extreme_weights
-        if self.best.settings is None or self._guide is None or not weights.any():
+        if self.best.settings is None or self._last_bound is None or not weights.any():
             return False
-        problem, bound = self._guide
+        problem, bound = self._last_bound
         allowance = problem.case.rules.extremes_cost_allowance
         allowed = self.best.cost + (allowance + 1e-9) * abs(self.best.cost) + 1e-9
         best_score = (simulate(problem, self.best.settings).volume_m3[0] * weights).sum()
         tree = Tree(problem, budget)
         finished = False
         with suppress(OutOfBudget):
-            for width in itertools.islice(_widths(tree), EXTREMES_PASSES):
-                found, score = extremes_pass(tree, bound, allowed, width, EXTREMES_CELLS)
+            for width in itertools.islice(_list_widths(tree), EXTREMES_PASSES):
+                found, score = run_extremes_pass(tree, bound, allowed, width, EXTREMES_CELLS)
                 gained = score < best_score - 1e-9
                 if gained:
                     self.best = found

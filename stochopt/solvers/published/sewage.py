@@ -1,7 +1,7 @@
 """The sewage paper's own algorithm (Tevyashev, Nikitenko and Matviyenko, 2015).
 
 Tariff bands are filled with all pumps, cheapest first, until the tank can be kept. The pump counts of the
-last band, the marginal one, are then enumerated; dearer bands stay off. It proves nothing.
+last band, the marginal one, are then enumerated; more expensive bands stay off. It proves nothing.
 
 The paper takes a pump's flow as constant, so combinations with the same pump-hours so far are equivalent.
 Here they differ slightly. So the cheapest, the emptiest and the fullest are kept: first of each such set, which is
@@ -12,18 +12,18 @@ from contextlib import suppress
 
 import numpy as np
 
-from formulations.arrays import Bools, Floats, Ints
-from formulations.pumping.dynamics import simulate
-from formulations.pumping.problem import Problem
-from stochopt.budget import Budget, OutOfBudget
-from stochopt.solvers.bnb.merging import best_of_each_kind
-from stochopt.solvers.bnb.tree import Tree
+from formulations.common.arrays import Bools, Floats, Ints
+from formulations.pumping.problem.dynamics import simulate
+from formulations.pumping.problem.problem import Problem
+from stochopt.runtime.budget import Budget, OutOfBudget
 from stochopt.solvers.contract import Solution
+from stochopt.solvers.tree.merging import select_best_by_key
+from stochopt.solvers.tree.tree import Tree
 
 VOLUME_CELLS = 2_000
 
 
-def _marginal_band(problem: Problem, band: Ints) -> int:
+def _find_marginal_band(problem: Problem, band: Ints) -> int:
     """The first band at which running all pumps in it and in all cheaper ones is enough."""
     volumes_m3 = [
         simulate(problem, np.outer(band <= last, problem.network.setting_range[:, 1])).volume_m3[0]
@@ -38,30 +38,36 @@ def _enumerate(tree: Tree, full: Bools, off: Bools, by_volume: bool) -> Floats |
     """The cheapest schedule with all pumps on in the `full` steps and none in the `off` steps."""
     problem = tree.problem
     sizes = [len(modes) for modes in problem.modes]
-    nodes, origins, pump_steps = tree.root(), [], np.zeros(1, np.int64)
+    nodes = tree.root()
+    origins = []
+    pump_steps = np.zeros(1, np.int64)
     for step in range(problem.steps):
-        nodes = tree.children(step, nodes, lambda batch: batch)
+        nodes = tree.expand(step, nodes, lambda batch: batch)
         count = np.sum(np.unravel_index(nodes.origin[:, 1], sizes), axis=0)  # one pool: its mode is its count
         allowed = np.flatnonzero(
             (count == problem.network.pumps) if full[step] else (count == 0) | ~off[step]
         )
-        nodes, pump_steps = nodes.take(allowed), (pump_steps[nodes.origin[:, 0]] + count)[allowed]
+        pump_steps = (pump_steps[nodes.origin[:, 0]] + count)[allowed]
+        nodes = nodes.take(allowed)
         if not nodes.size:
             return None
         ranks = nodes.cost, nodes.volume_m3[:, 0].copy(), -nodes.volume_m3[:, 0]
         cell = np.floor(problem.fill(nodes.volume_m3) * VOLUME_CELLS * by_volume).astype(np.int64)
         rows = np.unique(
-            [best_of_each_kind(np.column_stack([pump_steps, cell[:, 0]]), rank) for rank in ranks]
+            [select_best_by_key(np.column_stack([pump_steps, cell[:, 0]]), rank) for rank in ranks]
         )
-        nodes, pump_steps = nodes.take(rows), pump_steps[rows]
+        nodes = nodes.take(rows)
+        pump_steps = pump_steps[rows]
         origins.append(nodes.origin)
     return tree.schedule(origins, int(nodes.cost.argmin()))
 
 
 def enumerate_marginal_band(problem: Problem, budget: Budget) -> Solution:
     band = np.unique(problem.price_per_kwh, return_inverse=True)[1]
-    tree, marginal, bands = Tree(problem, budget), _marginal_band(problem, band), int(band.max()) + 1
-    # Where the paper's rule leaves no schedule, open the cheaper bands one by one, then the dearer.
+    tree = Tree(problem, budget)
+    marginal = _find_marginal_band(problem, band)
+    bands = int(band.max()) + 1
+    # Where the paper's rule leaves no schedule, open the cheaper bands one by one, then the more expensive.
     spans = [(first, marginal) for first in range(marginal, -1, -1)]
     spans += [(0, last) for last in range(marginal + 1, bands)]
     for first, last in spans:

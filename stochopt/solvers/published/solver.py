@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from formulations.pumping.problem import Problem
-from stochopt.budget import Budget
+from formulations.pumping.problem.problem import Problem
+from stochopt.runtime.budget import Budget
 from stochopt.solvers.contract import Solution, Solver
 from stochopt.solvers.published.sewage import enumerate_marginal_band
 from stochopt.solvers.published.water_main import fill_and_thin_out
@@ -16,7 +16,9 @@ class Published(Solver):
 
     def solve(self, problem: Problem, budget: Budget) -> Solution:
         if problem.network.tanks == 1 and len(problem.pools) == 1 and problem.in_service.all():
-            solution, paper = enumerate_marginal_band(problem, budget), "sewage"
+            solution = enumerate_marginal_band(problem, budget)
+            paper = "sewage"
         else:
-            solution, paper = fill_and_thin_out(problem, budget), "water main"
+            solution = fill_and_thin_out(problem, budget)
+            paper = "water main"
         return replace(solution, notes=(f"This is the {paper} paper's algorithm.", *solution.notes))

@@ -15,12 +15,12 @@ from itertools import islice, pairwise
 
 import numpy as np
 
-from formulations.arrays import Bools, Floats, Ints
-from formulations.pumping.dynamics import simulate
-from formulations.pumping.hydraulics import States
-from formulations.pumping.problem import VOLUME_TOLERANCE_M3, Problem
-from formulations.timeline import DAY_S
-from stochopt.budget import Budget, OutOfBudget
+from formulations.common.arrays import Bools, Floats, Ints
+from formulations.common.timeline import DAY_S
+from formulations.pumping.hydraulics.zones import States
+from formulations.pumping.problem.dynamics import simulate
+from formulations.pumping.problem.problem import VOLUME_TOLERANCE_M3, Problem
+from stochopt.runtime.budget import Budget, OutOfBudget
 from stochopt.solvers.contract import Solution
 
 
@@ -58,26 +58,31 @@ class _Modes:
                     number.get((*row[:p], n - 1, *row[p + 1 :]), -1) for p, n in enumerate(row)
                 ]
 
-    def filled(self, full: Bools) -> Ints:
+    def fill_band(self, full: Bools) -> Ints:
         """By (step, zone): the most pumps where `full`, and the fewest elsewhere."""
         score = np.where(self.works, np.where(full[:, None], self.running, -self.running), -np.inf)
         return np.column_stack([a + score[:, a:b].argmax(axis=1) for a, b in pairwise(self.first)])
 
 
-class _Trial:
+class _Candidate:
     def __init__(self, problem: Problem, modes: _Modes, chosen: Ints, budget: Budget) -> None:
-        self._problem, self._modes, self.chosen, self._budget = problem, modes, chosen, budget
+        self._problem = problem
+        self._modes = modes
+        self.chosen = chosen
+        self._budget = budget
         self._refused = np.zeros((*chosen.shape, len(problem.pools)), bool)
         self._simulate()
 
     @property
     def settings(self) -> Floats:
-        return self._problem.schedule_of(self.chosen - self._modes.first[:-1])
+        return self._problem.build_schedule(self.chosen - self._modes.first[:-1])
 
     def _simulate(self) -> None:
         self._budget.check()
         run = simulate(self._problem, self.settings)
-        self._volume_m3, self._faulty, self.cost = run.volume_m3[0], bool(run.faulty[0]), float(run.cost[0])
+        self._volume_m3 = run.volume_m3[0]
+        self._faulty = bool(run.faulty[0])
+        self.cost = float(run.cost[0])
 
     @property
     def _room_m3(self) -> Floats:
@@ -91,9 +96,11 @@ class _Trial:
         return not self._faulty and bool((self._room_m3 >= 0).all())
 
     def _stop_one(self, mending: tuple[int, int, int] | None) -> tuple[int, int, int] | None:
-        """Stop the dearest pump that leaves no reservoir short and, if given, eases a (side, step, tank)."""
-        modes, steps = self._modes, np.arange(self._problem.steps)[:, None, None]
-        now, after = self.chosen[..., None], modes.one_fewer[self.chosen]
+        """Stop the most expensive pump that leaves no reservoir short and, if given, eases a (side, step, tank)."""
+        modes = self._modes
+        steps = np.arange(self._problem.steps)[:, None, None]
+        now = self.chosen[..., None]
+        after = modes.one_fewer[self.chosen]
         change_m3 = modes.gain_m3[steps, after] - modes.gain_m3[steps, now]
         saving = modes.cost[steps, now] - modes.cost[steps, after]
         below, above = np.minimum.accumulate(self._room_m3[:, ::-1], axis=1)[:, ::-1, None, None].clip(0)
@@ -144,26 +151,32 @@ class _Trial:
                 batch = min(2 * batch, self._problem.steps)
             else:  # the estimates were a little off, and a pump is never switched on again
                 self._refused[stops[0]] = len(stops) == 1
-                self.chosen, batch = before, max(len(stops) // 4, 1)
+                self.chosen = before
+                batch = max(len(stops) // 4, 1)
                 self._simulate()
 
 
 def _plan_day(problem: Problem, budget: Budget) -> Floats | None:
-    modes, prices = _Modes(problem), np.unique(problem.price_per_kwh)
-    least_cost, best = math.inf, None
+    modes = _Modes(problem)
+    prices = np.unique(problem.price_per_kwh)
+    least_cost = math.inf
+    best = None
     with suppress(OutOfBudget):
         for band, price in enumerate(prices):
             budget.progress(f"Filling tariff band {band + 1} of {len(prices)}")
-            trial = _Trial(problem, modes, modes.filled(problem.price_per_kwh <= price), budget)
+            trial = _Candidate(problem, modes, modes.fill_band(problem.price_per_kwh <= price), budget)
             trial.switch_off()
             if trial.feasible and trial.cost < least_cost:
-                least_cost, best = trial.cost, trial.settings
+                least_cost = trial.cost
+                best = trial.settings
     return best
 
 
 def fill_and_thin_out(problem: Problem, budget: Budget) -> Solution:
     """The paper plans a day at a time. Each day begins where the last ended, and keeps the final-level rule."""
-    steps_a_day, volume_m3, days = max(DAY_S // int(problem.step_s[0]), 1), problem.initial_m3, []
+    steps_a_day = max(DAY_S // int(problem.step_s[0]), 1)
+    volume_m3 = problem.initial_m3
+    days = []
     for first in range(0, problem.steps, steps_a_day):
         day = problem.part(first, first + steps_a_day, volume_m3)
         if (settings := _plan_day(day, budget)) is None:

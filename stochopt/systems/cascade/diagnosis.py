@@ -2,40 +2,45 @@
 
 import numpy as np
 
-from formulations.arrays import Floats
 from formulations.cascade.case import SOURCE, SPILLWAY
 from formulations.cascade.model import CascadeModel
-from formulations.cascade.problem import TOLERANCE_M3S, Cascade, Limits
-from stochopt.budget import Budget
-from stochopt.solvers.engines.matrix import Method, minimise_in_order
-from stochopt.systems.contract import Cause
+from formulations.cascade.problem import TOLERANCE_M3S, Cascade, CascadeLimits
+from formulations.common.arrays import Floats
+from stochopt.engines.matrix import Method, minimise_in_order
+from stochopt.planning.answer import Cause
+from stochopt.runtime.budget import Budget
 
 
-def _first(excess: Floats, tolerance: float = 0.0) -> tuple[int, int] | None:
+def _find_first(excess: Floats, tolerance: float = 0.0) -> tuple[int, int] | None:
     """The element and step of the largest excess at the earliest step that has any."""
     steps = np.flatnonzero((excess > tolerance).any(axis=0))
     return (int(excess[:, steps[0]].argmax()), int(steps[0])) if steps.size else None
 
 
-def crossed_limits(cascade: Cascade, limits: Limits) -> Cause | None:
+def find_crossed_limits(cascade: Cascade, limits: CascadeLimits) -> Cause | None:
     """A lower limit that lies above its upper one."""
-    label, first = cascade.case.horizon.label, cascade.section_ids[0]
-    if at := _first(-np.diff(limits.delivery_m3s, axis=0)[0]):
+    label = cascade.case.horizon.label
+    first = cascade.section_ids[0]
+    if at := _find_first(-np.diff(limits.delivery_m3s, axis=0)[0]):
         low, high = limits.delivery_m3s[:, *at].tolist()
-        name, time = cascade.consumer_ids[at[0]], label(at[1])
+        name = cascade.consumer_ids[at[0]]
+        time = label(at[1])
         cause = f'its limits and supply = "{cascade.case.supply}" ask for at least {low:g} and at most {high:g} m3/s'
         return Cause(f"Consumer {name} at {time}: {cause}.", name, time, low - high, "m3/s")
-    if at := _first(-np.diff(limits.flow_m3s, axis=0)[0]):
-        (low, high), time = limits.flow_m3s[:, *at].tolist(), label(at[1])
+    if at := _find_first(-np.diff(limits.flow_m3s, axis=0)[0]):
+        (low, high) = limits.flow_m3s[:, *at].tolist()
+        time = label(at[1])
         cause = f"it can be counted on for {high:g} m3/s, and {first} must take {low:g}"
         return Cause(f"The source at {time}: {cause}.", SOURCE, time, low - high, "m3/s")
-    total_m3, least_m3 = cascade.case.source.total_m3, float(cascade.step_s * limits.flow_m3s[0, 0].sum())
+    total_m3 = cascade.case.source.total_m3
+    least_m3 = float(cascade.step_s * limits.flow_m3s[0, 0].sum())
     if total_m3 is not None and least_m3 > total_m3 + cascade.tolerance_m3:
         cause = f"it has {total_m3:,.0f} m3 in all, and the least flow into {first} takes {least_m3:,.0f}"
         return Cause(f"The source: {cause}.", SOURCE, None, least_m3 - total_m3, "m3")
-    if at := _first(-np.diff(limits.volume_m3, axis=0)[0]):
+    if at := _find_first(-np.diff(limits.volume_m3, axis=0)[0]):
         low, high = limits.volume_m3[:, *at].tolist()
-        name, time = cascade.section_ids[at[0]], label(at[1] + 1)
+        name = cascade.section_ids[at[0]]
+        time = label(at[1] + 1)
         final = at[1] == cascade.steps - 1 and low == cascade.case.sections[at[0]].final_min_volume_m3
         needs = "the margins and the final volume" if final else "the margins"
         cause = f"{needs} need {low - high:,.1f} m3 more than it can hold. Lower alpha, or add storage"
@@ -43,7 +48,9 @@ def crossed_limits(cascade: Cascade, limits: Limits) -> Cause | None:
     return None
 
 
-def _why_short(cascade: Cascade, limits: Limits, flow_m3s: Floats, section: int, step: int) -> str:
+def _explain_shortage(
+    cascade: Cascade, limits: CascadeLimits, flow_m3s: Floats, section: int, step: int
+) -> str:
     """What stops more water from coming down to that section."""
     high_m3s = limits.flow_m3s[1, :, step]
     full = np.flatnonzero(flow_m3s[: section + 1, step] >= high_m3s[: section + 1] - TOLERANCE_M3S)
@@ -57,7 +64,9 @@ def _why_short(cascade: Cascade, limits: Limits, flow_m3s: Floats, section: int,
     return f"the flow into {cascade.section_ids[full[-1]]} is at its limit of {high_m3s[full[-1]]:.4g} m3/s"
 
 
-def _why_overfull(cascade: Cascade, limits: Limits, flow_m3s: Floats, section: int, step: int) -> str:
+def _explain_overflow(
+    cascade: Cascade, limits: CascadeLimits, flow_m3s: Floats, section: int, step: int
+) -> str:
     """What stops water from leaving that section."""
     high_m3s = limits.flow_m3s[1, :, step]
     full = [k for k in range(section + 1, len(high_m3s)) if flow_m3s[k, step] >= high_m3s[k] - TOLERANCE_M3S]
@@ -68,7 +77,9 @@ def _why_overfull(cascade: Cascade, limits: Limits, flow_m3s: Floats, section: i
     return f"the flow {way} is at its limit of {high_m3s[full[0]]:.4g} m3/s"
 
 
-def lack_of_room(cascade: Cascade, limits: Limits, method: Method, budget: Budget) -> Cause | None:
+def find_lack_of_room(
+    cascade: Cascade, limits: CascadeLimits, method: Method, budget: Budget
+) -> Cause | None:
     """The first volume that leaves its limits in the plan that leaves them least."""
     budget.progress("Looking for the cause")
     elastic = CascadeModel(cascade, limits, elastic=True)
@@ -76,13 +87,16 @@ def lack_of_room(cascade: Cascade, limits: Limits, method: Method, budget: Budge
     if result.objective is None or result.bound <= cascade.tolerance_m3:
         return None
     operation = elastic.operation()
-    volume_m3, (low_m3, high_m3) = cascade.volume_m3(operation), limits.volume_m3
+    volume_m3 = cascade.volume_m3(operation)
+    (low_m3, high_m3) = limits.volume_m3
     miss_m3 = np.maximum(low_m3 - volume_m3, volume_m3 - high_m3)
-    if (at := _first(miss_m3, cascade.tolerance_m3)) is None:
+    if (at := _find_first(miss_m3, cascade.tolerance_m3)) is None:
         return None
-    name, time = cascade.section_ids[at[0]], cascade.case.horizon.label(at[1] + 1)
+    name = cascade.section_ids[at[0]]
+    time = cascade.case.horizon.label(at[1] + 1)
     side = int(volume_m3[at] > high_m3[at])
-    limit_m3, why = limits.volume_m3[side, *at], (_why_short, _why_overfull)[side]
+    limit_m3 = limits.volume_m3[side, *at]
+    why = (_explain_shortage, _explain_overflow)[side]
     limit = f"{('below its least', 'above its greatest')[side]} volume of {limit_m3:,.0f} m3"
     if limit_m3 != cascade.storage_m3[side, at[0]]:
         final = side == 0 and limit_m3 == cascade.case.sections[at[0]].final_min_volume_m3

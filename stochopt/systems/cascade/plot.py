@@ -4,15 +4,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from formulations.arrays import Floats
-from formulations.cascade.problem import Cascade, Limits, Operation
-from stochopt.reports.plot import LIMIT, PUMP, WATER, label_times, plain
-from stochopt.systems.plot_parts import draw_prices, draw_shares, time_edges
+from formulations.cascade.problem import Cascade, CascadeLimits, CascadeOperation
+from formulations.common.arrays import Floats
+from stochopt.reports.panels import draw_prices, draw_shares, list_time_edges
+from stochopt.reports.style import LIMIT, PUMP, WATER, escape_maths, label_times
 
-MOST_PANELS = 6
+MAX_PANELS = 6
 
 
-def _draw_totals(axes: Axes, cascade: Cascade, operation: Operation, edges: Floats) -> None:
+def _draw_totals(axes: Axes, cascade: Cascade, operation: CascadeOperation, edges: Floats) -> None:
     axes.stairs(
         operation.delivery_m3s.sum(axis=0), edges, fill=True, color=WATER, alpha=0.3, label="delivered"
     )
@@ -41,18 +41,19 @@ def _draw_volume(axes: Axes, edges: Floats, volume_m3: Floats, storage_m3: Float
             )
 
 
-def plot_cascade(cascade: Cascade, operation: Operation, limits: Limits) -> Figure:
-    names, edges = cascade.section_ids, time_edges(cascade.case.horizon)
+def plot_cascade(cascade: Cascade, operation: CascadeOperation, limits: CascadeLimits) -> Figure:
+    names = cascade.section_ids
+    edges = list_time_edges(cascade.case.horizon)
     volume_m3 = cascade.volume_m3(operation)
-    heights = [2.2, *([1.4] * len(names) if len(names) <= MOST_PANELS else [3.0, 3.0])]
+    heights = [2.2, *([1.4] * len(names) if len(names) <= MAX_PANELS else [3.0, 3.0])]
     figure = Figure(figsize=(10, sum(heights) + 1.4), layout="constrained")
     totals, *panels = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     _draw_totals(totals, cascade, operation, edges)
-    if len(names) <= MOST_PANELS:
+    if len(names) <= MAX_PANELS:
         for row, axes in enumerate(panels):
             path_m3 = np.r_[cascade.initial_m3[row], volume_m3[row]]
             _draw_volume(axes, edges, path_m3, cascade.storage_m3[:, row], limits.volume_m3[:, row])
-            axes.set_ylabel(plain(f"{names[row]}, m³"))
+            axes.set_ylabel(escape_maths(f"{names[row]}, m³"))
     else:
         low_m3, high_m3 = cascade.storage_m3[:, :, None]
         used = operation.flow_m3s[:-1] / np.maximum(cascade.structure_m3s[1, :-1], 1e-9)

@@ -10,26 +10,26 @@ import numpy as np
 
 from formulations.cascade.case import CascadeCase
 from formulations.cascade.model import CascadeModel
-from formulations.cascade.problem import Cascade, Limits, Operation
+from formulations.cascade.problem import Cascade, CascadeLimits, CascadeOperation
 from formulations.cascade.uncertainty import CascadeUncertainty
-from formulations.errors import InputError
-from stochopt.budget import Budget
-from stochopt.solvers.engines.interior import by_interior_point
-from stochopt.solvers.engines.matrix import by_simplex, minimise_in_order
-from stochopt.systems.cascade.diagnosis import crossed_limits, lack_of_room
-from stochopt.systems.contract import Answer, Trial
-from stochopt.systems.flow_system import BROKEN_LIMIT, FlowSystem, run_engine
-from stochopt.task import Inputs
+from formulations.common.errors import InputError
+from stochopt.engines.interior import solve_by_interior_point
+from stochopt.engines.matrix import minimise_in_order, solve_by_simplex
+from stochopt.planning.answer import Answer, Trial
+from stochopt.planning.flow_system import BROKEN_LIMIT, FlowSystem, run_engine
+from stochopt.planning.options import Inputs
+from stochopt.runtime.budget import Budget
+from stochopt.systems.cascade.diagnosis import find_crossed_limits, find_lack_of_room
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_SIMPLEX_ROWS = 5_000
+MAX_SIMPLEX_ROWS = 5_000
 UNPROVED = (
     "No plan keeps the margins. They are cautious for rationed consumers and an uncertain source, "
     "so a plan that holds is not ruled out."
 )
-_BY_MATRIX = {"highs": by_simplex, "interior": by_interior_point}
+_BY_MATRIX = {"highs": solve_by_simplex, "interior": solve_by_interior_point}
 
 
 class CascadeSystem(FlowSystem[CascadeCase]):
@@ -38,62 +38,66 @@ class CascadeSystem(FlowSystem[CascadeCase]):
 
     def __init__(self, case: CascadeCase, inputs: Inputs) -> None:
         super().__init__(case, inputs)
-        self._cascade, self._uncertainty = Cascade(self.case), None
+        self._cascade = Cascade(self.case)
+        self._uncertainty = None
         if self.random_flows:
-            self._uncertainty = CascadeUncertainty(self._cascade, self.random_flows, inputs.get("seed", 0))
+            self._uncertainty = CascadeUncertainty(self._cascade, self.random_flows, inputs.seed)
             self.random_limits = 2 * len(self._uncertainty.sections) * self._cascade.steps
         if case.balance == "printed":
             self.notes.append("The printed balance does not conserve water.")
 
-    def default_solver(self) -> str:
-        return "highs" if len(self.case.sections) * self._cascade.steps <= MOST_SIMPLEX_ROWS else "interior"
+    def choose_default_solver(self) -> str:
+        return "highs" if len(self.case.sections) * self._cascade.steps <= MAX_SIMPLEX_ROWS else "interior"
 
-    def _limits(self, probability: float | None) -> Limits:
+    def _find_limits(self, probability: float | None) -> CascadeLimits:
         if probability is None or self._uncertainty is None:
             return self._cascade.limits()
         return self._uncertainty.limits(probability)
 
     def solve(self, solver: str, budget: Budget, probability: float | None) -> Answer:
         budget.progress("Stating the cascade")
-        answer = self._within(self._limits(probability), solver, budget)
+        answer = self._solve_within(self._find_limits(probability), solver, budget)
         if not answer.infeasible or probability is None or self._uncertainty is None:
             return answer
-        proof = self._within(self._uncertainty.necessary_limits(probability), solver, budget)
-        return proof if proof.infeasible else replace(answer, bound=-math.inf).noting(UNPROVED)
+        proof = self._solve_within(self._uncertainty.find_necessary_limits(probability), solver, budget)
+        return proof if proof.infeasible else replace(answer, bound=-math.inf).with_notes(UNPROVED)
 
-    def _within(self, limits: Limits, solver: str, budget: Budget) -> Answer:
-        if cause := crossed_limits(self._cascade, limits):
+    def _solve_within(self, limits: CascadeLimits, solver: str, budget: Budget) -> Answer:
+        if cause := find_crossed_limits(self._cascade, limits):
             return Answer(solver, bound=math.inf, diagnosis=cause)
-        answer = self._solved(CascadeModel(self._cascade, limits), limits, solver, budget)
+        answer = self._solve_model(CascadeModel(self._cascade, limits), limits, solver, budget)
         if answer.cost is None and not budget.spent:
-            cause = lack_of_room(self._cascade, limits, _BY_MATRIX[self.default_solver()], budget)
+            cause = find_lack_of_room(self._cascade, limits, _BY_MATRIX[self.choose_default_solver()], budget)
             return replace(answer, bound=math.inf, diagnosis=cause) if cause else answer
         return answer
 
-    def stated(self, probability: float | None) -> tuple[Any, Callable[[str, Budget], Answer]]:
-        limits = self._limits(probability)
-        if cause := crossed_limits(self._cascade, limits):
+    def build_model(self, probability: float | None) -> tuple[Any, Callable[[str, Budget], Answer]]:
+        limits = self._find_limits(probability)
+        if cause := find_crossed_limits(self._cascade, limits):
             raise InputError(f"the limits contradict each other, so there is no model. {cause.message}")
         stated = CascadeModel(self._cascade, limits)
-        return stated.model, partial(self._solved, stated, limits)
+        return stated.model, partial(self._solve_model, stated, limits)
 
-    def _solved(self, stated: CascadeModel, limits: Limits, solver: str, budget: Budget) -> Answer:
+    def _solve_model(
+        self, stated: CascadeModel, limits: CascadeLimits, solver: str, budget: Budget
+    ) -> Answer:
         budget.progress("Solving the linear programme")
         model = stated.model
         if solver in _BY_MATRIX:
             result, ties_broken = minimise_in_order(model, model.tie_break, _BY_MATRIX[solver], budget)
         else:
-            result, ties_broken = run_engine(solver, model, budget, 0.0), False
+            result = run_engine(solver, model, budget, 0.0)
+            ties_broken = False
         answer = Answer(solver, bound=result.bound)
         if result.objective is None:
             return answer
         if not self._cascade.keeps(operation := stated.operation(), limits):
-            return answer.noting(BROKEN_LIMIT)
+            return answer.with_notes(BROKEN_LIMIT)
         if not ties_broken:
-            answer = answer.noting("Ties between plans of equal cost were left to the solver.")
-        return self._described(answer, operation, limits)
+            answer = answer.with_notes("Ties between plans of equal cost were left to the solver.")
+        return self._describe(answer, operation, limits)
 
-    def _trial(self, operation: Operation) -> Trial | None:
+    def _make_trial(self, operation: CascadeOperation) -> Trial | None:
         if (uncertainty := self._uncertainty) is None:
             return None
 
@@ -103,8 +107,9 @@ class CascadeSystem(FlowSystem[CascadeCase]):
 
         return Trial(partial(uncertainty.simulate, operation), limit_name)
 
-    def _described(self, answer: Answer, operation: Operation, limits: Limits) -> Answer:
-        cascade, costs = self._cascade, self._cascade.costs(operation)
+    def _describe(self, answer: Answer, operation: CascadeOperation, limits: CascadeLimits) -> Answer:
+        cascade = self._cascade
+        costs = self._cascade.costs(operation)
         beyond_m3 = cascade.step_s * (operation.delivery_m3s - cascade.request_m3s)
         amounts = {
             "intake_m3": cascade.step_s * operation.flow_m3s[0],
@@ -116,10 +121,10 @@ class CascadeSystem(FlowSystem[CascadeCase]):
         steps = {"price_per_kwh": cascade.price_per_kwh, **amounts, "cost": np.sum([*costs.values()], axis=0)}
         volume_m3 = np.column_stack([cascade.initial_m3, cascade.volume_m3(operation)])
         tables = {
-            "schedule": self.by_time(operation.flow_m3s, cascade.structure_ids),
-            "deliveries_m3s": self.by_time(operation.delivery_m3s, cascade.consumer_ids),
-            "volumes_m3": self.by_time(volume_m3, cascade.section_ids),
-            "steps": self.by_time(np.array([*steps.values()]), list(steps)),
+            "schedule": self.tabulate_by_time(operation.flow_m3s, cascade.structure_ids),
+            "deliveries_m3s": self.tabulate_by_time(operation.delivery_m3s, cascade.consumer_ids),
+            "volumes_m3": self.tabulate_by_time(volume_m3, cascade.section_ids),
+            "steps": self.tabulate_by_time(np.array([*steps.values()]), list(steps)),
         }
         totals = {name: float(values.sum()) for name, values in amounts.items()}
         parts = {name: float(values.sum()) for name, values in costs.items()}
@@ -143,9 +148,12 @@ class CascadeSystem(FlowSystem[CascadeCase]):
             figures=(
                 ("Of which", money.format(**parts)),
                 ("Water", (water + ", {spilled_m3:z,.0f} spilled").format(**totals)),
-                ("Energy", f"{totals['energy_kwh']:z,.0f} kWh" + ", not priced" * (self.case.tariff is None)),
+                (
+                    "Energy",
+                    f"{totals['energy_kwh']:z,.0f} kWh" + ("" if self.case.tariff else ", not priced"),
+                ),
             ),
             details=totals | {"cost_parts": parts},
             draw=draw,
-            trial=self._trial(operation),
+            trial=self._make_trial(operation),
         )

@@ -7,44 +7,47 @@ from typing import Any
 
 import numpy as np
 
-from formulations.arrays import Floats, Ints
-from formulations.frost.model import protection_model
-from formulations.frost.problem import SLACK_C, Duty, Operation
-from stochopt.budget import Budget
-from stochopt.solvers.engines.ipopt import Ipopt
+from formulations.common.arrays import Floats, Ints
+from formulations.frost.model import build_protection_model
+from formulations.frost.problem import SLACK_C, FrostOperation, OperatingProblem
+from stochopt.engines.ipopt import Ipopt
+from stochopt.runtime.budget import Budget
 
 AGREEMENT = 1e-3
 CHECKED_PERIODS = 200
 BATCH_PERIODS = 200
 
 
-def periods_in_need(duty: Duty) -> Ints:
+def list_periods_in_need(subproblem: OperatingProblem) -> Ints:
     """The coldest first. In the others the demand alone is enough, and nothing can be cheaper."""
-    in_need = np.flatnonzero(duty.needed_preheat_c(duty.low_m3h) > 0)
-    return in_need[np.argsort(duty.periods.air_c[in_need], kind="stable")]
+    in_need = np.flatnonzero(subproblem.needed_preheat_c(subproblem.low_m3h) > 0)
+    return in_need[np.argsort(subproblem.periods.air_c[in_need], kind="stable")]
 
 
-def _values(variables: Any) -> Floats:
+def _read_values(variables: Any) -> Floats:
     return np.array([variable.value for variable in variables.values()])
 
 
-def run_ipopt(model: Any, duty: Duty, budget: Budget) -> Operation | None:
+def run_ipopt(model: Any, subproblem: OperatingProblem, budget: Budget) -> FrostOperation | None:
     """Its answer, if the exact formula accepts it. None proves nothing."""
     if Ipopt().run(model, budget) is None:
         return None
-    flow_m3h, preheat_c = _values(model.flow_m3h), _values(model.preheat_c)
-    warm_enough = (duty.needed_preheat_c(flow_m3h) <= preheat_c + SLACK_C).all()
-    return Operation(flow_m3h, preheat_c) if warm_enough else None
+    flow_m3h = _read_values(model.flow_m3h)
+    preheat_c = _read_values(model.preheat_c)
+    warm_enough = (subproblem.needed_preheat_c(flow_m3h) <= preheat_c + SLACK_C).all()
+    return FrostOperation(flow_m3h, preheat_c) if warm_enough else None
 
 
-def local_optimum(duty: Duty, budget: Budget) -> Operation | None:
+def find_local_optimum(subproblem: OperatingProblem, budget: Budget) -> FrostOperation | None:
     """In batches, so that a period without an answer ends the work early."""
-    found, in_need = Operation(duty.low_m3h.copy(), np.zeros(len(duty.periods))), periods_in_need(duty)
+    found = FrostOperation(subproblem.low_m3h.copy(), np.zeros(len(subproblem.periods)))
+    in_need = list_periods_in_need(subproblem)
     for first in range(0, len(in_need), BATCH_PERIODS):
-        part = duty[batch := in_need[first : first + BATCH_PERIODS]]
-        if budget.spent or (local := run_ipopt(protection_model(part), part, budget)) is None:
+        part = subproblem[batch := in_need[first : first + BATCH_PERIODS]]
+        if budget.spent or (local := run_ipopt(build_protection_model(part), part, budget)) is None:
             return None
-        found.flow_m3h[batch], found.preheat_c[batch] = local.flow_m3h, local.preheat_c
+        found.flow_m3h[batch] = local.flow_m3h
+        found.preheat_c[batch] = local.preheat_c
     return found
 
 
@@ -59,19 +62,20 @@ class CrossCheck:
     """None if Ipopt did not converge, or ran out of time."""
 
 
-def cross_check(duty: Duty, searched: Operation, budget: Budget) -> CrossCheck:
+def cross_check(subproblem: OperatingProblem, searched: FrostOperation, budget: Budget) -> CrossCheck:
     """Of many periods it takes an even spread from the coldest to the mildest, since each stands alone."""
-    in_need = periods_in_need(duty)
+    in_need = list_periods_in_need(subproblem)
     chosen = in_need[np.linspace(0, len(in_need) - 1, min(len(in_need), CHECKED_PERIODS)).round().astype(int)]
-    part = duty[chosen]
-    local = local_optimum(part, budget)
-    search_cost = part.running_cost(Operation(searched.flow_m3h[chosen], searched.preheat_c[chosen]))
+    part = subproblem[chosen]
+    local = find_local_optimum(part, budget)
+    search_cost = part.running_cost(FrostOperation(searched.flow_m3h[chosen], searched.preheat_c[chosen]))
     return CrossCheck(len(chosen), len(in_need), search_cost, part.running_cost(local) if local else None)
 
 
 def check_notes(checks: Mapping[int, CrossCheck]) -> list[str]:
     """What the checks, by their rows, come to."""
-    agreeing, notes = [], []
+    agreeing = []
+    notes = []
     for row, check in checks.items():
         if check.ipopt_cost is None:
             notes.append(
@@ -88,7 +92,7 @@ def check_notes(checks: Mapping[int, CrossCheck]) -> list[str]:
         sampled = any(check.periods < check.periods_in_need for check in checks.values())
         notes.append(
             f"Ipopt agrees with the direct search within {AGREEMENT:.1%} on row {', '.join(agreeing)}"
-            + f", on {CHECKED_PERIODS} periods of each" * sampled
+            + (f", on {CHECKED_PERIODS} periods of each" if sampled else "")
             + f". {Ipopt().note}"
         )
     return notes

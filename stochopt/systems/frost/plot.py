@@ -6,18 +6,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
-from stochopt.reports.plot import LIMIT, PRICE, PUMP, WATER, plain
+from stochopt.reports.style import LIMIT, PRICE, PUMP, WATER, escape_maths
 
 
 def _draw_combinations(axes: Axes, table: pd.DataFrame, best_row: int, currency: str) -> None:
-    places, owning = np.arange(len(table)), table["capital_per_year"].fillna(0)
+    places = np.arange(len(table))
+    owning = table["capital_per_year"].fillna(0)
     axes.barh(places, owning, color=PUMP, label="to own")
     axes.barh(places, table["running_cost"].fillna(0), left=owning, color=PRICE, label="to run")
     labels = []
     for place, (number, row) in enumerate(table.iterrows()):
-        labels.append(plain(f"{number}. {row['means']}, {row['cover']}"))
+        labels.append(escape_maths(f"{number}. {row['means']}, {row['cover']}"))
         if pd.notna(row["cost"]):
-            text = f" {row['cost']:,.0f}" + "  (best)" * (number == best_row)
+            text = f" {row['cost']:,.0f}" + ("  (best)" if number == best_row else "")
             axes.text(row["cost"], place, text, va="center", weight="bold" if number == best_row else None)
         else:
             text = f" infeasible in {row['month']}" if row["status"] == "infeasible" else " none found"
@@ -26,7 +27,7 @@ def _draw_combinations(axes: Axes, table: pd.DataFrame, best_row: int, currency:
     axes.set(xlim=(0, 1.3 * table["cost"].max() or 1), ylim=(len(table) - 0.4, -0.6))
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     axes.locator_params(axis="x", nbins=5)
-    axes.set_xlabel(plain(f"Cost a year, {currency}" if currency else "Cost a year"))
+    axes.set_xlabel(escape_maths(f"Cost a year, {currency}" if currency else "Cost a year"))
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
 
 

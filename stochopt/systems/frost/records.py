@@ -6,21 +6,23 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from formulations.arrays import Floats
-from formulations.errors import InputError
-from formulations.frost.climate import MOST_RECORDS, QUANTITIES, Climate, Records
+from formulations.common.arrays import Floats, find_first
+from formulations.common.errors import InputError
+from formulations.common.spelling import name_option
+from formulations.common.timeline import DAY_S, Horizon
+from formulations.frost.climate import MAX_RECORDS, QUANTITIES, Climate, Records
 from formulations.frost.pipes import STILL_AIR_M_S
-from formulations.frost.rig import Rig
-from formulations.timeline import DAY_S, Horizon
-from stochopt.samples import Samples, times_of
+from formulations.frost.rig import SimulatedPlant
+from stochopt.io.resampling import TimeSeries, localise_index
 
 Measured = pd.DataFrame | Mapping[str, pd.Series]
 """Series against time, under the names air_c, demand_m3h, wind_m_s and source_c."""
 
 _PLAUSIBLE = {"air_c": (-90, 60), "demand_m3h": (0, 1e6), "wind_m_s": (0, 100), "source_c": (1e-3, 90)}
+MIN_COVERED_SHARE = 0.5  # of a step, for its mean to count as measured
 
 
-def _checked(measured: Measured, known: tuple[str, ...]) -> tuple[dict[str, pd.Series], list[str]]:
+def _check_records(measured: Measured, known: tuple[str, ...]) -> tuple[dict[str, pd.Series], list[str]]:
     """The series by name, and what their readers noted."""
     if not isinstance(measured, pd.DataFrame | Mapping) or not len(measured.keys()):
         raise InputError(
@@ -32,15 +34,16 @@ def _checked(measured: Measured, known: tuple[str, ...]) -> tuple[dict[str, pd.S
     if unknown := [name for name in series if name not in known]:
         raise InputError(f"records: {unknown[0]!r} cannot be used here; give any of {', '.join(known)}")
     for name, values in series.items():
-        if times_of(values, "UTC", f"the records of {name}").empty:
+        if localise_index(values, "UTC", f"the records of {name}").empty:
             raise InputError(f"the records of {name} are empty")
     notes = (note for each in series.values() for note in each.attrs.get("notes", ()))
     return series, list(dict.fromkeys(notes))
 
 
-def _samples(name: str, series: pd.Series, horizon: Horizon) -> Samples:
-    samples, (least, most) = Samples(series, horizon, f"records of {name}"), _PLAUSIBLE[name]
-    for place in np.flatnonzero((samples.values < least) | (samples.values > most))[:1]:
+def _read_samples(name: str, series: pd.Series, horizon: Horizon) -> TimeSeries:
+    samples = TimeSeries(series, horizon, f"records of {name}")
+    (least, most) = _PLAUSIBLE[name]
+    if (place := find_first((samples.values < least) | (samples.values > most))) is not None:
         time = horizon.label(samples.time_s[place] / horizon.step_s)
         raise InputError(
             f"{samples.source}: {name} is {samples.values[place]:g} at {time}, "
@@ -49,25 +52,25 @@ def _samples(name: str, series: pd.Series, horizon: Horizon) -> Samples:
     return samples
 
 
-def climate_with_records(climate: Climate, measured: Measured) -> tuple[Climate, list[str]]:
+def apply_records_to_climate(climate: Climate, measured: Measured) -> tuple[Climate, list[str]]:
     """On steps of the closest spacing among the series, from an hour to a day."""
-    series, notes = _checked(measured, QUANTITIES)
-    times = [times_of(values, "UTC", name) for name, values in series.items()]
+    series, notes = _check_records(measured, QUANTITIES)
+    times = [localise_index(values, "UTC", name) for name, values in series.items()]
     first = max(each.min() for each in times)
     horizon = Horizon.from_keys({"start": first.to_pydatetime(), "timezone": getattr(first.tz, "key", "UTC")})
-    samples = {name: _samples(name, values, horizon) for name, values in series.items()}
+    samples = {name: _read_samples(name, values, horizon) for name, values in series.items()}
     step_s = min(max(min(each.spacing_s for each in samples.values()), 3600), DAY_S)
     steps = max(math.ceil(min(each.end_s for each in samples.values()) / step_s), 0)
-    if steps > MOST_RECORDS:
+    if steps > MAX_RECORDS:
         raise InputError(
-            f"the records span {steps:,} steps, above the limit of {MOST_RECORDS:,}; give fewer years"
+            f"the records span {steps:,} steps, above the limit of {MAX_RECORDS:,}; give fewer years"
         )
     edges_s = np.linspace(0.0, steps * step_s, steps + 1)
     means: dict[str, Floats] = {}
     whole = np.ones(steps, dtype=bool)
     for name, each in samples.items():
         means[name], covered = each.means(edges_s)
-        whole &= covered >= 0.5
+        whole &= covered >= MIN_COVERED_SHARE
     if not whole.any():
         spans = "; ".join(f"{name}: {each.span}" for name, each in samples.items())
         raise InputError(f"the records have no step with a value of each quantity ({spans})")
@@ -85,23 +88,28 @@ def climate_with_records(climate: Climate, measured: Measured) -> tuple[Climate,
     return climate.changed(records=records), notes
 
 
-def rig_with_records(rig: Rig, measured: Measured) -> tuple[Rig, list[str]]:
+def apply_records_to_rig(rig: SimulatedPlant, measured: Measured) -> tuple[SimulatedPlant, list[str]]:
     """On the steps of its horizon, which begins with the records unless it has a date."""
-    series, notes = _checked(measured, ("air_c", "demand_m3h"))
+    series, notes = _check_records(measured, ("air_c", "demand_m3h"))
     if not rig.horizon.dated:
-        first = max(times_of(values, rig.horizon.timezone, name).min() for name, values in series.items())
+        first = max(
+            localise_index(values, rig.horizon.timezone, name).min() for name, values in series.items()
+        )
         rig = rig.starting(first.to_pydatetime())
         notes.append(
-            f"The simulation starts with the records, at {rig.horizon.label(0)}; --start changes that."
+            f"The simulation starts with the records, at {rig.horizon.label(0)}; "
+            + name_option("--start", "a dated start of its horizon")
+            + " changes that."
         )
-    horizon, changes = rig.horizon, {}
+    horizon = rig.horizon
+    changes = {}
     for name, values in series.items():
-        samples = _samples(name, values, horizon)
+        samples = _read_samples(name, values, horizon)
         means, covered = samples.means(np.arange(horizon.steps + 1.0) * horizon.step_s)
-        for step in np.flatnonzero(covered < 0.5)[:1]:
+        if (step := find_first(covered < MIN_COVERED_SHARE)) is not None:
             raise InputError(
-                f"{samples.source} has no {name} for {horizon.label(int(step))}; {samples.span}. "
-                "Fill the gap, or change --start or --days"
+                f"{samples.source} has no {name} for {horizon.label(step)}; {samples.span}. "
+                "Fill the gap, or change " + name_option("--start or --days", "the simulation's horizon")
             )
         changes[name] = means.round(6).tolist()
     return rig.changed(**changes, **{"air_wave": None} if "air_c" in series else {}), notes

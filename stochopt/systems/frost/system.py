@@ -8,27 +8,29 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtri
 
-from formulations.errors import InputError
+from formulations.common.errors import InputError
+from formulations.common.spelling import name_option
 from formulations.frost.case import FrostCase
-from formulations.frost.combinations import combinations_of
-from formulations.frost.model import protection_model
-from formulations.frost.payback import benefits
+from formulations.frost.combinations import list_combinations
+from formulations.frost.model import build_protection_model
+from formulations.frost.payback import compute_benefits
 from formulations.frost.problem import Year
-from formulations.frost.uncertainty import Margins, Policy
-from stochopt.budget import Budget
-from stochopt.systems.contract import Answer, Cause, System, Trial
+from formulations.frost.uncertainty import FrostPolicy, Margins
+from stochopt.planning.answer import Answer, Cause, Trial
+from stochopt.planning.chance_system import ChanceSystem
+from stochopt.planning.options import Inputs
+from stochopt.runtime.budget import Budget
 from stochopt.systems.frost import tables
 from stochopt.systems.frost.local import check_notes, cross_check, run_ipopt
-from stochopt.systems.frost.records import climate_with_records
-from stochopt.systems.frost.rows import Choice, Row, local_row, searched_row
-from stochopt.systems.frost.search import least_flow_m3h
-from stochopt.task import Inputs
+from stochopt.systems.frost.records import apply_records_to_climate
+from stochopt.systems.frost.rows import Choice, Row, search_row, solve_row_locally
+from stochopt.systems.frost.search import find_least_flow_m3h
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _cheapest(rows: list[Row]) -> Row | None:
+def _find_cheapest(rows: list[Row]) -> Row | None:
     """A tie goes to the cover that is already there."""
     ranked = [
         (row.choice.cost, row.combination.cover != "existing", k) for k, row in enumerate(rows) if row.choice
@@ -36,25 +38,29 @@ def _cheapest(rows: list[Row]) -> Row | None:
     return rows[min(ranked)[-1]] if ranked else None
 
 
-def _policy(choice: Choice) -> Policy:
+def _make_policy(choice: Choice) -> FrostPolicy:
     """Where the mean demand is flow enough, a lower demand may not be: the least safe flow is held there."""
-    duty, operation = choice.duty, choice.operation
-    least_m3h = np.where(duty.held, duty.year.min_flow_m3h, operation.flow_m3h)
-    safe_m3h = least_flow_m3h(duty, operation.preheat_c, least_m3h, operation.flow_m3h)
-    held_m3h = np.where(operation.flow_m3h > duty.low_m3h, operation.flow_m3h, safe_m3h)
-    return Policy(
-        duty.year, choice.design, np.where(duty.held, held_m3h, duty.year.min_flow_m3h), operation.preheat_c
+    subproblem = choice.subproblem
+    operation = choice.operation
+    least_m3h = np.where(subproblem.held, subproblem.year.min_flow_m3h, operation.flow_m3h)
+    safe_m3h = find_least_flow_m3h(subproblem, operation.preheat_c, least_m3h, operation.flow_m3h)
+    held_m3h = np.where(operation.flow_m3h > subproblem.low_m3h, operation.flow_m3h, safe_m3h)
+    return FrostPolicy(
+        subproblem.year,
+        choice.design,
+        np.where(subproblem.held, held_m3h, subproblem.year.min_flow_m3h),
+        operation.preheat_c,
     )
 
 
-class FrostSystem(System[FrostCase]):
+class FrostSystem(ChanceSystem[FrostCase]):
     solvers = ("bnb", "ipopt")
     table_names = ("combinations", "schedule", "months")
 
     def __init__(self, case: FrostCase, inputs: Inputs) -> None:
         super().__init__(case, inputs)
-        if case.climate and (measured := inputs.get("records")) is not None:
-            climate, self.notes = climate_with_records(case.climate, measured)
+        if case.climate and (measured := inputs.records) is not None:
+            climate, self.notes = apply_records_to_climate(case.climate, measured)
             self.case = case.changed(climate=climate)
         self._year = year = Year(self.case)
         if year.climate.air_sd_c or year.climate.demand_sd_share:
@@ -65,76 +71,83 @@ class FrostSystem(System[FrostCase]):
                 f"first in {year.name_of(int(short.argmax()))}. The tank is taken to make up the difference."
             )
 
-    def _margins(self, probability: float | None) -> Margins:
+    def _find_margins(self, probability: float | None) -> Margins:
         return Margins(self._year, 0.0 if probability is None else float(ndtri(probability)))
 
-    def _searched(self, probability: float | None, budget: Budget) -> list[Row]:
-        margins, at_alpha, rows = self._margins(probability), self._margins(self.case.risk.alpha), []
-        for combination in combinations_of(self.case):
+    def _search_rows(self, probability: float | None, budget: Budget) -> list[Row]:
+        margins = self._find_margins(probability)
+        at_alpha = self._find_margins(self.case.risk.alpha)
+        rows = []
+        for combination in list_combinations(self.case):
             budget.progress(f"Searching row {combination.row}: {combination.name}")
-            row = searched_row(margins, combination, budget)
+            row = search_row(margins, combination, budget)
             if row.bound == math.inf and probability not in (None, self.case.risk.alpha):
                 # Only the margins for alpha itself can prove that alpha is out of reach.
-                row = replace(row, failure=searched_row(at_alpha, combination, budget).failure)
+                row = replace(row, failure=search_row(at_alpha, combination, budget).failure)
             rows.append(row)
         return rows
 
     def solve(self, solver: str, budget: Budget, probability: float | None) -> Answer:
         if solver == "ipopt":
-            margins = self._margins(probability)
-            rows = [local_row(margins, combination, budget) for combination in combinations_of(self.case)]
+            margins = self._find_margins(probability)
+            rows = [
+                solve_row_locally(margins, combination, budget)
+                for combination in list_combinations(self.case)
+            ]
             note = "Ipopt proves nothing here: a row may have a cheaper answer, or one that it missed."
-            return self._answer(solver, rows, probability).noting(note)
-        rows = self._searched(probability, budget)
+            return self._make_answer(solver, rows, probability).with_notes(note)
+        rows = self._search_rows(probability, budget)
         budget.progress("Checking against Ipopt")
         rows = [
-            replace(row, check=cross_check(row.choice.duty, row.choice.operation, budget))
+            replace(row, check=cross_check(row.choice.subproblem, row.choice.operation, budget))
             if row.choice
             else row
             for row in rows
         ]
         checks = {row.combination.row: row.check for row in rows if row.check}
-        return self._answer(solver, rows, probability).noting(*check_notes(checks))
+        return self._make_answer(solver, rows, probability).with_notes(*check_notes(checks))
 
-    def stated(self, probability: float | None) -> tuple[Any, Callable[[str, Budget], Answer]]:
+    def build_model(self, probability: float | None) -> tuple[Any, Callable[[str, Budget], Answer]]:
         """The model of the cheapest design, since the choice among designs is an enumeration."""
-        best = _cheapest(self._searched(probability, Budget()))
+        best = _find_cheapest(self._search_rows(probability, Budget()))
         if best is None or (choice := best.choice) is None:
             raise InputError(
                 "no combination keeps the water warm enough, so there is no model; solve says why"
             )
-        model = protection_model(choice.duty)
+        model = build_protection_model(choice.subproblem)
 
         def solved(_: str, budget: Budget) -> Answer:
-            operation = run_ipopt(model, choice.duty, budget)
+            operation = run_ipopt(model, choice.subproblem, budget)
             row = Row(best.combination, replace(choice, operation=operation) if operation else None)
-            return self._answer("ipopt", [row], probability).noting(
+            return self._make_answer("ipopt", [row], probability).with_notes(
                 "Only Ipopt takes the model as it stands."
             )
 
         return model, solved
 
-    def _answer(self, solver: str, rows: list[Row], probability: float | None) -> Answer:
-        summaries = [tables.row_summary(row) for row in rows]
+    def _make_answer(self, solver: str, rows: list[Row], probability: float | None) -> Answer:
+        summaries = [tables.summarise_row(row) for row in rows]
         answer = Answer(
             solver,
-            tables={"combinations": tables.combinations_table(summaries)},
-            shown={"Combinations": tables.shown_combinations(summaries)},
+            tables={"combinations": tables.tabulate_combinations(summaries)},
+            shown={"Combinations": tables.shorten_combinations(summaries)},
             details={"best": None, "benefit": None, "combinations": summaries},
         )
         if probability is not None:
-            answer = answer.noting(
-                f"The margins are for {probability:.4f} in each period; --risk none drops them."
+            answer = answer.with_notes(
+                f"The margins are for {probability:.4f} in each period; "
+                + name_option("--risk none", "risk='none'")
+                + " drops them."
             )
         marginal = [str(row.combination.row) for row in rows if row.bound == math.inf and not row.failure]
         if marginal:
-            answer = answer.noting(
+            answer = answer.with_notes(
                 f"Row {', '.join(marginal)}: not ruled out at alpha, but out of reach within these margins. "
-                "More --samples may narrow them."
+                f"More {name_option('--samples')} may narrow them."
             )
-        if (best := _cheapest(rows)) and best.choice:
+        if (best := _find_cheapest(rows)) and best.choice:
             answer = replace(answer, bound=min(row.bound for row in rows))
-            return self._with_best(answer, best.choice, tables.row_summary(best))
+            return self._with_best(answer, best.choice, tables.summarise_row(best))
         failures = [(row.failure, row.combination) for row in rows if row.failure]
         if len(failures) < len(rows):
             return answer
@@ -147,8 +160,11 @@ class FrostSystem(System[FrostCase]):
         return replace(answer, bound=math.inf, diagnosis=cause)
 
     def _with_best(self, answer: Answer, choice: Choice, best: dict[str, Any]) -> Answer:
-        policy, gains = _policy(choice), benefits(self._year, choice.design, choice.running_cost)
-        months = tables.months_table(schedule := tables.schedule_table(policy), self._year.periods.critical)
+        policy = _make_policy(choice)
+        gains = compute_benefits(self._year, choice.design, choice.running_cost)
+        months = tables.tabulate_months(
+            schedule := tables.tabulate_schedule(policy), self._year.periods.critical
+        )
 
         def draw() -> "Figure":
             from stochopt.systems.frost.plot import plot_protection
@@ -163,7 +179,7 @@ class FrostSystem(System[FrostCase]):
             cost=choice.cost,
             tables={**answer.tables, "schedule": schedule, "months": months},
             shown={**answer.shown, f"Row {best['row']} by month": months},
-            figures=tables.headline(best, gains),
+            figures=tables.format_headline(best, gains),
             details={**answer.details, "best": best, "benefit": {key: asdict(gains[key]) for key in gains}},
             draw=draw,
             trial=Trial(policy.scenarios, lambda period: f"end temperature in {self._year.name_of(period)}"),

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from formulations.arrays import Bools
+from formulations.common.arrays import Bools
 from formulations.frost import thermal
 from formulations.frost.climate import MONTHS
 from formulations.frost.payback import Benefit
-from formulations.frost.problem import overflow_m3h
-from formulations.frost.uncertainty import Policy
+from formulations.frost.problem import compute_overflow_m3h
+from formulations.frost.uncertainty import FrostPolicy
 from stochopt.systems.frost.rows import Choice, Row
 
 _BASELINES = {"full_flow": "full flow", "level_only": "level-only control"}
@@ -20,12 +20,15 @@ _COLUMNS = (
     "means", "cover", "status", "cost", "bound", "investment", "capital_per_year", "running_cost",
     "extra_flow_m3h", "preheat_c", "overflow_m3", "peak_heater_kw", "month", "shortfall_c",
 )  # fmt: skip
+MIN_SHOWN_HEATER_KW = 0.05  # less would show as 0.0
 
 
-def _achieved(choice: Choice) -> dict[str, Any]:
-    design, periods = choice.design, choice.duty.periods
-    flow_m3h, preheat_c = choice.operation.flow_m3h, choice.operation.preheat_c
-    overflow_m3 = float(periods.hours @ overflow_m3h(flow_m3h, periods.demand_m3h))
+def _summarise_choice(choice: Choice) -> dict[str, Any]:
+    design = choice.design
+    periods = choice.subproblem.periods
+    flow_m3h = choice.operation.flow_m3h
+    preheat_c = choice.operation.preheat_c
+    overflow_m3 = float(periods.hours @ compute_overflow_m3h(flow_m3h, periods.demand_m3h))
     return {
         "cover": design.cover_name,
         "cost": choice.cost,
@@ -35,18 +38,19 @@ def _achieved(choice: Choice) -> dict[str, Any]:
         "extra_flow_m3h": overflow_m3 / float(periods.hours.sum()),
         "preheat_c": float(np.average(preheat_c, weights=periods.hours)),
         "overflow_m3": overflow_m3,
-        "peak_heater_kw": float((flow_m3h * preheat_c).max() * choice.duty.year.heater_kwh_m3k),
+        "peak_heater_kw": float((flow_m3h * preheat_c).max() * choice.subproblem.year.heater_kwh_m3k),
     }
 
 
-def row_summary(row: Row) -> dict[str, Any]:
+def summarise_row(row: Row) -> dict[str, Any]:
     """Every key is there for every row, as None where it does not apply."""
-    combination, failure = row.combination, row.failure
+    combination = row.combination
+    failure = row.failure
     summary = {"row": combination.row} | dict.fromkeys((*_COLUMNS, "months", "needed_inlet_c", "cause"))
     summary |= {"means": combination.name, "cover": combination.cover, "status": row.status}
     summary |= {"bound": row.bound if math.isfinite(row.bound) else None}
     if row.choice:
-        summary |= _achieved(row.choice)
+        summary |= _summarise_choice(row.choice)
     if failure:
         summary |= {"cover": failure.cover_name, "month": failure.month, "months": list(failure.months)}
         summary |= {
@@ -57,13 +61,13 @@ def row_summary(row: Row) -> dict[str, Any]:
     return summary | {"ipopt_check": asdict(row.check) if row.check else None}
 
 
-def combinations_table(summaries: list[dict[str, Any]]) -> pd.DataFrame:
+def tabulate_combinations(summaries: list[dict[str, Any]]) -> pd.DataFrame:
     table = pd.DataFrame(summaries).set_index("row")[list(_COLUMNS)]
     words = ("means", "cover", "status", "month")
     return table.astype({name: float for name in _COLUMNS if name not in words})
 
 
-def shown_combinations(summaries: list[dict[str, Any]]) -> pd.DataFrame:
+def shorten_combinations(summaries: list[dict[str, Any]]) -> pd.DataFrame:
     titles = {
         "means": "Means",
         "cover": "Cover",
@@ -72,16 +76,20 @@ def shown_combinations(summaries: list[dict[str, Any]]) -> pd.DataFrame:
         "preheat_c": "Preheat °C",
         "cost": "Cost a year",
     }
-    table = combinations_table(summaries)[list(titles)].rename(columns=titles)
+    table = tabulate_combinations(summaries)[list(titles)].rename(columns=titles)
     return table.assign(Cause=[summary["cause"] for summary in summaries])
 
 
-def schedule_table(policy: Policy) -> pd.DataFrame:
+def tabulate_schedule(policy: FrostPolicy) -> pd.DataFrame:
     """A row a period, at the stated air and demand."""
-    year, periods = policy.year, policy.year.periods
-    flow_m3h, inlet_c = policy.flow_m3h(periods.demand_m3h), periods.source_c + policy.preheat_c
-    spilt_m3h = overflow_m3h(flow_m3h, periods.demand_m3h)
-    *_, end_c = thermal.outlets_c(policy.design.main, flow_m3h, inlet_c, periods.air_c, periods.wind_m_s)
+    year = policy.year
+    periods = policy.year.periods
+    flow_m3h = policy.flow_m3h(periods.demand_m3h)
+    inlet_c = periods.source_c + policy.preheat_c
+    spilt_m3h = compute_overflow_m3h(flow_m3h, periods.demand_m3h)
+    *_, end_c = thermal.compute_outlets_c(
+        policy.design.main, flow_m3h, inlet_c, periods.air_c, periods.wind_m_s
+    )
     columns = {
         "month": periods.month + 1,
         "hours": periods.hours,
@@ -98,7 +106,7 @@ def schedule_table(policy: Policy) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(map(year.name_of, range(len(periods))), name="period")).round(6)
 
 
-def months_table(schedule: pd.DataFrame, critical: Bools) -> pd.DataFrame:
+def tabulate_months(schedule: pd.DataFrame, critical: Bools) -> pd.DataFrame:
     """Each month's means, its whole cost, and its lowest end temperature outside the critical hour."""
     averaged = ["air_c", "demand_m3h", "least_flow_m3h", "flow_m3h", "overflow_m3h", "preheat_c"]
     by_month = schedule.groupby("month")
@@ -109,7 +117,7 @@ def months_table(schedule: pd.DataFrame, critical: Bools) -> pd.DataFrame:
     return table.set_axis(pd.Index(MONTHS, name="month")).round(6)
 
 
-def headline(best: dict[str, Any], gains: dict[str, Benefit]) -> tuple[tuple[str, str], ...]:
+def format_headline(best: dict[str, Any], gains: dict[str, Benefit]) -> tuple[tuple[str, str], ...]:
     def paid(benefit: float, years: float | None) -> str:
         payback = "no payback" if years is None else f"payback in {years:.1f} years"
         return f"{benefit:,.0f} a year, {payback}"
@@ -123,7 +131,8 @@ def headline(best: dict[str, Any], gains: dict[str, Benefit]) -> tuple[tuple[str
         ("Investment", f"{best['investment']:,.0f}"),
         ("Overflow", f"{best['overflow_m3']:,.0f} m3 a year"),
     ]
-    lines += [("Heater", f"{best['peak_heater_kw']:,.1f} kW at most")] * (best["peak_heater_kw"] > 0.05)
+    if best["peak_heater_kw"] > MIN_SHOWN_HEATER_KW:
+        lines.append(("Heater", f"{best['peak_heater_kw']:,.1f} kW at most"))
     for name, gain in gains.items():
         text = paid(gain.benefit_per_year, gain.payback_years)
         if gain.benefit_with_staff_per_year != gain.benefit_per_year:

@@ -4,33 +4,41 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
-from formulations.arrays import Floats
-from formulations.errors import listed
-from formulations.routing.model import routing_model
-from formulations.routing.problem import Network
-from stochopt.budget import Budget
-from stochopt.solvers.engines.base import engine_named
-from stochopt.systems.contract import Cause
+from formulations.common.arrays import Floats
+from formulations.common.errors import join_first_few
+from formulations.routing.model import build_routing_model
+from formulations.routing.problem import RoutingProblem
+from stochopt.engines.registry import make_engine
+from stochopt.planning.answer import Cause
+from stochopt.runtime.budget import Budget
 
 WHOLE_INFLOW = 2**29  # SciPy's maximum flow counts in 32-bit integers
 
 
-def _limit(network: Network, structure: int, most_m3h: float) -> str:
+def _describe_limit(network: RoutingProblem, structure: int, most_m3h: float) -> str:
     if most_m3h == 0:
         return "out of service"
     if most_m3h < network.most_m3h[structure]:
         return f"{most_m3h:,.6g} with the margin"
-    return f"{most_m3h:,.6g}" + ", the top of its range" * bool(most_m3h < network.capacity_m3h[structure])
+    if most_m3h < network.capacity_m3h[structure]:
+        return f"{most_m3h:,.6g}, the top of its range"
+    return f"{most_m3h:,.6g}"
 
 
-def bottleneck(network: Network, step: int, most_m3h: Floats, exact: bool = False) -> Cause | None:
+def find_bottleneck(
+    network: RoutingProblem, step: int, most_m3h: Floats, exact: bool = False
+) -> Cause | None:
     """The minimum cut: structures that some inflows must all pass, and that cannot take them together.
 
     A shortfall within the evaluator's tolerance counts only if `exact`.
     """
-    graph, inflow_m3h, count = network.graph, network.inflow_m3h[:, step], len(most_m3h)
+    graph = network.graph
+    inflow_m3h = network.inflow_m3h[:, step]
+    count = len(most_m3h)
     # A structure is an edge from its inlet, node k, to its outlet, node count + k.
-    source, sink, structures = 2 * count, 2 * count + 1, np.arange(count)
+    source = 2 * count
+    sink = 2 * count + 1
+    structures = np.arange(count)
     exits = np.setdiff1d(structures, graph.tails)
     tails = np.r_[np.full(len(inflow_m3h), source), structures, count + graph.tails, count + exits]
     heads = np.r_[graph.entry_of, count + structures, graph.heads, np.full(len(exits), sink)]
@@ -39,28 +47,35 @@ def bottleneck(network: Network, step: int, most_m3h: Floats, exact: bool = Fals
     edges = sparse.csr_array((room.astype(np.int32), (tails, heads)), shape=(sink + 1, sink + 1))
     left = edges - maximum_flow(edges, source, sink).flow
     reached = np.isin(np.arange(sink + 1), breadth_first_order(left > 0, source, return_predecessors=False))
-    cut, blocked = np.flatnonzero(reached[:count] & ~reached[count:source]), reached[graph.entry_of]
+    cut = np.flatnonzero(reached[:count] & ~reached[count:source])
+    blocked = reached[graph.entry_of]
     shortfall_m3h = float(inflow_m3h[blocked].sum() - most_m3h[cut].sum())
     if shortfall_m3h <= (0 if exact else network.tolerance_m3h(step)):
         return None
-    time, inflows = network.case.horizon.label(step), listed(np.array(network.case.flow_ids)[blocked])
-    through = listed(f"{graph.ids[k]} ({_limit(network, k, most_m3h[k])})" for k in cut.tolist())
+    time = network.case.horizon.label(step)
+    inflows = join_first_few(np.array(network.case.flow_ids)[blocked])
+    through = join_first_few(
+        f"{graph.ids[k]} ({_describe_limit(network, k, most_m3h[k])})" for k in cut.tolist()
+    )
     message = f"At {time} the {inflow_m3h[blocked].sum():,.6g} m3/h of {inflows} must pass {through}"
-    place = listed(graph.ids[k] for k in cut)
+    place = join_first_few(graph.ids[k] for k in cut)
     return Cause(f"{message}: {shortfall_m3h:,.6g} m3/h too much.", place, time, shortfall_m3h, "m3/h")
 
 
-def starved_station(network: Network, step: int, most_m3h: Floats, budget: Budget) -> Cause | None:
+def find_starved_station(
+    network: RoutingProblem, step: int, most_m3h: Floats, budget: Budget
+) -> Cause | None:
     """The station furthest below its regulation range, in the plan that falls least short of the ranges."""
     if not network.least_m3h.any():
         return None
-    model, (stated,) = routing_model(network, {step: most_m3h}, elastic=True)
-    result = engine_named("highs").run(model, budget, 1e-4)
+    model, (stated,) = build_routing_model(network, {step: most_m3h}, elastic=True)
+    result = make_engine("highs").run(model, budget, 1e-4)
     if result.objective is None or result.bound <= network.tolerance_m3h(step):
         return None
     name, lacking = max(stated.block.lacking_m3h.items(), key=lambda item: item[1].value)
-    time, load_m3h = network.case.horizon.label(step), stated.block.load_m3h[name].value
-    fix = "Widen the range" + ", or let it switch off" * (name not in stated.block.on)
+    time = network.case.horizon.label(step)
+    load_m3h = stated.block.load_m3h[name].value
+    fix = "Widen the range" if name in stated.block.on else "Widen the range, or let it switch off"
     message = f"Station {name} at {time}: the closest plan gives it {load_m3h:z,.6g} m3/h"
     message += f", which is {lacking.value:,.6g} below its regulation range. {fix}."
     return Cause(message, name, time, lacking.value, "m3/h")

@@ -6,34 +6,43 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from formulations.routing.problem import Network
-from stochopt.budget import Budget
-from stochopt.solvers.contract import OPTIMALITY_GAP, relative_gap
+from formulations.routing.problem import RoutingProblem
+from stochopt.evaluation.gap import OPTIMALITY_GAP, compute_relative_gap
+from stochopt.runtime.budget import Budget
 from stochopt.systems.routing.steps import Routed, route
 
 NONE_OUT = "(none)"
 COLUMNS = ["status", "cost", "extra_cost", "energy_kwh", "spilled_m3", "cause"]
+USUAL_CASE_SHARE = 0.2  # of the time, for the row without an outage
 
 
-def _row(network: Network, steps: list[Routed]) -> dict[str, Any]:
+def _solve_row(network: RoutingProblem, steps: list[Routed]) -> dict[str, Any]:
     plan = [routed.dispatch for routed in steps if routed.dispatch]
     if len(plan) < network.steps:
         failed = steps[-1]
         if failed.bound == math.inf:
-            status, cause = "infeasible", "No plan keeps every limit."
+            status = "infeasible"
+            cause = "No plan keeps every limit."
         else:
-            status, cause = "no_solution", "Time ran out, or the solver gave up."
+            status = "no_solution"
+            cause = "Time ran out, or the solver gave up."
         return {"status": status, "cause": failed.cause.message if failed.cause else cause}
     totals = {name: float(values.sum()) for name, values in network.totals(plan).items()}
-    gap = relative_gap(totals["cost"], sum(routed.bound for routed in steps))
+    gap = compute_relative_gap(totals["cost"], sum(routed.bound for routed in steps))
     return totals | {"status": "optimal" if gap <= OPTIMALITY_GAP else "feasible", "cause": ""}
 
 
 def _without(
-    network: Network, structure: int | None, usual: list[Routed], solver: str, budget: Budget, share: float
+    network: RoutingProblem,
+    structure: int | None,
+    usual: list[Routed],
+    solver: str,
+    budget: Budget,
+    share: float,
 ) -> list[Routed]:
     """Up to the first step that has no plan."""
-    most_m3h, steps = np.where(np.arange(len(network.most_m3h)) == structure, 0, network.most_m3h), []
+    most_m3h = np.where(np.arange(len(network.most_m3h)) == structure, 0, network.most_m3h)
+    steps = []
     for step in range(network.steps):
         known = usual[step].dispatch if step < len(usual) else None
         if known and structure is not None and network.is_spare(known, structure):
@@ -47,14 +56,15 @@ def _without(
     return steps
 
 
-def outage_table(network: Network, solver: str, budget: Budget) -> pd.DataFrame:
+def tabulate_outages(network: RoutingProblem, solver: str, budget: Budget) -> pd.DataFrame:
     """A row for no outage, and one for each structure that is in service."""
-    usual, in_service = _without(network, None, [], solver, budget, 0.2), np.flatnonzero(network.most_m3h)
-    rows = [_row(network, usual)]
+    usual = _without(network, None, [], solver, budget, USUAL_CASE_SHARE)
+    in_service = np.flatnonzero(network.most_m3h)
+    rows = [_solve_row(network, usual)]
     for done, structure in enumerate(in_service.tolist()):
         budget.progress(f"Outage {done + 1} of {len(in_service)}")
         share = 2 / (len(in_service) - done + 1)
-        rows.append(_row(network, _without(network, structure, usual, solver, budget, share)))
+        rows.append(_solve_row(network, _without(network, structure, usual, solver, budget, share)))
     names = pd.Index([NONE_OUT, *(network.graph.ids[k] for k in in_service)], name="outage")
     table = pd.DataFrame(rows, names, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[1:-1], float))
     return table.assign(extra_cost=table["cost"] - table["cost"].iloc[0])

@@ -6,17 +6,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from formulations.arrays import Floats
+from formulations.common.arrays import Floats
 from formulations.routing.graph import Graph
-from formulations.routing.problem import Dispatch, Network
-from stochopt.reports.plot import LIMIT, PUMP, WATER, label_times, plain
-from stochopt.systems.plot_parts import draw_prices, draw_shares, time_edges
+from formulations.routing.problem import Dispatch, RoutingProblem
+from stochopt.reports.panels import draw_prices, draw_shares, list_time_edges
+from stochopt.reports.style import LIMIT, PUMP, WATER, escape_maths, label_times
 
-MOST_DRAWN = 30
+MAX_DRAWN = 30
 IDLE = "#b0bec5"
 
 
-def _places(graph: Graph) -> Floats:
+def _lay_out(graph: Graph) -> Floats:
     """Left to right by the longest way from an entry, and evenly down each column."""
     depth = np.zeros(len(graph.ids), int)
     for structure in graph.order:
@@ -29,13 +29,15 @@ def _places(graph: Graph) -> Floats:
     return np.column_stack([depth, 1 - (rank + 0.5) / counts + stagger])
 
 
-def _draw_network(axes: Axes, network: Network, step: int, dispatch: Dispatch) -> None:
-    graph, places, whole_m3h = network.graph, _places(network.graph), max(dispatch.load_m3h.max(), 1e-9)
+def _draw_network(axes: Axes, network: RoutingProblem, step: int, dispatch: Dispatch) -> None:
+    graph = network.graph
+    places = _lay_out(network.graph)
+    whole_m3h = max(dispatch.load_m3h.max(), 1e-9)
     boxes = []
     for k, structure in enumerate(network.case.structures):
         colour = LIMIT if network.is_outfall[k] else PUMP if dispatch.running[k] else IDLE
         shape = {"boxstyle": "square" if structure.is_station else "round", "fc": "white", "ec": colour}
-        text = plain(
+        text = escape_maths(
             f"{structure.id}\n{dispatch.load_m3h[k]:z,.0f}" if dispatch.running[k] else f"{structure.id}\noff"
         )
         x, y = places[k]
@@ -59,31 +61,38 @@ def _draw_network(axes: Axes, network: Network, step: int, dispatch: Dispatch) -
     axes.set_axis_off()
 
 
-def _draw_loads(axes: Axes, network: Network, load_m3h: Floats, shown: Sequence[int]) -> None:
+def _draw_loads(axes: Axes, network: RoutingProblem, load_m3h: Floats, shown: Sequence[int]) -> None:
     columns = range(len(shown))
     axes.bar(columns, load_m3h[shown], 0.6, color=WATER, label="mean load")
     axes.plot(columns, network.capacity_m3h[shown], "_", color=LIMIT, markersize=18, mew=2, label="capacity")
-    axes.set_xticks(columns, [plain(network.graph.ids[k]) for k in shown], rotation=90 * (len(shown) > 8))
+    axes.set_xticks(
+        columns, [escape_maths(network.graph.ids[k]) for k in shown], rotation=90 * (len(shown) > 8)
+    )
     axes.set_ylabel("Flow, m³/h")
     axes.legend(frameon=False)
 
 
-def plot_routing(network: Network, plan: Sequence[Dispatch]) -> Figure:
-    case, load_m3h = network.case, np.array([dispatch.load_m3h for dispatch in plan])
-    used, small = load_m3h / network.capacity_m3h, len(case.structures) <= MOST_DRAWN
-    fullest = sorted(np.argsort(-used.max(axis=0), kind="stable")[:MOST_DRAWN].tolist())
-    heights = [4.0] * small + ([3.0] if network.steps == 1 else [1.8, 3.0])
+def plot_routing(network: RoutingProblem, plan: Sequence[Dispatch]) -> Figure:
+    case = network.case
+    load_m3h = np.array([dispatch.load_m3h for dispatch in plan])
+    used = load_m3h / network.capacity_m3h
+    small = len(case.structures) <= MAX_DRAWN
+    fullest = sorted(np.argsort(-used.max(axis=0), kind="stable")[:MAX_DRAWN].tolist())
+    heights = [3.0] if network.steps == 1 else [1.8, 3.0]
+    if small:
+        heights.insert(0, 4.0)
     figure = Figure(figsize=(10, sum(heights) + 0.8), layout="constrained")
     panels = list(figure.subplots(len(heights), height_ratios=heights, squeeze=False)[:, 0])
     if small:
         busiest = int(network.inflow_m3h.sum(axis=0).argmax())
         _draw_network(panels[0], network, busiest, plan[busiest])
     else:
-        panels[-1].set_title(f"The {MOST_DRAWN} fullest of {len(case.structures):,} structures", size=10)
+        panels[-1].set_title(f"The {MAX_DRAWN} fullest of {len(case.structures):,} structures", size=10)
     if network.steps == 1:
         _draw_loads(panels[-1], network, load_m3h[0], fullest)
         return figure
-    (inflows, loads), edges = panels[-2:], time_edges(case.horizon)
+    (inflows, loads) = panels[-2:]
+    edges = list_time_edges(case.horizon)
     inflows.stairs(network.inflow_m3h.sum(axis=0), edges, fill=True, color=WATER, alpha=0.3)
     inflows.set_ylabel("Mean inflow, m³/h", color=WATER)
     inflows.sharex(loads)

@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from formulations.arrays import Floats
-from formulations.routing.model import StepModel, routing_model
-from formulations.routing.problem import Dispatch, Network
+from formulations.common.arrays import Floats
+from formulations.routing.model import StepModel, build_routing_model
+from formulations.routing.problem import Dispatch, RoutingProblem
 from formulations.routing.uncertainty import RoutingUncertainty
-from stochopt.budget import Budget
-from stochopt.solvers.contract import OPTIMALITY_GAP
-from stochopt.solvers.engines.base import Result
-from stochopt.solvers.engines.tangents import minimise_by_tangents
-from stochopt.systems.contract import Cause
-from stochopt.systems.flow_system import BROKEN_LIMIT, run_engine
-from stochopt.systems.routing.diagnosis import bottleneck, starved_station
+from stochopt.engines.base import Result
+from stochopt.engines.tangents import minimise_by_tangents
+from stochopt.evaluation.gap import OPTIMALITY_GAP
+from stochopt.planning.answer import Cause
+from stochopt.planning.flow_system import BROKEN_LIMIT, run_engine
+from stochopt.runtime.budget import Budget
+from stochopt.systems.routing.diagnosis import find_bottleneck, find_starved_station
 
 SMALL_NETWORK = 50
 SMALL_GAP = 1e-7  # flows are only as exact as the root of the gap
-MOST_TIGHTENINGS = 12
+MAX_TIGHTENINGS = 12
 NEARLY_FULL = 0.9
 UNPROVED = "Those margins are for the mixes of inflows that were tried. Lower alpha, or add capacity."
 
@@ -32,7 +32,7 @@ class Routed:
     cause: Cause | None = None
 
 
-def _rounded_by_ipopt(model: Any, switches: list[tuple[Any, Any, float]], budget: Budget) -> Result:
+def _round_by_ipopt(model: Any, switches: list[tuple[Any, Any, float]], budget: Budget) -> Result:
     """Relax the switches, and then fix them: on if half the least flow is reached, or failing that, if any is."""
     if run_engine("ipopt", model, budget, 0.0).objective is None:
         return Result()
@@ -54,12 +54,12 @@ def run_solver(solver: str, model: Any, steps: list[StepModel], budget: Budget) 
         parabolas = [parabola for step in steps for parabola in step.parabolas()]
         return minimise_by_tangents(model, parabolas, budget)
     if solver == "ipopt" and (switches := [switch for step in steps for switch in step.switches()]):
-        return _rounded_by_ipopt(model, switches, budget)
+        return _round_by_ipopt(model, switches, budget)
     gap = SMALL_GAP if len(steps[0].most_m3h) <= SMALL_NETWORK else OPTIMALITY_GAP / 2
     return run_engine(solver, model, budget, gap)
 
 
-def accepted(step: StepModel, result: Result) -> Routed:
+def accept_result(step: StepModel, result: Result) -> Routed:
     if result.objective is None:
         return Routed(None, result.bound)
     if not step.network.keeps(step.step, dispatch := step.dispatch(), step.most_m3h):
@@ -67,25 +67,27 @@ def accepted(step: StepModel, result: Result) -> Routed:
     return Routed(dispatch, result.bound)
 
 
-def route(network: Network, step: int, most_m3h: Floats, solver: str, budget: Budget, share: float) -> Routed:
+def route(
+    network: RoutingProblem, step: int, most_m3h: Floats, solver: str, budget: Budget, share: float
+) -> Routed:
     """The cheapest dispatch within those greatest loads. It takes that share of the time, or more to find any."""
-    if cause := bottleneck(network, step, most_m3h):
+    if cause := find_bottleneck(network, step, most_m3h):
         return Routed(None, math.inf, cause)
-    model, stated = routing_model(network, {step: most_m3h})
+    model, stated = build_routing_model(network, {step: most_m3h})
     for own in (budget.share(share), budget):
-        routed = accepted(stated[0], run_solver(solver, model, stated, own))
+        routed = accept_result(stated[0], run_solver(solver, model, stated, own))
         if routed.dispatch or routed.bound == math.inf or budget.spent or not own.spent:
             break
     if routed.dispatch or budget.spent:
         return routed
-    cause = starved_station(network, step, most_m3h, budget)
+    cause = find_starved_station(network, step, most_m3h, budget)
     if cause is None and routed.bound == math.inf:  # the solver is stricter than the evaluator
-        cause = bottleneck(network, step, most_m3h, exact=True)
+        cause = find_bottleneck(network, step, most_m3h, exact=True)
     return Routed(None, math.inf, cause) if cause else routed
 
 
 def route_with_room(
-    network: Network,
+    network: RoutingProblem,
     uncertainty: RoutingUncertainty,
     step: int,
     probability: float,
@@ -97,8 +99,9 @@ def route_with_room(
 
     It starts from the least factors, which gives a bound, and raises those that its own mix shows to be too low.
     """
-    factors, bound = uncertainty.least_factors(step, probability), -math.inf
-    for round_ in range(MOST_TIGHTENINGS):
+    factors = uncertainty.find_least_factors(step, probability)
+    bound = -math.inf
+    for round_ in range(MAX_TIGHTENINGS):
         most_m3h = np.minimum(network.most_m3h, network.capacity_m3h / factors)
         routed = route(network, step, most_m3h, solver, budget, share / 2)
         bound = bound if round_ else routed.bound
@@ -107,8 +110,9 @@ def route_with_room(
                 message = f"{routed.cause.message} {UNPROVED}"
                 routed = replace(routed, cause=replace(routed.cause, message=message))
             break
-        dispatch, margins_m3h = uncertainty.safest_mix(step, routed.dispatch, probability)
-        routed, load_m3h = replace(routed, dispatch=dispatch), dispatch.load_m3h
+        dispatch, margins_m3h = uncertainty.find_safest_mix(step, routed.dispatch, probability)
+        routed = replace(routed, dispatch=dispatch)
+        load_m3h = dispatch.load_m3h
         if (load_m3h + margins_m3h <= network.capacity_m3h + network.tolerance_m3h(step)).all():
             break
         # A growing allowance ends the rounds, though the mix shifts a little with each.

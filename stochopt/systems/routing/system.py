@@ -10,18 +10,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from formulations.arrays import Floats
+from formulations.common.arrays import Floats
 from formulations.routing.case import RoutingCase
-from formulations.routing.model import routing_model
-from formulations.routing.problem import Dispatch, Network
+from formulations.routing.model import build_routing_model
+from formulations.routing.problem import Dispatch, RoutingProblem
 from formulations.routing.uncertainty import RoutingUncertainty
-from stochopt.budget import Budget
-from stochopt.systems.contract import Answer, Trial
-from stochopt.systems.flow_system import FlowSystem
-from stochopt.systems.routing.outages import outage_table
-from stochopt.systems.routing.steps import Routed, accepted, route, route_with_room, run_solver
-from stochopt.systems.routing.tables import plan_tables, plan_warnings, structure_table
-from stochopt.task import Inputs
+from stochopt.planning.answer import Answer, Trial
+from stochopt.planning.contract import Method
+from stochopt.planning.flow_system import FlowSystem
+from stochopt.planning.options import Inputs
+from stochopt.runtime.budget import Budget
+from stochopt.systems.routing.outages import tabulate_outages
+from stochopt.systems.routing.steps import Routed, accept_result, route, route_with_room, run_solver
+from stochopt.systems.routing.tables import list_warnings, tabulate_plan, tabulate_structures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,21 +40,22 @@ class RoutingSystem(FlowSystem[RoutingCase]):
             self.case = self.case.changed(currency="kWh")
         elif case.tariff is None and any(structure.spill_price_per_m3 for structure in case.structures):
             self.notes.append("The case's spill prices, in kWh, are counted as money unconverted.")
-        self._network, self._uncertainty = Network(self.case), None
+        self._network = RoutingProblem(self.case)
+        self._uncertainty = None
         if self.random_flows:
-            uncertainty = RoutingUncertainty(self._network, self.random_flows, inputs.get("seed", 0))
+            uncertainty = RoutingUncertainty(self._network, self.random_flows, inputs.seed)
             self.random_limits = len(uncertainty.structures) * self._network.steps
             if self.random_limits:
                 self._uncertainty = uncertainty
             else:
                 self.notes.append("No structure that an uncertain inflow can reach has a capacity.")
 
-    def default_solver(self) -> str:
+    def choose_default_solver(self) -> str:
         return "scip" if self._network.nonconvexity() else "highs"
 
-    def unsupported(self, solver: str) -> str | None:
+    def explain_refusal(self, method: Method) -> str | None:
         cause = self._network.nonconvexity()
-        return f"{cause}, so it is not convex; use scip" if cause and solver == "highs" else None
+        return f"{cause}, so it is not convex; use scip" if cause and method.name == "highs" else None
 
     def _route(
         self, step: int, probability: float | None, solver: str, budget: Budget
@@ -71,25 +73,26 @@ class RoutingSystem(FlowSystem[RoutingCase]):
             steps.append(self._route(step, probability, solver, budget)[0])
             if steps[-1].bound == math.inf or (steps[-1].dispatch is None and budget.spent):
                 break
-        return self._answer(solver, steps)
+        return self._make_answer(solver, steps)
 
-    def stated(self, probability: float | None) -> tuple[Any, Callable[[str, Budget], Answer]]:
-        network, budget = self._network, Budget().at_most(FORMULATE_S)
+    def build_model(self, probability: float | None) -> tuple[Any, Callable[[str, Budget], Answer]]:
+        network = self._network
+        budget = Budget().at_most(FORMULATE_S)
         most_m3h = {
-            step: self._route(step, probability, self.default_solver(), budget)[1]
+            step: self._route(step, probability, self.choose_default_solver(), budget)[1]
             if probability
             else network.most_m3h
             for step in range(network.steps)
         }
-        model, steps = routing_model(network, most_m3h)
+        model, steps = build_routing_model(network, most_m3h)
 
         def solve(solver: str, budget: Budget) -> Answer:
             result = run_solver(solver, model, steps, budget)
-            return self._answer(solver, [accepted(step, result) for step in steps])
+            return self._make_answer(solver, [accept_result(step, result) for step in steps])
 
         return model, solve
 
-    def _trial(self, plan: list[Dispatch]) -> Trial | None:
+    def _make_trial(self, plan: list[Dispatch]) -> Trial | None:
         if (uncertainty := self._uncertainty) is None:
             return None
 
@@ -100,15 +103,16 @@ class RoutingSystem(FlowSystem[RoutingCase]):
         with_shares = [(dispatch, uncertainty.shares(dispatch)) for dispatch in plan]
         return Trial(partial(uncertainty.simulate, with_shares), limit_name)
 
-    def _answer(self, solver: str, steps: list[Routed]) -> Answer:
-        network, plan = self._network, [routed.dispatch for routed in steps if routed.dispatch]
+    def _make_answer(self, solver: str, steps: list[Routed]) -> Answer:
+        network = self._network
+        plan = [routed.dispatch for routed in steps if routed.dispatch]
         if failures := [routed for routed in steps if routed.dispatch is None]:
             failed = next((routed for routed in failures if routed.bound == math.inf), failures[0])
             return Answer(solver, bound=failed.bound, diagnosis=failed.cause)
-        tables = {name: self.by_time(*table) for name, table in plan_tables(network, plan).items()}
+        tables = {name: self.tabulate_by_time(*table) for name, table in tabulate_plan(network, plan).items()}
         totals = {name: float(values.sum()) for name, values in network.totals(plan).items()}
         formulation = "arcs" if network.routes is None else "routes"
-        shown = {"Structures": structure_table(network, plan)}
+        shown = {"Structures": tabulate_structures(network, plan)}
         if network.steps > 1:
             shown["Steps"] = tables["steps"]
         elif network.routes is not None:
@@ -133,20 +137,19 @@ class RoutingSystem(FlowSystem[RoutingCase]):
             ),
             details=totals | {"formulation": formulation, "convex": network.nonconvexity() is None},
             draw=draw,
-            trial=self._trial(plan),
-            warnings=plan_warnings(network, plan),
+            trial=self._make_trial(plan),
+            warnings=list_warnings(network, plan),
         )
 
     def with_outages(self, answer: Answer, budget: Budget) -> Answer:
-        table = outage_table(self._network, answer.solver, budget)
-        unfinished = int((table["status"] == "no_solution").sum())
+        table = tabulate_outages(self._network, answer.solver, budget)
+        warnings = answer.warnings
+        if unfinished := int((table["status"] == "no_solution").sum()):
+            warnings += (f"{unfinished} outages are unsolved; raise the time limit.",)
         return replace(
             answer,
             tables={**answer.tables, "outages": table},
             shown={**answer.shown, "Single outages, at the mean inflows": table},
             details={**answer.details, "outages": json.loads(table.reset_index().to_json(orient="records"))},
-            warnings=(
-                *answer.warnings,
-                *[f"{unfinished} outages are unsolved; raise the time limit."] * bool(unfinished),
-            ),
+            warnings=warnings,
         )

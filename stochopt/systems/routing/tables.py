@@ -5,14 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from formulations.arrays import Floats
-from formulations.routing.problem import Dispatch, Network
+from formulations.common.arrays import Floats
+from formulations.routing.problem import Dispatch, RoutingProblem
 
 
-def plan_tables(network: Network, plan: Sequence[Dispatch]) -> dict[str, tuple[Floats, list[str]]]:
+def tabulate_plan(network: RoutingProblem, plan: Sequence[Dispatch]) -> dict[str, tuple[Floats, list[str]]]:
     """By name, each table's values by (column, step), and its columns."""
-    graph, structures = network.graph, network.case.structures
-    load_m3h, running = np.array([d.load_m3h for d in plan]), np.array([d.running for d in plan])
+    graph = network.graph
+    structures = network.case.structures
+    load_m3h = np.array([d.load_m3h for d in plan])
+    running = np.array([d.running for d in plan])
     splits = np.transpose([d.splits for d in plan])
     stations = [k for k, s in enumerate(structures) if s.is_station]
     steps = {"price_per_kwh": network.price_per_kwh} | network.totals(plan)
@@ -43,8 +45,9 @@ def plan_tables(network: Network, plan: Sequence[Dispatch]) -> dict[str, tuple[F
     return tables
 
 
-def structure_table(network: Network, plan: Sequence[Dispatch]) -> pd.DataFrame:
-    load_m3h, running = np.array([d.load_m3h for d in plan]), np.array([d.running for d in plan])
+def tabulate_structures(network: RoutingProblem, plan: Sequence[Dispatch]) -> pd.DataFrame:
+    load_m3h = np.array([d.load_m3h for d in plan])
+    running = np.array([d.running for d in plan])
     if network.steps == 1:
         loads = {"load_m3h": load_m3h[0]}
     else:
@@ -56,8 +59,9 @@ def structure_table(network: Network, plan: Sequence[Dispatch]) -> pd.DataFrame:
     return pd.DataFrame(loads | others, pd.Index(network.graph.ids, name="structure"))
 
 
-def plan_warnings(network: Network, plan: Sequence[Dispatch]) -> tuple[str, ...]:
-    load_m3h, warnings = np.array([d.load_m3h for d in plan]), []
+def list_warnings(network: RoutingProblem, plan: Sequence[Dispatch]) -> tuple[str, ...]:
+    load_m3h = np.array([d.load_m3h for d in plan])
+    warnings = []
     used = load_m3h > np.array([[network.tolerance_m3h(step)] for step in range(network.steps)])
     for k, structure in enumerate(network.case.structures):
         loads_m3h = load_m3h[used[:, k], k]

@@ -1,0 +1,36 @@
+"""What the kinds of case other than pumping have in common."""
+
+from typing import ClassVar, Literal
+
+from pydantic import Field
+
+from formulations.common.errors import InputError
+from formulations.common.risk import Risk
+from formulations.common.schema import Model, Name
+
+
+class SystemCase(Model):
+    """The base of a case that is not of pumping. A kind narrows `kind` to its own name, and adds its tables."""
+
+    takes: ClassVar[frozenset[str]] = frozenset()
+    """What applies to it beside alpha, risk, samples, seed, solver and time limit. The rest is refused.
+
+    "history", "forecast", "prices", "quantiles" and "outages" are inputs. "start", "days" and "out_of_service"
+    need the methods `starting`, `lasting` and `with_out_of_service`.
+    """
+
+    format_version: Literal[1] = 1
+    kind: str
+    name: Name = "case"
+    description: str = ""
+    currency: Name | None = None
+    risk: Risk = Field(default_factory=Risk)
+
+    @property
+    def flow_ids(self) -> list[str]:
+        """The flows that a history or a forecast may stand for."""
+        return []
+
+    def make_refusal(self, what: str) -> InputError:
+        """The error for an input or option that this kind does not take."""
+        return InputError(f"{what} does not apply to a {self.kind} case; leave it out")

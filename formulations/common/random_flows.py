@@ -1,0 +1,92 @@
+"""The joint law of a case's uncertain flows: a forecast for some, and stated errors for the rest."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from forecasting import JoinedForecast, MappedForecast, PredictiveDistribution, StatedError, StatedForecast
+from formulations.common.arrays import Floats
+from formulations.common.errors import InputError
+from formulations.common.flow_case import FlowCase
+from formulations.common.flows import FlowError
+from formulations.common.timeline import MAX_STEPS, Horizon
+
+MAX_FACTOR_VALUES = 30_000_000  # each stated flow has a matrix of steps × steps
+MAX_SAMPLED_PROBABILITY = 0.999
+MAX_RANDOM_FLOW_VALUES = MAX_STEPS
+
+
+class FlowForecast(NamedTuple):
+    """A joint forecast, in m3/h, that takes the place of some flows' stated errors."""
+
+    flow_ids: Sequence[str]
+    forecast: PredictiveDistribution
+
+    @property
+    def mean_m3h(self) -> dict[str, list[float]]:
+        return dict(
+            zip(self.flow_ids, self.forecast.mean.reshape(len(self.flow_ids), -1).tolist(), strict=True)
+        )
+
+
+def build_stated_error(error: FlowError, mean_m3h: Floats, horizon: Horizon) -> StatedError:
+    return StatedError(
+        mean=mean_m3h,
+        sd=error.relative_sd * np.abs(mean_m3h) + error.sd_m3h,
+        correlation_steps=error.correlation_hours / horizon.step_hours,
+        lognormal=error.distribution == "lognormal",
+    )
+
+
+def limit_to_sample(probability: float) -> tuple[float, float]:
+    """The nearest probability whose quantile a sample can show, and a normal tail's factor from there on."""
+    shown = min(probability, MAX_SAMPLED_PROBABILITY)
+    return shown, 1.0 if shown == probability else float(ndtri(probability) / ndtri(shown))
+
+
+class RandomFlows:
+    def __init__(self, case: FlowCase, measured: FlowForecast | None) -> None:
+        self._measured = measured
+        self._steps = case.horizon.steps
+        self._between = case.risk.flow_correlation
+        self._stated = {
+            flow.id: build_stated_error(flow.error, flow.mean_m3h, case.horizon)
+            for flow in case.list_stated_flows()
+            if flow.error
+        }
+        self.ids = [*(measured.flow_ids if measured else ()), *self._stated]
+        if len(self._stated) * self._steps**2 > MAX_FACTOR_VALUES:
+            raise InputError(
+                f"{len(self._stated):,} uncertain flows × {self._steps:,} steps squared exceed the limit of "
+                f"{MAX_FACTOR_VALUES:,}; use fewer or longer steps, or plan without risk"
+            )
+
+    def _join(self, ids: Sequence[str]) -> PredictiveDistribution:
+        parts: list[PredictiveDistribution] = []
+        if self._measured and (taken := np.isin(self._measured.flow_ids, ids)).any():
+            selection = np.eye(taken.size * self._steps)[taken.repeat(self._steps)]
+            forecast = self._measured.forecast
+            parts.append(forecast if taken.all() else MappedForecast(selection, forecast))
+        if stated := [self._stated[name] for name in ids if name in self._stated]:
+            parts.append(StatedForecast(stated, self._between))
+        return JoinedForecast(parts)
+
+    def among(self, ids: Sequence[str], where: str) -> PredictiveDistribution:
+        """Some of the flows, in the order of `self.ids`: few enough to have a covariance."""
+        if len(ids) * self._steps > MAX_RANDOM_FLOW_VALUES:
+            raise InputError(
+                f"{len(ids)} uncertain flows {where} over {self._steps} steps exceed the limit of "
+                f"{MAX_RANDOM_FLOW_VALUES} random values; use fewer or longer steps, or plan without risk"
+            )
+        return self._join(ids)
+
+    @cached_property
+    def _whole(self) -> PredictiveDistribution:
+        return self._join(self.ids)
+
+    def errors_m3h(self, count: int, rng: np.random.Generator) -> Floats:
+        """Draws less their means, by (scenario, flow, step)."""
+        return (self._whole.paths(count, rng) - self._whole.mean).reshape(count, len(self.ids), self._steps)

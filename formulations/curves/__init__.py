@@ -1,0 +1,1 @@
+"""Errors-in-variables fits of equipment to measurements."""

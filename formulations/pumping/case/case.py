@@ -1,0 +1,396 @@
+"""A pump-scheduling case: the network, the horizon, prices, rules and the risk that is accepted."""
+
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from formulations.common.errors import InputError
+from formulations.common.flows import FlowError
+from formulations.common.risk import Risk
+from formulations.common.schema import Name, Positive, require_distinct, require_known
+from formulations.common.spelling import name_option
+from formulations.common.tariff import Tariff
+from formulations.common.timeline import DAY_S, Series, Timed
+from formulations.pumping.case.epanet_source import EpanetModel
+from formulations.pumping.case.links import Link, Pipe, Valve
+from formulations.pumping.case.nodes import AnyFlow, Junction, Source, Tank
+from formulations.pumping.case.pump import Pump
+from formulations.pumping.case.rules import Condition, LevelExtreme, PumpGroup, Rules
+
+FORMAT_VERSION = 1
+MAX_LINKS = 2_000
+MAX_EPANET_LINKS = 20_000
+
+
+class Case(Timed):
+    """A pump-scheduling problem: a network, a horizon, prices, rules and the risk that is accepted.
+
+    It is immutable, and has the keys of the case file. `changed` and the `with_` methods return checked copies.
+
+    Attributes:
+        format_version: That of the case file.
+        kind: "pumping".
+        name: Shown on results.
+        description: Any text.
+        risk: How surely the limits must be kept.
+        horizon: The time to plan for, and how often pumps may switch.
+        hydraulic_step_minutes: How often the flows are worked out anew, if more often than once a step.
+        tariff: The prices of electricity.
+        rules: Those that concern more than one element.
+        sources: Nodes of given head.
+        junctions: Nodes without storage.
+        tanks: At least one.
+        pumps: At least one.
+        pipes: The pipes.
+        valves: The valves.
+        inflows: What enters the network from outside, such as sewage.
+        demands: What is drawn from it.
+        epanet: The .inp file that the case was read from, if any.
+
+    Examples:
+        >>> import stochopt
+        >>> case = stochopt.load("district-tank").lasting(2).with_max_starts(6)
+        >>> case.horizon.steps, case.pumps[0].max_starts
+        (48, 6)
+    """
+
+    format_version: int = FORMAT_VERSION
+    kind: Literal["pumping"] = "pumping"
+    name: Name = "case"
+    description: str = ""
+    hydraulic_step_minutes: Annotated[Positive, Field(ge=1 / 60)] | None = None
+    tariff: Tariff
+    risk: Risk = Field(default_factory=Risk)
+    rules: Rules = Field(default_factory=Rules)
+    sources: tuple[Source, ...] = ()
+    junctions: tuple[Junction, ...] = ()
+    tanks: Annotated[tuple[Tank, ...], Field(min_length=1)]
+    pumps: Annotated[tuple[Pump, ...], Field(min_length=1)]
+    pipes: tuple[Pipe, ...] = ()
+    valves: tuple[Valve, ...] = ()
+    inflows: tuple[AnyFlow, ...] = ()
+    demands: tuple[AnyFlow, ...] = ()
+    epanet: EpanetModel | None = None
+
+    @property
+    def nodes(self) -> tuple[Tank | Source | Junction, ...]:
+        """The tanks, sources and junctions, in the order of every table by node."""
+        return (*self.tanks, *self.sources, *self.junctions)
+
+    @property
+    def switches(self) -> tuple[Link, ...]:
+        """What a schedule sets: pumps, gate valves, and throttle valves that can be adjusted."""
+        return (*self.pumps, *self.gates, *(valve for valve in self.valves if valve.min_opening is not None))
+
+    @property
+    def gates(self) -> tuple[Valve, ...]:
+        """The valves that a schedule opens and shuts."""
+        return tuple(valve for valve in self.valves if valve.kind == "gate")
+
+    @property
+    def links(self) -> tuple[Link, ...]:
+        """The switches, pipes and other valves, in the order of every table by link."""
+        passive = (valve for valve in self.valves if valve.kind != "gate" and valve.min_opening is None)
+        return (*self.switches, *self.pipes, *passive)
+
+    @property
+    def flows(self) -> tuple[AnyFlow, ...]:
+        """The inflows, and then the demands."""
+        return (*self.inflows, *self.demands)
+
+    @property
+    def flow_ids(self) -> list[str]:
+        """The flows that a history or a forecast may stand for."""
+        return [flow.id for flow in self.flows]
+
+    @property
+    def hydraulic_step_s(self) -> int:
+        """The longest time for which one steady state holds."""
+        return min(
+            round(60 * (self.hydraulic_step_minutes or self.horizon.step_minutes)), self.horizon.step_s
+        )
+
+    @property
+    def extended_period(self) -> bool:
+        """Whether a step needs an extended-period simulation, and so may take more than one steady state."""
+        return bool(self.epanet) or self.hydraulic_step_s < self.horizon.step_s
+
+    def with_max_starts(self, starts: int) -> Self:
+        """Copy the case with one start limit for every pump.
+
+        Args:
+            starts: The limit over the horizon. Each limited group gets that many for each of its pumps.
+        """
+        groups = [
+            group if group.max_starts is None else group.changed(max_starts=starts * len(group.pumps))
+            for group in self.rules.groups
+        ]
+        pumps = [pump.changed(max_starts=starts) for pump in self.pumps]
+        return self.changed(pumps=pumps, rules=self.rules.changed(groups=groups))
+
+    def with_step(self, minutes: float) -> Self:
+        """Copy the case with another step, over the same time.
+
+        Args:
+            minutes: How often the pumps may switch.
+        """
+        days = self.horizon.steps * self.horizon.step_s / DAY_S
+        return self.changed(horizon=self.horizon.changed(step_minutes=minutes)).lasting(days)
+
+    def with_energy_prices(self, *, bands: Iterable[Any] | None = None, price_per_kwh: Any = None) -> Self:
+        """Copy the case with other prices of energy. They replace all of an EPANET model's prices.
+
+        Args:
+            bands: `Band` objects, or their keys. Give these or `price_per_kwh`.
+            price_per_kwh: A constant, one value a step, or a `Daily` or `Repeating` pattern.
+        """
+        tariff = self.tariff.changed(bands=bands, price_per_kwh=price_per_kwh)
+        return self.changed(
+            tariff=tariff, pumps=[p.changed(tariff=None) if self.epanet else p for p in self.pumps]
+        )
+
+    def with_demand_error(self, relative_sd: float, correlation_hours: float = 6.0) -> Self:
+        """Copy the case with a stated error on every demand.
+
+        Args:
+            relative_sd: Each step's standard deviation, as a share of the demand.
+            correlation_hours: The time in which the correlation of errors falls to 1/e.
+        """
+        if not self.demands:
+            raise InputError("the case has no demands to give an error to")
+        error = FlowError.from_keys({"relative_sd": relative_sd, "correlation_hours": correlation_hours})
+        return self.changed(demands=[demand.changed(error=error) for demand in self.demands])
+
+    @property
+    def stated_pressures_m(self) -> dict[str, tuple[float | None, float | None]]:
+        """By junction: the least and the most pressure that the user has asked for, where there is either."""
+        meant = set(self.epanet.stated_zero_pressures) if self.epanet else None
+        stated = {}
+        for junction in self.junctions:
+            implied = meant is not None and junction.min_pressure_m == 0 and junction.id not in meant
+            limits_m = (None if implied else junction.min_pressure_m, junction.max_pressure_m)
+            if limits_m != (None, None):
+                stated[junction.id] = limits_m
+        return stated
+
+    def _with_pressures(self, key: str, pressure_m: Mapping[str, float] | float, what: str) -> Self:
+        if not isinstance(pressure_m, Mapping):
+            served = {node for demand in self.demands for node in demand.shares}
+            pressure_m = {junction.id: pressure_m for junction in self.junctions if junction.id in served}
+            if not pressure_m:
+                raise InputError(f"{what}: no junction has a demand; name the junction that is meant")
+        known = dict.fromkeys(junction.id for junction in self.junctions)
+        for name in pressure_m:
+            require_known(name, known, what, "junction")
+        junctions = [dict(j) | {key: pressure_m[j.id]} if j.id in pressure_m else j for j in self.junctions]
+        model = self.epanet
+        if model and key == "min_pressure_m":
+            zeros = [name for name, metres in pressure_m.items() if metres == 0]
+            model = model.changed(stated_zero_pressures=sorted({*model.stated_zero_pressures, *zeros}))
+        return self.changed(junctions=junctions, epanet=model)
+
+    def with_min_pressures(self, pressure_m: Mapping[str, float] | float) -> Self:
+        """Copy the case with least pressures.
+
+        Args:
+            pressure_m: By junction, or one number for all the junctions that have a demand.
+        """
+        return self._with_pressures("min_pressure_m", pressure_m, "minimum pressure")
+
+    def with_max_pressures(self, pressure_m: Mapping[str, float] | float) -> Self:
+        """Copy the case with highest pressures.
+
+        Args:
+            pressure_m: By junction, or one number for all the junctions that have a demand.
+        """
+        return self._with_pressures("max_pressure_m", pressure_m, "maximum pressure")
+
+    def with_own_controls(self, pump_ids: Iterable[str]) -> Self:
+        """Copy the case with some pumps left to the controls, patterns and speeds of its .inp file.
+
+        Args:
+            pump_ids: Those pumps.
+        """
+        names = [pump_ids] if isinstance(pump_ids, str) else list(pump_ids)
+        for name in names:
+            require_known(name, [pump.id for pump in self.pumps], "own control", "pump")
+        return self.changed(pumps=[p.changed(own_control=True) if p.id in names else p for p in self.pumps])
+
+    def with_final_levels(self, least_m: Mapping[str, float]) -> Self:
+        """Copy the case with other final-level rules.
+
+        Args:
+            least_m: By tank, the least level at the end.
+        """
+        for name in least_m:
+            require_known(name, [tank.id for tank in self.tanks], "final level", "tank")
+        return self.changed(
+            tanks=[
+                k.changed(final_level=None, final_min_level_m=least_m[k.id]) if k.id in least_m else k
+                for k in self.tanks
+            ]
+        )
+
+    def require_prices(self) -> None:
+        """Raise InputError for an .inp file without prices, since any schedule would then be the cheapest."""
+        if self.epanet and not any(
+            (p.tariff or self.tariff).prices_per_kwh(self.horizon).any() for p in self.pumps
+        ):
+            fix = name_option(
+                "--prices FILE with --start, or a tariff such as --band 07:00=0.20 --band 22:00=0.08",
+                "`prices` for a case with a date, or a tariff with `case.with_energy_prices`",
+            )
+            raise InputError(f"{self.name} has no energy prices; give {fix}")
+
+    def with_pumps_out_of_service(self, pump_ids: Iterable[str]) -> Self:
+        """Copy the case with some pumps unable to run at any step.
+
+        Args:
+            pump_ids: Those pumps.
+        """
+        names = [pump_ids] if isinstance(pump_ids, str) else list(pump_ids)
+        for name in names:
+            require_known(name, [pump.id for pump in self.pumps], "out of service", "pump")
+        return self.changed(
+            pumps=[p.changed(out_of_service=True) if p.id in names else p for p in self.pumps]
+        )
+
+    def with_state(
+        self,
+        *,
+        level_m: Mapping[str, float] | None = None,
+        running: Mapping[str, float | None] | Iterable[str] | None = None,
+        resting: Mapping[str, float] | None = None,
+        starts_used: Mapping[str, float] | None = None,
+        peak_so_far_kw: float | None = None,
+    ) -> Self:
+        """Copy the case with a measured state at its start.
+
+        A tank keeps the final level that the case asked for, so that a low morning does not become the new target.
+
+        Args:
+            level_m: By tank.
+            running: All the pumps that run, or for each the minutes that it has run.
+            resting: By pump, the minutes that it has rested.
+            starts_used: By pump, the starts that count against its limits already.
+            peak_so_far_kw: The billing period's peak, which is paid for already.
+        """
+        level_m = level_m or {}
+        resting = resting or {}
+        starts_used = starts_used or {}
+        names = [running] if isinstance(running, str) else running
+        minutes = names if isinstance(names, Mapping) else dict.fromkeys(names or ())
+        for name in level_m:
+            require_known(name, [tank.id for tank in self.tanks], "measured level", "tank")
+        for name in (*minutes, *resting, *starts_used):
+            require_known(name, [pump.id for pump in self.pumps], "measured state", "pump")
+            if name in minutes and name in resting:
+                raise InputError(f"measured state: pump {name} cannot be both running and resting")
+        tanks = [dict(tank) for tank in self.tanks]
+        pumps = [dict(pump) for pump in self.pumps]
+        for tank, keys in zip(self.tanks, tanks, strict=True):
+            if tank.id in level_m:
+                keys["initial_level_m"] = level_m[tank.id]
+                if end := {"at_least_initial": "min", "at_most_initial": "max"}.get(tank.final_level or ""):
+                    keys |= {"final_level": None, f"final_{end}_level_m": tank.initial_level_m}
+        for keys in pumps:
+            name = keys["id"]
+            if running is not None or name in resting:
+                keys |= {
+                    "initially_on": name in minutes,
+                    "minutes_in_state": {**minutes, **resting}.get(name),
+                }
+            keys["starts_used"] = starts_used.get(name, keys["starts_used"])
+        peak = {} if peak_so_far_kw is None else {"peak_so_far_kw": peak_so_far_kw}
+        return self.changed(tanks=tanks, pumps=pumps, tariff=self.tariff.changed(**peak))
+
+    @field_validator("format_version")
+    @classmethod
+    def _check_version(cls, version: int) -> int:
+        if version != FORMAT_VERSION:
+            raise ValueError(f"this stochopt reads version {FORMAT_VERSION}, not {version}; upgrade stochopt")
+        return version
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_size(cls, keys: Any) -> Any:
+        if isinstance(keys, Mapping):
+            lists = [keys.get(table) for table in ("pumps", "pipes", "valves")]
+            most = MAX_EPANET_LINKS if keys.get("epanet") else MAX_LINKS
+            if sum(len(links) for links in lists if isinstance(links, list | tuple)) > most:
+                raise ValueError(f"a case may have at most {most} links; skeletonise the network")
+        return keys
+
+    @model_validator(mode="after")
+    def _check_references(self) -> Self:
+        check_references(self)
+        return self
+
+    @model_validator(mode="after")
+    def _check_series(self) -> Self:
+        series: dict[str, Series | None] = {"tariff.price_per_kwh": self.tariff.price_per_kwh}
+        series |= {f'sources["{source.id}"].head_m': source.head_m for source in self.sources}
+        series |= {
+            f'pumps["{p.id}"].tariff.price_per_kwh': p.tariff.price_per_kwh for p in self.pumps if p.tariff
+        }
+        for table in ("inflows", "demands"):
+            series |= {f'{table}["{flow.id}"].flow_m3h': flow.flow_m3h for flow in getattr(self, table)}
+        self.require_one_a_step(series)
+        return self
+
+
+def check_references(case: Case) -> None:
+    """Raise an error for an id that is repeated or unknown, or a junction that nothing joins to a tank or source."""
+    nodes = [node.id for node in case.nodes]
+    for what, names in (("nodes", nodes), ("links", [k.id for k in case.links]), ("flows", case.flow_ids)):
+        require_distinct(names, what)
+    known = dict.fromkeys(nodes)
+    for table in ("pumps", "pipes", "valves"):
+        for link in getattr(case, table):
+            require_known(link.from_node, known, f'{table}["{link.id}"].from_node', "node")
+            require_known(link.to_node, known, f'{table}["{link.id}"].to_node', "node")
+    wet = dict.fromkeys(node.id for node in case.nodes if not isinstance(node, Source))
+    for table in ("inflows", "demands"):
+        for flow in getattr(case, table):
+            for node in flow.shares:
+                require_known(node, wet, f'{table}["{flow.id}"].node', "tank or junction")
+    for extreme in case.rules.level_extremes:
+        _check_extreme(case, extreme)
+    for condition in case.rules.conditions:
+        _check_condition(case, condition)
+    for group in case.rules.groups:
+        _check_group(case, group)
+    _check_connected(case)
+    if not case.epanet and any(pump.own_control for pump in case.pumps):
+        raise ValueError("only a pump of an .inp file has a control of its own to keep")
+    if not case.epanet and (case.rules.full_tank == "closes" or any(v.kind == "epanet" for v in case.valves)):
+        raise ValueError('full_tank = "closes" and valves of the kind "epanet" need a case from an .inp file')
+
+
+def _check_extreme(case: Case, extreme: LevelExtreme) -> None:
+    require_known(extreme.tank, [tank.id for tank in case.tanks], "rules.level_extremes", "tank")
+
+
+def _check_condition(case: Case, condition: Condition) -> None:
+    check_valves = [valve.id for valve in case.valves if valve.kind == "check"]
+    for name in condition.weights:
+        known = [*(link.id for link in (*case.pumps, *case.gates)), *check_valves]
+        require_known(name, known, "rules.conditions", "pump, gate valve or check valve")
+    if len(set(check_valves) & set(condition.weights)) > 1:
+        raise ValueError(f"rules.conditions: {condition} names two check valves; a condition may name one")
+
+
+def _check_group(case: Case, group: PumpGroup) -> None:
+    for name in group.pumps:
+        require_known(name, [pump.id for pump in case.pumps], "rules.groups", "pump")
+
+
+def _check_connected(case: Case) -> None:
+    reached = {node.id for node in case.nodes if not isinstance(node, Junction)}
+    ends = [{link.from_node, link.to_node} for link in case.links]
+    while more := {node for pair in ends if pair & reached for node in pair} - reached:
+        reached |= more
+    for junction in case.junctions:
+        if junction.id not in reached:
+            raise ValueError(f'junctions["{junction.id}"]: no link joins it to a tank or source; add one')

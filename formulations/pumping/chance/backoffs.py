@@ -1,0 +1,114 @@
+"""The margins that one schedule needs beyond those for the random error of its levels.
+
+    step error        the fine model's volumes less the case's own, at the mean flows
+    limit margins     for each stated pressure or flow limit and step, a quantile of how much nearer to it the
+                      fine model comes, under random flows and parameters, than the case's own at the mean
+
+Both depend on the schedule, so they are worked out again about each one that fails its validation.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from formulations.common.arrays import Floats
+from formulations.common.compiled import map_in_parallel
+from formulations.pumping.chance.uncertainty import Uncertainty
+from formulations.pumping.problem.dynamics import simulate
+from formulations.pumping.problem.fine_steps import refine
+from formulations.pumping.problem.problem import Problem
+
+KERNEL_SAMPLES = 4_000
+STEPPED_SAMPLES = 200
+JOINT_SHARES = 4  # a first guess at how many separate chances to fail share a joint risk
+NOTABLE_SHARE = (
+    0.01  # of a tank's range: a smaller step error is not worth a warning, nor a change of the final level
+)
+
+
+class Backoffs(NamedTuple):
+    """By the steps of the case."""
+
+    step_error_m3: Floats
+    """By (lower or upper, step, tank): how much nearer to that limit the fine model comes. It may be negative."""
+    limit_margins: Floats
+    """By (step, stated limit), in m or m3/s."""
+
+    def cover(self, other: "Backoffs") -> "Backoffs":
+        return Backoffs(*map(np.maximum, self, other))
+
+    def with_limit_margins_times(self, factor: float) -> "Backoffs":
+        return self._replace(limit_margins=factor * self.limit_margins)
+
+    def tighten_limits(self, problem: Problem) -> Problem:
+        """The problem within the margins of its pressures and flows."""
+        return problem.with_hydraulic_margins(*problem.stated_limits.by_element(self.limit_margins))
+
+    def tighten(self, problem: Problem, error_margins_m3: Floats) -> Problem:
+        """The problem within these margins, and those for the random error of the levels."""
+        margins_m3 = np.maximum(error_margins_m3 + self.step_error_m3, 0)
+        final_error_m3 = self.step_error_m3[:, -1]
+        final_rule_m3 = np.array(
+            [problem.final_min_m3 - problem.min_m3, problem.max_m3 - problem.final_max_m3]
+        )
+        notable = (final_rule_m3 > 0) & (final_error_m3 > NOTABLE_SHARE * (problem.max_m3 - problem.min_m3))
+        margins_m3[:, -1] = np.maximum(
+            margins_m3[:, -1], np.where(notable, final_rule_m3 + final_error_m3, 0)
+        )
+        return self.tighten_limits(problem).with_margins(margins_m3)
+
+
+def _maximise_by_case_step(problem: Problem, values: Floats) -> Floats:
+    """Along the first axis, the largest of each step of the case. A schedule may switch between those."""
+    return np.asarray(np.maximum.reduceat(values, np.flatnonzero(np.diff(problem.case_step, prepend=-1))))
+
+
+def _find_limit_margins(
+    problem: Problem,
+    fine: Problem,
+    uncertainty: Uncertainty,
+    settings: Floats,
+    probability: float,
+    rng: np.random.Generator,
+) -> Floats:
+    count = STEPPED_SAMPLES if problem.case.extended_period else KERNEL_SAMPLES
+    batches = max(-(-count // uncertainty.batch_size), 2)
+    drawn = [uncertainty.draw(count // batches, rng) for _ in range(batches)]
+    runs = map_in_parallel(partial(simulate, fine, settings, watch_limits=True), drawn)
+    planned = simulate(problem, settings, watch_limits=True).limit_excess[0]
+    in_force = np.isfinite(planned)
+    error = np.where(in_force, np.vstack([run.limit_excess for run in runs]), 0) - np.where(
+        in_force, planned, 0
+    )
+    error = np.nan_to_num(error, posinf=0, neginf=0)
+    # A small sample says little of its own tail, and a normal law too little of a skewed one.
+    normal = error.mean(axis=0) + ndtri(probability) * error.std(axis=0)
+    margins = np.maximum(np.quantile(error, probability, axis=0), normal).clip(0)
+    # A limit that this schedule stays clear of gets no margin until some schedule comes near it.
+    margins[:, ~problem.stated_limits.broken(planned + margins).any(axis=0)] = 0
+    steps = np.arange(problem.steps)
+    for column, known in zip(margins.T, in_force.T, strict=True):
+        if known.any():  # another schedule may run the pump at other steps
+            column[:] = np.interp(steps, steps[known], column[known])
+    return np.asarray(margins)
+
+
+def find_backoffs(
+    problem: Problem, uncertainty: Uncertainty, settings: Floats, probability: float, rng: np.random.Generator
+) -> Backoffs:
+    """What a schedule needs, to keep its limits on the fine hydraulics with that probability."""
+    fine = refine(problem, settings).problem
+    own_m3 = simulate(problem, settings).volume_m3[0]
+    lowest_m3, highest_m3 = simulate(fine, settings).turning_m3[:, 0]
+    step_error_m3 = np.stack([own_m3 - lowest_m3, highest_m3 - own_m3], axis=1)
+    margins = np.zeros((problem.steps, 0))
+    if len(problem.stated_limits):
+        if problem.case.risk.kind == "joint":
+            probability = 1 - (1 - probability) / JOINT_SHARES
+        margins = _find_limit_margins(problem, fine, uncertainty, settings, probability, rng)
+    return Backoffs(
+        _maximise_by_case_step(problem, step_error_m3).swapaxes(0, 1),
+        _maximise_by_case_step(problem, margins),
+    )

@@ -1,0 +1,102 @@
+"""What is random: the inflows and demands, and the estimated parameters of pumps, pipes and valves.
+
+Parameters are drawn once a scenario, independently of each other and of the flows, as functions of
+standard normal variables. Head curves are normal. Resistances and power factors are lognormal, which
+keeps them positive, with the stated mean and standard deviation.
+"""
+
+import numpy as np
+
+from forecasting import JoinedForecast, PredictiveDistribution, StatedForecast
+from forecasting.forecast import factorise_covariance
+from formulations.common.arrays import Floats
+from formulations.common.errors import InputError
+from formulations.common.random_flows import MAX_RANDOM_FLOW_VALUES, FlowForecast, build_stated_error
+from formulations.pumping.case.links import Pipe, Valve
+from formulations.pumping.case.pump import Pump
+from formulations.pumping.hydraulics.network import convert_head_curve
+from formulations.pumping.hydraulics.newton import FACTOR, LINEAR, OFFSET, POWER_FACTOR, QUADRATIC, SHIFT
+from formulations.pumping.problem.dynamics import Scenarios
+from formulations.pumping.problem.problem import Problem
+
+
+class Uncertainty:
+    def __init__(self, problem: Problem, measured: FlowForecast | None = None) -> None:
+        self._problem = problem
+        self._model_flows(measured)
+        self._head_terms: list[
+            tuple[int, Floats]
+        ] = []  # (link, change of its law for one standard deviation)
+        self._factors: list[tuple[int, list[int], float]] = []  # (link, the terms scaled, relative sd)
+        for index, link in enumerate(problem.case.links):
+            if isinstance(link, Pump):
+                self._model_pump(index, link)
+            elif isinstance(link, Pipe | Valve) and link.resistance_relative_sd:
+                terms = [LINEAR, QUADRATIC, FACTOR] if link.empirical else [LINEAR, QUADRATIC]
+                self._factors.append((index, terms, link.resistance_relative_sd))
+        self.parameters = len(self._head_terms) + len(self._factors)
+
+    def _model_flows(self, measured: FlowForecast | None) -> None:
+        case = self._problem.case
+        ids = [flow.id for flow in case.flows]
+        given = [ids.index(name) for name in measured.flow_ids] if measured else []
+        stated = {
+            row: build_stated_error(flow.error, mean_m3h, case.horizon)
+            for row, (flow, mean_m3h) in enumerate(zip(case.flows, self._problem.flow_m3h, strict=True))
+            if flow.error and row not in given
+        }
+        self._random_rows = [*given, *stated]
+        if len(self._random_rows) * case.horizon.steps > MAX_RANDOM_FLOW_VALUES:
+            raise InputError(
+                f"{len(self._random_rows)} uncertain flows over {case.horizon.steps} steps exceed the limit of "
+                f"{MAX_RANDOM_FLOW_VALUES} random values; use fewer or longer steps, or plan without risk"
+            )
+        parts = [measured.forecast] if measured else []
+        if stated:
+            parts.append(StatedForecast(list(stated.values()), case.risk.flow_correlation))
+        self.flows: PredictiveDistribution = JoinedForecast(parts)
+
+    def _model_pump(self, index: int, pump: Pump) -> None:
+        changes = [pump.head_relative_sd * np.array(pump.head_coefficients)]
+        if pump.head_covariance:
+            changes.extend(factorise_covariance(np.array(pump.head_covariance)).T)
+        shift_m3s = self._problem.network.loss_terms[index, SHIFT]
+        self._head_terms += [
+            (index, convert_head_curve(change, shift_m3s)) for change in changes if change.any()
+        ]
+        if pump.power_relative_sd:
+            self._factors.append((index, [POWER_FACTOR], pump.power_relative_sd))
+
+    def __bool__(self) -> bool:
+        return bool(self.flows.mean.size or self.parameters)
+
+    def scenarios(self, paths_m3h: Floats, normals: Floats) -> Scenarios:
+        """The scenarios for given paths of the random flows and given standard normal parameters."""
+        problem = self._problem
+        count = len(paths_m3h)
+        flow_m3h = np.repeat(problem.flow_m3h[None], count, axis=0)
+        flow_m3h[:, self._random_rows] = paths_m3h.reshape(
+            count, len(self._random_rows), problem.case.horizon.steps
+        )
+        loss_terms = np.repeat(problem.network.loss_terms[None], count if self.parameters else 1, axis=0)
+        columns = iter(normals.T)
+        for link, change in self._head_terms:
+            loss_terms[:, link, [OFFSET, LINEAR, QUADRATIC]] += np.outer(next(columns), change)
+        loss_terms[:, :, QUADRATIC] = np.maximum(
+            loss_terms[:, :, QUADRATIC], 0
+        )  # a head curve never turns upwards
+        for link, terms, relative_sd in self._factors:
+            log_sd = np.sqrt(np.log1p(relative_sd**2))
+            loss_terms[:, link, terms] *= np.exp(log_sd * next(columns) - log_sd**2 / 2)[:, None]
+        return Scenarios(flow_m3h, loss_terms)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Scenarios:
+        return self.scenarios(self.flows.paths(count, rng), rng.standard_normal((count, self.parameters)))
+
+    @property
+    def batch_size(self) -> int:
+        """How many scenarios to hold at once."""
+        problem = self._problem
+        by_step = len(problem.flow_m3h) + problem.network.tanks + len(problem.stated_limits)
+        numbers = problem.steps * by_step + problem.network.loss_terms.size
+        return int(np.clip(2_000_000 // numbers, 50, 250 if problem.case.extended_period else 5_000))

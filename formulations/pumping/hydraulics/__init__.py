@@ -1,0 +1,1 @@
+"""The network as arrays, and its steady states by Newton's method."""

@@ -1,0 +1,1 @@
+"""The deterministic problem that solvers get, and the simulators that take its steps."""

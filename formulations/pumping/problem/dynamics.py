@@ -1,0 +1,105 @@
+"""Running a schedule through the nonlinear hydraulics, once or for a batch of scenarios."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from formulations.common.arrays import Bools, Floats
+from formulations.pumping.hydraulics.newton import breaks_limits
+from formulations.pumping.hydraulics.zones import States
+from formulations.pumping.problem.problem import Problem
+from formulations.pumping.problem.steps import Batch, Extremes, Step
+from formulations.pumping.problem.switching import count_starts
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    flow_m3h: Floats
+    """Indexed by (scenario, inflow or demand, step of the case)."""
+    loss_terms: Floats
+    """Indexed by (scenario, link, term); one row serves all scenarios."""
+
+
+@dataclass(frozen=True)
+class Trajectories:
+    volume_m3: Floats
+    """At the end of each step, indexed by (scenario, step, tank). Nothing is clamped at the limits."""
+    turning_m3: Floats
+    """By (lowest or highest, scenario, step, tank): the same, or the volume at which a level turns within the step."""
+    limit_excess: Floats
+    """By (scenario, step, stated limit), if those were watched: how far beyond it a pressure or flow goes."""
+    energy_cost: Floats
+    start_cost: float
+    peak_kw: Floats
+    peak_charge: Floats
+    faults: NDArray[np.uint8]
+    """By (scenario, step)."""
+    states: list[States]
+    """Each step's steady states, if details were asked for."""
+    extremes: list[Extremes]
+    """Likewise."""
+
+    @property
+    def faulty(self) -> Bools:
+        """Whether a scenario breaks a flow or pressure limit."""
+        return np.asarray(breaks_limits(self.faults).any(axis=1))
+
+    @property
+    def cost(self) -> Floats:
+        return self.energy_cost + self.start_cost + self.peak_charge
+
+
+def simulate(
+    problem: Problem,
+    settings: Floats,
+    scenarios: Scenarios | None = None,
+    details: bool = False,
+    watch_limits: bool = False,
+) -> Trajectories:
+    """Without `scenarios`, run the mean flows and the nominal parameters."""
+    case = problem.case
+    network = problem.network
+    scenarios = scenarios or Scenarios(problem.flow_m3h[None], network.loss_terms[None])
+    count = len(scenarios.flow_m3h)
+    watched = len(problem.stated_limits) if watch_limits else 0
+    volumes_m3 = np.empty((count, problem.steps, network.tanks))
+    turns: dict[int, Floats] = {}
+    limit_excess = np.empty((count, problem.steps, watched))
+    faults = np.zeros((count, problem.steps), np.uint8)
+    energy_cost = np.zeros(count)
+    peak_kw = np.zeros(count)
+    kept: list[Step] = []
+    volume_m3 = np.tile(problem.initial_m3, (count, 1))
+    valves = np.tile(problem.simulator.initial_valves, (count, 1))
+    for step in range(problem.steps):
+        flow_m3h = scenarios.flow_m3h[:, :, problem.case_step[step]]
+        batch = Batch(settings[step, None], volume_m3, valves, flow_m3h, scenarios.loss_terms, step > 0)
+        after = problem.simulator.advance(problem, step, batch, details or watched > 0)
+        volume_m3 = volumes_m3[:, step] = after.volume_m3
+        valves = after.valves
+        energy_cost += after.states.power_kw @ problem.cost_per_kw[step]
+        peak_kw = np.maximum(peak_kw, after.peak_kw)
+        faults[:, step] = after.states.faults
+        if after.turning_m3 is not None:
+            turns[step] = after.turning_m3
+        if watched:
+            limit_excess[:, step] = problem.stated_limits.excess(batch.settings, after.extremes)
+        if details:
+            kept.append(after)
+    turning_m3 = np.broadcast_to(volumes_m3, (2, *volumes_m3.shape))
+    if turns:
+        turning_m3 = turning_m3.copy()
+        turning_m3[:, :, list(turns)] = np.stack(list(turns.values()), axis=2)
+    return Trajectories(
+        volume_m3=volumes_m3,
+        turning_m3=turning_m3,
+        limit_excess=limit_excess,
+        energy_cost=energy_cost,
+        start_cost=float(count_starts(case, settings > 0) @ [pump.cost_per_start for pump in case.pumps]),
+        peak_kw=peak_kw,
+        peak_charge=case.tariff.peak_charge(peak_kw),
+        faults=faults,
+        states=[after.states for after in kept],
+        extremes=[after.extremes for after in kept],
+    )

@@ -1,0 +1,34 @@
+"""The parts of a case that not every solver can take."""
+
+from collections.abc import Callable
+
+from formulations.pumping.problem.problem import Problem
+
+_PRESENT: dict[str, Callable[[Problem], object]] = {
+    "speeds": lambda p: any(pump.discrete_settings != (1.0,) for pump in p.case.pumps),
+    "openings": lambda p: not p.network.closable.all(),
+    "gates": lambda p: p.case.gates,
+    "conditions": lambda p: p.case.rules.conditions,
+    "start limits": lambda p: any(rule.max_starts is not None for rule in p.switching_rules),
+    "run and rest times": lambda p: any(rule.has_timers(p.step_s.min()) for rule in p.switching_rules),
+    "start costs": lambda p: any(pump.cost_per_start for pump in p.case.pumps),
+    "peak charge": lambda p: p.case.tariff.peak_price_per_kw,
+    "pump tariffs": lambda p: any(pump.tariff for pump in p.case.pumps),
+    "outages": lambda p: not p.in_service.all(),
+}
+_BEYOND_MODELS: dict[str, Callable[[Problem], object]] = {
+    "EPANET models": lambda p: p.case.epanet,
+    "empirical laws": lambda p: not p.case.epanet and any(link.empirical for link in p.case.links),
+    "hydraulic steps": lambda p: not p.case.epanet and p.case.hydraulic_step_s < p.case.horizon.step_s,
+}
+
+FEATURES = frozenset(_PRESENT)
+"""Those that the algebraic models can state."""
+STEADY_FEATURES = FEATURES | {"empirical laws"}
+"""Those that keep to one steady state a step."""
+ALL_FEATURES = FEATURES | frozenset(_BEYOND_MODELS)
+
+
+def list_features(problem: Problem) -> list[str]:
+    """The features that a problem has."""
+    return [feature for feature, present in (_BEYOND_MODELS | _PRESENT).items() if present(problem)]

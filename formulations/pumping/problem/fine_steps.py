@@ -1,0 +1,124 @@
+"""Hydraulics that follow the levels within a step, finely enough that refining them no longer matters.
+
+A case's own model holds each level fixed for a hydraulic step, which is Euler's method. With the built-in
+solver, the fine model is Heun's method, of second order, on substeps of length h:
+
+    V* = V + h · inflow(V)        V ← V + h · (inflow(V) + inflow(V*)) / 2
+
+With EPANET it is EPANET's own method on shorter steps. Either way h is halved until the error of the levels,
+estimated from the change that halving makes (Richardson), is a negligible share of each tank's range.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from formulations.common.arrays import Floats
+from formulations.pumping.hydraulics.zones import States
+from formulations.pumping.problem.built_in_steps import solve_steady_states
+from formulations.pumping.problem.dynamics import simulate
+from formulations.pumping.problem.problem import Problem
+from formulations.pumping.problem.steps import Batch, Extremes, HydraulicSimulator, Step
+
+# As shares of a tank's range. EPANET's error falls only in proportion to its step, so it is given more room.
+KERNEL_TOLERANCE = 5e-4
+EPANET_TOLERANCE = 2e-3
+SHORTEST_KERNEL_STEP_S = 10
+SHORTEST_EPANET_STEP_S = 55
+# Controls that chatter can keep a large network from ever settling, and its samples are expensive.
+LARGE_NETWORK_LINKS = 200
+SHORTEST_LARGE_NETWORK_STEP_S = 220
+
+
+def integrate(
+    solve: Callable[[Floats], States], volume_m3: Floats, span_s: Floats | float, substeps: int
+) -> tuple[Floats, States, Extremes, Floats]:
+    """Heun's method over a span, which may be a column with a row a state. `solve` gives the states at any volumes.
+
+    Returns the volumes after each substep, the mean states with all their faults, their extremes, and the peak power.
+    """
+    path_m3 = []
+    mean = extremes = None
+    peak_kw = np.zeros(len(volume_m3))
+    length_s = span_s / substeps
+    for _ in range(substeps):
+        first = solve(volume_m3)
+        second = solve(volume_m3 + length_s * first.tank_inflow_m3s)
+        volume_m3 = volume_m3 + length_s * (first.tank_inflow_m3s + second.tank_inflow_m3s) / 2
+        path_m3.append(volume_m3)
+        peak_kw = np.maximum(peak_kw, (first.power_kw + second.power_kw).sum(axis=1) / 2)
+        mean = mean or States(*(np.zeros_like(array) for array in vars(first).values()))
+        extremes = extremes or Extremes.blank(first)
+        for states in (first, second):
+            for name in ("tank_inflow_m3s", "power_kw", "link_flow_m3s", "pump_power_kw"):
+                getattr(mean, name)[:] += getattr(states, name) / (2 * substeps)
+            mean.faults[:] |= states.faults
+            extremes.include(states)
+    assert mean and extremes
+    mean.node_head_m[:] = extremes.head_m[..., 0]
+    return np.array(path_m3), mean, extremes, peak_kw
+
+
+class HeunSteps(HydraulicSimulator):
+    """Steps of the built-in solver, each cut into equal substeps of at most `substep_s`."""
+
+    def __init__(self, substep_s: float) -> None:
+        self._substep_s = substep_s
+
+    def advance(self, problem: Problem, step: int, batch: Batch, details: bool = False) -> Step:
+        def solve(volume_m3: Floats) -> States:
+            return solve_steady_states(problem, step, batch._replace(volume_m3=volume_m3), details)
+
+        step_s = float(problem.step_s[step])
+        substeps = math.ceil(step_s / self._substep_s - 1e-9)
+        path_m3, mean, extremes, peak_kw = integrate(solve, batch.volume_m3, step_s, substeps)
+        turning_m3 = None
+        if substeps > 1:
+            lowest_m3 = path_m3.min(axis=0)
+            highest_m3 = path_m3.max(axis=0)
+            # A level that only leaves the last step's behind has been judged there.
+            turning_m3 = np.array(
+                [
+                    np.where(lowest_m3 < batch.volume_m3, lowest_m3, path_m3[-1]),
+                    np.where(highest_m3 > batch.volume_m3, highest_m3, path_m3[-1]),
+                ]
+            )
+        return Step(path_m3[-1], batch.valves, peak_kw, mean, extremes, turning_m3)
+
+
+class Refined(NamedTuple):
+    problem: Problem
+    """On the fine hydraulics, with no margins on flows and pressures."""
+    substep_s: float
+    error: float
+    """The estimated error that is left in the levels, as a share of a tank's range."""
+    settled: bool
+    """Whether that is negligible."""
+
+
+def refine(problem: Problem, settings: Floats) -> Refined:
+    """The problem on hydraulics that are fine enough for one schedule."""
+    source_for: Callable[[float], HydraulicSimulator] = HeunSteps
+    order = 2
+    tolerance = KERNEL_TOLERANCE
+    shortest_s = SHORTEST_KERNEL_STEP_S
+    if not problem.zones:
+        source_for = problem.simulator.with_hydraulic_step
+        large = problem.network.links > LARGE_NETWORK_LINKS
+        order = 1
+        tolerance = EPANET_TOLERANCE
+        shortest_s = SHORTEST_LARGE_NETWORK_STEP_S if large else SHORTEST_EPANET_STEP_S
+    substep_s = float(problem.case.hydraulic_step_s)
+    coarser = problem.with_simulator(source_for(substep_s))
+    coarser_fill = problem.fill(simulate(coarser, settings).volume_m3)
+    while True:
+        finer = problem.with_simulator(source_for(substep_s / 2))
+        finer_fill = problem.fill(simulate(finer, settings).volume_m3)
+        error = float(np.abs(finer_fill - coarser_fill).max() / (1 - 0.5**order))
+        if error <= tolerance or substep_s / 2 < shortest_s:
+            return Refined(coarser, substep_s, error, error <= tolerance)
+        substep_s /= 2
+        coarser = finer
+        coarser_fill = finer_fill

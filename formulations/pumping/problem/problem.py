@@ -1,0 +1,428 @@
+"""The deterministic problem that every solver gets.
+
+minimise     Σ_t price_t · Δt · power(u_t, V_t)  +  the cost of starts  +  the charge on the peak power
+subject to   V_{t+1} = V_t + Δt · inflow(u_t, V_t)        a steady state at the step's first levels
+             low_t ≤ V_{t+1} ≤ high_t                     tank limits less margins; the final-level rule
+             flow and pressure limits in each steady state, and the pumps' switching rules and outages
+
+The settings u_t say which pumps run, and at what speed, and how far each valve is open.
+"""
+
+import copy
+import math
+from collections.abc import Sequence
+from datetime import datetime
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from formulations.common.arrays import Bools, Floats, Ints
+from formulations.common.errors import InputError
+from formulations.common.timeline import DAY_S, Horizon, average_per_step, count_seconds_of_day
+from formulations.pumping.case.case import Case
+from formulations.pumping.case.pump import Pump
+from formulations.pumping.epanet.digest import digest_network
+from formulations.pumping.hydraulics.network import HydraulicLimits, Network
+from formulations.pumping.hydraulics.zones import Zone, split_into_zones
+from formulations.pumping.problem.built_in_steps import BuiltInSteps, OneSteadyState
+from formulations.pumping.problem.modes import Modes, list_modes
+from formulations.pumping.problem.pools import assign_pumps, find_pools
+from formulations.pumping.problem.stated_limits import StatedLimits
+from formulations.pumping.problem.stations import build_shared_start_limits, split_into_stations
+from formulations.pumping.problem.steps import HydraulicSimulator, explain_need_of_epanet
+from formulations.pumping.problem.switching import list_group_rules, make_rule
+
+if TYPE_CHECKING:
+    from formulations.pumping.epanet.roles import Roles
+    from formulations.pumping.epanet.runs import EpanetRun
+    from formulations.pumping.epanet.service import Service
+
+VOLUME_TOLERANCE_M3 = 1e-5
+
+
+def mark_steps_in_service(pump: Pump, horizon: Horizon) -> Bools:
+    """By step: whether the pump may run."""
+    if isinstance(pump.out_of_service, bool):
+        return np.full(horizon.steps, not pump.out_of_service)
+    try:
+        out = [period.touches(horizon) for period in pump.out_of_service]
+    except InputError as error:
+        raise InputError(f'pumps["{pump.id}"].out_of_service: {error}') from None
+    return np.asarray(~np.reshape(out, (-1, horizon.steps)).any(axis=0))
+
+
+class Problem:
+    """The deterministic pump-scheduling problem as arrays, which is what a `Solver` is given.
+
+    Its steps are the case's, unless `boundaries_s` cuts those further. Solvers get equal steps.
+
+    Attributes:
+        case: The case, with the prices and mean flows that are planned for.
+        steps: How many there are.
+        step_s: By step, its length.
+        price_per_kwh: By step.
+        initial_m3: By tank.
+        low_m3: By (step, tank): the least volume at the step's end, with margins and the final-level rule.
+        high_m3: Likewise, the most.
+        in_service: By (step, pump or valve of `case.switches`): whether it may run.
+    """
+
+    def __init__(self, case: Case, boundaries_s: Ints | None = None) -> None:
+        self.case = case
+        horizon = case.horizon
+        self.own_control = np.zeros(len(case.pumps), bool)
+        """By pump: whether it stays on its file's controls. The schedule then has zeros for it."""
+        self.may_fill = np.full(len(case.tanks), case.rules.full_tank == "closes")
+        """By tank: whether it may fill up, so that its upper limit needs no watching."""
+        self.own_run: EpanetRun | None = None
+        """An .inp file under its own controls."""
+        self.roles: Roles | None = None
+        self.service: Service | None = None
+        self.notes: tuple[str, ...] = ()
+        self.network = network = Network(case)
+        if case.epanet:
+            self._study_own_operation()
+        self._case_boundaries_s = np.arange(horizon.steps + 1) * horizon.step_s
+        self._flow_to_node = np.zeros((len(case.flows), network.nodes))
+        for row, flow in enumerate(case.flows):
+            for node, share in flow.shares.items():
+                self._flow_to_node[row, network.node_index[node]] = (
+                    share if row < len(case.inflows) else -share
+                )
+        # Inflows and demands stay indexed by the case's own steps, as forecasts are.
+        self.flow_m3h = np.array([average_per_step(f.flow_m3h, horizon) for f in case.flows]).reshape(
+            -1, horizon.steps
+        )
+        self._price_per_kwh = case.tariff.prices_per_kwh(horizon)
+        self._prices_by_tariff = np.column_stack(
+            [tariff.prices_per_kwh(horizon) for tariff in network.tariffs]
+        )
+        self._in_service = np.ones((horizon.steps, network.switches), bool)
+        self._in_service[:, : network.pumps] = np.column_stack(
+            [mark_steps_in_service(pump, horizon) for pump in case.pumps]
+        )
+        self.power_limit_kw = math.inf
+        self.stated_limits = StatedLimits(case, network)
+        self._within_margins: HydraulicLimits | None = None
+        self.unstable = False
+        """Whether its hydraulic step is known to be unstable, so that nothing can be proved on it."""
+        heads_m = [average_per_step(source.head_m, horizon) for source in case.sources]
+        self._source_head_m = np.reshape(heads_m, (-1, horizon.steps)).T
+
+        levels_m = [(k.initial_level_m, k.min_level_m, k.max_level_m, *k.final_range_m) for k in case.tanks]
+        self.initial_m3, self.min_m3, self.max_m3, self.final_min_m3, self.final_max_m3 = network.volume_m3(
+            np.array(levels_m).T
+        )
+        self._set_steps(self._case_boundaries_s if boundaries_s is None else boundaries_s)
+        self._set_limits(np.zeros((2, self.steps, network.tanks)))
+
+        shortest_s = int(self.step_s.min())
+        self.pools = find_pools(case, shortest_s, self.steps, self.own_control)
+        rules = [
+            make_rule(case, p.switches) for p in self.pools if p.switches[0] < network.pumps
+        ] + list_group_rules(case)
+        self.switching_rules = [rule for rule in rules if rule.binds(shortest_s)]
+        together = [
+            *(pool.switches for pool in self.pools),
+            *(rule.pumps for rule in rules),
+            *network.logic.links,
+        ]
+        self.zones = (
+            []
+            if explain_need_of_epanet(case) or self.own_control.any()
+            else split_into_zones(network, together)
+        )
+        self.simulator = self._make_simulator()
+        self.stations = self.zones
+        """The groups of switches whose modes a search chooses apart."""
+        if case.extended_period:
+            self.stations = split_into_stations(
+                network, ([k for k in ks if k < network.switches] for ks in together)
+            )
+            self.switching_rules += build_shared_start_limits(case, self.stations, self.switching_rules)
+
+    def _study_own_operation(self) -> None:
+        """Run the case's .inp file as it stands, to see which pumps to leave alone and what service to keep."""
+        from formulations.pumping.epanet.runs import run_through
+        from formulations.pumping.epanet.script import Script
+        from formulations.pumping.epanet.service import find_service
+        from formulations.pumping.epanet.toolkit import Project
+
+        case = self.case
+        network = self.network
+        assert case.epanet
+        if case.epanet.network_digest != digest_network(case):
+            raise InputError(
+                "the case's network is not its EPANET model's; change the .inp file and read it again"
+            )
+        script = Script(case)
+        self.roles = script.roles
+        self.own_control = np.array([pump in script.roles.kept for pump in script.file.pumps])
+        self.own_run = run_through(Project(script.with_own_controls(), script.encoding))
+        self.service = find_service(case, script, self.own_run)
+        self.notes = tuple(script.roles.notes(script.file))
+        self.may_fill &= [tank.id not in self.service.must_not_spill for tank in case.tanks]
+        network.narrow_pressures(self.service.least_pressure_m, self.service.most_pressure_m)
+
+    def _make_simulator(self) -> HydraulicSimulator:
+        case = self.case
+        if self.zones:
+            return BuiltInSteps() if case.extended_period else OneSteadyState()
+        from formulations.pumping.problem.epanet_steps import EpanetSteps
+
+        return EpanetSteps(self)
+
+    def _set_steps(self, boundaries_s: Ints) -> None:
+        self.boundaries_s = boundaries_s
+        self.step_s = np.diff(boundaries_s)
+        self.steps = len(self.step_s)
+        self.case_step = boundaries_s[:-1] // self.case.horizon.step_s
+        self.price_per_kwh = self._price_per_kwh[self.case_step]
+        self.cost_per_kw = self._prices_by_tariff[self.case_step] * self.step_s[:, None] / 3600
+        """By (step, tariff)."""
+        self.in_service = self._in_service[self.case_step]
+        self.source_head_m = self._source_head_m[self.case_step]
+        self.injection_m3s = self.injections_m3s(self.flow_m3h.T)[self.case_step]
+
+    def retime(self, cuts_s: Ints) -> Self:
+        """The problem with the case's steps cut at these times too, for replaying. Margins are interpolated."""
+        other = copy.copy(self)
+        other._set_steps(np.union1d(self._case_boundaries_s, cuts_s).astype(np.int64))
+        other._set_limits(self.margins_at(other.boundaries_s[1:]))
+        return other
+
+    def part(self, first: int, end: int, initial_m3: Floats) -> Self:
+        """Some of the steps, from given volumes and with the final-level rule. For problems without switching rules."""
+        other = copy.copy(self)
+        other.initial_m3 = initial_m3
+        other._set_steps(self.boundaries_s[first : end + 1])
+        other._set_limits(self.margins_m3[:, first:end])
+        return other
+
+    def look_ahead(
+        self,
+        *,
+        initial_m3: Floats,
+        low_m3: Floats,
+        high_m3: Floats,
+        price_per_kwh: Floats,
+        flow_m3h: Floats,
+        source_head_m: Floats,
+        in_service: Bools,
+    ) -> Self:
+        """The same network over a controller's prediction horizon, on steps of the case's length.
+
+        All but `initial_m3` have a row a step. The prices have a column a tariff.
+        """
+        step_s = self.case.horizon.step_s
+        other = copy.copy(self)
+        other.initial_m3 = initial_m3
+        other.flow_m3h = flow_m3h.T
+        other._case_boundaries_s = np.arange(len(flow_m3h) + 1) * step_s
+        other._price_per_kwh = price_per_kwh[:, 0]
+        other._prices_by_tariff = price_per_kwh
+        other._source_head_m = source_head_m
+        other._in_service = in_service
+        other._within_margins = None
+        other._set_steps(other._case_boundaries_s)
+        other.margins_m3 = np.array([low_m3 - self.min_m3, self.max_m3 - high_m3])
+        other.low_m3 = low_m3
+        other.high_m3 = high_m3
+        return other
+
+    def with_costs(self, cost_per_kw: Floats) -> Self:
+        """The problem with other costs of a kW, by (step, tariff), for ranking its modes."""
+        other = copy.copy(self)
+        other.cost_per_kw = cost_per_kw
+        return other
+
+    def margins_at(self, times_s: Ints) -> Floats:
+        """The margins at other times than the ends of the steps, interpolated."""
+        return np.apply_along_axis(
+            lambda m3: np.interp(times_s, self.boundaries_s, np.r_[0, m3]), 1, self.margins_m3
+        )
+
+    def times(self) -> list[datetime]:
+        """The start of each step, and the end of the last."""
+        return [self.case.horizon.time_at(elapsed_s) for elapsed_s in self.boundaries_s.tolist()]
+
+    def label(self, boundary: int) -> str:
+        """The time of a boundary between steps, for people to read."""
+        return self.case.horizon.label(self.boundaries_s[boundary] / self.case.horizon.step_s)
+
+    def injections_m3s(self, flow_m3h: Floats) -> Floats:
+        """What enters at each node, given the case's inflows and demands on the last axis."""
+        return flow_m3h @ self._flow_to_node / 3600
+
+    def fill(self, volume_m3: Floats) -> Floats:
+        """The normalised storage: 0 at a tank's lower limit and 1 at its upper one."""
+        return np.asarray((volume_m3 - self.min_m3) / (self.max_m3 - self.min_m3))
+
+    def without_overfill(self, volume_m3: Floats) -> Floats:
+        """The volumes, with those of tanks that may fill up held at their brims."""
+        return np.where(self.may_fill, np.minimum(volume_m3, self.max_m3), volume_m3)
+
+    def limits_m3(self, margins_m3: Floats) -> tuple[Floats, Floats]:
+        """The lowest and highest volumes that margins leave, with the final-level rule in the last row."""
+        low_m3 = self.min_m3 + margins_m3[0]
+        high_m3 = self.max_m3 - margins_m3[1]
+        low_m3[-1] = np.maximum(low_m3[-1], self.final_min_m3)
+        high_m3[-1] = np.minimum(high_m3[-1], self.final_max_m3)
+        return low_m3, high_m3
+
+    def _set_limits(self, margins_m3: Floats) -> None:
+        margins_m3 = np.array([margins_m3[0], np.where(self.may_fill, 0, margins_m3[1])])
+        self.margins_m3 = margins_m3
+        self.low_m3, self.high_m3 = self.limits_m3(margins_m3)
+
+    def with_margins(self, margins_m3: Floats) -> Self:
+        """The problem with other margins, indexed by (lower or upper, step, tank)."""
+        other = copy.copy(self)
+        other._set_limits(margins_m3)
+        return other
+
+    def with_hydraulic_margins(self, head_m: Floats, flow_m3s: Floats) -> Self:
+        """The problem with margins on pressures and flows, by (step of the case, node or link, lower or upper)."""
+        other = copy.copy(self)
+        other._within_margins = None
+        if head_m.any() or flow_m3s.any():
+            inwards = np.array([1, -1])
+            other._within_margins = HydraulicLimits(
+                head_range_m=self.network.limits.head_range_m + inwards * head_m,
+                flow_range_m3s=self.network.limits.flow_range_m3s + inwards * flow_m3s,
+                rows=np.arange(len(head_m)),
+            )
+        return other
+
+    @property
+    def has_hydraulic_margins(self) -> bool:
+        """Whether any pressure or flow limit has a margin."""
+        return self._within_margins is not None
+
+    def limits_at(self, steps: int | Ints) -> HydraulicLimits:
+        """The pressure and flow limits, within their margins, for states at one step or at a step each."""
+        if self._within_margins is None:
+            return self.network.limits
+        return self._within_margins._replace(rows=np.atleast_1d(self.case_step[steps]))
+
+    def head_range_m(self, step: int) -> Floats:
+        """By (node, least or most): the heads that the pressure limits and their margins allow."""
+        limits = self.limits_at(step)
+        return np.asarray(limits.head_range_m[limits.rows[0]])
+
+    def flow_range_m3s(self, step: int) -> Floats:
+        """By (link, least or most): the flows that the stated limits and their margins allow."""
+        limits = self.limits_at(step)
+        return np.asarray(limits.flow_range_m3s[limits.rows[0]])
+
+    def with_simulator(self, simulator: HydraulicSimulator) -> Self:
+        """The problem on other hydraulics, for judging a schedule. Flows and pressures have no margins there."""
+        other = copy.copy(self)
+        other.simulator = simulator
+        other._within_margins = None
+        return other
+
+    def with_equal_substeps(self, parts: int) -> "Problem":
+        """The problem with each step cut into equal parts, for a search. Margins are interpolated."""
+        boundaries_s = np.arange(self.steps * parts + 1) * (int(self.step_s[0]) // parts)
+        other = Problem(self.case, boundaries_s).with_margins(self.margins_at(boundaries_s[1:]))
+        other._within_margins = self._within_margins
+        return other
+
+    def with_power_limit(self, total_kw: float) -> Self:
+        """The problem with a limit on the pumps' total power, for the search alone."""
+        other = copy.copy(self)
+        other.power_limit_kw = total_kw
+        return other
+
+    def with_modes(self, kept: Sequence[Ints]) -> Self:
+        """The problem with only some of each zone's modes."""
+        other = copy.copy(self)
+        other.modes = [
+            Modes(m.zone, m.counts[rows], m.shared[rows], m.settings[rows])
+            for m, rows in zip(self.modes, kept, strict=True)
+        ]
+        return other
+
+    @property
+    def own_control_ids(self) -> list[str]:
+        """The pumps that stay on their file's controls."""
+        return [pump.id for pump, kept in zip(self.case.pumps, self.own_control, strict=True) if kept]
+
+    @property
+    def choices(self) -> int:
+        """The number of the network's configurations at one step: one mode of every zone."""
+        return math.prod(map(len, self.modes))
+
+    def available(self, settings: Floats) -> Bools:
+        """By (step, row of `settings`): whether all the pumps that it runs are in service."""
+        return np.asarray(~(~self.in_service @ (settings > 0).T))
+
+    @property
+    def modes_in_service(self) -> Bools:
+        """By (step, mode of any station)."""
+        return np.hstack([self.available(modes.settings) for modes in self.modes])
+
+    def find_distinct_steps(self, zone: Zone) -> tuple[Ints, Ints]:
+        """The steps at which a zone meets new demands, heads, outages or margins, and which of those each step repeats.
+
+        The first step stands apart, since its levels are known.
+        """
+        heads_m = self.source_head_m[:, [node - self.network.tanks for node in zone.sources]]
+        inputs = np.column_stack(
+            [
+                np.arange(self.steps) > 0,
+                self.injection_m3s[:, zone.junctions],
+                heads_m,
+                self.in_service[:, zone.switches],
+            ]
+        )
+        if self._within_margins is not None:
+            head_range_m = self._within_margins.head_range_m[self.case_step][:, zone.junctions]
+            flow_range_m3s = self._within_margins.flow_range_m3s[self.case_step][:, zone.links]
+            inputs = np.hstack(
+                [inputs, head_range_m.reshape(self.steps, -1), flow_range_m3s.reshape(self.steps, -1)]
+            )
+        _, steps, same_as = np.unique(inputs, axis=0, return_index=True, return_inverse=True)
+        return steps, same_as.ravel()
+
+    @cached_property
+    def modes(self) -> list[Modes]:
+        """Each station's modes, which are the configurations of its pumps and valves."""
+        return [list_modes(self.case, self.pools, zone) for zone in self.stations]
+
+    def build_schedule(self, chosen: Ints) -> Floats:
+        """The schedule that runs zone z in mode chosen[t, z] at step t."""
+        picks = list(zip(self.modes, chosen.T, strict=True))
+        counts = np.sum([modes.counts[column] for modes, column in picks], axis=0)
+        return assign_pumps(
+            self.pools, counts, np.sum([modes.shared[column] for modes, column in picks], axis=0)
+        )
+
+    def find_modes(self, settings: Floats) -> Ints:
+        """By (step, zone): the modes that are nearest to a schedule's counts, and then to its speeds and openings."""
+        counts = np.column_stack([(settings[:, list(pool.switches)] > 0).sum(axis=1) for pool in self.pools])
+        shared = np.column_stack([settings[:, list(pool.switches)].max(axis=1) for pool in self.pools])
+        distances = (
+            10 * np.abs(counts[:, None] - modes.counts) + np.abs(shared[:, None] - modes.shared)
+            for modes in self.modes
+        )
+        return np.column_stack([distance.sum(axis=2).argmin(axis=1) for distance in distances])
+
+    @property
+    def extreme_weights(self) -> Floats:
+        """The secondary objective: minimise Σ weights[t, tank] · V_{t+1}. Each tank's range counts as one."""
+        weights = np.zeros((self.steps, self.network.tanks))
+        horizon = self.case.horizon
+        for extreme in self.case.rules.level_extremes:
+            tank = self.network.node_index[extreme.tank]
+            ends_s = self._case_boundaries_s[1:]
+            clock_s = np.array([count_seconds_of_day(moment) for moment in horizon.boundaries()[1:]])
+            nearest = (
+                clock_s - count_seconds_of_day(extreme.at) + horizon.step_s / 2
+            ) % DAY_S < horizon.step_s
+            weights[np.isin(self.boundaries_s[1:], ends_s[nearest]), tank] += (
+                1 if extreme.aim == "lowest" else -1
+            )
+        return np.asarray(weights / (self.max_m3 - self.min_m3))

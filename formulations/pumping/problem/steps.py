@@ -1,0 +1,111 @@
+"""The contract of a hydraulic simulator, which advances many states by one step.
+
+The plain model takes one steady state a step, and its bounds rest on that. A case with a shorter hydraulic step or an
+EPANET model needs extended-period simulation: by the built-in solver if that covers it, and else by EPANET.
+"""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from formulations.common.arrays import Floats, Ints
+from formulations.common.timeline import Repeating
+from formulations.pumping.case.case import Case
+from formulations.pumping.hydraulics.zones import States
+
+if TYPE_CHECKING:
+    from formulations.pumping.problem.problem import Problem
+
+
+class Batch(NamedTuple):
+    """States at the start of a step, a row each."""
+
+    settings: Floats
+    """One row may serve all."""
+    volume_m3: Floats
+    valves: Floats
+    """The state of each link that a control works."""
+    flow_m3h: Floats | None = None
+    """The inflows and demands, if they are not the case's."""
+    loss_terms: Floats | None = None
+    continued: bool = False
+    """Whether this thread's last batch led here, so that its flows are the place to start from."""
+
+    def part(self, rows: Ints | slice) -> "Batch":
+        """An array of one row serves every state."""
+        settings, volume_m3, valves = (
+            x if len(x) == 1 else x[rows] for x in (self.settings, self.volume_m3, self.valves)
+        )
+        flow_m3h, loss_terms = (
+            x if x is None or len(x) == 1 else x[rows] for x in (self.flow_m3h, self.loss_terms)
+        )
+        return Batch(settings, volume_m3, valves, flow_m3h, loss_terms, self.continued)
+
+
+class Extremes(NamedTuple):
+    """The least and the most within a step, on the last axis. There are no rows unless details were asked for."""
+
+    head_m: Floats
+    """By (state, node, least or most)."""
+    flow_m3s: Floats
+
+    @classmethod
+    def blank(cls, states: States) -> "Extremes":
+        unseen = np.array([np.inf, -np.inf])
+        return cls(
+            np.tile(unseen, (*states.node_head_m.shape, 1)), np.tile(unseen, (*states.link_flow_m3s.shape, 1))
+        )
+
+    @classmethod
+    def of_one(cls, states: States) -> "Extremes":
+        """Of a single steady state, as views."""
+        heads_m = states.node_head_m
+        flows_m3s = states.link_flow_m3s
+        return cls(*(np.broadcast_to(x[..., None], (*x.shape, 2)) for x in (heads_m, flows_m3s)))
+
+    def include(self, states: States, rows: Ints | slice = slice(None)) -> None:
+        """Widen some rows to take in further steady states."""
+        for known, values in ((self.head_m, states.node_head_m), (self.flow_m3s, states.link_flow_m3s)):
+            if len(values):
+                known[rows, :, 0] = np.fmin(known[rows, :, 0], values)
+                known[rows, :, 1] = np.fmax(known[rows, :, 1], values)
+
+
+class Step(NamedTuple):
+    volume_m3: Floats
+    """Beyond a limit if the tank crosses that limit at any time in the step."""
+    valves: Floats
+    peak_kw: Floats
+    states: States
+    """Mean flows and power, the lowest heads, and every fault."""
+    extremes: Extremes
+    turning_m3: Floats | None = None
+    """By (lowest or highest, state, tank), where a level may turn within the step."""
+
+
+class HydraulicSimulator(ABC):
+    initial_valves: Floats = np.zeros(0)
+
+    @abstractmethod
+    def advance(self, problem: "Problem", step: int, batch: Batch, details: bool = False) -> Step: ...
+
+    def with_hydraulic_step(self, step_s: float) -> "HydraulicSimulator":
+        """The same simulator on shorter hydraulic steps. Only EPANET's is refined so."""
+        raise NotImplementedError
+
+
+def explain_need_of_epanet(case: Case) -> list[str]:
+    """Why a case's steps must come from EPANET, if they must."""
+    if case.epanet is None:
+        return []
+    series = [*(flow.flow_m3h for flow in case.flows), *(source.head_m for source in case.sources)]
+    uneven = any(
+        isinstance(values, Repeating) and values.changes_within_steps(case.horizon) for values in series
+    )
+    reasons = list(case.epanet.beyond_kernel)
+    if uneven:
+        reasons.append("patterns that change within a step")
+    if case.rules.full_tank == "closes":
+        reasons.append("full tanks that close their inlets")
+    return reasons

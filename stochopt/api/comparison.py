@@ -1,0 +1,89 @@
+"""The result of running several solvers on one case."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from formulations.kinds import AnyCase
+from stochopt.planning.contract import AnySystem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from stochopt.planning.system_plan import SystemPlan
+    from stochopt.systems.pumping.plan import Plan
+
+_FIGURES = ("status", "cost", "bound", "gap", "approximate_bound", "seconds")
+
+
+class Comparison:
+    """The plans of several solvers for one case, as `compare` returns them.
+
+    Attributes:
+        case: The case as it was solved.
+        plans: The plan of each solver that ran, by its name.
+        failures: Why any other did not, by its name.
+        notes: How the inputs were taken.
+    """
+
+    def __init__(
+        self,
+        system: AnySystem,
+        names: Sequence[str],
+        plans: dict[str, Any],
+        failures: dict[str, tuple[str, str]],
+    ) -> None:
+        self.case: AnyCase = system.case
+        self.notes = tuple(system.list_notes())
+        self.plans: dict[str, Plan | SystemPlan] = plans
+        self._currency = system.currency
+        self.failures = {name: reason for name, (_, reason) in failures.items()}
+        self._results: list[dict[str, Any]] = [
+            plans[name].summary()
+            if name in plans
+            else dict.fromkeys(_FIGURES)
+            | {"solver": name, "status": failures[name][0], "notes": [failures[name][1]]}
+            for name in names
+        ]
+
+    def __repr__(self) -> str:
+        return repr(self.table)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The figures, a row a solver. Under uncertainty it has the reliabilities and the expected cost too."""
+        rows = []
+        for result in self._results:
+            found: Mapping[str, Any] = result.get("validation") or {}
+            estimates = {
+                key: found[key]["estimate"] for key in ("individual", "joint", "expected_cost") if found
+            }
+            rows.append(
+                {key: result[key] for key in ("solver", *_FIGURES)}
+                | estimates
+                | ({"holds": found["holds"]} if found else {})
+            )
+        return pd.DataFrame(rows).set_index("solver").astype(dict.fromkeys(_FIGURES[1:], float))
+
+    def summary(self) -> dict[str, Any]:
+        """Summarise the result as the JSON object that the command line prints."""
+        return {"case": self.case.name, "results": self._results, "notes": list(self.notes)}
+
+    def plot(self) -> "Figure":
+        """Draw each solver's cost with its bound, time and reliability, and return the Matplotlib figure."""
+        from stochopt.api.comparison_report import plot_comparison
+
+        return plot_comparison(self)
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write comparison.json, comparison.csv and comparison.png.
+
+        Args:
+            folder: Where to write. It is made if need be.
+        """
+        from stochopt.api.comparison_report import write_comparison
+
+        write_comparison(self, Path(folder))

@@ -1,0 +1,139 @@
+"""A suite's rows as CSV, Markdown and LaTeX, and its performance profiles."""
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from stochopt.bench.result import INSTANCE, SuiteResult
+from stochopt.io.outputs import write_outputs
+from stochopt.reports.files import encode_csv, encode_png
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FILE_NAMES = ("rows.csv", "table.md", "table.tex", "profiles.png")
+WORD_COLUMNS = ("Case", "Solver", "Alpha", "Seed", "Status")
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "|": r"\textbar{}",
+}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}"}
+_LATEX |= {mark: "\\" + mark for mark in "&%$#_{}"}
+
+
+def format_suite_rows(result: SuiteResult) -> tuple[list[str], list[list[str]]]:
+    """A header and a row a run, without the columns that say nothing."""
+    table = result.table
+
+    def shown(column: str, pattern: str) -> pd.Series:
+        return table[column].map(lambda value: "-" if pd.isna(value) else format(value, pattern))
+
+    columns = {"Case": table["case"], "Solver": table["solver"]}
+    columns |= {key.title(): table[key].map(str) for key in ("alpha", "seed") if table[key].nunique() > 1}
+    columns["Status"] = table["status"].str.replace("_", " ")
+    figures = {
+        "Cost": shown("cost", ",.2f"),
+        "Published": shown("published_cost", ",.12g"),
+        "Gap": shown("gap", ".2%"),
+        "Holds": table["holds"].map(lambda holds: "-" if pd.isna(holds) else "yes" if holds else "NO"),
+        "Seconds": shown("seconds", ".1f"),
+        "Peak MB": shown("peak_mb", ",.0f"),
+    }
+    columns |= {title: cells for title, cells in figures.items() if (cells != "-").any()}
+    return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
+
+
+def _describe_origin(result: SuiteResult) -> str:
+    table = result.table
+    parts = (" or ".join(table[key].unique()) for key in ("machine", "versions.stochopt", "workers"))
+    return "{}; stochopt {}; {}.".format(*parts)
+
+
+def format_markdown(result: SuiteResult) -> str:
+    def text(cell: str) -> str:
+        return re.sub(r"([\\`*_\[\]<>|&$~#!])", r"\\\1", cell)
+
+    header, rows = format_suite_rows(result)
+    rule = ["---" if title in WORD_COLUMNS else "---:" for title in header]
+    lines = [
+        "| " + " | ".join(cells) + " |" for cells in (header, rule, *([*map(text, row)] for row in rows))
+    ]
+    return "\n".join([f"# {text(result.name)}", "", text(_describe_origin(result)), "", *lines, ""])
+
+
+def format_latex(result: SuiteResult) -> str:
+    """It needs the packages booktabs and longtable."""
+
+    def text(cell: str) -> str:
+        return "".join(_LATEX.get(mark, mark) for mark in cell).replace("--", "-{}-")
+
+    def line(cells: list[str]) -> str:
+        return " & ".join(map(text, cells)) + r" \\"
+
+    header, rows = format_suite_rows(result)
+    sides = "".join("l" if title in WORD_COLUMNS else "r" for title in header)
+    top = [
+        rf"\begin{{longtable}}{{{sides}}}",
+        rf"\caption{{{text(result.name)}. {text(_describe_origin(result))}}} \\",
+        r"\toprule",
+        line(header),
+        r"\midrule",
+        r"\endhead",
+    ]
+    return "\n".join([*top, *map(line, rows), r"\bottomrule", r"\end{longtable}", ""])
+
+
+def plot_profiles(result: SuiteResult) -> "Figure":
+    """Each solver's shares are of the instances on which it was run against another."""
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import FormatStrFormatter
+
+    from stochopt.reports.style import escape_maths
+
+    ratios = result.ratios
+    figure = Figure(figsize=(11, 4.8), layout="constrained")
+    if (contested := ratios.groupby(INSTANCE)["solver"].transform("size") > 1).any():
+        ratios = ratios[contested]
+    times, costs = figure.subplots(1, 2, sharey=True)
+    for axes, values, first, least_end in (
+        (times, ratios["time_ratio"], 1.0, 2.0),
+        (costs, 100 * ratios["cost_excess"], 0.0, 0.1),
+    ):
+        end = max(1.3 * values[np.isfinite(values)].to_numpy().max(initial=0), least_end)
+        for index, (solver, own) in enumerate(values.groupby(ratios["solver"], sort=False)):
+            reached = np.sort(own[np.isfinite(own)])
+            shares = 100 * np.r_[np.arange(len(reached) + 1), len(reached)] / len(own)
+            style = ("-", "--", "-.", ":")[index % 4]
+            label = escape_maths(f" {solver} ({len(own)} runs)")
+            axes.step(
+                np.r_[first, reached, end], shares, where="post", linestyle=style, linewidth=2, label=label
+            )
+        axes.grid(alpha=0.3)
+    times.set_xscale("log", base=2)
+    times.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+    times.set(
+        xlabel="Time over the fastest, for a cost within 1% of the best",
+        ylabel="Instances, %",
+        ylim=(-2, 102),
+    )
+    costs.set_xlabel("Cost above the best, %")
+    figure.legend(*times.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.suptitle(escape_maths(result.name))
+    return figure
+
+
+def write_suite(result: SuiteResult) -> None:
+    rows = encode_csv(result.table.set_index("key"))
+    contents = (
+        rows,
+        format_markdown(result).encode(),
+        format_latex(result).encode(),
+        encode_png(result.plot()),
+    )
+    files = dict(zip(FILE_NAMES, contents, strict=True))
+    files |= {f"schedules/{key}.csv": text.encode() for key, text in result.schedules.items()}
+    write_outputs(result.folder, files)

@@ -1,0 +1,302 @@
+"""Controllers side by side: on a measured history, or on random samples."""
+
+import math
+from collections.abc import Callable
+from datetime import time
+
+import numpy as np
+import pandas as pd
+
+from formulations.common.compiled import read_clock_s
+from formulations.common.errors import InputError, require_whole
+from formulations.common.risk import RiskKind
+from formulations.common.spelling import name_option
+from formulations.common.timeline import DAY_S, as_clock, describe_duration
+from formulations.pumping.case.case import Case
+from formulations.pumping.chance.backoffs import NOTABLE_SHARE
+from formulations.pumping.problem.features import STEADY_FEATURES, list_features
+from formulations.pumping.problem.problem import Problem
+from formulations.pumping.problem.stability import find_stable_step
+from stochopt.control.contract import Controller, InformationSet
+from stochopt.control.known_inputs import KnownInputs, number_days
+from stochopt.control.loop import run_loop
+from stochopt.control.measured import Measured
+from stochopt.control.plant import Plant
+from stochopt.control.registry import BUILT_IN, Controllers, make_controller, select_controllers
+from stochopt.control.result import Backtest, ControllerRun
+from stochopt.control.sampled import Sampled
+from stochopt.control.trajectories import Disturbances
+from stochopt.evaluation.statistics import count_fewest_samples
+from stochopt.forecasts.grid import History, name_series
+from stochopt.forecasts.result import Forecast
+from stochopt.forecasts.settings import ForecastSettings
+from stochopt.io.resampling import TimeSeries
+from stochopt.planning.inputs import with_risk
+from stochopt.planning.options import Inputs, Progress, Records
+from stochopt.planning.task import Task
+from stochopt.runtime.budget import Budget, watch
+from stochopt.runtime.parallel import map_in_order, runs_here
+from stochopt.solvers.bnb.restricted_modes import RestrictedModes
+from stochopt.systems.pumping.inputs import apply_prices, require_pumping
+from stochopt.systems.pumping.system import PumpingSystem
+
+MAX_DAYS = 1_100
+MAX_STEPS = 110_000
+MAX_CHOICES = 400
+RESTRICTED_CHOICES = 100
+MAX_LEVELS = 6_000_000  # samples × steps × tanks
+SAMPLES = 2_000
+SAMPLES_IF_EACH_IS_PLANNED = 400
+MAX_RESTRICTED_CHOICES = 10 * MAX_CHOICES  # many zones cannot be cut down to fewer
+
+
+def _make_plant(problem: Problem, notes: list[str], fine: bool = False) -> Plant:
+    """The simulated plant. A network of very many configurations is cut down to a restricted set of modes."""
+    if foreign := set(list_features(problem)) - STEADY_FEATURES:
+        raise InputError(f"the controllers take no {' and no '.join(sorted(foreign))}; plan with solve")
+    if DAY_S % problem.case.horizon.step_s:
+        raise InputError(
+            "in closed loop a day should be a whole number of the case's steps; change step_minutes"
+        )
+    if (choices := problem.choices) > MAX_CHOICES:
+        # The case's prices may not be known yet, so a cheap, a middling and an expensive spell stand in.
+        price = 3.0 ** (3 * np.arange(problem.steps) // problem.steps - 1.0)
+        problem = problem.with_costs(np.outer(price, np.ones(len(problem.network.tariffs))))
+        problem = RestrictedModes(problem, Budget()).restrict_to(RESTRICTED_CHOICES)
+        if problem.choices > MAX_RESTRICTED_CHOICES:
+            raise InputError(
+                f"the network has too many separate zones for closed loop: {choices:,} configurations"
+            )
+        notes.append(
+            f"Of the network's {choices:,} configurations, controllers use the {problem.choices} most promising."
+        )
+    return Plant(problem, fine)
+
+
+def _describe_step(plant: Plant) -> list[str]:
+    step = describe_duration(plant.step_s)
+    if plant.substeps:
+        substep = describe_duration(plant.step_s / plant.substeps)
+        return [f"A hydraulic step of {step} is unstable, so the plant's is {substep}."]
+    if (error := np.abs(plant.step_errors).max()) > NOTABLE_SHARE:
+        return [
+            f"The plant holds the levels fixed for up to {step}, which can misplace one by {error:.0%} of its tank's "
+            "range in a step. `validate` judges the controllers on finer hydraulics."
+        ]
+    return []
+
+
+def _parse_published_at(clock: time | str | None) -> time | None:
+    try:
+        return None if clock is None else as_clock(clock)
+    except ValueError as error:
+        raise InputError(f"the time at which prices are published {error}") from None
+
+
+def _describe_unused_rules(case: Case) -> list[str]:
+    notes = []
+    if case.rules.level_extremes:
+        notes.append("Controllers do not pursue the case's level extremes.")
+    if case.rules.count_starts == "cyclic":
+        notes.append("Starts are counted as they happen, not as if the horizon repeated.")
+    return notes
+
+
+def _run_trials(
+    plant: Plant,
+    entries: dict[str, str | Controller],
+    truth: Callable[[str], Disturbances],
+    information: InformationSet,
+    progress: Progress | None,
+) -> dict[str, ControllerRun]:
+    say = progress if runs_here() else None
+
+    def trial(name: str) -> ControllerRun:
+        budget = Budget(progress=say or (lambda _: None))
+        began_s = read_clock_s()
+        disturbances = truth(name)
+
+        def on_step(step: int) -> None:
+            if budget.spent:  # part of a comparison is worth nothing
+                raise KeyboardInterrupt
+            budget.progress(f"Running {name}: {plant.case.horizon.label(step)}")
+
+        controller = make_controller(entries[name], plant, disturbances)
+        with watch(budget):
+            record = run_loop(plant, controller, disturbances, information, on_step=on_step)
+        return ControllerRun(controller, disturbances, record, read_clock_s() - began_s)
+
+    return dict(zip(entries, map_in_order(trial, list(entries)), strict=True))
+
+
+def _count_steps(case: Case, days: int | None, history: History, prices: pd.Series | None) -> int:
+    horizon = case.horizon
+    if days is None:
+        given = [*name_series(history).values(), *([] if prices is None else [prices])]
+        ending = min(
+            (TimeSeries(series, horizon, "history") for series in given), key=lambda found: found.end_s
+        )
+        if (days := math.floor((ending.end_s + 3600) / DAY_S)) < 1:
+            raise InputError(f"{ending.source} ends less than a day after the start; {ending.span}")
+        if days <= MAX_DAYS:  # the spare hour was for summer time
+            days = int(number_days(horizon, int(ending.end_s // horizon.step_s) + 1)[-1]) or 1
+    steps = (days + 1) * DAY_S // horizon.step_s
+    if days > MAX_DAYS or steps > MAX_STEPS:
+        raise InputError(
+            f"a backtest may last {MAX_DAYS:,} days and {MAX_STEPS:,} steps; give fewer {name_option('--days')}"
+        )
+    return int(np.searchsorted(number_days(horizon, steps + 1), days))
+
+
+def backtest(
+    case: Case,
+    controllers: Controllers = None,
+    *,
+    history: History,
+    prices: pd.Series | None = None,
+    days: int | None = None,
+    prices_published_at: time | str | None = "13:00",
+    alpha: float | None = None,
+    risk: RiskKind | None = None,
+    forecast_settings: ForecastSettings | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Backtest:
+    """Run controllers in closed loop on a measured history, from the case's start.
+
+    At each step a controller knows the flows before it, and the prices that have been published.
+
+    Args:
+        case: A pumping case with a dated start.
+        controllers: Names or `Controller` objects. By default, all that are built in.
+        history: Measured flows in m3/h, from before the start to the end: a series by time for the case's only
+            inflow or demand, or a mapping from ids to such series.
+        prices: Prices per kWh by time, in place of the case's tariff.
+        days: How long to run. By default, until the data end.
+        prices_published_at: The time of day from which the next day's `prices` are known. None if all are known.
+        alpha: The probability with which the limits are to be kept. By default, the case's own.
+        risk: Whether alpha applies to each limit alone ("individual"), to all at once ("joint"), or not ("none").
+        forecast_settings: How to forecast from the history.
+        seed: Seeds the forecasts' sample paths.
+        progress: Called with a line of text as the work goes on.
+
+    Returns:
+        The controllers' costs and crossings side by side.
+
+    Raises:
+        InputError: If an argument is wrong, or the controllers cannot take the case.
+    """
+    require_whole("days", days, 1)
+    require_whole("seed", seed, 0)
+    settings = forecast_settings or ForecastSettings()
+    published_at = _parse_published_at(prices_published_at)
+    if getattr(settings, "weather_forecast", None) is not None:
+        raise InputError(
+            f"a backtest cannot know what weather forecasts said at the time; give {name_option('--weather')} alone"
+        )
+    require_pumping(case)
+    priced_case, first_notes = apply_prices(with_risk(case, alpha, risk), prices)
+    problem = Problem(priced_case)
+    unstable = case.rules.unstable_steps == "refine" and find_stable_step(problem) is not None
+    plant = _make_plant(problem, first_notes, fine=unstable)
+    first_notes += _describe_step(plant)
+    entries, notes = select_controllers(controllers, plant, BUILT_IN)
+    known_inputs = KnownInputs(plant, _count_steps(case, days, history, prices), prices, published_at)
+    measured = Measured(plant, known_inputs, history, settings, seed)
+    series = [
+        case.tariff.price_per_kwh if prices is None else None,
+        *(source.head_m for source in case.sources),
+    ]
+    series += [pump.tariff.price_per_kwh for pump in case.pumps if pump.tariff]
+    if any(isinstance(values, tuple) for values in series) and known_inputs.steps > case.horizon.steps:
+        notes.append("The case's lists of prices or heads repeat with its horizon.")
+    trials = _run_trials(plant, entries, lambda _: measured.truth, measured, progress)
+    options = {
+        "seed": seed,
+        "prices_published_at": None if prices is None or published_at is None else str(published_at),
+    }
+    return Backtest(
+        plant,
+        known_inputs,
+        trials,
+        options,
+        [*first_notes, *measured.notes, *notes, *_describe_unused_rules(case)],
+    )
+
+
+def validate_controllers(
+    case: Case,
+    controllers: Controllers = None,
+    *,
+    prices_published_at: time | str | None = "13:00",
+    progress: Progress | None = None,
+    alpha: float | None = None,
+    risk: RiskKind | None = None,
+    history: History | None = None,
+    forecast_settings: ForecastSettings | None = None,
+    forecast: Forecast | None = None,
+    prices: pd.Series | None = None,
+    records: Records | None = None,
+    samples: int | None = None,
+    seed: int = 0,
+) -> Backtest:
+    """Estimate controllers' costs and reliability by Monte Carlo, in closed loop over the case's horizon.
+
+    The flows and parameters are drawn as for the validation of a schedule.
+
+    Args:
+        case: A pumping case.
+        controllers: Names or `Controller` objects. By default "threshold", "open-loop" and "policy".
+        prices_published_at: The time of day from which the next day's `prices` are known. None if all are known.
+        progress: Called with a line of text as the work goes on.
+        alpha: The probability with which the limits must be kept. By default, the case's own.
+        risk: Whether alpha applies to each limit alone ("individual"), to all at once ("joint"), or not ("none").
+        history: Measured flows in m3/h to forecast from: a series by time for the case's only inflow or demand,
+            or a mapping from ids to such series.
+        forecast_settings: How to forecast from `history`.
+        forecast: A forecast that was made elsewhere, in place of `history`.
+        prices: Prices per kWh by time, in place of the case's tariff.
+        records: Refused, since only a frost case takes them.
+        samples: The runs of each controller. By default 2,000, or 400 for one that plans each run apart.
+        seed: Seeds every random draw.
+
+    Returns:
+        The means over the samples, with each controller's reliability in `validation`.
+
+    Raises:
+        InputError: If an argument is wrong, or nothing is uncertain.
+    """
+    inputs = Inputs(alpha, risk, history, forecast_settings, forecast, prices, records, samples, seed)
+    system = Task(PumpingSystem, case, inputs).system.on_own_steps()
+    first_notes = system.list_notes()
+    plant = _make_plant(system.problem, first_notes, fine=True)
+    if system.uncertainty is None:
+        raise InputError(
+            "there is nothing random to validate on; give a history or state an error in the case, and a risk"
+        )
+    entries, notes = select_controllers(controllers, plant, ("threshold", "open-loop", "policy"))
+    if "foresight" in entries:
+        raise InputError(
+            "foresight is the reference of a backtest, and has no reliability to find; leave it out"
+        )
+    case = plant.case
+    runs = {
+        name: samples
+        or max(
+            SAMPLES_IF_EACH_IS_PLANNED if name in BUILT_IN and BUILT_IN[name].plans_each_run else SAMPLES,
+            3 * count_fewest_samples(case.risk.alpha),
+        )
+        for name in entries
+    }
+    if (most := max(runs.values())) > (limit := MAX_LEVELS // case.horizon.steps // len(case.tanks)):
+        raise InputError(
+            f"in closed loop this case may have {limit:,} samples, not {most:,}; give fewer {name_option('--samples')}"
+        )
+    published_at = _parse_published_at(prices_published_at)
+    known_inputs = KnownInputs(plant, case.horizon.steps, prices, published_at)
+    sampled = Sampled(plant, known_inputs, system.uncertainty, most, seed)
+    trials = _run_trials(plant, entries, lambda name: sampled.truth.of(slice(runs[name])), sampled, progress)
+    options = {"seed": seed, "samples": runs}
+    return Backtest(
+        plant, known_inputs, trials, options, [*first_notes, *notes, *_describe_unused_rules(case)]
+    )

@@ -1,0 +1,80 @@
+"""What happened in a closed loop, and what it cost."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from formulations.common.arrays import Bools, Floats, Ints
+from stochopt.control.plant import Plant
+from stochopt.control.trajectories import Disturbances
+from stochopt.evaluation.replay import REPLAY_TOLERANCE_M3
+
+
+@dataclass(frozen=True)
+class Record:
+    """By (step, run), and by tank where that applies."""
+
+    volume_m3: Floats
+    """At the step's end."""
+    overflow_m3: Floats
+    shortfall_m3: Floats
+    energy_kwh: Floats
+    energy_cost: Floats
+    starts: Floats
+    start_cost: Floats
+    faulty: Bools
+    """Whether a flow or pressure limit, or a condition, was broken."""
+    broken: Bools
+    """By (step, run, stated limit on a pressure or flow)."""
+    cornered: Bools
+    limited: Bools
+    """Whether other settings were made, to keep a flow or pressure limit."""
+    overruled: Bools
+    """Whether an interlock kept the settings from being made."""
+    settings: Floats
+    """By (step, switch): the first run's means."""
+
+    @classmethod
+    def blank(cls, plant: Plant, disturbances: Disturbances) -> Self:
+        shape = disturbances.steps, disturbances.runs
+        by_tank = (*shape, plant.network.tanks)
+        return cls(
+            volume_m3=np.zeros(by_tank),
+            overflow_m3=np.zeros(by_tank),
+            shortfall_m3=np.zeros(by_tank),
+            energy_kwh=np.zeros(shape),
+            energy_cost=np.zeros(shape),
+            starts=np.zeros(shape),
+            start_cost=np.zeros(shape),
+            faulty=np.zeros(shape, bool),
+            broken=np.zeros((*shape, len(plant.problem.stated_limits)), bool),
+            cornered=np.zeros(shape, bool),
+            limited=np.zeros(shape, bool),
+            overruled=np.zeros(shape, bool),
+            settings=np.zeros((disturbances.steps, plant.network.switches)),
+        )
+
+    @property
+    def crossed(self) -> Bools:
+        """By (lower or upper limit, step, run, tank)."""
+        return np.stack([self.shortfall_m3, self.overflow_m3]) > REPLAY_TOLERANCE_M3
+
+    def days_within_limits(self, day: Ints) -> Bools:
+        """By (day, run), given each step's day: whether no limit of any kind was broken."""
+        firsts = np.flatnonzero(np.diff(day, prepend=-1))
+        return np.asarray(~np.logical_or.reduceat(self.crossed.any(axis=(0, 3)) | self.faulty, firsts))
+
+    def peak_kw(self, plant: Plant) -> Floats:
+        return np.asarray(self.energy_kwh.max(axis=0) * 3600 / plant.step_s)
+
+    def cost_parts(self, plant: Plant, water_value: Floats, initial_m3: Floats) -> dict[str, Floats]:
+        """For each run. Pumping that was left undone is charged, be it by the final level or by crossing a limit."""
+        undone_m3 = np.where(water_value > 0, self.shortfall_m3.sum(axis=0), self.overflow_m3.sum(axis=0))
+        return {
+            "energy": self.energy_cost.sum(axis=0),
+            "starts": self.start_cost.sum(axis=0),
+            "peak": plant.case.tariff.peak_charge(self.peak_kw(plant)),
+            "stored_water": (initial_m3 - self.volume_m3[-1]) @ water_value,
+            "unpumped_water": undone_m3 @ np.abs(water_value),
+        }

@@ -1,0 +1,215 @@
+"""The result of running controllers side by side."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from formulations.common.arrays import Floats
+from formulations.common.errors import InputError
+from stochopt.control.builtin import BuiltIn
+from stochopt.control.contract import Controller
+from stochopt.control.known_inputs import KnownInputs, step_times
+from stochopt.control.plant import Plant
+from stochopt.control.policy import Policy
+from stochopt.control.record import Record
+from stochopt.control.trajectories import Disturbances
+from stochopt.evaluation.monte_carlo import Tally, sum_up_tallies
+from stochopt.evaluation.statistics import Validation
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class ControllerRun(NamedTuple):
+    """One controller's closed loop: the disturbances that it met, and what came of them."""
+
+    controller: Controller
+    disturbances: Disturbances
+    record: Record
+    seconds: float
+
+
+class Backtest:
+    """Controllers' results side by side, as `backtest` and `validate_controllers` return them.
+
+    The figures of the second are means over its samples. A cost includes the value of the change in stored water,
+    and of water that was left unpumped at a limit.
+
+    Attributes:
+        case: The case as it was run.
+        options: What it takes to repeat the run.
+        validation: Each controller's reliability, if there were samples.
+        notes: How the inputs were taken, and what the controllers have to add.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        known_inputs: KnownInputs,
+        trials: Mapping[str, ControllerRun],
+        options: Mapping[str, Any],
+        notes: Sequence[str],
+    ) -> None:
+        self._plant = plant
+        self._trials = trials
+        self._day = known_inputs.day[: known_inputs.steps]
+        self._times = step_times(plant.case.horizon, np.arange(known_inputs.steps))
+        self._water_value = plant.water_value(known_inputs.stated.price_per_kwh[: known_inputs.steps])
+        self.case = plant.case
+        self.options = dict(options)
+        own = (
+            note for t in trials.values() if isinstance(t.controller, BuiltIn) for note in t.controller.notes
+        )
+        self.notes = tuple(dict.fromkeys([*notes, *own]))
+        self.validation: dict[str, Validation] = {
+            name: self._validate(trial.record) for name, trial in trials.items() if "samples" in options
+        }
+
+    def __repr__(self) -> str:
+        return f"Backtest({self.case.name!r}, days={self._day[-1] + 1}, controllers={list(self._trials)})"
+
+    def _cost_parts(self, record: Record) -> dict[str, Floats]:
+        return record.cost_parts(self._plant, self._water_value, self._plant.problem.initial_m3)
+
+    def _validate(self, record: Record) -> Validation:
+        crossed = record.crossed
+        cost = np.sum(list(self._cost_parts(record).values()), axis=0)
+        tally = Tally(
+            crossings=crossed.sum(axis=2),
+            limit_crossings=record.broken.sum(axis=1),
+            failed=int((crossed.any(axis=(0, 1, 3)) | record.broken.any(axis=(0, 2))).sum()),
+            faulty=int(record.faulty.any(axis=0).sum()),
+            cost=cost,
+            volume_m3=record.volume_m3.swapaxes(0, 1),
+        )
+        return sum_up_tallies(self._plant.problem, [tally], self._plant.step_s / (self._plant.substeps or 1))
+
+    def _compute_figures(self, trial: ControllerRun) -> dict[str, Any]:
+        record = trial.record
+        runs = trial.disturbances.runs
+
+        def count(values: np.ndarray) -> float:
+            return int(values.sum()) if runs == 1 else float(values.sum() / runs)
+
+        parts = {part: float(values.mean()) for part, values in self._cost_parts(record).items()}
+        return {
+            "cost": sum(parts.values()),
+            "cost_parts": parts,
+            "energy_kwh": float(record.energy_kwh.sum() / runs),
+            "peak_kw": float(record.peak_kw(self._plant).mean()),
+            "starts": count(record.starts),
+            "overflow_m3": float(record.overflow_m3.sum() / runs),
+            "shortfall_m3": float(record.shortfall_m3.sum() / runs),
+            "days": int(self._day[-1] + 1),
+            "days_within_limits": count(record.days_within_limits(self._day)),
+            "steps_without_feasible_plan": count(record.cornered),
+            "steps_overruled": count(record.overruled),
+            "steps_changed_for_limits": count(record.limited),
+            "steps_with_hydraulic_fault": count(record.faulty),
+            "seconds": trial.seconds,
+        }
+
+    @cached_property
+    def _controllers(self) -> dict[str, dict[str, Any]]:
+        found = {name: self._compute_figures(trial) for name, trial in self._trials.items()}
+        if "threshold" in found and (baseline := found["threshold"]["cost"]):
+            for figures in found.values():
+                figures["saving"] = (baseline - figures["cost"]) / abs(baseline)
+        return found
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The figures, a row a controller. `saving` is a share of the cost of "threshold", if that was run."""
+        rows = pd.DataFrame(
+            list(self._controllers.values()), pd.Index(list(self._controllers), name="controller")
+        )
+        return rows.drop(columns="cost_parts")
+
+    def _get_run(self, name: str) -> ControllerRun:
+        if name not in self._trials:
+            raise InputError(f"the controller {name!r} was not run; choose from {', '.join(self._trials)}")
+        return self._trials[name]
+
+    def steps(self, controller: str) -> pd.DataFrame:
+        """Tabulate what one controller did.
+
+        Args:
+            controller: Its name.
+
+        Returns:
+            A row a step, of the first sample if there are many. Levels are at its end, and settings are its means.
+        """
+        case = self.case
+        (_, disturbances, record, _) = self._get_run(controller)
+        level_m = self._plant.network.level_m(record.volume_m3[:, 0])
+        tariffs = self._plant.network.tariffs
+        shown_tariff = tariffs.index(case.tariff) if case.tariff in tariffs else 0
+        columns = {
+            "price_per_kwh": disturbances.price_per_kwh[:, shown_tariff],
+            **{f"{flow.id} flow_m3h": disturbances.flow_m3h[:, 0, k] for k, flow in enumerate(case.flows)},
+            **{f"{link.id} setting": record.settings[:, k] for k, link in enumerate(case.switches)},
+            **{f"{tank.id} level_m": level_m[:, k] for k, tank in enumerate(case.tanks)},
+            "overflow_m3": record.overflow_m3[:, 0].sum(axis=1),
+            "shortfall_m3": record.shortfall_m3[:, 0].sum(axis=1),
+            "energy_kwh": record.energy_kwh[:, 0],
+            "energy_cost": record.energy_cost[:, 0],
+            "starts": record.starts[:, 0].astype(int),
+            "without_feasible_plan": record.cornered[:, 0].astype(int),
+        }
+        return pd.DataFrame(columns, self._times)
+
+    @property
+    def within_limits(self) -> pd.DataFrame:
+        """A row a day and a column a controller: 1 if no limit was broken, or the share of such samples."""
+        days = {name: t.record.days_within_limits(self._day).mean(axis=1) for name, t in self._trials.items()}
+        return pd.DataFrame(days, self._times[np.diff(self._day, prepend=-1) > 0])
+
+    @property
+    def policy(self) -> pd.DataFrame:
+        """The table that `policy` followed: for each step and band of levels, how many pumps to run."""
+        controller = self._get_run("policy").controller
+        assert isinstance(controller, Policy)
+        return controller.table()
+
+    def summary(self) -> dict[str, Any]:
+        """Summarise the result as the JSON object that the command line prints."""
+        controllers = {name: dict(figures) for name, figures in self._controllers.items()}
+        for name, found in self.validation.items():
+            controllers[name]["validation"] = found.summary()
+        return {
+            "case": self.case.name,
+            "start": self._times[0].isoformat() if self.case.horizon.dated else self.case.horizon.label(0),
+            "currency": self.case.tariff.currency,
+            "water_value_per_m3": {
+                tank.id: float(v) for tank, v in zip(self.case.tanks, self._water_value, strict=True)
+            },
+            "controllers": controllers,
+            "notes": list(self.notes),
+        }
+
+    def plot(self) -> "Figure":
+        """Draw the prices and flows, each controller's levels and the costs, and return the Matplotlib figure."""
+        from stochopt.control.plot import plot_backtest
+
+        return plot_backtest(self)
+
+    def plot_policy(self) -> "Figure":
+        """Draw the first day of `policy` for a case with one tank, and return the Matplotlib figure."""
+        from stochopt.control.plot import plot_policy
+
+        return plot_policy(self)
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write backtest.json, the tables and the plots.
+
+        Args:
+            folder: Where to write. It is made if need be.
+        """
+        from stochopt.control.report import write_backtest
+
+        write_backtest(self, Path(folder))

@@ -1,0 +1,66 @@
+"""The disturbance trajectories that drive a plant, and the state that it carries from one step to the next."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from formulations.common.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Disturbances:
+    """The exogenous inputs over some steps. Several runs share the prices, and differ in their flows and parameters."""
+
+    price_per_kwh: Floats
+    """By (step, tariff)."""
+    source_head_m: Floats
+    in_service: Bools
+    fresh_starts: Bools
+    """The steps at which start limits begin anew."""
+    flow_m3h: Floats
+    """By (step, run, inflow or demand)."""
+    loss_terms: Floats
+    """By (run, link, term); one row serves all runs."""
+
+    @property
+    def steps(self) -> int:
+        return len(self.flow_m3h)
+
+    @property
+    def runs(self) -> int:
+        return int(self.flow_m3h.shape[1])
+
+    def at(self, steps: slice | Ints) -> "Disturbances":
+        return Disturbances(
+            self.price_per_kwh[steps],
+            self.source_head_m[steps],
+            self.in_service[steps],
+            self.fresh_starts[steps],
+            self.flow_m3h[steps],
+            self.loss_terms,
+        )
+
+    def of(self, runs: slice | Ints) -> Self:
+        loss_terms = self.loss_terms[runs] if len(self.loss_terms) > 1 else self.loss_terms
+        return replace(self, flow_m3h=self.flow_m3h[:, runs], loss_terms=loss_terms)
+
+
+class State(NamedTuple):
+    """The plant's state, a row a run. The timers are those of the pumps, and then each group's timer slots."""
+
+    volume_m3: Floats
+    settings: Floats
+    on: Bools
+    in_state_s: Floats
+    starts: Ints
+    """Since the start limits last began anew."""
+    peak_kw: Floats
+
+    def take(self, rows: Ints | list[int]) -> "State":
+        columns: Iterable[Any] = self
+        return State(*(column[rows] for column in columns))
+
+    def with_fresh_starts(self) -> "State":
+        return self._replace(starts=np.zeros_like(self.starts))

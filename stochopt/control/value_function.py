@@ -1,0 +1,192 @@
+"""The value function of a look-ahead problem, by backward dynamic programming with soft constraints.
+
+When the limits cannot be kept, the least violation is cheapest. One or two tanks share one table. With more, each has
+its own, in which the others' water is priced at its water value. The tables know start costs and the peak charge,
+but no timers or start limits.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from formulations.common.arrays import Floats, Ints
+from stochopt.control.backward_recursion import compute_penalties, interpolate_values, recurse_backwards
+from stochopt.control.contract import Prediction
+from stochopt.control.plant import Plant
+from stochopt.control.trajectories import State
+from stochopt.control.transitions import Transitions, tabulate_transitions
+from stochopt.runtime.budget import Budget
+from stochopt.solvers.tree.water_values import compute_water_values
+
+MAX_REMEMBERED_CHOICES = 32
+MAX_PEAK_LIMITS = 8
+
+
+def _as_two(values: Floats, tanks: list[int]) -> Floats:
+    """Those tanks of the last axis, with zeros for a missing second."""
+    two = np.zeros((*values.shape[:-1], 2))
+    two[..., : len(tanks)] = values[..., tanks]
+    return two
+
+
+@dataclass(frozen=True)
+class ValueFunction:
+    """The cost-to-go at each boundary of the prediction horizon, with the penalties that it was made with."""
+
+    groups: list[list[int]]
+    values: list[Floats]
+    best: np.ndarray
+    """The first group's choices, by (step, memory, node, node)."""
+    room: Floats
+    """By (low or high, step, tank): the fills that the margins leave."""
+    weights: Floats
+    fault_cost: float
+    planned_peak_kw: float
+    """The tables count on paying for this."""
+
+    def penalties(self, step: int, fill: Floats) -> Floats:
+        return compute_penalties(fill, np.ascontiguousarray(self.room[:, step]), self.weights)
+
+    def cost_to_go(self, boundary: int, fill: Floats, choice: Ints) -> Floats:
+        """With several tables, true but for a constant."""
+        parts = (
+            interpolate_values(values[boundary], choice, fill[:, tanks[0]].copy(), fill[:, tanks[-1]].copy())
+            for tanks, values in zip(self.groups, self.values, strict=True)
+        )
+        return np.asarray(sum(parts))
+
+
+class LookAheadProblem:
+    """One run's look-ahead problem, ready to be solved within any margins."""
+
+    def __init__(self, plant: Plant, prediction: Prediction, state: State) -> None:
+        self._plant = plant
+        self._prediction = prediction
+        self._state = state
+        tanks = list(range(plant.network.tanks))
+        disturbances = prediction.disturbances
+        groups = [tanks] if len(tanks) <= 2 else [[tank] for tank in tanks]
+        self._transitions = [tabulate_transitions(plant, disturbances, group) for group in groups]
+        out_of_service = ~disturbances.in_service[:, [pool.switches[0] for pool in plant.problem.pools]]
+        violations = out_of_service @ plant.choices.pool_counts.T
+        self._in_service = violations == violations.min(axis=1, keepdims=True)
+        self._most_kw = np.max([m.total_kw.max(axis=(2, 3)) for m in self._transitions], axis=0)
+        highest_cost = (
+            np.abs(self._transitions[0].cost).max(axis=(1, 2, 3)).sum()
+            + disturbances.steps * plant.cost_per_start.sum()
+        )
+        self.highest_cost = (
+            float(highest_cost + plant.case.tariff.peak_price_per_kw * self._most_kw.max()) or 1.0
+        )
+        """No way through the look-ahead costs more."""
+        self._weights = self.highest_cost * plant.range_m3 / plant.range_m3.mean()
+
+    @property
+    def gain_range(self) -> Floats:
+        """By (least or most, step, tank): the least gain of fill when full, and the most when empty."""
+        found = np.empty((2, self._prediction.disturbances.steps, self._plant.network.tanks))
+        for transitions in self._transitions:
+            for axis, tank in enumerate(transitions.tanks):
+                for side, node, sign in ((0, -1, 1), (1, 0, -1)):
+                    works = self._in_service & ~np.asarray(transitions.faulty.take(node, 2 + axis)).all(
+                        axis=2
+                    )
+                    works |= ~works.any(axis=1, keepdims=True)
+                    gain = transitions.gain[..., tank].take(node, 2 + axis).mean(axis=2)
+                    found[side, :, tank] = sign * np.where(works, sign * gain, np.inf).min(axis=1)
+        return found
+
+    def _compute_water_values(self, room: Floats) -> Floats:
+        """By (step, tank), for a look-ahead that ends with every tank in the middle of its room."""
+        plant = self._plant
+        disturbances = self._prediction.disturbances
+        low_m3, high_m3 = plant.volume_m3(room)
+        low_m3[-1] = high_m3[-1] = plant.volume_m3(room[:, -1].mean(axis=0))
+        problem = plant.problem.look_ahead(
+            initial_m3=self._state.volume_m3[0],
+            low_m3=low_m3,
+            high_m3=high_m3,
+            price_per_kwh=disturbances.price_per_kwh,
+            flow_m3h=disturbances.flow_m3h[:, 0],
+            source_head_m=disturbances.source_head_m,
+            in_service=disturbances.in_service,
+        )
+        return np.asarray(compute_water_values(problem, Budget()).per_m3 * plant.range_m3)
+
+    def _list_peak_limits_kw(self) -> list[float]:
+        paid_kw = float(self._state.peak_kw[0])
+        if not self._plant.case.tariff.peak_price_per_kw:
+            return [paid_kw]
+        limits_kw = np.unique(np.maximum(self._most_kw.max(axis=0), paid_kw))
+        picks = np.linspace(0, len(limits_kw) - 1, min(len(limits_kw), MAX_PEAK_LIMITS)).round().astype(int)
+        return list(limits_kw[picks].tolist())
+
+    def _tabulate(
+        self,
+        transitions: Transitions,
+        cost: Floats,
+        switch_cost: Floats,
+        room: Floats,
+        noise: Floats,
+        nodes: int,
+    ) -> tuple[Floats, np.ndarray]:
+        """The values and the best choices for one group of tanks."""
+        worth = self._prediction.water_value * self._plant.range_m3
+        gain, room, noise, weights, worth = (
+            _as_two(values, transitions.tanks)
+            for values in (transitions.gain, room, noise, self._weights, worth)
+        )
+        first = np.linspace(0, 1, nodes)
+        second = np.linspace(0, 1, nodes if len(transitions.tanks) == 2 else 1)
+        values = np.empty((len(cost) + 1, len(switch_cost), len(first), len(second)))
+        values[-1] = -np.add.outer(worth[0] * first, worth[1] * second)
+        best = np.zeros(values[1:].shape, np.int16)
+        gain = np.moveaxis(gain, -1, 2).copy()
+        recurse_backwards(
+            gain, cost.copy(), self._in_service, switch_cost, room, noise, weights, values, best
+        )
+        return values, best
+
+    def solve(
+        self, margins: Floats, nodes: int, noise: Floats | None = None, extra_per_start: float = 0.0
+    ) -> ValueFunction:
+        """`nodes` is the size of one tank's grid. `noise` has equally likely fills by (step, outcome, tank)."""
+        plant = self._plant
+        state = self._state
+        peak_price = self._plant.case.tariff.peak_price_per_kw
+        room = np.stack([margins[0], 1 - margins[1]])
+        groups = [transitions.tanks for transitions in self._transitions]
+        noise = np.zeros((margins.shape[1], 1, plant.network.tanks)) if noise is None else noise
+        switch_cost = plant.start_costs(plant.choices.pool_counts[:MAX_REMEMBERED_CHOICES], extra_per_start)
+        if not switch_cost.any() or plant.problem.choices > MAX_REMEMBERED_CHOICES:
+            switch_cost = np.zeros((1, plant.problem.choices))
+        costs = [
+            transitions.cost + self.highest_cost * transitions.faulty for transitions in self._transitions
+        ]
+        if len(groups) > 1:
+            per_fill = self._compute_water_values(room)
+            for cost, (tanks, gain, *_) in zip(costs, self._transitions, strict=True):
+                cost -= np.einsum(
+                    "tcijk,tk->tcij", np.delete(gain, tanks, -1), np.delete(per_fill, tanks, -1)
+                )
+        last_choice = (
+            np.abs(plant.choices.pool_counts - plant.running(state)).sum(axis=1).argmin(keepdims=True)
+        )
+
+        def paying_for(peak_kw: float) -> tuple[float, ValueFunction]:
+            """More power than that stays possible, at the peak's price for every step that takes it."""
+            excess_cost = peak_price * np.maximum(self._most_kw - peak_kw, 0)[..., None, None]
+            tables = [
+                self._tabulate(transitions, cost + excess_cost, switch_cost, room, noise, nodes)
+                for transitions, cost in zip(self._transitions, costs, strict=True)
+            ]
+            values, best = zip(*tables, strict=True)
+            value_function = ValueFunction(
+                groups, list(values), best[0], room, self._weights, self.highest_cost, peak_kw
+            )
+            to_go = value_function.cost_to_go(0, plant.problem.fill(state.volume_m3), last_choice)[0] / len(
+                groups
+            )
+            return to_go + peak_price * peak_kw, value_function
+
+        return min(map(paying_for, self._list_peak_limits_kw()), key=lambda found: found[0])[1]

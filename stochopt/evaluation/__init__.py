@@ -1,0 +1,1 @@
+"""Judging a schedule: its replay, Monte Carlo, confidence intervals and the gap."""

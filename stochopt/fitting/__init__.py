@@ -1,0 +1,1 @@
+"""From measured operating points to the keys of a case."""

@@ -1,0 +1,81 @@
+"""Pictures of a forecast and of a backtest of forecasts."""
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from formulations.common.arrays import Floats
+from stochopt.forecasts.backtest import ForecastBacktest
+from stochopt.forecasts.result import TABLE_PATHS, Forecast
+from stochopt.reports.style import LIMIT, PRICE, WATER, escape_maths
+
+
+def _label_dates(axes: Axes, zone: object) -> None:
+    locator = dates.AutoDateLocator(zone, 3, 7)  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))  # type: ignore[no-untyped-call]
+
+
+def _draw_fan(axes: Axes, times: Floats, mean: Floats, paths: Floats) -> None:
+    for low, high, shade in ((0.03, 0.97, 0.15), (0.25, 0.75, 0.3)):
+        label = f"{low:.0%} to {high:.0%} of paths"
+        band = np.quantile(paths, [low, high], axis=0)
+        axes.fill_between(times, band[0], band[1], color=WATER, alpha=shade, linewidth=0, label=label)
+    axes.plot(times, mean, color=WATER, label="mean")
+    axes.grid(alpha=0.3)
+
+
+def plot_forecast(forecast: Forecast) -> Figure:
+    series = len(forecast.names)
+    step_h = forecast.step_s / 3600
+    starts = np.asarray(dates.date2num(forecast.time))  # type: ignore[no-untyped-call]
+    means = forecast.distribution.mean.reshape(series, -1)
+    paths = forecast.paths(TABLE_PATHS).reshape(TABLE_PATHS, series, -1)
+    figure = Figure(figsize=(11, min(1 + 3 * series, 200)), layout="constrained")
+    rows = figure.subplots(series, 2, sharex=True, squeeze=False, width_ratios=[3, 2])
+    for index, (flow, volume) in enumerate(rows):
+        _draw_fan(flow, starts, means[index], paths[:, index])
+        errors = (paths[:, index] - means[index]).cumsum(axis=1) * step_h
+        _draw_fan(volume, starts + step_h / 24, np.zeros_like(starts), errors)
+        flow.set_ylabel(escape_maths(forecast.names[index]))
+        volume.set_ylabel("Error of the volume, flow × hours")
+    _label_dates(rows[0, 0], forecast.time.tz)
+    figure.legend(*rows[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    figure.suptitle(f"Forecast from {forecast.time[0]:%Y-%m-%d %H:%M} {forecast.time.tz or ''}")
+    return figure
+
+
+def plot_backtest(backtest: ForecastBacktest) -> Figure:
+    figure = Figure(figsize=(11, 7), layout="constrained")
+    axes = figure.subplot_mosaic("AA;BC")
+    by_day = axes["A"]
+    accuracy = axes["B"]
+    coverage = axes["C"]
+    hours = np.arange(1, backtest.errors.shape[1] + 1) * backtest.step_s / 3600
+    held = backtest.held
+
+    days = np.asarray(dates.date2num(backtest.starts))  # type: ignore[no-untyped-call]
+    below, above = backtest.margins[:, 0, :, -1].T
+    by_day.fill_between(days, -below, above, color=WATER, alpha=0.2, linewidth=0, label="individual margins")
+    inside = held[:, 0, :, -1].all(axis=1)
+    for shown, colour, label in ((inside, WATER, "within them"), (~inside, LIMIT, "beyond them")):
+        by_day.plot(days[shown], backtest.volume_errors[shown, -1], ".", color=colour, label=label)
+    by_day.set_ylabel(f"Error of the {hours[-1]:g}-hour volume, flow × hours")
+    _label_dates(by_day, backtest.starts.tz)
+
+    accuracy.plot(hours, np.abs(backtest.errors).mean(axis=0), color=WATER, label="MAE")
+    accuracy.plot(hours, backtest.crps.mean(axis=0), color=PRICE, label="CRPS")
+    accuracy.set(xlabel="Hours ahead", ylabel=escape_maths(backtest.name), ylim=0)
+
+    for side, (label, colour) in enumerate((("lower margin", PRICE), ("upper margin", WATER))):
+        coverage.plot(hours, held[:, 0, side].mean(axis=0), color=colour, label=label)
+    so_far = np.minimum.accumulate(held[:, 1].min(axis=1), axis=1).mean(axis=0)
+    coverage.plot(hours, so_far, color="black", label="joint margins, so far")
+    coverage.axhline(backtest.alpha, color=LIMIT, linestyle=":", label="alpha")
+    coverage.set(xlabel="Hours ahead", ylabel="Share of days that held")
+    for panel in axes.values():
+        panel.legend()
+        panel.grid(alpha=0.3)
+    figure.suptitle(escape_maths(f"{backtest.name}: forecasts from {len(days)} past days"))
+    return figure

@@ -1,0 +1,1 @@
+"""Reading tables as meters, historians and markets export them."""

@@ -1,0 +1,1 @@
+"""What all kinds of case share: options, the System contract, constraint tightening and the base plan."""

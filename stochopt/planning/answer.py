@@ -1,0 +1,68 @@
+"""What solving a cascade, a routing case or frost protection comes to."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from formulations.common.arrays import Bools, Floats
+from stochopt.planning.finding import Finding
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Cause:
+    """Why there is no plan."""
+
+    message: str
+    place: str | None = None
+    time: str | None = None
+    shortfall: float | None = None
+    unit: str | None = None
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A plan, ready for Monte Carlo."""
+
+    run: Callable[[int, np.random.Generator], tuple[Bools, Floats]]
+    """Draws that many scenarios. Returns which limits each crosses, by (scenario, ...), and what each costs."""
+    limit_name: Callable[..., str]
+    """From the indices that follow the scenario's."""
+
+
+@dataclass(frozen=True)
+class Answer(Finding):
+    """A solver's plan with its tables and figures, or the reason why there is none."""
+
+    solver: str
+    cost: float | None = None
+    """None if no plan was found."""
+    bound: float = -math.inf
+    """A proved lower bound. Infinity proves the case infeasible."""
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    """By the system's `table_names`. An index that is not of times needs a name."""
+    shown: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    """The tables for the terminal and the page, by their titles."""
+    figures: tuple[tuple[str, str], ...] = ()
+    """The lines that follow the cost there."""
+    details: Mapping[str, Any] = field(default_factory=dict)
+    """The kind's own keys in the JSON object."""
+    draw: "Callable[[], Figure] | None" = None
+    """The shared layer adds the title."""
+    trial: Trial | None = None
+    diagnosis: Cause | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def infeasible(self) -> bool:
+        return self.cost is None and self.bound == math.inf
+
+    @property
+    def has_plan(self) -> bool:
+        return self.cost is not None

@@ -1,0 +1,60 @@
+"""What the cascade and routing share: prices and forecasts brought in, tables by time, and the engines."""
+
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from formulations.common.arrays import Floats
+from formulations.common.flow_case import FlowCase
+from formulations.common.random_flows import RandomFlows
+from formulations.common.tariff import Tariff
+from stochopt.engines.base import Result
+from stochopt.engines.registry import make_engine
+from stochopt.planning.chance_system import ChanceSystem
+from stochopt.planning.inputs import forecast_flows, resample_prices
+from stochopt.planning.options import Inputs
+from stochopt.runtime.budget import Budget
+
+Kind = TypeVar("Kind", bound=FlowCase)
+
+BROKEN_LIMIT = "The solver's answer breaks a limit by more than the tolerance, so it was not accepted."
+
+
+def _with_prices(case: Kind, prices: pd.Series) -> tuple[Kind, list[str]]:
+    currency = prices.attrs.get("currency")
+    notes = list(prices.attrs.get("notes", ()))
+    if currency and case.currency not in (None, currency):
+        notes.append(f"The case's other prices, in {case.currency}, are counted as {currency} unconverted.")
+    tariff = Tariff(price_per_kwh=resample_prices(prices, case.horizon))
+    return case.changed(tariff=tariff, currency=currency or case.currency), notes
+
+
+class FlowSystem(ChanceSystem[Kind]):
+    """A system whose uncertain inputs are flows over a horizon."""
+
+    def __init__(self, case: Kind, inputs: Inputs) -> None:
+        prices = inputs.prices
+        case, price_notes = (case, []) if prices is None else _with_prices(case, prices)
+        measured, forecast_notes = forecast_flows(
+            case.flow_ids, case.horizon, inputs.history, inputs.forecast_settings, inputs.forecast
+        )
+        if measured:
+            case = case.with_forecast_means(measured.mean_m3h)
+        super().__init__(case, inputs)
+        self.notes += [*price_notes, *forecast_notes]
+        flows = None if case.risk.kind == "none" else RandomFlows(case, measured)
+        self.random_flows = flows if flows and flows.ids else None
+
+    def tabulate_by_time(self, values: Floats, names: list[str]) -> pd.DataFrame:
+        """A table with a row a step, from values by (name, step)."""
+        times = pd.DatetimeIndex(self.case.horizon.boundaries()[: values.shape[1]], name="time")
+        return pd.DataFrame(values.T, index=times, columns=names)
+
+
+def run_engine(name: str, model: Any, budget: Budget, gap: float) -> Result:
+    if name != "ipopt":
+        return make_engine(name).run(model, budget, gap)
+    from stochopt.engines.ipopt import Ipopt
+
+    # Even in a convex model its objective is no bound: it stops above the optimum, by more where prices differ widely.
+    return Result(Ipopt().run(model, budget))

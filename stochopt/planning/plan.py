@@ -1,0 +1,139 @@
+"""What the plans of all kinds have in common."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol
+
+import pandas as pd
+
+from formulations.kinds import AnyCase
+from stochopt.evaluation.gap import OPTIMALITY_GAP, compute_relative_gap, contradicts
+from stochopt.evaluation.statistics import Validation
+from stochopt.reports.text import TextTable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Explanation(Protocol):
+    """Why there is no plan, in any kind's terms."""
+
+    @property
+    def message(self) -> str:
+        """The cause and any remedy, in words."""
+
+
+@dataclass(frozen=True)
+class PlanView:
+    """A kind's own part of what the terminal and the page show."""
+
+    figures: Sequence[tuple[str, str]]
+    """The titles and texts of the lines that follow the status."""
+    warnings: Sequence[str]
+    tables: Mapping[str, TextTable]
+    """By title."""
+    max_columns: int | None = None
+    """How many columns the terminal shows, where a table can have one for each of very many things."""
+
+
+class BasePlan(ABC):
+    """The status, cost, bound and validation of a plan of any kind, with its picture and files."""
+
+    case: AnyCase
+    diagnosis: Explanation | None
+    approximate_bound: float | None = None
+
+    def __init__(
+        self,
+        *,
+        cost: float | None,
+        bound: float,
+        validation: Validation | None,
+        currency: str | None,
+        options: Mapping[str, Any],
+        seconds: float,
+        notes: Sequence[str],
+    ) -> None:
+        self.cost = cost
+        self.validation = validation
+        self.options = dict(options)
+        self.solver: str | None = options.get("solver")
+        self.seconds = seconds
+        self.notes = tuple(notes)
+        self._currency = currency
+        self.bound = bound if math.isfinite(bound) else None
+        if cost is not None and bound > cost and not contradicts(bound, cost):
+            self.bound = cost  # they differ by rounding alone
+        self.gap = None if cost is None or self.bound is None else compute_relative_gap(cost, self.bound)
+        if cost is None:
+            self.status = "infeasible" if bound == math.inf else "no_solution"
+        elif self.gap is not None and self.gap <= OPTIMALITY_GAP:
+            self.status = "optimal"
+        else:
+            self.status = "feasible"
+
+    def __repr__(self) -> str:
+        holds = f", holds={self.validation.holds}" if self.validation else ""
+        return f"{type(self).__name__}({self.case.name!r}, status={self.status!r}, cost={self.cost}{holds})"
+
+    @abstractmethod
+    def summary(self) -> dict[str, Any]:
+        """Summarise the plan as the JSON object that the command line prints."""
+
+    def plot(self) -> "Figure":
+        """Draw the plan, and return the Matplotlib figure.
+
+        A pumping plan shows prices, pumps, and each tank's level with its uncertainty band and limits.
+
+        Raises:
+            InputError: If no plan was found.
+        """
+        from stochopt.reports.style import escape_maths
+
+        figure = self._draw()
+        assert self.cost is not None
+        title = f"{self.case.name}: {self._format_money(self.cost)}"
+        if found := self.validation:
+            title += f", {'holds' if found.holds else 'does NOT hold'} at {found.alpha:g} ({found.risk})"
+        figure.suptitle(escape_maths(title))
+        return figure
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write result.json, a CSV file for each table, plan.png and report.html; for an .inp case, plan.inp too.
+
+        Args:
+            folder: Where to write. It is made if need be.
+        """
+        from stochopt.planning.report import write_plan
+
+        write_plan(self, Path(folder))
+
+    def _summarise_figures(self) -> dict[str, Any]:
+        keys = ("status", "cost", "bound", "gap", "approximate_bound", "solver", "seconds")
+        return {key: getattr(self, key) for key in keys}
+
+    def _format_money(self, amount: float) -> str:
+        return f"{amount:,.2f} {self._currency or ''}".strip()
+
+    @abstractmethod
+    def _draw(self) -> "Figure":
+        """The picture, without its title."""
+
+    @abstractmethod
+    def _make_view(self) -> PlanView: ...
+
+    @abstractmethod
+    def _collect_tables(self) -> Mapping[str, pd.DataFrame | None]:
+        """Every table that a plan of this kind may have, by name. None stands for one that this plan lacks."""
+
+    def _collect_other_files(self) -> Mapping[str, bytes | None]:
+        """Likewise, the contents of any further files."""
+        return {}
+
+    def _list_source_files(self) -> list[Path]:
+        """The files that the case came from, which saving must not overwrite."""
+        return []

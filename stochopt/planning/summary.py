@@ -1,0 +1,69 @@
+"""A plan of any kind in words and rounded figures, shared by the terminal and the page."""
+
+from dataclasses import replace
+
+from stochopt.planning.plan import BasePlan, PlanView
+from stochopt.reports.text import format_probability
+
+_MEANING = {
+    "optimal": "optimal",
+    "feasible": "feasible",
+    "infeasible": "infeasible (proved)",
+    "no_solution": "no schedule found",
+    "violates_limits": "breaks a limit",
+}
+
+
+def describe_plan(plan: BasePlan) -> PlanView:
+    """The kind's own view, with the figures and warnings that all kinds share."""
+    own = plan._make_view()
+    by = f", by {plan.solver} in {plan.seconds:.1f} s" if plan.solver else ""
+    return replace(
+        own,
+        figures=[("Status", _MEANING[plan.status] + by), *own.figures, *_list_shared_figures(plan)],
+        warnings=[*own.warnings, *_list_shared_warnings(plan)],
+    )
+
+
+def _list_shared_figures(plan: BasePlan) -> list[tuple[str, str]]:
+    money = plan._format_money
+    rows = []
+    if plan.bound is not None:
+        rows.append(
+            ("Lower bound", money(plan.bound) + ("" if plan.gap is None else f" (gap {plan.gap:.2%})"))
+        )
+    if plan.approximate_bound is not None:
+        rows.append(
+            ("Approximate bound", f"{money(plan.approximate_bound)} (for the solver's own model only)")
+        )
+    if found := plan.validation:
+        cost = found.expected_cost
+        rows += [
+            (f"Holds at {found.alpha:g}", f"{'yes' if found.holds else 'NO'} ({found.risk})"),
+            ("Individual reliability", format_probability(found.individual)),
+            ("Joint reliability", format_probability(found.joint)),
+            ("Expected cost", f"{money(cost.estimate)} ({cost.low:,.2f} to {cost.high:,.2f})"),
+            ("Monte Carlo", f"{found.samples:,} samples, {100 * found.confidence:.4g}% intervals"),
+        ]
+        if found.weakest:
+            rows.append(("Weakest point", found.weakest))
+    return rows
+
+
+def _list_shared_warnings(plan: BasePlan) -> list[str]:
+    warnings = []
+    if plan.diagnosis:
+        warnings.append(plan.diagnosis.message)
+    if plan.status == "no_solution":
+        warnings.append(
+            "Nothing was found, and nothing was proved. Raise the time or node limit, or try another solver."
+        )
+    if plan.validation and not plan.validation.holds:
+        reached = format_probability(plan.validation.reliability)
+        warnings.append(f"This schedule does NOT hold at {plan.validation.alpha:g}: it reaches {reached}.")
+    if plan.validation and (share := plan.validation.hydraulic_fault_share):
+        warnings.append(
+            f"{share:.2%} of the samples break a flow or pressure limit at some time. "
+            "Alpha covers only the limits that were stated."
+        )
+    return warnings

@@ -1,0 +1,109 @@
+"""The result of solving a cascade, a routing case or frost protection."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from formulations.common.case import SystemCase
+from formulations.common.errors import InputError
+from stochopt.evaluation.gap import contradicts, warn_of_false_bound
+from stochopt.planning.answer import Answer, Cause
+from stochopt.planning.plan import BasePlan, PlanView
+from stochopt.reports.text import format_table_rows
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_TERMINAL_COLUMNS = 12
+_ONLY_FOR_PUMPING = ("hydraulic_fault_share", "substep_s")
+
+
+class SystemPlan(BasePlan):
+    """The plan of a cascade, a routing case or frost protection, as `solve` returns it.
+
+    Costs and tables are those of the mean values.
+
+    Attributes:
+        case: The case as it was solved, with the prices, forecast means and risk that were given.
+        status: "optimal", "feasible", "infeasible" or "no_solution".
+        cost: In the case's currency. None if no plan was found.
+        bound: A proved lower bound on the cost of any plan within the margins, or None.
+        gap: The share of the cost by which it exceeds the bound, or None.
+        solver: The solver's name.
+        seconds: How long it took, compiling apart.
+        options: What it takes to repeat the run.
+        validation: The Monte Carlo check, or None if nothing is uncertain.
+        diagnosis: Why there is no plan, where that is known.
+        tables: The kind's pandas tables by name. Each is an attribute too.
+        details: The kind's own figures, by their JSON keys.
+        warnings: What is amiss with the plan.
+        notes: How the inputs were taken, and what the solver has to add.
+    """
+
+    case: SystemCase
+    diagnosis: Cause | None
+
+    def __init__(
+        self,
+        case: SystemCase,
+        table_names: Sequence[str],
+        answer: Answer,
+        options: Mapping[str, Any],
+        seconds: float,
+        notes: Sequence[str],
+    ) -> None:
+        if answer.cost is not None and contradicts(answer.bound, answer.cost):
+            note = warn_of_false_bound(answer.bound, answer.cost, "The solver")
+            answer = replace(answer, bound=-math.inf).with_notes(note)
+        super().__init__(
+            cost=answer.cost,
+            bound=answer.bound if answer.has_plan or answer.infeasible else -math.inf,
+            validation=answer.validation,
+            currency=case.currency,
+            options=options,
+            seconds=seconds,
+            notes=(*notes, *answer.notes),
+        )
+        self.case = case
+        self.solver = answer.solver
+        self.diagnosis = answer.diagnosis
+        self.tables = dict(answer.tables)
+        self.details = dict(answer.details)
+        self.warnings = answer.warnings
+        self._table_names = table_names
+        self._answer = replace(answer, trial=None)  # the scenarios' model can be large
+
+    def __getattr__(self, name: str) -> pd.DataFrame:
+        if name not in vars(self).get("_table_names", ()):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        if name not in self.tables:
+            has = f"it has {', '.join(self.tables)}" if self.tables else f"its status is {self.status}"
+            raise InputError(f"the plan has no {name}: {has}")
+        return self.tables[name]
+
+    def summary(self) -> dict[str, Any]:
+        """Summarise the plan as the JSON object that the command line prints."""
+        summary = {"case": self.case.name, "kind": self.case.kind} | self._summarise_figures()
+        summary |= {"currency": self.case.currency, **self.details}
+        if self.validation:
+            found = self.validation.summary()
+            summary["validation"] = {key: found[key] for key in found if key not in _ONLY_FOR_PUMPING}
+        if self.diagnosis:
+            summary["diagnosis"] = asdict(self.diagnosis)
+        return summary | {"warnings": list(self.warnings), "notes": list(self.notes)}
+
+    def _draw(self) -> "Figure":
+        if self._answer.draw is None:
+            raise InputError(f"the plan has nothing to plot: its status is {self.status}")
+        return self._answer.draw()
+
+    def _make_view(self) -> PlanView:
+        cost = [] if self.cost is None else [("Cost", self._format_money(self.cost))]
+        tables = {title: format_table_rows(table) for title, table in self._answer.shown.items()}
+        return PlanView([*cost, *self._answer.figures], self.warnings, tables, MAX_TERMINAL_COLUMNS)
+
+    def _collect_tables(self) -> Mapping[str, pd.DataFrame | None]:
+        return {name: self.tables.get(name) for name in self._table_names}

@@ -1,0 +1,114 @@
+"""How long work may go on, who hears of its progress, and Ctrl-C."""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+from formulations.common.compiled import compilation, read_clock_s
+
+
+class OutOfBudget(Exception):
+    """Unwinds a solver to the place that holds its best schedule."""
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The time that a solver has left, and its line to the user.
+
+    A solver should look at `spent` often, and return its best schedule once that is true.
+
+    Attributes:
+        deadline_s: On the clock that leaves out compilation.
+        node_limit: For each search. A share of a budget starts its own count.
+        progress: Takes a line of text for the user.
+        found: Takes the cost of each schedule that is the best so far.
+        interrupted: Set by Ctrl-C.
+    """
+
+    deadline_s: float = math.inf
+    node_limit: float = math.inf
+    progress: Callable[[str], None] = lambda _: None
+    found: Callable[[float], None] = lambda _: None
+    interrupted: threading.Event = field(default_factory=threading.Event)
+    _nodes: list[int] = field(default_factory=lambda: [0])
+
+    @property
+    def left_s(self) -> float:
+        """The seconds that are left; 0 after Ctrl-C."""
+        return 0.0 if self.interrupted.is_set() else max(self.deadline_s - read_clock_s(), 0.0)
+
+    @property
+    def spent(self) -> bool:
+        """Whether the time is up, or Ctrl-C was pressed."""
+        return self.left_s == 0
+
+    def check(self) -> None:
+        """Raise OutOfBudget if it is spent."""
+        if self.spent:
+            raise OutOfBudget
+
+    def spend_nodes(self, count: int) -> None:
+        """Count that many nodes, and raise OutOfBudget past the limit."""
+        self._nodes[0] += count
+        if self._nodes[0] > self.node_limit:
+            raise OutOfBudget
+
+    def renew(self) -> "Budget":
+        """The same deadline, with no nodes spent yet."""
+        return replace(self, _nodes=[0])
+
+    def at_most(self, seconds: float) -> "Budget":
+        """A budget that ends after that many seconds, if not before."""
+        return replace(self.renew(), deadline_s=min(read_clock_s() + seconds, self.deadline_s))
+
+    def share(self, fraction: float) -> "Budget":
+        """A budget with that fraction of the time that is left."""
+        return replace(self.renew(), deadline_s=read_clock_s() + fraction * self.left_s)
+
+
+@contextmanager
+def announce_compilation(progress: Callable[[str], None]) -> Iterator[None]:
+    """Within this, `progress` hears of the first compilation."""
+
+    def announce() -> None:
+        compilation.announce = None
+        progress(COMPILING)
+
+    compilation.announce = announce
+    try:
+        yield
+    finally:
+        compilation.announce = None
+
+
+@contextmanager
+def watch(budget: Budget) -> Iterator[None]:
+    """Announce compilation, and let a first Ctrl-C end the search gently. A second one aborts."""
+    pressed_s: list[float] = []
+
+    def interrupt(*_: object) -> None:
+        pressed_s.append(time.monotonic())
+        budget.interrupted.set()
+        if pressed_s[-1] - pressed_s[0] > 0.3:  # a wrapper may pass on the same press a second time
+            raise KeyboardInterrupt
+
+    # A program that handles the signal itself keeps its handler.
+    ours = (
+        threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    )
+    if ours:
+        signal.signal(signal.SIGINT, interrupt)
+    try:
+        with announce_compilation(budget.progress):
+            yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+COMPILING = "Compiling the kernels. This happens once, and takes up to a minute."

@@ -1,1 +1,0 @@
-"""Checking schedules on the nonlinear hydraulics."""

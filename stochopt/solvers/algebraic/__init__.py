@@ -1,0 +1,1 @@
+"""The solvers that hand a Pyomo model to an engine."""

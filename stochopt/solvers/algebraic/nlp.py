@@ -1,0 +1,67 @@
+"""Relax and round: Ipopt on the relaxation, whole pumps that follow it, and a polish."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from formulations.pumping.models.added import AddedConstraints
+from formulations.pumping.models.minlp import MinlpModel
+from formulations.pumping.models.nlp import NlpModel
+from formulations.pumping.problem.features import FEATURES
+from formulations.pumping.problem.problem import Problem
+from stochopt.engines.ipopt import Ipopt
+from stochopt.runtime.budget import Budget, OutOfBudget
+from stochopt.solvers.algebraic.incumbent import Incumbent
+from stochopt.solvers.algebraic.minlp import explain_size_limit
+from stochopt.solvers.algebraic.polish import polish
+from stochopt.solvers.algebraic.rounding import follow
+from stochopt.solvers.bnb.search import MAX_CHOICES
+from stochopt.solvers.bnb.solver import BranchAndBound
+from stochopt.solvers.contract import Solution, Solver
+from stochopt.solvers.tree.tree import Tree
+
+WIDTHS = (16, 128, 1_024, 8_192)
+MAX_CHILDREN = 5_000_000  # of one step
+# Of the time that is left, so that each later stage has some.
+RELAXATION_SHARE = 0.6
+ROUNDING_SHARE = 0.7
+
+
+class Nlp(Solver):
+    """Relax and round, with continuous speeds and openings."""
+
+    features = FEATURES
+
+    def __init__(self, engine: str | None = None) -> None:
+        self._ipopt = Ipopt(engine)
+
+    def unsupported(self, problem: Problem) -> str | None:
+        if problem.choices > MAX_CHOICES:
+            return f"rounding would choose among {problem.choices:,} ways a step, and its limit is {MAX_CHOICES:,}"
+        return explain_size_limit(problem) or BranchAndBound().unsupported(problem)
+
+    def solve(self, problem: Problem, budget: Budget) -> Solution:
+        return self.round_off(NlpModel(problem), Incumbent(problem, budget), budget)
+
+    def round_off(
+        self, stated: NlpModel, incumbent: Incumbent, budget: Budget, added: AddedConstraints | None = None
+    ) -> Solution:
+        """Solve the relaxation and round it, without the choices that `added` constraints rule out."""
+        problem = stated.problem
+        budget.progress("Ipopt: solving the relaxation")
+        converged = self._ipopt.run(stated.model, budget.share(RELAXATION_SHARE), tolerance=1e-6) is not None
+        notes = [self._ipopt.note]
+        if not converged:
+            notes.append("It did not converge on the relaxation, so its last iterate was rounded.")
+        target_m3 = stated.volumes_m3()
+        allowed = added.allowed_choices() if added else None
+        with suppress(OutOfBudget):
+            tree = Tree(problem, budget.share(ROUNDING_SHARE))
+            for width in np.unique(np.minimum(WIDTHS, MAX_CHILDREN // problem.choices)).tolist():
+                budget.progress(f"Rounding: {width:,} candidates a step")
+                if (settings := follow(tree, target_m3, width, allowed)) is not None:
+                    incumbent.offer(settings)
+        if incumbent.settings is not None and problem.network.adjustable.any():
+            budget.progress("Ipopt: tuning speeds and openings")
+            polish(MinlpModel(problem, envelopes=False), self._ipopt, incumbent.settings, incumbent, budget)
+        return Solution(incumbent.settings, notes=tuple(notes))

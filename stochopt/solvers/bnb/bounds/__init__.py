@@ -1,0 +1,1 @@
+"""Lower bounds on the cost-to-go, which hold for the nonlinear hydraulics."""

@@ -1,1 +1,0 @@
-"""The search when steps come whole from the kernel or from EPANET. It finds schedules, and proves nothing."""

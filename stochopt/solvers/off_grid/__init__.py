@@ -1,0 +1,1 @@
+"""Switch times that are free of the case's steps."""

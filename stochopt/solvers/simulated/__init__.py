@@ -1,0 +1,1 @@
+"""Beam search and local search on simulated steps. It proves nothing."""

@@ -1,0 +1,1 @@
+"""The time-ordered search tree and the passes through it, which several solvers share."""

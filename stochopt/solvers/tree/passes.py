@@ -1,0 +1,212 @@
+"""Beam search and breadth-first branch-and-bound through the tree, each forward in time.
+
+A pass keeps at most `width` nodes a step, ranked by their cost plus a bound or a heuristic for the cost-to-go.
+The beam search merges nodes of nearly the same state, and proves nothing. The proof pass merges only equal ones, so
+the least bound that it drops is a bound on the whole problem. A third pass serves a lexicographic second objective.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from formulations.common.arrays import Floats, Ints
+from stochopt.solvers.tree.merging import mark_elites, select_best_by_key
+from stochopt.solvers.tree.penalties import RankPenalty, penalise_early_starts
+from stochopt.solvers.tree.tree import Nodes, Tree, join_nodes
+
+CostToGo = Callable[[int, Nodes], Floats]
+"""The cost from a boundary to the end, for each node."""
+
+NODES_A_BAND = 8  # in a pass for level extremes, so that nodes with other timers survive too
+SAME_VOLUME_M3 = 1e-7  # sums of the same flows in another order differ by rounding alone
+CELLS_A_NODE = 20  # at the first step; later cells adapt to how crowded they prove
+MIN_CELLS_A_TANK = 12  # so that many tanks do not leave each with a cell or two
+SIZE_EXPONENT = (
+    0.3  # a larger tank holds more of the cost, so its cells grow in number with this power of its size
+)
+NODES_A_STRATUM_CELL = 10  # of the width, for the grid in which each count of starts keeps a node
+MIN_RANKED_PART = 4  # elite nodes leave at least one in so many places to the best-ranked
+MAX_NODES_A_PLACE = 12  # far more than the cells will merge, so the rest need not be sorted
+CROWDING_RANGE = (0.3, 3)  # limits the change of the cells from one step to the next
+
+
+@dataclass(frozen=True)
+class PassResult:
+    """The best schedule of a pass, its cost, and the bound that the pass has proved."""
+
+    settings: Floats | None = None
+    cost: float = math.inf
+    bound: float = -math.inf
+
+
+def count_cells_a_tank(width: int, tanks: int) -> float:
+    """The size of the first grid on which a beam of that width merges its nodes."""
+    return float(max((CELLS_A_NODE * width) ** (1 / tanks), MIN_CELLS_A_TANK))
+
+
+def merge_states(
+    nodes: Nodes, cell_m3: Floats | float, others: np.ndarray, width: int
+) -> tuple[Nodes, float]:
+    """Merge states: keep the best node for each cell of volumes and row of `others`, then the best `width`.
+
+    Also returns the least rank that the width cut off.
+    """
+    keys = np.hstack([np.floor(nodes.volume_m3 / cell_m3).astype(np.int64), others.astype(np.int64)])
+    rows = select_best_by_key(keys, nodes.rank)
+    cut_off = math.inf
+    if len(rows) > width:
+        order = np.argpartition(nodes.rank[rows], width)
+        cut_off = float(nodes.rank[rows[order[width]]])
+        rows = np.sort(rows[order[:width]])
+    return nodes.take(rows), cut_off
+
+
+def _prune_by_bound(bound: CostToGo, step: int, cutoff: float, nodes: Nodes) -> Nodes:
+    least_total = nodes.cost + bound(step + 1, nodes)
+    return nodes._replace(rank=least_total).take(np.flatnonzero(least_total < cutoff))
+
+
+class Diversity:
+    """The diversified choice of a beam's nodes. The best-ranked alone would be near copies, and would fail together."""
+
+    def __init__(self, tree: Tree, width: int, by_rule_states: bool, by_start_count: bool) -> None:
+        problem = tree.problem
+        self._nodes_a_cell = tree.nodes_a_cell
+        self._by_start_count = by_start_count
+        self._problem = problem
+        self._width = width
+        self._by_rule_states = by_rule_states
+        self._range_m3 = problem.max_m3 - problem.min_m3
+        tanks = problem.network.tanks
+        relative = self._range_m3 / np.exp(np.log(self._range_m3).mean())
+        self._cell_m3 = self._range_m3 * relative**-SIZE_EXPONENT / count_cells_a_tank(width, tanks)
+        pairs = {pair for zone in problem.stations for pair in itertools.combinations(zone.tanks, 2)}
+        self._pairs = np.array(sorted(pairs | {(k, k) for k in range(tanks)}) if tanks > 2 else [], np.int64)
+
+    def select(self, nodes: Nodes) -> Nodes:
+        # A bound made of one table a tank cannot see two tanks that trap each other, so every mix of the
+        # levels of two neighbours keeps a node.
+        elite = np.zeros(nodes.size, bool)
+        if len(self._pairs):
+            fill = np.maximum(nodes.volume_m3 - self._problem.min_m3, 0) / self._range_m3
+            cells = max(int(math.sqrt(2 * self._width / len(self._pairs))), 1)
+            mark_elites(fill, nodes.rank, self._pairs, cells, elite)
+        if self._by_start_count:
+            cells = max(self._width / NODES_A_STRATUM_CELL, 1) ** (1 / len(self._range_m3))
+            starts = nodes.rule_states[:, nodes.rule_states.shape[1] // 2 :].sum(axis=1)
+            keys = np.column_stack([nodes.volume_m3 * cells // self._range_m3, starts]).astype(np.int64)
+            elite[select_best_by_key(keys, nodes.rank)] = True
+        room = max(self._width - int(elite.sum()), self._width // MIN_RANKED_PART, 1)
+        rest = np.flatnonzero(~elite)
+        most = MAX_NODES_A_PLACE * room
+        if len(rest) > most:
+            rest = np.sort(rest[np.argpartition(nodes.rank[rest], most)[:most]])
+        others = nodes.take(rest)
+        kept, cut_off = merge_states(
+            others, self._cell_m3, others.rule_states[:, : None if self._by_rule_states else 0], room
+        )
+        # Size the next step's cells so that they merge `nodes_a_cell` nodes, on average, among those that count.
+        if cut_off < math.inf:
+            crowding = (others.rank <= cut_off).sum() / room / self._nodes_a_cell
+        elif kept.size < others.size:  # nodes were merged although there was room for them
+            crowding = CROWDING_RANGE[1]
+        else:
+            crowding = 1
+        self._cell_m3 = np.maximum(
+            self._cell_m3 / np.clip(crowding, *CROWDING_RANGE) ** (1 / len(self._cell_m3)), SAME_VOLUME_M3
+        )
+        return join_nodes([kept, nodes.take(np.flatnonzero(elite))])
+
+
+def run_beam_pass(
+    tree: Tree,
+    bound: CostToGo,
+    cutoff: float,
+    width: int,
+    by_rule_states: bool,
+    by_start_count: bool = False,
+    penalty: RankPenalty | None = None,
+) -> PassResult:
+    """Search by beam for a schedule cheaper than `cutoff`. This proves nothing.
+
+    With `by_rule_states`, nodes whose timers or starts differ are never merged. With `by_start_count` the beam is
+    stratified: each total of starts keeps its own nodes, however they rank.
+    """
+    nodes = tree.root()
+    origins = []
+    diversity = Diversity(tree, width, by_rule_states, by_start_count)
+    for step in range(tree.problem.steps):
+        nodes = tree.expand(step, nodes, partial(_prune_by_bound, bound, step, cutoff))
+        nodes = penalise_early_starts(tree, step, nodes)
+        nodes = diversity.select(penalty.apply(tree, step, nodes) if penalty else nodes)
+        if not nodes.size:
+            return PassResult()
+        origins.append(nodes.origin)
+    return PassResult(*tree.cheapest(origins, nodes))
+
+
+def run_proof_pass(tree: Tree, bound: CostToGo, cutoff: float, width: int) -> PassResult:
+    """Drop a node only for its bound, for an equal node that is cheaper, or for want of width.
+
+    No schedule is then cheaper than the least of: the cutoff, the best found, and any bound dropped.
+    """
+    nodes = tree.root()
+    origins = []
+    least = cutoff
+    for step in range(tree.problem.steps):
+        nodes = tree.expand(step, nodes, partial(_prune_by_bound, bound, step, least))
+        nodes, dropped = merge_states(nodes, SAME_VOLUME_M3, nodes.rule_states, width)
+        least = min(least, dropped)
+        if not nodes.size:
+            return PassResult(bound=least)
+        origins.append(nodes.origin)
+    best = int(nodes.cost.argmin())
+    return PassResult(
+        tree.schedule(origins, best), float(nodes.cost[best]), min(least, float(nodes.cost[best]))
+    )
+
+
+def _spread_over(prospect: Floats, rank: Floats, width: int) -> Ints:
+    """The rows of `width` nodes: the best-ranked of each band of prospects, then the second best, and so on."""
+    bands = max(width // NODES_A_BAND, 1)
+    band = np.floor(bands * (prospect - prospect.min()) / max(np.ptp(prospect), 1e-12))
+    rows = np.lexsort([rank, band])
+    place = np.arange(len(rows)) - np.searchsorted(band[rows], band[rows])
+    return np.sort(rows[np.lexsort([rank[rows], place])[:width]])
+
+
+def run_extremes_pass(
+    tree: Tree, bound: CostToGo, cutoff: float, width: int, cells: int
+) -> tuple[PassResult, float]:
+    """Among schedules cheaper than `cutoff`, look for the best level extremes. Also returns its score."""
+    problem = tree.problem
+    weights = tree.problem.extreme_weights
+    cell_m3 = (problem.max_m3 - problem.min_m3) / cells
+    nodes = tree.root()
+    origins = []
+    score = np.zeros(1)
+    for step in range(problem.steps):
+
+        def scores(layer: Nodes, step: int = step, before: Floats = score) -> Floats:
+            return np.asarray(before[layer.origin[:, 0]] + layer.volume_m3 @ weights[step])
+
+        nodes = tree.expand(step, nodes, partial(_prune_by_bound, bound, step, cutoff))
+        if step == problem.steps - 1:  # a bound may be below zero even here
+            nodes = nodes.take(np.flatnonzero(nodes.cost < cutoff))
+        if not nodes.size:
+            return PassResult(), math.inf
+        # The cheapest node of each score survives, as it is the likeliest to finish under the cutoff.
+        grades: Ints = np.floor(scores(nodes) * cells).astype(np.int64)
+        nodes, _ = merge_states(nodes, cell_m3, np.column_stack([nodes.rule_states, grades]), nodes.size)
+        if nodes.size > width:
+            # The cheapest nodes alone would never spend the allowance.
+            prospect = scores(nodes) + nodes.volume_m3 @ weights[step + 1 :].sum(axis=0)
+            nodes = nodes.take(_spread_over(prospect, nodes.rank, width))
+        origins.append(nodes.origin)
+        score = scores(nodes)
+    best = int(np.lexsort([nodes.cost, score.round(9)])[0])
+    return PassResult(tree.schedule(origins, best), float(nodes.cost[best])), float(score[best])

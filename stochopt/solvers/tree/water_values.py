@@ -1,0 +1,119 @@
+"""Water values: the duals of an LP relaxation, which say what water is worth in each tank at each step.
+
+Each zone mixes its modes, each run at a few sampled levels, so that the mixed levels are the tanks' own.
+The values only steer the search and tilt the bounds, which are valid whatever the values are.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from formulations.common.arrays import Floats
+from formulations.pumping.hydraulics.zones import States
+from formulations.pumping.problem.modes import Modes
+from formulations.pumping.problem.problem import Problem
+from stochopt.engines.array_lp import LinearProgramme
+from stochopt.runtime.budget import Budget
+
+MAX_STEPS_AT_ONCE = 96
+WINDOW = 48
+LOOK_AHEAD = 16
+MAX_COLUMNS_AT_ONCE = 100  # for a zone and step
+SLACK_PRICE_FACTOR = 10  # times the cost of a whole window at its most expensive
+UNUSABLE_PRICE_FACTOR = 100  # times that again, in place of an unusable mode's infinite cost
+
+
+class WaterValues(NamedTuple):
+    per_m3: Floats
+    """By (step, tank): the saving from one more m3 at the step's end."""
+    per_fill: list[Floats]
+    """For each zone, by (step, its tanks): the zone's saving if the tank were full instead of empty."""
+
+
+def _sample_fills(tanks: int) -> Floats:
+    """The corners of the tanks' range, or for many tanks those nearest all empty and all full."""
+    corners = np.vstack([np.zeros(tanks), np.eye(tanks)])
+    return np.unique(np.vstack([corners, 1 - corners]), axis=0) if tanks else corners
+
+
+def _sample_modes(problem: Problem, modes: Modes, sampled: Floats) -> tuple[Floats, Floats]:
+    """By (step, mode, sample): the cost, infinite if the mode is unusable, and the gains of the zone's tanks."""
+    network = problem.network
+    tanks = modes.zone.tanks
+    range_m3 = problem.max_m3 - problem.min_m3
+    steps, same_as = problem.find_distinct_steps(modes.zone)
+    volume_m3 = np.tile(problem.initial_m3, (len(steps), len(sampled), 1))
+    volume_m3[1:, :, tanks] = problem.min_m3[tanks] + sampled * range_m3[tanks]
+    step_of = steps.repeat(len(sampled))
+    heads_m = network.fixed_heads_m(volume_m3.reshape(-1, network.tanks), problem.source_head_m[step_of])
+    solved = [
+        modes.zone.solve(
+            settings,
+            heads_m,
+            problem.injection_m3s[step_of],
+            States.blank(network, len(heads_m)),
+            limits=problem.limits_at(step_of),
+        )
+        for settings in modes.settings
+    ]
+
+    def by_step(parts: list[np.ndarray]) -> np.ndarray:
+        return np.stack([part.reshape(len(steps), len(sampled), *part.shape[1:]) for part in parts], axis=1)[
+            same_as
+        ]
+
+    # A mode that works at some sampled level is kept at all of them, or the levels between would be lost too.
+    usable = by_step([states.faults == 0 for states in solved]).any(axis=2, keepdims=True)
+    power_kw = by_step([states.power_kw for states in solved])
+    usable &= problem.available(modes.settings)[..., None]
+    usable &= power_kw.sum(axis=-1).min(axis=2, keepdims=True) <= problem.power_limit_kw
+    cost = np.einsum("tmsk,tk->tms", power_kw, problem.cost_per_kw)
+    inflow_m3s = by_step([states.tank_inflow_m3s[:, tanks] for states in solved])
+    return np.where(usable, cost, np.inf), problem.step_s[:, None, None, None] * inflow_m3s / range_m3[tanks]
+
+
+def compute_water_values(problem: Problem, budget: Budget) -> WaterValues:
+    range_m3 = problem.max_m3 - problem.min_m3
+    samples = [_sample_fills(len(zone.tanks)) for zone in problem.zones]
+    zones = [
+        _sample_modes(problem, modes, sampled) for modes, sampled in zip(problem.modes, samples, strict=True)
+    ]
+    # Water may appear or vanish at a high price, so that there are values even if the limits cannot be met.
+    penalty = SLACK_PRICE_FACTOR * sum(
+        np.abs(np.nan_to_num(cost, posinf=0)).max(axis=(1, 2))[:WINDOW].sum() for cost, _ in zones
+    )
+    direct = problem.step_s[:, None] * problem.injection_m3s[:, : problem.network.tanks] / range_m3
+    limits = (np.array([problem.low_m3, problem.high_m3]) - problem.min_m3) / range_m3
+    initial = (problem.initial_m3 - problem.min_m3) / range_m3
+    values = WaterValues(
+        np.zeros(direct.shape), [np.zeros((problem.steps, len(zone.tanks))) for zone in problem.zones]
+    )
+
+    # One programme over a long horizon would take quadratic time, so overlapping windows are solved in turn.
+    window = problem.steps if problem.steps <= MAX_STEPS_AT_ONCE else WINDOW
+    for first in range(0, max(problem.steps - LOOK_AHEAD, 1), window):
+        span = slice(first, first + window + LOOK_AHEAD)
+        lp = LinearProgramme()
+        balance = lp.add_rows(direct[span] + initial * (np.arange(len(direct[span])) == 0)[:, None])
+        fill = lp.add_columns(0.0, *np.concatenate([limits[:, span][:, :-1], limits[:, -1:]], axis=1))
+        lp.put(balance, fill, 1)
+        lp.put(balance[1:], fill[:-1], -1)
+        for sign in (1, -1):
+            lp.put(balance, lp.add_columns(np.full(balance.shape, penalty)), sign)
+        level_rows = []
+        generated = []
+        for zone, sampled, (cost, gain) in zip(problem.zones, samples, zones, strict=True):
+            share = lp.add_columns(np.minimum(cost[span], UNUSABLE_PRICE_FACTOR * penalty))
+            lp.put(lp.add_rows(np.ones((len(share), 1, 1))), share, 1)
+            lp.put(balance[:, None, None, zone.tanks], share[..., None], -gain[span])
+            level_rows.append(lp.add_rows(np.zeros((len(share), len(zone.tanks)))))
+            lp.put(level_rows[-1][1:], fill[:-1, zone.tanks], -1)
+            lp.put(level_rows[-1][1:, None, None], share[1:, :, :, None], sampled)
+            if share[0].size > MAX_COLUMNS_AT_ONCE:
+                generated.append(share[:, 1:].reshape(len(share), -1))
+        if solution := lp.solve(budget, generated):
+            values.per_m3[span] = -solution.duals[balance] / range_m3
+            for per_fill, rows in zip(values.per_fill, level_rows, strict=True):
+                per_fill[span][1:] = -solution.duals[rows[1:]]
+            initial = solution.values[fill[min(window, len(fill)) - 1]]
+    return values

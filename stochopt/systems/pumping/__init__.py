@@ -1,0 +1,1 @@
+"""Pump scheduling: how a case is prepared, solved, explained and shown."""

@@ -1,0 +1,84 @@
+"""Bringing measured prices and forecast flows into a pumping case."""
+
+import numpy as np
+import pandas as pd
+
+from forecasting import MappedForecast
+from formulations.common.case import SystemCase
+from formulations.common.errors import InputError
+from formulations.common.random_flows import FlowForecast
+from formulations.common.timeline import average_per_step
+from formulations.pumping.case.case import Case
+from stochopt.forecasts.grid import History
+from stochopt.forecasts.result import Forecast
+from stochopt.forecasts.settings import ForecastSettings
+from stochopt.planning.inputs import forecast_flows, resample_prices
+
+
+def with_prices(case: Case, prices: pd.Series) -> tuple[Case, list[str]]:
+    """The case with its prices of energy replaced by a series, per kWh, and notes."""
+    price_per_kwh = resample_prices(prices, case.horizon)
+    currency = prices.attrs.get("currency")
+    notes = list(prices.attrs.get("notes", ()))
+    case = case.with_energy_prices(price_per_kwh=price_per_kwh)
+    if own := [pump.id for pump in case.pumps if pump.tariff]:
+        notes.append(f"These pumps keep their own tariffs in place of the prices given: {', '.join(own)}.")
+    other_money = own or case.tariff.peak_price_per_kw or any(pump.cost_per_start for pump in case.pumps)
+    if other_money and currency and case.tariff.currency not in (None, currency):
+        notes.append(
+            f"The case's other charges, in {case.tariff.currency}, are counted as {currency} unconverted."
+        )
+    tariff = case.tariff.changed(currency=currency)
+    return case.changed(tariff=tariff), notes
+
+
+def _share_out(case: Case, total: FlowForecast) -> tuple[FlowForecast, str]:
+    """Share a forecast of a network's whole demand out as its file does, step by step. Also returns a note."""
+    stated_m3h = np.array([average_per_step(demand.flow_m3h, case.horizon) for demand in case.demands])
+    shares = np.maximum(stated_m3h, 1e-12)
+    shared = MappedForecast(np.vstack([np.diag(row) for row in shares / shares.sum(axis=0)]), total.forecast)
+    return FlowForecast([demand.id for demand in case.demands], shared), (
+        f"The forecast is taken as the whole network's demand: {total.forecast.mean.mean():,.1f} m3/h on average, "
+        f"where the file has {stated_m3h.sum(axis=0).mean():,.1f}."
+    )
+
+
+def with_forecast(
+    case: Case, history: History | None, settings: ForecastSettings | None, forecast: Forecast | None
+) -> tuple[Case, FlowForecast | None, list[str]]:
+    """The case with the means of `forecast_flows` in it, that forecast, and notes."""
+    unnamed = (
+        isinstance(forecast, Forecast) and len(forecast.names) == 1 and forecast.names[0] not in case.flow_ids
+    )
+    whole = case.epanet and case.demands and (unnamed or isinstance(history, pd.Series))
+    measured, notes = forecast_flows(
+        ["demand"] if whole else case.flow_ids, case.horizon, history, settings, forecast
+    )
+    if measured is None:
+        return case, None, notes
+    if whole:
+        measured, note = _share_out(case, measured)
+        notes.append(note)
+    mean_m3h = measured.mean_m3h
+    tables = {
+        table: [f.changed(flow_m3h=mean_m3h[f.id], error=None) if f.id in mean_m3h else f for f in flows]
+        for table, flows in (("inflows", case.inflows), ("demands", case.demands))
+    }
+    return case.changed(**tables), measured, notes
+
+
+def require_pumping(case: object) -> None:
+    if isinstance(case, SystemCase):
+        raise InputError(f"this works on pumping cases only, and {case.name} is a {case.kind} case")
+    if not isinstance(case, Case):
+        raise InputError("give a Case; stochopt.load turns a name or a file into one")
+
+
+def apply_prices(case: Case, prices: pd.Series | None) -> tuple[Case, list[str]]:
+    """The case with those prices if any are given, and the notes of its file and of the prices."""
+    notes = list(case.epanet.notes) if case.epanet else []
+    if prices is not None:
+        case, price_notes = with_prices(case, prices)
+        notes += price_notes
+    case.require_prices()
+    return case, notes

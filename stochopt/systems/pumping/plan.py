@@ -1,0 +1,235 @@
+"""The result of solving a case or of checking a schedule."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from formulations.common.arrays import Floats
+from formulations.common.errors import InputError
+from formulations.pumping.case.case import Case
+from stochopt.evaluation.fine_replay import list_fine_warnings
+from stochopt.evaluation.replay import Replay
+from stochopt.planning.plan import BasePlan, PlanView
+from stochopt.systems.pumping.diagnosis import Diagnosis
+from stochopt.systems.pumping.outcome import Outcome
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+TABLE_NAMES = ("schedule", "steps", "levels_m", "flows_m3h", "heads_m", "power_kw")
+INP_NAME = "plan.inp"
+
+
+class Plan(BasePlan):
+    """A pump schedule with its cost, hydraulics and reliability, as `solve` and `check` return it.
+
+    Costs, levels and flows are those of the mean inflows and demands. The tables raise InputError if no schedule
+    was found.
+
+    Attributes:
+        case: The case as it was solved, with the prices, forecast means and risk that were given.
+        status: "optimal", "feasible", "infeasible" or "no_solution". A schedule that was checked, or that comes
+            from a changed model, may have "violates_limits".
+        cost: In the tariff's currency. None if no schedule was found.
+        cost_parts: The cost of "energy", "starts" and the "peak".
+        energy_kwh: What all the pumps take over the horizon.
+        peak_kw: The most that they take at once.
+        bound: A proved lower bound on the cost of any schedule within the margins, or None.
+        gap: The share of the cost by which it exceeds the bound, or None.
+        approximate_bound: A bound that holds only for the solver's own model, or None.
+        solver: The solver's name. None for a schedule that was checked.
+        seconds: How long it took, compiling apart.
+        options: What it takes to repeat the run.
+        validation: The Monte Carlo check, or None if nothing is uncertain.
+        diagnosis: Why there is no schedule, where that is known.
+        violations: The limits that the schedule breaks, in words.
+        warnings: Where finer hydraulics than the case's own show the schedule to cross a limit.
+        epanet: EPANET's own run of the schedule, if the case comes from an .inp file.
+        baseline: EPANET's run of that file under its own controls.
+        notes: How the inputs were taken, and what the solver has to add.
+    """
+
+    case: Case
+    diagnosis: Diagnosis | None
+
+    def __init__(
+        self, outcome: Outcome, options: Mapping[str, Any], seconds: float, notes: Sequence[str]
+    ) -> None:
+        problem = outcome.problem
+        solution = outcome.solution
+        run = outcome.run
+        super().__init__(
+            cost=run.cost if run else None,
+            bound=solution.bound,
+            validation=outcome.validation,
+            currency=problem.case.tariff.currency,
+            options=options,
+            seconds=seconds,
+            notes=(*notes, *solution.notes, *outcome.notes),
+        )
+        self._problem = problem
+        self._run = run
+        self.case = problem.case
+        self.diagnosis = outcome.diagnosis
+        if math.isfinite(solution.approximate_bound):
+            self.approximate_bound = solution.approximate_bound
+        self.cost_parts = (
+            {"energy": run.energy_cost, "starts": run.start_cost, "peak": run.peak_charge} if run else None
+        )
+        self.energy_kwh = run.energy_kwh if run else None
+        self.peak_kw = run.peak_kw if run else None
+        self.epanet = run.epanet if run else None
+        self.baseline = None
+        if self.case.epanet:
+            from stochopt.evaluation.epanet_replay import replay_baseline
+
+            self.baseline = replay_baseline(problem)
+        self.violations = run.violations if run else ()
+        self.warnings: tuple[str, ...] = ()
+        if self.violations:
+            self.status = "violates_limits"
+        elif run:
+            self.warnings = tuple(list_fine_warnings(problem, run.settings, bool(self.validation)))
+
+    @property
+    def saving(self) -> float | None:
+        """What the schedule saves on the .inp file's own controls, as EPANET costs both. None without both costs."""
+        costs = [run.cost for run in (self.baseline, self.epanet) if run and run.cost is not None]
+        return costs[0] - costs[1] if len(costs) == 2 else None
+
+    @property
+    def inp(self) -> bytes:
+        """The case's EPANET file in its own encoding, with the schedule as its pumps' controls."""
+        if not self.case.epanet:
+            raise InputError("the case does not come from an .inp file")
+        from formulations.pumping.epanet.script import Script
+
+        text = Script(self.case, self._problem.roles).with_schedule(
+            self._replay.settings, self._problem.boundaries_s
+        )
+        return text.encode(self.case.epanet.encoding, "replace")
+
+    @property
+    def _replay(self) -> Replay:
+        if self._run is None:
+            raise InputError(f"the plan has no schedule: its status is {self.status}")
+        return self._run
+
+    def _tabulate(self, values: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
+        times = pd.DatetimeIndex(self._problem.times()[: len(values)], name="time")
+        return pd.DataFrame(values, index=times, columns=list(names))
+
+    def _tabulate_levels(self, volume_m3: Floats) -> pd.DataFrame:
+        level_m = self._problem.network.level_m(np.vstack([self._problem.initial_m3, volume_m3]))
+        return self._tabulate(level_m, [tank.id for tank in self.case.tanks])
+
+    @property
+    def schedule(self) -> pd.DataFrame:
+        """The schedule, a row a step and a column a pump or valve.
+
+        0 is off or shut, and any other value a relative speed or an opening. A pump that stays on the controls of its
+        .inp file has no column.
+        """
+        table = self._tabulate(self._replay.settings, [link.id for link in self.case.switches])
+        table = table.astype(
+            {link.id: int for link in self.case.switches if link.discrete_settings == (1.0,)}
+        )
+        return table.drop(columns=self._problem.own_control_ids)
+
+    @property
+    def levels_m(self) -> pd.DataFrame:
+        """Each tank's level at the start of each step, and at the end of the last."""
+        return self._tabulate_levels(self._replay.volume_m3)
+
+    @property
+    def level_range_m(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The lowest and highest levels that the margins leave."""
+        problem = self._problem
+        return self._tabulate_levels(problem.min_m3 + problem.margins_m3[0]), self._tabulate_levels(
+            problem.max_m3 - problem.margins_m3[1]
+        )
+
+    @property
+    def flows_m3h(self) -> pd.DataFrame:
+        """Each link's flow at each step."""
+        return self._tabulate(self._replay.link_flow_m3h, [link.id for link in self.case.links])
+
+    @property
+    def heads_m(self) -> pd.DataFrame:
+        """Each node's head at each step; NaN where a junction is cut off from every tank and source."""
+        return self._tabulate(self._replay.node_head_m, [node.id for node in self.case.nodes])
+
+    @property
+    def power_kw(self) -> pd.DataFrame:
+        """Each pump's power at each step."""
+        return self._tabulate(self._replay.pump_power_kw, [pump.id for pump in self.case.pumps])
+
+    @property
+    def steps(self) -> pd.DataFrame:
+        """Each step's price, total inflow and demand, running pumps, energy and the cost of that energy."""
+        problem = self._problem
+        inflows = len(self.case.inflows)
+        power_kw = self._replay.pump_power_kw
+        energy_kwh = power_kw.sum(axis=1) * problem.step_s / 3600
+        running = (
+            np.where(problem.own_control, power_kw, self._replay.settings[:, : len(self.case.pumps)]) > 0
+        )
+        columns = {
+            "price_per_kwh": problem.price_per_kwh,
+            "inflow_m3h": problem.flow_m3h[:inflows].sum(axis=0)[problem.case_step],
+            "demand_m3h": problem.flow_m3h[inflows:].sum(axis=0)[problem.case_step],
+            "pumps_on": running.sum(axis=1),
+            "energy_kwh": energy_kwh,
+            "cost": (power_kw * problem.cost_per_kw[:, problem.network.tariff_of]).sum(axis=1),
+        }
+        return self._tabulate(np.column_stack(list(columns.values())), list(columns)).astype(
+            {"pumps_on": int}
+        )
+
+    def summary(self) -> dict[str, Any]:
+        """Summarise the plan as the JSON object that the command line prints."""
+        summary = {"case": self.case.name} | self._summarise_figures()
+        summary |= {
+            "energy_kwh": self.energy_kwh,
+            "peak_kw": self.peak_kw,
+            "cost_parts": self.cost_parts,
+            "currency": self.case.tariff.currency,
+        }
+        if self.validation:
+            summary["validation"] = self.validation.summary()
+        if self.baseline:
+            summary["epanet"] = self.epanet and asdict(self.epanet)
+            summary |= {"baseline": asdict(self.baseline), "saving": self.saving}
+        if self.diagnosis:
+            summary["diagnosis"] = asdict(self.diagnosis)
+        return summary | {
+            "violations": list(self.violations),
+            "warnings": list(self.warnings),
+            "notes": list(self.notes),
+        }
+
+    def _draw(self) -> "Figure":
+        from stochopt.systems.pumping.plot import plot_plan
+
+        return plot_plan(self)
+
+    def _make_view(self) -> PlanView:
+        from stochopt.systems.pumping.tables import make_view
+
+        return make_view(self)
+
+    def _collect_tables(self) -> Mapping[str, pd.DataFrame | None]:
+        return {name: getattr(self, name) if self._run else None for name in TABLE_NAMES}
+
+    def _collect_other_files(self) -> Mapping[str, bytes | None]:
+        return {INP_NAME: self.inp if self.epanet else None}
+
+    def _list_source_files(self) -> list[Path]:
+        source = self.case.epanet
+        return [Path(source.path)] if source and source.path else []

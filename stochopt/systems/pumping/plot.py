@@ -1,0 +1,77 @@
+"""The picture of a plan: prices, pumps, and each tank's level with its band and limits."""
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from formulations.common.arrays import Floats
+from stochopt.reports.style import LIMIT, PRICE, PUMP, WATER, escape_maths, label_times
+from stochopt.systems.pumping.plan import Plan
+
+
+def _draw_prices(axes: Axes, plan: Plan, edges: Floats) -> None:
+    steps = plan.steps
+    axes.stairs(steps["price_per_kwh"], edges, fill=True, color=PRICE, alpha=0.35)
+    axes.stairs(steps["price_per_kwh"], edges, color=PRICE, baseline=None)
+    axes.set_ylabel(escape_maths(f"Price, {plan.case.tariff.currency or 'money'}/kWh"), color=PRICE)
+    if plan.case.flows:
+        flows = axes.twinx()
+        names: list[str] = []
+        for name, present, style in (("inflow", plan.case.inflows, "-"), ("demand", plan.case.demands, "--")):
+            if present:
+                flows.stairs(
+                    steps[f"{name}_m3h"], edges, color=WATER, baseline=None, linestyle=style, linewidth=1.5
+                )
+                names.append(f"{name} (dashed)" if style == "--" and names else name)
+        flows.set_ylabel(f"Mean {', '.join(names)}, m³/h", color=WATER)
+        flows.set_ylim(min(0, flows.get_ylim()[0]), 1.05 * flows.get_ylim()[1])
+
+
+def _draw_pumps(axes: Axes, plan: Plan, edges: Floats) -> None:
+    schedule = plan.schedule
+    scheduled = [link for link in plan.case.switches if link.id in schedule]
+    for row, (link, settings) in enumerate(zip(scheduled, schedule.to_numpy().T, strict=True)):
+        height = 0.7 * settings / link.discrete_settings[-1]  # a slower pump has a thinner bar
+        axes.stairs(row + 0.35 - height, edges, baseline=row + 0.35, fill=True, color=PUMP)
+    axes.set_yticks(range(schedule.shape[1]), [escape_maths(name) for name in schedule.columns])
+    axes.set_ylim(schedule.shape[1] - 0.4, -0.6)
+    axes.set_ylabel("Running")
+
+
+def _draw_tank(axes: Axes, plan: Plan, index: int, edges: Floats) -> None:
+    tank = plan.case.tanks[index]
+    axes.plot(edges, plan.levels_m[tank.id], color=WATER, linewidth=2, label="level at mean flows")
+    if found := plan.validation:
+        low, high = (np.r_[tank.initial_level_m, side[:, index]] for side in found.band_m)
+        label = f"{100 * (1 - found.alpha):.3g}% to {100 * found.alpha:.4g}% of samples"
+        axes.fill_between(edges, low, high, color=WATER, alpha=0.2, linewidth=0, label=label)
+    for side, limit_m in enumerate((tank.min_level_m, tank.max_level_m)):
+        axes.axhline(limit_m, color=LIMIT, label=None if side else "limits")
+        inner_m = plan.level_range_m[side][tank.id].to_numpy()[1:]
+        if not np.allclose(inner_m, limit_m):
+            axes.plot(
+                edges[1:], inner_m, color=LIMIT, linestyle=":", label=None if side else "limits with margins"
+            )
+    axes.set_ylabel(escape_maths(f"{tank.id}, m"))
+
+
+def plot_plan(plan: Plan) -> Figure:
+    case = plan.case
+    edges = np.asarray(dates.date2num(plan.levels_m.index))  # type: ignore[no-untyped-call]
+    heights = [
+        1.8,
+        0.5 + 0.22 * plan.schedule.shape[1],
+        *[3.0 if len(case.tanks) == 1 else 1.6] * len(case.tanks),
+    ]
+    figure = Figure(figsize=(10, min(sum(heights) + 1.2, 200)), layout="constrained")
+    prices, pumps, *tanks = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+    _draw_prices(prices, plan, edges)
+    _draw_pumps(pumps, plan, edges)
+    for index, axes in enumerate(tanks):
+        _draw_tank(axes, plan, index, edges)
+    for axes in (prices, pumps, *tanks):
+        axes.grid(axis="x", alpha=0.3)
+    label_times(tanks[-1], case.horizon, edges)
+    figure.legend(*tanks[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    return figure

@@ -1,0 +1,130 @@
+"""Sample average approximation of the chance constraint: plan on scenarios, validate on others, and tighten.
+
+The solver lets a share of its scenarios, the tail, cross a limit; or, with CVaR, keeps the limits on average over
+that share. Tightening shrinks the tail.
+"""
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from formulations.common.arrays import Floats
+from formulations.common.errors import InputError
+from formulations.common.spelling import name_option
+from formulations.pumping.chance.backoffs import Backoffs
+from formulations.pumping.chance.sampled import Sample
+from formulations.pumping.problem.problem import Problem
+from stochopt.evaluation.statistics import Validation
+from stochopt.planning.tightening import CannotTighten
+from stochopt.runtime.budget import Budget
+from stochopt.solvers.bnb.solver import BranchAndBound, find_first_solution
+from stochopt.solvers.contract import SamplingSolver
+from stochopt.systems.pumping.outcome import Outcome, evaluate_solution
+from stochopt.systems.pumping.tightening import PumpingTightening
+
+if TYPE_CHECKING:
+    from stochopt.systems.pumping.system import PumpingSystem
+
+USUAL_SAMPLE_TERMS = 200_000  # scenarios times steps times modes times tanks, which solves in seconds
+MAX_SAMPLE_TERMS = 3_000_000
+MIN_TAIL_SCENARIOS = 3  # fewer say nothing of the tail
+MAX_TAIL_SCENARIOS = 15  # each is a binary choice that the solver must make
+REFERENCE_SHARE = 0.2  # of the time, for the schedule that the back-offs are worked out about
+SOLVE_SHARE = 0.6  # of the time that is left; the rest is kept for a further round
+TAIL_CAUTION = 0.85  # the tail shrinks by more than the miss, since a schedule is fitted to its sample
+
+
+class ScenarioTightening(PumpingTightening):
+    """Tightens by letting fewer of the sample's scenarios cross a limit."""
+
+    ran_out_note = "Time or rounds ran out before the schedule held."
+
+    def __init__(
+        self, system: "PumpingSystem", solver: SamplingSolver, count: int | None, budget: Budget
+    ) -> None:
+        super().__init__(system, budget)
+        self._solver = solver
+        self._sample = self._draw_sample(count)
+        self._backoffs: Backoffs | None = None
+
+    def _draw_sample(self, count: int | None) -> Sample:
+        problem = self._problem
+        terms = problem.steps * sum(len(modes) * max(len(modes.zone.tanks), 1) for modes in problem.modes)
+        if count is None:
+            fewest = MIN_TAIL_SCENARIOS / (1 - self._alpha)
+            most = MAX_TAIL_SCENARIOS / (1 - self._alpha)
+            count = round(np.clip(USUAL_SAMPLE_TERMS / terms, fewest, most))
+        if count * terms > MAX_SAMPLE_TERMS:
+            raise InputError(
+                f"{count:,} scenarios are too many for this case; "
+                f"give {name_option('--scenarios')} {MAX_SAMPLE_TERMS // terms} or fewer"
+            )
+        tail = 1 - self._find_target(self._alpha)
+        if not self._solver.cvar:
+            # A schedule is fitted to its sample, so the sample is held to a standard error more than the target.
+            tail = max(tail - math.sqrt(tail * (1 - tail) / count), tail / 3)
+        scenarios = self._uncertainty.draw(count, np.random.default_rng(self._spawn_seed()))
+        return Sample(scenarios, tail, self._joint, self._solver.cvar)
+
+    def _state_problem(self) -> tuple[Problem, Sample]:
+        """The problem within the margins of its flows and pressures, and the sample with the step error."""
+        if self._backoffs is None:
+            return self._problem, self._sample
+        towards_lower_m3, towards_upper_m3 = self._backoffs.step_error_m3
+        sample = replace(self._sample, step_error_m3=(towards_upper_m3 - towards_lower_m3) / 2)
+        return self._backoffs.tighten_limits(self._problem), sample
+
+    def state_first_problem(self, reference: Floats) -> tuple[Problem, Sample]:
+        """What `plan` first hands to a solver."""
+        self._backoffs = self._find_backoffs(reference)
+        return self._state_problem()
+
+    def _describe_sample(self) -> str:
+        sample = self._sample
+        if sample.cvar:
+            return (
+                f"{sample.count:,} scenarios, of which the worst {sample.tail:.2%} kept the limits on average"
+            )
+        return f"{sample.count:,} scenarios, of which {sample.may_fail} might cross a limit"
+
+    def _solve(self) -> Outcome:
+        problem, sample = self._state_problem()
+        solution = self._solver.solve_sampled(problem, sample, self._budget.share(SOLVE_SHARE))
+        outcome = evaluate_solution(problem, solution)
+        what = "It was planned on" if outcome.has_plan else "No schedule was found for"
+        return outcome.with_notes(f"{what} {self._describe_sample()}.")
+
+    def plan(self) -> Outcome:
+        if not BranchAndBound().unsupported(self._problem):
+            reference = find_first_solution(self._problem, self._budget.share(REFERENCE_SHARE)).settings
+            if reference is not None:
+                self._backoffs = self._find_backoffs(reference)
+        outcome = self._solve()
+        return self._tighten_until_it_holds(outcome) if outcome.has_plan else outcome
+
+    def _shrink_tail(self, validation: Validation) -> None:
+        sample = self._sample
+        if sample.may_fail == 0:
+            raise CannotTighten(
+                f"None can be allowed to fail, so more scenarios are needed; give {name_option('--scenarios')}."
+            )
+        shrink = (1 - self._find_target(self._alpha)) / max(1 - validation.reliability.estimate, 1e-9)
+        one_fewer = (sample.may_fail - 0.5) / sample.count
+        self._sample = replace(sample, tail=min(TAIL_CAUTION * shrink * sample.tail, one_fewer))
+
+    def _tighten(self, found: Outcome, validation: Validation) -> Outcome:
+        assert found.run
+        needed = self._find_backoffs(found.run.settings)
+        self._backoffs = needed._replace(limit_margins=needed.cover(self._backoffs or needed).limit_margins)
+        if validation._level_is_weakest:
+            self._shrink_tail(validation)
+        else:
+            self._backoffs = self._backoffs.with_limit_margins_times(
+                math.sqrt(self._find_widening(validation))
+            )
+        tighter = self._solve()
+        if not tighter.has_plan:
+            raise CannotTighten(tighter.notes[-1])
+        return tighter

@@ -1,0 +1,188 @@
+"""Pumping as a kind of case: its data brought in, its uncertainty modelled, and its solvers chosen and run."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from formulations.common.errors import InputError, join_first_few
+from formulations.common.spelling import name_option
+from formulations.common.timeline import describe_duration
+from formulations.pumping.case.case import Case
+from formulations.pumping.chance.uncertainty import Uncertainty
+from formulations.pumping.problem.problem import Problem
+from formulations.pumping.problem.stability import find_stable_step
+from stochopt.evaluation.monte_carlo import count_affordable_samples, validate
+from stochopt.evaluation.statistics import CONFIDENCE, Validation
+from stochopt.planning.contract import Method, System
+from stochopt.planning.options import Inputs, SolveOptions
+from stochopt.runtime.budget import Budget
+from stochopt.solvers.contract import SamplingSolver, Solver, explain_refusal
+from stochopt.solvers.off_grid.solver import OffGrid
+from stochopt.solvers.registry import COMPARED, resolve_solver
+from stochopt.systems.pumping.inputs import apply_prices, require_pumping, with_forecast
+from stochopt.systems.pumping.margins import MarginTightening
+from stochopt.systems.pumping.outcome import Outcome, add_diagnosis, run_solver_once
+from stochopt.systems.pumping.plan import INP_NAME, TABLE_NAMES, Plan
+from stochopt.systems.pumping.scenarios import ScenarioTightening
+from stochopt.systems.pumping.switching_step import find_shorter_step
+
+if TYPE_CHECKING:
+    from stochopt.systems.pumping.formulation import Formulation
+
+DEFAULT_SOLVER = "bnb"
+
+
+def _add_stages(name: str, solver: Solver, options: SolveOptions) -> Solver:
+    if isinstance(solver, SamplingSolver) and (options.polish or options.off_grid):
+        raise InputError(
+            f"{name_option('--polish')} and {name_option('--off-grid')} work within level margins, "
+            f"which {name} does not use; leave them out"
+        )
+    if options.polish:
+        from stochopt.solvers.algebraic.polish import Polished
+
+        solver = Polished(solver)
+    return OffGrid(solver) if options.off_grid else solver
+
+
+class PumpingSystem(System[Case, Outcome]):
+    """A network of pumps and tanks, ready to be scheduled.
+
+    Attributes:
+        problem: The deterministic problem, on a hydraulic step that is stable.
+        uncertainty: None if nothing is random, or the risk is none.
+    """
+
+    solvers = COMPARED
+    table_names = TABLE_NAMES
+    other_file_names = (INP_NAME,)
+    recorded_options = ("node_limit", "off_grid", "polish", "scenarios")
+
+    def __init__(self, case: Case, inputs: Inputs) -> None:
+        self._given_case = case
+        case, price_notes = apply_prices(case, inputs.prices)
+        case, self._flows, forecast_notes = with_forecast(
+            case, inputs.history, inputs.forecast_settings, inputs.forecast
+        )
+        super().__init__(case, inputs)
+        self._unrefined: PumpingSystem | None = None
+        self._set_problem(Problem(case))
+        self.notes += [*price_notes, *forecast_notes, *self.problem.notes]
+        if stable := find_stable_step(self.problem):
+            self._refine(*stable)
+
+    def _set_problem(self, problem: Problem) -> None:
+        self.case = problem.case
+        self.problem = problem
+        self.uncertainty = None
+        if self.case.risk.kind != "none":
+            self.uncertainty = Uncertainty(problem, self._flows) or None
+
+    def _refine(self, stable_s: int, tanks: list[str]) -> None:
+        """Go over to a stable hydraulic step, and keep the case's own for the methods that cannot."""
+        case = self.case
+        fault = f"A hydraulic step of {describe_duration(case.hydraulic_step_s)} is unstable at {join_first_few(tanks)}"
+        if case.rules.unstable_steps == "keep":
+            self.notes.append(f"{fault}. The case keeps it, and every claim is for that model.")
+            return
+        self.problem.unstable = True
+        unrefined = copy.copy(self)
+        unrefined.notes = [*self.notes, f"{fault}, and this method cannot refine it; `solve` with bnb does."]
+        self._unrefined = unrefined
+        self.notes.append(f"{fault}, so it is refined to {describe_duration(stable_s)}.")
+        self._set_problem(Problem(case.changed(hydraulic_step_minutes=stable_s / 60)))
+
+    def on_own_steps(self) -> "PumpingSystem":
+        """The system on the case's own hydraulic step, for a method that takes one steady state a step."""
+        return self._unrefined or self
+
+    def adapt_to_method(self, method: Method) -> "PumpingSystem":
+        return self.on_own_steps() if self.explain_refusal(method) else self
+
+    def with_workable_step(self, budget: Budget) -> Self:
+        if not (shorter := find_shorter_step(self.problem, budget)):
+            return self
+        step_s, note = shorter
+        try:
+            finer = type(self)(self._given_case.with_step(step_s / 60), self.inputs)
+        except InputError:  # it has a value a step, or would have too many steps
+            return self
+        finer.notes.append(note)
+        return finer
+
+    @classmethod
+    def refuse_unused(cls, case: Case, given: Mapping[str, Any]) -> None:
+        require_pumping(case)
+        if given.get("records") is not None:
+            raise InputError("records belong to a frost case; a pumping case takes a history")
+        if given.get("outages"):
+            raise InputError("outages does not apply to a pumping case; put a pump out of service instead")
+
+    @property
+    def currency(self) -> str | None:
+        return self.case.tariff.currency
+
+    @property
+    def uncertain(self) -> bool:
+        return self.uncertainty is not None
+
+    def count_affordable_samples(self) -> int:
+        return count_affordable_samples(self.case)
+
+    def list_notes(self) -> list[str]:
+        notes = super().list_notes()
+        if self.case.epanet and self.case.risk.kind != "none" and not self.uncertain:
+            notes.append(
+                f"The plan has no margins; {name_option('--history')} or {name_option('--demand-error')} gives it some."
+            )
+        return notes
+
+    def choose_methods(self, solvers: Sequence[object], options: SolveOptions) -> list[Method]:
+        chosen = [resolve_solver(DEFAULT_SOLVER if given is None else given) for given in solvers]
+        if options.scenarios and not any(isinstance(solver, SamplingSolver) for _, solver in chosen):
+            others = " and ".join(name for name, _ in chosen)
+            raise InputError(
+                f"{name_option('--scenarios')} belongs to the solvers scenarios and cvar; "
+                f"{others} {'uses' if len(chosen) == 1 else 'use'} level margins"
+            )
+        return [Method(name, options, _add_stages(name, solver, options)) for name, solver in chosen]
+
+    def explain_refusal(self, method: Method) -> str | None:
+        assert method.solver
+        return explain_refusal(method.solver, self.problem)
+
+    def search(self, method: Method, budget: Budget) -> Outcome:
+        solver = method.solver
+        assert solver
+        if not self.samples:
+            return add_diagnosis(run_solver_once(self.problem, solver, budget), budget)
+        if isinstance(solver, SamplingSolver):
+            return ScenarioTightening(self, solver, method.options.scenarios, budget).plan()
+        return MarginTightening(self, solver, budget).plan()
+
+    def validate(
+        self, found: Outcome, seed: np.random.SeedSequence, confidence: float = CONFIDENCE
+    ) -> Validation:
+        assert self.uncertainty and self.samples and found.run
+        return validate(found.problem, self.uncertainty, found.run.settings, self.samples, seed, confidence)
+
+    def validate_once(self, found: Outcome, budget: Budget) -> Outcome:
+        """With the validation of a schedule that is not to be tightened, if anything is uncertain."""
+        if not (self.samples and found.has_plan):
+            return found
+        budget.progress(f"Simulating {self.samples:,} scenarios")
+        (seed,) = np.random.SeedSequence(self.inputs.seed).spawn(1)
+        return replace(found, validation=self.validate(found, seed))
+
+    def make_plan(
+        self, found: Outcome, options: Mapping[str, Any], seconds: float, notes: Sequence[str]
+    ) -> Plan:
+        return Plan(found, options, seconds, notes)
+
+    def formulate(self, name: str | None, scenarios: int | None) -> "Formulation":
+        from stochopt.systems.pumping.formulation import formulate_pumping
+
+        return formulate_pumping(self.on_own_steps(), name, scenarios)

@@ -1,0 +1,85 @@
+"""A pumping plan's own figures and table, in words and rounded numbers."""
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+from formulations.common.errors import join_first_few
+from stochopt.planning.plan import PlanView
+from stochopt.reports.text import TextTable
+from stochopt.systems.pumping.plan import Plan
+
+if TYPE_CHECKING:
+    from stochopt.evaluation.epanet_replay import EpanetReplay
+
+MAX_BASELINE_FAULTS = 3
+
+
+def _list_service_figures(planned: "EpanetReplay | None", own: "EpanetReplay") -> Iterator[tuple[str, str]]:
+    """The plan's beside those of the file's controls."""
+    for title, key, form in (
+        ("Delivered", "delivered_m3", "{:,.0f} m3"),
+        ("Spilled", "spilled_m3", "{:,.0f} m3"),
+        ("Lowest pressure", "lowest_pressure_m", "{:,.1f} m"),
+        ("Highest pressure", "highest_pressure_m", "{:,.1f} m"),
+    ):
+        if getattr(own, key) is not None:
+            theirs = f"{form.format(getattr(own, key))} under the file's controls"
+            yield title, f"{form.format(getattr(planned, key))}; {theirs}" if planned else theirs
+
+
+def _list_epanet_figures(plan: Plan, money: Callable[[float], str]) -> Iterator[tuple[str, str]]:
+    if plan.epanet and plan.epanet.cost is not None:
+        difference = f" ({abs(plan.epanet.cost / plan.cost - 1):.3%} from ours)" if plan.cost else ""
+        yield "Cost in EPANET", money(plan.epanet.cost) + difference
+    if own := plan.baseline:
+        faults = join_first_few(own.violations, MAX_BASELINE_FAULTS, "; ")
+        cost = "cost unknown" if own.cost is None else money(own.cost)
+        yield "The file's controls", f"{cost}, but {faults}" if faults else cost
+        if plan.saving is not None:
+            unlike = faults or plan.violations or (plan.epanet and plan.epanet.serves_less_than(own))
+            share = f" ({plan.saving / abs(own.cost):.1%})" if own.cost else ""
+            yield (
+                "Saving",
+                money(plan.saving) + share + (", not like for like" if unlike else ""),
+            )
+        yield from _list_service_figures(plan.epanet, own)
+
+
+def format_step_rows(plan: Plan) -> TextTable:
+    """A header, and a row for each step."""
+    steps = plan.steps
+    schedule = plan.schedule
+    case = plan.case
+    elapsed_s = (steps.index - steps.index[0]).total_seconds()
+    columns = {"Start": [case.horizon.label(seconds / case.horizon.step_s) for seconds in elapsed_s]}
+    columns["Price"] = [f"{price:.4g}" for price in steps["price_per_kwh"]]
+    for title, flows in (("Inflow", case.inflows), ("Demand", case.demands)):
+        if flows:
+            columns[f"{title} m3/h"] = [f"{flow:,.0f}" for flow in steps[f"{title.lower()}_m3h"]]
+    columns["Running"] = [
+        " ".join(str(name) if value == 1 else f"{name}@{value:.3g}" for name, value in row.items() if value)
+        or "-"
+        for _, row in schedule.iterrows()
+    ]
+    columns["Cost"] = [f"{cost + 0.0:,.2f}" for cost in steps["cost"]]
+    for tank, level_m in plan.levels_m.items():
+        columns[f"{tank} m, at end"] = [f"{level:.2f}" for level in level_m.iloc[1:]]
+    return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
+
+
+def _list_cost_figures(plan: Plan) -> Iterator[tuple[str, str]]:
+    if plan.cost is not None:
+        yield "Cost", f"{plan._format_money(plan.cost)} for {plan.energy_kwh:,.0f} kWh"
+    parts = plan.cost_parts
+    if parts and (parts["starts"] or plan.case.tariff.peak_price_per_kw):
+        peak = f"{parts['peak']:,.2f} for a peak of {plan.peak_kw:,.1f} kW"
+        yield "Of which", f"{parts['energy']:,.2f} for energy, {parts['starts']:,.2f} for starts, {peak}"
+
+
+def make_view(plan: Plan) -> PlanView:
+    figures = [*_list_cost_figures(plan), *_list_epanet_figures(plan, plan._format_money)]
+    warnings = [f"{text[0].upper()}{text[1:]}." for text in plan.violations]
+    if plan.epanet:
+        warnings += [f"EPANET warns that, {text}." for text in plan.epanet.warnings]
+    tables = {} if plan.cost is None else {"Schedule": format_step_rows(plan)}
+    return PlanView(figures, [*warnings, *plan.warnings], tables)
