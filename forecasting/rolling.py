@@ -66,9 +66,9 @@ class RollingForecast:
             raise ForecastError(
                 f"the {RECENT_DAYS} days before the start hold less than {MIN_RECENT_DAYS} days of data"
             )
-        origins, actual, measured_share = self._trial_days(origin, calendar.slot[origin])
+        origins, actual, measured_share = self._find_trial_days(origin, calendar.slot[origin])
         if _find_usable(measured_share).size < MIN_TRIALS:  # as with a meter that is silent every night
-            by_slot = (self._trial_days(origin, slot) for slot in self._other_slots(origin))
+            by_slot = (self._find_trial_days(origin, slot) for slot in self._find_other_slots(origin))
             origins, actual, measured_share = max(by_slot, key=lambda days: _find_usable(days[2]).size)
         self._require_enough(_find_usable(measured_share))  # before any model is fitted in vain
 
@@ -98,7 +98,7 @@ class RollingForecast:
             left_out=[left_out for _, _, left_out in combined],
         )
 
-    def _trial_days(self, origin: int, slot: int) -> tuple[Ints, Floats, Floats]:
+    def _find_trial_days(self, origin: int, slot: int) -> tuple[Ints, Floats, Floats]:
         """Earlier origins at a time of day, what followed each before `origin`, and the share of it measured."""
         calendar = self._calendar
         steps = self._steps
@@ -108,7 +108,7 @@ class RollingForecast:
         actual = np.where(targets < origin, self._values[:, targets], np.nan)
         return origins, actual, np.isfinite(actual).mean(axis=2).min(axis=0) * (origins + steps <= origin)
 
-    def _other_slots(self, origin: int) -> Ints:
+    def _find_other_slots(self, origin: int) -> Ints:
         """The start's time of day, and every third hour after it."""
         steps_a_day = self._calendar.steps_a_day
         later = np.arange(0, steps_a_day, max(steps_a_day // 8, 1))

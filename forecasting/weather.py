@@ -48,7 +48,7 @@ class WeatherEffect:
         rows = rows[:: -(rows.size // MAX_ROWS + 1)]
         runoff, habits = (
             (x - average_discounted(x, SEASON_HALF_LIFE_DAYS * calendar.steps_a_day))[rows]
-            for x in self._regressors(weather, calendar)
+            for x in self._build_regressors(weather, calendar)
         )
         by_clock = habits[:, :, None] * _build_harmonics(calendar)[calendar.slot[rows], None, :]
         design = np.hstack([runoff, by_clock.reshape(rows.size, habits.shape[1] * by_clock.shape[2])])
@@ -58,7 +58,7 @@ class WeatherEffect:
         self._by_runoff, by_habit = np.split(coefficients, [runoff.shape[1]])
         self._by_slot = _build_harmonics(calendar) @ by_habit.reshape(by_clock.shape[1:]).T
 
-    def _regressors(self, weather: Weather, calendar: Calendar) -> tuple[Floats, Floats]:
+    def _build_regressors(self, weather: Weather, calendar: Calendar) -> tuple[Floats, Floats]:
         """Those of runoff, which keeps no hours, and those of people's habits."""
         rain = np.nan_to_num(np.maximum(weather.rain, 0)) / self._usual_rain
         other = (weather.other - self._centre) / self._spread
@@ -79,7 +79,7 @@ class WeatherEffect:
 
     def __call__(self, weather: Weather, calendar: Calendar) -> Floats:
         """The effect at each step that has a row of weather, up to a constant."""
-        runoff, habits = self._regressors(weather, calendar)
+        runoff, habits = self._build_regressors(weather, calendar)
         by_habit = self._by_slot[calendar.slot[: len(habits)]]
         effect = runoff @ self._by_runoff + np.einsum("tk,tk->t", habits, by_habit)
         return np.asarray(np.clip(effect, -self._limit, self._limit))

@@ -58,7 +58,7 @@ class CascadeModel:
         self._add_balance()
         self._add_source_total()
 
-    def _volume_m3(self, section: str, t: int) -> Any:
+    def _express_volume_m3(self, section: str, t: int) -> Any:
         model = self.model
         if self._elastic:
             return model.volume_m3[section, t] - model.missing_m3[section, t] + model.excess_m3[section, t]
@@ -79,11 +79,16 @@ class CascadeModel:
         @self.model.Constraint(self.model.sections, self.model.steps)
         def balance(model: Any, section: str, t: int) -> Any:
             """Q[i] - Q[i + 1] - Σ q - loss = (V[t] - V[t - 1]) / Δt; as printed, with N[0] and V[0] instead"""
-            before_m3 = self._volume_m3(section, t - 1) if t and cascade.accumulates else initial_m3[section]
+            before_m3 = (
+                self._express_volume_m3(section, t - 1) if t and cascade.accumulates else initial_m3[section]
+            )
             net_m3s = model.flow_m3s[section, t] - model.flow_m3s[following[section], t]
             for consumer in served[section]:
                 net_m3s += model.under_m3s[consumer, t] - model.over_m3s[consumer, t]
-            return net_m3s - (self._volume_m3(section, t) - before_m3) / cascade.step_s == taken[section][t]
+            return (
+                net_m3s - (self._express_volume_m3(section, t) - before_m3) / cascade.step_s
+                == taken[section][t]
+            )
 
     def _add_source_total(self) -> None:
         cascade = self._cascade
@@ -121,14 +126,14 @@ class CascadeModel:
 
         model.tie_break.deactivate()
 
-    def _values(self, variables: Any, ids: Sequence[str]) -> Floats:
+    def _read_values(self, variables: Any, ids: Sequence[str]) -> Floats:
         return np.reshape([variable.value for variable in variables.values()], (len(ids), -1))
 
     def operation(self) -> CascadeOperation:
         """What the variables now hold."""
         cascade = self._cascade
         model = self.model
-        over, under = (self._values(v, cascade.consumer_ids) for v in (model.over_m3s, model.under_m3s))
+        over, under = (self._read_values(v, cascade.consumer_ids) for v in (model.over_m3s, model.under_m3s))
         return CascadeOperation(
-            self._values(model.flow_m3s, cascade.structure_ids), cascade.request_m3s + over - under
+            self._read_values(model.flow_m3s, cascade.structure_ids), cascade.request_m3s + over - under
         )

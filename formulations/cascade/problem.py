@@ -78,7 +78,7 @@ class Cascade:
             before = CascadeOperation(
                 _collect_initial_m3s([*sections, case.spillway]), _collect_initial_m3s(consumers)
             )
-            self.drain_m3s = np.repeat(self._net_m3s(before), self.steps, axis=1)
+            self.drain_m3s = np.repeat(self._compute_net_m3s(before), self.steps, axis=1)
         self.tolerance_m3 = TOLERANCE_M3S * self.step_s * self.steps
 
     def limits(
@@ -98,7 +98,7 @@ class Cascade:
         volume_m3[0, :, -1] = np.maximum(volume_m3[0, :, -1], final_m3)
         return CascadeLimits(flow_m3s, delivery_m3s, volume_m3)
 
-    def _net_m3s(self, operation: CascadeOperation) -> Floats:
+    def _compute_net_m3s(self, operation: CascadeOperation) -> Floats:
         net_m3s = -np.diff(operation.flow_m3s, axis=0)
         np.subtract.at(net_m3s, self.section_of, operation.delivery_m3s)
         return net_m3s
@@ -109,7 +109,7 @@ class Cascade:
 
     def volume_m3(self, operation: CascadeOperation) -> Floats:
         return np.asarray(
-            self.initial_m3[:, None] + self.stored_m3(self._net_m3s(operation) - self.drain_m3s)
+            self.initial_m3[:, None] + self.stored_m3(self._compute_net_m3s(operation) - self.drain_m3s)
         )
 
     def energy_kwh(self, operation: CascadeOperation) -> Floats:

@@ -35,7 +35,9 @@ class CascadeUncertainty:
         """Those whose volume is random."""
         self._draws_from = sparse.csr_array((self.sections[:, None] == homes).astype(float))
 
-    def _margins(self, ids: list[str], response: Floats, probability: float, joint: bool = False) -> Floats:
+    def _find_margins(
+        self, ids: list[str], response: Floats, probability: float, joint: bool = False
+    ) -> Floats:
         """Of the response to the sum of those flows' errors in m3/s, by (lower or upper, step)."""
         forecast = self._flows.among(ids, "at one section")
         by_flow = np.tile(response / 3600, (len(ids), 1))
@@ -45,29 +47,29 @@ class CascadeUncertainty:
         shown, stretch = limit_to_sample(probability)
         return stretch * errors.margins_m3(shown, joint)[:, :, 0]
 
-    def _request_margins_m3(self, section: int, probability: float) -> Floats:
+    def _find_request_margins_m3(self, section: int, probability: float) -> Floats:
         """For the whole of its requests' errors, by (lower or upper, step)."""
         cascade = self._cascade
         ids = [cascade.consumer_ids[c] for c in self._consumers if cascade.section_of[c] == section]
         if not ids:
             return np.zeros((2, cascade.steps))
-        return self._margins(ids, cascade.stored_m3(-np.eye(cascade.steps)), probability)
+        return self._find_margins(ids, cascade.stored_m3(-np.eye(cascade.steps)), probability)
 
-    def _volume_margins_m3(self, sections: Ints, probability: float) -> Floats:
+    def _find_volume_margins_m3(self, sections: Ints, probability: float) -> Floats:
         """By (lower or upper, section, step); zero but for those sections."""
         margins_m3 = np.zeros((2, *self._cascade.drain_m3s.shape))
         for section in sections:
-            margins_m3[:, section] = self._request_margins_m3(section, probability)
+            margins_m3[:, section] = self._find_request_margins_m3(section, probability)
         return margins_m3
 
     def limits(self, probability: float) -> CascadeLimits:
         cascade = self._cascade
-        margins_m3 = self._volume_margins_m3(self.sections, probability)
+        margins_m3 = self._find_volume_margins_m3(self.sections, probability)
         if self._source is None:
             return cascade.limits(margins_m3)
-        margins_m3[0, 0] = self._request_margins_m3(0, (1 + probability) / 2)[0]
+        margins_m3[0, 0] = self._find_request_margins_m3(0, (1 + probability) / 2)[0]
         # A band with that probability leaves half of the risk below it.
-        source_margin_m3s = self._margins([SOURCE], np.eye(cascade.steps), probability, joint=True)[0]
+        source_margin_m3s = self._find_margins([SOURCE], np.eye(cascade.steps), probability, joint=True)[0]
         return cascade.limits(margins_m3, source_margin_m3s)
 
     def find_necessary_limits(self, probability: float) -> CascadeLimits:
@@ -75,7 +77,7 @@ class CascadeUncertainty:
         cascade = self._cascade
         may_be_rationed = (cascade.limits().delivery_m3s[0] < cascade.request_m3s).any(axis=1)
         spared = [cascade.section_of[c] for c in self._consumers if may_be_rationed[c]]
-        margins_m3 = self._volume_margins_m3(np.setdiff1d(self.sections, spared), probability)
+        margins_m3 = self._find_volume_margins_m3(np.setdiff1d(self.sections, spared), probability)
         if self._source is not None:
             margins_m3[1, 0] = 0  # a source that falls short makes room in the first section
         return cascade.limits(margins_m3)

@@ -48,7 +48,7 @@ class LinearErrors:
     def _ordered_m3(self) -> Floats:
         return np.sort(self._samples_m3, axis=0)
 
-    def _inside(self, left_out: int) -> float:
+    def _find_share_inside(self, left_out: int) -> float:
         """The share of paths that stay in the band which leaves that many out on each side of each step."""
         low, high = self._ordered_m3[[left_out, -1 - left_out]]
         return float(((self._samples_m3 >= low) & (self._samples_m3 <= high)).all(axis=1).mean())
@@ -68,7 +68,7 @@ class LinearErrors:
             while too_many - enough > 1:
                 middle = (enough + too_many) // 2
                 enough, too_many = (
-                    (middle, too_many) if self._inside(middle) >= probability else (enough, middle)
+                    (middle, too_many) if self._find_share_inside(middle) >= probability else (enough, middle)
                 )
             left_out = enough
         low, high = self._ordered_m3[[left_out, -1 - left_out]]

@@ -221,7 +221,7 @@ class Repeating(Model):
     at: Clock = time(0)
     elapsed_minutes: NonNegative = 0.0
 
-    def _pieces(self, horizon: Horizon) -> tuple[Ints, Floats]:
+    def _cut_into_pieces(self, horizon: Horizon) -> tuple[Ints, Floats]:
         """The seconds at which a step or a period begins, with the end, and the value from each on."""
         period_s = round(60 * self.period_minutes)
         edges_s = np.arange(horizon.steps + 1) * horizon.step_s
@@ -232,14 +232,14 @@ class Repeating(Model):
 
     def step_means(self, horizon: Horizon) -> Floats:
         """The mean over each step of the horizon."""
-        cuts_s, values = self._pieces(horizon)
+        cuts_s, values = self._cut_into_pieces(horizon)
         return np.asarray(
             np.bincount(cuts_s[:-1] // horizon.step_s, values * (np.diff(cuts_s) / horizon.step_s)), float
         )
 
     def changes_within_steps(self, horizon: Horizon) -> bool:
         """Whether the value changes anywhere but at the boundary of a step."""
-        cuts_s, values = self._pieces(horizon)
+        cuts_s, values = self._cut_into_pieces(horizon)
         return bool((np.diff(values) * (cuts_s[1:-1] % horizon.step_s)).any())
 
 

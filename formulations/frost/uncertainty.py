@@ -45,7 +45,7 @@ class Margins:
         self._quantile = quantile
         self._worst: dict[Main, tuple[Floats, Floats]] = {}
 
-    def _worst_point(self, main: Main) -> tuple[Floats, Floats]:
+    def _find_worst_point(self, main: Main) -> tuple[Floats, Floats]:
         """The air and the flow on the circle that need the warmest inlet."""
         year = self.year
         periods = self.year.periods
@@ -67,7 +67,7 @@ class Margins:
         periods = self.year.periods
         heater = self.year.case.heater
         mean_m3h = year.pumped_m3h(periods.demand_m3h)
-        worst_air_c, worst_m3h = self._worst_point(design.main)
+        worst_air_c, worst_m3h = self._find_worst_point(design.main)
         # Where warm air has to heat a cold source, the danger is a high demand, and holding a flow is no help.
         held = design.combination.extra_flow & (worst_m3h <= mean_m3h)
         cold_air_c, _ = disturb(year, periods, np.array(-self._quantile), np.zeros(()))

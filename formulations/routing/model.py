@@ -90,7 +90,7 @@ class StepModel:
             """load = Σ leaving flows, except at an exit"""
             return block.load_m3h[name] == pyo.quicksum(leaving[name])
 
-    def _running(self, name: str) -> Any:
+    def _express_running(self, name: str) -> Any:
         return self.block.on[name] if name in self.block.on else int(self.most_m3h[self._number[name]] > 0)
 
     def _add_ranges(self, elastic: bool) -> None:
@@ -109,7 +109,7 @@ class StepModel:
         def within_range(block: Any, name: str) -> Any:
             """load ≥ least · on"""
             load_m3h = block.load_m3h[name] + (block.lacking_m3h[name] if elastic else 0)
-            return load_m3h - float(least_m3h[self._number[name]]) * self._running(name) >= 0
+            return load_m3h - float(least_m3h[self._number[name]]) * self._express_running(name) >= 0
 
     def _add_cost(self) -> None:
         network = self.network
@@ -141,7 +141,9 @@ class StepModel:
         def cost(block: Any) -> Any:
             """Δt Σ (price · (a · on + b · load) + spill price · load) + Σ curved cost"""
             terms = zip(block.load_m3h.items(), a.tolist(), b.tolist(), strict=True)
-            linear = (fixed * self._running(name) + slope * load for (name, load), fixed, slope in terms)
+            linear = (
+                fixed * self._express_running(name) + slope * load for (name, load), fixed, slope in terms
+            )
             return pyo.quicksum(linear) + pyo.quicksum(block.curved_cost.values())
 
     def parabolas(self) -> list[tuple[Any, Any, Any, float]]:
@@ -170,7 +172,7 @@ class StepModel:
             arc_m3h = np.zeros(len(network.graph.arcs))
             for flow, (_, arcs) in zip(block.route_m3h.values(), network.routes, strict=True):
                 arc_m3h[list(arcs)] += flow.value
-        running = np.array([pyo.value(self._running(name)) > 0.5 for name in network.graph.ids])
+        running = np.array([pyo.value(self._express_running(name)) > 0.5 for name in network.graph.ids])
         return network.dispatch(self.step, arc_m3h, running)
 
 

@@ -39,13 +39,13 @@ class RoutingUncertainty:
         count = min(MAX_PATH_VALUES // self._forecast.mean.size, MAX_PATHS)
         return self._flows.errors_m3h(count, np.random.default_rng([self._seed, 2]))
 
-    def _covariance(self, step: int) -> Floats:
+    def _compute_covariance(self, step: int) -> Floats:
         return self._forecast.covariance[step :: self._network.steps, step :: self._network.steps]
 
-    def _quantiles_m3h(self, step: int, weights: Floats, probability: float) -> Floats:
+    def _find_quantiles_m3h(self, step: int, weights: Floats, probability: float) -> Floats:
         """Of the errors of some weighted sums of the random inflows, one a row."""
         if self._normal:
-            variance = ((weights @ self._covariance(step)) * weights).sum(axis=1)
+            variance = ((weights @ self._compute_covariance(step)) * weights).sum(axis=1)
             return np.asarray(ndtri(probability) * np.sqrt(np.maximum(variance, 0)))
         (shown, stretch) = limit_to_sample(probability)
         errors_m3h = self._errors_m3h[:, :, step].T.copy()
@@ -57,12 +57,12 @@ class RoutingUncertainty:
             dispatch.splits, np.eye(len(self._network.inflow_m3h))[:, self._rows]
         )
 
-    def _margins_m3h(self, step: int, dispatch: Dispatch, probability: float) -> Floats:
+    def _find_margins_m3h(self, step: int, dispatch: Dispatch, probability: float) -> Floats:
         """How far each structure's load may rise above its mean, if it has a capacity."""
         shares = self.shares(dispatch)[self.structures]
         margins_m3h = np.zeros_like(dispatch.load_m3h)
         used = shares.any(axis=1)
-        margins_m3h[self.structures[used]] = self._quantiles_m3h(step, shares[used], probability)
+        margins_m3h[self.structures[used]] = self._find_quantiles_m3h(step, shares[used], probability)
         return margins_m3h
 
     def find_safest_mix(self, step: int, dispatch: Dispatch, probability: float) -> tuple[Dispatch, Floats]:
@@ -72,11 +72,11 @@ class RoutingUncertainty:
         def excess_m3h(margins_m3h: Floats) -> float:
             return float(np.maximum(dispatch.load_m3h + margins_m3h - network.capacity_m3h, 0).sum())
 
-        margins_m3h = self._margins_m3h(step, dispatch, probability)
+        margins_m3h = self._find_margins_m3h(step, dispatch, probability)
         if excess_m3h(margins_m3h) <= network.tolerance_m3h(step):
             return dispatch, margins_m3h
         mixed = network.dispatch(step, network.graph.mixed(network.arc_m3h(dispatch)), dispatch.running)
-        choices = (dispatch, margins_m3h), (mixed, self._margins_m3h(step, mixed, probability))
+        choices = (dispatch, margins_m3h), (mixed, self._find_margins_m3h(step, mixed, probability))
         return min(choices, key=lambda choice: excess_m3h(choice[1]))
 
     def find_least_factors(self, step: int, probability: float) -> Floats:
@@ -93,9 +93,9 @@ class RoutingUncertainty:
         known = undiluted & random.any(axis=1)
         if not self._normal:
             known &= random.sum(axis=1) == 1
-            rise_m3h = self._quantiles_m3h(step, np.eye(len(mean_m3h)), probability)
+            rise_m3h = self._find_quantiles_m3h(step, np.eye(len(mean_m3h)), probability)
         else:
-            covariance = self._covariance(step)
+            covariance = self._compute_covariance(step)
             weights = random[known] * mean_m3h / np.maximum(np.diag(covariance), 1e-12)
             with_sum = weights @ covariance
             sd = np.sqrt(np.maximum((with_sum * weights).sum(axis=1, keepdims=True), 1e-24))

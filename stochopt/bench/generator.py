@@ -46,7 +46,7 @@ class Recipe(Model):
     max_starts: Count | None = None
     seed: Annotated[Whole, Field(ge=0)] = 0
 
-    def _zone(
+    def _draw_zone(
         self, zone: int, bottom_m: list[float], through_m3h: float, rng: np.random.Generator
     ) -> dict[str, Any]:
         below = (zone - 1) // 2
@@ -103,7 +103,7 @@ class Recipe(Model):
             bottom_m.append((bottom_m[(zone - 1) // 2] if zone else 0.0) + round(rng.uniform(30, 50), 1))
         for zone in reversed(zones[1:]):
             through_m3h[(zone - 1) // 2] += through_m3h[zone]
-        parts = [self._zone(zone, bottom_m, float(through_m3h[zone]), rng) for zone in zones]
+        parts = [self._draw_zone(zone, bottom_m, float(through_m3h[zone]), rng) for zone in zones]
         uncertain = self.tanks * DEMANDS_A_ZONE * self.steps <= MAX_STEPS
         demands = [
             {

@@ -116,7 +116,8 @@ def with_flags(group: type[HistoryFlags]) -> Callable[[Command], Command]:
             with flags.surroundings():
                 command(flags, **values)
 
-        arguments = [p for p in shared[:1] if p.default is p.empty]
+        first = shared[0]
+        arguments = [first] if first.default is first.empty else []
         parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*arguments, *own, *shared[len(arguments) :])]
         unpacked.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         unpacked.__annotations__ = {p.name: p.annotation for p in parameters}

@@ -85,7 +85,7 @@ class CaseFlags(ChangeFlags, HistoryFlags):
             raise InputError("give --band or --prices, not both")
         return self.applied_to(case)
 
-    def _timezone(self, case: "Case | SystemCase") -> str:
+    def _choose_timezone(self, case: "Case | SystemCase") -> str:
         from formulations.common.timeline import Timed
 
         return case.horizon.timezone if isinstance(case, Timed) else self.timezone or "UTC"
@@ -103,7 +103,7 @@ class CaseFlags(ChangeFlags, HistoryFlags):
                 if getattr(self, name) and not any(getattr(self, file) for file in needed):
                     lacking = needed[-1] if case.kind == "frost" else needed[0]
                     raise InputError(f"{spell_flag(name)} needs {spell_flag(lacking)} FILE")
-        reading = self.reading(self._timezone(case))
+        reading = self.reading(self._choose_timezone(case))
         arguments: dict[str, Any] = {"alpha": self.alpha, "risk": self.risk and self.risk.value}
         if self.prices:
             arguments["prices"] = read_prices(
@@ -114,9 +114,9 @@ class CaseFlags(ChangeFlags, HistoryFlags):
                 sheet=self.price_sheet,
                 **reading,
             )
-        return arguments | self._flow_arguments(case) | {"samples": self.samples, "seed": self.seed}
+        return arguments | self._read_flow_arguments(case) | {"samples": self.samples, "seed": self.seed}
 
-    def _columns(self, case: "Case | SystemCase") -> dict[str, str] | str | None:
+    def _choose_columns(self, case: "Case | SystemCase") -> dict[str, str] | str | None:
         """The column of each flow, or the one column of the case's only flow."""
         named = [text.partition("=") for text in self.column or ()]
         if len(named) > 1 or any(flow in case.flow_ids and sign for flow, sign, _ in named):
@@ -125,18 +125,18 @@ class CaseFlags(ChangeFlags, HistoryFlags):
             return {flow: column or flow for flow, _, column in named}
         return self.column[0] if self.column else None
 
-    def _flow_arguments(self, case: "Case | SystemCase") -> dict[str, Any]:
+    def _read_flow_arguments(self, case: "Case | SystemCase") -> dict[str, Any]:
         from stochopt.forecasts.files import read_forecast
         from stochopt.io.series import read_flows
 
-        timezone = self._timezone(case)
+        timezone = self._choose_timezone(case)
         reading = self.reading(timezone)
         reading.update(unit=self.flow_unit, zone=self.zone, sheet=self.sheet)
         if self.records and case.kind == "frost":
             return {"records": read_records(self.records, self.column, **reading)}
         if self.records:
             raise InputError("--records belongs to a frost case; this one takes --history")
-        columns = self._columns(case)
+        columns = self._choose_columns(case)
         if self.history and self.forecast:
             raise InputError("give --history or --forecast, not both")
         if self.forecast:

@@ -26,7 +26,7 @@ class BuiltIn(Controller):
         self._plant = plant
         self.notes: list[str] = []
 
-    def _steps_ahead(self, information: InformationSet, step: int) -> int:
+    def _count_steps_ahead(self, information: InformationSet, step: int) -> int:
         """Far enough for the flows to fill the storage a few times, after which the end hardly matters."""
         plant = self._plant
         flow_m3h = np.abs(information.predict(step, plant.steps_a_day, None).disturbances.flow_m3h).mean(
@@ -40,7 +40,7 @@ class BuiltIn(Controller):
             min(MIN_STEPS_AHEAD, plant.steps_a_day),
         )
 
-    def _nearest(self, seen: Observation, distance: Floats) -> Ints:
+    def _choose_nearest(self, seen: Observation, distance: Floats) -> Ints:
         """Each run's least distant choice among those that the rules allow."""
         return np.asarray(
             np.where(self._plant.mark_barred(seen._state, seen._in_service), np.inf, distance).argmin(axis=1)

@@ -62,7 +62,7 @@ class Interlocks:
             np.maximum(np.where(state.on, self._least_s[1], self._least_s[0]) - state.in_state_s, 0)
         )
 
-    def _free(self, state: State) -> Bools:
+    def _mark_free(self, state: State) -> Bools:
         return np.asarray((self.owed_s(state) < 1e-6) & (state.on | (state.starts < self._max_starts)))
 
     @staticmethod
@@ -76,7 +76,7 @@ class Interlocks:
         self, state: State, in_service: Bools, pool_counts: Ints, group_counts: Ints
     ) -> Floats:
         """By (run, row of counts): by how many pumps those counts would break the rules."""
-        free = self._free(state)
+        free = self._mark_free(state)
         total = np.zeros((len(state.on), len(pool_counts)))
         banks = [
             (list(pool.switches), np.array(pool.switches), math.inf, counts)
@@ -91,7 +91,7 @@ class Interlocks:
             total += np.maximum(np.maximum(least[:, None] - counts, counts - most[:, None]), 0)
         return total
 
-    def _in_turn(self, state: State, free: Bools, timers: Ints, count: Ints) -> Bools:
+    def _take_turns(self, state: State, free: Bools, timers: Ints, count: Ints) -> Bools:
         """Which are on: the one that has run longest stops, and the least used and longest rested starts."""
         on = state.on[:, timers]
         time_s = state.in_state_s[:, timers]
@@ -101,18 +101,18 @@ class Interlocks:
 
     def choose_settings(self, state: State, pool_counts: Ints, shared: Floats) -> Floats:
         """Each run's settings, given its count and its speed or opening for each pool."""
-        free = self._free(state)
+        free = self._mark_free(state)
         settings = np.zeros(state.settings.shape)
         for pool, count, setting in zip(self._problem.pools, pool_counts.T, shared.T, strict=True):
             switches = np.array(pool.switches)
             takes_turns = len(switches) > 1 and switches[0] < self._pumps
-            on = self._in_turn(state, free, switches, count) if takes_turns else count[:, None] > 0
+            on = self._take_turns(state, free, switches, count) if takes_turns else count[:, None] > 0
             settings[:, switches] = on * setting[:, None]
         return settings
 
     def switch(self, state: State, wanted: Floats, in_service: Bools) -> State:
         """The state once the wanted settings are made, as far as the rules let them be."""
-        free = self._free(state)
+        free = self._mark_free(state)
         pumps = slice(self._pumps)
         settings = wanted.copy()
         held = ((wanted[:, pumps] > 0) != state.on[:, pumps]) & ~free[:, pumps]
@@ -129,7 +129,7 @@ class Interlocks:
         on = np.hstack(
             [settings[:, pumps] > 0]
             + [
-                self._in_turn(state, free, slots, (settings[:, k] > 0).sum(axis=1))
+                self._take_turns(state, free, slots, (settings[:, k] > 0).sum(axis=1))
                 for k, slots, _ in self.groups
             ]
         )

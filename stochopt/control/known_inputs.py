@@ -129,7 +129,7 @@ class KnownInputs:
             self.news[1:] |= np.diff(self._last_known) > 0
         self._estimated: tuple[int, Floats] | None = None
 
-    def _prices_known_through(self, date: int) -> Floats:
+    def _estimate_prices(self, date: int) -> Floats:
         known = np.isfinite(self._prices) & (self._final_date <= date)
         known[self._before] |= not known.any()  # with nothing else to go on, the first step's is given
         date = self._date[known][-1]
@@ -159,7 +159,7 @@ class KnownInputs:
         if self._market is None:
             return disturbances
         if self._estimated is None or self._estimated[0] != self._last_known[step]:
-            self._estimated = self._last_known[step], self._prices_known_through(self._last_known[step])
+            self._estimated = self._last_known[step], self._estimate_prices(self._last_known[step])
         price_per_kwh = disturbances.price_per_kwh.copy()
         price_per_kwh[:, self._market] = self._estimated[1][step : step + steps]
         return replace(disturbances, price_per_kwh=price_per_kwh)

@@ -100,7 +100,7 @@ class Measured(InformationSet):
             if first <= 0 or measured[:first].sum() < self._a_day:
                 raise InputError(
                     f"{grid.source} has less than a day of {name} before the start, to forecast from and tune on; "
-                    f"{grid.span}. Choose a later {name_option('--start')}"
+                    f"{grid.span}. Choose a later {name_option('--start', 'start with `case.starting`')}"
                 )
             share = measured[first:end].mean()
             if share < MIN_MEASURED_SHARE or not measured[end - max(self._a_day // 2, 1) :].any():

@@ -45,7 +45,7 @@ class _Planner(BuiltIn):
         self, seen: Observation, run: int, kept: int
     ) -> tuple[ValueFunction, Disturbances, State, int]:
         """What `plan_steps` needs, for a plan of which `kept` steps will be carried out."""
-        self._ahead = self._ahead or self._steps_ahead(seen._information, seen.step)
+        self._ahead = self._ahead or self._count_steps_ahead(seen._information, seen.step)
         prediction = self._predict(seen._information, seen.step, kept - 1 + self._ahead, run)
         state = seen._state.take([run])
         depth = max(kept + self._beam_steps // 2, self._beam_steps)
@@ -152,8 +152,8 @@ class Foresight(OpenLoop):
         disturbances = self._truth.at(slice(step, step + steps))
         return Prediction(disturbances, np.zeros((1, 1, self._plant.network.tanks)), self._water_value)
 
-    def _steps_ahead(self, information: InformationSet, step: int) -> int:
-        return 2 * super()._steps_ahead(information, step)
+    def _count_steps_ahead(self, information: InformationSet, step: int) -> int:
+        return 2 * super()._count_steps_ahead(information, step)
 
     def _solve_look_ahead(self, prediction: Prediction, look_ahead: LookAheadProblem) -> ValueFunction:
         return look_ahead.solve(

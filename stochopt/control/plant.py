@@ -61,12 +61,12 @@ class Plant:
         self.steps_a_day = math.ceil(DAY_S / self.step_s)
         self.range_m3 = problem.max_m3 - problem.min_m3
         self.cost_per_start = np.array([pump.cost_per_start for pump in self.case.pumps])
-        self.substeps = self._substeps_needed() if fine else None
+        self.substeps = self._count_substeps() if fine else None
 
     def volume_m3(self, fill: Floats) -> Floats:
         return np.asarray(self.problem.min_m3 + fill * self.range_m3)
 
-    def _steady_states(
+    def _solve_steady_states(
         self, settings: Floats, volume_m3: Floats, head_m: Floats, flow_m3h: Floats, loss_terms: Floats
     ) -> States:
         """Of each run under its own settings, with details if there are stated limits to watch."""
@@ -93,7 +93,7 @@ class Plant:
         total.tank_inflow_m3s[:] += injection_m3s[:, : self.network.tanks]
         return total
 
-    def _span_of(self, settings: Floats, states: States, extremes: Extremes) -> Span:
+    def _make_span(self, settings: Floats, states: States, extremes: Extremes) -> Span:
         limits = self.problem.stated_limits
         broken = np.zeros((len(settings), 0), bool)
         if len(limits):
@@ -102,14 +102,14 @@ class Plant:
 
     def response(self, settings: Floats, volume_m3: Floats, disturbances: Disturbances, step: int) -> Span:
         """The steady state of each run under its own settings."""
-        states = self._steady_states(
+        states = self._solve_steady_states(
             settings,
             volume_m3,
             disturbances.source_head_m[step],
             disturbances.flow_m3h[step],
             disturbances.loss_terms,
         )
-        return self._span_of(settings, states, Extremes.of_one(states))
+        return self._make_span(settings, states, Extremes.of_one(states))
 
     def run_for(
         self, span_s: Floats, settings: Floats, volume_m3: Floats, disturbances: Disturbances, step: int
@@ -118,7 +118,7 @@ class Plant:
         if self.substeps is None:
             return self.response(settings, volume_m3, disturbances, step)
         solve = partial(
-            self._steady_states,
+            self._solve_steady_states,
             settings,
             head_m=disturbances.source_head_m[step],
             flow_m3h=disturbances.flow_m3h[step],
@@ -126,13 +126,13 @@ class Plant:
         )
         substeps = max(math.ceil(self.substeps * span_s.max() / self.step_s), 1)
         _, mean, extremes, _ = integrate(solve, volume_m3, span_s[:, None], substeps)
-        return self._span_of(settings, mean, extremes)
+        return self._make_span(settings, mean, extremes)
 
     def _probe_gains(self, substeps: int) -> Floats:
         """By (working choice and probed level, tank): the fill that a step adds, on that many substeps."""
         choice, row = np.nonzero(~self.probed.faulty)
         solve = partial(
-            self._steady_states,
+            self._solve_steady_states,
             self.choices.settings[choice],
             head_m=self.problem.source_head_m.mean(axis=0),
             flow_m3h=np.tile(self.problem.flow_m3h.mean(axis=1), (len(row), 1)),
@@ -141,7 +141,7 @@ class Plant:
         _, mean, _, _ = integrate(solve, self.volume_m3(self._probed_fills[row]), self.step_s, substeps)
         return np.asarray(mean.tank_inflow_m3s * self.step_s / self.range_m3)
 
-    def _substeps_needed(self) -> int:
+    def _count_substeps(self) -> int:
         """Doubled until that no longer matters, for the steps that stay within the tanks' limits."""
         substeps = 1
         gains = self._probe_gains(substeps)
@@ -160,7 +160,7 @@ class Plant:
     @cached_property
     def step_errors(self) -> Floats:
         """By (sample, tank): the fill by which one step of the case's own model misses the fine one."""
-        fine = self._probe_gains(self.substeps or self._substeps_needed())
+        fine = self._probe_gains(self.substeps or self._count_substeps())
         own = self.probed.gain_m3s[~self.probed.faulty] * self.step_s / self.range_m3
         errors = (fine - own)[self._stays_within(fine)]
         return errors if len(errors) else np.zeros((1, self.network.tanks))

@@ -50,7 +50,7 @@ class _Follower(BuiltIn):
         asked = now[last, band[:, 0], band[:, -1] % now.shape[2]]
         is_other = np.arange(len(counts)) != asked[:, None]
         distance = np.abs(counts - counts[asked, None]).sum(axis=2) + 0.5 * is_other
-        return Decision(plant.choose_settings(state, self._nearest(seen, distance)))
+        return Decision(plant.choose_settings(state, self._choose_nearest(seen, distance)))
 
 
 class Policy(_Follower):
@@ -79,7 +79,7 @@ class Policy(_Follower):
     def _make(self, step: int, state: State, information: InformationSet) -> np.ndarray:
         plant = self._plant
         nodes = NODES[self._plant.network.tanks]
-        self._ahead = self._ahead or self._steps_ahead(information, step)
+        self._ahead = self._ahead or self._count_steps_ahead(information, step)
         prediction = information.predict(step, 2 * plant.steps_a_day + self._ahead, None)
         look_ahead = LookAheadProblem(plant, prediction, state)
         noise = discretise_errors(prediction.fill_errors, OUTCOMES, prediction.disturbances.steps)
@@ -101,9 +101,9 @@ class Policy(_Follower):
         tables = [look_ahead.solve(margins, nodes, noise, share * hour_cost).best for share in prices]
         if len(tables) == 1:
             return tables[0]
-        return min(tables, key=lambda table: self._trial(table, prediction, state, information))
+        return min(tables, key=lambda table: self._run_trial(table, prediction, state, information))
 
-    def _trial(
+    def _run_trial(
         self, table: np.ndarray, prediction: Prediction, state: State, information: InformationSet
     ) -> tuple[float, float]:
         """A table cannot count starts, so a price on them stands in: the one that does best under the real rules."""

@@ -73,12 +73,12 @@ class Backtest:
     def __repr__(self) -> str:
         return f"Backtest({self.case.name!r}, days={self._day[-1] + 1}, controllers={list(self._trials)})"
 
-    def _cost_parts(self, record: Record) -> dict[str, Floats]:
+    def _split_cost(self, record: Record) -> dict[str, Floats]:
         return record.cost_parts(self._plant, self._water_value, self._plant.problem.initial_m3)
 
     def _validate(self, record: Record) -> Validation:
         crossed = record.crossed
-        cost = np.sum(list(self._cost_parts(record).values()), axis=0)
+        cost = np.sum(list(self._split_cost(record).values()), axis=0)
         tally = Tally(
             crossings=crossed.sum(axis=2),
             limit_crossings=record.broken.sum(axis=1),
@@ -96,7 +96,7 @@ class Backtest:
         def count(values: np.ndarray) -> float:
             return int(values.sum()) if runs == 1 else float(values.sum() / runs)
 
-        parts = {part: float(values.mean()) for part, values in self._cost_parts(record).items()}
+        parts = {part: float(values.mean()) for part, values in self._split_cost(record).items()}
         return {
             "cost": sum(parts.values()),
             "cost_parts": parts,

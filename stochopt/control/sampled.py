@@ -51,7 +51,7 @@ class Sampled(InformationSet):
         )
         self._latest: tuple[tuple[int, int], Floats, Floats, Floats] | None = None
 
-    def _regression(self, step: int, span: int) -> tuple[Floats, Floats, Floats]:
+    def _fit_regression(self, step: int, span: int) -> tuple[Floats, Floats, Floats]:
         """The slopes on the last step's excess, the errors that are left, and the slope of their relative size."""
         if self._latest is None or self._latest[0] != (step, span):
             last = self._excess_m3h[:, step - 1]
@@ -71,7 +71,7 @@ class Sampled(InformationSet):
         flow_m3h = disturbances.flow_m3h.copy()
         errors = self._excess_m3h[:, step : step + span]
         if run is not None and step > 0:
-            slopes, errors, growth = self._regression(step, span)
+            slopes, errors, growth = self._fit_regression(step, span)
             excess = self.truth.flow_m3h[step - 1, run] - self._mean_m3h[step - 1]
             flow_m3h[:span, 0] += (excess @ slopes).reshape(errors.shape[1:])
             errors = errors * np.maximum(1 + growth * excess, MIN_ERROR_SCALE)

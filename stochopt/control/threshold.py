@@ -113,7 +113,7 @@ class Threshold(BuiltIn):
         ]
         return CANDIDATES[[best]]
 
-    def _levels_m(self, tank: int, fill: Floats) -> Floats:
+    def _compute_levels_m(self, tank: int, fill: Floats) -> Floats:
         levels_m, volumes_m3 = self._plant.network.storage_tables[tank]
         return np.asarray(
             np.interp(
@@ -125,7 +125,7 @@ class Threshold(BuiltIn):
         plant = self._plant
         on_at = ladder.on_at(tuning)[0]
         on, off = (
-            ", ".join(f"{level:.2f}" for level in self._levels_m(ladder.tank, ladder.fill(need)))
+            ", ".join(f"{level:.2f}" for level in self._compute_levels_m(ladder.tank, ladder.fill(need)))
             for need in (on_at, on_at - tuning[0, 2])
         )
         pools = (plant.problem.pools[pool] for pool in dict.fromkeys(ladder.pools.tolist()))
@@ -161,7 +161,7 @@ class Threshold(BuiltIn):
             watched[1, :, ladder.tank] = np.minimum(watched[1, :, ladder.tank], high)
         distance = np.abs(plant.choices.pool_counts - wanted[:, None]).sum(axis=2) + self._dislike
         low_m, high_m = plant.network.level_m(plant.volume_m3(watched))
-        settings = plant.choose_settings(state, self._nearest(seen, distance))
+        settings = plant.choose_settings(state, self._choose_nearest(seen, distance))
         # A switch that a run or rest time holds back is made when that is over.
         owed_s = plant.interlocks.owed_s(plant.interlocks.switch(state, settings, seen._in_service))
         return Decision(settings, (low_m, high_m), np.where(owed_s > 1e-6, owed_s, np.inf).min(axis=1))

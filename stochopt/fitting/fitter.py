@@ -43,7 +43,7 @@ class Fitter:
             )
             self._table = self._table[~unwanted]
 
-    def _values(self, quantity: str) -> Floats:
+    def _get_values(self, quantity: str) -> Floats:
         """A speed or an opening that was not measured is 1."""
         return self._table[quantity].to_numpy(float) if quantity in self._table else np.ones(len(self._table))
 
@@ -59,16 +59,16 @@ class Fitter:
 
     @property
     def _rated_flow_m3s(self) -> Floats:
-        return self._values("flow") / 3600 / self._values("speed")
+        return self._get_values("flow") / 3600 / self._get_values("speed")
 
     def _fit(
         self, name: str, values: Floats, law: Callable[[Points, Floats], Curve], by: str = "speed"
     ) -> Curve:
         """Fit the rows that have this value, so that one sensor's gap costs the other curves nothing."""
         known = np.isfinite(values)
-        points = Points(self._values("flow")[known] / 3600, values[known], *self._flow_error)
+        points = Points(self._get_values("flow")[known] / 3600, values[known], *self._flow_error)
         try:
-            curve = self._curves[name] = law(points, self._values(by)[known])
+            curve = self._curves[name] = law(points, self._get_values(by)[known])
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         if curve.degrees_of_freedom < FEW_DEGREES_OF_FREEDOM:
@@ -125,7 +125,7 @@ class Fitter:
         self._leave_out_gaps()
         self._leave_out_standstill()
         if "head" in self._table:
-            head = self._fit("head_m", self._values("head"), fitting.fit_head)
+            head = self._fit("head_m", self._get_values("head"), fitting.fit_head)
             self._keys["head_m_by_flow_m3s"] = head.coefficients.tolist()
             self._keys["head_covariance"] = head.covariance.tolist()
             if not head.covariance.diagonal().all():
@@ -133,10 +133,10 @@ class Fitter:
                     "The points show no three-term head curve that bends down, so it has two terms."
                 )
         if "power" in self._table:
-            curve = self._fit("power_kw", self._values("power"), fitting.fit_power)
+            curve = self._fit("power_kw", self._get_values("power"), fitting.fit_power)
             self._set_power(curve, "power_kw_by_flow_m3s")
         if "efficiency" in self._table:
-            curve = self._fit("efficiency_pct", 100 * self._values("efficiency"), fitting.fit_efficiency)
+            curve = self._fit("efficiency_pct", 100 * self._get_values("efficiency"), fitting.fit_efficiency)
             self._set_power(curve, "efficiency_pct_by_flow_m3s")
         if "head_m" in self._curves:
             self._check_pump()
@@ -182,7 +182,9 @@ class Fitter:
     def fit_station(self) -> None:
         self._leave_out_gaps()
         self._leave_out_standstill()
-        curve = self._fit("power_kw", self._values("power"), lambda points, _: fitting.fit_station(points))
+        curve = self._fit(
+            "power_kw", self._get_values("power"), lambda points, _: fitting.fit_station(points)
+        )
         self._set_power(curve, "power_kw_by_flow_m3s")
         if curve.coefficients[2] < 0:
             self._notes.append(
@@ -193,9 +195,9 @@ class Fitter:
         self._require("head")
         self._refuse_above_whole("opening")
         self._leave_out_gaps()
-        self._leave_out((self._table["flow"] == 0) | (self._values("opening") <= 0), "without flow")
+        self._leave_out((self._table["flow"] == 0) | (self._get_values("opening") <= 0), "without flow")
         law = partial(fitting.fit_resistance, linear=linear)
-        curve = self._fit("loss_m", self._values("head"), law, by="opening")
+        curve = self._fit("loss_m", self._get_values("head"), law, by="opening")
         self._keys = {
             "resistance_s2_m5": float(curve.coefficients[2]),
             "linear_resistance_s_m2": float(curve.coefficients[1]),

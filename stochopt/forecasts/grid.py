@@ -125,12 +125,12 @@ class HistoryGrid:
         pasts = self.pasts(steps, settings)
         with self.explain_errors():
             found = RollingForecast(settings.models(), pasts, steps).at(self.origin)
-        notes = tuple(dict.fromkeys([*self.notes, *self._notes_on(found)]))
+        notes = tuple(dict.fromkeys([*self.notes, *self._describe(found)]))
         weights = dict(zip(self.names, found.weights, strict=True))
         time = self.times(steps)[self.origin :].rename("time")
         return Forecast(time, self.step_s, tuple(self.names), found.forecast, weights, notes)
 
-    def _notes_on(self, found: Calibrated) -> Iterator[str]:
+    def _describe(self, found: Calibrated) -> Iterator[str]:
         for name, left_out in zip(self.names, found.left_out, strict=True):
             for model, reason in left_out.items():
                 yield f"The model {model} is left out of the forecast of {name}: {reason}."

@@ -92,7 +92,7 @@ def _read_row_times(
         raise InputError(
             f"{table.path}, line {lines[row]}: the time is {cells[row]}, but rows should begin at {horizon.label(0)}, "
             f"not repeat, and end before {horizon.label(horizon.steps)}; "
-            f"correct the times, or give {name_option('--start')} and {name_option('--timezone')}"
+            f"correct the times, or give {name_option('--start and --timezone', 'the case their start')}"
         )
     return order, elapsed_s.astype(np.int64), notes
 

@@ -115,6 +115,10 @@ class System(ABC, Generic[Kind, Found]):
             return None
         return choose_sample_count(self.inputs.samples, self.case.risk.alpha, self.count_affordable_samples())
 
+    def check_samples(self) -> None:
+        """Raise InputError before any search, if the number of samples cannot show alpha."""
+        _ = self.samples
+
     def list_notes(self) -> list[str]:
         """The notes, and what was asked of the risk in vain."""
         if self.case.risk.kind == "none":

@@ -32,7 +32,7 @@ class Task(Generic[OfKind]):
         began_s = read_clock_s()
         system_class.refuse_unused(case, vars(inputs))
         self.system = system_class(with_risk(case, inputs.alpha, inputs.risk), inputs)
-        self.samples = self.system.samples  # a count that cannot show alpha is refused before any search
+        self.system.check_samples()
         self._preparation_s = read_clock_s() - began_s
 
     def choose_methods(self, solvers: Sequence[object], options: SolveOptions) -> list[Method]:

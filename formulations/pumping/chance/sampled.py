@@ -40,7 +40,7 @@ class Sample:
         """Over the first axis: the largest value once the scenarios that may fail are left out."""
         return np.asarray(np.sort(values, axis=0)[-1 - self.may_fail])
 
-    def _tail_mean(self, values: Floats) -> Floats:
+    def _average_tail(self, values: Floats) -> Floats:
         quantile = self.quantile(values)
         return np.asarray(quantile + np.maximum(values - quantile, 0).mean(axis=0) / self.tail)
 
@@ -50,13 +50,15 @@ class Sample:
         runs = simulate(problem, settings, self.scenarios)
         above_m3 = runs.volume_m3 + self.step_error_m3 - mean_m3
         error_m3 = np.stack([-above_m3, above_m3], axis=1)
-        margins_m3 = self._tail_mean(error_m3) if self.cvar else self.quantile(error_m3)
+        margins_m3 = self._average_tail(error_m3) if self.cvar else self.quantile(error_m3)
         if self.joint:
             range_m3 = problem.max_m3 - problem.min_m3
             room_m3 = np.array([mean_m3 - problem.min_m3, problem.max_m3 - mean_m3])
             worst = ((error_m3 - room_m3) / range_m3).max(axis=(1, 2, 3))
             if self.cvar:
-                margins_m3 += range_m3 * (self._tail_mean(worst) - ((margins_m3 - room_m3) / range_m3).max())
+                margins_m3 += range_m3 * (
+                    self._average_tail(worst) - ((margins_m3 - room_m3) / range_m3).max()
+                )
             else:
                 margins_m3 = error_m3[worst <= self.quantile(worst)].max(axis=0)
         return np.maximum(margins_m3, 0), float(runs.cost.mean())

@@ -108,7 +108,7 @@ class Script:
                 )
         if own_demand_patterns or len(copied) < len(case.flows):
             lines.clear("DEMANDS")
-            lines.add("DEMANDS", self._demands())
+            lines.add("DEMANDS", self._write_demands())
         else:
             copied = {}
         period_s = self._set_patterns(lines, copied, changed)
@@ -158,7 +158,7 @@ class Script:
         lines.add("ENERGY", entries)
         return patterns
 
-    def _demands(self) -> Iterator[str]:
+    def _write_demands(self) -> Iterator[str]:
         junctions = self.file.nodes_of(en.JUNCTION)
         without = dict(junctions)
         for index, flow in enumerate(self._case.flows):

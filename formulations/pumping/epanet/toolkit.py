@@ -78,13 +78,13 @@ class Project:
             self.call("openH")
         except InputError as error:
             self.call("close")  # this writes the report
-            raise InputError(f"EPANET rejects it: {self._errors_in(report) or error}") from None
+            raise InputError(f"EPANET rejects it: {self._find_errors(report) or error}") from None
         self.call("setstatusreport", en.NO_REPORT)
         self.call("setreport", b"MESSAGES NO")
         self.length_m = 1.0 if self.metric else FOOT_M
         self.flow_m3h = 3600 * FOOT_M**3 / _FLOW_UNITS_PER_CFS[units]
 
-    def _errors_in(self, report: Path) -> str:
+    def _find_errors(self, report: Path) -> str:
         """Each error, with the line of input that follows it in the report."""
         text = report.read_bytes().decode(self._encoding, "replace") if report.exists() else ""
         errors = re.findall(r"Error (?!200)\d+:.*(?:(?<=:)\s*\n.*)?", text.replace("\r", ""))

@@ -20,7 +20,7 @@ class Logic:
         self.links = [[index[name] for name in condition.weights] for condition in self.conditions]
         self._switches = len(case.switches)
 
-    def _states_allowed(
+    def _mark_allowed_states(
         self, condition: Condition, links: list[int], on: Bools
     ) -> tuple[int | None, list[bool]]:
         """The condition's check valve, if it has one, and whether that may be shut and may be open."""
@@ -39,7 +39,7 @@ class Logic:
         allowed = dict[int, Bools]()
         for condition, links in zip(self.conditions, self.links, strict=True):
             if among is None or links[0] in among:
-                valve, states = self._states_allowed(condition, links, on)
+                valve, states = self._mark_allowed_states(condition, links, on)
                 if valve is not None:
                     allowed[valve] = allowed.get(valve, np.ones(2, bool)) & states
                 if not any(states if valve is None else allowed[valve]):
@@ -51,7 +51,7 @@ class Logic:
         one_way = one_way.copy()
         flow_range_m3s = flow_range_m3s.copy()
         for condition, links in zip(self.conditions, self.links, strict=True):
-            valve, (may_shut, may_open) = self._states_allowed(condition, links, on)
+            valve, (may_shut, may_open) = self._mark_allowed_states(condition, links, on)
             if valve is not None and may_open and not may_shut:
                 one_way[valve] = False  # reverse flow then shows as a fault
             if valve is not None and may_shut and not may_open:

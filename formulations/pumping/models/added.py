@@ -76,7 +76,7 @@ class AddedConstraints:
         return found
 
     @contextmanager
-    def _keeping_values(self) -> Iterator[None]:
+    def _keep_values(self) -> Iterator[None]:
         values = [(variable, variable.value) for variable in self._ranges]
         try:
             yield
@@ -95,7 +95,7 @@ class AddedConstraints:
         model = self._stated.model
         named = [*model.total_power_kw.values(), model.energy_cost]
         approximations = [expression.expr for expression in named]
-        with self._keeping_values():
+        with self._keep_values():
             self._stated.assign(settings, keep_fixed=False)
             try:
                 for expression, truth in zip(named, [*total_power_kw.tolist(), energy_cost], strict=True):
@@ -120,7 +120,7 @@ class AddedConstraints:
         allowed = np.ones((problem.steps, problem.choices), bool)
         if problem.choices * sum(map(len, at_step.values())) > MAX_EVALUATIONS:
             return allowed
-        with self._keeping_values():
+        with self._keep_values():
             for step, limits in at_step.items():
                 for choice, modes in enumerate(itertools.product(*(range(len(m)) for m in problem.modes))):
                     stated.choose(step, modes)

@@ -213,12 +213,14 @@ class ScheduleModel(TankModel):
 
     def exclude(self, settings: Floats, steps: int) -> None:
         """Rule out every schedule whose first steps make the same discrete choices as this one."""
-        self.model.cuts.add(make_relation(sum(self._differences(settings, t) for t in range(steps)) >= 1))
+        self.model.cuts.add(
+            make_relation(sum(self._express_differences(settings, t) for t in range(steps)) >= 1)
+        )
 
     @abstractmethod
     def schedule(self) -> Floats:
         """The settings that the variables hold."""
 
     @abstractmethod
-    def _differences(self, settings: Floats, t: int) -> Any:
+    def _express_differences(self, settings: Floats, t: int) -> Any:
         """An expression that is 0 if step t makes the same discrete choices, and 1 or more if not."""

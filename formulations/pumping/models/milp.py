@@ -64,7 +64,7 @@ class MilpModel(ScheduleModel):
     def _assign(self, settings: Floats, run: Trajectories) -> None:
         self.choice.assign(settings, run.volume_m3[0])
 
-    def _differences(self, settings: Floats, t: int) -> Any:
+    def _express_differences(self, settings: Floats, t: int) -> Any:
         y = self.model.y
         chosen = self.problem.find_modes(settings[t : t + 1])[0].tolist()
         return sum(1 - y[t, z, m] if (t, z, m) in y else 1 for z, m in enumerate(chosen))

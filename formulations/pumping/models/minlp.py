@@ -154,7 +154,7 @@ class MinlpModel(ScheduleModel):
             held.set_value(model.drop_m[key].value - pyo.value(model.own_drop_m[key]), skip_validation=True)
         self._choice.assign(settings, run.volume_m3[0])
 
-    def _differences(self, settings: Floats, t: int) -> Any:
+    def _express_differences(self, settings: Floats, t: int) -> Any:
         on = (
             (self.model.on[t, self._ids[k]], settings[t, k])
             for k in np.flatnonzero(self.problem.network.closable)

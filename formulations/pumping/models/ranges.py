@@ -44,9 +44,7 @@ class Ranges:
         fixed_m = np.array([network.fixed_heads_m(limits_m3, heads).T for heads in problem.source_head_m])
         self.idle_head_m = float(fixed_m.min())
         """Stands for the head of junctions that shut links have cut off."""
-        self.flow_m3s = np.array(
-            [self._flows_by_laws_m3s(t, np.ptp(fixed_m[t])) for t in range(problem.steps)]
-        )
+        self.flow_m3s = np.array([self._bound_flows_m3s(t, np.ptp(fixed_m[t])) for t in range(problem.steps)])
         """By (step, link, least or most), while the link is open."""
         self.head_m = np.empty((problem.steps, network.nodes, 2))
         self.head_m[:, : network.fixed_nodes] = fixed_m
@@ -55,7 +53,7 @@ class Ranges:
         self.envelopes: dict[int, Envelope] = {}
         for z, modes in enumerate(problem.modes):
             zone = modes.zone
-            reach_m = self._most_drops_m()[:, zone.links].sum(axis=1)
+            reach_m = self._bound_drops_m()[:, zone.links].sum(axis=1)
             self.head_m[:, zone.junctions] = np.column_stack(
                 [fixed_m.min() - reach_m, fixed_m.max() + reach_m]
             )[:, None]
@@ -65,7 +63,7 @@ class Ranges:
             if by_modes and blocks >= 1 and not network.adjustable[zone.switches].any():
                 self.envelopes[z] = self._enclose(modes, blocks)
 
-    def _flows_by_laws_m3s(self, t: int, fall_m: float) -> Floats:
+    def _bound_flows_m3s(self, t: int, fall_m: float) -> Floats:
         network = self._problem.network
         pumped_m3s = network.rated_range_m3s * network.setting_range[: network.pumps]
         driven_m3s = (
@@ -80,7 +78,7 @@ class Ranges:
         flows_m3s = np.vstack([pumped_m3s, np.outer(most_m3s + FLOW_SLACK_M3S, [-1, 1])])
         return flows_m3s.clip(network.stated_range_m3s[:, :1], network.stated_range_m3s[:, 1:])
 
-    def _most_drops_m(self) -> Floats:
+    def _bound_drops_m(self) -> Floats:
         """By (step, link): the most head that an open link can lose or add."""
         network = self._problem.network
         flow = np.abs(self.flow_m3s).max(axis=2)

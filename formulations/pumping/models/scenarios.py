@@ -129,10 +129,10 @@ class ScenarioModel(MilpModel):
             """mean excess + q ≤ 0"""
             return model.mean_excess[t, tank, side] + float(self._quantile[side][t, ids.index(tank)]) <= 0
 
-    def _excess(self, s: int, t: int, tank: str, side: str) -> Any:
+    def _express_excess(self, s: int, t: int, tank: str, side: str) -> Any:
         return self.model.mean_excess[t, tank, side] + SIGNS[side] * self.model.deviation[s, t, tank]
 
-    def _groups(self) -> tuple[dict[tuple[int, str, str], int], list[list[int]]]:
+    def _list_groups(self) -> tuple[dict[tuple[int, str, str], int], list[list[int]]]:
         """The number of the constraint that each limit belongs to, and each constraint's scenarios."""
         group = {limit: 0 if self.sample.joint else g for g, limit in enumerate(self.model.level_limits)}
         members: list[set[int]] = [set() for _ in set(group.values())]
@@ -142,7 +142,7 @@ class ScenarioModel(MilpModel):
 
     def _add_chance_constraints(self) -> None:
         model = self.model
-        (group, members) = self._groups()
+        (group, members) = self._list_groups()
         model.fails = pyo.Var(
             [(g, s) for g, scenarios in enumerate(members) for s in scenarios], domain=pyo.Binary
         )
@@ -151,7 +151,7 @@ class ScenarioModel(MilpModel):
         def kept_unless_failing(model: Any, s: int, t: int, tank: str, side: str) -> Any:
             """excess[s] ≤ M[s] · fails[s]"""
             big_m = float(self._big_m[side][s, t, self.tank_ids.index(tank)])
-            return self._excess(s, t, tank, side) <= big_m * model.fails[group[t, tank, side], s]
+            return self._express_excess(s, t, tank, side) <= big_m * model.fails[group[t, tank, side], s]
 
         @model.Constraint([g for g, scenarios in enumerate(members) if scenarios])
         def few_fail(model: Any, g: int) -> Any:
@@ -161,7 +161,7 @@ class ScenarioModel(MilpModel):
     def _add_cvar(self) -> None:
         """After Rockafellar and Uryasev (2000)."""
         model = self.model
-        (group, members) = self._groups()
+        (group, members) = self._list_groups()
         model.threshold = pyo.Var(range(len(members)))
         model.overshoot = pyo.Var(
             [(g, s) for g, scenarios in enumerate(members) for s in scenarios], domain=pyo.NonNegativeReals
@@ -177,7 +177,7 @@ class ScenarioModel(MilpModel):
         def overshoot_of_threshold(model: Any, s: int, t: int, tank: str, side: str) -> Any:
             """overshoot[s] ≥ excess[s] - threshold"""
             g = group[t, tank, side]
-            return model.overshoot[g, s] >= self._excess(s, t, tank, side) - model.threshold[g]
+            return model.overshoot[g, s] >= self._express_excess(s, t, tank, side) - model.threshold[g]
 
         @model.Constraint(range(len(members)))
         def cvar(model: Any, g: int) -> Any:

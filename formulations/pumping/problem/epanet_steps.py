@@ -53,7 +53,7 @@ class _Engine:
         must_deliver = np.array([pump.id in problem.service.must_deliver for pump in case.pumps])
         full_volume = np.array([project.node(tank, en.MAXVOLUME) for tank in tanks])
         followers = roles.followers.values()
-        tops = np.array([self._top_level(tank) for tank in tanks])
+        tops = np.array([self._find_top_level(tank) for tank in tanks])
         floors = np.array([project.node(tank, en.MINLEVEL) for tank in tanks])
         self.level_range = floors + CLEARANCE, tops - CLEARANCE * ~closes
         controlled = roles.controlled
@@ -102,7 +102,7 @@ class _Engine:
             project.call("setoption", en.UNBALANCED, ctypes.c_double(0))
         self.patterns_changed = False
 
-    def _top_level(self, tank: int) -> float:
+    def _find_top_level(self, tank: int) -> float:
         """The toolkit reports it with a rounding error. Set anew, it is exactly where the tank counts as full."""
         project = self.project
         level = project.node(tank, en.MAXLEVEL)
@@ -147,7 +147,7 @@ class EpanetSteps(HydraulicSimulator):
             self._local.engine = _Engine(self._problem, self._text, self._pattern_ids, self._roles)
         return self._local.engine
 
-    def _extra_multipliers(self, problem: "Problem", step: int, batch: Batch) -> Floats:
+    def _find_extra_multipliers(self, problem: "Problem", step: int, batch: Batch) -> Floats:
         """What turns the case's flows into the batch's. It has no columns if the patterns can stay as they are."""
         engine = self._engine
         count = len(batch.volume_m3)
@@ -157,14 +157,14 @@ class EpanetSteps(HydraulicSimulator):
         engine.patterns_changed |= bool(extra_m3h.any())
         return extra_m3h / self._base_m3h if engine.patterns_changed else np.zeros((count, 0))
 
-    def _loss_faults(self, problem: "Problem", step: int, losses_m3: Floats) -> NDArray[np.uint8]:
+    def _find_loss_faults(self, problem: "Problem", step: int, losses_m3: Floats) -> NDArray[np.uint8]:
         """Falling behind the file's own operation is a warning, which steers the search; ending behind is a fault."""
         assert problem.service
         behind = (losses_m3 > problem.service.allowed_losses_m3(problem.boundaries_s[step + 1])).any(axis=1)
         too_much = (losses_m3 > problem.service.losses_m3[-1]).any(axis=1)
         return np.asarray(WARNED * behind | SERVICE * too_much, np.uint8)
 
-    def _flow_faults(
+    def _find_flow_faults(
         self, problem: "Problem", step: int, batch: Batch, flow_m3s: Floats
     ) -> NDArray[np.uint8]:
         """`flow_m3s` is by (state, link, least or most). A pump that is off has no limits."""
@@ -202,7 +202,7 @@ class EpanetSteps(HydraulicSimulator):
             head_range_m / project.length_m,
             np.broadcast_to(batch.settings, energy_kws.shape).copy(),
             np.ascontiguousarray(levels.clip(*engine.level_range)),
-            self._extra_multipliers(problem, step, batch),
+            self._find_extra_multipliers(problem, step, batch),
             valves,
             gain,
             losses,
@@ -222,7 +222,7 @@ class EpanetSteps(HydraulicSimulator):
         states.pump_power_kw[:] = power_kw[: len(states.pump_power_kw)]
         states.link_flow_m3s[:] *= project.flow_m3h / 3600 / step_s
         states.node_head_m[:] = extremes.head_m[..., 0]
-        states.faults[:] |= self._loss_faults(problem, step, valves[:, -2:])
+        states.faults[:] |= self._find_loss_faults(problem, step, valves[:, -2:])
         if self._limits_flows:
-            states.faults[:] |= self._flow_faults(problem, step, batch, extremes.flow_m3s)
+            states.faults[:] |= self._find_flow_faults(problem, step, batch, extremes.flow_m3s)
         return Step(problem.without_overfill(volume_m3), valves, peak_kw, states, extremes)

@@ -174,7 +174,8 @@ def read_inp(path: Path, encoding: str | None = None) -> Case:
         notes.append(
             f"It may instead be in {' or '.join(code_pages[1:])}; {name_option('--encoding')} settles that."
         )
-    own = next((name for name in (*code_pages[:1], encoding) if name and _is_in(data, text, name)), "utf-8")
+    names = (code_pages[0], encoding) if code_pages else (encoding,)
+    own = next((name for name in names if name and _is_in(data, text, name)), "utf-8")
     try:
         return _build_case(text, own, path, notes)
     except InputError as error:

@@ -77,12 +77,12 @@ class TimedTable(Table):
         dates = [k for k, cell in enumerate(row) if k == place[1] or is_moment(cell)]
         clocks = [k for k, cell in enumerate(row) if is_clock(cell)]
         self._date = min(dates, key=self._rank)
-        self._clock, self._hour = self._time_of_day(clocks)
+        self._clock, self._hour = self._find_time_of_day(clocks)
         self.others = [
             k for k in range(len(self.headers)) if k not in (*dates, *clocks, self._clock, self._hour)
         ]
         """The columns that are no part of the time."""
-        self._texts = self._time_texts()
+        self._texts = self._collect_time_texts()
         self.leave_out(
             [not (_LIKE_DATE.match(text) or is_moment(text)) for text in self._texts], "without a time"
         )
@@ -92,7 +92,7 @@ class TimedTable(Table):
         header = self.headers[column]
         return bool(_BOOKKEEPING.search(header)), bool(_END.search(header)), "UTC" not in header.upper()
 
-    def _time_of_day(self, clocks: list[int]) -> tuple[int | None, int | None]:
+    def _find_time_of_day(self, clocks: list[int]) -> tuple[int | None, int | None]:
         """If the dates lack it, the column that gives it by the clock, or else as the number of an hour."""
         days = [get_cell(row, self._date).removesuffix(" 00:00:00") for row in self.sample]
         if any(":" in day or UNIX.fullmatch(day) for day in days):
@@ -110,7 +110,7 @@ class TimedTable(Table):
                     return k, None
         return None, None
 
-    def _time_texts(self) -> list[str]:
+    def _collect_time_texts(self) -> list[str]:
         texts = self.texts(self._date)
         if self._numbered:
             texts = from_stamps(texts)

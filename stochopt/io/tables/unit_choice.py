@@ -35,21 +35,21 @@ class UnitChoice:
             if own and unit not in own:
                 self._notes.append(f"{self._place} names {own[0]}, but was read in {unit} as asked.")
             return unit
-        found = own or ([] if self._foreign() else found_in(self._column.titles))
+        found = own or ([] if self._find_foreign() else found_in(self._column.titles))
         if len(found) > 1:
             raise self.make_error(f"may be in {' or '.join(found)}", found[0])
         if found and not own:
             self._notes.append(f"{self._place} was read in {found[0]}, which a title names.")
         return found[0] if found else None
 
-    def _foreign(self) -> str | None:
+    def _find_foreign(self) -> str | None:
         header, *beside = self._column.unit_texts
         return units.find_foreign_unit(header) or next(iter(beside), None)
 
     def factor(self, factors: units.Factors, default: str) -> float:
         if unit := self.find_named(factors):
             return factors[unit]
-        if foreign := self._foreign():
+        if foreign := self._find_foreign():
             raise self.make_error(f"is in {foreign}, which is none of {', '.join(factors)}", "UNIT")
         self._notes.append(
             f"{self._place} names no unit, so {default} is assumed; {self._flag}UNIT changes that."

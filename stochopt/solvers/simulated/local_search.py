@@ -147,7 +147,7 @@ class LocalSearch:
             if incumbent.offer(chosen):
                 return
 
-    def steps(self) -> Iterator[bool]:
+    def descend(self) -> Iterator[bool]:
         """It pauses after each sample of changes, and says if the incumbent has gained."""
         incumbent = self._incumbent
         in_vain = 0

@@ -124,7 +124,7 @@ class SimulatedSearch:
                 self._run_pass(relaxation, available, round(near_width), HeuristicWeights.draw(rng))
                 yield False
             if round_:  # in the first, the next round's beams gain more, and sooner
-                for gained in local_search.steps():
+                for gained in local_search.descend():
                     if gained and not self._quiet:
                         self._budget.found(self.best.cost)
                     yield False

@@ -51,7 +51,7 @@ class SymmetryBreaking:
         by_station = zip(self._first_alike, np.unravel_index(choices, self._sizes), strict=True)
         return np.asarray(np.ravel_multi_index([firsts[modes] for firsts, modes in by_station], self._sizes))
 
-    def _states(self, rule_states: NDArray[np.int16], rules: list[int]) -> Ints:
+    def _encode_states(self, rule_states: NDArray[np.int16], rules: list[int]) -> Ints:
         return np.asarray(
             (rule_states[:, rules].astype(np.int64) << 16) + rule_states[:, self._rules :][:, rules]
         )
@@ -61,7 +61,7 @@ class SymmetryBreaking:
         redundant = np.zeros((len(self._settings), len(rule_states)), bool)
         for group in self._groups:
             for first, second in itertools.combinations(group, 2):
-                states = self._states(rule_states, [group[first], group[second]])
+                states = self._encode_states(rule_states, [group[first], group[second]])
                 redundant |= np.outer(
                     self._settings[:, first] < self._settings[:, second], states[:, 0] == states[:, 1]
                 )
@@ -70,11 +70,12 @@ class SymmetryBreaking:
     def drop_symmetric(self, nodes: Nodes, keys: Ints) -> tuple[Nodes, Ints]:
         """The cheapest of the nodes that share a key, and in which identical pumps have only changed places."""
         own_rules = [rule for group in self._groups for rule in group.values()]
-        others = self._states(
+        others = self._encode_states(
             nodes.rule_states, [rule for rule in range(self._rules) if rule not in own_rules]
         )
         in_order = [
-            np.sort(self._states(nodes.rule_states, list(group.values())), axis=1) for group in self._groups
+            np.sort(self._encode_states(nodes.rule_states, list(group.values())), axis=1)
+            for group in self._groups
         ]
         rows = select_best_by_key(np.column_stack([keys, others, *in_order]), nodes.cost)
         return nodes.take(rows), keys[rows]

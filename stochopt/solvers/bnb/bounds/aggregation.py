@@ -66,18 +66,18 @@ class AggregationBound:
         self._value = np.vstack([water_value[0], water_value])  # by boundary
         self._same_as = [problem.find_distinct_steps(zone)[1] for zone in problem.zones]
         self._known: dict[tuple[int, int], Enclosure] = {}
-        moves = list(self._reachable_moves())
+        moves = list(self._find_reachable_moves())
         self._known.clear()
         self._table = np.full(
             (problem.steps + 1, len(self._memory.after), *self._blocks * self._stride), np.inf, np.float32
         )
-        self._table[-1] = _round_down(np.add.outer(*self._cell_costs(problem.steps, self._value[-1])))
+        self._table[-1] = _round_down(np.add.outer(*self._compute_cell_costs(problem.steps, self._value[-1])))
         for step in reversed(range(len(moves))):
             budget.check()
             self._sweep(step, moves.pop())
 
     def _sweep(self, step: int, moves: _Moves) -> None:
-        by_row, by_column = self._cell_costs(step, self._value[step] - self._value[step + 1])
+        by_row, by_column = self._compute_cell_costs(step, self._value[step] - self._value[step + 1])
         later = self._table[step + 1]
         memory = self._memory
         pieces = 2 * CORES if moves.cost.size * self._stride.prod() * len(later) > MIN_PARALLEL_WORK else 1
@@ -92,13 +92,13 @@ class AggregationBound:
         map_in_parallel(sweep, pairwise(cuts))
 
     def __call__(self, boundary: int, nodes: Nodes) -> Floats:
-        cells = self._cells(nodes.volume_m3)
+        cells = self._find_cells(nodes.volume_m3)
         stored = (nodes.volume_m3 - self._floor_m3) @ self._value[boundary]
         return np.asarray(
             self._table[boundary][self._memory.of(nodes.rule_states), cells[:, 0], cells[:, 1]] - stored
         )
 
-    def _cells(self, volume_m3: Floats) -> Ints:
+    def _find_cells(self, volume_m3: Floats) -> Ints:
         cells = np.zeros((len(volume_m3), 2), np.int64)
         cells[:, self._axes] = (volume_m3 - self._floor_m3) / self._cell_m3
         return cells
@@ -112,9 +112,9 @@ class AggregationBound:
             if boundary
             else [problem.initial_m3] * 2
         )
-        return self._cells(np.array(limits) + tolerance)
+        return self._find_cells(np.array(limits) + tolerance)
 
-    def _cell_costs(self, boundary: int, per_m3: Floats) -> list[Floats]:
+    def _compute_cell_costs(self, boundary: int, per_m3: Floats) -> list[Floats]:
         """Along each axis, the least of a price on the volume in each cell; infinite outside the limits."""
         per_cell = np.zeros(2)
         costs = []
@@ -126,7 +126,7 @@ class AggregationBound:
             costs.append(np.where((cell >= first) & (cell <= last), price * cell + min(price, 0), np.inf))
         return costs
 
-    def _reachable_moves(self) -> Iterator[_Moves]:
+    def _find_reachable_moves(self) -> Iterator[_Moves]:
         reached = np.ones(self._blocks, bool)
         for step in range(self._problem.steps):
             self._budget.check()
@@ -137,12 +137,12 @@ class AggregationBound:
             wanted[inside] = reached[inside]
             if not wanted.any():
                 return
-            moves = self._moves(step, wanted)
+            moves = self._tabulate_moves(step, wanted)
             reached = np.zeros_like(reached)
             reach_forward(*moves, self._stride, reached)
             yield moves
 
-    def _enclosure(self, z: int, step: int, wanted: Bools) -> Enclosure:
+    def _enclose(self, z: int, step: int, wanted: Bools) -> Enclosure:
         """A zone's enclosure over each wanted block."""
         problem = self._problem
         modes = self._problem.modes[z]
@@ -159,7 +159,7 @@ class AggregationBound:
         rows = (np.cumsum(own) - 1).reshape(own.shape)[tuple(np.argwhere(wanted).T[axes])]
         return found.select(np.s_[:, 0, np.broadcast_to(rows, wanted.sum())])
 
-    def _moves(self, step: int, wanted: Bools) -> _Moves:
+    def _tabulate_moves(self, step: int, wanted: Bools) -> _Moves:
         """For each choice of modes and each wanted block, the range of shifts and the least priced cost."""
         problem = self._problem
         tanks = self._problem.network.tanks
@@ -171,7 +171,7 @@ class AggregationBound:
         inflow_m3s = np.broadcast_to(direct_m3s[:, None], (1, len(blocks), tanks, 2))
         least_kw = np.zeros_like(cost)
         for z, zone in enumerate(problem.zones):
-            found = self._enclosure(z, step, wanted)
+            found = self._enclose(z, step, wanted)
             prices = step_s * split_prices(value[None, zone.tanks])[0][0]
             earned = found.most_inflow_m3s @ np.maximum(prices, 0) + found.least_inflow_m3s @ np.minimum(
                 prices, 0

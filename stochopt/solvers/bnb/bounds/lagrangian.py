@@ -87,7 +87,7 @@ class Decomposition:
             self._priced.scale, self._fine, tables, prices.gain, self._priced.cheapest(prices)[0]
         )
 
-    def _value_and_slope(self, prices: Prices) -> tuple[float, Prices]:
+    def _evaluate_dual(self, prices: Prices) -> tuple[float, Prices]:
         """The coarse bound, and its supergradient: where zones and tanks disagree."""
         step_cost, slope = self._priced.cheapest(prices)
         value = step_cost.sum() - prices.gain[0] @ self._priced.scale.initial
@@ -114,7 +114,7 @@ class Decomposition:
         direction = [np.zeros_like(part) for part in prices.parts]
         for length in np.geomspace(STEP_LENGTHS[0], STEP_LENGTHS[1], iterations):
             self._budget.check()
-            value, slope = self._value_and_slope(prices)
+            value, slope = self._evaluate_dual(prices)
             if value > best_value:
                 best_value = value
                 best = prices

@@ -62,7 +62,7 @@ class TankPaths:
                     self.memory = memory
                     self._memory_after = memory.after.T[running[mode]].copy()
 
-    def _costs(self, prices: Prices) -> tuple[Floats, Floats]:
+    def _compute_costs(self, prices: Prices) -> tuple[Floats, Floats]:
         """Each choice's cost at each step, and the price of the fill under it."""
         value = prices.gain[:, self.tank]
         # Summed by parts, the price of the balance falls on the fills, so rounding to cells makes no water.
@@ -79,7 +79,7 @@ class TankPaths:
         last = np.arange(self._inside[-1, 0], self._inside[-1, 1] + 1)
         limits = self._scale.low[-1, self.tank], self._scale.high[-1, self.tank]
         table[-1][:, last] = value * ((last + (value < 0)) / self.cells).clip(*limits)
-        sweep_tank(self._shifts, self._inside, self._memory_after, *self._costs(prices), table)
+        sweep_tank(self._shifts, self._inside, self._memory_after, *self._compute_costs(prices), table)
         return table
 
     def cheapest(self, prices: Prices) -> tuple[Floats, Ints, Floats]:
@@ -87,5 +87,5 @@ class TankPaths:
         table = self.table(prices)
         chosen = np.zeros(len(self._shifts), np.int64)
         fill = np.zeros(len(self._inside))
-        follow_tank(self._shifts, self._inside[0, 0], *self._costs(prices), table[:, 0], chosen, fill)
+        follow_tank(self._shifts, self._inside[0, 0], *self._compute_costs(prices), table[:, 0], chosen, fill)
         return table, chosen, fill

@@ -47,7 +47,7 @@ class Simulation:
     def __repr__(self) -> str:
         return f"Simulation({self.case.name!r}, controllers={list(self._runs)})"
 
-    def _figures(self) -> dict[str, dict[str, Any]]:
+    def _collect_figures(self) -> dict[str, dict[str, Any]]:
         return {
             name: {key: value for key, value in vars(run).items() if key != "trace"}
             for name, run in self._runs.items()
@@ -56,7 +56,7 @@ class Simulation:
     @property
     def table(self) -> pd.DataFrame:
         """The figures, a row a controller."""
-        return pd.DataFrame.from_dict(self._figures(), orient="index").rename_axis("controller")
+        return pd.DataFrame.from_dict(self._collect_figures(), orient="index").rename_axis("controller")
 
     @property
     def warnings(self) -> list[str]:
@@ -97,7 +97,7 @@ class Simulation:
             "hours": rig.steps * rig.step_s / 3600,
             "critical_c": round(rig.control.critical_c, 9),
             "seconds": self.seconds,
-            "controllers": self._figures(),
+            "controllers": self._collect_figures(),
             "warnings": self.warnings,
             "notes": list(self.notes),
         }
