@@ -1,4 +1,4 @@
-"""The descent by small changes, on a case that can be done by hand."""
+"""The local search by small changes, on a case that can be done by hand."""
 
 import numpy as np
 import pytest
@@ -16,10 +16,10 @@ from stochopt.solvers.tree.automata import SwitchingAutomata
     ids=["free", "one start"],
 )
 def test_it_moves_pumping_to_the_cheapest_steps_that_the_rules_allow(pump, best):
-    """Two pump-hours are needed, and it begins with the two dearest."""
+    """Two pump-hours are needed, and it begins with the two most expensive."""
     keys = {"pump": {"initially_on": False} | pump, "well": {"final_level": "at_most_initial"}}
     problem = Problem(bucket([4, 1, 9, 8, 3, 9.5], inflow_m3h=60, hydraulic_step_minutes=30, **keys))
-    leader = SimulatedIncumbent(problem)
-    assert leader.offer(problem.find_modes(np.array([[0.0], [0], [1], [1], [0], [0]])))
-    assert any(list(LocalSearch(problem, SwitchingAutomata(problem), leader, Budget()).steps()))
-    assert leader.found.settings[:, 0].tolist() == best
+    incumbent = SimulatedIncumbent(problem)
+    assert incumbent.offer(problem.find_modes(np.array([[0.0], [0], [1], [1], [0], [0]])))
+    assert any(list(LocalSearch(problem, SwitchingAutomata(problem), incumbent, Budget()).descend()))
+    assert incumbent.found.settings[:, 0].tolist() == best
