@@ -99,7 +99,7 @@ def _summarise_run(problem: Problem, run: EpanetRun) -> EpanetReplay:
     if not run.halted:
         violations += _list_pressure_violations(problem, run)
     violations += _list_service_violations(problem, run, when)
-    served = {node for demand in case.demands for node in demand.shares}
+    served = case.demand_nodes
     return EpanetReplay(
         cost=None if run.halted else run.energy_cost + float(case.tariff.peak_charge(run.peak_kw)),
         energy_cost=None if run.halted else run.energy_cost,

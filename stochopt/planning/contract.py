@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
+from formulations.common.errors import InputError
+from formulations.common.spelling import name_option
 from formulations.kinds import AnyCase
 from stochopt.evaluation.statistics import CONFIDENCE, MAX_SAMPLES, Validation, choose_sample_count
 from stochopt.planning.finding import Found
@@ -96,6 +98,16 @@ class System(ABC, Generic[Kind, Found]):
     @abstractmethod
     def formulate(self, name: str | None, scenarios: int | None) -> "BaseFormulation[Any, Any]":
         """State the case as a Pyomo model."""
+
+    def require_support(self, method: Method) -> None:
+        """Raise InputError if that method cannot take this case."""
+        if reason := self.explain_refusal(method):
+            stage = ""
+            if method.options.polish:
+                stage = f" with {name_option('--polish')}"
+            elif method.options.off_grid:
+                stage = f" with {name_option('--off-grid')}"
+            raise InputError(f"the solver {method.name}{stage} cannot take this case: {reason}")
 
     def adapt_to_method(self, method: Method) -> "System[Kind, Found]":
         """The system, or a simpler one where the method needs that. Its notes then say so."""

@@ -8,7 +8,6 @@ from os import PathLike
 from typing import Any, Generic, TypeVar, cast
 
 from formulations.common.compiled import read_clock_s
-from formulations.common.errors import InputError
 from stochopt.io.model_files import show_equations, write_model
 from stochopt.planning.answer import Answer
 from stochopt.planning.contract import System
@@ -85,8 +84,7 @@ class SystemFormulation(BaseFormulation[Answer, SystemPlan]):
 
     def _search(self, engine: str | None, options: SolveOptions, budget: Budget) -> tuple[str, Answer]:
         (method,) = self._system.choose_methods([engine], options)
-        if reason := self._system.explain_refusal(method):
-            raise InputError(f"the solver {method.name} cannot take this case: {reason}")
+        self._system.require_support(method)
         answer = self._solve(method.name, budget)
         if answer.infeasible:
             answer = answer.with_notes("The model as it stands is infeasible.")

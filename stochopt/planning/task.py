@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from typing import Generic, TypeVar
 
 from formulations.common.compiled import read_clock_s
-from formulations.common.errors import InputError
-from formulations.common.spelling import name_option
 from formulations.kinds import AnyCase
 from stochopt.planning.contract import AnySystem, Method
 from stochopt.planning.finding import Finding
@@ -50,15 +48,7 @@ class Task(Generic[OfKind]):
     def solve(self, solver: object, options: SolveOptions) -> BasePlan:
         (method,) = self.choose_methods([solver], options)
         began_s = read_clock_s()
-        if reason := self.explain_refusal(method):
-            stage = (
-                f" with {name_option('--polish')}"
-                if options.polish
-                else f" with {name_option('--off-grid')}"
-                if options.off_grid
-                else ""
-            )
-            raise InputError(f"the solver {method.name}{stage} cannot take this case: {reason}")
+        self.system.adapt_to_method(method).require_support(method)
         budget = options.start_budget()
         self.make_step_workable(budget)
         system = self.system.adapt_to_method(method)

@@ -105,6 +105,11 @@ class Case(Timed):
         return [flow.id for flow in self.flows]
 
     @property
+    def demand_nodes(self) -> set[str]:
+        """The ids of the nodes that have a share of some demand."""
+        return {node for demand in self.demands for node in demand.shares}
+
+    @property
     def hydraulic_step_s(self) -> int:
         """The longest time for which one steady state holds."""
         return min(
@@ -176,7 +181,7 @@ class Case(Timed):
 
     def _with_pressures(self, key: str, pressure_m: Mapping[str, float] | float, what: str) -> Self:
         if not isinstance(pressure_m, Mapping):
-            served = {node for demand in self.demands for node in demand.shares}
+            served = self.demand_nodes
             pressure_m = {junction.id: pressure_m for junction in self.junctions if junction.id in served}
             if not pressure_m:
                 raise InputError(f"{what}: no junction has a demand; name the junction that is meant")

@@ -81,7 +81,6 @@ R_IS_CLOSED = 2
 # A link's status, and what stands for it in a control
 CLOSED = 0
 OPEN = 1
-SET_CLOSED = -1e10
 SET_OPEN = 1e10
 
 PUMP_CLOSED = 2  # a pump's state when it is switched off

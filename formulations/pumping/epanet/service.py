@@ -73,7 +73,7 @@ def find_service(case: Case, script: Script, own: EpanetRun) -> Service:
     least_m = {}
     most_m = {}
     # A run that stops early has not seen its lowest and highest pressures.
-    served = set() if own.halted else {node for demand in case.demands for node in demand.shares}
+    served = set() if own.halted else case.demand_nodes
     for name in sorted(served):
         stated_least_m, stated_most_m = stated.get(name, (None, None))
         if stated_least_m is None and own.lowest_pressure_m[name] > 0:

@@ -9,7 +9,7 @@ from formulations.pumping.problem.steps import explain_need_of_epanet
 def _with_pressures_of_service(case: Case, problem: Problem) -> Case:
     """Without them, nothing would say why a booster runs."""
     assert problem.service
-    served = {node for demand in case.demands for node in demand.shares}
+    served = case.demand_nodes
     least_m = {name: max(round(metres, 2), 0.0) for name, metres in problem.service.least_pressure_m.items()}
     most_m = {
         name: round(metres, 2) for name, metres in problem.service.most_pressure_m.items() if name in served

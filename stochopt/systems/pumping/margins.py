@@ -13,7 +13,6 @@ from formulations.common.arrays import Floats
 from formulations.pumping.chance.backoffs import Backoffs
 from formulations.pumping.chance.margins import VolumeErrors
 from formulations.pumping.problem.problem import Problem
-from stochopt.evaluation.replay import replay
 from stochopt.evaluation.statistics import Validation
 from stochopt.planning.tightening import CannotTighten
 from stochopt.runtime.budget import Budget
@@ -141,7 +140,7 @@ class MarginTightening(PumpingTightening):
                 met = middle
                 safest = settings
         if safest is not None:  # with room for the next validation's own sampling error
-            reached = self.validate(Outcome(problem, Solution(safest), replay(problem, safest))).reliability
+            reached = self.validate(Outcome(problem, Solution(safest))).reliability
             met = min(met, math.floor(1000 * (2 * reached.low - reached.estimate)))
         highest = met / 1000 if met >= LOWEST_ALPHA_THOUSANDTHS else None
         if highest:

@@ -166,8 +166,9 @@ class PumpingSystem(System[Case, Outcome]):
     def validate(
         self, found: Outcome, seed: np.random.SeedSequence, confidence: float = CONFIDENCE
     ) -> Validation:
-        assert self.uncertainty and self.samples and found.run
-        return validate(found.problem, self.uncertainty, found.run.settings, self.samples, seed, confidence)
+        assert self.uncertainty and self.samples and found.solution.settings is not None
+        settings = np.asarray(found.solution.settings, float)
+        return validate(found.problem, self.uncertainty, settings, self.samples, seed, confidence)
 
     def validate_once(self, found: Outcome, budget: Budget) -> Outcome:
         """With the validation of a schedule that is not to be tightened, if anything is uncertain."""
