@@ -63,6 +63,16 @@ def test_an_input_that_was_set_aside_before_is_not_overwritten(tmp_path):
     )
 
 
+def test_a_plan_of_another_kind_sets_aside_the_earlier_plans_files(tmp_path):
+    mixed, clean = tmp_path / "mixed", tmp_path / "clean"
+    assert run("solve", written(tmp_path, VILLAGE), *QUICK, "--out", mixed)[0] == 0
+    for out in (mixed, clean):
+        write_outputs(out, {"forecast.json": b"{}", "forecast.csv": b"no part of a plan"})
+        assert run("solve", "sewer-routing", "--risk", "none", "--out", out)[0] == 0
+    assert {name for name in contents(mixed) if ".previous" not in name} == set(contents(clean))
+    assert {"plan.previous.inp", "forecast.csv"} <= set(contents(mixed))
+
+
 def test_convert_keeps_an_edited_case(tmp_path):
     path, case = written(tmp_path, VILLAGE), tmp_path / "case.toml"
     run("convert", path, "--out", case)

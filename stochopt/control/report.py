@@ -104,4 +104,4 @@ def write_backtest(found: "Backtest", folder: Path) -> None:
         has_reliability=bool(found.validation),
         seed=found.options["seed"],
     )
-    write_outputs(folder, files, FILE_NAMES)
+    write_outputs(folder, files, FILE_NAMES, summary="backtest.json")

@@ -40,4 +40,4 @@ def write_backtest(backtest: ForecastBacktest, folder: Path) -> None:
     }
     table = pd.DataFrame(days, backtest.starts.rename("time"))
     contents = (encode_result(backtest.summary()), encode_csv(table), encode_png(backtest.plot()))
-    write_outputs(folder, dict(zip(BACKTEST_FILE_NAMES, contents, strict=True)))
+    write_outputs(folder, dict(zip(BACKTEST_FILE_NAMES, contents, strict=True)), summary="backtest.json")

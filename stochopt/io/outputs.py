@@ -19,10 +19,10 @@ LEDGER = ".stochopt-written.json"
 FORMAT_VERSION = 1
 
 
-def _read_ledger(folder: Path) -> dict[str, str]:
-    """A ledger that is missing or damaged vouches for nothing."""
+def _read_ledger(folder: Path, column: str) -> dict[str, str]:
+    """One of its columns, by file name. A ledger that is missing or damaged vouches for nothing."""
     try:
-        return dict(json.loads((folder / LEDGER).read_bytes())["sha256"])
+        return dict(json.loads((folder / LEDGER).read_bytes())[column])
     except (OSError, ValueError, KeyError, TypeError):
         return {}
 
@@ -42,13 +42,20 @@ def _set_aside(path: Path) -> Path:
     return path.rename(next(name for name in names if not os.path.lexists(name)))
 
 
-def write_outputs(folder: Path, files: Mapping[str, bytes], outdated: Iterable[str] = ()) -> None:
+def write_outputs(
+    folder: Path, files: Mapping[str, bytes], outdated: Iterable[str] = (), summary: str | None = None
+) -> None:
     """Write files into a folder, by name.
 
     `outdated` names the files that such a result may have. Those that this one lacks are set aside, so that an
-    earlier run's do not pass for this one's.
+    earlier run's do not pass for this one's. Results of different kinds may share the name of their `summary`
+    file; whatever was written with the summary that this one replaces is outdated too.
     """
-    ledger = _read_ledger(folder)
+    ledger = _read_ledger(folder, "sha256")
+    summaries = _read_ledger(folder, "summary")
+    # Names are taken from the folder, so that no ledger can point outside it.
+    earlier = [path.name for path in folder.glob("*") if summary and summaries.get(path.name) == summary]
+    outdated = [*outdated, *sorted(earlier)]
     digests = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
     notes = []
 
@@ -70,8 +77,10 @@ def write_outputs(folder: Path, files: Mapping[str, bytes], outdated: Iterable[s
 
     contents = {folder / name: content for name, content in files.items()}
     vouched = {name: digest for name, digest in ledger.items() if name not in outdated} | digests
+    summaries = {name: one for name, one in summaries.items() if name in vouched and name not in files}
+    summaries |= dict.fromkeys(files, summary) if summary else {}
     contents[folder / LEDGER] = json.dumps(
-        {"format_version": FORMAT_VERSION, "sha256": vouched}, indent=1
+        {"format_version": FORMAT_VERSION, "sha256": vouched, "summary": summaries}, indent=1
     ).encode()
     try:
         write_atomically(contents, make_room)

@@ -58,4 +58,4 @@ def write_plan(plan: BasePlan, folder: Path) -> None:
     files |= {name: content for name, content in others.items() if content is not None}
     files["report.html"] = _render_page(plan, files)
     files["result.json"] = _encode_result(plan, tables.get("schedule"))
-    write_outputs(folder, files, names)
+    write_outputs(folder, files, names, summary="result.json")
