@@ -183,6 +183,24 @@ def test_profiles_count_no_failure_as_a_success(tmp_path):
     assert ratios["cost_excess"].tolist() == pytest.approx([0.005, 0, np.inf, 0.1, 0, np.inf, 0])
 
 
+def test_curves_show_each_improvement_over_labels_that_do_not_overlap(tmp_path):
+    blank = make_row(read_suite("quick")[1][0], "") | {"workers": "1 job(s)", "published_cost": None}
+    solved = blank | {"status": "feasible", "cost": 7}
+    rows = [
+        solved | {"case": f"{end_s} s", "seconds": end_s, "improvements": [[start_s, 9], [end_s, 7]]}
+        for start_s, end_s in ((0.061, 0.062), (1.7, 45), (0.1, 600))
+    ]
+    figure = stochopt.SuiteResult("made up", rows, tmp_path, []).plot_curves()
+    figure.draw_without_rendering()
+    assert len(figure.axes) == 3
+    for axes in figure.axes:
+        assert axes.lines[0].get_ydata()[[0, -1]].tolist() == [9, 7]
+        boxes = [
+            label.get_window_extent() for label in axes.get_xticklabels(which="both") if label.get_text()
+        ]
+        assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(boxes)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -50,6 +50,9 @@ def plot_curves(result: SuiteResult) -> "Figure":
             )
         title = f"{case}, alpha {alpha}" if trace["alpha"].nunique() > 1 else str(case)
         axes.set(xscale="log", xlabel="Seconds", ylabel="Best cost so far")
+        # Whole decades, since the labels of the ticks between them overlap in a panel this narrow.
+        axes.set_xlim(10.0 ** math.floor(math.log10(times_s[0])), 10.0 ** math.ceil(math.log10(times_s[-1])))
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
         axes.set_title(escape_maths(title), fontsize="medium")
         axes.grid(alpha=0.3)
     if lines:
