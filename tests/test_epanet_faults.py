@@ -126,9 +126,7 @@ def test_stored_water_is_valued_at_what_the_files_controls_pay(tmp_path):
     own, found = run_file(path), run_plan(plan, tmp_path)
     pumped_m3 = 3.6 * own.flow["Big"][:-1] @ np.diff(own.seconds) / 3600
     less_m3 = np.pi * 100 * (own.head["Hill"][-1] - found.head["Hill"][-1])
-    assert plan.valued_saving == pytest.approx(
-        own.cost - found.cost - less_m3 * own.cost / pumped_m3, rel=1e-3
-    )
+    assert plan.saving == pytest.approx(own.cost - found.cost - less_m3 * own.cost / pumped_m3, rel=1e-3)
 
 
 def test_a_plan_that_loses_to_the_files_controls_says_so_first(tmp_path):
@@ -138,11 +136,9 @@ def test_a_plan_that_loses_to_the_files_controls_says_so_first(tmp_path):
 
     plan = stochopt.solve(stochopt.load(written(tmp_path, village())), solver=Dear())
     assert plan.warnings[0].startswith(
-        f"This plan costs {-plan.valued_saving:.2f} more than the file's own controls"
+        f"With the stored water valued, this plan costs {-plan.saving:.2f} more than the file's own controls"
     )
-    text = run(
-        "solve", FAULTS / "smalltank.inp", "--step-minutes", 10, "--max-starts", 0, "--node-limit", 500
-    )[1]
+    text = run("solve", FAULTS / "smalltank.inp", "--node-limit", 500)[1]
     assert "--solver triggers --final-level baseline" in text.splitlines()[0]
 
 

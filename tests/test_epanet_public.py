@@ -37,7 +37,8 @@ def test_the_referee_confirms_a_plan(name, nodes, tmp_path, epanet_referees):
 def test_anytown_comes_near_its_published_cost(epanet_referees):
     path = network_file("Anytown Modified")
     case = stochopt.load(path).with_max_starts(3).with_min_pressures(ANYTOWN_PRESSURE_M)
-    case = case.changed(rules=case.rules.changed(count_starts="cyclic", full_tank="forbidden"))
+    published = {"count_starts": "cyclic", "full_tank": "forbidden", "unstable_steps": "keep"}
+    case = case.changed(rules=case.rules.changed(**published))
     found = refereed(path, stochopt.solve(case, node_limit=15_000).schedule)
     assert found["cost"] / 100 == pytest.approx(ANYTOWN_BEST[3], rel=5e-3)
     assert max(found["starts_around_midnight"].values()) <= 3

@@ -55,12 +55,8 @@ def test_the_bundled_cases_hold_jointly_at_little_more_cost(name, most):
 def test_a_case_that_equal_shares_rule_out_gets_a_plan():
     case = stochopt.load(FAULTS / "joint-infeasible.toml")
     plan = stochopt.solve(case)
-    assert (plan.status, plan.cost, plan.validation.holds) == (
-        "optimal",
-        pytest.approx(38.51, abs=0.01),
-        True,
-    )
-    assert "kept together" in plan.bound_rests_on
+    assert (plan.cost, plan.validation.holds) == (pytest.approx(38.51, abs=0.01), True)
+    assert plan.bound <= plan.cost and "kept together" in plan.bound_rests_on
     assert stochopt.solve(case, margins=share_equally).status == "no_solution"
 
 

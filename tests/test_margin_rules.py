@@ -49,7 +49,7 @@ def test_a_rule_is_used_just_as_it_is(rule, sds):
     assert np.array(margins_m3(plan)) == pytest.approx(np.tile(sds * SD_M3, (2, 1)), abs=1e-3)
     assert plan.validation.holds == (sds > 2) and not plan.notes
     # A plan that does not hold has no gap, and a cautious one is not the best that does.
-    assert plan.status == "feasible" and (plan.bound is None) == (sds < 2)
+    assert (plan.status, plan.bound is None) == (("does_not_hold", True) if sds < 2 else ("feasible", False))
 
 
 @pytest.mark.parametrize("rule", ["normal", "paths"])

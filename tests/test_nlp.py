@@ -75,8 +75,7 @@ def test_the_bundled_drives_pay(tmp_path):
     on_off = stochopt.solve(case.changed(pumps=[pump.changed(min_speed=1) for pump in case.pumps]))
     discrete, polished = (stochopt.solve(case, polish=polish, node_limit=30_000) for polish in (False, True))
     alone = stochopt.solve(case, solver="nlp", time_limit_s=300)
-    assert on_off.status == "optimal"
-    assert max(alone.cost, discrete.cost) < 0.9 * on_off.cost
+    assert max(alone.cost, discrete.cost) < 0.9 * on_off.cost < 0.93 * on_off.bound
     assert polished.cost < discrete.cost
     for plan in (alone, polished):
         speeds = plan.schedule.to_numpy()

@@ -55,11 +55,12 @@ class Well:
         )
         rules["power_caps"] = [{"max_kw": 12, "during": window}] * has("cap")
         rules["even_hours"] = [{"pumps": ["A", "B"], "max_difference_hours": 1}] * has("even")
+        monthly = self.charges * 31 * 24 / STEPS  # so that the horizon bears `charges`
         charges = [
-            {"name": "window", "price_per_kw": self.charges[0], **window},
-            {"price_per_kw": self.charges[1]},
+            {"name": "window", "price_per_kw": monthly[0], **window},
+            {"price_per_kw": monthly[1]},
         ]
-        charges += [{"price_per_kw": self.charges[1] / 4, "above_kw": 12}] * has("tiers")
+        charges += [{"price_per_kw": monthly[1] / 4, "above_kw": 12}] * has("tiers")
         pumps = [
             link(name, "T", "out", fixed_flow_m3h=flow, power_kw_by_flow_m3s=[power])
             for name, flow, power in zip("AB", FLOWS_M3H, POWERS_KW, strict=True)
@@ -223,7 +224,7 @@ def test_a_timed_limit_gets_a_margin_and_counts_in_the_reliability():
 
 def test_the_limit_that_fails_is_named_and_a_cut_out_lets_a_plan_hold():
     code, result = run_json("solve", CASES / "well.toml")
-    assert code == 3 and "its lower limit of 0 m" in result["diagnosis"]["message"]
+    assert code == 4 and "its lower limit of 0 m" in result["diagnosis"]["message"]
     code, result = run_json("solve", CASES / "well.toml", "--set", "tanks.well.low_cut_out=true")
     assert code == 0 and result["validation"]["holds"]
 
@@ -299,7 +300,8 @@ def test_planning_controllers_keep_a_rule_that_the_threshold_breaks(rules):
             return stochopt.Decision([1, 1, 1] if seen.time.hour < 3 else [seen.time.hour > 5, 0, 0])
 
     found = stochopt.backtest(case, ["foresight", "mpc", Careless()], history=daily_history(9), days=2)
-    assert found.table["days_within_rules"].tolist() == [2, 2, 0]
+    # An interlock keeps a power cap under any controller.
+    assert found.table["days_within_rules"].tolist() == [2, 2, 2 if "power_caps" in rules else 0]
     assert found.table["days_within_limits"].tolist()[:2] == [2, 2]
 
 

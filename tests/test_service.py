@@ -87,9 +87,9 @@ def test_where_the_files_controls_spill_a_plan_spills_no_more(tmp_path):
     assert 0 < plan.epanet.spilled_m3 <= 1.001 * plan.baseline.spilled_m3
 
 
-def test_without_the_rule_a_saving_says_that_it_is_unlike(tmp_path):
+def test_without_the_rule_a_plan_that_spills_has_no_saving(tmp_path):
     code, shown, _ = run("solve", FAULTS / "wetwell.inp", "--service", "none", "--node-limit", NODES)
-    assert (code, "(100.0%), not like for like" in shown) == (0, True)
+    assert (code, "none is given" in shown) == (0, True)
     assert "877 m3; 0 m3 under the file's controls" in shown
 
 

@@ -185,7 +185,7 @@ def test_the_log_is_costed_and_scored_beside_the_controllers(station, tmp_path):
         (day.filter(like="power").gt(0).astype(int).diff() > 0).sum().sum(), abs=1
     )
     assert (recorded["rule_breaches"], foresight["rule_breaches"]) == ({"visit of well below 0.5 m": 1}, {})
-    assert foresight["saving"] == pytest.approx(1 - foresight["cost"] / recorded["cost"])
+    assert "saving" not in foresight and "recorded breaks an operators' rule" in result["notes"][-1]
     saved = json.loads((tmp_path / "backtest.json").read_text())
     assert saved["input"]["tanks"][0]["initial_level_m"] == day["Level (m)"].iloc[0]
     assert "Days within rules" in (tmp_path / "report.html").read_text()
@@ -232,3 +232,13 @@ def test_the_how_to_runs_on_helsinkis_files(data, tmp_path, monkeypatch):
     assert foresight["cost"] < recorded["cost"] and mpc["cost"] < recorded["cost"]
     code, plan = run_json(*solve, "--node-limit", 40_000, "--time-limit", 200, "--samples", 1_000)
     assert (code, plan["violations"]) == (0, [])
+
+
+def test_a_saving_on_the_log_needs_the_same_water(station):
+    log = stochopt.read_log(station / "log.csv")
+    case = stochopt.load(station / "fitted/case.toml").starting("2024-03-08")
+    found = stochopt.backtest(case, ["foresight"], recorded=log, days=1)
+    cost = found.table["cost"]
+    assert found.table["saving"]["foresight"] == pytest.approx(1 - cost["foresight"] / cost["recorded"])
+    less = stochopt.backtest(case, ["foresight"], history=0.9 * log.inflow_m3h, recorded=log, days=1)
+    assert "saving" not in less.table and "where the history needs" in less.notes[-1]

@@ -92,19 +92,20 @@ def test_a_plan_avoids_a_charges_window_unless_its_peak_is_paid_for(table, tmp_p
     flags = ("solve", tmp_path / "case.toml", "--tariff", table)
     assert "give the case a date" in run(*flags)[2]
     code, result = run_json(*flags, "--start", "2024-07-01T14:00")
-    assert (code, result["cost"]) == (0, pytest.approx(40 * 0.2 + 20))
-    assert sum(line["amount"] for line in result["bill"]) == pytest.approx(28 + 300 * 8 / 24 / 31)
+    assert (code, result["cost"]) == (0, pytest.approx(40 * 0.2 + 20 * 8 / 24 / 31))
+    assert sum(line["amount"] for line in result["bill"]) == pytest.approx(8 + (20 + 300) * 8 / 24 / 31)
     _, paid = run_json(*flags, "--start", "2024-07-01T10:00", "--peak-so-far", "day=6", "--peak-so-far", 10)
-    assert paid["cost"] == pytest.approx(8 + 4 * 10)
+    # The month's peak so far is known, so a rise is weighed against the rest of the month.
+    assert paid["cost"] == pytest.approx(8 + 4 * 10 * 8 / (31 * 24 - 10))
     assert "demand: day" in run(*flags, "--start", "2024-07-01T10:00")[1]
 
 
-def test_nothing_is_proved_where_a_tier_may_be_reached():
+def test_the_cost_follows_a_tier_that_is_reached():
     rates = [{"price_per_kwh": 1}, {"price_per_kwh": 0.5, "above_kwh": 100}]
     case = bucket([1] * 4, well={"final_level": "at_most_initial"}, tariff={"rates": rates})
     assert stochopt.solve(case).status == "optimal"
     plan = stochopt.solve(case.with_tariff(case.tariff.changed(energy_so_far_kwh=90)))
-    assert (plan.status, plan.cost, plan.bill["amount"].sum()) == ("feasible", 20, 15)
+    assert (plan.status, plan.cost, plan.bill["amount"].sum()) == ("optimal", 15, 15)
 
 
 def test_a_backtest_pays_each_months_peaks_and_its_planners_heed_them(table):
@@ -117,6 +118,7 @@ def test_a_backtest_pays_each_months_peaks_and_its_planners_heed_them(table):
     found = stochopt.backtest(case, ["threshold", "mpc", "foresight"], history=history, days=4)
     for name, figures in found.summary()["controllers"].items():
         bill = stochopt.bill(case.tariff, found.steps(name)["energy_kwh"])
+        bill.loc[bill.index.str.startswith("demand"), "amount"] *= 2 / 31  # two days of each month
         assert found.bill(name)["amount"].to_numpy() == pytest.approx(bill["amount"].to_numpy())
         parts = figures["cost_parts"]
         assert parts["energy"] + parts["peak"] == pytest.approx(bill["amount"].drop("fixed").sum())

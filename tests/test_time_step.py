@@ -68,22 +68,30 @@ def test_the_margins_take_up_the_difference(solver):
     assert well_reliability(plan.schedule["P"]) > 0.968
 
 
-def test_without_risk_the_model_stays_and_a_crossing_is_warned_of():
+def test_without_risk_a_plan_keeps_its_limits_on_fine_hydraulics_unless_its_step_defines_the_case():
+    def highest_m(plan):
+        return well_levels_m(plan.schedule["P"], np.repeat([90.0, 200, 200, 160], 6)[:, None]).max()
+
     case = stochopt.load(CASES / "low-lift.toml")
+    kept = stochopt.solve(case.changed(rules=case.rules.changed(unstable_steps="keep")), risk="none")
+    assert (kept.status, kept.levels_m["well"].max() <= 5, highest_m(kept) > 5.05) == ("optimal", True, True)
     plan = stochopt.solve(case, risk="none")
-    highest_m = well_levels_m(plan.schedule["P"], np.repeat([90.0, 200, 200, 160], 6)[:, None]).max()
-    assert (plan.status, plan.levels_m["well"].max() <= 5) == ("optimal", True)
-    assert f"tank well rises to {highest_m:.1f}"[:-2] in plan.summary()["warnings"][0]
-    assert highest_m > 5.05
-    assert not stochopt.solve(bucket([1, 2, 3, 1], 200)).warnings
+    assert (plan.status, highest_m(plan) <= 5.003, plan.warnings) == ("feasible", True, ())
+    checked = stochopt.check(case, kept.schedule, risk="none")
+    assert checked.status == "violates_limits"
+    assert f"tank well rises to {highest_m(kept):.1f}"[:-2] in checked.violations[0]
 
 
-def test_an_inp_files_plan_is_replayed_on_shorter_steps(tmp_path):
+def test_an_inp_files_plan_keeps_its_limits_on_shorter_steps(tmp_path):
     case = stochopt.load(Path(__file__).parent / "faults/epanet/wetwell.inp")
     plan = stochopt.solve(case, node_limit=6_000)
     finely = stochopt.check(case.changed(hydraulic_step_minutes=1), plan.schedule)
-    assert "tank T rises" in plan.warnings[0]
-    assert finely.epanet.spilled_m3 > 0.01 * 385
+    assert (finely.epanet.spilled_m3, plan.warnings) == (0, ())
+    kept = stochopt.solve(case.changed(rules=case.rules.changed(unstable_steps="keep")), node_limit=6_000)
+    assert (
+        stochopt.check(case.changed(hydraulic_step_minutes=1), kept.schedule).epanet.spilled_m3 > 0.01 * 385
+    )
+    assert "tank T rises" in stochopt.check(case, kept.schedule).violations[0]
 
 
 @pytest.mark.slow

@@ -74,7 +74,7 @@ class CascadeUncertainty:
         if not aim.tuned:
             return aim.apply_rule(errors, 1 - (1 - probability) / 2 / steps)[0, :, 0]
         errors = errors.with_normal_law() if aim.takes_as_normal(errors.normal) else errors
-        shown, stretch = limit_to_sample(probability, len(errors.paths))
+        shown, stretch = limit_to_sample(probability, errors.distinct_paths)
         return stretch * errors.find_band(shown)[0, :, 0]
 
     def limits(self, aim: Aim) -> CascadeLimits:
@@ -118,7 +118,7 @@ class CascadeUncertainty:
         A last step more has the final volumes' limits.
         """
         cascade = self._cascade
-        errors_m3s = self._flows.errors_m3h(count, rng) / 3600
+        errors_m3s = self._flows.unseen.errors_m3h(count, rng) / 3600
         planned = operation.delivery_m3s[self._consumers]
         asked = cascade.request_m3s[self._consumers]
         share = np.divide(planned, asked, out=np.ones_like(asked), where=planned < asked - 1e-12)

@@ -1,8 +1,10 @@
 """The bill of a tariff over some steps: its rates by the calendar, its demand charges, and its fixed charge.
 
 Each demand charge is paid once a month, on the highest power within its own windows. Tiers begin anew each month.
+Steps that cover a part of a month bear that share of its charges, since the other days have the use of the same peak.
 """
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -29,6 +31,8 @@ class Peak(NamedTuple):
     """Where each tier begins."""
     price_per_kw: Floats
     paid_kw: float
+    share: float = 1.0
+    """Of the month's charge, which these steps bear. It is in the prices."""
 
     def total(self, peak_kw: Floats | float) -> Floats:
         width_kw = np.diff(self.from_kw, append=np.inf)
@@ -58,7 +62,21 @@ class Billing:
         next_tier_kwh: The least energy that would bring another tier into force.
     """
 
-    def __init__(self, tariff: "Tariff", horizon: Horizon, boundaries_s: Ints) -> None:
+    def __init__(
+        self,
+        tariff: "Tariff",
+        horizon: Horizon,
+        boundaries_s: Ints,
+        tier: int | None = None,
+        whole_charges: bool = False,
+        charged_steps: int | None = None,
+    ) -> None:
+        """With a `tier`, all energy is bought in that one. `whole_charges` bills each demand charge in full.
+
+        `charged_steps` are those that count for the peaks' shares, if later ones are only looked ahead to.
+        """
+        self._charged_steps = charged_steps or len(boundaries_s) - 1
+        self._whole_charges = whole_charges
         self._tariff = tariff
         self._horizon = horizon
         self._step_s = np.diff(boundaries_s)
@@ -66,12 +84,16 @@ class Billing:
         self._thresholds_kwh, self._rates = self._tabulate_tiers(
             tariff.rates, [(rate.above_kwh, rate.price_per_kwh) for rate in tariff.rates]
         )
+        if tier is not None:
+            self._thresholds_kwh, self._rates = np.zeros(1), self._rates[:, [tier]]
         so_far_kwh = np.where(self._month == self._month[0], tariff.energy_so_far_kwh, 0.0)
-        tier = np.searchsorted(self._thresholds_kwh, so_far_kwh, "right") - 1
-        self.rate_per_kwh = np.bincount(self._step, self._rates[np.arange(len(tier)), tier] * self._share)
-        self.next_tier_kwh = float((np.r_[self._thresholds_kwh, np.inf][tier + 1] - so_far_kwh).min())
+        self._entered = entered = np.searchsorted(self._thresholds_kwh, so_far_kwh, "right") - 1
+        self.rate_per_kwh = np.bincount(
+            self._step, self._rates[np.arange(len(entered)), entered] * self._share
+        )
+        self.next_tier_kwh = float((np.r_[self._thresholds_kwh, np.inf][entered + 1] - so_far_kwh).min())
         found = list(self._list_peaks())
-        self.peaks = [peak for peak, _ in found]
+        self.peaks = self._whole_peaks = [peak for peak, _ in found]
         self.weights: Floats = np.reshape([weights for _, weights in found], (-1, len(self._step_s))).T
 
     def _cut_into_pieces(self, boundaries_s: Ints) -> None:
@@ -95,6 +117,17 @@ class Billing:
 
     def _name_month(self, month: np.datetime64) -> str:
         return str(month) if self._horizon.dated else ""
+
+    def _measure_share(self, month: np.datetime64, of_the_rest: bool = False) -> float:
+        """The steps' share of a month, or of what is left of it. By the clock, so that summer time changes nothing."""
+        own = (self._month == month) & (self._step < self._charged_steps)
+        if not len(local := self._local[own]):
+            return 0.0
+        covered_s = (local[-1] - local[0]).astype(float) + (self._share * self._step_s[self._step])[own][-1]
+        return float(
+            covered_s
+            / ((month + 1).astype("datetime64[s]") - (local[0] if of_the_rest else month)).astype(float)
+        )
 
     def _tabulate_tiers(
         self, windows: Sequence[Window], tiers: Sequence[tuple[float, float]]
@@ -127,8 +160,10 @@ class Billing:
                     dearness = prices[charged].sum(axis=1)
                     weights = np.zeros(len(steps))
                     np.maximum.at(weights, self._step[charged], dearness / dearness.max())
-                    price = prices[charged][dearness.argmax()]
-                    yield Peak(name, self._name_month(month), from_kw, price, float(paid_kw)), weights
+                    # A peak so far stands for the month's earlier days, so a higher one serves only the later ones.
+                    share = 1.0 if self._whole_charges else min(self._measure_share(month, paid_kw > 0), 1.0)
+                    price = share * prices[charged][dearness.argmax()]
+                    yield Peak(name, self._name_month(month), from_kw, price, float(paid_kw), share), weights
 
     @property
     def paid_kw(self) -> Floats:
@@ -139,6 +174,21 @@ class Billing:
     def prices_per_kw(self) -> Floats:
         """By peak: the most that one more kW can cost."""
         return np.array([peak.price_per_kw.max() for peak in self.peaks])
+
+    def weigh_for(self, steps: Ints) -> "Billing":
+        """For a plan of those steps, which bears of each peak's charge its share of the time that the peak has left."""
+        if not self.peaks:
+            return self
+        planned = (self.weights[steps] > 0).sum(axis=0)
+        left = (self.weights[steps[0] : self._charged_steps] > 0).sum(axis=0)
+        other = copy.copy(self)
+        other.peaks = [
+            peak._replace(price_per_kw=share * peak.price_per_kw)
+            for peak, share in zip(
+                self._whole_peaks, np.minimum(planned / np.maximum(left, 1), 1), strict=True
+            )
+        ]
+        return other
 
     def measure_peaks_kw(self, power_kw: Floats) -> Floats:
         """From each step's highest power, on the last axis, to each peak."""
@@ -176,11 +226,33 @@ class Billing:
         )
 
     def correct_for_tiers(self, energy_kwh: Floats) -> Floats:
-        """What energy by (..., step) costs beyond `rate_per_kwh`, since it reaches other tiers."""
+        """By (..., step): what that energy costs beyond `rate_per_kwh`, since it reaches other tiers."""
         if self.next_tier_kwh == np.inf:
-            return np.zeros(energy_kwh.shape[:-1])
-        by_tier = self._split_into_tiers_kwh(energy_kwh) * self._rates
-        return np.asarray(by_tier.sum(axis=(-2, -1)) - energy_kwh @ self.rate_per_kwh)
+            return np.zeros(energy_kwh.shape)
+        by_piece = (self._split_into_tiers_kwh(energy_kwh) * self._rates).sum(axis=-1)
+        firsts = np.flatnonzero(np.diff(self._step, prepend=-1))
+        return np.asarray(np.add.reduceat(by_piece, firsts, axis=-1) - energy_kwh * self.rate_per_kwh)
+
+    def list_tiers(self, most_kwh: float) -> range:
+        """Those that so much energy can be bought in."""
+        last = np.searchsorted(self._thresholds_kwh, self._tariff.energy_so_far_kwh + most_kwh, "right")
+        return range(int(self._entered.min()), int(last))
+
+    def bound_over_tiers(self, bounds: Floats, most_kwh: float) -> float:
+        """A bound on the true cost, given one for each of `list_tiers` with all the energy at that tier's rates.
+
+        At tier k's rates, a kWh of tier j is undercharged by at least the least of rate[j] - rate[k] over time. So a
+        schedule whose energy ends in tier b costs at least bounds[k] + the sum of those up to either end of b.
+        """
+        if self._month[0] != self._month[-1]:  # the tiers begin anew, so no one total decides them
+            return -math.inf
+        tiers = self.list_tiers(most_kwh)
+        rates = self._rates[:, tiers]
+        so_far_kwh = self._tariff.energy_so_far_kwh
+        width_kwh = np.diff([so_far_kwh, *self._thresholds_kwh[tiers[1:]], so_far_kwh + most_kwh])
+        undercharged = width_kwh[:, None] * (rates[:, :, None] - rates[:, None, :]).min(axis=0)
+        by_end = np.vstack([np.zeros(len(tiers)), undercharged.cumsum(axis=0)])
+        return float((bounds + np.minimum(by_end[:-1], by_end[1:])).max(axis=1).min())
 
     def itemise(
         self, energy_kwh: Floats, energy_cost: Floats, market_kwh: Floats, power_kw: Floats
@@ -201,11 +273,7 @@ class Billing:
                 if rate and (kwh := by_tier_kwh[own][self._rates[own] == rate].sum()):
                     lines.append(BillLine(name, f"energy at {rate:g}", kwh, "kWh", rate * kwh))
             if self._tariff.fixed_per_month:
-                month_s = ((month + 1).astype("datetime64[s]") - month).astype(float)
-                # By the clock, so that a month in which it changes is still one.
-                local = self._local[own]
-                last_s = (self._share * self._step_s[self._step])[own][-1]
-                months = ((local[-1] - local[0]).astype(float) + last_s) / month_s
+                months = self._measure_share(month)
                 lines.append(BillLine(name, "fixed", months, "month", months * self._tariff.fixed_per_month))
         for peak, peak_kw in zip(self.peaks, self.measure_peaks_kw(power_kw).tolist(), strict=True):
             lines.append(

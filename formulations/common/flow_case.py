@@ -30,6 +30,11 @@ class FlowCase(SystemCase, Timed):
 
     tariff: Tariff | None = None
 
+    @property
+    def has_other_prices(self) -> bool:
+        """Whether anything beside energy has a price."""
+        return True
+
     @abstractmethod
     def list_stated_flows(self) -> list[StatedFlow]:
         """Each flow that the case gives, with its mean and error."""

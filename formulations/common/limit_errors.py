@@ -1,6 +1,7 @@
 """The errors of the quantities that have limits, about their planned values. Margins are made from them."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -32,7 +33,10 @@ class LimitErrors(ABC):
         normal: Whether the errors are jointly normal.
     """
 
-    def __init__(self, ids: Sequence[str], steps: range, sd: Floats, normal: bool) -> None:
+    def __init__(
+        self, ids: Sequence[str], steps: range, sd: Floats, normal: bool, given_paths: float = math.inf
+    ) -> None:
+        self._given_paths = given_paths
         self.ids = tuple(ids)
         self.steps = steps
         self.sd = sd.reshape(len(steps), len(ids))
@@ -46,7 +50,13 @@ class LimitErrors(ABC):
     @cached_property
     def paths(self) -> Floats:
         """Some thousands of sampled errors, by (path, step, id)."""
-        return self._draw_paths().reshape(-1, *self.sd.shape)
+        drawn = self._draw_paths()
+        return drawn.reshape(len(drawn), *self.sd.shape)
+
+    @property
+    def distinct_paths(self) -> int:
+        """How many different ones `paths` stands for: fewer than it holds, if they are drawn from a few given ones."""
+        return int(min(len(self.paths), self._given_paths))
 
     @abstractmethod
     def _compute_covariance(self) -> Floats: ...
@@ -65,21 +75,32 @@ class LinearErrors(LimitErrors):
         by_parameter: Floats,
         rng: np.random.Generator,
         ids: Sequence[str] = ("",),
+        steps: int | None = None,
     ) -> None:
+        """`steps` is needed only where there are no ids to tell their number by."""
         self._flows = flows
         self._by_flow = by_flow
         self._by_parameter = by_parameter
         self._rng = rng
         variance = ((flows.covariance @ by_flow) * by_flow).sum(axis=0)
         sd = np.sqrt(np.maximum(variance, 0) + (by_parameter**2).sum(axis=0))
-        super().__init__(ids, range(len(sd) // len(ids)), sd, flows.gaussian or not by_flow.any())
+        super().__init__(
+            ids,
+            range(steps or len(sd) // len(ids)),
+            sd,
+            flows.gaussian or not by_flow.any(),
+            flows.given_paths,
+        )
 
     def _compute_covariance(self) -> Floats:
         of_flows = self._by_flow.T @ self._flows.covariance @ self._by_flow
         return np.asarray(of_flows + self._by_parameter.T @ self._by_parameter)
 
+    def _count_paths(self) -> int:
+        return int(np.clip(MAX_PATH_VALUES // max(1, *self._by_flow.shape), MIN_PATHS, MAX_PATHS))
+
     def _draw_paths(self) -> Floats:
-        count = int(np.clip(MAX_PATH_VALUES // max(self._by_flow.shape), MIN_PATHS, MAX_PATHS))
+        count = self._count_paths()
         if self.normal:
             factor = factorise_covariance(self._flows.covariance)
             of_flows = self._rng.standard_normal((count, len(factor))) @ (factor.T @ self._by_flow)
@@ -95,6 +116,12 @@ class LinearErrors(LimitErrors):
         other.normal = True
         vars(other).pop("paths", None)
         return other
+
+    def of_flows_alone(self) -> "LinearErrors":
+        """The errors that are left if the parameters are known."""
+        return LinearErrors(
+            self._flows, self._by_flow, self._by_parameter[:0], self._rng, self.ids, len(self.steps)
+        )
 
     def find_band(self, probability: float) -> Floats:
         """By (lower or upper, step, id): the band that whole paths stay in, with the same risk at each of its edges."""

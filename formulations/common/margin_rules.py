@@ -66,7 +66,7 @@ class QuantileRule(MarginRule):
         """The alpha-quantiles of the errors towards each limit."""
         if self.takes_as_normal(errors.normal):
             return np.asarray(ndtri(alpha) * errors.sd)
-        shown, stretch = limit_to_sample(alpha, len(errors.paths))
+        shown, stretch = limit_to_sample(alpha, errors.distinct_paths)
         return stretch * _find_sample_quantiles(errors, shown)
 
 
@@ -74,6 +74,12 @@ def limit_to_sample(probability: float, paths: int) -> tuple[float, float]:
     """The nearest probability whose quantile that many paths can show, and a normal tail's factor from there on."""
     shown = min(probability, max(1 - MIN_TAIL_PATHS / paths, 0.75))
     return shown, 1.0 if shown == probability else float(ndtri(probability) / ndtri(shown))
+
+
+def find_least_share(alpha: float, paths: int) -> float:
+    """The share of so many paths on which a plan of reliability alpha succeeds, but for a chance of one in 1,000."""
+    doubt = PROOF_STANDARD_ERRORS * compute_standard_error(alpha, paths)
+    return limit_to_sample(max(alpha - doubt, 1 / paths), paths)[0]
 
 
 def _find_sample_quantiles(errors: LimitErrors, probability: float) -> Floats:
@@ -110,8 +116,7 @@ class NecessaryMargins(QuantileRule):
         """The alpha-quantiles, or their lower confidence limits."""
         if errors.normal:
             return super().margins(errors, alpha)
-        doubt = PROOF_STANDARD_ERRORS * compute_standard_error(alpha, len(errors.paths))
-        return _find_sample_quantiles(errors, limit_to_sample(alpha - doubt, len(errors.paths))[0])
+        return _find_sample_quantiles(errors, find_least_share(alpha, errors.distinct_paths))
 
 
 class CantelliMargins(MarginRule):

@@ -1,5 +1,7 @@
 """The joint law of a case's uncertain flows: a forecast for some, and stated errors for the rest."""
 
+import copy
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -29,6 +31,11 @@ class FlowForecast(NamedTuple):
             zip(self.flow_ids, self.forecast.mean.reshape(len(self.flow_ids), -1).tolist(), strict=True)
         )
 
+    def halve(self) -> "tuple[FlowForecast, FlowForecast]":
+        """For margins, and for validation: given paths serve only one of the two."""
+        seen, unseen = self.forecast.halve()
+        return self._replace(forecast=seen), self._replace(forecast=unseen)
+
 
 def build_stated_error(error: FlowError, mean_m3h: Floats, horizon: Horizon) -> StatedError:
     return StatedError(
@@ -41,7 +48,8 @@ def build_stated_error(error: FlowError, mean_m3h: Floats, horizon: Horizon) -> 
 
 class RandomFlows:
     def __init__(self, case: FlowCase, measured: FlowForecast | None) -> None:
-        self._measured = measured
+        self._given = measured
+        self._measured = measured.halve()[0] if measured else None
         self._steps = case.horizon.steps
         self._between = case.risk.flow_correlation
         self._stated = {
@@ -82,6 +90,18 @@ class RandomFlows:
     @property
     def gaussian(self) -> bool:
         return self._whole.gaussian
+
+    @cached_property
+    def unseen(self) -> "RandomFlows":
+        """The flows as a validation is to draw them."""
+        other = copy.copy(self)
+        other._measured = self._given.halve()[1] if self._given else None
+        vars(other).pop("_whole", None)
+        return other
+
+    @property
+    def given_paths(self) -> float:
+        return self._measured.forecast.given_paths if self._measured else math.inf
 
     def errors_m3h(self, count: int, rng: np.random.Generator) -> Floats:
         """Draws less their means, by (scenario, flow, step)."""

@@ -105,6 +105,6 @@ def require_known_limits(risk: Risk, known: Collection[Limit]) -> None:
             raise InputError(f"risk.limits: {element} has no limit {unknown[0]!r}; it has {', '.join(names)}")
 
 
-def compute_standard_error(probability: float, samples: int) -> float:
+def compute_standard_error(probability: float, samples: float) -> float:
     """The standard error of the share of samples in which an event of that probability happens."""
     return math.sqrt(probability * (1 - probability) / samples)

@@ -46,6 +46,10 @@ class RoutingCase(FlowCase):
         """The flows that a history or a forecast may stand for."""
         return [flow.id for flow in self.inflows]
 
+    @property
+    def has_other_prices(self) -> bool:
+        return any(structure.spill_price_per_m3 for structure in self.structures)
+
     def list_stated_flows(self) -> list[StatedFlow]:
         """Each inflow, with its mean and error."""
         return [

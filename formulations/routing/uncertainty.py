@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
+from forecasting import PredictiveDistribution
 from formulations.common.aim import Aim
 from formulations.common.arrays import Bools, Floats, Ints
 from formulations.common.limit_errors import LimitErrors
@@ -38,14 +39,14 @@ class LoadErrors(LimitErrors):
         weights: Floats,
         covariance: Floats,
         draw_inflow_errors: Callable[[], Floats],
-        normal: bool,
+        law: PredictiveDistribution,
     ) -> None:
         """`weights` are by (structure, inflow), and `covariance` is the inflows'."""
         self._weights = weights
         self._weighted = weights @ covariance
         self._draw_inflow_errors = draw_inflow_errors
         sd_m3h = np.sqrt(np.maximum((self._weighted * weights).sum(axis=1), 0))
-        super().__init__(ids, range(step, step + 1), sd_m3h, normal)
+        super().__init__(ids, range(step, step + 1), sd_m3h, law.gaussian, law.given_paths)
 
     def _compute_covariance(self) -> Floats:
         return self._weighted @ self._weights.T
@@ -84,7 +85,7 @@ class RoutingUncertainty:
                 weights[rows],
                 self._compute_covariance(step),
                 lambda: self._errors_m3h[:, :, step],
-                self._forecast.gaussian,
+                self._forecast,
             )
             rises_m3h[rows] = aim.find_margins(errors, [None, CAPACITY])[1, 0]
         return rises_m3h
@@ -154,7 +155,7 @@ class RoutingUncertainty:
         `plan` has each step's dispatch and its `shares`. A load is not cut off at a capacity.
         """
         network = self._network
-        errors_m3h = self._flows.errors_m3h(count, rng)
+        errors_m3h = self._flows.unseen.errors_m3h(count, rng)
         exceeded = np.empty((count, len(self.structures), network.steps), bool)
         cost = np.zeros(count)
         for step, (dispatch, shares) in enumerate(plan):

@@ -24,7 +24,8 @@ def bill(tariff: Tariff, power_kw: pd.Series, *, timezone: str | None = None) ->
         timezone: That of the tariff's clock. By default that of the times, or UTC if they have none.
 
     Returns:
-        A row an item, with its month, quantity, unit and amount. A part of a month pays its share of the fixed charge.
+        A row an item, with its month, quantity, unit and amount. A part of a month pays its share of the fixed charge,
+        and the whole of each demand charge.
 
     Raises:
         InputError: If the steps are not equal, or a value is missing.
@@ -56,7 +57,7 @@ def bill(tariff: Tariff, power_kw: pd.Series, *, timezone: str | None = None) ->
         raise InputError(
             f"the tariff has {len(tariff.price_per_kwh)} prices, for {len(times)} steps; give one a step"
         )
-    billing = Billing(tariff, horizon, np.arange(len(times) + 1) * horizon.step_s)
+    billing = Billing(tariff, horizon, np.arange(len(times) + 1) * horizon.step_s, whole_charges=True)
     price_per_kwh = billing.rate_per_kwh + tariff.extend_base_prices_per_kwh(horizon, len(times))
     energy_kwh = load_kw * horizon.step_hours
     return tabulate_bill(billing.itemise(energy_kwh, energy_kwh * price_per_kwh, energy_kwh, load_kw))

@@ -75,7 +75,7 @@ def check(
         cvar_level: The CVaR is the mean cost beyond this quantile. By default 0.95.
 
     Returns:
-        A plan with the status "feasible" or "violates_limits".
+        A plan with the status "feasible", "does_not_hold" or "violates_limits".
 
     Raises:
         InputError: If an argument is wrong, or the schedule does not fit the case.
@@ -111,6 +111,7 @@ def check(
             raise InputError(
                 f"the file's controls tie {join_first_few(sorted(still_kept))} to other links; leave out its column"
             )
+    system.plan_on_nothing()
     problem = system.problem.retime(boundaries_s)
     budget = Budget(progress=progress or (lambda _: None))
     with watch(budget):

@@ -20,7 +20,13 @@ from formulations.common.errors import InputError
 from formulations.common.schema import Model, Name, Number, Positive, Whole
 from stochopt.bench.generator import Recipe
 from stochopt.bench.plugins import CARRIER, drop_pickle, find_plugin_files, write_carrier
-from stochopt.io.case_files import bundled_cases, encode_case, find_bundled_file, read_versioned
+from stochopt.io.case_files import (
+    bundled_cases,
+    encode_case,
+    find_bundled_file,
+    read_versioned,
+    read_with_tables,
+)
 from stochopt.io.files import read_bytes
 from stochopt.solvers.registry import find_registered
 
@@ -165,7 +171,7 @@ def _list_instances(entry: Entry, folder: Path) -> Iterator[tuple[str, str, byte
         case = entry.generate.case()
         yield entry.name or case.name, "case.toml", encode_case(case)
     else:
-        yield entry.name or path.stem, path.name, read_bytes(path, LIMIT_MB)
+        yield entry.name or path.stem, path.name, read_with_tables(path, LIMIT_MB)
 
 
 def _split_words(text: str) -> list[str]:

@@ -11,12 +11,10 @@ from formulations.common.compiled import read_clock_s
 from formulations.common.errors import InputError, require_whole
 from formulations.common.risk import RiskKind, require_known_limits
 from formulations.common.spelling import name_option
-from formulations.common.timeline import DAY_S, as_clock, describe_duration
+from formulations.common.timeline import DAY_S, as_clock
 from formulations.pumping.case.case import Case
-from formulations.pumping.chance.backoffs import NOTABLE_SHARE
 from formulations.pumping.chance.limits import list_limits
 from formulations.pumping.problem.problem import Problem
-from formulations.pumping.problem.stability import find_stable_step
 from stochopt.control.contract import Controller, InformationSet
 from stochopt.control.epanet_loop import run_epanet_loop
 from stochopt.control.epanet_plant import EpanetPlant
@@ -65,19 +63,6 @@ MAX_LEVELS = 6_000_000  # samples × steps × tanks
 SAMPLES_IF_EACH_IS_PLANNED = 400
 VALIDATED = ("threshold", "open-loop", "policy")
 VALIDATED_IN_EPANET = ("baseline", "triggers")
-
-
-def _describe_step(plant: Plant) -> list[str]:
-    step = describe_duration(plant.step_s)
-    if plant.substeps:
-        substep = describe_duration(plant.step_s / plant.substeps)
-        return [f"A hydraulic step of {step} is unstable, so the plant's is {substep}."]
-    if (error := np.abs(plant.step_errors).max()) > NOTABLE_SHARE:
-        return [
-            f"The plant holds the levels fixed for up to {step}, which can misplace one by {error:.0%} of its tank's "
-            "range in a step. `validate` judges the controllers on finer hydraulics."
-        ]
-    return []
 
 
 def _parse_published_at(clock: time | str | None) -> time | None:
@@ -211,9 +196,7 @@ def backtest(
     priced_case.require_prices()
     problem = Problem(priced_case)
     require_known_limits(priced_case.risk, list_limits(problem))
-    unstable = case.rules.unstable_steps == "refine" and find_stable_step(problem) is not None
-    plant = make_plant(problem, first_notes, fine=unstable)
-    first_notes += _describe_step(plant)
+    plant = make_plant(problem, first_notes, fine=True)
     entries, notes = select_controllers(controllers, plant, FOR_EPANET if case.epanet else BACKTESTED)
     known_inputs = KnownInputs(plant, steps, prices, published_at)
     measured = Measured(plant, known_inputs, history, settings, seed)
@@ -346,6 +329,5 @@ def validate_controllers(
     trials = _run_trials(plant, entries, lambda name: sampled.truth.of(slice(runs[name])), sampled, progress)
     trials |= {name: trials[name]._replace(seconds=trials[name].seconds + solve_s[name]) for name in solve_s}
     options = {"seed": seed, "samples": runs}
-    return Backtest(
-        plant, known_inputs, trials, options, [*first_notes, *notes, *describe_unused_rules(case)]
-    )
+    all_notes = [*first_notes, *notes, *describe_unused_rules(case)]
+    return Backtest(plant, known_inputs, trials, options, all_notes, system.unseen_paths)

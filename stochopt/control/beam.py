@@ -50,8 +50,12 @@ class Children(NamedTuple):
 class Lookout:
     """What the beam sees ahead: the steps that its nodes may take, and the cost from there on."""
 
-    def __init__(self, plant: Plant, value_function: ValueFunction, disturbances: Disturbances) -> None:
+    def __init__(
+        self, plant: Plant, value_function: ValueFunction, disturbances: Disturbances, kept: int
+    ) -> None:
+        """The first `kept` steps will be carried out, so they are taken as the plant takes them."""
         self._plant = plant
+        self._fine_steps = kept if plant.substeps else 0
         self.value_function = value_function
         self.disturbances = disturbances
 
@@ -60,21 +64,28 @@ class Lookout:
     ) -> Children:
         """`allowed` is by (choice, node)."""
         ahead = self.disturbances
-        responses = self._plant.responses(
+        plant = self._plant
+        gain_m3s, power_kw, faulty = plant.responses(
             nodes.volume_m3, ahead.flow_m3h[step], ahead.source_head_m[step], ahead.loss_terms
         )
-        faulty = responses.faulty | (
-            responses.power_kw.sum(axis=2) > ahead.whole_calendar.cap_kw[ahead.index[step]]
-        )
+        cap_kw = ahead.whole_calendar.cap_kw[ahead.index[step]]
+        faulty = faulty | (power_kw.sum(axis=2) > cap_kw)
+        if step < self._fine_steps:
+            tried = choice, parent = np.nonzero(allowed)
+            span = plant.run_for(
+                np.full(len(choice), span_s),
+                plant.choices.settings[choice],
+                nodes.volume_m3[parent],
+                ahead.at(slice(step, step + 1)).of(0 * parent),
+                0,
+            )
+            gain_m3s[tried], power_kw[tried] = span.gain_m3s, span.power_kw
+            faulty[tried] |= span.faulty | (span.power_kw.sum(axis=1) > cap_kw)
         # No level is worth a broken flow, pressure or power limit, as long as some choice keeps those.
         sound = allowed & ~faulty
         taken = choice, parent = np.nonzero(np.where(sound.any(axis=0), sound, allowed))
-        fill = self._plant.problem.fill(
-            nodes.volume_m3[parent] + span_s * (responses.gain_m3s[taken] + extra_m3s)
-        )
-        return Children(
-            choice, parent, fill, responses.power_kw[taken], faulty[taken], 0.0, nodes.memory[parent]
-        )
+        fill = plant.problem.fill(nodes.volume_m3[parent] + span_s * (gain_m3s[taken] + extra_m3s))
+        return Children(choice, parent, fill, power_kw[taken], faulty[taken], 0.0, nodes.memory[parent])
 
     def cost_to_go(self, boundary: int, children: Children) -> Floats:
         return self.value_function.cost_to_go(boundary, children.fill, children.choice)

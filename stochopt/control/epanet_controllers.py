@@ -66,7 +66,11 @@ def _state_next_day(plant: Plant, seen: Observation, run: int | None) -> Problem
     gathered = prediction.fill_errors[:, : max(REPLAN_S // plant.step_s, 1)].cumsum(axis=1)
     share = np.quantile([-gathered.min(axis=1), gathered.max(axis=1)], case.risk.alpha, axis=1)
     room_m3 = np.array([planned.initial_m3 - planned.min_m3, planned.max_m3 - planned.initial_m3])
-    wanted_m3 = share.clip(0, MAX_MARGIN_SHARE) * plant.range_m3 * (case.risk.kind != "none")
+    for_the_step = gathered.shape[1] * np.abs(plant.step_errors).max(axis=0)
+    wanted_m3 = (
+        np.maximum(share * (case.risk.kind != "none"), for_the_step).clip(0, MAX_MARGIN_SHARE)
+        * plant.range_m3
+    )
     return planned.with_margins(np.minimum(wanted_m3, room_m3)[:, None].repeat(planned.steps, axis=1))
 
 

@@ -10,13 +10,15 @@ from formulations.common.compiled import CORES, map_in_parallel
 from formulations.common.errors import InputError
 from formulations.common.timeline import DAY_S
 from formulations.pumping.epanet.stepping import RUNNING_S
+from formulations.pumping.epanet.triggers import TriggerTable
 from formulations.pumping.hydraulics.newton import DIVERGED, HEAD_TOLERANCE_M
 from formulations.pumping.problem.epanet_steps import EpanetSteps
 from formulations.pumping.problem.features import OPERATING_FEATURES, list_features
+from formulations.pumping.problem.fine_steps import refine
 from formulations.pumping.problem.problem import Problem
 from formulations.pumping.problem.steps import Batch
 from stochopt.control.plant import Plant
-from stochopt.evaluation.epanet_replay import invert_handled_volume
+from stochopt.evaluation.stored_water import find_stored_kwh_per_m3
 
 RUNS_AT_ONCE = 100
 
@@ -34,7 +36,7 @@ class EpanetSpan(NamedTuple):
 class EpanetPlant(Plant):
     """Its faults are those of the case's own limits. The file's service binds the controllers' plans instead."""
 
-    def __init__(self, problem: Problem, notes: list[str]) -> None:
+    def __init__(self, problem: Problem, notes: list[str], fine: bool) -> None:
         if not problem.case.tanks:
             raise InputError(
                 "the controllers act on the tanks' levels, and the network has no tank; plan with solve"
@@ -44,6 +46,11 @@ class EpanetPlant(Plant):
         if problem.boundaries_s[-1] % DAY_S:
             raise InputError("in closed loop an .inp file's horizon repeats, so it should be whole days")
         super().__init__(problem.with_simulator(EpanetSteps(problem)))
+        self._substep_s = float(problem.case.hydraulic_step_s)
+        if fine:  # as fine as the file's own controls need
+            self._substep_s = refine(
+                problem.with_triggers(TriggerTable()), np.zeros(problem.in_service.shape)
+            ).substep_s
         self._head_range_m = np.tile([-np.inf, np.inf], (self.network.nodes, 1))
         for row, junction in zip(
             self._head_range_m[self.network.fixed_nodes :], self.case.junctions, strict=True
@@ -54,9 +61,13 @@ class EpanetPlant(Plant):
             "EPANET is the plant. The file's timed controls and patterns of heads repeat with the case's horizon."
         )
 
+    @property
+    def substep_s(self) -> float:
+        return self._substep_s
+
     def advance(self, operated: Problem, step: int, batch: Batch, states: dict[int, Floats]) -> EpanetSpan:
         """One step under a problem's controls. `states`, of the links that controls work, is brought up to date."""
-        simulator = operated.simulator
+        simulator = operated.simulator.with_hydraulic_step(self.substep_s)
         assert isinstance(simulator, EpanetSteps)
         runs = len(batch.volume_m3)
         unknown = np.full(runs, np.nan)
@@ -83,17 +94,27 @@ class EpanetPlant(Plant):
 
     @cached_property
     def step_errors(self) -> Floats:
-        """None: the controllers plan on the plant's own hydraulics."""
-        return np.zeros((1, self.network.tanks))
+        """Controllers plan on the file's hydraulic step. It is tried from half full, with all pumps and none."""
+        problem = self.problem
+        settings = np.outer(
+            [0, 1], self.network.setting_range[:, 1] * problem.in_service[0] * ~problem.own_control
+        )
+        batch = Batch(
+            settings,
+            self.volume_m3(np.full((2, self.network.tanks), 0.5)),
+            problem.simulator.initial_valves[None],
+        )
+        own, fine = (
+            simulator.advance(problem, 0, batch).volume_m3
+            for simulator in (problem.simulator, problem.simulator.with_hydraulic_step(self.substep_s))
+        )
+        return np.asarray((fine - own) / self.range_m3)
 
     @cached_property
     def kwh_per_m3(self) -> Floats:
-        """For every tank alike: the energy that the file's own controls take for each m3 that they supply."""
-        run = self.problem.own_run
-        assert run
-        energy_kwh = np.diff(run.times_s) @ np.reshape(run.power_kw, (-1, self.network.pumps)) / 3600
-        by_tariff = np.bincount(self.network.tariff_of, energy_kwh) * invert_handled_volume(self.problem)
-        return np.outer(by_tariff, np.ones(self.network.tanks))
+        """What the pumps that store it take under the file's own controls."""
+        assert self.problem.own_run
+        return find_stored_kwh_per_m3(self.problem, self.problem.own_run)
 
     def gain_changes_m3s(self, more_m3h: Floats, loss_terms: Floats) -> Floats:
         """With every pump that is in service running, and the tanks half full."""

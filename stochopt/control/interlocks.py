@@ -114,8 +114,11 @@ class Interlocks:
             settings[:, switches] = on * setting[:, None]
         return settings
 
-    def switch(self, state: State, wanted: Floats, in_service: Bools) -> State:
-        """The state once the wanted settings are made, as far as the rules let them be."""
+    def switch(self, state: State, wanted: Floats, in_service: Bools, shedding: Bools | None = None) -> State:
+        """The state once the wanted settings are made, as far as the rules let them be.
+
+        In the runs that are `shedding` load for a power cap, no timer keeps a pump running.
+        """
         free = self._mark_free(state)
         pumps = slice(self._pumps)
         settings = wanted.copy()
@@ -130,6 +133,8 @@ class Interlocks:
                     (count < np.minimum(least, in_service[members].sum())) | (count > most), members
                 )
                 settings[barred] = state.settings[barred] * in_service[members]
+        if shedding is not None:
+            settings[shedding, pumps] *= wanted[shedding, pumps] > 0
         on = np.hstack(
             [settings[:, pumps] > 0]
             + [

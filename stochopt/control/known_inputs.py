@@ -65,7 +65,7 @@ class KnownInputs:
         self._length = length = steps + DAYS_AFTER_THE_END * plant.steps_a_day
         self._pieces = horizon.extend_in_pieces(length)
         self._boundaries_s = np.arange(length + 1) * horizon.step_s
-        billing = Billing(case.tariff, horizon, self._boundaries_s)
+        billing = Billing(case.tariff, horizon, self._boundaries_s, charged_steps=steps)
         self._rate_per_kwh = billing.rate_per_kwh
         self.day = number_days(horizon, length)
         limit_days, rest_s = divmod(horizon.steps * horizon.step_s, DAY_S)
@@ -164,7 +164,7 @@ class KnownInputs:
 
     def expected(self, step: int, steps: int) -> Disturbances:
         """The steps from `step` on, with the prices as they are known at its start."""
-        disturbances = self.stated.at(slice(step, step + steps))
+        disturbances = self.stated.at(slice(step, step + steps)).with_peaks_weighed()
         if self._market is None:
             return disturbances
         if self._estimated is None or self._estimated[0] != self._last_known[step]:

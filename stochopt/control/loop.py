@@ -13,7 +13,7 @@ from formulations.common.arrays import Bools, Floats
 from stochopt.control.builtin import BuiltIn
 from stochopt.control.command import Command, ask_controller
 from stochopt.control.contract import Controller, InformationSet, Observation
-from stochopt.control.limit_switch import find_settings_within_limits
+from stochopt.control.limit_switch import OVER_CAP, find_settings_within_limits, grade_faults
 from stochopt.control.plant import Plant, Span
 from stochopt.control.record import Record
 from stochopt.control.scoring import RuleScorer
@@ -64,6 +64,7 @@ def run_loop(
     record = Record.blank(plant, disturbances)
     pumps = slice(plant.network.pumps)
     state = plant.interlocks.initial_state(disturbances) if state is None else state
+    is_built_in = isinstance(controller, BuiltIn)
     scorer = RuleScorer(problem, disturbances)
     for step in range(disturbances.steps):
         on_step(step)
@@ -88,11 +89,13 @@ def run_loop(
             wanted = np.where(going[:, None], answer.settings, state.settings)
             state = plant.interlocks.switch(state, wanted, in_service)
             span_s, span = _time_next_decision(plant, state, answer, disturbances, step, left_s)
-            if isinstance(controller, BuiltIn) and (span.faulty & going).any():
-                within = find_settings_within_limits(plant, before, wanted, span, disturbances, step, span_s)
+            if (faults := going * grade_faults(span, disturbances, step, is_built_in)).any():
+                within = find_settings_within_limits(
+                    plant, before, wanted, span, disturbances, step, span_s, is_built_in
+                )
                 record.limited[step] |= (within != wanted).any(axis=1)
                 wanted = within
-                state = plant.interlocks.switch(before, wanted, in_service)
+                state = plant.interlocks.switch(before, wanted, in_service, shedding=faults >= OVER_CAP)
                 span_s, span = _time_next_decision(plant, state, answer, disturbances, step, span_s)
             most_kw = np.maximum(most_kw, going * span.power_kw.sum(axis=1))
             uncut_m3s = span.gain_m3s

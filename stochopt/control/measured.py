@@ -97,6 +97,7 @@ class Measured(InformationSet):
         pasts = grid.pasts(self._leads, settings, from_start=False)
         self._rolling = RollingForecast(settings.models(), pasts, self._leads)
         self._slot = pasts[0].calendar.slot
+        self._step_errors = plant.draw_step_errors(ERROR_PATHS, np.random.default_rng([seed, 23]))
         self._slots_met: set[int] = set()
         self._latest: tuple[int, Floats, Floats] | None = None
 
@@ -197,6 +198,6 @@ class Measured(InformationSet):
         )
         return Prediction(
             replace(disturbances, flow_m3h=flow_m3h),
-            fill_errors,
+            fill_errors + self._step_errors[:, : fill_errors.shape[1]],
             plant.water_value(disturbances.price_per_kwh),
         )

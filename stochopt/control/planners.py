@@ -63,9 +63,9 @@ class _Planner(BuiltIn):
         state = seen._state.take([run])
         depth = max(kept + self._beam_steps // 2, self._beam_steps)
         value_function = self._solve_look_ahead(prediction, LookAheadProblem(self._plant, prediction, state))
-        lookout = Lookout(self._plant, value_function, prediction.disturbances)
+        lookout = Lookout(self._plant, value_function, prediction.disturbances, kept)
         if self._plant.problem.path_rules:
-            lookout = RuledLookout(self._plant, value_function, prediction, seen, run, self._rule_nodes)
+            lookout = RuledLookout(self._plant, value_function, prediction, seen, run, self._rule_nodes, kept)
         return lookout, state, min(depth, prediction.disturbances.steps)
 
 
@@ -166,7 +166,7 @@ class Foresight(OpenLoop):
         self._rule_nodes = 2 * self._rule_nodes - 1
 
     def _predict(self, information: InformationSet, step: int, steps: int, run: int) -> Prediction:
-        disturbances = self._truth.at(slice(step, step + steps))
+        disturbances = self._truth.at(slice(step, step + steps)).with_peaks_weighed()
         return Prediction(disturbances, np.zeros((1, 1, self._plant.network.tanks)), self._water_value)
 
     def _count_steps_ahead(self, information: InformationSet, step: int) -> int:

@@ -189,13 +189,21 @@ class Plant:
         fill = self._probed_fills[np.nonzero(~self.probed.faulty)[1]] + gains
         return np.asarray(((fill >= 0) & (fill <= 1)).all(axis=1))
 
+    @property
+    def substep_s(self) -> float:
+        return self.step_s / (self.substeps or 1)
+
     @cached_property
     def step_errors(self) -> Floats:
-        """By (sample, tank): the fill by which one step of the case's own model misses the fine one."""
-        fine = self._probe_gains(self.substeps or self._count_substeps())
-        own = self.probed.gain_m3s[~self.probed.faulty] * self.step_s / self.range_m3
-        errors = (fine - own)[self._stays_within(fine)]
+        """By (sample, tank): the fill by which a step of second order, as the controllers' tables take, misses it."""
+        fine = self._probe_gains(self.substeps or 1)
+        errors = (fine - self._probe_gains(1))[self._stays_within(fine)]
         return errors if len(errors) else np.zeros((1, self.network.tanks))
+
+    def draw_step_errors(self, paths: int, rng: np.random.Generator) -> Floats:
+        """By (path, step of a day, tank). To a controller they are a further random error."""
+        shape = paths, self.steps_a_day
+        return np.asarray(rng.choice(self.step_errors, shape) * rng.choice([-1, 1], (*shape, 1)))
 
     @cached_property
     def choices(self) -> Choices:

@@ -27,19 +27,23 @@ def require_whole_steps_a_day(case: Case) -> None:
 def make_plant(problem: Problem, notes: list[str], fine: bool = False) -> Plant:
     """The simulated plant. A network of very many configurations is cut down to a restricted set of modes."""
     require_whole_steps_a_day(problem.case)
+    fine = fine and not problem.case.defined_by_its_step
     if problem.case.epanet:
-        return EpanetPlant(problem, notes)
+        return EpanetPlant(problem, notes, fine)
     if problem.case.extended_period:
         raise InputError("the controllers take no hydraulic steps; plan with solve")
     if (choices := problem.choices) > MAX_CHOICES:
-        # The case's prices may not be known yet, so a cheap, a middling and an expensive spell stand in.
+        # The case's prices may not be known yet, so the modes are ranked over a cheap, a middling and a dear spell.
         price = 3.0 ** (3 * np.arange(problem.steps) // problem.steps - 1.0)
-        problem = problem.with_costs(np.outer(price, np.ones(len(problem.network.tariffs))))
-        problem = RestrictedModes(problem, Budget()).restrict_to(RESTRICTED_CHOICES)
+        ranked = RestrictedModes(
+            problem.with_costs(np.outer(price, np.ones(len(problem.network.tariffs)))), Budget()
+        )
+        problem = ranked.restrict_to(RESTRICTED_CHOICES).with_costs(problem.cost_per_kw)
         if problem.choices > MAX_RESTRICTED_CHOICES:
             raise InputError(
                 f"the network has too many separate zones for closed loop: {choices:,} configurations"
             )
+    if problem.choices < choices:
         notes.append(
             f"Of the network's {choices:,} configurations, controllers use the {problem.choices} most promising."
         )

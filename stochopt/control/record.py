@@ -38,7 +38,7 @@ class Record:
     """By (step, run, stated limit on a pressure or flow)."""
     cornered: Bools
     limited: Bools
-    """Whether other settings were made, to keep a flow or pressure limit."""
+    """Whether other settings were made, to keep a flow, pressure or power limit."""
     overruled: Bools
     """Whether an interlock kept the settings from being made."""
     cut_out: Bools

@@ -91,19 +91,21 @@ def _describe_switching(case: Case, rows: LoggedRows) -> list[str]:
     ]
 
 
-def _describe_likeness(plant: Plant, rows: LoggedRows, truth: Disturbances) -> list[str]:
+def describe_imbalance(plant: Plant, record: Record, truth: Disturbances) -> str | None:
+    """How the water that a log pumped differs from what the controllers must pump, if it is enough to matter."""
+    hours = plant.step_s / 3600
+    pumped_m3 = record.pumped_m3h.sum() * hours
+    stored_m3 = (record.volume_m3[-1] - plant.problem.initial_m3).sum()
+    needed_m3 = truth.flow_m3h.sum() * hours + stored_m3 * (-1 if plant.case.inflows else 1)
+    if abs(needed_m3 - pumped_m3) <= NOTABLE_IMBALANCE * pumped_m3:
+        return None
+    return f"the log's pumps moved {pumped_m3:,.0f} m3 where the history needs {needed_m3:,.0f}"
+
+
+def _describe_likeness(plant: Plant, rows: LoggedRows) -> list[str]:
     """The controllers are costed on the model, and the log by its meters."""
     notes = []
-    hours = rows.step_s / 3600
-    pumped_m3 = rows.flow_m3h.sum() * hours
-    stored_m3 = np.diff(plant.network.volume_m3(rows.level_m[[0, -1], None]), axis=0).item()
-    needed_m3 = truth.flow_m3h.sum() * plant.step_s / 3600 + stored_m3 * (-1 if plant.case.inflows else 1)
-    if abs(needed_m3 - pumped_m3) > NOTABLE_IMBALANCE * pumped_m3:
-        notes.append(
-            f"The log's pumps moved {pumped_m3:,.0f} m3 where the history needs {needed_m3:,.0f}, so "
-            "savings are not like for like."
-        )
-    if rows.inflow_m3h is not None and len(plant.case.flows) == 1 and pumped_m3:
+    if rows.inflow_m3h is not None and len(plant.case.flows) == 1 and rows.flow_m3h.any():
         model = run_model(plant.problem, rows, np.ones(len(rows.times), bool))
         error = (model.power_kw.sum() / model.flow_m3h.sum()) / (
             rows.power_kw.sum() / rows.flow_m3h.sum()
@@ -153,5 +155,5 @@ def record_log(plant: Plant, log: StationLog, truth: Disturbances) -> tuple[Reco
         *log.notes,
         *notes,
         *_describe_switching(case, rows),
-        *_describe_likeness(plant, rows, truth),
+        *_describe_likeness(plant, rows),
     ]

@@ -55,7 +55,7 @@ def backtest_warnings(found: "Backtest") -> Iterator[str]:
     meanings = {
         "steps_without_feasible_plan": "found no plan within the limits, and kept the crossing as small as it could",
         "steps_overruled": "was overruled by a run or rest time, a start limit or an outage",
-        "steps_changed_for_limits": "ran other pumps than it meant to, to keep a flow or pressure limit",
+        "steps_changed_for_limits": "ran other pumps than it meant to, to keep a flow, pressure or power limit",
         "steps_with_hydraulic_fault": "broke a flow or pressure limit, or a condition",
     }
     for name, got in found.summary()["controllers"].items():

@@ -1,5 +1,6 @@
 """The result of running controllers side by side."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from os import PathLike
@@ -19,7 +20,7 @@ from stochopt.control.known_inputs import KnownInputs, step_times
 from stochopt.control.plant import Plant
 from stochopt.control.policy import Policy
 from stochopt.control.record import Record
-from stochopt.control.recorded import RECORDED
+from stochopt.control.recorded import RECORDED, describe_imbalance
 from stochopt.control.recourse.policies import RecoursePolicy
 from stochopt.control.scoring import name_rules
 from stochopt.control.trajectories import Disturbances
@@ -61,7 +62,9 @@ class Backtest:
         trials: Mapping[str, ControllerRun],
         options: Mapping[str, Any],
         notes: Sequence[str],
+        given_paths: float = math.inf,
     ) -> None:
+        self._given_paths = given_paths
         self._plant = plant
         self._trials = trials
         self._day = known_inputs.day[: known_inputs.steps]
@@ -78,7 +81,8 @@ class Backtest:
             if isinstance(t.controller, BuiltIn | RecoursePolicy)
             for note in t.controller.notes
         )
-        self.notes = tuple(dict.fromkeys([*notes, *own]))
+        self._reference = RECORDED if RECORDED in trials else "baseline" if self.case.epanet else "threshold"
+        self.notes = tuple(dict.fromkeys([*notes, *own, *filter(None, [self._explain_unfit_reference()])]))
         self.validation: dict[str, Validation] = {
             name: self._validate(trial.disturbances, trial.record)
             for name, trial in trials.items()
@@ -91,9 +95,27 @@ class Backtest:
     def _repr_html_(self) -> str:
         return render_card(f"{self.case.name}: controllers", self.table, notes=self.notes)
 
+    def _explain_unfit_reference(self) -> str | None:
+        """Why no saving can be given. A storm may overwhelm any controller, so a few days beyond the limits pass."""
+        if (trial := self._trials.get(self._reference)) is None:
+            return None
+        if self._reference == RECORDED and (
+            imbalance := describe_imbalance(self._plant, trial.record, trial.disturbances)
+        ):
+            return f"No saving is given, since {imbalance}."
+        if trial.record.breaches.any():
+            return f"No saving is given, since {self._reference} breaks an operators' rule."
+        if trial.record.days_within_limits(self._day).mean() <= 0.5:
+            return (
+                f"No saving is given, since {self._reference} keeps the limits on half of the days or fewer."
+            )
+        return None
+
     def _split_cost(self, record: Record) -> dict[str, Floats]:
         parts = record.cost_parts(self._plant, self._water_value, self._plant.problem.initial_m3)
-        return parts | {"energy": parts["energy"] + self._billing.correct_for_tiers(record.market_kwh.T)}
+        return parts | {
+            "energy": parts["energy"] + self._billing.correct_for_tiers(record.market_kwh.T).sum(axis=1)
+        }
 
     def _validate(self, disturbances: Disturbances, record: Record) -> Validation:
         problem = self._plant.problem
@@ -105,9 +127,9 @@ class Backtest:
             cost=np.sum(list(self._split_cost(record).values()), axis=0),
             volume_m3=record.volume_m3.swapaxes(0, 1),
         )
-        substep_s = self._plant.step_s / (self._plant.substeps or 1)
+        with_cvar = disturbances.price_error_per_kwh is not None
         return sum_up_tallies(
-            problem, [tally], substep_s, with_cvar=disturbances.price_error_per_kwh is not None
+            problem, [tally], self._plant.substep_s, with_cvar=with_cvar, given_paths=self._given_paths
         )
 
     def _compute_figures(self, trial: ControllerRun) -> dict[str, Any]:
@@ -146,15 +168,18 @@ class Backtest:
     @cached_property
     def _controllers(self) -> dict[str, dict[str, Any]]:
         found = {name: self._compute_figures(trial) for name, trial in self._trials.items()}
-        usual = RECORDED if RECORDED in found else "baseline" if self.case.epanet else "threshold"
-        if usual in found and (baseline := found[usual]["cost"]):
+        baseline = found[self._reference]["cost"] if self._reference in found else None
+        if baseline and not self._explain_unfit_reference():
             for figures in found.values():
                 figures["saving"] = (baseline - figures["cost"]) / abs(baseline)
         return found
 
     @property
     def table(self) -> pd.DataFrame:
-        """The figures, a row a controller. `saving` is against "recorded", or else "threshold" or "baseline"."""
+        """The figures, a row a controller. `saving` is against "recorded", or else "threshold" or "baseline".
+
+        There is none if that breaks an operators' rule, or keeps the limits on half of the days or fewer.
+        """
         rows = pd.DataFrame(
             list(self._controllers.values()), pd.Index(list(self._controllers), name="controller")
         )

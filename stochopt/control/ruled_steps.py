@@ -3,6 +3,7 @@
 import numpy as np
 
 from formulations.common.arrays import Bools, Floats
+from formulations.pumping.problem.fine_steps import HeunSteps
 from formulations.pumping.problem.rule_calendar import RuleCalendar
 from formulations.pumping.problem.steps import Batch
 from stochopt.control.beam import Children, Lookout
@@ -64,9 +65,10 @@ class RuledLookout(Lookout):
         seen: Observation,
         run: int,
         nodes: int,
+        kept: int,
     ) -> None:
         ahead = prediction.disturbances
-        super().__init__(plant, value_function, ahead)
+        super().__init__(plant, value_function, ahead, kept)
         calendar = _expect_calendar(plant, seen, prediction, run)
         self._early = _mark_early_deadlines(calendar) & prediction.fill_errors.any()
         self._doubt_m3h = float(_measure_doubt_m3(plant, prediction)[0]) * 3600 / plant.step_s
@@ -81,6 +83,7 @@ class RuledLookout(Lookout):
             in_service=ahead.in_service,
             calendar=calendar,
         )
+        self._fine = problem.with_simulator(HeunSteps(plant.substep_s))
         several = plant.network.tanks > 1
         water_value = compute_water_values(problem, Budget()).per_m3 if several else np.zeros(low_m3.shape)
         # A hair above the planned peaks, since those were read off another grid.
@@ -114,7 +117,7 @@ class RuledLookout(Lookout):
         self, step: int, nodes: State, allowed: Bools, span_s: float, extra_m3s: Floats | float
     ) -> Children:
         """Always for a whole step, since these controllers are not asked again within one."""
-        problem = self._problem
+        problem = self._fine if step < self._fine_steps else self._problem
         flows = problem.path_rules.flows
         choice, parent = np.nonzero(self._narrow_down(allowed, nodes.memory[:, flows]))
         settings = self._plant.choices.settings[choice]

@@ -43,7 +43,7 @@ class Sampled(InformationSet):
         super().__init__(plant, known_inputs)
         world, known = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(2))
         self.truth = draw_disturbances(
-            known_inputs.stated.at(slice(known_inputs.steps)), uncertainty, runs, world
+            known_inputs.stated.at(slice(known_inputs.steps)), uncertainty.unseen, runs, world
         )
         # The horizon repeats, with fresh errors, for as far as the last step looks.
         repeats = 1 + math.ceil(plant.steps_a_day / known_inputs.steps)
@@ -55,11 +55,7 @@ class Sampled(InformationSet):
         """By (path, step, flow)."""
         bias_m3s = plant.gain_changes_m3s(np.zeros((1, len(plant.case.flows))), pilots[0].loss_terms)
         self._fill_bias = (bias_m3s * plant.step_s / plant.range_m3)[:, None]
-        # The controllers predict with the case's own steps, so to them the plant's finer ones are a further error.
-        step_errors = known.choice(plant.step_errors, (ERROR_PATHS, plant.steps_a_day))
-        self._fill_bias = self._fill_bias + step_errors * known.choice(
-            [-1, 1], (ERROR_PATHS, plant.steps_a_day, 1)
-        )
+        self._fill_bias = self._fill_bias + plant.draw_step_errors(ERROR_PATHS, known)
         self._latest: tuple[tuple[int, int], Floats, Floats, Floats] | None = None
 
     def _fit_regression(self, step: int, span: int) -> tuple[Floats, Floats, Floats]:

@@ -89,7 +89,7 @@ class Threshold(BuiltIn):
         prediction = information.predict(0, plant.steps_a_day, None)
         time_of_day = np.arange(steps) % plant.steps_a_day
         disturbances = replace(
-            prediction.disturbances.at(time_of_day),
+            prediction.disturbances.at(time_of_day).with_peaks_weighed(),
             in_service=information.mark_usually_in_service()[time_of_day],
             flow_m3h=np.tile(flow_m3h, (1, len(CANDIDATES), 1)),
             fresh_starts=np.arange(steps) % plant.case.horizon.steps == 0,

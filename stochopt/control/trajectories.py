@@ -64,6 +64,10 @@ class Disturbances:
             None if price_error is None else price_error[steps],
         )
 
+    def with_peaks_weighed(self) -> Self:
+        """For a plan of these steps, which bears only its share of the charges on peaks that outlast it."""
+        return replace(self, billing=self.billing.weigh_for(self.index))
+
     def of(self, runs: slice | Ints) -> Self:
         loss_terms = self.loss_terms[runs] if len(self.loss_terms) > 1 else self.loss_terms
         price_error = None if self.price_error_per_kwh is None else self.price_error_per_kwh[:, runs]

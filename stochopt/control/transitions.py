@@ -25,6 +25,20 @@ class Transitions(NamedTuple):
     faulty: Bools
 
 
+def _follow_levels(gain: Floats, power_kw: Floats, tanks: list[int]) -> list[Floats]:
+    """The means over a step, from the values at its start and their slopes on the grid.
+
+    Where the gain g falls by x for each fill, a level is on average g (exp(-x) - 1 + x) / x² from where it began.
+    """
+    both = np.concatenate([gain, power_kw], axis=-1)
+    means = both.copy()
+    for axis, tank in enumerate(tanks, 2):
+        slope = np.gradient(both, 1 / (both.shape[axis] - 1), axis=axis)
+        x = np.maximum(-slope[..., tank], 1e-4)
+        means += slope * (gain[..., tank] * (np.expm1(-x) + x) / x**2)[..., None]
+    return np.split(means, [gain.shape[-1]], axis=-1)
+
+
 def tabulate_transitions(plant: Plant, disturbances: Disturbances, tanks: list[int]) -> Transitions:
     """Any other tanks are half full."""
     count = plant.network.tanks
@@ -49,5 +63,9 @@ def tabulate_transitions(plant: Plant, disturbances: Disturbances, tanks: list[i
         )
     )
     gain_m3s += plant.problem.injections_m3s(flow_m3h - felt_m3h)[:, None, None, None, :count]
+    gain = gain_m3s * plant.step_s / plant.range_m3
+    first_kw = power_kw.sum(axis=-1)
+    if plant.substeps:
+        gain, power_kw = _follow_levels(gain, power_kw, tanks)
     cost = np.einsum("tcijk,tk->tcij", power_kw, disturbances.price_per_kwh) * plant.step_s / 3600
-    return Transitions(tanks, gain_m3s * plant.step_s / plant.range_m3, cost, power_kw.sum(axis=-1), faulty)
+    return Transitions(tanks, gain, cost, np.maximum(first_kw, power_kw.sum(axis=-1)), faulty)

@@ -160,8 +160,10 @@ def replay_many(problem: Problem, settings: ArrayLike) -> Replays:
         faults += (measure_excess(problem, given.swapaxes(0, 1), flow_m3h, volumes_m3[1:]) > 0).sum(
             axis=(0, 2)
         )
-    if problem.price_risk:
-        cost += problem.price_risk.premium(power_kw[..., problem.market].T * problem.step_s / 3600)
+    if problem.market is not None:
+        market_kwh = power_kw[..., problem.market].T * problem.step_s / 3600
+        cost += problem.billing.correct_for_tiers(market_kwh).sum(axis=1)
+        cost += problem.price_risk.premium(market_kwh) if problem.price_risk else 0.0
     volume_m3 = volumes_m3[1:].swapaxes(0, 1)
     beyond_m3 = np.maximum(problem.low_m3 - volume_m3, volume_m3 - problem.high_m3)
     missed = np.where(beyond_m3 > REPLAY_TOLERANCE_M3, beyond_m3, 0) / (problem.max_m3 - problem.min_m3)

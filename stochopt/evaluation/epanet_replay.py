@@ -1,7 +1,7 @@
 """What EPANET itself makes of a schedule, and of the file's own controls."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,9 @@ from formulations.pumping.epanet.service import VOLUME_SHARE
 from formulations.pumping.epanet.toolkit import Project
 from formulations.pumping.hydraulics.newton import HEAD_TOLERANCE_M
 from formulations.pumping.problem.problem import Problem
+from formulations.pumping.problem.switching import list_switching_faults
+from stochopt.evaluation.guards import list_guards
+from stochopt.evaluation.operation import POWER_TOLERANCE_KW
 
 LEVEL_TOLERANCE_M = 1e-9
 
@@ -25,7 +28,7 @@ class EpanetReplay:
     """One unbroken run of an .inp file."""
 
     cost: float | None
-    """Of the energy and the demand charge. None if EPANET stops before the end."""
+    """Of the energy and the charges on the peak. None if EPANET stops before the end."""
     energy_cost: float | None
     final_levels_m: dict[str, float]
     violations: tuple[str, ...]
@@ -39,9 +42,11 @@ class EpanetReplay:
     """What the tanks have gained by the end."""
     starts: int
     _run: EpanetRun = field(repr=False, compare=False)
+    _start_cost: float = field(repr=False, compare=False)
+    _final_m3: Floats = field(repr=False, compare=False)
 
     def summary(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_run"}
+        return {key: value for key, value in vars(self).items() if key[0] != "_"}
 
     def serves_less_than(self, other: "EpanetReplay") -> bool:
         """Whether it delivers less water, or spills more."""
@@ -95,6 +100,16 @@ def _list_service_violations(problem: Problem, run: EpanetRun, when: When) -> It
         yield f"{run.losses_m3[-1][1]:,.1f} m3 spill, and {own.losses_m3[-1][1]:,.1f} under the file's controls"
 
 
+def cost_energy(problem: Problem, run: EpanetRun) -> float:
+    """The file's prices are those of the tier in which the month is entered, so any other is added."""
+    power_kw = run.average_per_step(run.power_kw, problem.boundaries_s)
+    market_kwh = power_kw[:, problem.network.tariff_of == problem.market].sum(axis=1) * problem.step_s / 3600
+    rate_per_kwh = problem.billing.rate_per_kwh - problem.in_tier(None).billing.rate_per_kwh
+    return float(
+        run.energy_cost + market_kwh @ rate_per_kwh + problem.billing.correct_for_tiers(market_kwh).sum()
+    )
+
+
 def _summarise_run(problem: Problem, run: EpanetRun) -> EpanetReplay:
     case = problem.case
 
@@ -111,11 +126,12 @@ def _summarise_run(problem: Problem, run: EpanetRun) -> EpanetReplay:
     violations += _list_service_violations(problem, run, when)
     served = case.demand_nodes
     final_m3 = problem.network.volume_m3(np.array([run.final_level_m[tank.id] for tank in case.tanks]))
+    energy_cost = cost_energy(problem, run)
     return EpanetReplay(
         cost=None
         if run.halted
-        else run.energy_cost + float(problem.billing.charge_power(run.find_peaks_kw(problem.boundaries_s))),
-        energy_cost=None if run.halted else run.energy_cost,
+        else energy_cost + float(problem.billing.charge_power(run.find_peaks_kw(problem.boundaries_s))),
+        energy_cost=None if run.halted else energy_cost,
         final_levels_m=run.final_level_m,
         violations=tuple(violations),
         warnings=tuple(f"at {when(at_s)}, {warning}" for warning, at_s in run.warnings.items()),
@@ -126,42 +142,53 @@ def _summarise_run(problem: Problem, run: EpanetRun) -> EpanetReplay:
         stored_m3=float((final_m3 - problem.initial_m3).sum()),
         starts=int(run.starts.sum()),
         _run=run,
+        _start_cost=float(run.starts @ [pump.cost_per_start for pump in case.pumps]),
+        _final_m3=final_m3,
     )
 
 
-def write_plan_text(problem: Problem, settings: Floats) -> str:
-    """The case's file with the schedule, or with the problem's trigger levels."""
+def write_plan_text(problem: Problem, settings: Floats, run: EpanetRun | None = None) -> str:
+    """The case's file with the problem's trigger levels, or with the schedule and the guards that suit its `run`."""
     script = Script(problem.case, problem.roles)
     if problem.triggers:
         return script.with_triggers(problem.triggers)
-    return script.with_schedule(settings, problem.boundaries_s)
+    return script.with_schedule(settings, problem.boundaries_s, list_guards(problem, run) if run else ())
 
 
 def replay_in_epanet(problem: Problem, settings: Floats) -> EpanetReplay:
-    """It runs the very text that is saved as plan.inp."""
+    """It runs the text that is saved as plan.inp, but for the guards, which this run then places out of its way."""
     assert problem.case.epanet
     return _summarise_run(
         problem, run_through(Project(write_plan_text(problem, settings), problem.case.epanet.encoding))
     )
 
 
-def invert_handled_volume(problem: Problem) -> float:
-    """One over the m3 that the file's controls supply. Negative where the pumps drain inflows."""
-    own = replay_baseline(problem)
-    if problem.case.demands:
-        handled_m3 = own.delivered_m3 + own.stored_m3
-    else:
-        handled_m3 = own.stored_m3 - problem.flow_m3h.sum() * problem.case.horizon.step_s / 3600
-    return float(1 / handled_m3) if abs(handled_m3) > 1e-6 else 0.0
-
-
-def value_stored_water(problem: Problem) -> float:
-    """Of a m3: what the file's controls pay for each that they supply."""
-    assert problem.own_run
-    return problem.own_run.energy_cost * invert_handled_volume(problem)
+def _list_broken_rules(problem: Problem, run: EpanetRun) -> Iterator[str]:
+    """Those of the case's rules that a plan must keep, and of which the file's controls know nothing."""
+    case = problem.case
+    times_s = np.array(run.times_s)
+    on = (np.reshape(run.speeds, (-1, problem.network.pumps)) > 0) & ~problem.own_control
+    if not len(on):
+        return
+    yield from list_switching_faults(
+        case, on, times_s, lambda k: case.horizon.label(times_s[k] / case.horizon.step_s)
+    )
+    broken = (condition for row in np.unique(on, axis=0) for condition in problem.network.logic.broken(row))
+    yield from dict.fromkeys(f"the condition {condition} is not met" for condition in broken)
+    runs = run.average_per_step(on, problem.boundaries_s) > 0
+    for pump in np.flatnonzero((runs & ~problem.in_service).any(axis=0)):
+        yield f"pump {case.pumps[pump].id} runs when it is out of service"
+    if (run.find_peaks_kw(problem.boundaries_s) > problem.calendar.cap_kw + POWER_TOLERANCE_KW).any():
+        yield "the pumps take more power than the cap"
+    if case.rules.level_limits:
+        volume_m3 = problem.network.volume_m3(run.find_levels_m(problem.boundaries_s[1:]))
+        beyond_m3 = np.array([problem.calendar.floor_m3 - volume_m3, volume_m3 - problem.calendar.ceiling_m3])
+        for tank in np.flatnonzero(((beyond_m3 > 0) & (problem.timed_insets_m3 > 0)).any(axis=(0, 1))):
+            yield f"tank {case.tanks[tank].id} crosses a timed limit"
 
 
 def replay_baseline(problem: Problem) -> EpanetReplay:
     """The file's own controls and pump patterns, at the case's prices and demands."""
     assert problem.own_run
-    return _summarise_run(problem, problem.own_run)
+    own = _summarise_run(problem, problem.own_run)
+    return replace(own, violations=(*own.violations, *_list_broken_rules(problem, problem.own_run)))

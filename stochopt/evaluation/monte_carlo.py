@@ -12,6 +12,7 @@ from formulations.common.compiled import read_clock_s
 from formulations.common.risk import SHARED, find_highest_alpha
 from formulations.pumping.case.case import Case
 from formulations.pumping.chance.limits import LimitGroups
+from formulations.pumping.chance.service_days import ServiceDays, has_rule_of_service
 from formulations.pumping.chance.uncertainty import Uncertainty
 from formulations.pumping.problem.dynamics import simulate
 from formulations.pumping.problem.fine_steps import refine
@@ -53,13 +54,14 @@ class Tally:
     """By limit and step, in the order of `_lay_out`."""
     failed: int
     faulty: int
+    out_of_service: int
     cost: Floats
     volume_m3: Floats
 
 
 def _lay_out(levels: np.ndarray, stated: np.ndarray, final: np.ndarray) -> np.ndarray:
     """A row a sample, from arrays by (sample, side, step, tank), (sample, step, limit) and (sample, side, tank)."""
-    return np.hstack([part.reshape(len(part), -1) for part in (levels, stated, final)])
+    return np.hstack([part.reshape(len(part), part[0].size) for part in (levels, stated, final)])
 
 
 def _lay_out_groups(problem: Problem) -> Ints:
@@ -69,11 +71,13 @@ def _lay_out_groups(problem: Problem) -> Ints:
 
 
 def _name_limit(problem: Problem, place: int) -> str:
-    """Of a level, a pressure or a flow, by its place in `_lay_out`."""
+    """Of a level, a pressure or a flow, by its place in `_lay_out`. The rule of service comes after those."""
     tanks = problem.case.tanks
     if place < 2 * problem.steps * len(tanks):
         side, step, tank = map(int, np.unravel_index(place, (2, problem.steps, len(tanks))))
         return f"{SIDES[side]} limit of {tanks[tank].id} at {problem.label(step + 1)}"
+    if place == len(_lay_out_groups(problem)):
+        return "rule of service"
     step, limit = divmod(place - 2 * problem.steps * len(tanks), len(problem.stated_limits))
     return f"{problem.stated_limits.names[limit]} in the step from {problem.label(step)}"
 
@@ -96,14 +100,21 @@ def mark_failures(problem: Problem, levels: Bools, stated: Bools) -> Bools:
 
 
 def tally_samples(
-    problem: Problem, levels: Bools, stated: Bools, faulty: Bools, cost: Floats, volume_m3: Floats
+    problem: Problem,
+    levels: Bools,
+    stated: Bools,
+    faulty: Bools,
+    cost: Floats,
+    volume_m3: Floats,
+    out_of_service: Bools | bool = False,
 ) -> Tally:
     """Count the crossings of `levels` and of `stated` limits, and the missed final levels. A row is a sample."""
     end_m3 = volume_m3[:, -1]
     missed_m3 = np.stack([problem.final_min_m3 - end_m3, end_m3 - problem.final_max_m3], axis=1)
     crossings = _lay_out(levels, stated, missed_m3 > REPLAY_TOLERANCE_M3).sum(axis=0)
+    failed = mark_failures(problem, levels, stated) | out_of_service
     return Tally(
-        crossings, int(mark_failures(problem, levels, stated).sum()), int(faulty.sum()), cost, volume_m3
+        crossings, int(failed.sum()), int(faulty.sum()), int(np.sum(out_of_service)), cost, volume_m3
     )
 
 
@@ -124,6 +135,7 @@ def validate(
     firsts = range(0, samples, uncertainty.batch_size)
     seeds = seed.spawn(len(firsts))
     fine = refine(problem, settings)
+    service = ServiceDays(fine, settings) if has_rule_of_service(problem) else None
 
     def run(batch: int) -> Tally:
         count = min(uncertainty.batch_size, samples - firsts[batch])
@@ -131,7 +143,10 @@ def validate(
         paths = simulate(fine.problem, settings, scenarios, watch_limits=True)
         levels = mark_crossings(problem, paths.turning_m3)
         stated = problem.stated_limits.broken(paths.limit_excess)
-        tally = tally_samples(problem, levels, stated, paths.faulty, paths.cost, paths.volume_m3)
+        out_of_service = service.judge(scenarios, paths).broken if service else False
+        tally = tally_samples(
+            problem, levels, stated, paths.faulty, paths.cost, paths.volume_m3, out_of_service
+        )
         return (
             tally
             if batch < BAND_BATCHES or firsts[batch] < MIN_BAND_SAMPLES
@@ -139,7 +154,14 @@ def validate(
         )
 
     def sum_up(at_confidence: float) -> Validation:
-        return sum_up_tallies(problem, tallies, fine.substep_s, at_confidence, uncertainty.prices is not None)
+        return sum_up_tallies(
+            problem,
+            tallies,
+            fine.substep_s,
+            at_confidence,
+            uncertainty.prices is not None,
+            uncertainty.flows.given_paths,
+        )
 
     # Only costly samples are worth the pauses between groups of batches.
     group = EPANET_BATCHES_AT_ONCE if problem.case.epanet else len(firsts)
@@ -170,21 +192,29 @@ def sum_up_tallies(
     substep_s: float,
     confidence: float = CONFIDENCE,
     with_cvar: bool = False,
+    given_paths: float = math.inf,
 ) -> Validation:
     risk = problem.case.risk
     groups = _lay_out_groups(problem)
     crossings = np.sum([tally.crossings for tally in tallies], axis=0)
-    weakest = int(np.where(groups == SHARED, crossings, 0).argmax())
+    out_of_service = sum(tally.out_of_service for tally in tallies)
+    shared = np.where(groups == SHARED, crossings, 0)
+    of_levels, of_others = (part.max(initial=0) for part in np.split(shared, [2 * problem.low_m3.size]))
     failed = sum(tally.failed for tally in tallies)
     cost = np.concatenate([tally.cost for tally in tallies])
     band_m3 = np.quantile(
         np.vstack([tally.volume_m3 for tally in tallies]), [1 - risk.alpha, risk.alpha], axis=0
     )
+    if has_rule_of_service(problem):  # one limit more, for the whole horizon
+        crossings, groups = np.r_[crossings, out_of_service], np.r_[groups, SHARED]
     return replace(
-        judge_reliability(risk, crossings, groups, failed, cost, confidence, partial(_name_limit, problem)),
+        judge_reliability(
+            risk, crossings, groups, failed, cost, confidence, partial(_name_limit, problem), given_paths
+        ),
         hydraulic_fault_share=sum(tally.faulty for tally in tallies) / len(cost),
         band_m=problem.network.level_m(band_m3),
         substep_s=substep_s,
         cost_cvar=estimate_cvar(cost, risk.cvar_level, confidence) if with_cvar else None,
-        _level_is_weakest=weakest < 2 * problem.low_m3.size,
+        _level_is_weakest=bool(max(of_levels, out_of_service) >= of_others),
+        _out_of_service_share=out_of_service / len(cost),
     )

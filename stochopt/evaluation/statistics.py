@@ -7,7 +7,7 @@ own lower end is. Its upper end gets Bonferroni's.
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -64,7 +64,7 @@ class Validation:
     """The Monte Carlo check of a plan or a controller.
 
     Attributes:
-        samples: How many scenarios were simulated.
+        samples: How many scenarios were simulated, or the number of given paths that they were drawn from.
         holds: Whether the lower confidence limit of `reliability` reaches alpha, and all of `own_limits` hold.
         risk: "individual" or "joint".
         alpha: The probability that was asked for.
@@ -97,6 +97,8 @@ class Validation:
     own_limits: tuple[LimitCheck, ...] = ()
     cost_cvar: Interval | None = None
     _level_is_weakest: bool = field(default=True, repr=False, compare=False)
+    _out_of_service_share: float = field(default=0.0, repr=False, compare=False)
+    _draws: int = field(default=0, repr=False, compare=False)
 
     @property
     def reliability(self) -> Interval:
@@ -107,7 +109,7 @@ class Validation:
         """Summarise the check as it stands in a result's JSON object."""
         summary = asdict(self) | {"own_limits": [asdict(check) for check in self.own_limits]}
         absent = [key for key in ("own_limits", "cost_cvar") if not summary[key]]
-        return {key: summary[key] for key in summary if key not in ("band_m", "_level_is_weakest", *absent)}
+        return {key: summary[key] for key in summary if key not in ("band_m", *absent) and key[0] != "_"}
 
 
 def count_fewest_samples(alpha: float) -> int:
@@ -130,7 +132,9 @@ def choose_sample_count(asked: int | None, alpha: float, affordable: int = MAX_S
     return samples
 
 
-def compute_binomial_interval(successes: int, samples: int, low_tail: float, high_tail: float) -> Interval:
+def compute_binomial_interval(
+    successes: float, samples: float, low_tail: float, high_tail: float
+) -> Interval:
     """The Clopper-Pearson interval of a share, with those error rates below and above."""
     failures = samples - successes
     return Interval(
@@ -140,10 +144,16 @@ def compute_binomial_interval(successes: int, samples: int, low_tail: float, hig
     )
 
 
-def estimate_mean(values: Floats, confidence: float = CONFIDENCE) -> Interval:
+def count_evidence(samples: int, given_paths: float) -> float:
+    """How many independent samples those are worth, if they are drawn from so many paths. The two variances add."""
+    return samples / (1 + samples / given_paths)
+
+
+def estimate_mean(values: Floats, confidence: float = CONFIDENCE, given_paths: float = math.inf) -> Interval:
     """The mean of independent samples, with its normal interval."""
+    evidence = count_evidence(len(values), given_paths)
     mean = float(values.mean())
-    half_width = float(ndtri((1 + confidence) / 2) * values.std(ddof=1) / math.sqrt(len(values)))
+    half_width = float(ndtri((1 + confidence) / 2) * values.std(ddof=1) / math.sqrt(evidence))
     return Interval(mean, mean - half_width, mean + half_width)
 
 
@@ -161,6 +171,7 @@ def judge_reliability(
     cost: Floats,
     confidence: float,
     name_limit: Callable[[int], str],
+    given_paths: float = math.inf,
 ) -> Validation:
     """A validation, from how often each limit was crossed at each step, and from each sample's cost.
 
@@ -168,36 +179,43 @@ def judge_reliability(
     samples that crossed any limit of the shared alpha.
     """
     samples = len(cost)
+    evidence = count_evidence(samples, given_paths)
     tail = (1 - confidence) / 2
+
+    def judge(failures: int, compared: int = 1) -> Interval:
+        share = (samples - failures) / samples
+        return replace(
+            compute_binomial_interval(share * evidence, evidence, tail, tail / compared), estimate=share
+        )
 
     def judge_weakest(group: int) -> Interval:
         counts = crossings[groups == group]
-        kept = samples - int(counts.max(initial=0))
-        return compute_binomial_interval(kept, samples, tail, tail / max(counts.size, 1))
+        return judge(int(counts.max(initial=0)), max(counts.size, 1))
 
     own_limits = []
     for group, (limit, alpha) in enumerate(list_own_alphas(risk).items()):
         reached = judge_weakest(group)
         own_limits.append(LimitCheck(limit.id, limit.name, alpha, reached, reached.low >= alpha))
     individual = judge_weakest(SHARED)
-    joint = compute_binomial_interval(samples - failed, samples, tail, tail)
+    joint = judge(failed)
     shared_holds = (joint if risk.kind == "joint" else individual).low >= risk.alpha
     shared_crossings = np.where(groups == SHARED, crossings, 0)
     return Validation(
-        samples=samples,
+        samples=int(min(samples, given_paths)),
         holds=shared_holds and all(check.holds for check in own_limits),
         risk=risk.kind,
         alpha=risk.alpha,
         confidence=confidence,
         individual=individual,
         joint=joint,
-        expected_cost=estimate_mean(cost, confidence),
+        expected_cost=estimate_mean(cost, confidence, given_paths),
         weakest=name_limit(int(shared_crossings.argmax())) if shared_crossings.any() else None,
         own_limits=tuple(own_limits),
+        _draws=samples,
     )
 
 
-def find_target_reliability(alpha: float, samples: int, standard_errors: float) -> float:
+def find_target_reliability(alpha: float, samples: float, standard_errors: float) -> float:
     """What margins aim at: so far above alpha that the lower confidence limit is likely to clear it."""
     buffer = standard_errors * compute_standard_error(alpha, samples)
     return float(alpha + min(buffer, MAX_BUFFER_SHARE * (1 - alpha)))

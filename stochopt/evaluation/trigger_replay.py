@@ -6,6 +6,7 @@ import numpy as np
 
 from formulations.common.arrays import Floats
 from formulations.pumping.problem.problem import Problem
+from stochopt.evaluation.epanet_replay import cost_energy
 from stochopt.evaluation.replay import Replay, replay
 
 
@@ -28,23 +29,20 @@ def replay_triggers(problem: Problem) -> Replay:
         for pump, starts, limit in zip(pumps, run.starts.tolist(), list_start_limits(problem), strict=True)
         if starts > limit
     )
-    start_cost = float(run.starts @ [pump.cost_per_start for pump in pumps])
     step_peak_kw = run.find_peaks_kw(problem.boundaries_s)
     peak_charge = float(problem.billing.charge_power(step_peak_kw))
     power_kw = run.average_per_step(run.power_kw, problem.boundaries_s)
-    level_m = np.column_stack(
-        [np.interp(problem.boundaries_s[1:], run.times_s, own) for own in np.transpose(run.levels_m)]
-    )
+    energy_cost = cost_energy(problem, run)
     return replace(
         stepped,
-        cost=run.energy_cost + start_cost + peak_charge,
-        energy_cost=run.energy_cost,
-        start_cost=start_cost,
+        cost=energy_cost + whole._start_cost + peak_charge,
+        energy_cost=energy_cost,
+        start_cost=whole._start_cost,
         peak_charge=peak_charge,
         peak_kw=run.peak_kw,
         energy_kwh=float(power_kw.sum(axis=1) @ problem.step_s / 3600),
         pump_power_kw=power_kw,
-        volume_m3=problem.network.volume_m3(level_m),
+        volume_m3=problem.network.volume_m3(run.find_levels_m(problem.boundaries_s[1:])),
         violations=(*whole.violations, *too_many),
         first_bad_step=None,
         _step_peak_kw=step_peak_kw,

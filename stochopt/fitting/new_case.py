@@ -10,7 +10,6 @@ from formulations.common.spelling import name_option
 from formulations.pumping.case.case import Case
 from stochopt.io.station_log import StationLog
 
-ASSUMED_PRICE_PER_KWH = 0.1
 SPEED_QUANTILES = (0.02, 1.0)
 
 
@@ -45,13 +44,13 @@ def draft_case(
     }
     notes.append(
         f"The new case keeps to what the log shows: levels up to {high_m:g} m, speeds from {least:g} to {most:g}, and "
-        f"its mean day of inflow. Its price of {ASSUMED_PRICE_PER_KWH} is a stand-in. Add the station's own rules."
+        "its mean day of inflow. Add the station's own prices and rules."
     )
     return Case.from_keys(
         {
             "name": log.source.rpartition(".")[0] or "station",
             "horizon": {"timezone": str(times.tz)},
-            "tariff": {"price_per_kwh": ASSUMED_PRICE_PER_KWH},
+            "tariff": {"price_per_kwh": 0.0},
             "sources": [{"id": "outlet", "head_m": outlet_head_m}],
             "tanks": [tank],
             "pumps": [pump | {"id": name} for name in log.power_kw],

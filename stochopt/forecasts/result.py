@@ -114,7 +114,7 @@ class Forecast:
                 f"a forecast needs {MIN_PATHS} or more sample paths, a column each (found {len(members)}), "
                 "or else a mean and a covariance"
             )
-        notes = (f"The forecast is {len(members):,} given paths. Margins and validation both draw on them.",)
+        notes = (f"The forecast is {len(members):,} given paths.",)
         return cls(
             *steps[0], require_distinct_names(tables), forecasting.EnsembleForecast(members), notes=notes
         )

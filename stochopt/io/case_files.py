@@ -12,7 +12,7 @@ from formulations.common.case import SystemCase
 from formulations.common.errors import InputError
 from formulations.kinds import find_case_class
 from formulations.pumping.case.case import FORMAT_VERSION, Case
-from stochopt.io.files import read_keys
+from stochopt.io.files import read_bytes, read_keys
 from stochopt.io.outputs import write_outputs
 from stochopt.io.result_files import is_result, read_part
 from stochopt.runtime.arguments import suggest_arguments
@@ -74,14 +74,29 @@ def read_versioned(path: Path) -> dict[str, Any]:
     return keys
 
 
-def _read_volume_tables(keys: dict[str, Any], folder: Path) -> None:
-    """Put in the rows of each tank that names a file for them."""
+def _read_volume_tables(keys: dict[str, Any], folder: Path) -> bool:
+    """Put in the rows of each tank that names a file for them. Returns whether any does."""
     tanks = keys.get("tanks")
+    found = False
     for tank in tanks if isinstance(tanks, list) else ():
         if isinstance(tank, dict) and isinstance(name := tank.get("level_m_volume_m3"), str):
             from stochopt.io.volume_tables import read_volume_table
 
             tank["level_m_volume_m3"] = read_volume_table(folder / name)
+            found = True
+    return found
+
+
+def read_with_tables(path: Path, limit_mb: int) -> bytes:
+    """A case's file as it can be run in any folder: the tables that it names are written into it."""
+    content = read_bytes(path, limit_mb)
+    if path.suffix.lower() == ".inp" or is_result(path):
+        return content
+    try:
+        keys = read_versioned(path)
+    except InputError:  # whoever loads it will say why
+        return content
+    return tomli_w.dumps(keys).encode() if _read_volume_tables(keys, path.parent) else content
 
 
 @suggest_arguments

@@ -2,12 +2,15 @@
 
 import codecs
 import contextlib
+import errno
 import os
 import re
+import shutil
 import unicodedata
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +18,8 @@ from formulations.common.errors import InputError
 from formulations.common.spelling import name_option
 from stochopt.io.code_pages import find_likely_code_pages
 
+# And not of the place that was named.
+_FAULTS_OF_THE_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -112,9 +117,17 @@ def read_keys(path: Path, limit_mb: int, parse: Callable[[str, Path], dict[str, 
     return keys
 
 
+def _name_draft(path: Path) -> Path:
+    return path.parent / f".{path.name[:40]}.{uuid.uuid4().hex[:8]}.tmp"
+
+
 def write_atomically(files: Mapping[Path, bytes], make_room: Callable[[], None] = lambda: None) -> None:
-    """Write every file in full under another name, and only then `make_room` and put them all in place."""
-    drafts = {path: path.parent / f".{path.name[:40]}.{uuid.uuid4().hex[:8]}.tmp" for path in files}
+    """Write every file in full under another name, and only then `make_room` and put them all in place.
+
+    If one cannot be put in place, as when a spreadsheet has locked it, the others are taken back.
+    """
+    drafts = {path: _name_draft(path) for path in files}
+    copies: dict[Path, Path] = {}
     try:
         for path, draft in drafts.items():
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -125,12 +138,21 @@ def write_atomically(files: Mapping[Path, bytes], make_room: Callable[[], None] 
                 file.flush()
                 os.fsync(file.fileno())
         make_room()
-        for path, draft in drafts.items():
-            draft.replace(path)
+        for path in filter(Path.exists, files):
+            shutil.copy2(path, copies.setdefault(path, _name_draft(path)))
+        with contextlib.ExitStack() as undo:
+            for path, draft in drafts.items():
+                draft.replace(path)
+                undo.callback(partial(copies[path].replace, path) if path in copies else path.unlink)
+            undo.pop_all()
     except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}); choose another place") from None
+        if error.errno in _FAULTS_OF_THE_DISK:
+            raise OSError(error.errno, f"{path}: {error.strerror}") from None
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}); close any program that has it open, or choose another place"
+        ) from None
     finally:
-        for draft in drafts.values():
+        for draft in (*drafts.values(), *copies.values()):
             with contextlib.suppress(OSError):  # it is in place, or was never made
                 draft.unlink()
 

@@ -122,7 +122,7 @@ class ChanceSystem(System[Kind, Answer]):
         assert self.samples
         tested = 1 if self.case.risk.kind == "joint" else self.random_limits
         standard_errors = ndtri((1 + confidence) / 2) + ndtri(1 - ACCEPTED_BAD_LUCK / tested)
-        return find_target_reliability(alpha, self.samples, standard_errors)
+        return find_target_reliability(alpha, min(self.samples, self.unseen_paths), standard_errors)
 
     def validate(
         self,
@@ -159,6 +159,7 @@ class ChanceSystem(System[Kind, Answer]):
             np.concatenate([*chain(*costs)]),
             confidence,
             lambda place: trial.limit_name(*map(int, np.unravel_index(place, crossings.shape))),
+            self.unseen_paths,
         )
 
     def make_plan(

@@ -1,5 +1,6 @@
 """What each kind of case supplies. Tasks, tightening, comparison, files and the command line are shared."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -49,6 +50,7 @@ class System(ABC, Generic[Kind, Found]):
         case: With the risk that was asked for, and the prices and mean flows of the inputs.
         inputs: Only what the kind takes; the rest has been refused.
         notes: What the user should know of how the inputs were taken.
+        unseen_paths: How many of a forecast's given paths are kept from the margins, for validation.
     """
 
     solvers: tuple[str, ...]
@@ -64,6 +66,7 @@ class System(ABC, Generic[Kind, Found]):
         self.case = case
         self.inputs = inputs
         self.notes: list[str] = []
+        self.unseen_paths = math.inf
 
     @classmethod
     @abstractmethod

@@ -1,5 +1,6 @@
 """What the cascade and routing share: prices and forecasts brought in, tables by time, and the engines."""
 
+import math
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -12,7 +13,7 @@ from stochopt.engines.base import Result
 from stochopt.engines.registry import make_engine
 from stochopt.evaluation.gap import describe_error_law
 from stochopt.planning.chance_system import ChanceSystem
-from stochopt.planning.inputs import forecast_flows, resample_prices
+from stochopt.planning.inputs import forecast_flows, require_one_currency, resample_prices
 from stochopt.planning.options import Inputs
 from stochopt.runtime.budget import Budget
 
@@ -24,8 +25,8 @@ BROKEN_LIMIT = "The solver's answer breaks a limit by more than the tolerance, s
 def _with_prices(case: Kind, prices: pd.Series) -> tuple[Kind, list[str]]:
     currency = prices.attrs.get("currency")
     notes = list(prices.attrs.get("notes", ()))
-    if currency and case.currency not in (None, currency):
-        notes.append(f"The case's other prices, in {case.currency}, are counted as {currency} unconverted.")
+    if case.has_other_prices:
+        require_one_currency(case.currency, currency)
     tariff = Tariff(price_per_kwh=resample_prices(prices, case.horizon))
     return case.changed(tariff=tariff, currency=currency or case.currency), notes
 
@@ -45,6 +46,7 @@ class FlowSystem(ChanceSystem[Kind]):
         self.notes += [*price_notes, *forecast_notes]
         flows = None if case.risk.kind == "none" else RandomFlows(case, measured)
         self.random_flows = flows if flows and flows.ids else None
+        self.unseen_paths = flows.unseen.given_paths if flows else math.inf
 
     def _describe_law(self) -> str:
         return describe_error_law(sampled=not (self.random_flows and self.random_flows.gaussian))

@@ -22,6 +22,15 @@ OneCase = TypeVar("OneCase", bound=AnyCase)
 COARSEST_WANTED_STEP_S = 3600  # a case's longer steps are forecast by the hour, if the history allows
 
 
+def require_one_currency(of_case: str | None, of_prices: str | None) -> None:
+    """Charges in two currencies add up to no cost."""
+    if of_case and of_prices and of_case != of_prices:
+        raise InputError(
+            f"the prices are in {of_prices} and the case's other charges in {of_case}; "
+            f"state those charges, and the case's currency, in {of_prices}"
+        )
+
+
 def resample_prices(prices: pd.Series, horizon: Horizon, steps: int | None = None) -> tuple[float, ...]:
     samples = TimeSeries(prices, horizon, "prices")
     price_per_kwh, covered = samples.means(np.arange((steps or horizon.steps) + 1.0) * horizon.step_s)

@@ -82,6 +82,8 @@ class BasePlan(ABC):
         self.gap = None if cost is None or self.bound is None else compute_relative_gap(cost, self.bound)
         if cost is None:
             self.status = "infeasible" if bound == math.inf else "no_solution"
+        elif self.validation and not self.validation.holds:
+            self.status = "does_not_hold"
         elif self.gap is not None and self.gap <= OPTIMALITY_GAP:
             self.status = "optimal"
         else:

@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 
-from stochopt.evaluation.statistics import LimitCheck
+from stochopt.evaluation.statistics import LimitCheck, count_fewest_samples
 from stochopt.planning.plan import BasePlan, PlanView
+from stochopt.planning.tightening import UNPROVED_NOTE
 from stochopt.reports.text import format_probability
 
 _MEANING = {
@@ -11,8 +12,10 @@ _MEANING = {
     "feasible": "feasible",
     "infeasible": "infeasible (proved)",
     "no_solution": "no schedule found",
+    "does_not_hold": "does not hold",
     "violates_limits": "breaks a limit",
 }
+_SCOPE_OF_ALPHA = {"individual": "for each limit at each step", "joint": "for all limits and steps together"}
 
 
 def describe_plan(plan: BasePlan) -> PlanView:
@@ -49,9 +52,12 @@ def _list_shared_figures(plan: BasePlan) -> list[tuple[str, str]]:
     if found := plan.validation:
         cost = found.expected_cost
         rows += [
-            (f"Holds at {found.alpha:g}", f"{'yes' if found.holds else 'NO'} ({found.risk})"),
-            ("Individual reliability", format_probability(found.individual)),
-            ("Joint reliability", format_probability(found.joint)),
+            (f"Holds at {found.alpha:g}", f"{'yes' if found.holds else 'NO'}, {_SCOPE_OF_ALPHA[found.risk]}"),
+            (
+                "Individual reliability",
+                f"{format_probability(found.individual)} for the weakest limit and step",
+            ),
+            ("Joint reliability", f"{format_probability(found.joint)} that no limit is crossed at any time"),
             *map(_describe_own_limit, found.own_limits),
             ("Expected cost", f"{money(cost.estimate)} ({cost.low:,.2f} to {cost.high:,.2f})"),
             ("Monte Carlo", f"{found.samples:,} samples, {100 * found.confidence:.4g}% intervals"),
@@ -67,13 +73,18 @@ def _list_shared_warnings(plan: BasePlan, headline: str | None) -> list[str]:
     warnings = []
     if plan.diagnosis:
         warnings.append(plan.diagnosis.message)
-    if plan.status == "no_solution" and not headline:
+    if plan.status == "no_solution" and not headline and UNPROVED_NOTE not in plan.notes:
         warnings.append(
             "Nothing was found, and nothing was proved. Raise the time or node limit, or try another solver."
         )
     if plan.validation and plan.validation.reliability.low < plan.validation.alpha:
         reached = format_probability(plan.validation.reliability)
         warnings.append(f"This schedule does NOT hold at {plan.validation.alpha:g}: it reaches {reached}.")
+    if plan.validation and plan.validation.samples < (fewest := count_fewest_samples(plan.validation.alpha)):
+        warnings.append(
+            f"It was judged on {plan.validation.samples} of the given paths, and it takes {fewest:,} to show that "
+            f"alpha. Margins take as many again, so give {2 * fewest:,} paths or more, or else a history."
+        )
     for check in plan.validation.own_limits if plan.validation else ():
         if not check.holds:
             reached = format_probability(check.reliability)
@@ -83,6 +94,6 @@ def _list_shared_warnings(plan: BasePlan, headline: str | None) -> list[str]:
     if plan.validation and (share := plan.validation.hydraulic_fault_share):
         warnings.append(
             f"{share:.2%} of the samples break a flow or pressure limit at some time. "
-            "Alpha covers only the limits that were stated."
+            "Alpha covers the limits that were stated, and an .inp file's rule of service."
         )
     return warnings

@@ -28,7 +28,7 @@ class SystemPlan(BasePlan):
 
     Attributes:
         case: The case as it was solved, with the prices, forecast means and risk that were given.
-        status: "optimal", "feasible", "infeasible" or "no_solution".
+        status: "optimal", "feasible", "does_not_hold", "infeasible" or "no_solution".
         cost: In the case's currency. None if no plan was found.
         bound: A proved lower bound on the cost of any plan that meets the chance constraints, or None.
         bound_rests_on: Under uncertainty, the error model for which `bound`, "optimal" or "infeasible" is proved.

@@ -6,6 +6,7 @@ error rate of (1 - CONFIDENCE) / 2^k. The lower limit takes half of that, and th
 1 - CONFIDENCE over any number of rounds.
 """
 
+import itertools
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any, ClassVar, Generic
@@ -18,7 +19,7 @@ from formulations.common.compiled import read_clock_s
 from formulations.common.margin_rules import MarginRule
 from formulations.common.risk import Limit
 from stochopt.evaluation.gap import OPTIMALITY_GAP, compute_relative_gap
-from stochopt.evaluation.statistics import CONFIDENCE, Validation
+from stochopt.evaluation.statistics import CONFIDENCE, Validation, count_fewest_samples
 from stochopt.planning.contract import System
 from stochopt.planning.finding import Found
 from stochopt.runtime.budget import Budget
@@ -64,6 +65,7 @@ class Tightening(ABC, Generic[Found]):
         self._joint: bool = system.case.risk.kind == "joint"
         self._seeds = np.random.SeedSequence(system.inputs.seed)
         self._aim = system.choose_first_aim(rule)
+        self._rounds = itertools.count()
 
     @abstractmethod
     def _tighten(self, found: Found, validation: Validation) -> Found:
@@ -101,6 +103,9 @@ class Tightening(ABC, Generic[Found]):
         self._budget = replace(self._budget, deadline_s=self._budget.deadline_s + read_clock_s() - began_s)
         return validation
 
+    def _validate_next_round(self, found: Found) -> Validation:
+        return self.validate(found, confidence=1 - (1 - CONFIDENCE) / 2 ** next(self._rounds))
+
     def _find_cheaper(self, held: Found, validation: Validation) -> Found | None:
         narrower = self._narrow(held, validation)
         if narrower is None or narrower.cost is None or held.cost is None:
@@ -114,8 +119,10 @@ class Tightening(ABC, Generic[Found]):
         held = None
         changes = {"widened": 0, "narrowed": 0}
         for round_ in range(self.max_rounds):
-            validation = self.validate(found, confidence=1 - (1 - CONFIDENCE) / 2**round_)
+            validation = self._validate_next_round(found)
             found = replace(found, validation=validation)
+            if validation.samples < count_fewest_samples(self._alpha):  # no margin could help
+                return found
             if validation.holds:
                 done = " and ".join(f"{word} {count} time(s)" for word, count in changes.items() if count)
                 held = found.with_notes(f"The margins were {done}{self._describe_aim()}.") if done else found

@@ -2,5 +2,5 @@
 
 FAULT = 1
 BAD_INPUT = 2
-BY_STATUS = {"infeasible": 3, "no_solution": 4}
+BY_STATUS = {"infeasible": 3, "no_solution": 4, "does_not_hold": 5, "violates_limits": 5}
 """A plan of any other status ends the command with 0."""

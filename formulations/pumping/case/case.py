@@ -126,6 +126,11 @@ class Case(Timed):
         """Whether a step needs an extended-period simulation, and so may take more than one steady state."""
         return bool(self.epanet) or self.hydraulic_step_s < self.horizon.step_s
 
+    @property
+    def defined_by_its_step(self) -> bool:
+        """Whether its own hydraulic steps are the truth, as in a benchmark, so that nothing is judged on finer ones."""
+        return self.rules.unstable_steps == "keep"
+
     def list_pumps_drawing_from(self, tank_id: str) -> list[str]:
         """List the pumps whose suction side a tank feeds, with no other pump or tank between.
 
@@ -293,10 +298,16 @@ class Case(Timed):
         )
 
     def require_prices(self) -> None:
-        """Raise InputError for an .inp file without prices, since any schedule would then be the cheapest."""
-        if self.epanet and not any(
-            (p.tariff or self.tariff).prices_per_kwh(self.horizon).any() for p in self.pumps
-        ):
+        """Raise InputError for a case without prices, since any schedule would then be the cheapest."""
+        tariff = self.tariff
+        has_more = (
+            tariff.error
+            or tariff.peak_price_per_kw
+            or tariff.has_monthly_terms
+            or any(p.cost_per_start for p in self.pumps)
+        )
+        has_prices = any((pump.tariff or tariff).prices_per_kwh(self.horizon).any() for pump in self.pumps)
+        if not (has_prices or (has_more and not self.epanet)):
             fix = name_option(
                 "--prices FILE with --start, or a tariff such as --band 07:00=0.20 --band 22:00=0.08",
                 "`prices` for a case with a date, or a tariff with `case.with_energy_prices`",

@@ -87,8 +87,8 @@ class Rules(Model):
         count_starts: "cyclic" counts as if the last step were followed by the first.
         full_tank: "closes" lets a tank of an .inp file fill up and shut its inlet, as it does in EPANET.
         service: "baseline" makes a plan for an .inp file serve no worse than the file's own operation.
-        unstable_steps: What becomes of a hydraulic step that is too long to be stable. A benchmark that is defined
-            by it keeps it.
+        unstable_steps: With "keep", the case is defined by its hydraulic step, as a benchmark is. That step is then
+            never shortened, and nothing is judged on finer hydraulics.
         conditions: Logical constraints between pumps and valves.
         groups: Switching rules that pumps share.
         level_visits: Levels to reach at some time of each day.

@@ -22,7 +22,7 @@ from formulations.common.margin_rules import limit_to_sample
 from formulations.common.risk import SHARED, UNCOUNTED
 from formulations.pumping.chance.limits import FINAL_LIMIT, LEVEL_LIMITS, LimitGroups
 from formulations.pumping.chance.uncertainty import Uncertainty
-from formulations.pumping.problem.dynamics import Scenarios, simulate
+from formulations.pumping.problem.dynamics import Scenarios, Trajectories, simulate
 from formulations.pumping.problem.fine_steps import refine
 from formulations.pumping.problem.joint import JointConstraint
 from formulations.pumping.problem.problem import Problem
@@ -31,9 +31,7 @@ FEW_SAMPLES = 200
 MANY_SAMPLES = 4_000  # where they are cheap, and the few show a limit to be within
 NEAR_MARGINS = 1.5  # so many margins of the plan
 JOINT_SHARES = 4  # a first guess at how many separate chances to fail share a joint risk
-NOTABLE_SHARE = (
-    0.01  # of a tank's range: a smaller step error is not worth a warning, nor a change of the final level
-)
+NOTABLE_SHARE = 0.01  # of a tank's range: by so much the fine hydraulics may miss a final level
 
 
 class Backoffs(NamedTuple):
@@ -57,23 +55,15 @@ class Backoffs(NamedTuple):
     def without_step_error(self) -> "Backoffs":
         return self._replace(step_error_m3=np.zeros_like(self.step_error_m3))
 
-    def for_proof(self) -> "Backoffs":
-        """These margins differ from schedule to schedule, so a proof takes them as making room.
-
-        Another schedule's step error may have either sign, and is taken to be as large as this one's has been so far.
-        """
-        largest_m3 = np.maximum.accumulate(np.abs(self.step_error_m3).max(axis=0))
-        return Backoffs(np.array([-largest_m3, -largest_m3]), 0 * self.limit_margins)
-
     def state_joint_constraint(
         self, problem: Problem, errors: LimitErrors, probability: float
     ) -> JointConstraint:
         """On the errors' paths, for the level limits that share the case's alpha."""
-        shown, stretch = limit_to_sample(probability, len(errors.paths))
+        shown, stretch = limit_to_sample(probability, errors.distinct_paths)
         may_lose = math.floor((1 - shown) * len(errors.paths) + 1e-9)
         counted = LimitGroups.of(problem).levels == SHARED
         insets_m3 = problem.timed_insets_m3
-        counted &= ~np.array([problem.has_cut_out, problem.may_fill]) | insets_m3.any(axis=1)
+        counted &= ~problem.safe_at_limit | insets_m3.any(axis=1)
         limits_m3 = np.array([problem.min_m3, problem.max_m3])
         return JointConstraint(
             stretch * errors.paths, self.step_error_m3, limits_m3, counted, may_lose, insets_m3
@@ -81,7 +71,16 @@ class Backoffs(NamedTuple):
 
     def tighten(self, problem: Problem, errors: LimitErrors, aim: Aim) -> Problem:
         """The problem within these margins, and those of the aim for the random error of the levels."""
-        margins_m3 = np.maximum(aim.find_margins(errors, LEVEL_LIMITS) + self.step_error_m3, 0)
+        for_final_m3 = aim.find_margins(errors, [FINAL_LIMIT] * 2)[:, -1]
+        return self.tighten_limits(problem).with_margins(
+            self.find_margins_m3(problem, aim.find_margins(errors, LEVEL_LIMITS), for_final_m3)
+        )
+
+    def find_margins_m3(
+        self, problem: Problem, random_m3: Floats | float = 0.0, for_final_m3: Floats | float = 0.0
+    ) -> Floats:
+        """The level margins: the step error, on top of those for the random errors of the levels and the last one."""
+        margins_m3 = np.maximum(random_m3 + self.step_error_m3, 0)
         final_error_m3 = self.step_error_m3[:, -1]
         final_rule_m3 = (
             np.array([problem.final_min_m3 - problem.min_m3, problem.max_m3 - problem.final_max_m3])
@@ -89,11 +88,11 @@ class Backoffs(NamedTuple):
         )
         notable = (final_rule_m3 > 0) & (final_error_m3 > NOTABLE_SHARE * (problem.max_m3 - problem.min_m3))
         has_alpha = LimitGroups.of(problem).final != UNCOUNTED
-        final_margin_m3 = np.maximum(aim.find_margins(errors, [FINAL_LIMIT] * 2)[:, -1] + final_error_m3, 0)
+        final_margin_m3 = np.maximum(for_final_m3 + final_error_m3, 0)
         margins_m3[:, -1] = np.maximum(
             margins_m3[:, -1], np.where(notable | has_alpha, final_rule_m3 + final_margin_m3, 0)
         )
-        return self.tighten_limits(problem).with_margins(margins_m3)
+        return np.asarray(margins_m3)
 
 
 def _maximise_by_case_step(problem: Problem, values: Floats) -> Floats:
@@ -149,20 +148,27 @@ def _find_limit_margins(
     return np.asarray(margins)
 
 
+def measure_step_errors(problem: Problem, own: Trajectories, fine: Trajectories) -> Backoffs:
+    """How much nearer to each limit a schedule's fine run comes than its run on the case's own steps."""
+    lowest_m3, highest_m3 = fine.turning_m3[:, 0]
+    step_error_m3 = np.stack([own.volume_m3[0] - lowest_m3, highest_m3 - own.volume_m3[0]], axis=1)
+    in_force = np.isfinite(own.limit_excess) & np.isfinite(fine.limit_excess)
+    nearer = np.where(in_force, fine.limit_excess, 0) - np.where(in_force, own.limit_excess, 0)
+    return Backoffs(
+        _maximise_by_case_step(problem, step_error_m3).swapaxes(0, 1),
+        _maximise_by_case_step(problem, nearer[0].clip(0)),
+    )
+
+
 def find_backoffs(
     problem: Problem, uncertainty: Uncertainty, settings: Floats, aim: Aim, rng: np.random.Generator
 ) -> Backoffs:
     """What a schedule needs, to keep its limits on the fine hydraulics with the aim's probabilities."""
     fine = refine(problem, settings).problem
-    own_m3 = simulate(problem, settings).volume_m3[0]
-    lowest_m3, highest_m3 = simulate(fine, settings).turning_m3[:, 0]
-    step_error_m3 = np.stack([own_m3 - lowest_m3, highest_m3 - own_m3], axis=1)
-    margins = np.zeros((problem.steps, 0))
-    if len(problem.stated_limits):
-        if problem.case.risk.kind == "joint":
-            aim = aim.with_shared(1 - (1 - aim.shared) / JOINT_SHARES)
-        margins = _find_limit_margins(problem, fine, uncertainty, settings, aim, rng)
-    return Backoffs(
-        _maximise_by_case_step(problem, step_error_m3).swapaxes(0, 1),
-        _maximise_by_case_step(problem, margins),
-    )
+    backoffs = measure_step_errors(problem, simulate(problem, settings), simulate(fine, settings))
+    if not len(problem.stated_limits):
+        return backoffs
+    if problem.case.risk.kind == "joint":
+        aim = aim.with_shared(1 - (1 - aim.shared) / JOINT_SHARES)
+    margins = _find_limit_margins(problem, fine, uncertainty, settings, aim, rng)
+    return backoffs._replace(limit_margins=_maximise_by_case_step(problem, margins))

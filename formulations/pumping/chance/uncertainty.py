@@ -5,6 +5,7 @@ standard normal variables. Head curves are normal. Resistances and power factors
 keeps them positive, with the stated mean and standard deviation.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -33,7 +34,10 @@ class Uncertainty:
         prices: PredictiveDistribution | None = None,
     ) -> None:
         self._problem = problem
+        self._measured = measured
         self.prices = prices
+        self.unseen = self
+        """What a validation draws from."""
         self._model_flows(measured)
         self._head_terms: list[
             tuple[int, Floats]
@@ -56,10 +60,10 @@ class Uncertainty:
             for row, (flow, mean_m3h) in enumerate(zip(case.flows, self._problem.flow_m3h, strict=True))
             if flow.error and row not in given
         }
-        self._random_rows = [*given, *stated]
-        if len(self._random_rows) * case.horizon.steps > MAX_RANDOM_FLOW_VALUES:
+        self.random_rows = [*given, *stated]
+        if len(self.random_rows) * case.horizon.steps > MAX_RANDOM_FLOW_VALUES:
             raise InputError(
-                f"{len(self._random_rows)} uncertain flows over {case.horizon.steps} steps exceed the limit of "
+                f"{len(self.random_rows)} uncertain flows over {case.horizon.steps} steps exceed the limit of "
                 f"{MAX_RANDOM_FLOW_VALUES} random values; use fewer or longer steps, or plan without risk"
             )
         parts = [measured.forecast] if measured else []
@@ -77,6 +81,14 @@ class Uncertainty:
         ]
         if pump.power_relative_sd:
             self._factors.append((index, [POWER_FACTOR], pump.power_relative_sd))
+
+    def for_planning(self) -> "Uncertainty":
+        """The same on half of any given paths, with the other half as `unseen`."""
+        if self._measured is None or self.flows.given_paths == math.inf:
+            return self
+        seen, unseen = (Uncertainty(self._problem, half, self.prices) for half in self._measured.halve())
+        seen.unseen = unseen
+        return seen
 
     def __bool__(self) -> bool:
         return bool(self.flows.mean.size or self.parameters or self.prices)
@@ -100,8 +112,8 @@ class Uncertainty:
         problem = self._problem
         count = len(paths_m3h)
         flow_m3h = np.repeat(problem.flow_m3h[None], count, axis=0)
-        flow_m3h[:, self._random_rows] = paths_m3h.reshape(
-            count, len(self._random_rows), problem.case.horizon.steps
+        flow_m3h[:, self.random_rows] = paths_m3h.reshape(
+            count, len(self.random_rows), problem.case.horizon.steps
         )
         return flow_m3h
 

@@ -45,7 +45,7 @@ def _compute_sampled_errors(
         partial(simulate, problem, settings), [uncertainty.draw(SAMPLED_ERRORS // 2, rng) for _ in range(2)]
     )
     error_m3 = np.vstack([run.volume_m3 for run in runs]) - simulate(problem, settings).volume_m3
-    return np.asarray(error_m3.reshape(SAMPLED_ERRORS, -1) / np.sqrt(SAMPLED_ERRORS))
+    return np.asarray(error_m3.reshape(SAMPLED_ERRORS, problem.low_m3.size) / np.sqrt(SAMPLED_ERRORS))
 
 
 class VolumeErrors(LinearErrors):
@@ -62,4 +62,6 @@ class VolumeErrors(LinearErrors):
             by_flow, by_parameter = np.vsplit(
                 _compute_sensitivities(problem, uncertainty, settings), [flows.mean.size]
             )
-        super().__init__(flows, by_flow, by_parameter, rng, [tank.id for tank in problem.case.tanks])
+        super().__init__(
+            flows, by_flow, by_parameter, rng, [tank.id for tank in problem.case.tanks], problem.steps
+        )

@@ -13,7 +13,9 @@ def split_tokens(line: str) -> list[str]:
 
 
 def join_tokens(*tokens: str | float) -> str:
-    return " " + " ".join(f'"{token}"' if " " in str(token) else str(token) for token in tokens)
+    line = " " + " ".join(f'"{token}"' if " " in str(token) else str(token) for token in tokens)
+    # After a quoted name EPANET loses count, and would read the rest of some earlier line as further words.
+    return line + " ;" + " " * len(line) if '"' in line else line
 
 
 class Lines:

@@ -28,7 +28,10 @@ class EpanetRun:
     """Events are given by the second at which they first happen."""
 
     pump_ids: list[str]
-    energy_cost: float = 0.0
+    pump_cost: Floats
+    """Of each one's energy, at the file's prices."""
+    carried_m3: Floats
+    """By (forwards or backwards, link as the toolkit numbers it from 1)."""
     peak_kw: float = 0.0
     unbalanced_s: int | None = None
     halted: bool = False
@@ -57,6 +60,15 @@ class EpanetRun:
     """The least time in which a tank would pass from one limit to the other, at the flows of some moment."""
 
     @property
+    def energy_cost(self) -> float:
+        return float(self.pump_cost.sum())
+
+    @property
+    def energy_kwh(self) -> Floats:
+        """By pump."""
+        return np.asarray(np.diff(self.times_s) @ np.reshape(self.power_kw, (-1, len(self.pump_ids))) / 3600)
+
+    @property
     def starts(self) -> Ints:
         """By pump, after the first moment."""
         running = np.reshape(self.speeds, (-1, len(self.pump_ids))) > 0
@@ -69,6 +81,10 @@ class EpanetRun:
             touched = (boundaries_s[:-1] < end_s) & (boundaries_s[1:] > first_s)
             peak_kw[touched] = np.maximum(peak_kw[touched], sum(power_kw))
         return peak_kw
+
+    def find_levels_m(self, times_s: Ints) -> Floats:
+        """By (time, tank)."""
+        return np.column_stack([np.interp(times_s, self.times_s, own) for own in np.transpose(self.levels_m)])
 
     def average_per_step(self, values: ArrayLike, boundaries_s: Ints) -> Floats:
         """By (step, pump): the means of values like `speeds`. They are 0 once the run has ended."""
@@ -85,7 +101,11 @@ class _Recorder:
 
     def __init__(self, project: Project) -> None:
         self._project = project
-        self.run = EpanetRun(list(project.pumps.values()))
+        self.run = EpanetRun(
+            list(project.pumps.values()),
+            np.zeros(len(project.pumps)),
+            np.zeros((2, len(project.link_types) + 1)),
+        )
         self._tanks = project.nodes_of(en.TANK)
         self._junctions = project.nodes_of(en.JUNCTION)
         self._served = list(find_served_junctions(project))
@@ -153,12 +173,16 @@ class _Recorder:
         ]
         delivered_m3h = project.node_values(en.DEMANDFLOW)[self._served].sum() * project.flow_m3h
         undelivered_m3h = project.node_values(en.DEMANDDEFICIT)[self._served].sum() * project.flow_m3h
+        flows_m3h = project.link_values(en.FLOW) * project.flow_m3h
         length_s = project.advance()
         if not length_s:
             return 0
         hours = length_s / 3600
-        for pump, (price, pattern) in self._prices.items():
-            run.energy_cost += power_kw[pump] * hours * price * read_pattern_value(project, pattern, now_s)
+        for place, (pump, (price, pattern)) in enumerate(self._prices.items()):
+            run.pump_cost[place] += (
+                power_kw[pump] * hours * price * read_pattern_value(project, pattern, now_s)
+            )
+        run.carried_m3 += hours * np.maximum([flows_m3h, -flows_m3h], 0)
         run.peak_kw = max(run.peak_kw, sum(power_kw.values()))
         for name in dead_headed:
             run.dead_headed.setdefault(name, now_s)

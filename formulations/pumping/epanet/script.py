@@ -16,7 +16,7 @@ from formulations.pumping.epanet.lines import Lines, free_links, join_tokens
 from formulations.pumping.epanet.roles import Roles, assign_roles
 from formulations.pumping.epanet.series import DemandGroup, find_demand_groups, price_per_kwh
 from formulations.pumping.epanet.toolkit import Project
-from formulations.pumping.epanet.triggers import RULE_STEP_S, LevelSwitch, TriggerTable
+from formulations.pumping.epanet.triggers import RULE_STEP_S, Guard, LevelSwitch, TriggerTable
 
 VALUES_A_LINE = 6
 TANK_LEVELS = {"initial_level_m": en.TANKLEVEL, "min_level_m": en.MINLEVEL, "max_level_m": en.MAXLEVEL}
@@ -30,6 +30,11 @@ def _format_control_time(seconds: int) -> str:
     """EPANET turns a time into hours and then cuts it to whole seconds, which can lose one."""
     hours = seconds // 3600 + seconds // 60 % 60 / 60 + seconds % 60 / 3600
     return _format_clock(seconds) if int(3600 * hours) == seconds else f"{(seconds + 0.25) / 3600:.6f}"
+
+
+def _format_time_of_day(seconds: int) -> str:
+    """For [TIMES], on the twelve-hour clock: WNTR reads 12:00 without a suffix as midnight there."""
+    return f"{_format_clock((seconds - 3600) % (DAY_S // 2) + 3600)} {'AM' if seconds < DAY_S // 2 else 'PM'}"
 
 
 class Script:
@@ -49,9 +54,8 @@ class Script:
         # A plan that is planned again already has patterns or rules with our names.
         taken = [file.pattern_id(index) for index in file.indices(en.PATCOUNT)]
         taken += [file.text("getruleID", index) for index in file.indices(en.RULECOUNT)]
-        self._prefix = next(
-            p for n in range(99) if not any((p := f"plan{n or ''}-") in name for name in taken)
-        )
+        prefixes = (f"plan{number or ''}-" for number in itertools.count())
+        self._prefix = next(prefix for prefix in prefixes if not any(prefix in name for name in taken))
 
     @cached_property
     def groups(self) -> dict[str, DemandGroup]:
@@ -64,13 +68,15 @@ class Script:
     def with_own_controls(self) -> str:
         return str(self._edit(own_demand_patterns=False))
 
-    def for_stepping(self) -> str:
-        """Nothing sets the scheduled links, and each flow has a pattern to itself."""
+    def for_stepping(self, guards: Sequence[Guard] = ()) -> str:
+        """Nothing but those guards sets the scheduled links, and each flow has a pattern to itself."""
         lines = self._edit(own_demand_patterns=True)
         free_links(lines, self._scheduled_links)
+        self._add_guards(lines, guards)
         return str(lines)
 
-    def with_schedule(self, settings: Floats, boundaries_s: Ints) -> str:
+    def with_schedule(self, settings: Floats, boundaries_s: Ints, guards: Sequence[Guard] = ()) -> str:
+        """With guards, every step is stated, so that the schedule takes over again after one has acted."""
         lines = self._edit(own_demand_patterns=False)
         free_links(lines, self._scheduled_links)
         speeds = dict(zip(self.file.pumps, settings.T, strict=True))
@@ -90,10 +96,33 @@ class Script:
             for at_s, state, before in zip(
                 boundaries_s.tolist(), by_step.tolist(), [None, *by_step], strict=False
             )
-            if state != before
+            if guards or state != before
         ]
         lines.add("CONTROLS", [";The schedule", *controls])
+        self._add_guards(lines, guards)
         return str(lines)
+
+    def _add_guards(self, lines: Lines, guards: Sequence[Guard]) -> None:
+        """They go last, since of two controls that act at once the later one counts."""
+        if controls := dict.fromkeys(line for guard in guards for line in self._write_guard(guard)):
+            lines.add("CONTROLS", [";In case the demand is not as forecast", *controls])
+
+    def _write_guard(self, guard: Guard) -> Iterator[str]:
+        level = round(guard.level_m / self.file.length_m, 4)
+        condition = "IF", "NODE", self._case.tanks[guard.tank].id, "ABOVE" if guard.above else "BELOW", level
+        pump = list(self.file.pumps)[guard.pump]
+        states = {pump: {0.0: SHUT, 1.0: OPEN}.get(guard.speed, guard.speed)}
+        states |= {link: both[not guard.speed] for link, both in self._list_followers(pump).items()}
+        for link, state in states.items():
+            yield join_tokens("LINK", self.file.link_ids[link], state_word(state), *condition)
+
+    def _list_followers(self, pump: int) -> dict[int, tuple[float, float]]:
+        """The states of the links that follow it, while it runs and while it rests."""
+        return {
+            link: (follower.while_running, follower.while_resting)
+            for link, follower in self.roles.followers.items()
+            if pump in follower.leaders
+        }
 
     def with_all_pumps_on(self) -> str:
         speeds = [pump.max_speed for pump in self._case.pumps]
@@ -122,19 +151,15 @@ class Script:
         """The pump's and its followers', while it runs and while it rests."""
         pump = list(self.file.pumps)[switch.pump]
         # A pump gets speeds, since a rule cannot shut by its status one that a full tank holds still.
-        states = {pump: (switch.speed, 0.0)}
-        for link, follower in self.roles.followers.items():
-            if pump in follower.leaders:
-                states[link] = follower.while_running, follower.while_resting
-        return states
+        return {pump: (switch.speed, 0.0)} | self._list_followers(pump)
 
     def _write_period(self, begin_s: int, end_s: int, daily: bool) -> list[str]:
         first_s = (self._clock_s + begin_s) % DAY_S if daily else begin_s
+        last_s = first_s + end_s - begin_s
         clock = "CLOCKTIME" if daily else "TIME"
-        return [
-            f" IF SYSTEM {clock} >= {_format_control_time(first_s)}",
-            f" AND SYSTEM {clock} < {_format_control_time(first_s + end_s - begin_s)}",
-        ]
+        # WNTR would read 24:00 as noon.
+        until = "<= 23:59:59" if daily and last_s == DAY_S else f"< {_format_clock(last_s)}"
+        return [f" IF SYSTEM {clock} >= {_format_clock(first_s)}", f" AND SYSTEM {clock} {until}"]
 
     def _write_action(self, word: str, link: int, state: float) -> str:
         file = self.file
@@ -179,20 +204,33 @@ class Script:
         else:
             copied = {}
         period_s = self._set_patterns(lines, copied, changed)
+        self._set_times(lines, period_s)
+        return lines
+
+    def _set_times(self, lines: Lines, period_s: int) -> None:
+        case = self._case
+        file = self.file
+        hydraulic_s = case.hydraulic_step_s
+        report_s = file.seconds(en.REPORTSTEP)
+        if self._pattern_start_s:
+            # EPANET leaves the pattern start out as it looks for the next period, but it does stop for each report.
+            report_s = math.gcd(report_s, period_s, self._pattern_start_s)
+            hydraulic_s = min(hydraulic_s, report_s)
         times = {
             ("Duration", en.DURATION): case.horizon.steps * case.horizon.step_s,
-            ("Start ClockTime", en.STARTTIME): self._clock_s,
             ("Pattern Start", en.PATTERNSTART): self._pattern_start_s,
             ("Pattern Timestep", en.PATTERNSTEP): period_s,
-            ("Hydraulic Timestep", en.HYDSTEP): case.hydraulic_step_s,
+            ("Report Timestep", en.REPORTSTEP): report_s,
+            ("Hydraulic Timestep", en.HYDSTEP): hydraulic_s,
         }
-        lines.add(
-            "TIMES",
-            (f" {key} {_format_clock(s)}" for (key, code), s in times.items() if s != file.seconds(code)),
-        )
-        if case.hydraulic_step_s < 10:  # EPANET would make it 0, and divide by that
-            lines.add("TIMES", [f" Rule Timestep {_format_clock(1)}"])
-        return lines
+        entries = [
+            f" {key} {_format_clock(s)}" for (key, code), s in times.items() if s != file.seconds(code)
+        ]
+        if self._clock_s != file.seconds(en.STARTTIME) or self._clock_s // 3600 == 12:
+            entries.append(f" Start ClockTime {_format_time_of_day(self._clock_s)}")
+        if hydraulic_s < 10:  # EPANET would make it 0, and divide by that
+            entries.append(f" Rule Timestep {_format_clock(1)}")
+        lines.add("TIMES", entries)
 
     def _set_levels(self, lines: Lines) -> None:
         file = self.file

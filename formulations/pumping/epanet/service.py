@@ -26,16 +26,15 @@ FINAL_SLACK_M = 0.01  # by which a tank may end below where the file's controls 
 VOLUME_SHARE = 0.001  # of the water delivered or spilled, by which a plan may be worse
 
 
-def find_least_pressure_m(own_m: float) -> float:
+def find_least_pressure_m(own_m: Floats | float) -> Floats:
     """What a plan must keep at a junction whose lowest pressure under the file's own operation is `own_m`."""
-    return max(
-        (1 - PRESSURE_SHARE) * own_m - PRESSURE_SLACK_M, min(own_m, AMPLE_PRESSURE_M) - PRESSURE_SLACK_M
-    )
+    kept_m = np.maximum((1 - PRESSURE_SHARE) * own_m, np.minimum(own_m, AMPLE_PRESSURE_M))
+    return np.asarray(kept_m - PRESSURE_SLACK_M)
 
 
-def find_most_pressure_m(own_m: float) -> float:
+def find_most_pressure_m(own_m: Floats | float) -> Floats:
     """What a plan may reach at a junction whose highest pressure under the file's own operation is `own_m`."""
-    return own_m + max(PRESSURE_SHARE * own_m, MIN_RISE_M)
+    return np.asarray(own_m + np.maximum(PRESSURE_SHARE * own_m, MIN_RISE_M))
 
 
 @dataclass(frozen=True)
@@ -79,9 +78,9 @@ def find_service(case: Case, script: Script, own: EpanetRun) -> Service:
     for name in sorted(served):
         stated_least_m, stated_most_m = stated.get(name, (None, None))
         if stated_least_m is None and own.lowest_pressure_m[name] > 0:
-            least_m[name] = find_least_pressure_m(own.lowest_pressure_m[name])
+            least_m[name] = float(find_least_pressure_m(own.lowest_pressure_m[name]))
         if stated_most_m is None and highest_m[name] > 0:
-            most_m[name] = find_most_pressure_m(max(highest_m[name], stated_least_m or 0))
+            most_m[name] = float(find_most_pressure_m(max(highest_m[name], stated_least_m or 0)))
     for name in {node for inflow in case.inflows for node in inflow.shares}:
         if highest_m[name] < CUT_OFF_PRESSURE_M:
             most_m.setdefault(name, CUT_OFF_PRESSURE_M)

@@ -218,7 +218,10 @@ def step_states(
                 for k in range(pumps if now_s < end_s else 0):
                     if speeds[state, k] > 0 and layout.least_flow[k] > 0:
                         pumped = _read(get_link, project, layout.links[k], en.FLOW, value)
-                        fault |= SERVICE if pumped < layout.least_flow[k] else 0
+                        if pumped < layout.least_flow[k]:  # a guard that stops it also clears its speed
+                            fault |= (
+                                SERVICE if _read(get_link, project, layout.links[k], en.SETTING, value) else 0
+                            )
                 for k in range(len(layout.nodes) if details else 0):
                     head = _read(get_node, project, layout.nodes[k], en.HEAD, value)
                     head_extremes[state, k, 0] = min(head_extremes[state, k, 0], head)

@@ -1,12 +1,15 @@
 """A project of the official toolkit, with its names as text and its units known."""
 
 import ctypes
+import locale
 import os
 import re
 import shutil
 import tempfile
 import threading
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 from ctypes import byref, c_double, c_int, c_long, c_void_p
 from functools import cached_property
 from pathlib import Path
@@ -52,6 +55,20 @@ _TIMES = {
 _PARSING = threading.Lock()  # EPANET reads times with C's strtok, which two threads would share
 
 
+@contextmanager
+def _read_decimal_points() -> Iterator[None]:
+    """EPANET reads numbers by the process's locale, in which the user's program may have a decimal comma."""
+    if locale.localeconv()["decimal_point"] == ".":
+        yield
+        return
+    own = locale.setlocale(locale.LC_NUMERIC)
+    locale.setlocale(locale.LC_NUMERIC, "C")
+    try:
+        yield
+    finally:
+        locale.setlocale(locale.LC_NUMERIC, own)
+
+
 def _release(handle: c_void_p, folder: str) -> None:
     load_library().EN_deleteproject(handle)
     shutil.rmtree(folder, ignore_errors=True)
@@ -82,7 +99,7 @@ class Project:
         report = Path(folder, "report.txt")
         network.write_bytes(text.encode(encoding, "replace"))
         try:
-            with _PARSING:
+            with _PARSING, _read_decimal_points():
                 self.call("open", _encode_c_path(network), _encode_c_path(report), b"")
             units = self.integer("getflowunits")
             self.metric = units >= en.LPS
@@ -214,6 +231,12 @@ class Project:
 
     def link(self, index: int, code: int) -> float:
         return self.real("getlinkvalue", index, code)
+
+    def link_values(self, code: int) -> Floats:
+        """Likewise, one value of every link."""
+        values = np.zeros(len(self.link_types) + 1)
+        self.call("getlinkvalues", code, c_void_p(values[1:].ctypes.data))
+        return values
 
     def option(self, code: int) -> float:
         return self.real("getoption", code)

@@ -22,6 +22,17 @@ class LevelSwitch(NamedTuple):
     initially_on: bool
 
 
+class Guard(NamedTuple):
+    """A control that overrides a schedule near a tank's limit. Pump and tank go by their places in the case."""
+
+    pump: int
+    speed: float
+    """0 stops it."""
+    tank: int
+    above: bool
+    level_m: float
+
+
 @dataclass(frozen=True)
 class TriggerTable:
     """Every other pump stays on its file's controls. So the table without switches is the file's own operation."""

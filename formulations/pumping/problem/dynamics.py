@@ -81,6 +81,7 @@ def simulate(
     faults = np.zeros((count, problem.steps), np.uint8)
     energy_cost = np.zeros(count)
     market_kwh = np.zeros((count, problem.flow_m3h.shape[1]))
+    step_kwh = np.zeros((count, problem.steps))
     peak_kw = np.zeros((count, problem.steps))
     kept: list[Step] = []
     volume_m3 = np.tile(problem.initial_m3, (count, 1))
@@ -93,8 +94,8 @@ def simulate(
         valves = after.valves
         energy_cost += after.states.power_kw @ problem.cost_per_kw[step]
         if problem.market is not None:
-            market_kw = after.states.power_kw[:, problem.market]
-            market_kwh[:, problem.case_step[step]] += market_kw * problem.step_s[step] / 3600
+            step_kwh[:, step] = after.states.power_kw[:, problem.market] * problem.step_s[step] / 3600
+            market_kwh[:, problem.case_step[step]] += step_kwh[:, step]
         peak_kw[:, step] = after.peak_kw
         faults[:, step] = after.states.faults
         if after.turning_m3 is not None:
@@ -103,6 +104,7 @@ def simulate(
             limit_excess[:, step] = problem.stated_limits.excess(batch.settings, after.extremes)
         if details:
             kept.append(after)
+    energy_cost += problem.billing.correct_for_tiers(step_kwh).sum(axis=1)
     if scenarios.price_error_per_kwh is not None:
         energy_cost += (scenarios.price_error_per_kwh * market_kwh).sum(axis=1)
     turning_m3 = np.broadcast_to(volumes_m3, (2, *volumes_m3.shape))

@@ -4,6 +4,7 @@ import copy
 import ctypes
 import math
 import threading
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,6 +19,7 @@ from formulations.pumping.epanet.script import Script
 from formulations.pumping.epanet.series import find_served_junctions
 from formulations.pumping.epanet.stepping import Layout, bind_calls, step_states
 from formulations.pumping.epanet.toolkit import Project
+from formulations.pumping.epanet.triggers import Guard
 from formulations.pumping.hydraulics.newton import (
     FLOW_LIMIT,
     FLOW_TOLERANCE_M3S,
@@ -123,13 +125,15 @@ class _Local(threading.local):
 class EpanetSteps(HydraulicSimulator):
     """Its states of the valves end with two volumes in m3: the demand not delivered so far, and the water spilled."""
 
-    def __init__(self, problem: "Problem") -> None:
+    def __init__(self, problem: "Problem", guards: Sequence[Guard] = ()) -> None:
         script = Script(problem.case, problem.roles)
         flows = problem.case.flows
         self._problem = problem
         table = problem.triggers
         self._text = (
-            script.for_stepping() if table is None else script.with_triggers(table, own_demand_patterns=True)
+            script.for_stepping(guards)
+            if table is None
+            else script.with_triggers(table, own_demand_patterns=True)
         )
         self._roles = script.roles if table is None else script.roles.without_schedule(script.file)
         self.controlled = self._roles.controlled

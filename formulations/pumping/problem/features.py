@@ -3,6 +3,7 @@
 from collections.abc import Callable, Set
 
 from formulations.pumping.problem.problem import Problem
+from formulations.pumping.problem.tiers import may_change_tier
 
 _PRESENT: dict[str, Callable[[Problem], object]] = {
     "speeds": lambda p: any(pump.discrete_settings != (1.0,) for pump in p.case.pumps),
@@ -53,8 +54,19 @@ def explain_need_of_evaluator(problem: Problem, taken: Set[str] = frozenset()) -
     return None
 
 
+def explain_need_of_tiers(problem: Problem) -> str | None:
+    """Why a model with one price a step cannot state the problem, if it cannot."""
+    if not may_change_tier(problem):
+        return None
+    return (
+        "it has one price a step, and a schedule may reach another tier of the tariff; solve takes the tiers"
+    )
+
+
 def explain_lack_of_station_terms(problem: Problem) -> str | None:
-    """Why a method that knows neither operators' rules nor demand charges cannot take the problem."""
+    """Why a method on the zones' modes, without operators' rules and monthly terms, cannot take the problem."""
+    if problem.case.epanet:
+        return "it takes no EPANET models; `stochopt convert` makes a case of one"
     if found := [name for name in list_features(problem) if name in OPERATING_FEATURES | {"demand charges"}]:
         return f"it takes no {' and no '.join(found)}"
-    return None
+    return explain_need_of_tiers(problem)

@@ -94,12 +94,15 @@ class Refined(NamedTuple):
     substep_s: float
     error: float
     """The estimated error that is left in the levels, as a share of a tank's range."""
-    settled: bool
-    """Whether that is negligible."""
+    tolerance: float
+    """The error that is negligible."""
 
 
 def refine(problem: Problem, settings: Floats) -> Refined:
-    """The problem on hydraulics that are fine enough for one schedule."""
+    """The problem on hydraulics that are fine enough for one schedule, or on its own if it is defined by them."""
+    substep_s = float(problem.case.hydraulic_step_s)
+    if problem.case.defined_by_its_step:
+        return Refined(problem.without_hydraulic_margins(), substep_s, 0.0, 0.0)
     source_for: Callable[[float], HydraulicSimulator] = HeunSteps
     order = 2
     tolerance = KERNEL_TOLERANCE
@@ -110,15 +113,14 @@ def refine(problem: Problem, settings: Floats) -> Refined:
         order = 1
         tolerance = EPANET_TOLERANCE
         shortest_s = SHORTEST_LARGE_NETWORK_STEP_S if large else SHORTEST_EPANET_STEP_S
-    substep_s = float(problem.case.hydraulic_step_s)
     coarser = problem.with_simulator(source_for(substep_s))
     coarser_fill = problem.fill(simulate(coarser, settings).volume_m3)
     while True:
         finer = problem.with_simulator(source_for(substep_s / 2))
         finer_fill = problem.fill(simulate(finer, settings).volume_m3)
-        error = float(np.abs(finer_fill - coarser_fill).max() / (1 - 0.5**order))
+        error = float(np.abs(finer_fill - coarser_fill).max(initial=0) / (1 - 0.5**order))
         if error <= tolerance or substep_s / 2 < shortest_s:
-            return Refined(coarser, substep_s, error, error <= tolerance)
+            return Refined(coarser, substep_s, error, tolerance)
         substep_s /= 2
         coarser = finer
         coarser_fill = finer_fill

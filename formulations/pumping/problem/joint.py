@@ -66,7 +66,10 @@ class JointConstraint:
         """For each path: how far it goes beyond any limit at worst, in standard deviations of the error there."""
         sd_m3 = np.maximum(self.error_m3.std(axis=0), 1e-9)
         room_m3 = volume_m3 - self.limits_m3[0], self.limits_m3[1] - volume_m3
-        by_side = [((self._find_need_m3(side) - room_m3[side]) / sd_m3).max(axis=(1, 2)) for side in range(2)]
+        by_side = [
+            ((self._find_need_m3(side) - room_m3[side]) / sd_m3).max(axis=(1, 2), initial=-np.inf)
+            for side in range(2)
+        ]
         return np.asarray(np.max(by_side, axis=0))
 
     def count_lost(self, volume_m3: Floats) -> int:

@@ -27,7 +27,7 @@ from formulations.common.timeline import DAY_S, Horizon, average_per_step, count
 from formulations.pumping.case.case import Case
 from formulations.pumping.case.pump import Pump
 from formulations.pumping.epanet.digest import digest_network
-from formulations.pumping.epanet.triggers import TriggerTable
+from formulations.pumping.epanet.triggers import Guard, TriggerTable
 from formulations.pumping.hydraulics.network import HydraulicLimits, Network
 from formulations.pumping.hydraulics.zones import Zone, split_into_zones
 from formulations.pumping.problem.built_in_steps import BuiltInSteps, OneSteadyState
@@ -122,6 +122,10 @@ class Problem:
         self._power_limit_kw = self.case_calendar.cap_kw
         self.cut_outs = list_cut_outs(case, network)
         self.has_cut_out = np.array([tank.low_cut_out for tank in case.tanks], bool)
+        self.safe_at_limit = np.array([self.has_cut_out, self.may_fill])
+        """By (lower or upper, tank): whether reaching that limit does no harm, so that it needs no margin."""
+        self.tier: int | None = None
+        """If given, all energy is bought in that tier of the tariff, as a solver takes it."""
         self.joint_constraint: JointConstraint | None = None
         """For `bnb` alone. Every other solver gets margins in its place."""
         self.price_risk: PriceRisk | None = None
@@ -228,7 +232,7 @@ class Problem:
     @cached_property
     def billing(self) -> Billing:
         """The case's tariff over these steps."""
-        return Billing(self.case.tariff, self.case.horizon, self.boundaries_s)
+        return Billing(self.case.tariff, self.case.horizon, self.boundaries_s, self.tier)
 
     @property
     def has_memory(self) -> bool:
@@ -300,11 +304,30 @@ class Problem:
         other.cost_per_kw = cost_per_kw
         return other
 
+    def in_tier(self, tier: int | None) -> Self:
+        """The problem with all energy at that tier's rates, or with None in the tiers that it really reaches."""
+        if tier == self.tier:
+            return self
+        other = copy.copy(self)
+        other.tier = tier
+        before, after = (
+            Billing(self.case.tariff, self.case.horizon, self._case_boundaries_s, own).rate_per_kwh
+            for own in (self.tier, tier)
+        )
+        on_tariff = np.arange(len(self.network.tariffs)) == self.market
+        other._price_per_kwh = self._price_per_kwh + after - before
+        other._prices_by_tariff = self._prices_by_tariff + np.outer(after - before, on_tariff)
+        other._set_steps(self.boundaries_s)
+        return other
+
     def margins_at(self, times_s: Ints) -> Floats:
         """The margins at other times than the ends of the steps, interpolated."""
-        return np.apply_along_axis(
-            lambda m3: np.interp(times_s, self.boundaries_s, np.r_[0, m3]), 1, self.margins_m3
-        )
+        margins_m3 = np.empty((2, len(times_s), self.network.tanks))
+        for side, tank in np.ndindex(2, self.network.tanks):
+            margins_m3[side, :, tank] = np.interp(
+                times_s, self.boundaries_s, np.r_[0, self.margins_m3[side, :, tank]]
+            )
+        return margins_m3
 
     def times(self) -> list[datetime]:
         """The start of each step, and the end of the last."""
@@ -350,7 +373,7 @@ class Problem:
         return round(float(self.network.level_m(limit_m3)[tank]), 9)
 
     def _set_limits(self, margins_m3: Floats) -> None:
-        is_safe = np.array([self.has_cut_out, self.may_fill])[:, None] & (self.timed_insets_m3 == 0)
+        is_safe = self.safe_at_limit[:, None] & (self.timed_insets_m3 == 0)
         margins_m3 = np.where(is_safe, 0.0, margins_m3)
         self.margins_m3 = margins_m3
         self.low_m3, self.high_m3 = self.limits_m3(self.timed_insets_m3 + margins_m3)
@@ -361,15 +384,26 @@ class Problem:
         other._set_limits(margins_m3)
         return other
 
-    def with_hydraulic_margins(self, head_m: Floats, flow_m3s: Floats) -> Self:
-        """The problem with margins on pressures and flows, by (step of the case, node or link, lower or upper)."""
+    def with_watched_tops(self, tanks: Bools) -> Self:
+        """The problem in which those tanks get upper margins, although they may fill up."""
         other = copy.copy(self)
-        other._within_margins = None
+        other.safe_at_limit = self.safe_at_limit & ~np.array([np.zeros_like(tanks), tanks])
+        return other
+
+    def with_hydraulic_margins(self, head_m: Floats, flow_m3s: Floats) -> Self:
+        """The problem with margins on pressures and flows, by (step of the case, node or link, lower or upper).
+
+        Where it has a wider margin already, that stays.
+        """
+        other = copy.copy(self)
         if head_m.any() or flow_m3s.any():
             inwards = np.array([1, -1])
+            own = self.network.limits
+            so_far = self._within_margins or own
             other._within_margins = HydraulicLimits(
-                head_range_m=self.network.limits.head_range_m + inwards * head_m,
-                flow_range_m3s=self.network.limits.flow_range_m3s + inwards * flow_m3s,
+                inwards * np.maximum(inwards * own.head_range_m + head_m, inwards * so_far.head_range_m),
+                inwards
+                * np.maximum(inwards * own.flow_range_m3s + flow_m3s, inwards * so_far.flow_range_m3s),
                 rows=np.arange(len(head_m)),
             )
         return other
@@ -395,11 +429,16 @@ class Problem:
         limits = self.limits_at(step)
         return np.asarray(limits.flow_range_m3s[limits.rows[0]])
 
+    def without_hydraulic_margins(self) -> Self:
+        """The problem within the bare limits on its pressures and flows."""
+        other = copy.copy(self)
+        other._within_margins = None
+        return other
+
     def with_simulator(self, simulator: HydraulicSimulator) -> Self:
         """The problem on other hydraulics, for judging a schedule. Flows and pressures have no margins there."""
-        other = copy.copy(self)
+        other = self.without_hydraulic_margins()
         other.simulator = self._with_cut_outs(simulator)
-        other._within_margins = None
         return other
 
     def with_equal_substeps(self, parts: int) -> "Problem":
@@ -407,7 +446,7 @@ class Problem:
         boundaries_s = np.arange(self.steps * parts + 1) * (int(self.step_s[0]) // parts)
         other = Problem(self.case, boundaries_s).with_margins(self.margins_at(boundaries_s[1:]))
         other._within_margins = self._within_margins
-        return other
+        return other.in_tier(self.tier)
 
     def with_triggers(self, table: TriggerTable) -> Self:
         """The problem of an .inp file that runs on those trigger levels in EPANET, with no schedule and no margins."""
@@ -419,6 +458,14 @@ class Problem:
         other.zones = []
         other._within_margins = None
         other.simulator = EpanetSteps(other)
+        return other
+
+    def with_guards(self, guards: Sequence[Guard]) -> Self:
+        """The problem of an .inp file in EPANET, where those controls may override the schedule."""
+        from formulations.pumping.problem.epanet_steps import EpanetSteps
+
+        other = self.with_simulator(EpanetSteps(self, guards))
+        other.zones = []
         return other
 
     def with_power_limit(self, total_kw: Floats | float) -> Self:

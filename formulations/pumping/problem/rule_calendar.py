@@ -70,8 +70,10 @@ def build_rule_calendar(case: Case, network: Network, steps: int) -> RuleCalenda
     for cap in rules.power_caps:
         cap_kw = np.where(_mark_steps(cap.during, horizon, steps), np.minimum(cap_kw, cap.max_kw), cap_kw)
     window = np.zeros((steps + 1, len(rules.level_visits)), np.int64)
+    # A window that is still open a second after the last step has not closed, so its visit is not due.
+    ends_s = np.r_[np.arange(1, steps + 1) * horizon.step_s, steps * horizon.step_s + 1]
     for column, visit in zip(window.T, rules.level_visits, strict=True):
-        column[:] = _number_windows(visit, horizon.read_clock(np.arange(1, steps + 2) * horizon.step_s))
+        column[:] = _number_windows(visit, horizon.read_clock(ends_s))
     closes = (window[:-1] >= 0) & (window[:-1] != window[1:])
     return RuleCalendar(
         network.volume_m3(floor_m), network.volume_m3(ceiling_m), cap_kw, window[:-1], closes, closes

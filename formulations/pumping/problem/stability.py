@@ -32,7 +32,7 @@ def _find_zones(problem: Problem) -> list[Zone]:
     return [zone for zone in split_into_zones(problem.network) if foreign.isdisjoint(zone.links)]
 
 
-def _find_probes_m3(problem: Problem, zone: Zone) -> Floats:
+def find_probes_m3(problem: Problem, zone: Zone) -> Floats:
     """The initial volumes, and those at which the zone's tanks come as near as they can to one head."""
     network = problem.network
     fills = np.array([[0.2], [0.5], [0.8]])
@@ -48,7 +48,7 @@ def _estimate_zone_rate_per_s(problem: Problem, zone: Zone, swing: float) -> flo
     network = problem.network
     tanks = len(zone.tanks)
     nudge_m3 = swing * np.diag(problem.max_m3 - problem.min_m3)[zone.tanks]
-    probes_m3 = _find_probes_m3(problem, zone)
+    probes_m3 = find_probes_m3(problem, zone)
     volume_m3 = (probes_m3[:, None] + np.vstack([nudge_m3, -nudge_m3])).reshape(-1, network.tanks)
     heads_m = network.fixed_heads_m(volume_m3, problem.source_head_m[0])
     all_on = network.setting_range[:, 1]

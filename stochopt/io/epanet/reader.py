@@ -16,7 +16,7 @@ from formulations.pumping.case.case import Case
 from formulations.pumping.case.epanet_source import EpanetModel
 from formulations.pumping.epanet import codes as en
 from formulations.pumping.epanet.digest import digest_network
-from formulations.pumping.epanet.lines import Lines, free_links
+from formulations.pumping.epanet.lines import Lines, free_links, join_tokens
 from formulations.pumping.epanet.runs import run_through
 from formulations.pumping.epanet.series import (
     find_demand_groups,
@@ -79,7 +79,7 @@ def _find_always_dry(project: Project, text: str, encoding: str) -> set[str]:
     lines = Lines(text)
     pumps = list(own.pump_ids)
     free_links(lines, pumps)
-    lines.add("STATUS", (f' "{pump}" OPEN' for pump in pumps))
+    lines.add("STATUS", (join_tokens(pump, "OPEN") for pump in pumps))
     return own.without_pressure & run_through(Project(str(lines), encoding), until_s).without_pressure
 
 

@@ -3,17 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import dijkstra
 
 from formulations.common.arrays import Floats
 from formulations.pumping.epanet import codes as en
 from formulations.pumping.epanet.controls import SHUT, Trigger, read_triggers
 from formulations.pumping.epanet.script import Script
 from formulations.pumping.epanet.triggers import LevelSwitch
+from formulations.pumping.problem.followed_tanks import find_followed_tanks
 from formulations.pumping.problem.problem import Problem
 
-PUMP_DISTANCE = 1e5  # in links, so that a path crosses a pump only if it must
 # Start and stop, beyond the tank's limits.
 ALWAYS_ON = (1.01, 1.02)
 NEVER_ON = (-0.02, -0.01)
@@ -23,23 +21,6 @@ class OwnLevels(NamedTuple):
     switches: tuple[LevelSwitch, ...]
     progress: Floats
     """By (switch, start or stop), as shares of the tank's range in the direction in which the pump moves it."""
-
-
-def measure_distances(problem: Problem) -> Floats:
-    """By (tank, node), in links."""
-    network = problem.network
-    lengths = np.where(np.arange(network.links) < network.pumps, PUMP_DISTANCE, 1.0)
-    graph = coo_array((lengths, network.ends.T.astype(np.int32)), shape=(network.nodes, network.nodes))
-    return np.asarray(dijkstra(graph, directed=False, indices=np.arange(network.tanks)))
-
-
-def _choose_tank(distance: Floats, sensed: list[int]) -> tuple[int, bool] | None:
-    """The tank that a pump follows, and whether it fills it. `distance` is by (tank, suction or delivery)."""
-    for side in (1, 0):
-        beside = (distance[:, side] < PUMP_DISTANCE) & (distance[:, side] <= distance[:, 1 - side])
-        if found := [tank for tank in sensed or range(len(distance)) if beside[tank]]:
-            return min(found, key=lambda tank: distance[tank, side]), side == 1
-    return (sensed[0], True) if sensed else None
 
 
 def _read_thresholds(triggers: list[Trigger], link: int) -> tuple[bool, Floats] | None:
@@ -77,16 +58,14 @@ def find_own_levels(problem: Problem, script: Script) -> OwnLevels:
     speeds = np.reshape(run.speeds or np.zeros(len(file.pumps)), (-1, len(file.pumps)))
     fill = (np.array(run.levels_m) - low_m) / (high_m - low_m)
     all_triggers = read_triggers(file)
-    distances = measure_distances(problem)
+    followed_tanks = find_followed_tanks(problem, file)
     sharing = {pump for f in script.roles.followers.values() if len(f.leaders) > 1 for pump in f.leaders}
     switches = []
     progress = []
     for index, (link, pump) in enumerate(zip(file.pumps, problem.case.pumps, strict=True)):
         triggers = [trigger for trigger in all_triggers if link in trigger.states]
-        sensed = [
-            k for k, node in enumerate(tank_nodes) if any(node in trigger.sensed for trigger in triggers)
-        ]
-        followed = _choose_tank(distances[:, problem.network.ends[index]], sensed)
+        sensed = any(node in trigger.sensed for trigger in triggers for node in tank_nodes)
+        followed = followed_tanks[index]
         if problem.own_control[index] or link in sharing or followed is None:
             continue
         tank, fills = followed

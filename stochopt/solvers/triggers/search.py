@@ -14,10 +14,11 @@ from formulations.common.arrays import Floats, Ints
 from formulations.common.compiled import map_in_parallel
 from formulations.pumping.epanet.script import Script
 from formulations.pumping.epanet.triggers import TriggerTable
+from formulations.pumping.problem.followed_tanks import measure_distances
 from formulations.pumping.problem.problem import Problem
-from stochopt.evaluation.epanet_replay import value_stored_water
+from stochopt.evaluation.stored_water import value_stored_water
 from stochopt.runtime.budget import Budget
-from stochopt.solvers.triggers.own_levels import find_own_levels, measure_distances
+from stochopt.solvers.triggers.own_levels import find_own_levels
 from stochopt.solvers.triggers.squeeze import Squeeze, SqueezedLevels
 from stochopt.solvers.triggers.trial import Trials, TriggerTrial
 
@@ -79,7 +80,8 @@ class TriggerSearch:
         self._miss_factor = np.ones(owners)
         self._miss_cost = MISS_COSTS * (abs(self.own.cost) or 1.0) / max(owners - 1, 1)
         # Ending low must never pay, however large the tank.
-        water_cost = abs(value_stored_water(problem)) * (problem.max_m3 - problem.min_m3)
+        assert problem.own_run
+        water_cost = abs(value_stored_water(problem, problem.own_run)) * (problem.max_m3 - problem.min_m3)
         self._final_misses = len(self.own.slack) + np.arange(problem.network.tanks)
         self._miss_weight = np.ones(len(self._tolerated))
         self._miss_weight[self._final_misses] += water_cost / self._miss_cost

@@ -14,7 +14,7 @@ from formulations.common.compiled import map_in_parallel
 from formulations.pumping.chance.uncertainty import Uncertainty
 from formulations.pumping.epanet.triggers import TriggerTable
 from formulations.pumping.problem.problem import Problem
-from stochopt.evaluation.epanet_replay import value_stored_water
+from stochopt.evaluation.stored_water import value_stored_water
 from stochopt.evaluation.trigger_replay import replay_triggers
 from stochopt.runtime.budget import Budget, OutOfBudget
 from stochopt.solvers.contract import Solution, Solver
@@ -45,7 +45,8 @@ class SampledDays:
     def __init__(self, problem: Problem, uncertainty: Uncertainty, seed: int) -> None:
         risk = problem.case.risk
         self._flows_m3h = uncertainty.draw(SAMPLED_DAYS, np.random.default_rng([seed, 22])).flow_m3h
-        self._value_per_m3 = value_stored_water(problem)
+        assert problem.own_run
+        self._value_per_m3 = value_stored_water(problem, problem.own_run)
         sharing = problem.network.tanks if risk.kind == "joint" else 1
         self._deviations = ndtri(1 - (1 - risk.alpha) / sharing) + SPARE_DEVIATIONS
 
@@ -55,8 +56,10 @@ class SampledDays:
         least = np.minimum(
             slack.mean(axis=0) - self._deviations * slack.std(axis=0, ddof=1), slack.min(axis=0)
         )
-        cost, stored_m3 = np.mean([(day.cost, day.stored_m3) for day in days], axis=0).tolist()
-        return Outlook(cost, cost - self._value_per_m3 * stored_m3, least)
+        cost, stored = np.mean(
+            [(day.cost, float(day.stored_m3 @ self._value_per_m3)) for day in days], axis=0
+        ).tolist()
+        return Outlook(cost, cost - stored, least)
 
 
 class Triggers(Solver):

@@ -30,7 +30,7 @@ class TriggerTrial(NamedTuple):
     pump_cost: Floats
     """Of its energy and its starts."""
     peak_charge: float
-    stored_m3: float
+    stored_m3: Floats
     slack: Floats
     """How far it stays from each limit that alpha covers: the tanks' floors and tops, and the stated pressures."""
     miss: Floats
@@ -169,7 +169,7 @@ class Trials:
         return TriggerTrial(
             pump_cost=totals.cost + totals.starts * self._cost_per_start,
             peak_charge=float(problem.billing.charge_power(totals.peak_kw)),
-            stored_m3=float((problem.network.volume_m3(final_m) - problem.initial_m3).sum()),
+            stored_m3=problem.network.volume_m3(final_m) - problem.initial_m3,
             slack=np.r_[above_floor, below_top, -beyond[self._is_stated]],
             miss=np.nan_to_num(miss, nan=1.0).clip(0),
         )

@@ -175,6 +175,11 @@ def _find_reachable_ends(problem: Problem, run: Replay) -> dict[str, float]:
     return levels_m
 
 
+def _quote(word: str) -> str:
+    """In double quotes if it has a space, which every shell takes."""
+    return f'"{word}"' if " " in word else word
+
+
 def diagnose_near_miss(problem: Problem, settings: Floats) -> Diagnosis:
     """Describe the limits that the nearest schedule breaks."""
     run = replay(problem, settings)
@@ -200,7 +205,7 @@ def diagnose_near_miss(problem: Problem, settings: Floats) -> Diagnosis:
         )
     if levels_m := _find_reachable_ends(problem, run):
         fix = name_option(
-            " ".join(f"--final-level {name}={level_m:g}" for name, level_m in levels_m.items()),
+            " ".join(f"--final-level {_quote(f'{name}={level_m:g}')}" for name, level_m in levels_m.items()),
             f"case.with_final_levels({levels_m})",
         )
         message += f" To plan with a lower end, give {fix}."

@@ -16,9 +16,10 @@ from formulations.pumping.models.milp import MilpModel
 from formulations.pumping.models.minlp import MinlpModel
 from formulations.pumping.models.nlp import NlpModel
 from formulations.pumping.models.scenarios import ScenarioModel
-from formulations.pumping.problem.features import explain_need_of_evaluator
+from formulations.pumping.problem.features import explain_need_of_evaluator, explain_need_of_tiers
 from formulations.pumping.problem.problem import Problem
 from stochopt.engines.registry import make_engine
+from stochopt.evaluation.fine_replay import needs_fine_replay
 from stochopt.evaluation.replay import Replay
 from stochopt.io.schedules import read_schedule
 from stochopt.planning.formulation import BaseFormulation
@@ -29,11 +30,13 @@ from stochopt.solvers.algebraic.milp import APPROXIMATE_GAP
 from stochopt.solvers.algebraic.minlp import make_nonlinear_engine, solve_nonlinear
 from stochopt.solvers.algebraic.no_good_cuts import solve_with_cuts
 from stochopt.solvers.algebraic.scenarios import SampledIncumbent
+from stochopt.solvers.bnb.solver import BranchAndBound, find_first_solution
 from stochopt.solvers.contract import SamplingSolver, Solution, Solver, explain_refusal
 from stochopt.solvers.registry import make_solver
 from stochopt.systems.pumping.outcome import Outcome, evaluate_solution
 from stochopt.systems.pumping.plan import Plan
 from stochopt.systems.pumping.scenarios import ScenarioTightening
+from stochopt.systems.pumping.solving import solve_for_fine_hydraulics
 from stochopt.systems.pumping.system import PumpingSystem
 from stochopt.systems.pumping.tightening import PumpingTightening
 
@@ -144,6 +147,13 @@ def _require_reference(tightening: PumpingTightening, solver: Solver) -> Floats:
     return reference
 
 
+def _allow_for_step_error(problem: Problem, budget: Budget) -> Problem:
+    """The problem within any margins that a quick plan needs, to keep its limits on the fine hydraulics."""
+    if not needs_fine_replay(problem) or BranchAndBound().unsupported(problem):
+        return problem
+    return solve_for_fine_hydraulics(problem, find_first_solution, budget).problem
+
+
 def _build_model(
     system: PumpingSystem, name: str, solver: Solver, scenarios: int | None, rule: MarginRule | None
 ) -> TankModel:
@@ -165,7 +175,7 @@ def _build_model(
             f"{name_option('--scenarios')} belongs to the formulations scenarios and cvar; {name} uses level margins"
         )
     if not system.samples:
-        return _MARGIN_MODELS[name](system.problem)
+        return _MARGIN_MODELS[name](_allow_for_step_error(system.problem, budget))
     widening = system.start_tightening(solver, rule, budget)
     return _MARGIN_MODELS[name](widening.state_first_problem(_require_reference(widening, solver)))
 
@@ -181,6 +191,11 @@ def formulate_pumping(
         raise InputError(f"there is no formulation {name!r}; choose from {', '.join(NAMES)}")
     solver = make_solver(name)
     taken = set() if name == "minlp" else {"empirical laws"}
-    if reason := explain_need_of_evaluator(system.problem, taken) or explain_refusal(solver, system.problem):
+    problem = system.problem
+    if reason := (
+        explain_need_of_evaluator(problem, taken)
+        or explain_refusal(solver, problem)
+        or explain_need_of_tiers(problem)
+    ):
         raise InputError(f"the formulation {name} cannot take this case: {reason}")
     return Formulation(name, _build_model(system, name, solver, scenarios, rule), system)

@@ -15,7 +15,7 @@ from formulations.pumping.case.case import Case
 from stochopt.forecasts.grid import History
 from stochopt.forecasts.result import Forecast
 from stochopt.forecasts.settings import ForecastSettings
-from stochopt.planning.inputs import forecast_flows, resample_prices
+from stochopt.planning.inputs import forecast_flows, require_one_currency, resample_prices
 
 
 def with_prices(case: Case, prices: pd.Series, steps: int | None = None) -> tuple[Case, list[str]]:
@@ -39,10 +39,8 @@ def _with_market_prices(
         notes.append("The tariff's rates are added to the prices given.")
     tariff_has_more = case.tariff.peak_price_per_kw or case.tariff.rates or case.tariff.has_monthly_terms
     other_money = own or tariff_has_more or any(pump.cost_per_start for pump in case.pumps)
-    if other_money and currency and case.tariff.currency not in (None, currency):
-        notes.append(
-            f"The case's other charges, in {case.tariff.currency}, are counted as {currency} unconverted."
-        )
+    if other_money:
+        require_one_currency(case.tariff.currency, currency)
     tariff = case.tariff.changed(currency=currency)
     return case.changed(tariff=tariff), notes
 

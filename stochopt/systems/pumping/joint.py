@@ -23,7 +23,8 @@ from stochopt.planning.tightening import CannotTighten, misses_shared_alpha
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.bnb.solver import BranchAndBound, find_first_solution
 from stochopt.systems.pumping.margins import WIDER_SOLVE_SHARE, MarginTightening
-from stochopt.systems.pumping.outcome import Outcome, run_solver_once
+from stochopt.systems.pumping.outcome import Outcome
+from stochopt.systems.pumping.solving import solve_for_fine_hydraulics
 
 MAX_PILOTS = 7
 NEAR_ENOUGH = (
@@ -99,12 +100,14 @@ class JointTightening(MarginTightening):
     def _solve_by_allocation(self, budget: Budget) -> Outcome:
         constraint = self._state_constraint(self._aim)
         each, _ = self._run_pilots(self._aim, constraint, budget.share(PILOT_SHARE))
-        first = run_solver_once(self._state_problem(each), self._solver, budget.share(PASS_SHARE))
+        first = solve_for_fine_hydraulics(
+            self._state_problem(each), self._solver.solve, budget.share(PASS_SHARE)
+        )
         if not first.has_plan:
             return first
         volume_m3 = self._find_volumes_m3(first)
-        second = run_solver_once(
-            self._allocate(self._aim, constraint, volume_m3), self._solver, budget.renew()
+        second = solve_for_fine_hydraulics(
+            self._allocate(self._aim, constraint, volume_m3), self._solver.solve, budget.renew()
         )
         if second.cost is None or first.cost is None:
             return first
@@ -115,7 +118,7 @@ class JointTightening(MarginTightening):
         """The outcome's margins are those that its own plan allocates, for the tables and the plot."""
         constraint = self._state_constraint(self._aim)
         problem = self._state_without_shared_margins(self._aim).with_joint_constraint(constraint)
-        outcome = run_solver_once(problem, self._solver, budget)
+        outcome = solve_for_fine_hydraulics(problem, self._solver.solve, budget)
         if outcome.run:
             return replace(outcome, problem=self._allocate(self._aim, constraint, outcome.run.volume_m3))
         if budget.spent or outcome.infeasible:
@@ -168,12 +171,12 @@ class JointTightening(MarginTightening):
         correction = np.clip(modelled / max(1 - reliability, 1e-9), 1 / MAX_CORRECTION, MAX_CORRECTION)
         return self._aim.with_shared(1 - (1 - self._target) * correction)
 
-    def _tighten(self, found: Outcome, validation: Validation) -> Outcome:
+    def _widen(self, found: Outcome, validation: Validation, keeps_aim: bool) -> Outcome:
         before = self._aim.shared
         corrected = self._correct_aim(found, validation.reliability.estimate).shared
         self._aim = self._widen_own_limits(self._aim, validation)
         self._backoffs = self._widen_own_stated_limits(self._backoffs, validation)
-        if not misses_shared_alpha(validation):
+        if keeps_aim or not misses_shared_alpha(validation):
             corrected = before
         elif not validation._level_is_weakest:
             self._backoffs = self._backoffs.with_limit_margins_times(self._find_widening(validation))

@@ -16,10 +16,11 @@ from formulations.common.margin_rules import MarginRule
 from formulations.common.risk import SHARED
 from formulations.pumping.chance.backoffs import Backoffs
 from formulations.pumping.chance.limits import LEVEL_LIMITS, LimitGroups
+from formulations.pumping.chance.unavoidable import UnavoidableErrors
 from formulations.pumping.chance.volume_errors import VolumeErrors
 from formulations.pumping.problem.dynamics import simulate
 from formulations.pumping.problem.problem import Problem
-from stochopt.evaluation.gap import compute_relative_gap, contradicts
+from stochopt.evaluation.gap import OPTIMALITY_GAP, compute_relative_gap, contradicts
 from stochopt.evaluation.statistics import MAX_SAMPLES, Validation
 from stochopt.planning.tightening import (
     MAX_WIDENING,
@@ -40,9 +41,10 @@ from stochopt.systems.pumping.outcome import (
     add_diagnosis,
     evaluate_solution,
     extend_for_diagnosis,
-    run_solver_once,
 )
+from stochopt.systems.pumping.own_errors import OwnErrorSearch, list_extreme_laws
 from stochopt.systems.pumping.relaxation import relax_chance_constraint
+from stochopt.systems.pumping.solving import explain_lack_at_the_mean, solve_for_fine_hydraulics
 from stochopt.systems.pumping.tightening import PumpingTightening
 
 if TYPE_CHECKING:
@@ -56,6 +58,18 @@ LOWEST_ALPHA_THOUSANDTHS = 500  # below one half, margins would be negative
 CLOSE_CALL_SAMPLES = 6  # times the usual number
 MIN_CLOSE_CALL_GAIN = 0.004  # of the cost; less is not worth those samples
 MAX_CLOSE_CALL_SIZE = 500  # links times steps, for which they take a few seconds
+NOTABLE_PARAMETERS = (
+    1.1  # the factor by which they raise some level's deviation, where the choice of pumps matters
+)
+MIN_OWN_GAIN = 0.01  # of the cost, if there were no margins at all
+OWN_MARGIN_ROUNDS = 3
+STOPS_NOTE = (
+    "No schedule was found that stays clear of full tanks by itself. Its reliability is that of plan.inp, whose "
+    "controls stop a pump at a full tank."
+)
+OWN_MARGINS_NOTE = (
+    "This schedule has smaller errors than the cheapest one at the mean, and its margins are its own."
+)
 
 
 def _have_grown(before: Backoffs, after: Backoffs, margins_m3: Floats, of_levels: bool) -> bool:
@@ -105,7 +119,9 @@ class MarginTightening(PumpingTightening):
 
     def _solve(self, share: float) -> Outcome:
         """For the present aim, in that share of the time that is left."""
-        return run_solver_once(self._state_problem(self._aim), self._solver, self._budget.share(share))
+        return solve_for_fine_hydraulics(
+            self._state_problem(self._aim), self._solver.solve, self._budget.share(share)
+        )
 
     def _find_any(self, aim: Aim, budget: Budget) -> Floats | None:
         """Some schedule that meets that aim, quickly."""
@@ -128,23 +144,75 @@ class MarginTightening(PumpingTightening):
     def plan(self) -> Outcome:
         reference = self.find_reference(self._solver)
         if reference.settings is None:
-            outcome = add_diagnosis(Outcome(self._problem, reference), self._budget)
+            outcome = explain_lack_at_the_mean(Outcome(self._problem, reference), self._budget)
             note = "Even the mean flows leave no schedule, so no alpha can be met."
             return outcome.with_notes(note) if outcome.infeasible else outcome
         self._linearise_about(reference.settings)
         outcome = self._solve_first()
         if outcome.has_plan:
-            return self._add_bound(self._adjust_until_it_holds(outcome))
+            outcome = self._adjust_until_it_holds(outcome)
+        if other := self._search_within_own_margins(reference.settings, outcome):
+            return self._add_bound(other)
+        if outcome.has_plan:
+            return self._add_bound(outcome) if outcome.solution.bound > -math.inf else outcome
         if not outcome.ruled_out:
             return add_diagnosis(outcome, self._budget)
         return self._try_about_the_safest(outcome)
 
+    def _search_within_own_margins(self, reference: Floats, outcome: Outcome) -> Outcome | None:
+        """A plan that holds and is better, where much of the error depends on which pumps run."""
+        problem = self._problem
+        of_flows = self._errors.of_flows_alone()
+        holds = outcome.validation and outcome.validation.holds
+        to_beat = outcome.cost if holds and outcome.cost is not None else math.inf
+        may_gain = (
+            not holds
+            or compute_relative_gap(to_beat, float(simulate(problem, reference).cost[0])) > MIN_OWN_GAIN
+        )
+        takes_it = (
+            isinstance(self._solver, BranchAndBound) and self._aim.tuned and not problem.case.extended_period
+        )
+        may_gain &= not (holds and problem.extreme_weights.any())  # it would not pursue those
+        if not (takes_it and may_gain and (self._errors.sd > NOTABLE_PARAMETERS * of_flows.sd + 1e-9).any()):
+            return None
+        self._budget.progress("Searching among schedules with smaller errors")
+        aim = self._system.choose_first_aim(self._aim.rule)
+        starts = [reference, *([outcome.run.settings] if outcome.run else [])]
+        for _ in range(OWN_MARGIN_ROUNDS):
+            within = self._backoffs.without_step_error().tighten(problem, of_flows, aim)
+            laws = list_extreme_laws(self._uncertainty, aim)
+            search = OwnErrorSearch(within, reference, laws, aim.find_margins(of_flows, LEVEL_LIMITS))
+            found = search.run(starts, self._budget.share(FIRST_SOLVE_SHARE))
+            if not (found and found.run) or (
+                holds and compute_relative_gap(to_beat, found.run.cost) <= OPTIMALITY_GAP
+            ):
+                break
+            if (validation := self._validate_next_round(found)).holds:
+                return replace(found, validation=validation).with_notes(OWN_MARGINS_NOTE)
+            aim = self._widen_own_limits(aim, validation)
+            aim = aim.with_shared(scale_quantile(aim.shared, self._find_widening(validation)))
+            starts = [found.run.settings, *starts]
+        return None
+
     def _tighten(self, found: Outcome, validation: Validation) -> Outcome:
+        """A schedule for an .inp file should hold by itself. If its tanks are too small, it may rely on the stops."""
+        before = self._aim, self._backoffs
+        try:
+            wider = self._widen(found, validation, keeps_aim=self._mend_service(found, validation))
+        except CannotTighten:
+            if np.array_equal(self._problem.safe_at_limit, self._system.problem.safe_at_limit):
+                raise
+            self._aim, self._backoffs = before
+            self._problem = self._system.problem
+            return replace(found, relies_on_stops=True).with_notes(STOPS_NOTE)
+        return replace(wider, relies_on_stops=True).with_notes(STOPS_NOTE) if found.relies_on_stops else wider
+
+    def _widen(self, found: Outcome, validation: Validation, keeps_aim: bool) -> Outcome:
         assert found.run
         aim = self._widen_own_limits(self._aim, validation)
         level_is_weakest = validation._level_is_weakest
         needed = self._backoffs.cover(self._find_backoffs(found.run.settings, found.problem))
-        if not misses_shared_alpha(validation):
+        if keeps_aim or not misses_shared_alpha(validation):
             factor = 1.0
         elif _have_grown(
             self._backoffs, needed, aim.find_margins(self._errors, LEVEL_LIMITS), level_is_weakest
@@ -166,6 +234,8 @@ class MarginTightening(PumpingTightening):
         return wider
 
     def _narrow(self, found: Outcome, validation: Validation) -> Outcome | None:
+        if found.relies_on_stops:
+            return None
         if aim := self._find_narrower_aim(found, validation):
             self._aim = aim
             return self._solve(FIRST_SOLVE_SHARE)
@@ -207,7 +277,7 @@ class MarginTightening(PumpingTightening):
             ]
         )
         counted = (LimitGroups.of(problem).levels == SHARED)[:, None] & (margins_m3 > 0)
-        counted &= ~np.array([problem.has_cut_out, problem.may_fill])[:, None]
+        counted &= ~problem.safe_at_limit[:, None]
         clearance = ((room_m3 - self._backoffs.step_error_m3)[counted] / margins_m3[counted]).min(
             initial=np.inf
         )
@@ -218,15 +288,17 @@ class MarginTightening(PumpingTightening):
 
     def _relax(self, budget: Budget) -> Outcome:
         budget.progress("Working out the bound")
-        return relax_chance_constraint(self._problem, self._errors, self._backoffs, self._solver, budget)
+        problem = self._system.problem
+        rng = np.random.default_rng([self._system.inputs.seed, 3])
+        errors = UnavoidableErrors(problem, self._system.model_uncertainty(), rng)
+        return relax_chance_constraint(problem, errors, self._solver, budget)
 
     def _add_bound(self, outcome: Outcome) -> Outcome:
         """The outcome with a bound for the chance constraint, in place of its bound within the margins."""
         assert outcome.run and outcome.validation
         unproved = replace(outcome, solution=outcome.solution.without_proof())
-        if outcome.solution.bound == -math.inf or not outcome.validation.holds:
+        if not outcome.validation.holds:
             return unproved
-        self._errors = self._find_volume_errors(outcome.run.settings)
         proof = self._relax(self._budget.share(PROOF_SHARE).at_least(MIN_PROOF_S))
         if contradicts(proof.solution.bound, outcome.run.cost):
             return unproved.with_notes(REFUTED_NOTE)
@@ -253,8 +325,7 @@ class MarginTightening(PumpingTightening):
     def _try_about_the_safest(self, outcome: Outcome) -> Outcome:
         """For margins that leave no schedule: a plan after all, a proof that there is none, or neither.
 
-        The cheapest schedule may have larger errors than a safe one. So a proof must hold about both, and
-        must not be at odds with the safest schedule's own Monte Carlo.
+        The cheapest schedule may have larger errors than a safe one, so margins about others are tried too.
         """
         budget = extend_for_diagnosis(self._budget)
         proof = self._relax(budget.share(PROOF_SHARE))
@@ -269,16 +340,13 @@ class MarginTightening(PumpingTightening):
             candidate = evaluate_solution(self._problem, Solution(safest))
             validation = self.validate(candidate)
             if validation.holds:
-                return replace(candidate, validation=validation).with_notes(REFUTED_NOTE)
+                return replace(candidate, validation=validation).with_notes(
+                    *[REFUTED_NOTE] * proof.infeasible
+                )
             reached = validation.reliability
             # With room for the next validation's own sampling error.
             met = min(met, math.floor(1000 * (2 * reached.low - reached.estimate)))
-            if proof.infeasible:
-                proof = (
-                    candidate
-                    if reached.estimate >= self._alpha
-                    else self._relax(extend_for_diagnosis(self._budget))
-                )
+            proof = candidate if reached.estimate >= self._alpha else proof
         if proof.infeasible:
             outcome = add_diagnosis(proof, self._budget)
         else:

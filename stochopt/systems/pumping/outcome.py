@@ -7,26 +7,18 @@ import numpy as np
 
 from formulations.common.compiled import read_clock_s
 from formulations.common.errors import join_first_few
-from formulations.pumping.problem.power_ranges import find_pump_power_ranges_kw
 from formulations.pumping.problem.problem import Problem
+from stochopt.evaluation.fine_replay import FineReplay, replay_finely
 from stochopt.evaluation.gap import contradicts
 from stochopt.evaluation.replay import Replay, replay
 from stochopt.evaluation.statistics import Validation
 from stochopt.evaluation.trigger_replay import replay_triggers
 from stochopt.planning.finding import Finding
 from stochopt.runtime.budget import Budget
-from stochopt.solvers.contract import Solution, Solver, find_schedule_fault, withdraw_bound
+from stochopt.solvers.contract import Solution, find_schedule_fault, withdraw_bound
 from stochopt.systems.pumping.diagnosis import Diagnosis, diagnose, diagnose_near_miss
 
 DIAGNOSIS_S = 10.0
-
-
-def may_change_tier(problem: Problem) -> bool:
-    """Whether some schedule could take enough energy to bring other prices into force than those planned on."""
-    if problem.billing.next_tier_kwh == math.inf:
-        return False
-    most_kw = find_pump_power_ranges_kw(problem)[:, 1].sum() if problem.zones else math.inf
-    return bool(most_kw * problem.boundaries_s[-1] / 3600 > problem.billing.next_tier_kwh)
 
 
 @dataclass(frozen=True)
@@ -40,15 +32,23 @@ class Outcome(Finding):
     diagnosis: Diagnosis | None = None
     baseline_validation: Validation | None = None
     """That of the file's own controls, on the same samples."""
+    fine: FineReplay | None = None
+    relies_on_stops: bool = False
+    """Whether it is validated together with the guards of plan.inp that stop a pump."""
 
     def __post_init__(self) -> None:
-        problem = self.problem
-        if (
-            problem.unstable
-            or may_change_tier(problem)
-            or (problem.cut_outs and not self.solution._covers_cut_outs)
-        ):
+        if self.problem.unstable or (self.problem.cut_outs and not self.solution._covers_cut_outs):
             object.__setattr__(self, "solution", self.solution.without_proof())
+
+    def with_fine_replay(self) -> "Outcome":
+        """With that of a schedule which the case's own steps accept, unless it has one."""
+        if self.fine or self.run is None or self.run.violations:
+            return self
+        return replace(self, fine=replay_finely(self.problem, self.run.settings))
+
+    @property
+    def crosses_finely(self) -> bool:
+        return bool(self.fine and self.fine.crossings)
 
     @property
     def infeasible(self) -> bool:
@@ -95,12 +95,6 @@ def evaluate_solution(problem: Problem, solution: Solution) -> Outcome:
     if problem.extreme_weights.any() and not solution.extremes_pursued:
         solution = solution.with_notes(_describe_extremes(problem, run))
     return Outcome(problem, solution, run)
-
-
-def run_solver_once(problem: Problem, solver: Solver, budget: Budget) -> Outcome:
-    if (problem.low_m3 > problem.high_m3).any():
-        return Outcome(problem, Solution(None, math.inf, _covers_cut_outs=True))
-    return evaluate_solution(problem, solver.solve(problem, budget))
 
 
 def extend_for_diagnosis(budget: Budget) -> Budget:

@@ -14,12 +14,11 @@ from formulations.common.errors import InputError
 from formulations.pumping.case.case import Case
 from formulations.pumping.chance.uncertainty import Uncertainty
 from formulations.pumping.chance.volume_errors import VolumeErrors
-from stochopt.evaluation.fine_replay import list_fine_warnings
 from stochopt.evaluation.replay import Replay
 from stochopt.planning.plan import BasePlan, PlanView
 from stochopt.reports.bills import tabulate_bill
 from stochopt.reports.files import encode_png
-from stochopt.systems.pumping.baseline import advise
+from stochopt.systems.pumping.baseline import advise, list_lasting_faults, split_saving
 from stochopt.systems.pumping.diagnosis import Diagnosis
 from stochopt.systems.pumping.outcome import Outcome
 
@@ -41,8 +40,8 @@ class Plan(BasePlan):
 
     Attributes:
         case: The case as it was solved, with the prices, forecast means and risk that were given.
-        status: "optimal", "feasible", "infeasible" or "no_solution". A schedule that was checked, or that comes
-            from a changed model, may have "violates_limits".
+        status: "optimal" or "feasible" for a plan that can be run, "does_not_hold" or "violates_limits" for one that
+            cannot, and "infeasible" or "no_solution" if there is none.
         cost: In the tariff's currency. None if no schedule was found.
         cost_parts: The cost of "energy", "starts" and every "peak". If the objective is the CVaR of the cost,
             the "risk_premium" too.
@@ -58,10 +57,11 @@ class Plan(BasePlan):
         options: What it takes to repeat the run.
         validation: The Monte Carlo check, or None if nothing is uncertain.
         diagnosis: Why there is no schedule, where that is known.
-        violations: The limits that the schedule breaks, in words.
-        warnings: If the plan loses to its file's controls, or finer hydraulics show it to cross a limit.
+        violations: The limits that the schedule breaks, on the case's steps or on fine hydraulics, in words.
+        warnings: If the plan loses to its file's controls, or the fine hydraulics do not settle.
         epanet: EPANET's own run of the schedule, if the case comes from an .inp file.
         baseline: EPANET's run of that file under its own controls.
+        saving_parts: What `saving` is made of: "energy", "starts", "peak" and "stored_water".
         baseline_validation: For trigger levels under uncertainty, the check of those controls on the same samples.
         notes: How the inputs were taken, and what the solver has to add.
     """
@@ -109,39 +109,31 @@ class Plan(BasePlan):
 
             self.baseline = replay_baseline(problem)
         self.baseline_validation = outcome.baseline_validation
-        self.violations = run.violations if run else ()
-        self.warnings: tuple[str, ...] = ()
+        fine = outcome.with_fine_replay().fine
+        self.violations = fine.crossings if fine else run.violations if run else ()
         if self.violations:
             self.status = "violates_limits"
-        elif run and self.case.tanks and not problem.triggers:
-            self.warnings = tuple(list_fine_warnings(problem, run.settings, bool(self.validation)))
+        self.saving_parts = None
+        if self.epanet and self.baseline and not list_lasting_faults(self.violations):
+            self.saving_parts = split_saving(problem, self.epanet, self.baseline)
         self._headline = self._advise()
-        self.warnings = (*filter(None, [self._headline]), *self.warnings)
+        self.warnings = tuple(filter(None, [self._headline, fine and fine.doubt]))
 
     def _advise(self) -> str | None:
         if not (self.baseline and self.solver) or self._problem.triggers:
             return None
-        saving = self.valued_saving
+        saving = self.saving
         loses = saving is not None and saving < -MIN_LOSS_SHARE * abs(self.baseline.cost or 0)
         loss = self._format_money(-saving) if saving and loses else None
         return advise(self.baseline, self.cost is not None, loss, bool(self.case.tanks))
 
     @property
     def saving(self) -> float | None:
-        """What the schedule saves on the .inp file's own controls, as EPANET costs both. None without both costs."""
-        costs = [run.cost for run in (self.baseline, self.epanet) if run and run.cost is not None]
-        return costs[0] - costs[1] if len(costs) == 2 else None
+        """What the plan saves on the .inp file's own controls, with the difference in stored water valued.
 
-    @property
-    def valued_saving(self) -> float | None:
-        """The saving, with the difference in stored water valued at what the file's controls pay for each m3."""
-        if self.saving is None or not (self.epanet and self.baseline):
-            return None
-        from stochopt.evaluation.epanet_replay import value_stored_water
-
-        return self.saving + value_stored_water(self._problem) * (
-            self.epanet.stored_m3 - self.baseline.stored_m3
-        )
+        None if either breaks a rule other than a final level, or if the plan delivers less water or spills more.
+        """
+        return sum(self.saving_parts.values()) if self.saving_parts else None
 
     @property
     def inp(self) -> bytes:
@@ -150,7 +142,9 @@ class Plan(BasePlan):
             raise InputError("the case does not come from an .inp file")
         from stochopt.evaluation.epanet_replay import write_plan_text
 
-        return write_plan_text(self._problem, self._replay.settings).encode(
+        run = self._replay
+        assert run.epanet
+        return write_plan_text(self._problem, run.settings, run.epanet._run).encode(
             self.case.epanet.encoding, "replace"
         )
 
@@ -261,28 +255,29 @@ class Plan(BasePlan):
             "demand_m3h": problem.flow_m3h[inflows:].sum(axis=0)[problem.case_step],
             "pumps_on": running.sum(axis=1),
             "energy_kwh": energy_kwh,
-            "cost": (power_kw * problem.cost_per_kw[:, problem.network.tariff_of]).sum(axis=1),
+            "cost": (power_kw * problem.cost_per_kw[:, problem.network.tariff_of]).sum(axis=1)
+            + problem.billing.correct_for_tiers(self._market_kwh),
         }
         return self._tabulate(np.column_stack(list(columns.values())), list(columns)).astype(
             {"pumps_on": int}
         )
 
     @property
+    def _market_kwh(self) -> Floats:
+        problem = self._problem
+        on_tariff = problem.network.tariff_of == problem.market
+        return np.asarray(self._replay.pump_power_kw[:, on_tariff].sum(axis=1) * problem.step_s / 3600)
+
+    @property
     def bill(self) -> pd.DataFrame:
         """The electricity bill, a row an item, with its month, quantity, unit and amount.
 
-        Unlike the cost, it has the horizon's share of a fixed charge and every tier that is reached, and no starts.
+        Unlike the cost, it has the horizon's share of a fixed charge, and no starts.
         """
-        problem = self._problem
-        steps = self.steps
-        on_tariff = problem.network.tariff_of == problem.market
-        market_kwh = self._replay.pump_power_kw[:, on_tariff].sum(axis=1) * problem.step_s / 3600
-        energy_kwh = steps["energy_kwh"].to_numpy()
-        return tabulate_bill(
-            problem.billing.itemise(
-                energy_kwh, steps["cost"].to_numpy(), market_kwh, self._replay._step_peak_kw
-            )
-        )
+        billing = self._problem.billing
+        energy_kwh, cost = self.steps[["energy_kwh", "cost"]].to_numpy().T
+        cost = cost - billing.correct_for_tiers(self._market_kwh)
+        return tabulate_bill(billing.itemise(energy_kwh, cost, self._market_kwh, self._replay._step_peak_kw))
 
     def summary(self) -> dict[str, Any]:
         """Summarise the plan as the JSON object that the command line prints."""
@@ -302,7 +297,7 @@ class Plan(BasePlan):
             summary |= {
                 "baseline": self.baseline.summary(),
                 "saving": self.saving,
-                "valued_saving": self.valued_saving,
+                "saving_parts": self.saving_parts,
             }
         if self.baseline_validation:
             summary["baseline_validation"] = self.baseline_validation.summary()

@@ -1,8 +1,8 @@
 """A relaxation of the chance constraints, whose bound is a bound on every schedule that meets them.
 
-A plan's margins aim above alpha, so that validation can show it, and a bound within them proves nothing of alpha
-itself. The relaxation has the margins for alpha, which a joint constraint implies too. It has none on pressures and
-flows. Whatever rests on a sample is given the benefit of the doubt.
+A plan's margins aim above alpha and suit one schedule's errors, so a bound within them proves nothing. The relaxation
+has the margins for alpha itself, which a joint constraint implies too, and for the errors that no schedule can avoid.
+It has none on pressures and flows. Whatever rests on a sample is given the benefit of the doubt.
 """
 
 import math
@@ -10,34 +10,32 @@ from contextlib import suppress
 from dataclasses import replace
 
 from formulations.common.aim import Aim
-from formulations.common.margin_rules import PROOF_STANDARD_ERRORS, limit_to_sample
-from formulations.common.risk import compute_standard_error
-from formulations.pumping.chance.backoffs import Backoffs
-from formulations.pumping.chance.volume_errors import VolumeErrors
+from formulations.common.margin_rules import find_least_share
+from formulations.pumping.chance.unavoidable import UnavoidableErrors
 from formulations.pumping.problem.problem import Problem
+from formulations.pumping.problem.tiers import may_change_tier
 from stochopt.evaluation.gap import describe_error_law
 from stochopt.runtime.budget import Budget, OutOfBudget
 from stochopt.solvers.bnb.decomposed import has_plain_tree
 from stochopt.solvers.bnb.search import Search
 from stochopt.solvers.bnb.solver import BranchAndBound
 from stochopt.solvers.contract import Solution, Solver
-from stochopt.systems.pumping.outcome import Outcome, run_solver_once
+from stochopt.systems.pumping.outcome import Outcome
+from stochopt.systems.pumping.solving import run_solver_once
 
 INDIVIDUAL_SHARE = 0.6  # of the time, if the joint constraint is to follow
 JOINT_ROUNDS = 1  # enough to go through a small case; on a large one, more rounds raise the bound but little
 
 
 def _has_a_tree(problem: Problem) -> bool:
-    """Only the tree's proof pass counts lost paths, and only among discrete settings."""
-    return has_plain_tree(problem) and not problem.network.adjustable.any()
+    """Only the tree's proof pass counts lost paths, and only among discrete settings and at one price a step."""
+    return has_plain_tree(problem) and not (problem.network.adjustable.any() or may_change_tier(problem))
 
 
-def _relax_jointly(problem: Problem, errors: VolumeErrors, backoffs: Backoffs, budget: Budget) -> Outcome:
+def _relax_jointly(problem: Problem, errors: UnavoidableErrors, budget: Budget) -> Outcome:
     """A schedule that meets alpha loses no more paths than this, but for a chance of one in a thousand."""
-    alpha = problem.case.risk.alpha
-    doubt = PROOF_STANDARD_ERRORS * compute_standard_error(alpha, len(errors.paths))
-    shown, _ = limit_to_sample(alpha - doubt, len(errors.paths))
-    problem = problem.with_joint_constraint(backoffs.state_joint_constraint(problem, errors, shown))
+    share = find_least_share(problem.case.risk.alpha, errors.distinct_paths)
+    problem = problem.with_joint_constraint(errors.backoffs.state_joint_constraint(problem, errors, share))
     if (problem.low_m3 > problem.high_m3).any():
         return Outcome(problem, Solution(None, math.inf))
     search = Search(problem, budget, quiet=True)
@@ -47,22 +45,21 @@ def _relax_jointly(problem: Problem, errors: VolumeErrors, backoffs: Backoffs, b
 
 
 def relax_chance_constraint(
-    problem: Problem, errors: VolumeErrors, backoffs: Backoffs, solver: Solver, budget: Budget
+    problem: Problem, errors: UnavoidableErrors, solver: Solver, budget: Budget
 ) -> Outcome:
     """What a solver makes of the relaxation. It has the words for what its bound rests on."""
     risk = problem.case.risk
-    backoffs = backoffs.for_proof()
-    relaxed = backoffs.tighten(problem, errors, Aim.for_proof(risk)).without_extremes()
+    relaxed = errors.backoffs.tighten(problem, errors, Aim.for_proof(risk)).without_extremes()
     jointly = risk.kind == "joint" and isinstance(solver, BranchAndBound) and _has_a_tree(problem)
     budget = budget.silence()
-    outcome = run_solver_once(relaxed, solver, budget.share(INDIVIDUAL_SHARE if jointly else 1))
+    outcome = run_solver_once(relaxed, solver.solve, budget.share(INDIVIDUAL_SHARE if jointly else 1))
     kept = f"each level limit kept at {risk.alpha:g}"
     sampled = not errors.normal
     if jointly and math.isfinite(outcome.solution.bound):
-        joint = _relax_jointly(relaxed, errors, backoffs, budget.renew())
+        joint = _relax_jointly(relaxed, errors, budget.renew())
         if joint.solution.bound > outcome.solution.bound:
             outcome = joint
             kept = f"all level limits kept together at {risk.alpha:g}"
             sampled = True
     law = describe_error_law(sampled)
-    return replace(outcome, bound_rests_on=f"{kept}, for errors that are linear about one schedule, {law}")
+    return replace(outcome, bound_rests_on=f"{kept}, for the errors that no schedule can avoid, {law}")

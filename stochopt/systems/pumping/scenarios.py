@@ -24,7 +24,8 @@ from stochopt.planning.tightening import CannotTighten, misses_shared_alpha
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.bnb.solver import BranchAndBound, find_first_solution
 from stochopt.solvers.contract import SamplingSolver
-from stochopt.systems.pumping.outcome import Outcome, evaluate_solution
+from stochopt.systems.pumping.outcome import Outcome
+from stochopt.systems.pumping.solving import run_solver_once
 from stochopt.systems.pumping.tightening import PumpingTightening
 
 if TYPE_CHECKING:
@@ -105,8 +106,11 @@ class ScenarioTightening(PumpingTightening):
 
     def _solve(self) -> Outcome:
         problem, sample = self._state_problem()
-        solution = self._solver.solve_sampled(problem, sample, self._budget.share(SOLVE_SHARE))
-        outcome = evaluate_solution(problem, solution)
+        outcome = run_solver_once(
+            problem,
+            lambda one, budget: self._solver.solve_sampled(one, sample, budget),
+            self._budget.share(SOLVE_SHARE),
+        )
         what = "It was planned on" if outcome.has_plan else "No schedule was found for"
         return outcome.with_notes(f"{what} {self._describe_sample()}.")
 

@@ -18,6 +18,7 @@ from formulations.pumping.chance.limits import LimitGroups, list_limits
 from formulations.pumping.chance.uncertainty import Uncertainty
 from formulations.pumping.problem.problem import Problem
 from formulations.pumping.problem.stability import find_stable_step
+from stochopt.evaluation.guards import list_guards
 from stochopt.evaluation.monte_carlo import count_affordable_samples, validate
 from stochopt.evaluation.statistics import CONFIDENCE, Validation, find_target_reliability
 from stochopt.planning.contract import Method, System
@@ -35,9 +36,10 @@ from stochopt.systems.pumping.inputs import (
 )
 from stochopt.systems.pumping.joint import JointTightening
 from stochopt.systems.pumping.margins import MarginTightening
-from stochopt.systems.pumping.outcome import Outcome, add_diagnosis, may_change_tier, run_solver_once
+from stochopt.systems.pumping.outcome import Outcome
 from stochopt.systems.pumping.plan import INP_NAME, MAP_NAME, TABLE_NAMES, Plan
 from stochopt.systems.pumping.scenarios import ScenarioTightening
+from stochopt.systems.pumping.solving import solve_at_the_mean
 from stochopt.systems.pumping.switching_step import find_shorter_step
 from stochopt.systems.pumping.triggers import plan_triggers
 
@@ -98,7 +100,9 @@ class PumpingSystem(System[Case, Outcome]):
         self.problem = problem.with_price_risk(self._draw_price_risk(problem))
         self.uncertainty = None
         if self.case.risk.kind != "none":
-            self.uncertainty = self.model_uncertainty() or None
+            self.uncertainty = self.model_uncertainty().for_planning() or None
+        if self.uncertainty:
+            self.unseen_paths = self.uncertainty.unseen.flows.given_paths
 
     def model_uncertainty(self) -> Uncertainty:
         """What is random, whatever the risk."""
@@ -121,7 +125,7 @@ class PumpingSystem(System[Case, Outcome]):
         """Go over to a stable hydraulic step, and keep the case's own for the methods that cannot."""
         case = self.case
         fault = f"A hydraulic step of {describe_duration(case.hydraulic_step_s)} is unstable at {join_first_few(tanks)}"
-        if case.rules.unstable_steps == "keep":
+        if case.defined_by_its_step:
             self.notes.append(f"{fault}. The case keeps it, and every claim is for that model.")
             return
         self.problem.unstable = True
@@ -181,7 +185,7 @@ class PumpingSystem(System[Case, Outcome]):
 
     def find_target(self, alpha: float, confidence: float = CONFIDENCE) -> float:
         assert self.samples
-        return find_target_reliability(alpha, self.samples, BUFFER_STANDARD_ERRORS)
+        return find_target_reliability(alpha, min(self.samples, self.unseen_paths), BUFFER_STANDARD_ERRORS)
 
     def takes_margins(self, method: Method) -> bool:
         return not isinstance(method.solver, SamplingSolver | Triggers)
@@ -201,16 +205,10 @@ class PumpingSystem(System[Case, Outcome]):
             notes.append(
                 f"The plan has no margins; {name_option('--history')} or {name_option('--demand-error')} gives it some."
             )
-        if may_change_tier(self.problem):
+        shares = {peak.share for peak in self.problem.billing.peaks}
+        if min(shares, default=1) < 1:
             notes.append(
-                "A schedule may reach another tier of the tariff. The cost is at the tier in force as each month is "
-                "entered, so nothing is proved; the bill has every tier."
-            )
-        if (charged := [peak for peak in self.problem.billing.peaks if peak.name != "peak"]) and not any(
-            peak.paid_kw for peak in charged
-        ):
-            notes.append(
-                f"The cost has a whole month's demand charges; {name_option('--peak-so-far')} says what is paid for."
+                f"The cost and the bill have the plan's share of a month's demand charges, {min(shares):.1%}."
             )
         if self.case.risk.cvar_level != Risk().cvar_level and self._prices is None:
             notes.append(f"The prices are certain, so {name_option('--cvar-level')} has no effect.")
@@ -234,7 +232,7 @@ class PumpingSystem(System[Case, Outcome]):
         solver = method.solver
         assert solver
         if not self.samples:
-            return add_diagnosis(run_solver_once(self.problem, solver, budget), budget)
+            return solve_at_the_mean(self.problem, solver, budget)
         if isinstance(solver, Triggers):
             return plan_triggers(self, solver, budget)
         if isinstance(solver, SamplingSolver):
@@ -252,9 +250,19 @@ class PumpingSystem(System[Case, Outcome]):
         assert self.uncertainty and found.solution.settings is not None
         settings = np.asarray(found.solution.settings, float)
         may_stop = self.inputs.samples is None
+        problem = found.problem
+        if found.relies_on_stops and found.run and found.run.epanet:
+            problem = problem.with_guards(
+                [one for one in list_guards(problem, found.run.epanet._run) if not one.speed]
+            )
         return validate(
-            found.problem, self.uncertainty, settings, samples, seed, confidence, progress, may_stop
+            problem, self.uncertainty.unseen, settings, samples, seed, confidence, progress, may_stop
         )
+
+    def plan_on_nothing(self) -> None:
+        """For a schedule that is given: no margin sees any of a forecast's paths, so all of them judge it."""
+        if self.uncertainty:
+            self.uncertainty = self.model_uncertainty()
 
     def validate_once(self, found: Outcome, budget: Budget) -> Outcome:
         """With the validation of a schedule that is not to be tightened, if anything is uncertain."""

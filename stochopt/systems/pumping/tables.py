@@ -7,7 +7,7 @@ from formulations.common.errors import join_first_few
 from stochopt.planning.plan import PlanView
 from stochopt.reports.bills import format_bill_rows
 from stochopt.reports.text import TextTable, format_probability
-from stochopt.systems.pumping.baseline import MAX_BASELINE_FAULTS, ends_no_lower, list_lasting_faults
+from stochopt.systems.pumping.baseline import MAX_BASELINE_FAULTS
 from stochopt.systems.pumping.plan import Plan
 
 if TYPE_CHECKING:
@@ -31,19 +31,23 @@ def _list_service_figures(planned: "EpanetReplay | None", own: "EpanetReplay") -
 def _list_saving_figures(
     plan: Plan, own: "EpanetReplay", money: Callable[[float], str]
 ) -> Iterator[tuple[str, str]]:
-    def describe(saving: float) -> str:
-        return money(saving) + (f" ({saving / abs(own.cost):.1%})" if own.cost else "")
-
-    if plan.epanet and plan.saving is not None and plan.valued_saving is not None:
-        serves_alike = not (list_lasting_faults(own) or plan.violations or plan.epanet.serves_less_than(own))
-        alike = serves_alike and ends_no_lower(plan.epanet, own) and not own.violations
-        yield "Saving", describe(plan.saving) + ("" if alike else ", not like for like")
-        if plan.case.tanks:
-            more_m3 = plan.epanet.stored_m3 - own.stored_m3
-            yield (
-                "With stored water valued",
-                f"{describe(plan.valued_saving)}, for {more_m3:+,.0f} m3 at the end",
-            )
+    if plan.epanet and plan.saving is not None and plan.saving_parts and own.cost is not None:
+        paid = own.cost + own._start_cost
+        parts = plan.saving_parts
+        more_m3 = plan.epanet.stored_m3 - own.stored_m3
+        words = {
+            "starts": "on starts",
+            "peak": "on the peak",
+            "stored_water": f"for {more_m3:+,.0f} m3 in store",
+        }
+        others = [f"{parts[key]:z,.2f} {text}" for key, text in words.items() if parts[key]]
+        share = f" ({plan.saving / abs(paid):z.1%})" if paid else ""
+        yield (
+            "Saving",
+            money(plan.saving) + share + ": " + ", ".join([f"{parts['energy']:z,.2f} on energy", *others]),
+        )
+    elif plan.epanet:
+        yield "Saving", "none is given, since the two do not keep the same rules and service"
     if usual := plan.baseline_validation:
         reached = f"reliability {format_probability(usual.reliability)}"
         yield "Those on the same samples", f"{money(usual.expected_cost.estimate)} expected, {reached}"

@@ -7,15 +7,18 @@ import numpy as np
 
 from formulations.common.arrays import Floats
 from formulations.common.margin_rules import MarginRule, QuantileRule
-from formulations.pumping.chance.backoffs import Backoffs, find_backoffs
+from formulations.pumping.chance.backoffs import FEW_SAMPLES, Backoffs, find_backoffs
+from formulations.pumping.chance.service_days import ServiceDays
 from formulations.pumping.chance.volume_errors import VolumeErrors
+from formulations.pumping.problem.fine_steps import refine
 from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.statistics import Validation
 from stochopt.planning.tightening import Tightening, find_widening
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.bnb.solver import BranchAndBound, find_first_solution
 from stochopt.solvers.contract import Solution, Solver
-from stochopt.systems.pumping.outcome import Outcome, run_solver_once
+from stochopt.systems.pumping.outcome import Outcome
+from stochopt.systems.pumping.solving import run_solver_once
 
 if TYPE_CHECKING:
     from stochopt.systems.pumping.system import PumpingSystem
@@ -27,6 +30,7 @@ class PumpingTightening(Tightening[Outcome]):
     """Constraint tightening about a reference schedule, which shows how errors in the flows reach the limits."""
 
     max_rounds = 6
+    _system: "PumpingSystem"
 
     def __init__(self, system: "PumpingSystem", rule: MarginRule, budget: Budget) -> None:
         super().__init__(system, rule, budget)
@@ -43,7 +47,9 @@ class PumpingTightening(Tightening[Outcome]):
         if not BranchAndBound().unsupported(problem):
             found = find_first_solution(problem, self._budget.renew())
         if found.settings is None and found.bound < math.inf and not isinstance(solver, BranchAndBound):
-            return run_solver_once(problem, solver, self._budget.share(REFERENCE_SHARE).silence()).solution
+            return run_solver_once(
+                problem, solver.solve, self._budget.share(REFERENCE_SHARE).silence()
+            ).solution
         return found
 
     def _find_volume_errors(self, reference: Floats) -> VolumeErrors:
@@ -57,6 +63,17 @@ class PumpingTightening(Tightening[Outcome]):
         aim = self._system.choose_first_aim(QuantileRule())
         backoffs = find_backoffs(timed or self._problem, self._uncertainty, settings, aim, self._backoff_rng)
         return backoffs if self._aim.tuned else backoffs.without_step_error()
+
+    def _mend_service(self, found: Outcome, validation: Validation) -> bool:
+        """If a plan for an .inp file is often out of service, guard against the cause. Returns whether one was new."""
+        if found.relies_on_stops or validation._out_of_service_share <= (1 - self._target) / 2:
+            return False
+        assert found.run
+        before = self._problem
+        days = ServiceDays(refine(found.problem, found.run.settings), found.run.settings)
+        self._problem = days.tighten(before, self._uncertainty.draw(FEW_SAMPLES, self._backoff_rng))
+        is_same = np.array_equal(before.head_range_m(0), self._problem.head_range_m(0))
+        return not (is_same and np.array_equal(before.safe_at_limit, self._problem.safe_at_limit))
 
     def _find_widening(self, validation: Validation) -> float:
         return find_widening(self._target, validation.reliability.estimate)

@@ -35,9 +35,9 @@ def plan_triggers(system: "PumpingSystem", solver: Triggers, budget: Budget) -> 
     budget.progress("Simulating the same scenarios under the file's controls")
     usual = validate(
         own.problem,
-        uncertainty,
+        uncertainty.unseen,
         solution.settings,
-        found.validation.samples,
+        found.validation._draws,
         seed,
         found.validation.confidence,
         budget.progress,

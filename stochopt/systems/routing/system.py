@@ -40,7 +40,7 @@ class RoutingSystem(FlowSystem[RoutingCase]):
         super().__init__(case, inputs)
         if self.case.tariff is None:
             self.case = self.case.changed(currency="kWh")
-        elif case.tariff is None and any(structure.spill_price_per_m3 for structure in case.structures):
+        elif case.tariff is None and case.has_other_prices:
             self.notes.append("The case's spill prices, in kWh, are counted as money unconverted.")
         self._network = RoutingProblem(self.case)
         self._uncertainty = None
