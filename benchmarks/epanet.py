@@ -39,6 +39,7 @@ ANYTOWN_BEST = {1: 3900.25, 2: 3606.83, 3: 3575.54}
 ANYTOWN_PRESSURE_M = {"55": 42, "90": 51, "170": 30}
 WITHOUT_PRICES = ("Net1", "Net3")
 BANDS = ("--band", "07:00=0.20", "--band", "22:00=0.08")
+ON_ITS_OWN_STEPS = "--set=rules.unstable_steps=keep"  # for a network that is compared with a published cost
 START_AND_END_S = 8  # of a time limit, for starting Python, reading, confirming and reporting
 GENETIC_RUNS = 5
 BUILD_RUNS = 3
@@ -93,7 +94,7 @@ def _solved(name: str, seconds: float, *flags: str) -> tuple[Row, Row | None]:
 
 
 def anytown(scale: float) -> Iterator[Row]:
-    rules = ["--service=none", "--count-starts=cyclic", "--full-tank=forbidden"]
+    rules = ["--service=none", "--count-starts=cyclic", "--full-tank=forbidden", ON_ITS_OWN_STEPS]
     rules += [f"--min-pressure={node}={metres}" for node, metres in ANYTOWN_PRESSURE_M.items()]
     for starts, best in ANYTOWN_BEST.items():
         row, found = _solved("Anytown Modified", 60 * scale, f"--max-starts={starts}", *rules)
@@ -125,7 +126,7 @@ def genetic(scale: float) -> Iterator[Row]:
         path = network_file(name)
         costs = []
         case = stochopt.load(path)
-        case = case.changed(rules=case.rules.changed(service="none"))  # as the literature states these two
+        case = case.changed(rules=case.rules.changed(service="none", unstable_steps="keep"))  # as published
         for seed in range(GENETIC_RUNS):
             settings, tried = evolve(Problem(case), 120 * scale, seed)
             row: Row = {

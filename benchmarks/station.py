@@ -40,7 +40,9 @@ def backtest() -> Iterator[Row]:
             data_folder() / LOG, column, unit="ct/kWh", timezone=case.horizon.timezone
         )
         found = stochopt.backtest(case, ["foresight", "mpc"], recorded=log, prices=prices)
+        cost = found.table["cost"]
         for name, figures in found.summary()["controllers"].items():
+            figures["cost_share"] = cost[name] / cost["recorded"]
             highest_m = float(found.steps(name)["tunnel level_m"].max())
             yield {"prices": column, "controller": name, "highest_level_m": highest_m} | figures
 

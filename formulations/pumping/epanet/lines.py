@@ -6,16 +6,23 @@ from collections.abc import Container, Iterable, Iterator
 from formulations.common.errors import InputError
 
 _FIRST_TOKEN = re.compile(r'[ \t]*"?([^ \t;"]+)')
+_FREE_TEXT = ("", "TITL", "LABE", "BACK", "TAGS")
 
 
 def split_tokens(line: str) -> list[str]:
     return [token.strip('"') for token in re.findall(r'"[^"]*"|[^ \t]+', line.partition(";")[0])]
 
 
+def _pad_quoted(line: str) -> str:
+    """After a quoted name EPANET loses count, and reads on past the line's end. So blanks must follow there."""
+    words, _, comment = line.removesuffix("\r").partition(";")
+    if '"' not in words:
+        return line
+    return f"{words};{' ' * len(words)}{comment.lstrip()}" + "\r" * line.endswith("\r")
+
+
 def join_tokens(*tokens: str | float) -> str:
-    line = " " + " ".join(f'"{token}"' if " " in str(token) else str(token) for token in tokens)
-    # After a quoted name EPANET loses count, and would read the rest of some earlier line as further words.
-    return line + " ;" + " " * len(line) if '"' in line else line
+    return _pad_quoted(" " + " ".join(f'"{token}"' if " " in str(token) else str(token) for token in tokens))
 
 
 class Lines:
@@ -36,6 +43,8 @@ class Lines:
                 section = first[1:5]
             elif first:
                 self._rows.setdefault(section, []).append(row)
+                if section not in _FREE_TEXT:
+                    self._lines[row] = _pad_quoted(line)
 
     def __str__(self) -> str:
         return "\n".join([*self._lines[: self._end], *self._added, *self._lines[self._end :]])

@@ -150,8 +150,10 @@ class Script:
     def _list_states(self, switch: LevelSwitch) -> dict[int, tuple[float, float]]:
         """The pump's and its followers', while it runs and while it rests."""
         pump = list(self.file.pumps)[switch.pump]
-        # A pump gets speeds, since a rule cannot shut by its status one that a full tank holds still.
-        return {pump: (switch.speed, 0.0)} | self._list_followers(pump)
+        # WNTR's own simulator takes no speeds. But a rule cannot shut by its status a pump that a tank holds still.
+        at_tank = any(self.file.node_types[node] == en.TANK for node in self.file.link_ends(pump))
+        states = (switch.speed, 0.0) if at_tank or switch.speed != 1 else (OPEN, SHUT)
+        return {pump: states} | self._list_followers(pump)
 
     def _write_period(self, begin_s: int, end_s: int, daily: bool) -> list[str]:
         first_s = (self._clock_s + begin_s) % DAY_S if daily else begin_s

@@ -97,7 +97,7 @@ class Project:
         weakref.finalize(self, _release, self._handle, folder)
         network = Path(folder, "network.inp")
         report = Path(folder, "report.txt")
-        network.write_bytes(text.encode(encoding, "replace"))
+        network.write_bytes((str(Lines(text)) if '"' in text else text).encode(encoding, "replace"))
         try:
             with _PARSING, _read_decimal_points():
                 self.call("open", _encode_c_path(network), _encode_c_path(report), b"")
