@@ -17,9 +17,8 @@ from formulations.pumping.epanet import codes as en
 from formulations.pumping.epanet.runs import EpanetRun
 from formulations.pumping.epanet.toolkit import Project
 
-MIXING = (
-    1e-6  # of a link's volume, taken to flow back too: a tank that only drains then has its neighbour's value
-)
+# Of a link's volume, taken to flow back too: a tank that only drains then has its neighbour's value.
+MIXING = 1e-6
 MIN_VOLUME_M3 = 1e-3  # a closed link leaks less
 
 

@@ -5,9 +5,8 @@ import math
 from formulations.pumping.problem.power_ranges import find_pump_power_ranges_kw
 from formulations.pumping.problem.problem import Problem
 
-OWN_ENERGY_FACTOR = (
-    2.0  # a good plan for an .inp file takes no more than so many times the energy of its controls
-)
+# A good plan for an .inp file takes no more than so many times the energy of its controls.
+OWN_ENERGY_FACTOR = 2.0
 
 
 def estimate_most_kwh(problem: Problem) -> float:

@@ -27,17 +27,15 @@ from stochopt.systems.pumping.outcome import Outcome
 from stochopt.systems.pumping.solving import solve_for_fine_hydraulics
 
 MAX_PILOTS = 7
-NEAR_ENOUGH = (
-    0.85  # the share of its paths that a pilot plan must lose, or the ratio of two risks, to end the search
-)
+# The share of its paths that a pilot plan must lose, or the ratio of two risks, to end the search.
+NEAR_ENOUGH = 0.85
 PILOT_SHARE = 0.3  # of a solve's time
 PASS_SHARE = 0.6  # likewise, for a solver's first pass within margins
 FIRST_SEARCH_SHARE = 0.25  # likewise, for the joint search about the reference
 MIN_NARROWING = 1.15  # of the risk; less gains little
 MAX_CORRECTION = 5.0  # of the risk in one round
-CHANGED_SHARE = (
-    0.04  # of the paths that may be lost: a plan's own errors make less difference than validation sees
-)
+# Of the paths that may be lost: a plan's own errors make less difference than validation sees.
+CHANGED_SHARE = 0.04
 
 
 class JointTightening(MarginTightening):

@@ -58,9 +58,8 @@ LOWEST_ALPHA_THOUSANDTHS = 500  # below one half, margins would be negative
 CLOSE_CALL_SAMPLES = 6  # times the usual number
 MIN_CLOSE_CALL_GAIN = 0.004  # of the cost; less is not worth those samples
 MAX_CLOSE_CALL_SIZE = 500  # links times steps, for which they take a few seconds
-NOTABLE_PARAMETERS = (
-    1.1  # the factor by which they raise some level's deviation, where the choice of pumps matters
-)
+# The factor by which they raise some level's deviation, where the choice of pumps matters.
+NOTABLE_PARAMETERS = 1.1
 MIN_OWN_GAIN = 0.01  # of the cost, if there were no margins at all
 OWN_MARGIN_ROUNDS = 3
 STOPS_NOTE = (

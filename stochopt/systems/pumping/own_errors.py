@@ -33,9 +33,8 @@ from stochopt.systems.pumping.outcome import Outcome, evaluate_solution
 
 SPARED_POOLS = 3  # the most uncertain, each of which a first schedule does without
 MAX_MOVES = 2_000  # that are costed at the mean, in each round
-LINK_STATES_A_ROUND = (
-    3_000_000  # links times steps times parameter draws, for the moves whose margins are found
-)
+# Links times steps times parameter draws, for the moves whose margins are found.
+LINK_STATES_A_ROUND = 3_000_000
 MAX_ROUNDS = 30
 ROUNDING = 1e-9  # of a tank's range
 KICKS = 8  # further descents, each from a random move away from the best, where they are quick

@@ -27,9 +27,7 @@ Solve = Callable[[Problem, Budget], Solution]
 FIRST_SHARE = 0.8  # of the time, where the fine hydraulics may call for another solve
 MENDING_SHARE = 0.2  # of the first solve's time limit: the least that each further one gets
 MAX_MENDINGS = 4
-MENDING_GROWTH = (
-    0.25  # of the margins from round to round, since each new schedule has a step error of its own
-)
+MENDING_GROWTH = 0.25  # of the margins in each round, since a new schedule has a step error of its own
 NARROWER_SHARES = (0.7, 0.4)  # of the margins, if the whole leaves no schedule
 MENDED_NOTE = (
     "A cheaper schedule crossed a limit on fine hydraulics, so this one keeps a margin for the time step."
