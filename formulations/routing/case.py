@@ -48,6 +48,7 @@ class RoutingCase(FlowCase):
 
     @property
     def has_other_prices(self) -> bool:
+        """Whether a spill has a price."""
         return any(structure.spill_price_per_m3 for structure in self.structures)
 
     def list_stated_flows(self) -> list[StatedFlow]:
