@@ -25,7 +25,7 @@ from stochopt.runtime.budget import Budget
 from stochopt.solvers.bnb.solver import BranchAndBound, find_first_solution
 from stochopt.solvers.contract import SamplingSolver
 from stochopt.systems.pumping.outcome import Outcome
-from stochopt.systems.pumping.solving import run_solver_once
+from stochopt.systems.pumping.solving import solve_for_fine_hydraulics
 from stochopt.systems.pumping.tightening import PumpingTightening
 
 if TYPE_CHECKING:
@@ -76,13 +76,14 @@ class ScenarioTightening(PumpingTightening):
         )
 
     def _state_problem(self) -> tuple[Problem, Sample]:
-        """The problem within the margins of its flows and pressures, and the sample with the step error."""
+        """The problem within the margins of its flows, pressures and step error, and the sample with that error."""
         if self._backoffs is None:
             return self._problem, self._sample
         towards_lower_m3, towards_upper_m3 = self._backoffs.step_error_m3
         sample = replace(self._sample, step_error_m3=(towards_upper_m3 - towards_lower_m3) / 2)
         if self._errors is None:
-            return self._backoffs.tighten_limits(self._problem), sample
+            margins_m3 = self._backoffs.find_margins_m3(self._problem)
+            return self._backoffs.tighten_limits(self._problem).with_margins(margins_m3), sample
         # The sample is for the shared alpha. A limit with its own gets margins.
         return self._backoffs.tighten(self._problem, self._errors, self._aim.with_shared(0.5)), sample
 
@@ -106,7 +107,7 @@ class ScenarioTightening(PumpingTightening):
 
     def _solve(self) -> Outcome:
         problem, sample = self._state_problem()
-        outcome = run_solver_once(
+        outcome = solve_for_fine_hydraulics(
             problem,
             lambda one, budget: self._solver.solve_sampled(one, sample, budget),
             self._budget.share(SOLVE_SHARE),
