@@ -242,3 +242,12 @@ def test_a_saving_on_the_log_needs_the_same_water(station):
     assert found.table["saving"]["foresight"] == pytest.approx(1 - cost["foresight"] / cost["recorded"])
     less = stochopt.backtest(case, ["foresight"], history=0.9 * log.inflow_m3h, recorded=log, days=1)
     assert "saving" not in less.table and "where the history needs" in less.notes[-1]
+
+
+@pytest.mark.slow
+def test_mpc_keeps_a_stations_most_flow_although_the_level_moves_within_a_step(data):
+    case = stochopt.load(TOP / "benchmarks/cases/helsinki-tunnel.toml").starting("2024-11-22")
+    path, zone = data / "series/helsinki_tunnel/Hackathon_HSY_data.xlsx", case.horizon.timezone
+    prices = stochopt.read_prices(path, "normal", unit="ct/kWh", timezone=zone)
+    found = stochopt.backtest(case, ["mpc"], recorded=stochopt.read_log(path, timezone=zone), prices=prices)
+    assert "most flow of all pumps" not in found.summary()["controllers"]["mpc"]["rule_breaches"]

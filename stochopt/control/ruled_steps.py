@@ -5,7 +5,7 @@ import numpy as np
 from formulations.common.arrays import Bools, Floats
 from formulations.pumping.problem.fine_steps import HeunSteps
 from formulations.pumping.problem.rule_calendar import RuleCalendar
-from formulations.pumping.problem.steps import Batch
+from formulations.pumping.problem.steps import Batch, Step
 from stochopt.control.beam import Children, Lookout
 from stochopt.control.contract import Observation, Prediction
 from stochopt.control.plant import Plant
@@ -21,6 +21,7 @@ PER_BREACH = 0.25
 PER_EXCESS = 5.0
 PER_CROSSING = 1.0
 PER_LATE_STEP = 0.02  # for a visit that is left until those spare steps
+PER_LIMIT_IN_DOUBT = 0.02  # for a station's flow that an error of the forecast could carry past a limit
 PER_EXCESS_IN_DOUBT = 0.2  # for a whole allowed change, if that takes an error of the forecast
 REACH = 1.5  # times the allowed change of a flow
 
@@ -113,6 +114,22 @@ class RuledLookout(Lookout):
             PER_EXCESS_IN_DOUBT * (at_cut_out * beyond_m3h.clip(0) / np.maximum(change_m3h, 1.0)).sum(axis=1)
         )
 
+    def _weigh_level_doubt(self, step: int, batch: Batch, last_m3h: Floats, after: Step) -> Floats:
+        """An error of the forecast moves the level within the step, and with it the pumps' flows."""
+        problem = self._fine
+        rules = problem.path_rules
+        mean_error_m3 = self._doubt_m3h * self._plant.step_s / 3600 / 2
+        moved = problem.simulator.advance(
+            problem, step, batch._replace(volume_m3=batch.volume_m3 + mean_error_m3), True
+        )
+        flow_m3h, moved_m3h = (
+            3600 * one.states.link_flow_m3s[:, : problem.network.pumps] @ rules.members
+            for one in (after, moved)
+        )
+        room_m3h = np.minimum(rules.most_m3h - flow_m3h, flow_m3h - rules.least_m3h)
+        room_m3h = np.fmin(room_m3h, rules.change_m3h - np.abs(flow_m3h - last_m3h))
+        return np.asarray(PER_LIMIT_IN_DOUBT * (room_m3h < np.abs(moved_m3h - flow_m3h)).sum(axis=1))
+
     def expand(
         self, step: int, nodes: State, allowed: Bools, span_s: float, extra_m3s: Floats | float
     ) -> Children:
@@ -121,14 +138,15 @@ class RuledLookout(Lookout):
         flows = problem.path_rules.flows
         choice, parent = np.nonzero(self._narrow_down(allowed, nodes.memory[:, flows]))
         settings = self._plant.choices.settings[choice]
-        after = problem.simulator.advance(
-            problem, step, Batch(settings, nodes.volume_m3[parent], np.zeros((1, 0))), True
-        )
+        batch = Batch(settings, nodes.volume_m3[parent], np.zeros((1, 0)))
+        after = problem.simulator.advance(problem, step, batch, True)
         memory, excess = problem.follow_rules(step, nodes.memory[parent], settings, after)
         fill = problem.fill(after.volume_m3)
         penalty = PER_BREACH * (excess > 0).sum(axis=1) + PER_EXCESS * problem.path_rules.weigh(excess)
         penalty += PER_CROSSING * (np.abs(fill - fill.clip(0, 1)) > 1e-9).any(axis=1)
         penalty += self._weigh_doubt(nodes.memory[parent, flows], memory[:, flows], fill)
+        if step < self._fine_steps and self._doubt_m3h and problem.case.rules.station_flows:
+            penalty += self._weigh_level_doubt(step, batch, nodes.memory[parent, flows], after)
         penalty += PER_LATE_STEP * ((1 - memory[:, problem.path_rules.visited]) @ self._early[step])
         faulty = (after.states.faults > 0) | (after.peak_kw > problem.calendar.cap_kw[step])
         return Children(choice, parent, fill, after.states.power_kw, faulty, penalty, memory)
