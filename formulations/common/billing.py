@@ -1,7 +1,8 @@
 """The bill of a tariff over some steps: its rates by the calendar, its demand charges, and its fixed charge.
 
-Each demand charge is paid once a month, on the highest power within its own windows. Tiers begin anew each month.
-Steps that cover a part of a month bear that share of its charges, since the other days have the use of the same peak.
+Each demand charge is paid once a month or a day, on the highest power within its own windows. Under a ratchet, the
+power of earlier months counts too, at that share. Tiers begin anew each month. Steps that cover a part of a charge's
+windows bear that share of it, since the other steps have the use of the same peak.
 """
 
 import copy
@@ -12,13 +13,15 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from formulations.common.arrays import Floats, Ints
-from formulations.common.charges import Window
+from formulations.common.charges import UNNAMED_RATE, DemandCharge, Window
 from formulations.common.errors import InputError
 from formulations.common.spelling import name_option
-from formulations.common.timeline import Horizon, count_seconds_of_day
+from formulations.common.timeline import DAY_S, Horizon, count_seconds_of_day
 
 if TYPE_CHECKING:
     from formulations.common.tariff import Tariff
+
+MAX_PEAK_WEIGHTS = 100_000_000
 
 
 class Peak(NamedTuple):
@@ -32,15 +35,21 @@ class Peak(NamedTuple):
     price_per_kw: Floats
     paid_kw: float
     share: float = 1.0
-    """Of the month's charge, which these steps bear. It is in the prices."""
+    """Of the month's or day's charge, which these steps bear. It is in the prices."""
+    floor_kw: float = 0.0
+    """What a ratchet bills for the time before the start, whatever the steps do."""
 
     def total(self, peak_kw: Floats | float) -> Floats:
         width_kw = np.diff(self.from_kw, append=np.inf)
         return np.asarray(np.subtract.outer(peak_kw, self.from_kw).clip(0, width_kw) @ self.price_per_kw)
 
     def charge(self, peak_kw: Floats | float) -> Floats:
-        """What that peak adds to the one that is paid for already."""
-        return np.asarray(self.total(np.maximum(peak_kw, self.paid_kw)) - self.total(self.paid_kw))
+        """What that peak adds to the one that is paid for or due already."""
+        return np.asarray(self.total(np.maximum(peak_kw, self.sunk_kw)) - self.total(self.sunk_kw))
+
+    @property
+    def sunk_kw(self) -> float:
+        return max(self.paid_kw, self.floor_kw)
 
 
 class BillLine(NamedTuple):
@@ -81,11 +90,12 @@ class Billing:
         self._horizon = horizon
         self._step_s = np.diff(boundaries_s)
         self._cut_into_pieces(boundaries_s)
-        self._thresholds_kwh, self._rates = self._tabulate_tiers(
-            tariff.rates, [(rate.above_kwh, rate.price_per_kwh) for rate in tariff.rates]
-        )
-        if tier is not None:
-            self._thresholds_kwh, self._rates = np.zeros(1), self._rates[:, [tier]]
+        self._tier = tier
+        self._all_thresholds_kwh = np.unique([0.0, *(rate.above_kwh for rate in tariff.rates)])
+        self._thresholds_kwh = self._all_thresholds_kwh if tier is None else np.zeros(1)
+        self._rates = np.zeros((len(self._local), len(self._thresholds_kwh)))
+        for _, rates in self._list_rates():
+            self._rates += rates
         so_far_kwh = np.where(self._month == self._month[0], tariff.energy_so_far_kwh, 0.0)
         self._entered = entered = np.searchsorted(self._thresholds_kwh, so_far_kwh, "right") - 1
         self.rate_per_kwh = np.bincount(
@@ -97,7 +107,7 @@ class Billing:
         self.weights: Floats = np.reshape([weights for _, weights in found], (-1, len(self._step_s))).T
 
     def _cut_into_pieces(self, boundaries_s: Ints) -> None:
-        """No piece spans the edge of a step, a window or a month."""
+        """No piece spans the edge of a step, a window or a day."""
         tariff = self._tariff
         windows = [*tariff.rates, *tariff.demand_charges]
         if not self._horizon.dated and any(window.needs_a_date for window in windows):
@@ -105,8 +115,9 @@ class Billing:
                 f"the tariff varies by month or weekday; give the case a date with {name_option('--start')}"
             )
         cuts_s = boundaries_s
-        if windows or tariff.fixed_per_month:
-            every_s = math.gcd(900, *(count_seconds_of_day(at) for w in windows for at in (w.start, w.end)))
+        every_s = math.gcd(900, *(count_seconds_of_day(at) for w in windows for at in (w.start, w.end)))
+        self._every_s = every_s
+        if windows or tariff.has_monthly_terms:
             first_s = -count_seconds_of_day(self._horizon.time_at(0)) % every_s
             cuts_s = np.union1d(boundaries_s, np.arange(first_s, boundaries_s[-1], every_s))
             cuts_s = cuts_s[cuts_s >= boundaries_s[0]]
@@ -114,26 +125,29 @@ class Billing:
         self._share = np.diff(cuts_s) / self._step_s[self._step]
         self._local = self._horizon.read_clock(cuts_s[:-1])
         self._month = self._local.astype("datetime64[M]")
+        self._charged_until = self._horizon.read_clock(boundaries_s[[self._charged_steps]])[0]
 
     def _name_month(self, month: np.datetime64) -> str:
         return str(month) if self._horizon.dated else ""
 
-    def _measure_share(self, month: np.datetime64, of_the_rest: bool = False) -> float:
-        """The steps' share of a month, or of what is left of it. By the clock, so that summer time changes nothing."""
-        own = (self._month == month) & (self._step < self._charged_steps)
-        if not len(local := self._local[own]):
-            return 0.0
-        covered_s = (local[-1] - local[0]).astype(float) + (self._share * self._step_s[self._step])[own][-1]
-        return float(
-            covered_s
-            / ((month + 1).astype("datetime64[s]") - (local[0] if of_the_rest else month)).astype(float)
-        )
+    def _measure_share(
+        self, period: np.datetime64, windows: Sequence[Window] = (Window(),), of_the_rest: bool = False
+    ) -> float:
+        """The steps' share of those windows in a month or a day, or in what is left of it.
+
+        It goes by the clock, so that summer time changes nothing.
+        """
+        first, end = np.array([period, period + 1]).astype("datetime64[s]")
+        clock = np.arange(first, end + 1, self._every_s)
+        within = np.r_[0, np.any([window.covers(clock[:-1]) for window in windows], axis=0).cumsum()]
+        span_s = np.array([self._local[0], self._charged_until]).astype(float)
+        before, until = np.interp(span_s, clock.astype(float), within)
+        return float(max(until - before, 0) / (within[-1] - before * of_the_rest))
 
     def _tabulate_tiers(
-        self, windows: Sequence[Window], tiers: Sequence[tuple[float, float]]
-    ) -> tuple[Floats, Floats]:
-        """The thresholds, and the price by (piece, threshold). Rows of one add up, and replace those of lower ones."""
-        thresholds = np.unique([0.0, *(threshold for threshold, _ in tiers)])
+        self, windows: Sequence[Window], tiers: Sequence[tuple[float, float]], thresholds: Floats
+    ) -> Floats:
+        """One charge's price by (piece, threshold). Rows of one threshold add up, and replace those of lower ones."""
         prices = np.zeros((len(self._local), len(thresholds)))
         stated = np.zeros(prices.shape, bool)
         for window, (threshold, price) in zip(windows, tiers, strict=True):
@@ -141,34 +155,61 @@ class Billing:
             prices[place] += price
             stated[place] = True
         last_stated = np.maximum.accumulate(stated * np.arange(len(thresholds)), axis=1)
-        return thresholds, np.take_along_axis(prices, last_stated, axis=1)
+        return np.take_along_axis(prices, last_stated, axis=1)
+
+    def _list_rates(self) -> Iterator[tuple[str, Floats]]:
+        """Each charge on energy, with its prices by (piece, threshold)."""
+        for name in dict.fromkeys(rate.name for rate in self._tariff.rates):
+            rows = [rate for rate in self._tariff.rates if rate.name == name]
+            tiers = [(row.above_kwh, row.price_per_kwh) for row in rows]
+            prices = self._tabulate_tiers(rows, tiers, self._all_thresholds_kwh)
+            yield name, prices if self._tier is None else prices[:, [self._tier]]
 
     def _list_peaks(self) -> Iterator[tuple[Peak, Floats]]:
         tariff = self._tariff
-        steps = np.arange(len(self._step_s))
         if tariff.peak_price_per_kw:
             price = np.array([tariff.peak_price_per_kw])
-            yield Peak("peak", "", np.zeros(1), price, tariff.peak_so_far_kw), np.ones(len(steps))
-        for name in dict.fromkeys(charge.name for charge in tariff.demand_charges):
-            rows = [charge for charge in tariff.demand_charges if charge.name == name]
-            from_kw, prices = self._tabulate_tiers(rows, [(row.above_kw, row.price_per_kw) for row in rows])
-            stated_kw = [row.peak_so_far_kw for row in rows if row.peak_so_far_kw is not None]
-            for month in np.unique(self._month):
-                paid_kw = max(stated_kw, default=tariff.peak_so_far_kw) * (month == self._month[0])
-                charged = (self._month == month) & prices.any(axis=1)
-                if charged.any():
-                    dearness = prices[charged].sum(axis=1)
-                    weights = np.zeros(len(steps))
-                    np.maximum.at(weights, self._step[charged], dearness / dearness.max())
-                    # A peak so far stands for the month's earlier days, so a higher one serves only the later ones.
-                    share = 1.0 if self._whole_charges else min(self._measure_share(month, paid_kw > 0), 1.0)
-                    price = share * prices[charged][dearness.argmax()]
-                    yield Peak(name, self._name_month(month), from_kw, price, float(paid_kw), share), weights
+            yield Peak("peak", "", np.zeros(1), price, tariff.peak_so_far_kw), np.ones(len(self._step_s))
+        for key in dict.fromkeys((row.name, row.assessed) for row in tariff.demand_charges):
+            yield from self._assess([row for row in tariff.demand_charges if (row.name, row.assessed) == key])
+
+    def _assess(self, rows: Sequence[DemandCharge]) -> Iterator[tuple[Peak, Floats]]:
+        """One charge's peak in each month or day, with the weights of the steps."""
+        daily = rows[0].assessed == "daily"
+        periods = self._local.astype("datetime64[D]") if daily else self._month
+        if len(np.unique(periods)) * len(self._step_s) > MAX_PEAK_WEIGHTS:
+            raise InputError(
+                f"the charge {rows[0].name!r} has too many steps and days; take fewer days at a time"
+            )
+        from_kw = np.unique([0.0, *(row.above_kw for row in rows)])
+        prices = self._tabulate_tiers(rows, [(row.above_kw, row.price_per_kw) for row in rows], from_kw)
+        stated_kw = [row.peak_so_far_kw for row in rows if row.peak_so_far_kw is not None]
+        so_far_kw = max(stated_kw, default=0.0 if daily else self._tariff.peak_so_far_kw)
+        ratchet = max(rows, key=lambda row: row.ratchet)
+        own_weights = {}
+        for period in np.unique(periods[prices.any(axis=1)]):
+            charged = (periods == period) & prices.any(axis=1)
+            dearness = prices[charged].sum(axis=1)
+            weights = own_weights[period] = np.zeros(len(self._step_s))
+            np.maximum.at(weights, self._step[charged], dearness / dearness.max())
+            since = period - ratchet.ratchet_months
+            for earlier in (earlier for earlier in own_weights if ratchet.ratchet and earlier >= since):
+                weights = np.maximum(weights, ratchet.ratchet * own_weights[earlier])
+            earlier_kw = max(row.earlier_peak_kw for row in rows) * (since < periods[0])
+            floor_kw = ratchet.ratchet * max(earlier_kw, so_far_kw * (since <= periods[0]))
+            paid_kw = float(so_far_kw * (period == periods[0]))
+            # A peak so far stands for the earlier days, so a higher one serves only the later ones.
+            priced = [row for row in rows if row.price_per_kw]
+            share = 1.0 if self._whole_charges else self._measure_share(period, priced, paid_kw > 0)
+            price = share * prices[charged][dearness.argmax()]
+            name = rows[0].name + (f" on {period}" if daily and self._horizon.dated else "")
+            month = self._name_month(period.astype("datetime64[M]"))
+            yield Peak(name, month, from_kw, price, paid_kw, share, float(floor_kw)), weights
 
     @property
     def paid_kw(self) -> Floats:
-        """By peak."""
-        return np.array([peak.paid_kw for peak in self.peaks])
+        """By peak: the power up to which it costs nothing more."""
+        return np.array([peak.sunk_kw for peak in self.peaks])
 
     @property
     def prices_per_kw(self) -> Floats:
@@ -269,13 +310,21 @@ class Billing:
                 lines.append(
                     BillLine(name, "energy", float(energy_kwh @ share), "kWh", float(base_cost @ share))
                 )
-            for rate in np.unique(self._rates[own]):
-                if rate and (kwh := by_tier_kwh[own][self._rates[own] == rate].sum()):
-                    lines.append(BillLine(name, f"energy at {rate:g}", kwh, "kWh", rate * kwh))
-            if self._tariff.fixed_per_month:
-                months = self._measure_share(month)
-                lines.append(BillLine(name, "fixed", months, "month", months * self._tariff.fixed_per_month))
+            for charge, rates in self._list_rates():
+                item = "energy" if charge == UNNAMED_RATE else f"energy: {charge}"
+                for rate in np.unique(rates[own]):
+                    if rate and (kwh := by_tier_kwh[own][rates[own] == rate].sum()):
+                        lines.append(BillLine(name, f"{item} at {rate:g}", kwh, "kWh", rate * kwh))
+            months = self._measure_share(month)
+            days = months * ((month + 1).astype("datetime64[s]") - month).astype(float) / DAY_S
+            fixed = (months, "month", self._tariff.fixed_per_month), (days, "day", self._tariff.fixed_per_day)
+            lines += [
+                BillLine(name, "fixed", count, unit, count * price) for count, unit, price in fixed if price
+            ]
         for peak, peak_kw in zip(self.peaks, self.measure_peaks_kw(power_kw).tolist(), strict=True):
+            if peak.floor_kw > peak.paid_kw:
+                due = float(peak.total(peak.floor_kw) - peak.total(peak.paid_kw))
+                lines.append(BillLine(peak.month, f"ratchet: {peak.name}", peak.floor_kw, "kW", due))
             lines.append(
                 BillLine(peak.month, f"demand: {peak.name}", peak_kw, "kW", float(peak.charge(peak_kw)))
             )

@@ -1,10 +1,10 @@
 """The rows of a tariff that apply in some months, on some weekdays and at some hours."""
 
 from datetime import time
-from typing import Annotated
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from formulations.common.arrays import Bools
 from formulations.common.schema import Model, Name, NonNegative, Number, Whole
@@ -14,6 +14,7 @@ Month = Annotated[Whole, Field(ge=1, le=12)]
 Weekday = Annotated[Whole, Field(ge=0, le=6)]
 ALL_MONTHS = tuple(range(1, 13))
 ALL_WEEKDAYS = tuple(range(7))
+UNNAMED_RATE = "energy"
 THURSDAY = 3  # the weekday of 1970-01-01
 
 
@@ -59,16 +60,18 @@ class Rate(Window):
         weekdays: From 0 for Monday to 6. By default all.
         start: The time of day from which it applies.
         end: The time of day until which it does, across midnight if need be. The same as `start` is all day.
+        name: Rows of one name are one charge, with several windows or tiers. Charges of different names add up.
         price_per_kwh: In the tariff's currency.
-        above_kwh: It applies once the month's energy is beyond this, in place of the rates of lower tiers.
+        above_kwh: It applies once the month's energy is beyond this, in place of its charge's lower tiers.
     """
 
+    name: Name = UNNAMED_RATE
     price_per_kwh: Number
     above_kwh: NonNegative = 0.0
 
 
 class DemandCharge(Window):
-    """A monthly charge on the highest total power in some months, weekdays and hours.
+    """A charge on a month's or a day's highest total power in some months, weekdays and hours.
 
     Attributes:
         months: From 1 to 12. By default all.
@@ -78,10 +81,25 @@ class DemandCharge(Window):
         name: Rows of one name are one charge, with several windows or tiers. Charges of different names apply at once.
         price_per_kw: In the tariff's currency.
         above_kw: It applies to the part of the peak beyond this, in place of the prices of lower tiers.
-        peak_so_far_kw: The month's peak before the start, which is paid for already. By default the tariff's.
+        assessed: "monthly" or "daily".
+        peak_so_far_kw: That month's or day's peak before the start, which is paid for already. A monthly charge has
+            the tariff's by default.
+        ratchet: A month is billed on at least this share of the earlier months' highest peak.
+        ratchet_months: How many earlier months count.
+        earlier_peak_kw: The highest peak of those months before the start.
     """
 
     name: Name = "demand"
     price_per_kw: NonNegative
     above_kw: NonNegative = 0.0
+    assessed: Literal["monthly", "daily"] = "monthly"
     peak_so_far_kw: NonNegative | None = None
+    ratchet: Annotated[NonNegative, Field(le=1)] = 0.0
+    ratchet_months: Annotated[Whole, Field(ge=1, le=120)] = 11
+    earlier_peak_kw: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _check_ratchet(self) -> Self:
+        if self.ratchet and self.assessed == "daily":
+            raise ValueError("a ratchet belongs to a charge that is assessed monthly")
+        return self

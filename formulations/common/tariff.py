@@ -12,6 +12,12 @@ from formulations.common.schema import Model, Name, NonNegative, Number
 from formulations.common.timeline import Clock, Horizon, Series, average_per_step, count_seconds_of_day
 
 MAX_ROWS = 1_000
+_DOLLARS = ("USD", "CAD", "AUD", "NZD")
+
+
+def is_same_currency(one: str | None, other: str | None) -> bool:
+    """Whether they may be. A dollar sign stands for any dollar, and None for any currency."""
+    return not one or not other or one == other or any({one, other} == {"$", code} for code in _DOLLARS)
 
 
 class Band(Model):
@@ -56,8 +62,9 @@ class Tariff(Model):
         bands: Prices by the time of day. Give these, `price_per_kwh`, or `rates` alone.
         price_per_kwh: A constant, one value a step, or a `Daily` or `Repeating` pattern.
         rates: Prices by month, weekday, hour and tier, which add to those.
-        demand_charges: Monthly charges on the peak, each within its own windows.
+        demand_charges: Monthly or daily charges on the peak, each within its own windows.
         fixed_per_month: It is on the bill, but not in the cost of a plan.
+        fixed_per_day: Likewise.
         energy_so_far_kwh: The month's energy before the start, which counts towards the tiers.
         peak_price_per_kw: Paid once, on the highest total power of any step.
         peak_so_far_kw: The billing period's peak before the start, which is paid for already.
@@ -70,6 +77,7 @@ class Tariff(Model):
     rates: Annotated[tuple[Rate, ...], Field(max_length=MAX_ROWS)] = ()
     demand_charges: Annotated[tuple[DemandCharge, ...], Field(max_length=MAX_ROWS)] = ()
     fixed_per_month: Number = 0.0
+    fixed_per_day: Number = 0.0
     energy_so_far_kwh: NonNegative = 0.0
     peak_price_per_kw: NonNegative = 0.0
     peak_so_far_kw: NonNegative = 0.0
@@ -91,7 +99,8 @@ class Tariff(Model):
     @property
     def has_monthly_terms(self) -> bool:
         """Whether it has demand charges, tiers or a fixed charge."""
-        return bool(self.demand_charges or self.fixed_per_month or any(rate.above_kwh for rate in self.rates))
+        fixed = self.fixed_per_month or self.fixed_per_day
+        return bool(self.demand_charges or fixed or any(rate.above_kwh for rate in self.rates))
 
     def peak_charge(self, peak_kw: Floats | float) -> Floats:
         """What a peak adds, at `peak_price_per_kw`."""

@@ -10,6 +10,7 @@ from forecasting import MappedForecast
 from formulations.common.errors import InputError
 from formulations.common.random_flows import FlowForecast
 from formulations.common.spelling import name_option
+from formulations.common.tariff import is_same_currency
 from formulations.common.timeline import Horizon
 from formulations.kinds import AnyCase
 from stochopt.forecasts.grid import History, HistoryGrid, name_series
@@ -24,7 +25,7 @@ COARSEST_WANTED_STEP_S = 3600  # a case's longer steps are forecast by the hour,
 
 def require_one_currency(of_case: str | None, of_prices: str | None) -> None:
     """Charges in two currencies add up to no cost."""
-    if of_case and of_prices and of_case != of_prices:
+    if not is_same_currency(of_case, of_prices):
         raise InputError(
             f"the prices are in {of_prices} and the case's other charges in {of_case}; "
             f"state those charges, and the case's currency, in {of_prices}"

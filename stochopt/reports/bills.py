@@ -14,7 +14,7 @@ def tabulate_bill(lines: Sequence[BillLine]) -> pd.DataFrame:
 
 def format_bill_rows(bill: pd.DataFrame) -> TextTable:
     rows = [
-        [item, month, f"{quantity:,.{3 if unit == 'month' else 1}f} {unit}", f"{amount:z,.2f}"]
+        [item, month, f"{quantity:,.{3 if unit in ('month', 'day') else 1}f} {unit}", f"{amount:z,.2f}"]
         for item, month, quantity, unit, amount in bill.itertuples()
     ]
     return ["Item", "Month", "Quantity", "Amount"], [

@@ -18,10 +18,13 @@ TOP_ROWS = 300
 """How far down a table's first row is looked for."""
 
 _BESIDE_UNIT = re.compile(r"(-?)([^\d\s.,+(-]*)\s*(\(?[-+\u2212]?[\d.,][\d.,'\s]*\)?)\s*(\D.*)?")
+_NAMES_TOTAL = re.compile(
+    r"((grand |sub)?total|sum(me)?|mean|average|min(imum)?|max(imum)?|gesamt|итого):?", re.I
+)
 _is_unit = lru_cache(maxsize=100)(is_unit)
 
 
-def _without_unit(cell: str) -> tuple[str, str]:
+def split_off_unit(cell: str) -> tuple[str, str]:
     """A cell such as "12.5 l/s" or "€0.25" as its number and its unit."""
     if (match := _BESIDE_UNIT.fullmatch(cell)) and (match[2] or match[4]):
         sign, before, number, after = match.groups("")
@@ -31,7 +34,11 @@ def _without_unit(cell: str) -> tuple[str, str]:
 
 
 def is_value(cell: str) -> bool:
-    return is_number(_without_unit(cell)[0])
+    return is_number(split_off_unit(cell)[0])
+
+
+def is_total(row: Sequence[str]) -> bool:
+    return any(map(_NAMES_TOTAL.fullmatch, row))
 
 
 def get_cell(row: Sequence[str], column: int) -> str:
@@ -175,7 +182,7 @@ class Table:
         units: dict[str, int] = {}
         for row, cell in enumerate(texts):
             if cell.strip("0123456789.,-"):
-                texts[row], unit = _without_unit(cell)
+                texts[row], unit = split_off_unit(cell)
                 units.setdefault(unit.casefold(), lines[row])
         units.pop("", None)
         if len(units) > 1:

@@ -1,10 +1,8 @@
 """A table of numbers without a time column, among a file's cells."""
 
-import re
-
 from formulations.common.errors import InputError
 from stochopt.io.tables.cells import Cells
-from stochopt.io.tables.layout import TOP_ROWS, Table, get_cell, is_value
+from stochopt.io.tables.layout import TOP_ROWS, Table, get_cell, is_total, is_value
 from stochopt.io.tables.times import is_moment
 
 
@@ -19,13 +17,9 @@ def find_points_table(cells: Cells) -> Table:
     while first > 1 and (counts[first - 1] or is_moment(get_cell(top[first - 1], key))):
         first -= 1
     table = Table(cells, first, key)
-    totals = re.compile(r"(grand |sub)?total|sum(me)?|mean|average|min(imum)?|max(imum)?|gesamt|итого", re.I)
     rows = cells.rows[first:]
     table.leave_out(
-        [
-            not any(map(is_value, row)) or any(totals.fullmatch(cell.rstrip(":")) for cell in row)
-            for row in rows
-        ],
+        [not any(map(is_value, row)) or is_total(row) for row in rows],
         "of text or totals",
     )
     return table

@@ -19,6 +19,15 @@ _MONTH_STEMS = (
     "jan|ene|gen", "feb|f[eé]v", "m[aä]r|mrz|mrt", "a[pvb]r", "ma[yijg]|mei", "jun|juin|giu",
     "jul|juil|lug", "aug|ago|ao[uû]", "se[pt]", "o[ckut]t", "nov", "d[eéi][cz]|des",
 )  # fmt: skip
+_WEEKDAYS = (
+    "mo|mon(day|tag)?|lun(di|es|ed[iì])?|m(aan|[aå]n)dag",
+    "tu|tues?(day)?|di(enstag|nsdag)?|mar(di|tes|ted[iì])|tir?sdag",
+    "wed?|wednesday|mi(ttwoch|[eé]rcoles)?|merc(redi|oled[iì])|(woens|ons)dag",
+    "th|thu(rs?(day)?)?|do(nnerstag|nderdag)?|jeu(di)?|jueves|gioved[iì]|torsdag",
+    "fri?|fr(iday|eitag|edag)|ven(dredi|erd[iì])?|viernes|vrijdag",
+    "sat?|sa(turday|mstag|medi|bato)|s[aá]bado|zaterdag|l[øö]rdag",
+    "sun?|sunday|so(nntag)?|dim(anche)?|dom(ingo|enica)|zondag|s[øö]ndag",
+)  # fmt: skip
 _OFFSET_HOURS = {
     **dict.fromkeys(["Z", "UTC", "GMT", "WET"], 0),
     **dict.fromkeys(["CET", "MEZ", "BST", "WEST"], 1),
@@ -66,6 +75,19 @@ def parse_clock_seconds(hour: str | None, minute: str | None, second: str | None
     return hours * 3600 + int(minute or 0) * 60 + seconds
 
 
+def find_month(name: str) -> int | None:
+    """From 1 to 12."""
+    found = (k for k, stems in enumerate(_MONTH_STEMS, 1) if re.match(stems, name, re.IGNORECASE))
+    return next(found) if re.fullmatch(rf"{_NAME}\.?", name, re.IGNORECASE) else None
+
+
+def find_weekday(name: str) -> int | None:
+    """From 0 for Monday to 6."""
+    return next(
+        (k for k, names in enumerate(_WEEKDAYS) if re.fullmatch(names, name.casefold().rstrip("."))), None
+    )
+
+
 def _parse_day_number(text: str, order: str) -> float:
     """Days since 1970, or NaN. `order` says what comes first where the text does not."""
     parts = [text[:4], text[4:6], text[6:]] if text.isdigit() else re.findall(r"\d+|[^\W\d年月日]+", text)
@@ -77,10 +99,9 @@ def _parse_day_number(text: str, order: str) -> float:
         day, month, year = parts
     else:
         month, day, year = parts
-    named = [k for k, stems in enumerate(_MONTH_STEMS, 1) if re.match(stems, month, re.IGNORECASE)]
     try:
         century = 0 if len(year) > 2 else 1900 if int(year) >= 70 else 2000
-        found = date(century + int(year), named[0] if named else int(month), int(day))
+        found = date(century + int(year), find_month(month) or int(month), int(day))
     except ValueError:
         return np.nan
     return (found - _EPOCH).days if 1900 <= found.year <= 2150 else np.nan

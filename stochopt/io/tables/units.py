@@ -1,7 +1,9 @@
 """Units, as they appear in headers and beside numbers. Each table gives factors to one unit of ours."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from formulations.common.constants import GRAVITY_M_S2
 from formulations.common.errors import InputError
@@ -43,6 +45,12 @@ M3H_PER_FLOW_UNIT = {
     if volume != "ml" or hours >= 1  # in a minute, they would be millilitres
 } | {"gpm": 60 * US_GALLON_M3, "mgd": 1e6 * US_GALLON_M3 / 24, "cfs": 3600 * 0.3048**3}
 PER_KWH_PER_PRICE_UNIT = {"mwh": 0.001, "ct/kwh": 0.01, "kwh": 1.0}
+_PER = {
+    **{"kwh": ("kwh", 1.0), "mwh": ("kwh", 0.001), "kw": ("kw", 1.0), "mw": ("kw", 0.001)},
+    **dict.fromkeys(["d", "day", "tag", "dag", "jour"], ("day", 1.0)),
+    **dict.fromkeys(["mo", "mth", "month", "monat", "maand", "måned", "mois"], ("month", 1.0)),
+    **dict.fromkeys(["a", "yr", "year", "annum", "jahr", "jaar", "år", "an"], ("year", 1.0)),
+}
 M_PER_HEAD_UNIT = {
     "bar": 100 / GRAVITY_M_S2,
     "kpa": 1 / GRAVITY_M_S2,
@@ -51,7 +59,7 @@ M_PER_HEAD_UNIT = {
     "ft": 0.3048,
     "m": 1.0,
 }
-M_PER_LEVEL_UNIT = {"mm": 0.001, "cm": 0.01, "ft": 0.3048, "m": 1.0}
+M_PER_LEVEL_UNIT = {"mm": 0.001, "cm": 0.01, "ft": 0.3048, "inch": 0.0254, "m": 1.0}
 KW_PER_POWER_UNIT = {"kw": 1.0, "mw": 1000.0, "w": 0.001, "hp": 0.7457}
 
 # Rough rates, within a factor of two. They only tell prices per kWh from prices per MWh.
@@ -70,6 +78,7 @@ _CYRILLIC = {
     "м": "m", "л": "l", "ч": "h", "час": "h", "год": "h", "мин": "min", "сек": "s", "\u0441": "s",
     "сут": "d", "сутки": "d", "кпа": "kpa", "мпа": "mpa", "\u0431\u0430\u0440": "bar", "гц": "hz",
 }  # fmt: skip
+_HUNDREDTH = r"(euro?|€)?(cents?|ct)|c€?|¢|p|pence|[øöo]re|snt|rp|gr"
 _SPELLINGS = (
     (r"\^", ""),
     (r"[ _](per|pr\.?|pro)[ _]| ?/ ?", "/"),
@@ -99,10 +108,11 @@ _SPELLINGS = (
     (r"ft3/s", "cfs"),
     (r"(?<![a-z])(mwc|mws|mh2o|met(er|re)s?)(?![a-z0-9])", "m"),
     (r"(?<![a-z])feet(?![a-z])", "ft"),
+    (r"(?<=[(\[])(in\.?|\")(?=[)\]])|inches|[ _]in$", " inch "),
     (r"(?<![a-z])(bar|psi)g(?![a-z])", r"\1"),
-    (r"(?<![a-z])([km]) ?w[ ·]?(h?)(?![a-z])", r"\1w\2 "),
+    (r"(?<![a-z])([km]) ?w[ ·]?(?:(h)(?:r|ours?)?)?(?![a-z])", r"\1w\2 "),
     (r"(?<=[a-z])(?=[km]wh)", " "),
-    (r"(?<![a-z])((euro?|€)?(cents?|ct)|c€?|¢|p|pence|[øöo]re|snt|rp|gr)\.?[/_ ]kwh", "ct/kwh"),
+    (rf"(?<![a-z])({_HUNDREDTH})\.?[/_ ]kwh", "ct/kwh"),
     (r"(?<![a-z])((euro)?cents?|ct|pence|[øö]re)(?![a-z/])|\(p\)|¢", " ct/kwh "),
 )
 # As in (100 m3/h), (l/s x 10) and EUR/100 kWh.
@@ -166,6 +176,34 @@ def find_currency(header: str) -> str | None:
         name for sign, name in _CURRENCY_SIGNS.items() if re.search(f"{re.escape(sign)}(?![a-z])", header)
     )
     return next(signs, None)
+
+
+class PriceUnit(NamedTuple):
+    currency: str | None
+    factor: float
+    """To whole units of the currency for a kWh or a kW."""
+    per: frozenset[str]
+    """Of kwh, kw, day, month and year."""
+
+
+def parse_price_unit(text: str) -> PriceUnit | None:
+    """A text such as ct/kWh or $/kW-month, if every part of it is understood."""
+    money, *rest = (
+        part.strip() for part in re.split(r"(?i)/|\bp(?:er|ro)\b|(?<=w)[-·]", text.strip("()[] "))
+    )
+    if _spell_plainly(money) in _PER:
+        money, rest = "", [money, *rest]
+    is_hundredth = (
+        bool(re.fullmatch(rf"({_HUNDREDTH})\.?", fold_text(money))) or _spell_plainly(money) == "ct"
+    )
+    is_code = re.fullmatch(r"[A-Z]{3}|[A-Z]{0,2}[$€£¥₩₹]|kr\.?|", money)
+    if not rest or not (is_hundredth or is_code or (is_unit(money) and find_currency(money))):
+        return None
+    if not all(per := [_PER.get(_spell_plainly(part).rstrip(".")) for part in rest]):
+        return None
+    names, factors = zip(*filter(None, per), strict=True)
+    currency = find_currency(money) or (money if is_code and money else None)
+    return PriceUnit(currency, math.prod(factors) * (0.01 if is_hundredth else 1), frozenset(names))
 
 
 def is_unit(text: str) -> bool:

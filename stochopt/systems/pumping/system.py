@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from formulations.common.arrays import find_first
 from formulations.common.errors import InputError, join_first_few
 from formulations.common.margin_rules import MarginRule, is_tuned
 from formulations.common.prices import PriceRisk
@@ -208,8 +209,14 @@ class PumpingSystem(System[Case, Outcome]):
         shares = {peak.share for peak in self.problem.billing.peaks}
         if min(shares, default=1) < 1:
             notes.append(
-                f"The cost and the bill have the plan's share of a month's demand charges, {min(shares):.1%}."
+                f"The cost and the bill have the plan's share of the demand charges, {min(shares):.1%}."
             )
+        tariff, horizon = self.case.tariff, self.case.horizon
+        if (
+            not tariff.has_base_prices
+            and (free := find_first(tariff.prices_per_kwh(horizon) == 0)) is not None
+        ):
+            notes.append(f"The tariff has no price of energy for {horizon.label(free)}, so it is free then.")
         if self.case.risk.cvar_level != Risk().cvar_level and self._prices is None:
             notes.append(f"The prices are certain, so {name_option('--cvar-level')} has no effect.")
         return notes
