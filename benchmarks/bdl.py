@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import stochopt
-from benchmarks.common import RESULTS, data_folder, median_s, run_measured, save_results
+from benchmarks.common import RESULTS, data_folder, find_referee, median_s, run_measured, save_results
 from formulations.pumping.problem.problem import Problem
 from stochopt.bench.journal import read_rows
 from stochopt.io.bdl import read_bdl
@@ -53,7 +53,7 @@ def _referee() -> list[dict[str, Any]]:
         if "schedule" in row:
             with tempfile.TemporaryDirectory() as folder:
                 (path := Path(folder, "schedule.csv")).write_text(row["schedule"])
-                command = [sys.executable, public / "referee_bdl.py", public / "bdl", *labels, path]
+                command = [sys.executable, find_referee("bdl"), public / "bdl", *labels, path]
                 said = subprocess.run(list(map(str, command)), capture_output=True, text=True).stdout.strip()
             verdicts.append({"case": row["case"], "cost": row["cost"], "referee": said})
             print(*verdicts[-1].values())

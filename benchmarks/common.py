@@ -23,6 +23,15 @@ def data_folder() -> Path:
     return Path(os.environ["STOCHOPT_DATA"]).resolve()
 
 
+def find_referee(name: str) -> Path:
+    """An independent program that judges results. It is not public, so the work that needs it ends here without it."""
+    path = data_folder() / f"benchmarks/referee_{name}.py"
+    if not path.exists():
+        print(f"Skipped: this needs the referee {path.name}, which is not public and not in STOCHOPT_DATA.")
+        sys.exit()
+    return path
+
+
 def save_results(name: str, results: Any) -> None:
     content = {
         "format_version": FORMAT_VERSION,

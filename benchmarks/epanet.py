@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 import stochopt
-from benchmarks.common import data_folder, run_measured, save_results
+from benchmarks.common import data_folder, find_referee, run_measured, save_results
 from formulations.pumping.epanet import library
 from formulations.pumping.problem.epanet_steps import EpanetSteps
 from formulations.pumping.problem.problem import Problem
@@ -52,7 +52,7 @@ def network_file(name: str) -> Path:
 
 def refereed(network: Path, schedule: pd.DataFrame) -> Row:
     """The referee's account of the network's first day."""
-    spec = importlib.util.spec_from_file_location("referee", data_folder() / "benchmarks/referee_epanet.py")
+    spec = importlib.util.spec_from_file_location("referee", find_referee("epanet"))
     assert spec and spec.loader
     sys.dont_write_bytecode = True
     referee = importlib.util.module_from_spec(spec)

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import stochopt
-from benchmarks.common import data_folder, run_measured, save_results
+from benchmarks.common import data_folder, find_referee, run_measured, save_results
 from benchmarks.control import DENMARK, ITALY
 from benchmarks.epanet import BANDS, network_file
 from formulations.pumping.epanet.script import Script
@@ -42,9 +42,7 @@ def _find_file(name: str) -> Path:
 
 
 def _referee(path: Path) -> Row:
-    return run_measured(
-        str(data_folder() / "benchmarks/referee_inp.py"), str(path), PYTHONDONTWRITEBYTECODE="1"
-    )[0]
+    return run_measured(str(find_referee("inp")), str(path), PYTHONDONTWRITEBYTECODE="1")[0]
 
 
 def _solve(name: str, solver: str, limit_s: float, out: str, *flags: str) -> Row:

@@ -20,9 +20,9 @@ def data():
 
 @pytest.fixture
 def referees(data):
-    """Two independent programs that replay a schedule. `stochopt bench fetch` does not bring them."""
+    """Independent programs that replay a schedule."""
     if not (data / "benchmarks/referee_bdl.py").exists():
-        pytest.skip("the referees are not in STOCHOPT_DATA")
+        pytest.skip("the referees are not public, and not in STOCHOPT_DATA")
 
 
 @pytest.fixture

@@ -33,8 +33,9 @@ class PublicFile(NamedTuple):
 
 def list_public_files() -> Iterator[PublicFile]:
     for source in tomllib.loads(_MANIFEST.read_text("utf-8"))["sources"]:
-        for name, (size, sha256) in source["files"].items():
-            address = "/".join(filter(None, (source["repository"], source["commit"], source["from"], name)))
+        for name, (size, sha256, *own_name) in source["files"].items():
+            place = source["repository"], source["commit"], source["from"], *(own_name or [name])
+            address = "/".join(filter(None, place))
             terms = f"{source['to']}: {source['credit']}. Licence: {source['licence']}."
             yield PublicFile(f"{source['to']}/{name}", address, size, sha256, terms)
 
