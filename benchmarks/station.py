@@ -43,8 +43,8 @@ def backtest() -> Iterator[Row]:
         cost = found.table["cost"]
         for name, figures in found.summary()["controllers"].items():
             figures["cost_share"] = cost[name] / cost["recorded"]
-            highest_m = float(found.steps(name)["tunnel level_m"].max())
-            yield {"prices": column, "controller": name, "highest_level_m": highest_m} | figures
+            figures["highest_level_m"] = figures["highest_level_m"]["tunnel"]
+            yield {"prices": column, "controller": name} | figures
 
 
 def _measure_coverage(flow_m3h: pd.Series) -> Row:

@@ -12,6 +12,9 @@ With z the rows so standardised, a path is
 for random days i and j, a random sign and rotation, and g standard normal. The first term keeps the skew and
 the correlations of real errors. The rest lets paths go where no past day did, which joint margins need.
 The share m and the spread τ grow when the trials are few.
+
+The trials knew the rain that fell, and today's forecast of it does not. So the part r of the mean that the expected
+rain brings is replaced in each path by f · r shifted in time, for a lognormal f of mean 1 and a uniform shift.
 """
 
 from typing import NamedTuple
@@ -30,6 +33,8 @@ LOG_SPREAD = 0.15
 LOG_VARIANCE_OF_ONE_TRIAL = 1.0
 BIAS_STANDARD_ERRORS = 2.0
 PILOT_PATHS = 1_000
+RAIN_LOG_SPREAD = 0.5
+RAIN_SHIFT_H = 2
 
 
 class Standardised(NamedTuple):
@@ -37,6 +42,8 @@ class Standardised(NamedTuple):
     size: Floats
     errors: Floats
     """z, a row a trial."""
+    rain: Floats | None = None
+    """r, by (shift in time, lead)."""
 
 
 def _fill_gaps(errors: Floats) -> Floats:
@@ -61,10 +68,29 @@ def _build_size_regressors(
     return recent, np.maximum(forecasts - np.vstack([forecasts[:1], earlier]), 0)
 
 
+def _attribute_to_rain(excess: Floats, runoff: Floats, steps_a_day: int) -> Floats | None:
+    """Today's r at each shift, from how the trials' excess over the usual went with the rain that was draining."""
+    from scipy.optimize import nnls
+
+    if not runoff.any():
+        return None
+    rain = nnls(runoff[:, :-1].reshape(len(runoff), -1).T, excess[:-1].ravel())[0] @ runoff[:, -1]
+    most = RAIN_SHIFT_H * steps_a_day // 24
+    return np.take(rain, np.arange(-most, most + 1)[:, None] + np.arange(rain.size), mode="clip")
+
+
 def standardise(
-    forecasts: Floats, errors: Floats, used: np.ndarray, independent_trials: float, steps_a_day: int
+    forecasts: Floats,
+    errors: Floats,
+    used: np.ndarray,
+    independent_trials: float,
+    steps_a_day: int,
+    runoff: Floats,
 ) -> Standardised:
-    """`forecasts` has a row a trial and then today's; `errors` has NaN for gaps. Rows `used` become paths."""
+    """`forecasts` has a row a trial and then today's; `errors` has NaN for gaps. Rows `used` become paths.
+
+    `runoff` is the rain that was expected to drain, by (half-life, row of `forecasts`, lead).
+    """
     from scipy.optimize import nnls
 
     recent, excess = _build_size_regressors(forecasts, errors, steps_a_day)
@@ -89,7 +115,8 @@ def standardise(
     bias = z.mean()
     doubt = BIAS_STANDARD_ERRORS**2 * z.mean(axis=1).var() / independent_trials
     bias *= 1 - doubt / bias**2 if bias**2 > doubt else 0.0
-    return Standardised(forecasts[-1] + bias * size[-1], size[-1], z - z.mean(axis=0))
+    rain = _attribute_to_rain(excess, runoff, steps_a_day)
+    return Standardised(forecasts[-1] + bias * size[-1], size[-1], z - z.mean(axis=0), rain)
 
 
 class ResampledForecast(PredictiveDistribution):
@@ -107,13 +134,22 @@ class ResampledForecast(PredictiveDistribution):
         self._size = widening * np.concatenate([part.size for part in series])
         self._blend = BLEND_SHARE + 0.5 * FEW_TRIALS / (independent_trials + FEW_TRIALS)
         self._log_spread = np.sqrt(LOG_SPREAD**2 + LOG_VARIANCE_OF_ONE_TRIAL / independent_trials)
+        rains = [np.zeros((1, steps)) if part.rain is None else part.rain for part in series]
+        self._rain = np.hstack(np.broadcast_arrays(*rains))  # by (shift, series and lead)
 
         # The floor has no closed form, so its effect on the moments is measured on a fixed sample.
         free = self._draw_unbounded(PILOT_PATHS, np.random.default_rng(0))
         bounded = np.maximum(free, self._floor)
         self.mean = self._centre + (bounded - free).mean(axis=0)
-        size = self._size * bounded.std(axis=0) / np.maximum(free.std(axis=0), 1e-300)
-        self.covariance = np.exp(2 * self._log_spread**2) * np.outer(size, size) * self._blend_covariance()
+        rain = self._rain.mean(axis=0)
+        by_rain = np.exp(RAIN_LOG_SPREAD**2) * self._rain.T @ self._rain / len(self._rain) - np.outer(
+            rain, rain
+        )
+        by_trials = (
+            np.exp(2 * self._log_spread**2) * np.outer(self._size, self._size) * self._blend_covariance()
+        )
+        kept = bounded.std(axis=0) / np.maximum(free.std(axis=0), 1e-300)
+        self.covariance = np.outer(kept, kept) * (by_trials + by_rain)
 
     def _blend_covariance(self) -> Floats:
         trials, series, steps = self._errors.shape
@@ -133,7 +169,11 @@ class ResampledForecast(PredictiveDistribution):
         z = np.sqrt(1 - self._blend) * self._errors[rng.integers(trials, size=count)]
         z += np.sqrt(self._blend) * rng.choice([-1.0, 1.0], (count, 1, 1)) * other
         spread = np.exp(self._log_spread * rng.standard_normal((count, 1)))
-        return np.asarray(self._centre + spread * self._size * z.reshape(count, self._size.size))
+        paths = self._centre + spread * self._size * z.reshape(count, self._size.size)
+        if self._rain.any():
+            factor = rng.lognormal(-(RAIN_LOG_SPREAD**2) / 2, RAIN_LOG_SPREAD, (count, 1))
+            paths += factor * self._rain[rng.integers(len(self._rain), size=count)] - self._rain.mean(axis=0)
+        return np.asarray(paths)
 
     def paths(self, count: int, rng: np.random.Generator) -> Floats:
         return np.asarray(np.maximum(self._draw_unbounded(count, rng), self._floor))

@@ -18,6 +18,7 @@ from forecasting.forecast import Floats, ForecastError, PredictiveDistribution
 from forecasting.past import Ints, Past
 from forecasting.short_history import MAX_DAYS, SHORT_MODEL, forecast_from_short_history
 from forecasting.trials import MIN_FITTED_DAYS, RollingOrigins, list_fitting_origins
+from forecasting.weather import expect_runoff
 
 TRIAL_DAYS = 365
 MIN_TRIALS = 7
@@ -54,6 +55,7 @@ class RollingForecast:
         self._trials = [[RollingOrigins(model, past, steps) for model in models] for past in series]
         self._first_origin = max(min(list_fitting_origins(past), default=past.values.size) for past in series)
         self._values = np.pad([past.values for past in series], ((0, 0), (0, steps)), constant_values=np.nan)
+        self._runoff = [expect_runoff(past) for past in series]
 
     def expect(self, origins: Ints) -> None:
         """Predict from these ascending origins in batches, which makes `at` quicker but no different."""
@@ -88,9 +90,10 @@ class RollingForecast:
         self._require_enough(used := _find_usable(measured_share[made[:-1]]))
         # Trials longer than a day overlap, and so repeat each other.
         independent = max(used.size * min(calendar.steps_a_day / steps, 1), MIN_INDEPENDENT_TRIALS)
+        targets = np.r_[origins, origin][made, None] + np.arange(steps)
         parts = [
-            standardise(rows, error, used, independent, calendar.steps_a_day)
-            for rows, error in zip(forecasts, errors, strict=True)
+            standardise(rows, error, used, independent, calendar.steps_a_day, runoff[:, targets])
+            for rows, error, runoff in zip(forecasts, errors, self._runoff, strict=True)
         ]
         return Calibrated(
             ResampledForecast(parts, floors, independent),

@@ -30,6 +30,23 @@ def _average(columns: Floats) -> Floats:
     return np.asarray(np.nansum(columns, axis=0) / np.maximum(np.isfinite(columns).sum(axis=0), 1))
 
 
+def _drain(rain: Floats, calendar: Calendar, half_life_h: float) -> Floats:
+    """The outflow of a linear reservoir that the rain falls on."""
+    half_life = calendar.steps_in(half_life_h)
+    return np.asarray(
+        sum_discounted(np.nan_to_num(np.maximum(rain, 0)), half_life) * (1 - 0.5 ** (1 / half_life))
+    )
+
+
+def expect_runoff(past: Past) -> Floats:
+    """By (gauge and half-life, step of the calendar): the rain that drains then. No rows unless it is known ahead."""
+    steps = len(past.calendar.slot)
+    if past.weather is None or not past.weather.known_ahead:
+        return np.empty((0, steps))
+    rain = np.pad(past.weather.rain[:steps], ((0, max(steps - len(past.weather.rain), 0)), (0, 0)))
+    return np.hstack([_drain(rain, past.calendar, hours) for hours in RUNOFF_HALF_LIVES_H]).T
+
+
 class WeatherEffect:
     def __init__(self, past: Past, weather: Weather) -> None:
         """Regress the errors of a seasonal profile on the weather's departures from its season."""
@@ -60,12 +77,11 @@ class WeatherEffect:
 
     def _build_regressors(self, weather: Weather, calendar: Calendar) -> tuple[Floats, Floats]:
         """Those of runoff, which keeps no hours, and those of people's habits."""
-        rain = np.nan_to_num(np.maximum(weather.rain, 0)) / self._usual_rain
+        rain = weather.rain / self._usual_rain
         other = (weather.other - self._centre) / self._spread
 
         def rain_over(hours: float) -> Floats:
-            half_life = calendar.steps_in(hours)
-            return np.asarray(sum_discounted(rain, half_life) * (1 - 0.5 ** (1 / half_life)))
+            return _drain(rain, calendar, hours)
 
         def other_over(hours: float) -> Floats:
             return average_discounted(other, calendar.steps_in(hours))

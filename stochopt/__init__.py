@@ -71,9 +71,10 @@ if TYPE_CHECKING:
     from stochopt.forecasts.result import Forecast
     from stochopt.forecasts.settings import ForecastSettings
     from stochopt.io.case_files import bundled_cases, load, save
+    from stochopt.io.log_reader import read_log
     from stochopt.io.records import read_record
     from stochopt.io.series import read_columns, read_flows, read_prices
-    from stochopt.io.station_log import StationLog, read_log
+    from stochopt.io.station_log import StationLog
     from stochopt.io.tariffs import read_tariff
     from stochopt.planning.formulation import SystemFormulation
     from stochopt.planning.system_plan import SystemPlan
@@ -306,7 +307,7 @@ _HOMES = {
     "read_columns": "stochopt.io.series",
     "read_flows": "stochopt.io.series",
     "read_forecast": "stochopt.forecasts.files",
-    "read_log": "stochopt.io.station_log",
+    "read_log": "stochopt.io.log_reader",
     "read_prices": "stochopt.io.series",
     "read_record": "stochopt.io.records",
     "read_tariff": "stochopt.io.tariffs",

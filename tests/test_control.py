@@ -115,7 +115,7 @@ def test_planners_use_the_whole_cheap_band(name):
 
 def test_a_storm_overflows_no_more_than_it_must_and_is_recorded():
     """Eight hours of 400 m3/h beat the pump by 1,600 m3, and an empty tank takes 1,000."""
-    history = flows([100] * 10 + [400] * 8 + [100] * 30, noise=5)
+    history = flows([99, 101] * 5 + [400] * 8 + [99, 101] * 15, noise=5)
     found = stochopt.backtest(
         station(), ["mpc", "foresight"], history=history, forecast_settings=using(Persistence())
     )
@@ -250,7 +250,7 @@ def test_a_step_across_midnight_and_the_case_give_no_price_away():
 
     history = flows([100] * 48)
     prices = pd.Series(np.where(history.index < "2024-02-02", 0.1, 0.5), history.index)
-    run(station().starting("2024-02-01 06:30"), Curious(), history, prices=prices, days=1)
+    run(station().starting("2024-02-01 06:30").with_step(60), Curious(), history, prices=prices, days=1)
     assert told[0] == pytest.approx([0.1] * 48)
     assert told[7][24:] == pytest.approx([0.1] * 10 + [0.3] + [0.5] * 13)
 

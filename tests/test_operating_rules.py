@@ -55,7 +55,7 @@ class Well:
         )
         rules["power_caps"] = [{"max_kw": 12, "during": window}] * has("cap")
         rules["even_hours"] = [{"pumps": ["A", "B"], "max_difference_hours": 1}] * has("even")
-        monthly = self.charges * 31 * 24 / STEPS  # so that the horizon bears `charges`
+        monthly = self.charges * [31, 31 * 24 / STEPS]  # so that the horizon bears `charges`
         charges = [
             {"name": "window", "price_per_kw": monthly[0], **window},
             {"price_per_kw": monthly[1]},

@@ -7,7 +7,7 @@ from command import run
 
 TESTS = Path(__file__).parent
 HISTORY = TESTS / "faults/cases/wet-and-dry.csv"
-NO_RISK = "--risk", "none", "--time-limit", 2
+NO_RISK = "--risk", "none", "--time-limit", 6
 
 
 @pytest.mark.parametrize(

@@ -195,7 +195,10 @@ def test_the_log_is_costed_and_scored_beside_the_controllers(station, tmp_path):
     ("change", "words"),
     [
         (lambda log: log.drop(columns="Level (m)"), "say which column is the level"),
-        (lambda log: log.drop(columns=log.filter(like="power")), "heads both a flow and a power"),
+        (
+            lambda log: log.drop(columns=log.filter(like="power")),
+            "name the power with --log-column power=NAME",
+        ),
         (lambda log: log.drop(columns=log.filter(like="P3")), "no columns for pump P3"),
         (lambda log: log.drop(log.index[50]), "has a gap at 2024-03-01 12:15"),
         (lambda log: log.rename(columns=lambda name: name.replace("Hz", "rpm")), "not a relative speed"),

@@ -486,5 +486,5 @@ def test_a_tariffs_windows_are_read_in_any_spelling_or_refused(tmp_path):
     (path := tmp_path / "tariff.csv").write_text("Type,Month Start,monthEnd,Charge\ndemand,6,8,14\n")
     assert stochopt.read_tariff(path).demand_charges[0].months == (6, 7, 8)
     path.write_text("Type,First month,Last month,Charge\ndemand,6,8,14\n")
-    with pytest.raises(stochopt.InputError, match="'first_month' is not understood"):
+    with pytest.raises(stochopt.InputError, match="'First month' is not understood"):
         stochopt.read_tariff(path)

@@ -58,6 +58,10 @@ def _list_values(rows: Iterable[dict[str, Any]], key: str, **where: Any) -> list
     return [row[key] for row in rows if row.get(key) is not None and where.items() <= row.items()]
 
 
+def _list_differences(rows: Iterable[dict[str, Any]], key: str, other: str) -> list[float]:
+    return [abs(row[key] - row[other]) for row in rows]
+
+
 def _find_row(rows: Iterable[dict[str, Any]], **where: Any) -> dict[str, Any]:
     (row,) = (row for row in rows if where.items() <= row.items())
     return row
@@ -76,6 +80,7 @@ def _render(template: str) -> str:
         "up": _round_up,
         "span": _format_span,
         "values": _list_values,
+        "differences": _list_differences,
         "row": _find_row,
         "median": statistics.median,
         "geometric_mean": statistics.geometric_mean,

@@ -6,6 +6,7 @@ change to or from summer time.
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta
 from typing import Annotated, Self
 from zoneinfo import ZoneInfo
@@ -121,6 +122,24 @@ class Horizon(Model):
         start = self.start if isinstance(self.start, datetime) else datetime.combine(NOMINAL_DATE, self.start)
         start = start if start.tzinfo else start.replace(tzinfo=zone)
         return (start.astimezone(UTC) + timedelta(seconds=elapsed_s)).astimezone(zone)
+
+    @property
+    def days(self) -> float:
+        """Its length in days of the local clock, if those are whole, and otherwise in days of 24 hours."""
+        days = self.steps * self.step_s / DAY_S
+        return (
+            round(days) if round(days) and self.count_steps(round(days), self.step_s) == self.steps else days
+        )
+
+    def count_steps(self, days: float, step_s: int) -> float:
+        """The steps of that length in so many days from the start.
+
+        A whole day ends at the start's time on the clock, after 23 or 25 hours if that changes and the steps allow it.
+        """
+        first = self.time_at(0)
+        changes = self.dated and days % 1 == 0 and 0 < days * DAY_S <= MAX_STEPS * step_s < 1e9
+        real_s = (first + timedelta(days)).timestamp() - first.timestamp() if changes else 0
+        return (real_s if real_s and not real_s % step_s else days * DAY_S) / step_s
 
     def boundaries(self) -> list[datetime]:
         """The start of each step, and the end of the last."""
@@ -284,7 +303,7 @@ class Timed(Model):
     horizon: Horizon = Field(default_factory=Horizon)
 
     def starting(self, start: date | time | str | None = None, timezone: str | None = None) -> Self:
-        """Copy the case with another start or time zone. Daily patterns keep to the clock.
+        """Copy the case with another start or time zone. Daily patterns keep to the clock, and so do whole days.
 
         Args:
             start: A date, a time of day or both, such as "2024-06-12T06:00".
@@ -293,15 +312,32 @@ class Timed(Model):
         changes = {
             key: value for key, value in (("start", start), ("timezone", timezone)) if value is not None
         }
-        return self.changed(horizon=self.horizon.changed(**changes))
+        moved = self.changed(horizon=self.horizon.changed(**changes))
+        if round(moved.horizon.count_steps(self.horizon.days, self.horizon.step_s)) != self.horizon.steps:
+            with suppress(InputError):  # a list of one value a step fixes their number
+                return moved.lasting(self.horizon.days)
+        return moved
+
+    @property
+    def step_is_stated(self) -> bool:
+        """Whether the user has chosen the step, so that it does not follow the prices."""
+        return "step_minutes" in self.horizon.model_fields_set
+
+    def with_step(self, minutes: float) -> Self:
+        """Copy the case with another step, over the same time.
+
+        Args:
+            minutes: How often the pumps may switch.
+        """
+        return self.changed(horizon=self.horizon.changed(step_minutes=minutes)).lasting(self.horizon.days)
 
     def lasting(self, days: float) -> Self:
         """Copy the case with another length. Its series must be constants or patterns.
 
         Args:
-            days: The length, which must make a whole number of steps.
+            days: The length, which must make a whole number of steps. Whole days are those of the local clock.
         """
-        steps = days * DAY_S / self.horizon.step_s
+        steps = self.horizon.count_steps(days, self.horizon.step_s)
         if not 0 < steps <= MAX_STEPS or abs(steps - round(steps)) > 1e-9:
             raise InputError(
                 f"{days:g} days should make a whole number of the case's steps, from 1 to {MAX_STEPS}"

@@ -2,6 +2,7 @@
 
 from os import PathLike
 
+import numpy as np
 import pandas as pd
 
 from formulations.common.compiled import read_clock_s
@@ -18,6 +19,7 @@ from stochopt.planning.task import Task
 from stochopt.runtime.arguments import suggest_arguments
 from stochopt.runtime.budget import Budget, watch
 from stochopt.solvers.contract import Solution
+from stochopt.systems.pumping.inputs import require_pumping
 from stochopt.systems.pumping.outcome import Outcome
 from stochopt.systems.pumping.plan import Plan
 from stochopt.systems.pumping.system import PumpingSystem
@@ -102,6 +104,9 @@ def check(
         objective,
         cvar_level,
     )
+    require_pumping(case)
+    # The schedule's own times say whether a step shorter than the case's is needed.
+    case = case if prices is None else case.with_step(case.horizon.step_minutes)
     system = Task(PumpingSystem, case, inputs).system
     kept = system.problem.own_control_ids
     settings, boundaries_s, notes, lacking = read_schedule(schedule, system.case, encoding, kept)
@@ -111,6 +116,10 @@ def check(
             raise InputError(
                 f"the file's controls tie {join_first_few(sorted(still_kept))} to other links; leave out its column"
             )
+    if (boundaries_s % case.horizon.step_s).any():
+        system = system.on_price_steps()
+        cuts_s = np.union1d(boundaries_s, system.problem.boundaries_s)
+        settings, boundaries_s = settings[np.searchsorted(boundaries_s, cuts_s[:-1], "right") - 1], cuts_s
     system.plan_on_nothing()
     problem = system.problem.retime(boundaries_s)
     budget = Budget(progress=progress or (lambda _: None))

@@ -13,6 +13,7 @@ from formulations.common.display import render_card
 from formulations.common.errors import InputError
 from formulations.common.spelling import name_option
 from stochopt.io.outputs import write_outputs
+from stochopt.io.readings import judge_rows
 from stochopt.io.tables import units
 from stochopt.io.tables.flows import FlowColumn
 from stochopt.io.tables.layout import Column
@@ -31,12 +32,15 @@ _FORMS = {"rate": "flow", "volume": "flow, from volumes", "total": "flow, from a
 _NAMES_PRICE = re.compile(r"price|preis|pris|prix|precio|prezzo|\brrp\b|\blmp\b", re.IGNORECASE)
 
 
-def _list_gaps(values: "pd.Series[float]") -> pd.DataFrame:
-    """The spells without a value, be it that cells are empty or that rows are missing."""
+def _list_gaps(values: "pd.Series[float]", is_meter: bool, source: str, notes: list[str]) -> pd.DataFrame:
+    """The spells without a value, be it that cells are empty, that rows are missing or that a meter was dead."""
     times = pd.DatetimeIndex(values.index)
-    lengths_s = find_lengths_s(times) if len(times) > 1 else np.zeros(1)
-    ends = times + pd.to_timedelta(np.r_[lengths_s, lengths_s[-1]][: len(times)], unit="s")
-    known = values.notna().to_numpy()
+    held_s, known = np.zeros(1), values.notna().to_numpy()
+    if len(times) > 1:
+        held_s, dead, _, own = judge_rows(times, np.asarray(values, float), values.attrs, is_meter)
+        known = known & ~dead
+        notes += [f"{source}: {values.name!r}: {note}" for note in own]
+    ends = times + pd.to_timedelta(held_s, unit="s")
     gaps = pd.DataFrame({"start": times[:1].append(ends[known]), "end": times[known].append(ends[-1:])})
     return gaps[gaps["end"] - gaps["start"] > pd.Timedelta(milliseconds=1)]
 
@@ -49,7 +53,7 @@ class Inspection:
         values: The columns by time: flows in m3/h, prices per kWh, and the others as they stand.
         columns: A row a column: what it was read as, the unit that the file names, the unit of `values`, the counts of
             its values and gaps, the gaps' hours, and its least, mean and highest value.
-        gaps: A row for each spell without a value: the column, the start and the end.
+        gaps: A row for each spell without a value, or with a dead meter's: the column, the start and the end.
         time_columns: The headers that gave the times.
         own_clock: The zone or the offsets that the file names. None if its times were taken to be in `timezone`.
         timezone: The zone of `values`.
@@ -58,8 +62,9 @@ class Inspection:
     """
 
     def __init__(
-        self, source: str, found: TimedColumns, values: pd.DataFrame, readings: pd.DataFrame
+        self, source: str, found: TimedColumns, columns: dict[str, "pd.Series[float]"], readings: pd.DataFrame
     ) -> None:
+        values = pd.concat(columns, axis=1, sort=True)
         times = pd.DatetimeIndex(values.index)
         self.source = source
         self.values = values
@@ -69,8 +74,11 @@ class Inspection:
         self.step_s = (
             float(np.quantile(find_lengths_s(times), 0.5, method="lower")) if len(times) > 1 else None
         )
+        gaps = {
+            name: _list_gaps(own, str(readings.loc[name, "unit"]) == "m3/h", source, found.notes)
+            for name, own in columns.items()
+        }
         self.notes = tuple(dict.fromkeys(found.notes))
-        gaps = {name: _list_gaps(values[name]) for name in values.columns}
         self.gaps = pd.concat(gaps, names=["column", None]).reset_index(0).reset_index(drop=True)
         self.columns = readings.assign(
             values=values.count(),
@@ -226,7 +234,7 @@ def inspect_table(
         column.header: _convert(found.frame.iloc[:, index], column, kind, unit, source, found.notes)
         for index, column in enumerate(found.columns)
     }
-    values = pd.concat({name: own for name, (own, _) in converted.items()}, axis=1, sort=True)
+    values = {name: own for name, (own, _) in converted.items()}
     readings = pd.DataFrame(
         [reading for _, reading in converted.values()], list(converted), ["read_as", "named_unit", "unit"]
     )

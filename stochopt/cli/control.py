@@ -108,7 +108,7 @@ def backtest(
         )
 
     # Without --history, the flags that go with it are those of the log's inflow.
-    of_the_log: dict[str, Any] = {} if flags.history else dict.fromkeys(("sheet", *SETTINGS))
+    of_the_log: dict[str, Any] = {} if flags.history else dict.fromkeys(("sheet", "zone", *SETTINGS))
     _run(replace(flags, days=None, **of_the_log), run, names, prices_published, out, as_json, recorded)
 
 

@@ -67,7 +67,10 @@ def fit(
     column: Annotated[
         list[str] | None,
         Option(
-            metavar="QUANTITY=NAME", help="The column of flow, head, power, efficiency, speed or opening."
+            "--column",
+            "--log-column",
+            metavar="QUANTITY=NAME",
+            help="The column of flow, head, power, efficiency, speed or opening.",
         ),
     ] = None,
     unit: Annotated[list[str] | None, Option(metavar="QUANTITY=UNIT", help="Such as head=bar.")] = None,
@@ -138,21 +141,21 @@ def fit(
         "period-hours": period_hours,
         "linear": linear,
         "id": link_id,
-        "zone": zone,
     }
     if unused := [name for name, value in (for_points if kind is Kind.log else for_a_log).items() if value]:
         raise InputError(f"--{unused[0]} does not apply to `fit {kind.value}`; leave it out")
     if kind is Kind.log:
         from stochopt.fitting.log_fit import fit_log
-        from stochopt.io.station_log import read_log
+        from stochopt.io.log_reader import read_log
 
         given = load(case) if case else None
-        zone = timezone or (given.horizon.timezone if given and given.kind == "pumping" else "UTC")
+        timezone = timezone or (given.horizon.timezone if given and given.kind == "pumping" else "UTC")
         log = read_log(
             file,
             columns=columns,
             rated_speed=rated_speed,
-            timezone=zone,
+            timezone=timezone,
+            zone=zone,
             decimal=decimal,
             day_first=day_first,
             sheet=sheet,

@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from stochopt.forecasts.result import Forecast
 
 
-def _read(flags: HistoryFlags, file: Path, columns: list[str] | None, timezone: str) -> "pd.DataFrame":
+def _read(
+    flags: HistoryFlags, file: Path, columns: list[str] | None, timezone: str
+) -> "dict[str, pd.Series]":
     from stochopt.io.series import read_in_own_units
     from stochopt.io.tables.timed_values import Request
 
@@ -25,7 +27,7 @@ def _read(flags: HistoryFlags, file: Path, columns: list[str] | None, timezone: 
         columns or [None], timezone, flags.decimal, flags.day_first, flags.zone, stamps=flags.stamps
     )
     table = read_in_own_units(file, request, flags.flow_unit, flags.sheet, flags.encoding)
-    if columns and table.columns.nunique() < len(columns):
+    if columns and len(table) < len(columns):
         raise InputError("--column names the same column twice; keep one")
     return table
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from stochopt.forecasts.settings import ForecastSettings
 
 Command = Callable[..., None]
-WEATHER_DETAILS = ("weather_column", "weather_timezone", "rain_column")
+WEATHER_DETAILS = ("weather_column", "weather_zone", "weather_sheet", "weather_timezone", "rain_column")
 SETTINGS = ("model", "holidays", "weather", "weather_forecast", *WEATHER_DETAILS)
 
 
@@ -51,6 +51,10 @@ class HistoryFlags:
     weather_column: Annotated[
         list[str] | None, Option(metavar="NAME", help="A column of weather to use (all); repeatable.")
     ] = None
+    weather_zone: Annotated[
+        str | None, Option(metavar="LABEL", help="The weather's rows, if it has several stations.")
+    ] = None
+    weather_sheet: Annotated[str | None, Option(metavar="NAME", help="The weather's sheet.")] = None
     rain_column: Annotated[str | None, Option(metavar="NAME", help="The rain, if that is unclear.")] = None
     weather_timezone: Annotated[
         str | None, Option(metavar="ZONE", help="The zone of the weather's times, if not --timezone.")
@@ -89,7 +93,8 @@ class HistoryFlags:
 
     def settings(self, timezone: str) -> "ForecastSettings":
         from stochopt.forecasts.settings import DEFAULT_MODEL, ForecastSettings
-        from stochopt.io.series import read_columns
+        from stochopt.io.series import read_as_they_stand
+        from stochopt.io.tables.timed_values import Request
 
         for name in WEATHER_DETAILS:
             if getattr(self, name) and not self.weather_files:
@@ -97,8 +102,16 @@ class HistoryFlags:
 
         @functools.cache
         def read(path: Path | None) -> "pd.DataFrame | None":
-            reading = self.reading(self.weather_timezone or timezone)
-            return read_columns(path, self.weather_column, **reading) if path else None
+            clock = self.weather_timezone or timezone
+            request = Request(
+                self.weather_column or None,
+                clock,
+                self.decimal,
+                self.day_first,
+                self.weather_zone,
+                "weather-",
+            )
+            return read_as_they_stand(path, request, self.weather_sheet, self.encoding) if path else None
 
         return ForecastSettings(
             model=self.model or DEFAULT_MODEL,

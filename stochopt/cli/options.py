@@ -163,7 +163,7 @@ class CaseFlags(ChangeFlags, HistoryFlags):
     def read_log(
         self, case: "Case", path: Path | None, columns: list[str] | None, rated_speed: float | None
     ) -> "StationLog | None":
-        from stochopt.io.station_log import read_log
+        from stochopt.io.log_reader import read_log
 
         if path is None:
             if columns or rated_speed is not None:
@@ -174,6 +174,7 @@ class CaseFlags(ChangeFlags, HistoryFlags):
             path,
             columns=named,
             rated_speed=rated_speed,
+            zone=self.zone if not self.history else None,
             sheet=self.sheet,
             **self.reading(case.horizon.timezone),
         )

@@ -48,7 +48,7 @@ from stochopt.forecasts.result import Forecast
 from stochopt.forecasts.settings import ForecastSettings
 from stochopt.io.resampling import TimeSeries
 from stochopt.io.station_log import StationLog
-from stochopt.planning.inputs import with_risk
+from stochopt.planning.inputs import follow_prices, with_risk
 from stochopt.planning.options import Inputs, Progress, Records
 from stochopt.planning.task import Task
 from stochopt.runtime.arguments import suggest_arguments
@@ -127,7 +127,7 @@ def _take_inflow(log: StationLog) -> pd.Series | None:
     if log.inflow_m3h is None:
         return None
     inflow_m3h = log.inflow_m3h.copy()
-    inflow_m3h.attrs = {"source": log.source}
+    inflow_m3h.attrs |= {"source": log.source}
     return inflow_m3h
 
 
@@ -182,16 +182,19 @@ def backtest(
             f"a backtest cannot know what weather forecasts said at the time; give {name_option('--weather')} alone"
         )
     require_pumping(case)
-    log_notes = []
-    if recorded is not None:
-        case, note = start_from_log(case, recorded)
-        log_notes.append(note)
-        history = _take_inflow(recorded) if history is None else history
+    if recorded is not None and history is None:
+        history = _take_inflow(recorded)
     if history is None:
         raise InputError(
             f"a backtest needs {name_option('--history')}, or a log with its inflow as {name_option('--recorded')}"
         )
     steps = _count_steps(case, days, history, prices)
+    case, step_notes = follow_prices(case, prices, steps, recorded.step_s if recorded else 60)
+    steps = _count_steps(case, days, history, prices)
+    log_notes = []
+    if recorded is not None:
+        case, note = start_from_log(case, recorded)
+        log_notes.append(note)
     priced_case, first_notes = apply_prices(with_risk(case, alpha=alpha, kind=risk), prices, steps)
     priced_case.require_prices()
     problem = Problem(priced_case)
@@ -226,7 +229,7 @@ def backtest(
         known_inputs,
         trials,
         options,
-        [*first_notes, *measured.notes, *notes, *describe_unused_rules(case)],
+        [*first_notes, *step_notes, *measured.notes, *notes, *describe_unused_rules(case)],
     )
 
 

@@ -54,6 +54,7 @@ def run_epanet_loop(
         record.overflow_m3[step] = np.maximum(span.volume_m3 - problem.max_m3, 0)
         record.shortfall_m3[step] = np.maximum(problem.min_m3 - span.volume_m3, 0)
         record.volume_m3[step] = span.volume_m3.clip(problem.min_m3, problem.max_m3)
+        record.reach(record.volume_m3[step, None])
         record.energy_kwh[step] = span.power_kw.sum(axis=1) * plant.step_s / 3600
         record.market_kwh[step] = plant.select_market_kw(span.power_kw) * plant.step_s / 3600
         record.energy_cost[step] = (

@@ -8,7 +8,6 @@ import numpy as np
 from formulations.common.arrays import Bools, Floats
 from formulations.common.compiled import CORES, map_in_parallel
 from formulations.common.errors import InputError
-from formulations.common.timeline import DAY_S
 from formulations.pumping.epanet.stepping import RUNNING_S
 from formulations.pumping.epanet.triggers import TriggerTable
 from formulations.pumping.hydraulics.newton import DIVERGED, HEAD_TOLERANCE_M
@@ -43,7 +42,7 @@ class EpanetPlant(Plant):
             )
         if rules := [name for name in list_features(problem) if name in OPERATING_FEATURES]:
             raise InputError(f"with EPANET as the plant, controllers take no {' and no '.join(rules)}")
-        if problem.boundaries_s[-1] % DAY_S:
+        if problem.case.horizon.days % 1:
             raise InputError("in closed loop an .inp file's horizon repeats, so it should be whole days")
         super().__init__(problem.with_simulator(EpanetSteps(problem)))
         self._substep_s = float(problem.case.hydraulic_step_s)

@@ -68,8 +68,7 @@ class KnownInputs:
         billing = Billing(case.tariff, horizon, self._boundaries_s, charged_steps=steps)
         self._rate_per_kwh = billing.rate_per_kwh
         self.day = number_days(horizon, length)
-        limit_days, rest_s = divmod(horizon.steps * horizon.step_s, DAY_S)
-        period = np.arange(length) // horizon.steps if rest_s else self.day // limit_days
+        period = np.arange(length) // horizon.steps if horizon.days % 1 else self.day // horizon.days
         in_service = np.ones((length, network.switches), bool)
         for index, pump in enumerate(case.pumps):
             in_service[:, index] = np.concatenate(
@@ -116,7 +115,7 @@ class KnownInputs:
         horizon = self._plant.case.horizon
         self._before = RECENT_PRICE_DAYS * self._plant.steps_a_day
         self.stated.price_per_kwh[: self.steps, self._market] = (
-            resample_prices(prices, horizon, self.steps) + self._rate_per_kwh[: self.steps]
+            resample_prices(prices, horizon, self.steps)[0] + self._rate_per_kwh[: self.steps]
         )
         steps = np.arange(-self._before, self._length + 1)
         price_per_kwh, covered = TimeSeries(prices, horizon, "prices").means(

@@ -128,6 +128,7 @@ def run_loop(
             path_m3.append(state.volume_m3)
             left_s = left_s - span_s
         record.volume_m3[step] = state.volume_m3
+        record.reach(np.array(path_m3))
         state = state.with_power(
             record.energy_kwh[step] * 3600 / plant.step_s,
             disturbances.billing.weights[disturbances.index[step]],

@@ -22,6 +22,8 @@ class Record:
 
     volume_m3: Floats
     """At the step's end."""
+    range_m3: Floats
+    """By (least or most, run, tank): the volumes that were reached at any time."""
     overflow_m3: Floats
     shortfall_m3: Floats
     energy_kwh: Floats
@@ -55,6 +57,7 @@ class Record:
         by_tank = (*shape, plant.network.tanks)
         return cls(
             volume_m3=np.zeros(by_tank),
+            range_m3=np.tile(plant.problem.initial_m3, (2, disturbances.runs, 1)),
             overflow_m3=np.zeros(by_tank),
             shortfall_m3=np.zeros(by_tank),
             energy_kwh=np.zeros(shape),
@@ -73,6 +76,11 @@ class Record:
             disturbances=disturbances,
             settings=np.zeros((disturbances.steps, plant.network.switches)),
         )
+
+    def reach(self, volume_m3: Floats) -> None:
+        """Widen the range by volumes, given by (time, run, tank)."""
+        both = np.concatenate([self.range_m3, volume_m3])
+        self.range_m3[:] = both.min(axis=0), both.max(axis=0)
 
     @property
     def crossed(self) -> Bools:

@@ -142,6 +142,7 @@ def record_log(plant: Plant, log: StationLog, truth: Disturbances) -> tuple[Reco
     record.faulty[:, 0] = by_step(np.abs(rows.level_m[1:] - within_m) > GAUGE_ERROR_M).any(axis=1)
     path_m3 = by_step(plant.network.volume_m3(within_m[:, None, None]))
     record.volume_m3[:] = path_m3[:, -1]
+    record.reach(plant.network.volume_m3(rows.level_m[:, None, None]))
     scorer = RuleScorer(problem, truth)
     memory = problem.initial_memory[None]
     flow_m3h = by_step(rows.flow_m3h).mean(axis=1, keepdims=True)

@@ -10,7 +10,7 @@ from stochopt.io.outputs import write_outputs
 from stochopt.reports.bills import format_bill_rows
 from stochopt.reports.files import encode_csv, encode_png, encode_result
 from stochopt.reports.page import render_page
-from stochopt.reports.text import RELIABILITY_HEADER, TextTable, format_reliability_cells
+from stochopt.reports.text import RELIABILITY_HEADER, TextTable, format_level_ranges, format_reliability_cells
 
 if TYPE_CHECKING:
     from stochopt.control.result import Backtest
@@ -31,7 +31,7 @@ FILE_NAMES = (
 def backtest_rows(found: "Backtest") -> tuple[list[str], list[list[str]]]:
     """A header, and a row for each controller."""
     header = ["Controller", f"Cost, {found.case.tariff.currency or 'money'}", "Saving", "kWh", "Starts"]
-    header += ["Overflow, m3", "Shortfall, m3"]
+    header += ["Levels, m", "Overflow, m3", "Shortfall, m3"]
     header += RELIABILITY_HEADER if found.validation else ["Days within limits"]
     has_rules = "days_within_rules" in found.table
     header += ["Days within rules"] * has_rules
@@ -39,6 +39,7 @@ def backtest_rows(found: "Backtest") -> tuple[list[str], list[list[str]]]:
     for name, got in found.summary()["controllers"].items():
         row = [name, f"{got['cost']:,.2f}", f"{got['saving']:.1%}" if "saving" in got else "-"]
         row += [f"{got[key]:,.0f}" for key in ("energy_kwh", "starts")]
+        row.append(format_level_ranges(got["lowest_level_m"], got["highest_level_m"]))
         row += [f"{got[key]:,.1f}" for key in ("overflow_m3", "shortfall_m3")]
         if checked := found.validation.get(name):
             row += format_reliability_cells(checked)

@@ -31,6 +31,8 @@ from stochopt.reports.bills import tabulate_bill
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+LEVEL_KEYS = ("lowest_level_m", "highest_level_m")
+
 
 class ControllerRun(NamedTuple):
     """One controller's closed loop: the disturbances that it met, and what came of them."""
@@ -148,6 +150,12 @@ class Backtest:
             "starts": count(record.starts),
             "overflow_m3": float(record.overflow_m3.sum() / runs),
             "shortfall_m3": float(record.shortfall_m3.sum() / runs),
+            **{
+                key: dict(
+                    zip((tank.id for tank in self.case.tanks), level_m.mean(axis=0).tolist(), strict=True)
+                )
+                for key, level_m in zip(LEVEL_KEYS, self._plant.network.level_m(record.range_m3), strict=True)
+            },
             "days": int(self._day[-1] + 1),
             "days_within_limits": count(record.days_within_limits(self._day)),
             "steps_without_feasible_plan": count(record.cornered),
@@ -180,10 +188,13 @@ class Backtest:
 
         There is none if that breaks an operators' rule, or keeps the limits on half of the days or fewer.
         """
-        rows = pd.DataFrame(
-            list(self._controllers.values()), pd.Index(list(self._controllers), name="controller")
-        )
-        return rows.drop(columns=["cost_parts", "rule_breaches"], errors="ignore")
+        rows = [
+            figures
+            | {f"{tank.id} {key}": figures[key][tank.id] for tank in self.case.tanks for key in LEVEL_KEYS}
+            for figures in self._controllers.values()
+        ]
+        table = pd.DataFrame(rows, pd.Index(list(self._controllers), name="controller"))
+        return table.drop(columns=["cost_parts", "rule_breaches", *LEVEL_KEYS], errors="ignore")
 
     def _get_run(self, name: str) -> ControllerRun:
         if name not in self._trials:

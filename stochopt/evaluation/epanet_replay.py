@@ -31,6 +31,8 @@ class EpanetReplay:
     """Of the energy and the charges on the peak. None if EPANET stops before the end."""
     energy_cost: float | None
     final_levels_m: dict[str, float]
+    lowest_levels_m: dict[str, float]
+    highest_levels_m: dict[str, float]
     violations: tuple[str, ...]
     warnings: tuple[str, ...]
     delivered_m3: float
@@ -127,12 +129,15 @@ def _summarise_run(problem: Problem, run: EpanetRun) -> EpanetReplay:
     served = case.demand_nodes
     final_m3 = problem.network.volume_m3(np.array([run.final_level_m[tank.id] for tank in case.tanks]))
     energy_cost = cost_energy(problem, run)
+    levels_m = dict(zip(run.final_level_m, zip(*run.levels_m, strict=True), strict=False))
     return EpanetReplay(
         cost=None
         if run.halted
         else energy_cost + float(problem.billing.charge_power(run.find_peaks_kw(problem.boundaries_s))),
         energy_cost=None if run.halted else energy_cost,
         final_levels_m=run.final_level_m,
+        lowest_levels_m={tank: min(own) for tank, own in levels_m.items()},
+        highest_levels_m={tank: max(own) for tank, own in levels_m.items()},
         violations=tuple(violations),
         warnings=tuple(f"at {when(at_s)}, {warning}" for warning, at_s in run.warnings.items()),
         delivered_m3=run.delivered_m3,

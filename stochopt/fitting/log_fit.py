@@ -120,9 +120,18 @@ def _collect_points(case: Case, log: StationLog, notes: list[str]) -> dict[str, 
     logged = match_pumps(case, log)
     edges_m, own_notes = find_starting_levels_m(Network(case), log)
     flow_m3s = log.flow_m3h[logged].to_numpy() / 3600
-    lift_m = _compute_lifts_m(case, (edges_m[:-1] + edges_m[1:]) / 2, flow_m3s)
-    table = np.array([flow_m3s, lift_m, log.power_kw[logged].to_numpy(), log.speed[logged].to_numpy()])
-    used = log.whole_runs[logged].to_numpy() & (table > 0).all(axis=0)
+    level_m = (edges_m[:-1] + edges_m[1:]) / 2
+    lift_m = _compute_lifts_m(case, level_m, flow_m3s)
+    alone_m = [
+        _compute_lifts_m(case, level_m, flow_m3s * own)[:, k] for k, own in enumerate(np.eye(len(logged)))
+    ]
+    own_loss_m = np.transpose(alone_m) - _compute_lifts_m(case, level_m, 0 * flow_m3s)
+    table = np.array(
+        [flow_m3s, lift_m, log.power_kw[logged].to_numpy(), log.speed[logged].to_numpy(), own_loss_m]
+    )
+    used = log.whole_runs[logged].to_numpy() & (table[:-1] > 0).all(axis=0)
+    # Where pumps share a pipe, one that starts or stops changes the others' lift within the row.
+    used &= log.steady.to_numpy()[:, None] | np.isclose(lift_m, np.transpose(alone_m))
     running = int(log.running[logged].to_numpy().sum())
     notes += [
         *own_notes,
@@ -184,8 +193,11 @@ def _fit_kind(
                 raise InputError(f"{len(together.speed)} whole-run rows are too few")
             curves = fit_logged_pump(together)
         except InputError as error:
-            fix = name_option(f"--like {sharing[0]}=PUMP", "`like`")
-            raise InputError(f"pump {join_first_few(kind)}: {error}; give a longer log, or {fix}") from None
+            like = name_option(f"--like {sharing[0]}=PUMP", "`like`")
+            fix = f", or name a pump of its kind with {like}" * (len(kind) < len(points))
+            raise InputError(
+                f"pump {join_first_few(kind)}: {error}; give a log of more rows and levels{fix}"
+            ) from None
         yield from ((name, kind, curves) for name in sharing)
 
 
@@ -274,10 +286,11 @@ def fit_log(
             [len(points[pump.id].speed), " + ".join(givers), *_measure_errors(curves, points[pump.id])]
         )
     tank = case.tanks[0]
-    notes.append(
-        f"The log's levels run from {log.level_m.min():z.2f} to {log.level_m.max():.2f} m, and the case's from "
-        f"{tank.min_level_m:g} to {tank.max_level_m:g} m. Beyond the log's, the curves are extrapolated."
-    )
+    if tank.min_level_m < log.level_m.min() or tank.max_level_m > log.level_m.max():
+        notes.append(
+            f"The log's levels run from {log.level_m.min():z.2f} to {log.level_m.max():.2f} m, and the case's from "
+            f"{tank.min_level_m:g} to {tank.max_level_m:g} m. Beyond the log's, the curves are extrapolated."
+        )
     index = pd.Index([pump.id for pump in case.pumps], name="pump")
     summary = pd.DataFrame(rows, index, ["rows", "fitted_to", "flow_error", "power_error"])
     return LogFit(

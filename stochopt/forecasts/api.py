@@ -54,9 +54,9 @@ def _make_grid(
     return grid
 
 
-def _count_steps(horizon: int | None, grid: HistoryGrid) -> int:
+def _count_steps(horizon: int | None, grid: HistoryGrid, start: Horizon | None = None) -> int:
     require_whole("horizon", horizon, 1)
-    return int(horizon or DAY_S // grid.step_s)
+    return int(horizon or (start.count_steps(1, grid.step_s) if start else DAY_S // grid.step_s))
 
 
 def _match_zone(history: History, timezone: str | None, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
@@ -99,8 +99,9 @@ def forecast(
         >>> found.covariance.shape
         (24, 24)
     """
-    grid = _make_grid(history, _make_horizon(history, start, timezone), step_minutes)
-    found = grid.forecast(_count_steps(horizon, grid), settings or ForecastSettings())
+    origin = _make_horizon(history, start, timezone)
+    grid = _make_grid(history, origin, step_minutes)
+    found = grid.forecast(_count_steps(horizon, grid, origin), settings or ForecastSettings())
     return replace(found, time=_match_zone(history, timezone, found.time))
 
 

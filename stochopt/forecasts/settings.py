@@ -1,5 +1,6 @@
 """How to forecast: the models, and the weather and holidays that they may use."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
@@ -7,7 +8,7 @@ from datetime import date, datetime
 import pandas as pd
 
 from forecasting import MODELS, Forecaster
-from formulations.common.errors import InputError
+from formulations.common.errors import InputError, join_first_few
 
 DEFAULT_MODEL = "combined"
 
@@ -39,12 +40,14 @@ class ForecastSettings:
             raise InputError(f"give one or more models with different names (found {names})")
         return models
 
-    def list_holidays(self, years: range) -> set[date]:
-        """The dates that `holidays` stands for in those years."""
+    def list_holidays(self, years: range, notes: list[str] | None = None) -> set[date]:
+        """The dates that `holidays` stands for in those years. What a code was taken to mean is added to `notes`."""
         asked = self.holidays
         if isinstance(asked, str) or not isinstance(asked, Iterable):
             asked = [asked]
-        return {day for entry in asked for day in _resolve_holidays(entry, years)}
+        return {
+            day for entry in asked for day in _resolve_holidays(entry, years, [] if notes is None else notes)
+        }
 
 
 def _resolve_models(entry: object) -> list[Forecaster]:
@@ -57,19 +60,41 @@ def _resolve_models(entry: object) -> list[Forecaster]:
     return list(MODELS.values()) if entry == DEFAULT_MODEL else [MODELS[entry]]
 
 
-def _resolve_holidays(entry: object, years: range) -> list[date]:
+def _list_public_holidays(code: str, years: range, notes: list[str]) -> list[date]:
+    """A country alone has the days that it keeps everywhere, and those that most of its regions keep."""
+    import holidays
+
+    country, _, region = code.upper().partition("-")
+    regions = holidays.list_supported_countries().get(country, [])
+    region = next((name for name in regions if name.upper() == region), region)
+    days = list(holidays.country_holidays(country, subdiv=region or None, years=years))
+    if regions and not region:
+        kept = Counter(
+            day for name in regions for day in holidays.country_holidays(country, subdiv=name, years=years)
+        )
+        if usual := sorted(
+            day for day, count in kept.items() if count > len(regions) / 2 and day not in days
+        ):
+            notes.append(
+                f"The holidays of {country} include those that most of its regions keep, such as {usual[-1]}; "
+                f"a code such as {country}-{regions[0]} gives one region's."
+            )
+        days += usual
+    if empty := [year for year in years if all(day.year != year for day in days)]:
+        notes.append(
+            f"{code} has no official days off in {join_first_few(map(str, empty))}; give any as dates."
+        )
+    return days
+
+
+def _resolve_holidays(entry: object, years: range, notes: list[str]) -> list[date]:
     if isinstance(entry, date):
         return [entry.date() if isinstance(entry, datetime) else entry]
     text = str(entry).strip()
     try:
         if text[:1].isdigit():
             return [date.fromisoformat(text)]
-        import holidays
-
-        country, _, region = text.partition("-")
-        regions = holidays.list_supported_countries().get(country.upper(), [])
-        region = next((name for name in regions if name.casefold() == region.casefold()), region)
-        return list(holidays.country_holidays(country.upper(), subdiv=region or None, years=years))
+        return _list_public_holidays(text, years, notes)
     except (ValueError, NotImplementedError):
         raise InputError(
             f"holidays: {text!r} is no date such as 2024-12-24, and no known code such as DK or DE-BY"

@@ -115,7 +115,12 @@ def resample_weather(
             f"Weather from the start on is not used; {name_option('--weather-forecast')} supplies it."
         )
     else:
-        notes.append("The error bars take the weather forecast as exact, since past ones are not known.")
+        exact = (
+            "allow for an error in the amount and the time of the rain, and take the rest of"
+            if rain
+            else "take"
+        )
+        notes.append(f"The error bars {exact} the weather forecast as exact, since past ones are not known.")
         if ahead_edges_s is not None:
             expected = _require_table(settings.weather_forecast, "weather_forecast")
             rows = np.vstack([rows, _resample_ahead(expected, names, rain, horizon, ahead_edges_s)])

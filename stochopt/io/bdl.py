@@ -74,8 +74,10 @@ class _Table:
 class _Profiles:
     def __init__(self, folder: Path, steps: int, day: int) -> None:
         self._table = _Table(folder, PROFILE)
-        # The last row closes the last day, so whole days are counted back from it.
-        available, lead = divmod(len(self._table.ids) - 1, ROWS_A_DAY)
+        # A last row that holds only a time closes the last day, and whole days are counted back from the end.
+        rows = len(self._table.ids)
+        is_closed = not any(self._table.cells.rows[-1][1:]) or rows % ROWS_A_DAY == 1
+        available, lead = divmod(rows - is_closed, ROWS_A_DAY)
         if not 1 <= day <= available:
             raise InputError(
                 f"{self._table.cells.path}: holds the days 1 to {available}; choose {name_option('--day')} among them"

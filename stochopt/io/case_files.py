@@ -10,6 +10,7 @@ import tomli_w
 
 from formulations.common.case import SystemCase
 from formulations.common.errors import InputError
+from formulations.common.timeline import Timed
 from formulations.kinds import find_case_class
 from formulations.pumping.case.case import FORMAT_VERSION, Case
 from stochopt.io.files import read_bytes, read_keys
@@ -137,6 +138,8 @@ def load(source: str | PathLike[str], *, encoding: str | None = None) -> Any:
 def dump_case_keys(case: Case | SystemCase) -> dict[str, Any]:
     """The case as nested dictionaries of plain values, without those that are at their defaults."""
     keys = case.model_dump(mode="json", exclude_defaults=True)
+    if isinstance(case, Timed) and "step_minutes" in case.horizon.model_fields_set:  # so that it stays stated
+        keys["horizon"] = keys.get("horizon", {}) | {"step_minutes": case.horizon.step_minutes}
     return {"format_version": FORMAT_VERSION, "kind": case.kind, "name": case.name} | keys
 
 

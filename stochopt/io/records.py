@@ -96,5 +96,5 @@ def read_record(
         values = frame.iloc[:, 0] * choice.factor(_M_S_PER_WIND_UNIT, "m/s")
     else:
         values = _convert_to_celsius(frame.iloc[:, 0], found, source, notes)
-    values.attrs = {"source": source, "notes": notes}
+    values.attrs |= {"source": source, "notes": notes}
     return values

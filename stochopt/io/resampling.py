@@ -7,7 +7,10 @@ from formulations.common.arrays import Floats
 from formulations.common.errors import InputError
 from formulations.common.spelling import name_option
 from formulations.common.timeline import Horizon
+from stochopt.io.readings import judge_rows
 from stochopt.io.tables.clocks import localise
+
+COARSEST_ON_CHANGE_S = 3600  # such a log knows its value at every moment, however few its rows
 
 
 def localise_index(series: object, timezone: str, what: str) -> pd.DatetimeIndex:
@@ -20,7 +23,15 @@ def localise_index(series: object, timezone: str, what: str) -> pd.DatetimeIndex
 class TimeSeries:
     """A measured series, with times in seconds from the horizon's start."""
 
-    def __init__(self, series: pd.Series, horizon: Horizon, what: str, before_start: bool = False) -> None:
+    def __init__(
+        self,
+        series: pd.Series,
+        horizon: Horizon,
+        what: str,
+        before_start: bool = False,
+        is_meter: bool = False,
+    ) -> None:
+        """A flow meter's values are gaps where it was dead."""
         times = localise_index(series, horizon.timezone, what)
         self.source = series.attrs.get("source", f"the {what}")
         if not horizon.dated:
@@ -47,10 +58,14 @@ class TimeSeries:
         gaps_s = np.diff(self.time_s)
         if not gaps_s.all():
             raise InputError(f"{self.source} has two values for {times[kept[gaps_s.argmin()]]}; keep one")
-        self.spacing_s = float(np.median(gaps_s))
-        # A value holds until the next, unless that is twice the usual spacing away or more.
-        usual_s = pd.Series(gaps_s).rolling(9, center=True, min_periods=1).median().to_numpy()
-        self._held_s = np.r_[np.where(gaps_s < 2 * usual_s, gaps_s, usual_s), usual_s[-1]]
+        until = pd.Timestamp(horizon.time_at(0)) if before_start else None
+        self._held_s, dead, on_change, notes = judge_rows(
+            times[kept], self.values, series.attrs, is_meter, until
+        )
+        self.values = np.where(dead, np.nan, self.values)
+        self.spacing_s = float(min(np.median(gaps_s), COARSEST_ON_CHANGE_S if on_change else np.inf))
+        self.notes = [*series.attrs.get("notes", ()), *(f"{self.source}: {note}" for note in notes)]
+        """The reader's, and how its silences and still values were taken."""
 
     @property
     def end_s(self) -> float:

@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from formulations.common.spelling import name_option
+from stochopt.io.readings import LENGTHS
 from stochopt.io.tables.flows import FlowColumn
 from stochopt.io.tables.running_totals import names_total, rises_like_total
 from stochopt.io.tables.timed_values import Request, read_timed
@@ -48,33 +49,42 @@ def read_columns(
         InputError: If the file cannot be read, or can be read in more ways than one.
     """
     names = [columns] if isinstance(columns, str) else columns or None
-    found = read_timed(
+    return read_as_they_stand(
         path, Request(names, timezone, decimal, day_first, zone, stamps=stamps), sheet, encoding
     )
+
+
+def read_as_they_stand(
+    path: str | PathLike[str], request: Request, sheet: str | None, encoding: str | None
+) -> pd.DataFrame:
+    found = read_timed(path, request, sheet, encoding)
     for column in found.columns:
         if names_total(column.header) and rises_like_total(column.values):
             found.notes.append(
                 f"{Path(path).name}: {column.header!r} is a running total, and was left as it is."
             )
-    found.frame.attrs = {"source": Path(path).name, "notes": found.notes}
+    found.frame.attrs |= {"source": Path(path).name, "notes": found.notes}
     return found.frame
 
 
 def read_in_own_units(
     path: Path, request: Request, unit: str | None, sheet: str | None, encoding: str | None
-) -> pd.DataFrame:
+) -> dict[str, pd.Series]:
     """Columns of flows as they stand. A running total, or a column whose unit is stated, is turned into m3/h."""
     found = read_timed(path, request, sheet, encoding)
-    columns = []
+    columns = {}
     for index, column in enumerate(found.columns):
         values = found.frame.iloc[:, index]
         flows = FlowColumn(values, column, unit, _name_flow_unit(), path.name, found.notes)
-        if unit or flows.find_form() == "total":
+        if (
+            unit
+            or flows.find_form() == "total"
+            or (flows.find_form() == "volume" and LENGTHS in values.attrs)
+        ):
             values = flows.convert_to_m3h().rename(f"{column.header}, as a flow (m3/h)")
-        columns.append(values)
-    frame = pd.concat(columns, axis=1, sort=True)
-    frame.attrs = {"source": path.name, "notes": found.notes}
-    return frame
+        values.attrs |= {"source": path.name, "notes": found.notes}
+        columns[str(values.name)] = values
+    return columns
 
 
 def _name_flow_unit() -> str:
@@ -121,7 +131,7 @@ def read_flows(
     flows = FlowColumn(
         frame.iloc[:, 0], found, unit, _name_flow_unit(), Path(path).name, notes
     ).convert_to_m3h()
-    flows.attrs = {"source": Path(path).name, "notes": notes}
+    flows.attrs |= {"source": Path(path).name, "notes": notes}
     return flows
 
 
@@ -163,5 +173,5 @@ def read_prices(
     frame, (found,), notes, *_ = read_timed(path, request, sheet, encoding)
     choice = UnitChoice(found, unit, name_option("--price-unit ", "unit="), Path(path).name, notes)
     prices = frame.iloc[:, 0] * choice.price_factor()
-    prices.attrs = {"source": Path(path).name, "notes": notes, "currency": choice.currency()}
+    prices.attrs |= {"source": Path(path).name, "notes": notes, "currency": choice.currency()}
     return prices

@@ -1,40 +1,13 @@
-"""A pumping station's log: its level and inflow, and a column for each pump's flow, power and speed."""
+"""A pumping station's log: its level and inflow, and each pump's flow, power and speed."""
 
-import re
-from collections import Counter
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from os import PathLike
-from pathlib import Path
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from formulations.common.errors import InputError, join_first_few, quote_names
-from formulations.common.spelling import name_option
-from stochopt.io.tables import units
-from stochopt.io.tables.cells import fold_text
-from stochopt.io.tables.flows import FlowColumn
-from stochopt.io.tables.layout import Column
-from stochopt.io.tables.timed_values import Request, read_timed
-from stochopt.io.tables.unit_choice import UnitChoice
-from stochopt.io.volume_tables import LEVEL_WORDS
-from stochopt.runtime.arguments import suggest_arguments
+from formulations.common.errors import InputError
 
-# A column's unit says what it holds, since loggers' words are often wrong. Words count only where it names none.
-_WORDS = {
-    "flow": r"flow|durchfluss|расход",
-    "power": r"power|leistung|мощность",
-    "speed": r"speed|freq|drehzahl|частота",
-    "level": LEVEL_WORDS,
-    "inflow": r"inflow|influent|demand|zulauf|zufluss|приток",
-}
-_SPEED_UNIT = r"(?<![a-z])(hz|rpm)(?![a-z])"
-_ID = re.compile(r"[^\W_]*\d(?:[.\-]?[^\W_])*|(?<![^\W_])[A-Z](?![^\W_])")
-MAINS_HZ = (50, 60)
-MAX_OVERSPEED = 1.05
-MAX_RELATIVE_SPEED = 1.5
 IDLE_SHARE = 0.02  # of a pump's highest power; less is a meter's noise, or its heating
 DIP_SHARE = 0.93  # of the speed in the rows around; less means that the pump stood still for a while
 ROWS_AROUND = 7
@@ -80,6 +53,11 @@ class StationLog:
         inside = running & running.shift(1, fill_value=True) & running.shift(-1, fill_value=True)
         return inside & (self.speed >= DIP_SHARE * usual)
 
+    @property
+    def steady(self) -> pd.Series:
+        """Whether no pump starts or stops in a row."""
+        return (self.whole_runs == self.running).all(axis=1)
+
     def estimate_runs(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Estimate the share of each row for which each pump ran, and its speed meanwhile.
 
@@ -123,179 +101,3 @@ class StationLog:
             name: getattr(self, name) for name in ("level_m", "inflow_m3h", "flow_m3h", "power_kw", "speed")
         }
         return replace(self, **{name: table[kept] for name, table in tables.items() if table is not None})
-
-
-def _name_column_option(quantity: str) -> str:
-    return name_option(f"--log-column {quantity}=NAME", f"columns[{quantity!r}]")
-
-
-def _holds(
-    column: Column, quantity: str, factors: Mapping[str, units.Factors], named: Mapping[str, str]
-) -> bool:
-    header = fold_text(column.header)
-    if quantity in named:
-        return bool(named[quantity]) and fold_text(named[quantity]) in header
-    if quantity in ("level", "inflow"):
-        return bool(re.search(_WORDS[quantity], header))
-    if re.search(_SPEED_UNIT, header):
-        return quantity == "speed"
-    by_unit = [
-        kind
-        for kind in ("flow", "power")
-        if any(units.find_unit(text, factors[kind]) for text in column.unit_texts)
-    ]
-    return quantity in by_unit if by_unit else bool(re.search(_WORDS[quantity], header))
-
-
-def _sort_by_pump(columns: list[Column]) -> dict[str, Column]:
-    """By each word of a header that may be an id, and that no other of these headers has."""
-    words = [
-        [word for word in _ID.findall(c.header) if not units.is_unit(word) or len(word) == 1] for c in columns
-    ]
-    counts = Counter(word for own in words for word in set(own))
-    return {
-        word: column
-        for own, column in zip(words, columns, strict=True)
-        for word in [word for word in own if counts[word] == 1][:1]
-    }
-
-
-def _convert_speeds(
-    speed: pd.DataFrame, header: str, rated: float | None, source: str, notes: list[str]
-) -> pd.DataFrame:
-    fastest = float(speed.max().max())
-    if rated is None and "%" in header:
-        rated = 100.0
-    elif rated is None and re.search(r"(?<![a-z])hz(?![a-z])", fold_text(header)):
-        rated = next((float(hz) for hz in MAINS_HZ if fastest <= MAX_OVERSPEED * hz), None)
-        notes += (
-            [
-                f"{source}: the rated speed was taken as {rated:g} Hz; {name_option('--rated-speed')} changes that."
-            ]
-            if rated
-            else []
-        )
-    if fastest / (rated or 1) > MAX_RELATIVE_SPEED:
-        raise InputError(
-            f"{source}: {header!r} is not a relative speed; give {name_option('--rated-speed')} in its unit"
-        )
-    return speed / (rated or 1)
-
-
-def _space_evenly(frame: pd.DataFrame, source: str, notes: list[str]) -> pd.DataFrame:
-    """Missing rows become gaps."""
-    if len(frame) < 3:
-        raise InputError(f"{source}: a log should have three rows at least")
-    gaps = pd.TimedeltaIndex(frame.index[1:] - frame.index[:-1])
-    step = gaps.value_counts().index[0]
-    if (frame.index[-1] - frame.index[0]) / step > 10 * len(frame) or (gaps % step > pd.Timedelta(0)).any():
-        raise InputError(
-            f"{source}: a log's rows should lie on equal steps; export it as means, such as over 15 minutes"
-        )
-    even = frame.reindex(pd.date_range(frame.index[0], frame.index[-1], freq=step, name="time"))
-    notes += [f"{source}: {len(even) - len(frame):,} of its {len(even):,} rows are missing."] * (
-        len(even) > len(frame)
-    )
-    return even
-
-
-@suggest_arguments
-def read_log(
-    path: str | PathLike[str],
-    *,
-    columns: Mapping[str, str] | None = None,
-    rated_speed: float | None = None,
-    timezone: str = "UTC",
-    decimal: str | None = None,
-    day_first: bool | None = None,
-    sheet: str | None = None,
-    encoding: str | None = None,
-) -> StationLog:
-    """Read a station's log from a CSV, TSV or xlsx file. A pump is an id that heads both a flow and a power.
-
-    Args:
-        path: The file.
-        columns: Where the headers leave it unclear: a part of the header of the "level" or the "inflow", or one that
-            all the pumps' columns of "flow", "power" or "speed" share. An empty name leaves the quantity out.
-        rated_speed: What the columns of speeds show at speed 1. Percentages and frequencies need none.
-        timezone: The zone of times that name none.
-        decimal: The decimal mark, "." or ",", if the numbers leave it unclear.
-        day_first: Whether 01/02 is the first of February, if the dates leave it unclear.
-        sheet: The sheet of a workbook, if several fit.
-        encoding: The file's, if it cannot be told from its text.
-
-    Returns:
-        The log in m, m3/h and kW, with NaN for gaps.
-
-    Raises:
-        InputError: If the file cannot be read, or has no level, or no pump.
-    """
-    named = dict(columns or {})
-    if unknown := set(named) - set(_WORDS):
-        raise InputError(f"a log has no quantity {unknown.pop()!r}; use one of {', '.join(_WORDS)}")
-    if rated_speed is not None and not 1e-6 < rated_speed < 1e6:
-        raise InputError(f"{name_option('--rated-speed')} should be above zero and below a million")
-    source = Path(path).name
-    frame, found, notes, *_ = read_timed(
-        path, Request(None, timezone, decimal, day_first, None), sheet, encoding
-    )
-    frame = _space_evenly(frame, source, notes)
-    factors = {
-        "level": units.M_PER_LEVEL_UNIT,
-        "power": units.KW_PER_POWER_UNIT,
-        "flow": units.M3H_PER_FLOW_UNIT | {"m3/step": 1.0},
-    }
-    holding = {quantity: [c for c in found if _holds(c, quantity, factors, named)] for quantity in _WORDS}
-
-    def convert(column: Column, kind: str) -> pd.Series:
-        unit_from = column, None, "a header that names its ", source, notes
-        if kind == "flow":
-            return FlowColumn(frame[column.header], *unit_from).convert_to_m3h().reindex(frame.index)
-        return frame[column.header] * UnitChoice(*unit_from).factor(
-            factors[kind], "m" if kind == "level" else "kw"
-        )
-
-    for quantity in ("level", "inflow"):
-        if len(holding[quantity]) > 1 or not (
-            holding[quantity] or (quantity == "inflow" and not named.get(quantity))
-        ):
-            headers = quote_names(column.header for column in holding[quantity] or found)
-            raise InputError(
-                f"{source}: say which column is the {quantity} with {_name_column_option(quantity)}: {headers}"
-            )
-    flows, powers, speeds = (
-        _sort_by_pump(
-            [c for c in holding[quantity] if c.header not in (own.header for own in holding["inflow"])]
-        )
-        for quantity in ("flow", "power", "speed")
-    )
-    if not (pumps := [name for name in powers if name in flows]):
-        raise InputError(
-            f"{source}: no id, such as P1, heads both a flow and a power; name those columns with "
-            f"{_name_column_option('flow')} and {_name_column_option('power')}: "
-            f"{quote_names(column.header for column in found)}"
-        )
-    if lacking := [name for name in powers if name not in flows]:
-        notes.append(
-            f"{source}: {join_first_few(lacking)} has a power but no flow, and is not taken as a pump."
-        )
-    flow_m3h = pd.DataFrame({name: convert(flows[name], "flow") for name in pumps})
-    power_kw = pd.DataFrame({name: convert(powers[name], "power") for name in pumps})
-    speed = (power_kw > 0).astype(float).where(power_kw.notna())
-    if driven := [name for name in pumps if name in speeds]:
-        logged = pd.DataFrame({name: frame[speeds[name].header] for name in driven})
-        speed[driven] = _convert_speeds(logged, speeds[driven[0]].header, rated_speed, source, notes)
-    first = pumps[0]
-    taken = [
-        *holding["level"],
-        *holding["inflow"],
-        flows[first],
-        powers[first],
-        *(speeds[name] for name in driven[:1]),
-    ]
-    notes.append(
-        f"{source}: found the pumps {', '.join(pumps)}, and took {quote_names(c.header for c in taken)} and the like."
-    )
-    inflow_m3h = next((convert(column, "flow") for column in holding["inflow"]), None)
-    level_m = convert(holding["level"][0], "level")
-    return StationLog(level_m, inflow_m3h, flow_m3h, power_kw, speed, source, tuple(dict.fromkeys(notes)))

@@ -16,12 +16,13 @@ _COLUMNS = (
 )
 _OTHER_NAMES = {"unit": "units"}
 _REMARKS = re.compile(r"(note|comment|remark|description|source|url|link|reference)s?|id|label|index|no|#")
+_EMPTY = re.compile(r"[-\u2013*]?|n/?a|nan|null|none", re.IGNORECASE)
 _LIMITS_CHARGE = re.compile(r"month|day|hour|season|limit|tier|time")
 # By column: what its header may add in brackets. A charge may also name its unit there.
 _BRACKETS = {"basic_charge_limit": "|metric|imperial|kwh?", "charge": "|metric|imperial", "ratchet": "|%"}
 
 
-class Row(NamedTuple):
+class TariffRow(NamedTuple):
     line: int
     cells: dict[str, str]
     """Those that are not empty. "header_unit" is the one that heads the charges."""
@@ -63,7 +64,7 @@ def _choose_columns(cells: Cells, header: list[str], rows: list[list[str]]) -> d
     return chosen
 
 
-def list_rows(cells: Cells) -> list[Row]:
+def list_rows(cells: Cells) -> list[TariffRow]:
     """Those that may be charges for electricity."""
     top = list(cells.rows[:TOP_ROWS])
     names = [[_split_header(cell)[0] for cell in row] for row in top]
@@ -90,6 +91,6 @@ def list_rows(cells: Cells) -> list[Row]:
     shared = {"header_unit": bracket if units.parse_price_unit(bracket) else header_unit}
     found = ((line, {name: get_cell(row, k) for name, k in chosen.items()}) for line, row in kept.items())
     return [
-        Row(line, {name: cell for name, cell in (own | shared).items() if cell.strip("-\u2013")})
+        TariffRow(line, {name: cell for name, cell in (own | shared).items() if not _EMPTY.fullmatch(cell)})
         for line, own in found
     ]

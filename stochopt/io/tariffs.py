@@ -23,7 +23,7 @@ from stochopt.io.tables.numbers import is_number, read_numbers
 from stochopt.io.tables.stamps import as_clock
 from stochopt.io.tables.times import CLOCK, find_month, find_weekday, is_clock, parse_clock_seconds
 from stochopt.io.tables.unit_choice import MAX_KWH_IN_UNKNOWN_CURRENCY
-from stochopt.io.tariff_rows import WINDOWS, Row, list_rows
+from stochopt.io.tariff_rows import WINDOWS, TariffRow, list_rows
 from stochopt.runtime.arguments import suggest_arguments
 
 # By type and how it is assessed: what a charge may be for. The first holds where no unit is given.
@@ -45,7 +45,7 @@ _SAMPLE_TIMES = np.arange("2001-01", "2002-01", dtype="datetime64[M]").astype("d
 class _Charge:
     """One row, as far as it can be read without the others."""
 
-    def __init__(self, row: Row, numbers: dict[str, float]) -> None:
+    def __init__(self, row: TariffRow, numbers: dict[str, float]) -> None:
         self._cells = cells = row.cells
         self._numbers = numbers
         if fold_text(cells.get("utility", "electric")) not in ("electric", "electricity"):

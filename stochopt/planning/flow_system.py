@@ -13,7 +13,7 @@ from stochopt.engines.base import Result
 from stochopt.engines.registry import make_engine
 from stochopt.evaluation.gap import describe_error_law
 from stochopt.planning.chance_system import ChanceSystem
-from stochopt.planning.inputs import forecast_flows, require_one_currency, resample_prices
+from stochopt.planning.inputs import follow_prices, forecast_flows, require_one_currency, resample_prices
 from stochopt.planning.options import Inputs
 from stochopt.runtime.budget import Budget
 
@@ -24,11 +24,12 @@ BROKEN_LIMIT = "The solver's answer breaks a limit by more than the tolerance, s
 
 def _with_prices(case: Kind, prices: pd.Series) -> tuple[Kind, list[str]]:
     currency = prices.attrs.get("currency")
-    notes = list(prices.attrs.get("notes", ()))
+    case, step_notes = follow_prices(case, prices)
     if case.has_other_prices:
         require_one_currency(case.currency, currency)
-    tariff = Tariff(price_per_kwh=resample_prices(prices, case.horizon))
-    return case.changed(tariff=tariff, currency=currency or case.currency), notes
+    price_per_kwh, notes = resample_prices(prices, case.horizon)
+    tariff = Tariff(price_per_kwh=price_per_kwh)
+    return case.changed(tariff=tariff, currency=currency or case.currency), [*notes, *step_notes]
 
 
 class FlowSystem(ChanceSystem[Kind]):

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from forecasting import MappedForecast
+from formulations.common.arrays import Floats
 from formulations.common.errors import InputError
 from formulations.common.random_flows import FlowForecast
 from formulations.common.spelling import name_option
 from formulations.common.tariff import is_same_currency
-from formulations.common.timeline import Horizon
+from formulations.common.timeline import Horizon, Timed, describe_duration
 from formulations.kinds import AnyCase
 from stochopt.forecasts.grid import History, HistoryGrid, name_series
 from stochopt.forecasts.result import Forecast, check_size
@@ -19,7 +20,9 @@ from stochopt.forecasts.settings import ForecastSettings
 from stochopt.io.resampling import TimeSeries
 
 OneCase = TypeVar("OneCase", bound=AnyCase)
+Stepped = TypeVar("Stepped", bound=Timed)
 
+FINEST_PRICE_STEP_S = 900
 COARSEST_WANTED_STEP_S = 3600  # a case's longer steps are forecast by the hour, if the history allows
 
 
@@ -32,7 +35,10 @@ def require_one_currency(of_case: str | None, of_prices: str | None) -> None:
         )
 
 
-def resample_prices(prices: pd.Series, horizon: Horizon, steps: int | None = None) -> tuple[float, ...]:
+def resample_prices(
+    prices: pd.Series, horizon: Horizon, steps: int | None = None
+) -> tuple[tuple[float, ...], list[str]]:
+    """The mean price of each step, and notes."""
     samples = TimeSeries(prices, horizon, "prices")
     price_per_kwh, covered = samples.means(np.arange((steps or horizon.steps) + 1.0) * horizon.step_s)
     if covered.min() < 1 - 1e-6:
@@ -40,7 +46,43 @@ def resample_prices(prices: pd.Series, horizon: Horizon, steps: int | None = Non
         raise InputError(
             f"{samples.source} has no price for {time}; {samples.span}. Fill the gap or change {name_option('--start')}"
         )
-    return tuple(price_per_kwh.round(10))
+    return tuple(price_per_kwh.round(10)), samples.notes
+
+
+def find_price_step_s(step_s: int, change_s: Floats, least_s: int, multiple_of_s: int = 60) -> int:
+    """The longest part of a step within which the price never changes, or the shortest of at least `least_s`."""
+    parts_s = [s for s in range(multiple_of_s, step_s, multiple_of_s) if s >= least_s and not step_s % s]
+    fitting = (s for s in [step_s, *reversed(parts_s)] if not (np.round(change_s) % s).any())
+    return next(fitting, min(parts_s, default=step_s))
+
+
+def list_price_changes_s(prices: pd.Series, horizon: Horizon, steps: int | None = None) -> Floats:
+    """From the start, within so many steps."""
+    samples = TimeSeries(prices, horizon, "prices")
+    change_s = samples.time_s[1:][np.abs(np.diff(samples.values)) > 0]
+    return change_s[(change_s > 0) & (change_s < (steps or horizon.steps) * horizon.step_s)]
+
+
+def follow_prices(
+    case: Stepped, prices: pd.Series | None, steps: int | None = None, multiple_of_s: int = 60
+) -> tuple[Stepped, list[str]]:
+    """The case on the step of prices that change within its own, unless that is stated; and a note."""
+    if prices is None or case.step_is_stated:
+        return case, []
+    change_s = list_price_changes_s(prices, case.horizon, steps)
+    step_s = find_price_step_s(case.horizon.step_s, change_s, FINEST_PRICE_STEP_S, multiple_of_s)
+    if step_s == case.horizon.step_s:
+        return case, []
+    try:
+        finer = case.with_step(step_s / 60)
+    except InputError as error:
+        return case, [
+            f"The prices are averaged over each step, since the case cannot take a shorter one: {error}."
+        ]
+    stating = name_option("--step-minutes or horizon.step_minutes", "`case.with_step`")
+    return finer, [
+        f"The step follows the prices, and is {describe_duration(step_s)}; {stating} sets another."
+    ]
 
 
 def _match_flow_ids(ids: list[str], names: Sequence[str], what: str, lone: bool) -> list[str]:

@@ -1,10 +1,12 @@
 """Tables and probabilities as text, for the terminal and the page."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
+from formulations.common.errors import join_first_few
 from formulations.common.timeline import NOMINAL_DATE
 from stochopt.evaluation.statistics import Interval, Validation
 
@@ -52,3 +54,11 @@ def format_reliability_cells(found: Validation) -> list[str]:
         f"{found.joint.estimate:.4f}",
         "yes" if found.holds else "NO",
     ]
+
+
+def format_level_ranges(lowest_m: Mapping[str, float], highest_m: Mapping[str, float]) -> str:
+    """By tank. A single one needs no name."""
+    names = {tank: f"{tank} " * (len(lowest_m) > 1) for tank in lowest_m}
+    return join_first_few(
+        (f"{name}{lowest_m[k]:z.2f} to {highest_m[k]:z.2f}" for k, name in names.items()), 8, "; "
+    )

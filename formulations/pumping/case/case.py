@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from formulations.common.display import render_case
@@ -13,7 +14,7 @@ from formulations.common.risk import Risk
 from formulations.common.schema import Name, Positive, require_distinct, require_known
 from formulations.common.spelling import name_option
 from formulations.common.tariff import PriceError, Tariff
-from formulations.common.timeline import DAY_S, Series, Timed
+from formulations.common.timeline import MAX_STEPS, Series, Timed
 from formulations.pumping.case.epanet_source import EpanetModel
 from formulations.pumping.case.links import Link, Pipe, Valve
 from formulations.pumping.case.nodes import AnyFlow, Junction, Source, Tank
@@ -171,11 +172,44 @@ class Case(Timed):
         """Copy the case with another step, over the same time.
 
         Args:
-            minutes: How often the pumps may switch.
+            minutes: How often the pumps may switch. If it divides the case's step, a list's values are repeated.
         """
-        days = self.horizon.steps * self.horizon.step_s / DAY_S
+        horizon = self.horizon.changed(step_minutes=minutes)
+        parts, rest_s = divmod(self.horizon.step_s, horizon.step_s)
         model = self.epanet and self.epanet.changed(step_is_given=True)
-        return self.changed(horizon=self.horizon.changed(step_minutes=minutes), epanet=model).lasting(days)
+        if rest_s or parts * horizon.steps > MAX_STEPS:
+            return self.changed(horizon=horizon, epanet=model).lasting(self.horizon.days)
+
+        def refine(part: Any, key: str) -> Any:
+            values = getattr(part, key, None)
+            return (
+                part.changed(**{key: np.repeat(values, parts).tolist()})
+                if isinstance(values, tuple)
+                else part
+            )
+
+        return self.changed(
+            horizon=horizon.changed(steps=parts * horizon.steps),
+            epanet=model,
+            tariff=refine(self.tariff, "price_per_kwh"),
+            pumps=[
+                p.changed(tariff=refine(p.tariff, "price_per_kwh")) if p.tariff else p for p in self.pumps
+            ],
+            sources=[refine(source, "head_m") for source in self.sources],
+            inflows=[refine(flow, "flow_m3h") for flow in self.inflows],
+            demands=[refine(flow, "flow_m3h") for flow in self.demands],
+        )
+
+    @property
+    def step_is_stated(self) -> bool:
+        """Whether the user has chosen the step, or gives a value for each, so that it does not follow the prices."""
+        if self.epanet:
+            return self.epanet.step_is_given
+        return (
+            super().step_is_stated
+            or self.defined_by_its_step
+            or any(isinstance(f.flow_m3h, tuple) for f in self.flows)
+        )
 
     def with_energy_prices(self, *, bands: Iterable[Any] | None = None, price_per_kwh: Any = None) -> Self:
         """Copy the case with other prices of energy. They replace all of an EPANET model's, but no `rates`.

@@ -161,10 +161,15 @@ class Pump(Link):
 
     def _check_points(self) -> None:
         heads = self.flow_m3h_head_m or ()
-        efficiencies = self.flow_m3h_efficiency_pct
-        if not (self.empirical and efficiencies):
+        efficiencies = self.flow_m3h_efficiency_pct or ()
+        if not self.empirical:
             raise ValueError(
                 "flow_m3h_efficiency_pct and specific_weight_kn_m3 go with flow_m3h_head_m or water_power_kw"
+            )
+        if self.efficiency_pct_by_flow_m3s:
+            raise ValueError(
+                "with flow_m3h_head_m or water_power_kw, give the efficiency as the points flow_m3h_efficiency_pct, "
+                "or give power_kw_by_flow_m3s"
             )
         if self.head_relative_sd or self.head_covariance:
             raise ValueError("errors of the head need head_m_by_flow_m3s")

@@ -64,7 +64,7 @@ def _find_turning_flows(pump: Pump) -> list[float]:
 
 def find_power_range_kw(pump: Pump, factor: float, flow_m3s: Range) -> Range:
     """At speed 1."""
-    if pump.empirical:
+    if pump.flow_m3h_efficiency_pct:
         flows = np.array([*flow_m3s, *(np.clip(q, *flow_m3s) for q in _find_turning_flows(pump))])
         power_kw = factor * _compute_lift_per_efficiency(pump, flows)
     else:

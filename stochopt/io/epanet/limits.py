@@ -24,8 +24,37 @@ def _is_beyond_range(token: str) -> bool:
         return False
 
 
+def _refuse_other_formats(lines: Lines) -> None:
+    """EPANET's own errors for these name only a word that it stumbles on."""
+    options = {first.upper() for _, (first, *_) in lines.entries("OPTIONS")}
+    if options & {"FLOW_UNITS", "FLOW_ROUTING"} or any(
+        map(lines.count, ("CONDUITS", "OUTFALLS", "SUBCATCHMENTS"))
+    ):
+        raise InputError(
+            "this is a SWMM model, and not an EPANET one; state its wet well and pumps in a case file"
+        )
+    for row, (name, *rest) in lines.entries("PUMPS"):
+        if len(rest) > 2 and all(re.fullmatch(r"[\d.]+", token) for token in rest[2:]):
+            raise InputError(
+                f"line {row + 1}: pump {name} is in the form of EPANET 1, which EPANET 2.3 does not read; write "
+                f'"{name} {rest[0]} {rest[1]} {_restate_pump(name, rest[2:])}'
+            )
+
+
+def _restate_pump(name: str, numbers: list[str]) -> str:
+    """The old line has a power; or a head and its flow; or the head at no flow, and two such pairs."""
+    if len(numbers) == 1:
+        return f'POWER {numbers[0]}"'
+    first = len(numbers) > 2
+    points = [("0", numbers[0])] * first + list(zip(numbers[first + 1 :: 2], numbers[first::2], strict=False))
+    return f'HEAD {name}", and under [CURVES] ' + " and ".join(
+        f'"{name} {flow} {head}"' for flow, head in points
+    )
+
+
 def check_text(text: str) -> None:
     lines = Lines(text)
+    _refuse_other_formats(lines)
     if (links := sum(lines.count(section) for section in ("PIPES", "PUMPS", "VALVES"))) > MAX_EPANET_LINKS:
         raise InputError(
             f"it has {links:,} links, and may have at most {MAX_EPANET_LINKS}; skeletonise the network"

@@ -50,6 +50,8 @@ class Cells:
     """None for a workbook."""
     notes: list[str]
     sheet: str | None = None
+    takes_decimal: bool = True
+    """Whether the user has a way to state its decimal mark."""
 
     def column(self, index: int, first_row: int) -> list[str]:
         return [row[index] if index < len(row) else "" for row in self.rows[first_row:]]
@@ -162,12 +164,12 @@ def read_sheets(path: Path, sheet: str | None = None, encoding: str | None = Non
 
 
 def read_cells(path: Path, encoding: str | None = None) -> Cells:
-    """Of a workbook, the longest sheet."""
+    """For a file that has no options of its own. Of a workbook, the longest sheet."""
     sheets = read_sheets(path, encoding=encoding)
     longest = max(sheets, key=lambda cells: len(cells.lines))
     if len(sheets) > 1:
         longest.notes.append(f"{path.name}: read its longest sheet, {longest.sheet}.")
-    return longest
+    return replace(longest, takes_decimal=False)
 
 
 def fold_text(text: str) -> str:

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from formulations.common.arrays import Floats
+from stochopt.io.readings import count_epoch_seconds, get_stated_lengths_s, state_lengths
 from stochopt.io.tables import units
 from stochopt.io.tables.cells import split_words
 from stochopt.io.tables.layout import Column, format_count
@@ -117,7 +117,10 @@ class FlowColumn:
         per_hour, remarks = differentiate(self._values)
         in_unit = f"in {unit}" if unit else "in m3, which is assumed"
         self._choice.note(f"was read as a running total {in_unit}, and turned into flows{remarks}.")
-        return per_hour * units.M3_PER_VOLUME_UNIT[unit or "m3"]
+        flow_m3h = per_hour * units.M3_PER_VOLUME_UNIT[unit or "m3"]
+        # A total counts on through any silence.
+        flow_m3h.attrs = state_lengths(flow_m3h.index, np.diff(count_epoch_seconds(self._values.index)))
+        return flow_m3h
 
     def _convert_volumes(self) -> "pd.Series[float]":
         unit = self._find_volume_unit()
@@ -127,8 +130,11 @@ class FlowColumn:
             self._choice.note(
                 f"was read as the volume in each row's {describe_length(np.median(lengths_s))}."
             )
-        hours: Floats = np.r_[lengths_s, lengths_s[-1]] / 3600
-        return self._values * m3 / hours
+        stated_s = get_stated_lengths_s(self._values.index, self._values.attrs)
+        lengths_s = np.where(np.isnan(stated_s), np.r_[lengths_s, lengths_s[-1]], stated_s)
+        flow_m3h = self._values * m3 / (lengths_s / 3600)
+        flow_m3h.attrs = state_lengths(flow_m3h.index, lengths_s)
+        return flow_m3h
 
     def _doubt_size(self, flow_m3h: "pd.Series[float]") -> None:
         """Implausible values are kept, with a warning."""

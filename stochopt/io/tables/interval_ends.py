@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
+from formulations.common.arrays import Floats
 from stochopt.io.tables.cells import split_words
 from stochopt.io.tables.spacing import find_lengths_s
 
@@ -17,7 +18,7 @@ _END_IN_TITLE = re.compile(
     r"(hour|interval|period).end(ing|ed)|end of (the |each |its |their )?(\w+ )?(hour|interval|period)"
 )
 _AUSTRALIAN_MARKET = re.compile(r"SETTLEMENT_?DATE|INTERVAL_DATETIME", re.IGNORECASE)
-_MIDNIGHT_AS_24 = re.compile(r"(?<=\d)[ T]24:00(:00)?$")
+_MIDNIGHT_AS_24 = re.compile(r"(?<=\d)[ T]24(:00){0,2}$")
 AUSTRALIAN_MARKET_OFFSET_S = 10 * 3600
 
 
@@ -50,6 +51,28 @@ def find_sign_of_ends(
     if whole_days and all(_MIDNIGHT_AS_24.search(texts[row]) for row in np.flatnonzero(midnights).tolist()):
         return "its days run up to 24:00, as the ends of intervals do"
     return None
+
+
+def measure_lengths_s(wall: pd.DatetimeIndex, end_wall: pd.DatetimeIndex, starts: pd.DatetimeIndex) -> Floats:
+    """How long each row lasts, from its start and its end as written. NaN where that end is not after the start.
+
+    A row that ends as another begins, or within the minute before, lasts until then, whatever the clocks do meanwhile.
+    """
+    by_clock_s = np.asarray((end_wall - wall).total_seconds())
+    order = np.argsort(starts, kind="stable")
+    real_s, on_clock_s = np.full((2, len(wall)), np.nan)
+    real_s[order[:-1]], on_clock_s[order[:-1]] = (
+        (each[order[1:]] - each[order[:-1]]).total_seconds() for each in (starts, wall)
+    )
+    short_s = on_clock_s - by_clock_s
+    meets_next = ((short_s >= 0) & (short_s <= np.minimum(60, by_clock_s / 10))) | (
+        np.abs(real_s - by_clock_s) <= 1
+    )
+    last_minute_s = np.where(by_clock_s > 600, np.ceil(by_clock_s / 300) * 300, by_clock_s)
+    lengths_s = np.where(
+        meets_next, real_s, np.where(last_minute_s - by_clock_s <= 60, last_minute_s, by_clock_s)
+    )
+    return np.where(lengths_s > 0, lengths_s, np.nan)
 
 
 def move_to_starts(

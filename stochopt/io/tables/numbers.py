@@ -54,6 +54,10 @@ def _find_evident_mark(cells: Iterable[str], table: Cells) -> str | None:
     return None
 
 
+def has_decimal_commas(table: Cells) -> bool:
+    return _find_evident_mark((_tidy(cell) for row in table.rows[:50] for cell in row), table) == ","
+
+
 def _choose_decimal_mark(table: Cells, cells: Sequence[str], lines: Sequence[int]) -> str:
     others = (_tidy(cell) for row in table.rows[:2_000] for cell in row)
     if mark := _find_evident_mark(cells, table) or _find_evident_mark(others, table):
@@ -61,9 +65,15 @@ def _choose_decimal_mark(table: Cells, cells: Sequence[str], lines: Sequence[int
     unclear = re.compile("," if table.delimiter in (",", None) else "[,.]")
     for line, cell in zip(lines, cells, strict=True):
         if unclear.search(cell) and _list_marks(cell):
+            option = name_option("--decimal . or --decimal ,", "decimal='.' or ','")
+            fix = (
+                f"settle it with {option}"
+                if table.takes_decimal
+                else "save the file without grouped thousands"
+            )
+            fix += ", and with other than three decimals" * (not table.takes_decimal)
             raise InputError(
-                f"{table.path}, line {line}: {cell!r} may have decimals or grouped thousands; "
-                "settle it with " + name_option("--decimal . or --decimal ,", "decimal='.' or ','")
+                f"{table.path}, line {line}: {cell!r} may have decimals or grouped thousands; {fix}"
             )
     return "."
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from datetime import date, timedelta
+from itertools import chain, islice
 
 from stochopt.io.tables.cells import Cells, fold_text
 from stochopt.io.tables.layout import TOP_ROWS, get_cell, is_value
@@ -23,7 +24,8 @@ _PART_OF_DAY = re.compile(
 _NAMES_PART_OF_DAY = re.compile(
     r"|h[erb]?|hh|sp|[pq]|(hour|period|interval|stunde|h?ora|heure|uur|time|час).*"
 )
-_PARTS_A_DAY = (24, 25, 48, 50, 96, 100, 144, 288)
+_PARTS_A_DAY = (23, 24, 25, 46, 48, 50, 92, 96, 100, 144, 288)
+_QUARTER = re.compile(r"H(\d\d?) ?Q([1-4])", re.IGNORECASE)
 _SUMMARY = re.compile(r"total|sum|mean|av(era)?ge?|min|max|base|peak|mittel|gesamt|итого")
 
 
@@ -38,6 +40,43 @@ def _without_formats(cells: Cells) -> Cells:
             kept = (pair for k, pair in enumerate(cells.numbered()) if k != index)
             return cells.rewritten(kept, f"line {cells.lines[index]} was taken as the columns' formats.")
     return cells
+
+
+def _number_quarters(cells: Cells) -> Cells:
+    """H1Q1 is the first quarter of the first hour, and H2Q1 the fifth of the day."""
+    top = list(cells.rows[:TOP_ROWS])
+    found = ((k, j) for k, row in enumerate(top) for j, cell in enumerate(row) if _QUARTER.fullmatch(cell))
+    if (place := next(found, None)) is None:
+        return cells
+    first, column = place
+    header = first - 1 if sum(map(bool, map(_QUARTER.fullmatch, top[first]))) == 1 else None
+
+    def number(cell: str) -> str:
+        return str(4 * (int(match[1]) - 1) + int(match[2])) if (match := _QUARTER.fullmatch(cell)) else cell
+
+    rows = (
+        (line, ["Quarter" if (k, j) == (header, column) else number(cell) for j, cell in enumerate(row)])
+        for k, (line, row) in enumerate(cells.numbered())
+    )
+    return cells.rewritten(rows, f"{top[first][column]} and the like were read as an hour and its quarter.")
+
+
+def _add_header(cells: Cells) -> Cells:
+    """Rows that begin with a year, a month, a day and a period's number, under a title or under nothing."""
+    top = list(cells.rows[:4])
+    first = next((k for k, row in enumerate(top) if sum(map(bool, row)) > 1), 0)
+    rows = top[first : first + 2]
+    if len(rows) < 2 or not all(re.match(r"(19|20)\d\d(;\d\d?){2};\d{1,3};.", ";".join(row)) for row in rows):
+        return cells
+    names = ["Year", "Month", "Day", "Period"]
+    # The Iberian market publishes its prices so, with a title, semicolons and no unit.
+    value = "Price (EUR/MWh)" if first and cells.delimiter == ";" and not rows[0][-1] else "Value"
+    header = (cells.lines[first], [*names, *[value] * sum(map(bool, rows[0][4:]))])
+    numbered = cells.numbered()
+    return cells.rewritten(
+        chain(islice(numbered, first), [header], numbered),
+        f"it has no header, and was read as {', '.join(names)} and {value}.",
+    )
 
 
 def _find_date_parts(header: list[str]) -> list[int] | None:
@@ -108,24 +147,41 @@ def _holds_days(rows: list[list[str]], columns: list[int]) -> bool:
     return bool(dates) and not any(":" in text for text in dates)
 
 
+def _turn_one_day(cells: Cells, index: int, parts: dict[int, re.Match[str]], time_header: str) -> Cells:
+    """A row for each series, and a column for each hour or period of the one day that a title names."""
+    top = list(cells.rows[:TOP_ROWS])
+    dates = {cell for row in top[: index + 1] for cell in row if is_moment(cell) and cell[0].isdigit()}
+    series = [row for row in top[index + 1 :] if any(is_value(get_cell(row, k)) for k in parts)]
+    if len(dates) != 1 or not series or len(top) < len(cells.lines):
+        return cells
+    names = [" ".join(filter(None, row[: min(parts)])) or "Value" for row in series]
+    titles = [(line, [" ".join(filter(None, row))]) for line, row in islice(cells.numbered(), index)]
+    rows = [
+        [*dates, part["time"] + (part["end"] or ""), *(get_cell(row, k) for row in series)]
+        for k, part in parts.items()
+    ]
+    return cells.rewritten(
+        [*titles, *((cells.lines[index], row) for row in (["Date", time_header, *names], *rows))],
+        f"each row was read as a series, with the {len(parts)} values of {min(dates)} across.",
+    )
+
+
 def _unfold_days(cells: Cells, asked: Sequence[str | None]) -> Cells:
     """A row for each day, and a column for each hour or period. One that is asked for by name stays a daily series."""
     top = list(cells.rows[:TOP_ROWS])
-    wide = ((k, _find_parts_of_day(row)) for k, row in enumerate(top) if len(row) > 24)
+    wide = ((k, _find_parts_of_day(row)) for k, row in enumerate(top) if len(row) > 23)
     index, parts = next((pair for pair in wide if pair[1]), (0, {}))
     header = top[index]
     others = [k for k, name in enumerate(header) if k not in parts and not _SUMMARY.match(fold_text(name))]
-    if (
-        not parts
-        or any(header[k] in asked for k in parts)
-        or not _holds_days(top[index + 1 : index + 9], others)
-    ):
+    if not parts or any(header[k] in asked for k in parts):
         return cells
     first_column, first = next(iter(parts.items()))
     by_hour = ":" not in first["time"] and len(parts) <= 26
     time_header = (
         f"{'Time' if ':' in first['time'] else 'Hour' if by_hour else 'Period'} {first['word']}".strip()
     )
+    if not _holds_days(top[index + 1 : index + 9], others):
+        return _turn_one_day(cells, index, parts, time_header)
     unit = header[first_column][-len(first["unit"]) :] if first["unit"] else ""
     # The corner of such a table often names the unit.
     corner = re.search(r"[(\[][^(\[]*/[^(\[]*[)\]]", " ".join(header[k] for k in others))
@@ -155,4 +211,4 @@ def _unfold_days(cells: Cells, asked: Sequence[str | None]) -> Cells:
 
 def reshape(cells: Cells, asked: Sequence[str | None]) -> Cells:
     """The cells in the usual layout. `asked` are the names of the columns that are wanted."""
-    return _unfold_days(_join_date_parts(_without_formats(cells)), asked)
+    return _unfold_days(_join_date_parts(_add_header(_number_quarters(_without_formats(cells)))), asked)

@@ -68,12 +68,23 @@ def _count_past_rollover(before: Floats, after: Floats) -> Floats:
     return np.asarray(np.min(moduli, axis=0) - before + after)
 
 
+def _bridge_blanks(readings: Floats, time_s: Floats, dropouts: Bools) -> None:
+    """The meter counted on while nobody read it, unless it has fallen meanwhile or has misbehaved."""
+    known = pd.Series(np.where(dropouts, np.inf, readings))
+    before, after = known.ffill(), known.bfill()
+    blank = np.asarray(known.isna() & (before <= after) & (after < np.inf))
+    if blank.any():
+        read = np.isfinite(readings)
+        readings[blank] = np.interp(time_s[blank], time_s[read], readings[read])
+
+
 def differentiate(totals: "pd.Series[float]") -> tuple["pd.Series[float]", str]:
     """The total's rise in an hour, from each reading to the next, and what became of its falls and jumps."""
     times = pd.DatetimeIndex(totals.index)
     readings: Floats = np.array(totals, float)
     dropouts = _mark_dropouts(readings)
     readings[dropouts] = np.nan
+    _bridge_blanks(readings, np.asarray((times - times[0]).total_seconds()), dropouts)
     hours = np.asarray((times[1:] - times[:-1]).total_seconds()) / 3600
     before, after = readings[:-1], readings[1:]
     per_hour = (after - before) / hours

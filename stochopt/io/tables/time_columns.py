@@ -16,9 +16,18 @@ from stochopt.io.tables import interval_ends
 from stochopt.io.tables.cells import Cells, split_words
 from stochopt.io.tables.clocks import find_stated_clock, find_zone_name, place_in_zone
 from stochopt.io.tables.layout import TOP_ROWS, Table, carry_forward, get_cell, is_value
+from stochopt.io.tables.numbers import has_decimal_commas
 from stochopt.io.tables.periods import HOUR_WORDS, Numbering, find_numbering, place_numbered
+from stochopt.io.tables.spacing import find_lengths_s
 from stochopt.io.tables.stamps import UNIX, as_clock, from_stamps, is_stamp
-from stochopt.io.tables.times import is_clock, is_moment, parse_offset_s, parse_wall_times
+from stochopt.io.tables.times import (
+    is_clock,
+    is_moment,
+    list_ends,
+    parse_end_times,
+    parse_offset_s,
+    parse_wall_times,
+)
 
 _TIME_WORDS = re.compile(r"time|date|datum|dato|zeit|tid|stamp|epoch|hour|day|fecha|дата|врем|^ts?$", re.I)
 _ZONE_WORDS = re.compile(r"time ?zone|zeitzone|times (are )?in", re.I)
@@ -26,6 +35,7 @@ _ZONE_COLUMN = re.compile(r"tz( cd| code)?|time ?zone|zeitzone|aikavyöhyke|utc 
 _REPEAT_COLUMN = re.compile(r"repeated hour( flag)?|dst ?flag")
 _BOOKKEEPING = re.compile(r"update|creat|modif|export|publi", re.I)
 _LIKE_DATE = re.compile(r"\d+([-/.:]\w| \w+ \d|$)")
+LATE_S = 5
 
 
 def _find_first_row(rows: list[list[str]], is_time: Callable[[str], bool]) -> tuple[int, int] | None:
@@ -74,10 +84,14 @@ class TimedTable(Table):
         super().__init__(cells, *place)
         row = self.sample[0]
         self._numbered = bool(numbered)
-        dates = [k for k, cell in enumerate(row) if k == place[1] or is_moment(cell)]
+        dates = [k for k, cell in enumerate(row) if k == place[1] or is_moment(cell) or self._is_end(k, cell)]
         clocks = [k for k, cell in enumerate(row) if is_clock(cell)]
         self._date = min(dates, key=self._rank)
         self._clock, self._numbering = self._find_time_of_day(clocks)
+        ends = [k for k in (*dates, *clocks) if interval_ends.names_end(self.headers[k])]
+        self._ends = [] if self._numbering or self._date in ends or self._clock in ends else ends
+        self.lengths_s: Floats | None = None
+        """By row in use, once the times have been read, if the file states the rows' ends. NaN where one has none."""
         self._zone = self._find_headed(_ZONE_COLUMN)
         self._repeat = self._find_headed(_REPEAT_COLUMN)
         parts = (self._date, self._clock, *(self._numbering or ()))
@@ -91,6 +105,10 @@ class TimedTable(Table):
         self.leave_out(
             [not (_LIKE_DATE.match(text) or is_moment(text)) for text in self._texts], "without a time"
         )
+
+    def _is_end(self, column: int, cell: str) -> bool:
+        """Whether a number is the end of an interval whose start is such a number too."""
+        return self._numbered and is_stamp(cell) and interval_ends.names_end(self.headers[column])
 
     def _find_headed(self, name: re.Pattern[str]) -> int | None:
         return next((k for k, header in enumerate(self.headers) if name.fullmatch(split_words(header))), None)
@@ -193,7 +211,11 @@ class TimedTable(Table):
         if day_first is None and (order := re.search(r"(?<!y.)\b(dd.mm|mm.dd)", header, re.I)):
             day_first = order[1][0] in "dD"
         texts = [self._texts[row] for row in self.rows.tolist()]
-        wall, in_cells_s = parse_wall_times(texts, self.lines(), self.path, timezone, day_first, self.notes)
+        commas = has_decimal_commas(self.cells)
+        wall, in_cells_s = parse_wall_times(
+            texts, self.lines(), self.path, timezone, day_first, self.notes, commas
+        )
+        wall = self._round_to_minutes(wall)
         zone, offset_s = self._find_clock(wall, in_cells_s, values, timezone)
         place = partial(place_in_zone, offset_s=offset_s, timezone=zone, repeated=self._mark_repeated())
         if self._numbering and np.isfinite(offset_s).all():
@@ -204,10 +226,39 @@ class TimedTable(Table):
             times = interval_ends.move_to_starts(wall, place)
         else:
             times = place(wall)
+            self.lengths_s = self._measure_rows_s(texts, wall, times, timezone, day_first)
         local = times.tz_convert(find_time_zone(timezone))
         if (local.tz_localize(None) != times.tz_localize(None))[times.notna()].any():
             self.note(f"its times were converted to {timezone} from the zone that it names.")
         return local.rename("time")
+
+    def _round_to_minutes(self, wall: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        """Some meters begin each interval a second late, or end it a second early."""
+        rounded = wall.round("min")
+        off_s = np.abs((wall - rounded).total_seconds()).max()
+        distinct = wall.unique().sort_values()
+        if not 0 < off_s <= LATE_S or len(distinct) < 2 or find_lengths_s(distinct).min() < 20 * off_s:
+            return wall
+        self.note(f"its times lie up to {off_s:g} s off whole minutes, and were rounded.")
+        return rounded
+
+    def _measure_rows_s(
+        self,
+        texts: list[str],
+        wall: pd.DatetimeIndex,
+        times: pd.DatetimeIndex,
+        timezone: str,
+        day_first: bool | None,
+    ) -> Floats | None:
+        """From the column of ends, or from cells such as `13:00 - 16:00`."""
+        columns = [from_stamps(self.texts(k)) if self._numbered else self.texts(k) for k in self._ends[:2]]
+        if len(columns) == 2 and ":" in columns[0][0]:  # the same end by another clock
+            columns.pop()
+        ends = [" ".join(cells).strip() for cells in zip(*columns, strict=True)] or list_ends(texts)
+        if not any(ends):
+            return None
+        end_wall = parse_end_times(ends, texts, wall, self.path, timezone, day_first)
+        return interval_ends.measure_lengths_s(wall, end_wall, times)
 
     def _marks_ends(self, stamps: str | None, texts: list[str], wall: pd.DatetimeIndex) -> bool:
         if wall.nunique() < 2 or stamps:

@@ -13,6 +13,7 @@ import pandas as pd
 from formulations.common.arrays import Floats, find_first
 from formulations.common.errors import InputError, quote_names
 from formulations.common.spelling import name_option
+from stochopt.io.readings import LENGTHS, state_lengths
 from stochopt.io.tables import labels, quality
 from stochopt.io.tables.cells import Cells, find_matches, read_sheets
 from stochopt.io.tables.clocks import advise_on_zone, explain_repeated_time
@@ -143,6 +144,9 @@ def _read_sheet(table: TimedTable, chosen: list[int], request: Request) -> Timed
         )
     frame = pd.DataFrame(values, times, [column.header for column in columns])
     frame = _keep_one_row_a_time(table, frame, others, request)
+    if table.lengths_s is not None:
+        lengths_s = pd.Series(table.lengths_s, times).groupby(level=0).first().reindex(frame.index)
+        frame.attrs = state_lengths(frame.index, np.asarray(lengths_s, float))
     return TimedColumns(frame, columns, table.notes, table.time_headers, table.own_clock)
 
 
@@ -179,6 +183,8 @@ def _read_workbook(sheets: list[Cells], request: Request) -> TimedColumns:
         f"{request.name_option('sheet')} changes that."
     ]
     frame = pd.concat([parts[name].frame for name in names])
+    lengths_s = {at_s: s for part in parts.values() for at_s, s in part.frame.attrs.get(LENGTHS, {}).items()}
+    frame.attrs = {LENGTHS: lengths_s} if lengths_s else {}
     columns = [
         replace(
             column,

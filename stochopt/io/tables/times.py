@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from datetime import date
 from pathlib import Path
 
@@ -42,7 +43,7 @@ _DATE = (
     rf"|\d\d?[-/. ]{{0,2}}{_NAME}[-/., ]{{0,2}}(?:\d{{4}}|\d\d)|{_NAME}[-/. ]{{1,2}}\d\d?[-/, ] ?(?:\d{{4}}|\d\d)"
     rf"|\d{{4}}[-/ ]{_NAME}[-/ ]\d\d?"
 )
-_CLOCK = r"(\d{1,2})[:.h]?(\d\d)(?:[:.]?(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?"
+_CLOCK = r"(\d{1,2})(?:[:.h]?(\d\d)(?:[:.]?(\d\d(?:[.,]\d+)?))?|h?(?![\d:.]))\s*(?:([ap])\.?m\.?)?"
 _OFFSET = r"\(?((?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|z|[a-z]{3,4})\)?"
 _DATED = re.compile(rf"(?:[^\W\d]{{2,10}}\.?,? )??({_DATE})(?!\d)(.*)", re.IGNORECASE)
 # Of an interval written "start - end", the start counts.
@@ -50,6 +51,9 @@ _END = r"\s+(?:-|to|bis)\s+\w.*|\s*[\u2013/]\s*\d.*|-\d+[-/.]\d.*"
 _AFTER_DATE = re.compile(
     rf"(?:(?:[t,_:\s]+|\s+-\s+(?=\d\d?:)){_CLOCK}\s*(?:uhr|{_OFFSET}(?: [a-z]{{3,4}})??)??)?(?:{_END})?",
     re.IGNORECASE,
+)
+_INTERVAL_END = re.compile(
+    r":\d\d\S*?(?: ?[ap]m)?(?:\s+(?:-|to|bis)\s+|\s*[\u2013/]\s*)(\d.*)", re.IGNORECASE
 )
 CLOCK = re.compile(rf"(?=\d\d?[:.]){_CLOCK}(?:\s*[-\u2013]\s*\d.*)?", re.IGNORECASE)
 
@@ -187,6 +191,7 @@ def parse_wall_times(
     timezone: str,
     day_first: bool | None,
     notes: list[str],
+    has_decimal_commas: bool = False,
 ) -> tuple[pd.DatetimeIndex, Floats]:
     """The times as written, and the offset from UTC in seconds that each one states, or NaN."""
     dates, date_at, rests, rest_at = _split(cells)
@@ -208,6 +213,11 @@ def parse_wall_times(
         days = np.array(
             [_parse_day_number(text, _DAY_FIRST if day_first else _MONTH_FIRST) for text in dates]
         )
+    if days is None and has_decimal_commas:  # nobody who writes those puts the month first
+        notes.append(
+            f"{path.name}: dates such as {dates[0]} were read with the day first, as its decimal commas suggest."
+        )
+        return parse_wall_times(cells, lines, path, timezone, True, notes)
     if days is None:
         raise InputError(
             f"{path}, line {lines[0]}: {cells[0]!r} may have the day or the month first; "
@@ -225,6 +235,41 @@ def parse_wall_times(
             f"{path}, line {lines[row]}: {cells[row][:40]!r} is not a time{order}; write it like 2024-06-12 13:00"
         )
     return pd.DatetimeIndex((wall_s * 1000).round().astype("datetime64[ms]")).as_unit("us"), offset_s
+
+
+def list_ends(cells: Sequence[str]) -> list[str]:
+    """What follows the start in cells that give an interval. If the first gives none, none is looked for."""
+    if not _INTERVAL_END.search(cells[0]):
+        return []
+    return [match[1] if (match := _INTERVAL_END.search(cell)) else "" for cell in cells]
+
+
+def parse_end_times(
+    ends: Sequence[str],
+    starts: Sequence[str],
+    wall: pd.DatetimeIndex,
+    path: Path,
+    timezone: str,
+    day_first: bool | None,
+) -> pd.DatetimeIndex:
+    """The rows' ends as written, with NaT for a cell that is no time. A time of day is the next after the start."""
+    found = pd.Series(pd.NaT, range(len(ends)), "datetime64[us]")
+    if dated := [row for row, end in enumerate(ends) if is_moment(end)]:
+        # Together with the starts, so that the day and the month are in the same order in both.
+        cells = [*starts, *(ends[row] for row in dated)]
+        with suppress(InputError):
+            both, _ = parse_wall_times(cells, range(len(cells)), path, timezone, day_first, [], True)
+            found[dated] = both[len(starts) :]
+    if clocks := [row for row, end in enumerate(ends) if is_clock(end)]:
+        clock_s = {
+            end: _parse_clock_and_offset_s(f" {end}", timezone)[0] for end in {ends[row] for row in clocks}
+        }
+        start = wall[clocks]
+        ahead_s = (
+            np.array([clock_s[ends[row]] for row in clocks]) - (start - start.normalize()).total_seconds()
+        )
+        found[clocks] = start + pd.to_timedelta(np.asarray(DAY_S - -ahead_s % DAY_S), unit="s")
+    return pd.DatetimeIndex(found)
 
 
 def read_times(

@@ -20,6 +20,7 @@ EMPIRICAL_PUMP_KEYS = {
     "flow_m3h_head_m",
     "water_power_kw",
     "flow_m3h_efficiency_pct",
+    "power_kw_by_flow_m3s",
     "specific_weight_kn_m3",
     "drive_efficiency",
 }

@@ -22,8 +22,7 @@ _PLAUSIBLE = {"air_c": (-90, 60), "demand_m3h": (0, 1e6), "wind_m_s": (0, 100), 
 MIN_COVERED_SHARE = 0.5  # of a step, for its mean to count as measured
 
 
-def _check_records(measured: Measured, known: tuple[str, ...]) -> tuple[dict[str, pd.Series], list[str]]:
-    """The series by name, and what their readers noted."""
+def _check_records(measured: Measured, known: tuple[str, ...]) -> dict[str, pd.Series]:
     if not isinstance(measured, pd.DataFrame | Mapping) or not len(measured.keys()):
         raise InputError(
             f"records should be a DataFrame, or a mapping to Series, of any of {', '.join(known)}"
@@ -36,12 +35,12 @@ def _check_records(measured: Measured, known: tuple[str, ...]) -> tuple[dict[str
     for name, values in series.items():
         if localise_index(values, "UTC", f"the records of {name}").empty:
             raise InputError(f"the records of {name} are empty")
-    notes = (note for each in series.values() for note in each.attrs.get("notes", ()))
-    return series, list(dict.fromkeys(notes))
+    return series
 
 
-def _read_samples(name: str, series: pd.Series, horizon: Horizon) -> TimeSeries:
-    samples = TimeSeries(series, horizon, f"records of {name}")
+def _read_samples(name: str, series: pd.Series, horizon: Horizon, notes: list[str]) -> TimeSeries:
+    samples = TimeSeries(series, horizon, f"records of {name}", is_meter=name == "demand_m3h")
+    notes += [note for note in samples.notes if note not in notes]
     (least, most) = _PLAUSIBLE[name]
     if (place := find_first((samples.values < least) | (samples.values > most))) is not None:
         time = horizon.label(samples.time_s[place] / horizon.step_s)
@@ -54,23 +53,24 @@ def _read_samples(name: str, series: pd.Series, horizon: Horizon) -> TimeSeries:
 
 def apply_records_to_climate(climate: Climate, measured: Measured) -> tuple[Climate, list[str]]:
     """On steps of the closest spacing among the series, from an hour to a day."""
-    series, notes = _check_records(measured, QUANTITIES)
+    series = _check_records(measured, QUANTITIES)
+    notes: list[str] = []
     times = [localise_index(values, "UTC", name) for name, values in series.items()]
     first = max(each.min() for each in times)
     horizon = Horizon.from_keys({"start": first.to_pydatetime(), "timezone": getattr(first.tz, "key", "UTC")})
-    samples = {name: _read_samples(name, values, horizon) for name, values in series.items()}
+    samples = {name: _read_samples(name, values, horizon, notes) for name, values in series.items()}
     step_s = min(max(min(each.spacing_s for each in samples.values()), 3600), DAY_S)
     steps = max(math.ceil(min(each.end_s for each in samples.values()) / step_s), 0)
-    if steps > MAX_RECORDS:
-        raise InputError(
-            f"the records span {steps:,} steps, above the limit of {MAX_RECORDS:,}; give fewer years"
-        )
     edges_s = np.linspace(0.0, steps * step_s, steps + 1)
     means: dict[str, Floats] = {}
     whole = np.ones(steps, dtype=bool)
     for name, each in samples.items():
         means[name], covered = each.means(edges_s)
         whole &= covered >= MIN_COVERED_SHARE
+    if whole.sum() > MAX_RECORDS:  # not the span, since a typical year takes its months from different years
+        raise InputError(
+            f"the records fill {whole.sum():,} steps, above the limit of {MAX_RECORDS:,}; give fewer years"
+        )
     if not whole.any():
         spans = "; ".join(f"{name}: {each.span}" for name, each in samples.items())
         raise InputError(f"the records have no step with a value of each quantity ({spans})")
@@ -90,7 +90,8 @@ def apply_records_to_climate(climate: Climate, measured: Measured) -> tuple[Clim
 
 def apply_records_to_rig(rig: SimulatedPlant, measured: Measured) -> tuple[SimulatedPlant, list[str]]:
     """On the steps of its horizon, which begins with the records unless it has a date."""
-    series, notes = _check_records(measured, ("air_c", "demand_m3h"))
+    series = _check_records(measured, ("air_c", "demand_m3h"))
+    notes: list[str] = []
     if not rig.horizon.dated:
         first = max(
             localise_index(values, rig.horizon.timezone, name).min() for name, values in series.items()
@@ -104,7 +105,7 @@ def apply_records_to_rig(rig: SimulatedPlant, measured: Measured) -> tuple[Simul
     horizon = rig.horizon
     changes = {}
     for name, values in series.items():
-        samples = _read_samples(name, values, horizon)
+        samples = _read_samples(name, values, horizon, notes)
         means, covered = samples.means(np.arange(horizon.steps + 1.0) * horizon.step_s)
         if (step := find_first(covered < MIN_COVERED_SHARE)) is not None:
             raise InputError(

@@ -21,11 +21,10 @@ from stochopt.planning.inputs import forecast_flows, require_one_currency, resam
 def with_prices(case: Case, prices: pd.Series, steps: int | None = None) -> tuple[Case, list[str]]:
     """The case with its prices of energy replaced by a series, and notes. Fewer `steps` of it repeat."""
     horizon = case.horizon
-    price_per_kwh = np.resize(
-        resample_prices(prices, horizon, min(steps or horizon.steps, horizon.steps)), horizon.steps
-    )
+    given, own_notes = resample_prices(prices, horizon, min(steps or horizon.steps, horizon.steps))
+    price_per_kwh = np.resize(given, horizon.steps)
     case, notes = _with_market_prices(case, price_per_kwh.tolist(), prices.attrs.get("currency"))
-    return case, [*prices.attrs.get("notes", ()), *notes]
+    return case, [*own_notes, *notes]
 
 
 def _with_market_prices(
@@ -91,8 +90,10 @@ def with_uncertain_prices(
         return case, build_stated_prices(case.tariff, case.horizon), []
     if not isinstance(history, pd.Series):
         raise InputError("price_history should be a pandas Series of prices per kWh, with a time index")
+    history = history.rename("price")
+    history.attrs.setdefault("currency", None)
     try:
-        forecast, notes = forecast_flows(["price"], case.horizon, history.rename("price"), None, None)
+        forecast, notes = forecast_flows(["price"], case.horizon, history, None, None)
     except InputError as error:
         raise InputError(f"the price history: {error}") from None
     assert forecast

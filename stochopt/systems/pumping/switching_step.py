@@ -1,12 +1,17 @@
-"""Switching more often, where a tank of an .inp file is too small for the step.
+"""Switching more often, where a tank of an .inp file is too small for the step, or the prices change within it.
 
 The file's own controls stop a pump the moment that its tank is full. A schedule cannot, and it may not run the
 pump against the full tank, so steps in which a tank turns over leave a dear schedule, or none at all.
 """
 
+import numpy as np
+import pandas as pd
+
 from formulations.common.spelling import name_option
-from formulations.common.timeline import describe_duration
+from formulations.common.timeline import MAX_STEPS, describe_duration
+from formulations.pumping.case.case import Case
 from formulations.pumping.problem.problem import Problem
+from stochopt.planning.inputs import find_price_step_s, list_price_changes_s
 
 MIN_STEP_S = 300
 STEPS_A_TURNOVER = 4  # so that the level can be held near either end of the tank
@@ -28,3 +33,16 @@ def find_shorter_step(problem: Problem) -> tuple[int, str] | None:
         f"{describe_duration(new_step_s)}; {name_option('--step-minutes', '`case.with_step`')} sets another step."
     )
     return new_step_s, note
+
+
+def find_billed_step_s(case: Case, prices: pd.Series | None) -> int:
+    """The longest step within which neither those prices nor the tariff's change."""
+    horizon = case.horizon
+    least_s = max(MIN_STEP_S, -(-horizon.steps * horizon.step_s // MAX_STEPS))
+    finest = case.with_step(find_price_step_s(horizon.step_s, np.ones(1), least_s) / 60)
+    tariff = finest.tariff if prices is None else finest.tariff.changed(bands=None, price_per_kwh=0.0)
+    changes = ~np.isclose(np.diff(tariff.prices_per_kwh(finest.horizon)), 0)
+    change_s = (np.flatnonzero(changes) + 1.0) * finest.horizon.step_s
+    if prices is not None:
+        change_s = np.r_[change_s, list_price_changes_s(prices, horizon)]
+    return find_price_step_s(horizon.step_s, change_s, least_s)

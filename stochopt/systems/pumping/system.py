@@ -23,6 +23,7 @@ from stochopt.evaluation.guards import list_guards
 from stochopt.evaluation.monte_carlo import count_affordable_samples, validate
 from stochopt.evaluation.statistics import CONFIDENCE, Validation, find_target_reliability
 from stochopt.planning.contract import Method, System
+from stochopt.planning.inputs import follow_prices
 from stochopt.planning.options import Inputs, Progress, SolveOptions
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.contract import SamplingSolver, Solver, explain_refusal
@@ -41,7 +42,7 @@ from stochopt.systems.pumping.outcome import Outcome
 from stochopt.systems.pumping.plan import INP_NAME, MAP_NAME, TABLE_NAMES, Plan
 from stochopt.systems.pumping.scenarios import ScenarioTightening
 from stochopt.systems.pumping.solving import solve_at_the_mean
-from stochopt.systems.pumping.switching_step import find_shorter_step
+from stochopt.systems.pumping.switching_step import find_billed_step_s, find_shorter_step
 from stochopt.systems.pumping.triggers import plan_triggers
 
 if TYPE_CHECKING:
@@ -78,6 +79,7 @@ class PumpingSystem(System[Case, Outcome]):
     recorded_options = ("node_limit", "off_grid", "polish", "scenarios")
 
     def __init__(self, case: Case, inputs: Inputs) -> None:
+        case, step_notes = follow_prices(case, inputs.prices)
         self._given_case = case
         case, price_notes = apply_prices(case, inputs.prices)
         case, self._flows, forecast_notes = with_forecast(
@@ -92,7 +94,7 @@ class PumpingSystem(System[Case, Outcome]):
         self._set_problem(Problem(case))
         if self.case.epanet:
             self.solvers = (*COMPARED, "triggers")
-        self.notes += [*price_notes, *forecast_notes, *history_notes, *self.problem.notes]
+        self.notes += [*price_notes, *step_notes, *forecast_notes, *history_notes, *self.problem.notes]
         if stable := find_stable_step(self.problem):
             self._refine(*stable)
 
@@ -147,13 +149,28 @@ class PumpingSystem(System[Case, Outcome]):
         return self.on_own_steps() if self.explain_refusal(method) else self
 
     def with_workable_step(self, methods: Sequence[Method]) -> Self:
+        if (
+            any(method.options.off_grid for method in methods)
+            and (priced := self.on_price_steps()) is not self
+        ):
+            return priced
         only_triggers = all(isinstance(method.solver, Triggers) for method in methods)
         if only_triggers or not (shorter := find_shorter_step(self.problem)):
             return self
-        step_s, note = shorter
+        return self._on_step(*shorter)
+
+    def on_price_steps(self) -> Self:
+        """On steps within which the price never changes, so that a switch between steps is billed rightly."""
+        step_s = find_billed_step_s(self._given_case, self.inputs.prices)
+        note = (
+            f"The prices change within a step, so free switch times use steps of {describe_duration(step_s)}."
+        )
+        return self if step_s == self.case.horizon.step_s else self._on_step(step_s, note)
+
+    def _on_step(self, step_s: int, note: str) -> Self:
         try:
             finer = type(self)(self._given_case.with_step(step_s / 60), self.inputs)
-        except InputError:  # it has a value a step, or would have too many steps
+        except InputError:  # it would have too many steps
             return self
         finer.notes.append(note)
         return finer

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from formulations.common.errors import join_first_few
 from stochopt.planning.plan import PlanView
 from stochopt.reports.bills import format_bill_rows
-from stochopt.reports.text import TextTable, format_probability
+from stochopt.reports.text import TextTable, format_level_ranges, format_probability
 from stochopt.systems.pumping.baseline import MAX_BASELINE_FAULTS
 from stochopt.systems.pumping.plan import Plan
 
@@ -26,6 +26,9 @@ def _list_service_figures(planned: "EpanetReplay | None", own: "EpanetReplay") -
         if getattr(own, key) is not None:
             theirs = f"{form.format(getattr(own, key))} under the file's controls"
             yield title, f"{form.format(getattr(planned, key))}; {theirs}" if planned else theirs
+    if planned and own.final_levels_m:
+        yield "Levels, m", format_level_ranges(planned.lowest_levels_m, planned.highest_levels_m)
+        yield "Those of the file's controls", format_level_ranges(own.lowest_levels_m, own.highest_levels_m)
 
 
 def _list_saving_figures(
