@@ -20,7 +20,7 @@ from stochopt.bench.journal import read_rows
 from stochopt.io.bdl import read_bdl
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.bnb.bounds.refinement import choose_bounds
-from stochopt.solvers.tree.passes import run_beam_pass
+from stochopt.solvers.tree.passes import run_beam
 from stochopt.solvers.tree.tree import Tree
 from stochopt.solvers.tree.water_values import compute_water_values
 
@@ -78,9 +78,11 @@ def _one_pass(network: str, days: int) -> dict[str, Any]:
     def search() -> float:
         tree = Tree(problem, Budget())
         bounds = choose_bounds(tree, compute_water_values(problem, tree.budget))
-        return run_beam_pass(
-            tree, bounds.refine(FIXED_WIDTH), float("inf"), FIXED_WIDTH, bounds.by_rule_states
-        ).cost
+        return (
+            run_beam(tree, bounds.refine(FIXED_WIDTH), float("inf"), FIXED_WIDTH, bounds.by_rule_states)
+            .find_cheapest()
+            .cost
+        )
 
     seconds = median_s(search, 3)
     tracemalloc.start()  # apart from the timing, which it would slow

@@ -34,7 +34,7 @@ def _load(source: str | Path) -> Case:
 
 
 def _solve(case: Case, node_limit: int = 60_000, **options: Any) -> dict[str, Any]:
-    samples = {} if options.setdefault("risk", "none") == "none" else {"samples": 2_000}
+    samples: dict[str, Any] = {} if options.setdefault("risk", "none") == "none" else {"samples": 2_000}
     plan = stochopt.solve(case, time_limit_s=3_000, node_limit=node_limit, **options, **samples)
     return {
         "status": plan.status,
@@ -58,7 +58,7 @@ def _replay_many(case: Case) -> list[list[float]]:
 
 
 def list_runs() -> Iterator[tuple[str, Callable[[], Any]]]:
-    district, sewage, village = map(_load, ("district-tank", "sewage-station", VILLAGE))
+    district, sewage, village = _load("district-tank"), _load("sewage-station"), _load(VILLAGE)
     short = district.with_step(120)
     peaked = short.changed(tariff=short.tariff.changed(peak_price_per_kw=0.3))
     ruled = short.changed(rules=RULES, tariff=short.tariff.changed(demand_charges=CHARGES))

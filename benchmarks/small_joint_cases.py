@@ -92,7 +92,7 @@ def _list_by_cost(problem: Problem) -> list[tuple[float, np.ndarray]]:
     for step in range(problem.steps):
         settings = ways.repeat(len(schedules), axis=0)
         schedules = np.hstack([np.tile(schedules, (len(ways), 1, 1)), settings[:, None]])
-        batch = Batch(settings, np.tile(volume_m3, (len(ways), 1)), np.zeros((1, 0)))
+        batch = Batch(settings, np.tile(volume_m3, (len(ways), 1)))
         after = problem.simulator.advance(problem, step, batch)
         cost = np.tile(cost, len(ways)) + after.states.power_kw @ problem.cost_per_kw[step]
         beyond_m3 = np.maximum(

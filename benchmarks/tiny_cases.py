@@ -246,7 +246,7 @@ def enumerate_least_cost(case: Case) -> float:
     for step in range(problem.steps):
         settings = ways.repeat(len(schedules), axis=0)
         schedules = np.hstack([np.tile(schedules, (len(ways), 1, 1)), settings[:, None]])
-        batch = Batch(settings, np.tile(volume_m3, (len(ways), 1)), np.zeros((1, 0)))
+        batch = Batch(settings, np.tile(volume_m3, (len(ways), 1)))
         after = problem.simulator.advance(problem, step, batch)
         beyond_m3 = np.maximum(
             problem.low_m3[step] - after.volume_m3, after.volume_m3 - problem.high_m3[step]

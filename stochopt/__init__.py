@@ -52,7 +52,7 @@ if TYPE_CHECKING:
     from stochopt.bench.generator import generate
     from stochopt.bench.result import SuiteResult
     from stochopt.control.api import backtest, validate_controllers
-    from stochopt.control.contract import Controller, Decision, Observation
+    from stochopt.control.loop.contract import Controller, Decision, Observation
     from stochopt.control.recourse.api import formulate_affine, formulate_tree
     from stochopt.control.recourse.formulation import RecourseFormulation
     from stochopt.control.recourse.policies import RecoursePolicy
@@ -216,9 +216,9 @@ _HOMES = {
     "Case": "formulations.pumping.case.case",
     "Comparison": "stochopt.api.comparison",
     "Condition": "formulations.pumping.case.rules",
-    "Controller": "stochopt.control.contract",
+    "Controller": "stochopt.control.loop.contract",
     "Daily": "formulations.common.timeline",
-    "Decision": "stochopt.control.contract",
+    "Decision": "stochopt.control.loop.contract",
     "DemandCharge": "formulations.common.charges",
     "Diagnosis": "stochopt.systems.pumping.diagnosis",
     "EvenHours": "formulations.pumping.case.operating_rules",
@@ -247,7 +247,7 @@ _HOMES = {
     "LogFit": "stochopt.fitting.log_fit",
     "MarginRule": "formulations.common.margin_rules",
     "NormalMargins": "formulations.common.margin_rules",
-    "Observation": "stochopt.control.contract",
+    "Observation": "stochopt.control.loop.contract",
     "Past": "forecasting",
     "Period": "formulations.common.timeline",
     "Pipe": "formulations.pumping.case.links",

@@ -7,7 +7,7 @@ from histories import using
 from networks import all_schedules, bucket, lift, random_case, with_extras
 
 import stochopt
-from stochopt.control.margins import find_corrected_margins, find_fixed_plan_margins
+from stochopt.control.controllers.margins import find_corrected_margins, find_fixed_plan_margins
 
 START = "2024-02-01"
 NIGHT = [{"start": "00:00", "price_per_kwh": 0.1}, {"start": "06:00", "price_per_kwh": 0.3}]

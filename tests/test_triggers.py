@@ -14,6 +14,7 @@ import stochopt
 from formulations.common.compiled import map_in_parallel
 from formulations.pumping.epanet.toolkit import Project
 from formulations.pumping.epanet.triggers import TriggerTable
+from formulations.pumping.problem.epanet_steps import operate_on_triggers
 from stochopt.evaluation.trigger_replay import replay_triggers
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.triggers.search import TriggerSearch
@@ -77,11 +78,11 @@ def test_the_searchs_runs_are_the_evaluators(tmp_path):
     problem = stochopt.Problem(stochopt.load(written(tmp_path, village())).with_final_levels("baseline"))
     search = TriggerSearch(problem, Budget())
     for candidate in search._try(search._list_first_squeezes()):
-        confirmed = replay_triggers(problem.with_triggers(candidate.table))
+        confirmed = replay_triggers(operate_on_triggers(problem, candidate.table))
         assert candidate.trial.cost == pytest.approx(confirmed.cost, rel=1e-9)
         assert search.keeps_limits(candidate.trial) == confirmed.acceptable
     assert search.own.cost == pytest.approx(
-        replay_triggers(problem.with_triggers(TriggerTable())).cost, rel=1e-9
+        replay_triggers(operate_on_triggers(problem, TriggerTable())).cost, rel=1e-9
     )
 
 

@@ -231,6 +231,14 @@ class Billing:
         ]
         return other
 
+    def during(self, steps: Ints, paid_kw: Floats) -> "Billing":
+        """The peaks that some of the steps can raise, once so much of each is paid for."""
+        raised = np.flatnonzero(self.weights[steps].any(axis=0))
+        other = copy.copy(self)
+        other.weights = self.weights[steps][:, raised]
+        other.peaks = [self.peaks[k]._replace(paid_kw=float(paid_kw[k])) for k in raised]
+        return other
+
     def measure_peaks_kw(self, power_kw: Floats) -> Floats:
         """From each step's highest power, on the last axis, to each peak."""
         peaks_kw = np.zeros((*power_kw.shape[:-1], len(self.peaks)))

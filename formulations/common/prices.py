@@ -61,3 +61,7 @@ class PriceRisk:
     def premium(self, energy_kwh: Floats) -> Floats:
         """Of the energy by step of the case, on the last axis."""
         return compute_cvar(energy_kwh @ self.error_per_kwh.T, self.level)
+
+    def find_tilt(self, energy_kwh: Floats) -> Floats:
+        """The gradient of the premium, per kWh and step."""
+        return np.asarray(weigh_tail(self.error_per_kwh @ energy_kwh, self.level) @ self.error_per_kwh)

@@ -102,10 +102,6 @@ class Tariff(Model):
         fixed = self.fixed_per_month or self.fixed_per_day
         return bool(self.demand_charges or fixed or any(rate.above_kwh for rate in self.rates))
 
-    def peak_charge(self, peak_kw: Floats | float) -> Floats:
-        """What a peak adds, at `peak_price_per_kw`."""
-        return np.asarray(self.peak_price_per_kw * np.maximum(peak_kw - self.peak_so_far_kw, 0))
-
     def prices_per_kwh(self, horizon: Horizon) -> Floats:
         """The mean price of each step, with the rates of the tier at which each month is entered."""
         boundaries_s = np.arange(horizon.steps + 1) * horizon.step_s

@@ -15,20 +15,20 @@ from formulations.common.timeline import DAY_S, as_clock
 from formulations.pumping.case.case import Case
 from formulations.pumping.chance.limits import list_limits
 from formulations.pumping.problem.problem import Problem
-from stochopt.control.contract import Controller, InformationSet
-from stochopt.control.epanet_loop import run_epanet_loop
-from stochopt.control.epanet_plant import EpanetPlant
-from stochopt.control.known_inputs import KnownInputs, number_days
-from stochopt.control.loop import run_loop
-from stochopt.control.measured import Measured
-from stochopt.control.plant import Plant
-from stochopt.control.preparation import (
+from stochopt.control.loop.closed_loop import run_loop
+from stochopt.control.loop.contract import Controller, InformationSet
+from stochopt.control.loop.known_inputs import KnownInputs, number_days
+from stochopt.control.loop.measured import Measured
+from stochopt.control.loop.plant import Plant
+from stochopt.control.loop.preparation import (
     SAMPLES,
     describe_unused_rules,
     make_plant,
     require_whole_steps_a_day,
 )
-from stochopt.control.recorded import RECORDED, record_log, start_from_log
+from stochopt.control.loop.recorded import RECORDED, record_log, start_from_log
+from stochopt.control.loop.sampled import Sampled
+from stochopt.control.loop.trajectories import Disturbances
 from stochopt.control.recourse.api import linearise
 from stochopt.control.recourse.statement import state_affine_rules, state_tree
 from stochopt.control.registry import (
@@ -40,8 +40,6 @@ from stochopt.control.registry import (
     select_controllers,
 )
 from stochopt.control.result import Backtest, ControllerRun
-from stochopt.control.sampled import Sampled
-from stochopt.control.trajectories import Disturbances
 from stochopt.evaluation.statistics import count_fewest_samples
 from stochopt.forecasts.grid import History, name_series
 from stochopt.forecasts.result import Forecast
@@ -94,10 +92,7 @@ def _run_trials(
 
         controller = make_controller(entries[name], plant, disturbances)
         with watch(budget):
-            if isinstance(plant, EpanetPlant):
-                record = run_epanet_loop(plant, controller, disturbances, information, on_step)
-            else:
-                record = run_loop(plant, controller, disturbances, information, on_step=on_step)
+            record = run_loop(plant, controller, disturbances, information, on_step=on_step)
         return ControllerRun(controller, disturbances, record, read_clock_s() - began_s)
 
     return dict(zip(entries, map_in_order(trial, list(entries)), strict=True))
@@ -200,7 +195,9 @@ def backtest(
     problem = Problem(priced_case)
     require_known_limits(priced_case.risk, list_limits(problem))
     plant = make_plant(problem, first_notes, fine=True)
-    entries, notes = select_controllers(controllers, plant, FOR_EPANET if case.epanet else BACKTESTED)
+    entries, notes = select_controllers(
+        controllers, plant, problem, FOR_EPANET if case.epanet else BACKTESTED
+    )
     known_inputs = KnownInputs(plant, steps, prices, published_at)
     measured = Measured(plant, known_inputs, history, settings, seed)
     series = [
@@ -298,14 +295,16 @@ def validate_controllers(
     inputs = Inputs(
         alpha, risk, history, forecast_settings, forecast, prices, records, samples, seed, price_history
     )
-    system = Task(PumpingSystem, case, inputs).system.on_own_steps()
+    system = Task(PumpingSystem, case, inputs).system
     first_notes = system.list_notes()
     plant = make_plant(system.problem, first_notes, fine=True)
     if system.uncertainty is None:
         raise InputError(
             "there is nothing random to validate on; give a history or state an error in the case, and a risk"
         )
-    entries, notes = select_controllers(controllers, plant, VALIDATED_IN_EPANET if case.epanet else VALIDATED)
+    entries, notes = select_controllers(
+        controllers, plant, system.problem, VALIDATED_IN_EPANET if case.epanet else VALIDATED
+    )
     if "foresight" in entries:
         raise InputError(
             "foresight is the reference of a backtest, and has no reliability to find; leave it out"

@@ -4,16 +4,18 @@ import copy
 from collections.abc import Iterable
 
 from formulations.common.errors import InputError
-from stochopt.control.builtin import BuiltIn
-from stochopt.control.contract import Controller
-from stochopt.control.epanet_controllers import DailyTriggers, EpanetMpc, OwnControls
-from stochopt.control.planners import Foresight, Mpc, OpenLoop
-from stochopt.control.plant import Plant
-from stochopt.control.policy import Policy
+from formulations.pumping.problem.problem import Problem
+from stochopt.control.controllers.builtin import BuiltIn
+from stochopt.control.controllers.epanet_controllers import DailyTriggers, EpanetMpc, OwnControls
+from stochopt.control.controllers.planners import Foresight, Mpc, OpenLoop
+from stochopt.control.controllers.policy import Policy
+from stochopt.control.controllers.threshold import Threshold
+from stochopt.control.loop.contract import Controller
+from stochopt.control.loop.plant import Plant
+from stochopt.control.loop.trajectories import Disturbances
 from stochopt.control.recourse.daily import DailyAffine, DailyTree
-from stochopt.control.scoring import name_rules
-from stochopt.control.threshold import Threshold
-from stochopt.control.trajectories import Disturbances
+from stochopt.runtime.plugins import find_module_name, make_plugin
+from stochopt.solvers.capabilities import CONTROLLERS, EPANET_CONTROLLERS, describe_scored
 
 Controllers = str | Controller | Iterable[str | Controller] | None
 
@@ -35,37 +37,48 @@ def list_built_in(plant: Plant) -> dict[str, type[BuiltIn]]:
     return FOR_EPANET if plant.case.epanet else BUILT_IN
 
 
+def _resolve(entry: object, built_in: Iterable[str]) -> tuple[str, str | Controller]:
+    """The name of an entry, and the controller itself unless it is built in."""
+    if isinstance(entry, Controller):
+        return str(getattr(entry, "name", type(entry).__name__)), entry
+    if not isinstance(entry, str):
+        raise InputError(
+            f"give a controller's name, or an instance of a stochopt.Controller class (found {entry!r})"
+        )
+    if find_module_name(entry):
+        return entry, make_plugin(entry, Controller)  # type: ignore[type-abstract]
+    if entry not in built_in:
+        raise InputError(
+            f"there is no controller {entry!r}; choose from {', '.join(built_in)}, or name module:Class"
+        )
+    return entry, entry
+
+
 def select_controllers(
-    asked: Controllers, plant: Plant, default: Iterable[str]
+    asked: Controllers, plant: Plant, problem: Problem, default: Iterable[str]
 ) -> tuple[dict[str, str | Controller], list[str]]:
-    """Each controller under its name, and notes on those of the `default` that cannot take the case."""
+    """Each controller under its name, and notes on what they leave out of the `problem` that the plant was made of."""
     built_in = list_built_in(plant)
+    capabilities = EPANET_CONTROLLERS if plant.case.epanet else CONTROLLERS
     entries = default if asked is None else [asked] if isinstance(asked, str | Controller) else asked
     found: dict[str, str | Controller] = {}
     notes = []
-    for entry in entries:
-        if not isinstance(entry, str | Controller):
-            raise InputError(
-                f"give a controller's name, or an instance of a stochopt.Controller class (found {entry!r})"
-            )
-        name = entry if isinstance(entry, str) else str(getattr(entry, "name", type(entry).__name__))
-        if isinstance(entry, str) and name not in built_in:
-            raise InputError(f"there is no controller {name!r}; choose from {', '.join(built_in)}")
+    for name, entry in (_resolve(given, built_in) for given in entries):
         if found.get(name, entry) != entry or (name in BACKTESTED and entry != name):
             raise InputError(f"two controllers have the name {name}; give one another `name` attribute")
-        if isinstance(entry, str) and (reason := built_in[name].explain_refusal(plant)):
-            if asked is not None:
-                raise InputError(f"the controller {name} cannot take this case: {reason}")
+        reason = entry == name and (
+            capabilities[name].explain_refusal(problem) or built_in[name].unsupported(plant)
+        )
+        if not reason:
+            found[name] = entry
+        elif asked is None:
             notes.append(f"{name} is left out: {reason}.")
         else:
-            found[name] = entry
-            if isinstance(entry, str) and name_rules(plant.problem) and not built_in[name].keeps_rules:
-                notes.append(
-                    f"{name} does not plan for the operators' rules, so its cost is not like for like."
-                )
+            raise InputError(f"the controller {name} cannot take this case: {reason}")
     if not found:
         raise InputError("give at least one controller")
-    return found, notes
+    named = {name: capabilities[name] for name, entry in found.items() if entry == name != "baseline"}
+    return found, [*notes, *describe_scored(problem, named)]
 
 
 def make_controller(entry: str | Controller, plant: Plant, truth: Disturbances) -> Controller:

@@ -14,16 +14,16 @@ from formulations.common.arrays import Floats
 from formulations.common.billing import Billing
 from formulations.common.display import render_card
 from formulations.common.errors import InputError
-from stochopt.control.builtin import BuiltIn
-from stochopt.control.contract import Controller
-from stochopt.control.known_inputs import KnownInputs, step_times
-from stochopt.control.plant import Plant
-from stochopt.control.policy import Policy
-from stochopt.control.record import Record
-from stochopt.control.recorded import RECORDED, describe_imbalance
+from stochopt.control.controllers.builtin import BuiltIn
+from stochopt.control.controllers.policy import Policy
+from stochopt.control.loop.contract import Controller
+from stochopt.control.loop.known_inputs import KnownInputs, step_times
+from stochopt.control.loop.plant import Plant
+from stochopt.control.loop.record import Record
+from stochopt.control.loop.recorded import RECORDED, describe_imbalance
+from stochopt.control.loop.scoring import name_rules
+from stochopt.control.loop.trajectories import Disturbances
 from stochopt.control.recourse.policies import RecoursePolicy
-from stochopt.control.scoring import name_rules
-from stochopt.control.trajectories import Disturbances
 from stochopt.evaluation.monte_carlo import sum_up_tallies, tally_samples
 from stochopt.evaluation.statistics import Validation
 from stochopt.reports.bills import tabulate_bill

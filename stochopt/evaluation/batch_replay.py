@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from formulations.common.arrays import Bools, Floats, Ints
 from formulations.common.errors import InputError
 from formulations.pumping.hydraulics.newton import breaks_limits
+from formulations.pumping.problem.dynamics import simulate
 from formulations.pumping.problem.problem import Problem
-from formulations.pumping.problem.steps import Batch
-from formulations.pumping.problem.switching import SwitchingRule, list_stated_rules
+from formulations.pumping.problem.switching import cost_starts, list_stated_rules
 from stochopt.evaluation.operation import POWER_TOLERANCE_KW, measure_excess
 from stochopt.evaluation.replay import REPLAY_TOLERANCE_M3
 from stochopt.evaluation.spells import count_short_spells
@@ -41,35 +41,25 @@ class Replays:
         return np.asarray(self.violation == 0)
 
 
-def _count_starts(rule: SwitchingRule, counts: Ints) -> Ints:
-    """`SwitchingRule.count_starts`, for a row a schedule."""
-    unknown = counts[:, 0] * (not rule.first_step_counts)
-    before = counts[:, -1] if rule.cyclic else unknown if rule.initially_on is None else rule.initially_on
-    return np.asarray(np.maximum(np.diff(counts), 0).sum(axis=1) + np.maximum(counts[:, 0] - before, 0))
-
-
-def _judge_switching(problem: Problem, on: Bools) -> tuple[Floats, Ints]:
-    """Each schedule's cost of starts, and its count of faults."""
-    cost = np.zeros(len(on))
+def _count_switching_faults(problem: Problem, on: Bools) -> Ints:
     faults = np.zeros(len(on), np.int64)
     for rule in list_stated_rules(problem.case):
         if rule.binds(problem.step_s.min()):
             counts = on[:, :, list(rule.pumps)].sum(axis=2)
-            starts = _count_starts(rule, counts)
-            cost += rule.cost_per_start * starts
-            faults += 0 if rule.max_starts is None else np.maximum(starts - rule.max_starts, 0)
-            owed_run_s, owed_rest_s = (np.array(side, float) for side in rule.owed_s)
+            faults += (
+                0 if rule.max_starts is None else np.maximum(rule.count_starts(counts) - rule.max_starts, 0)
+            )
             faults += count_short_spells(
                 counts,
                 len(rule.pumps),
                 -1 if rule.initially_on is None else rule.initially_on,
-                owed_run_s,
-                owed_rest_s,
+                np.array(rule.owed_s[0], float),
+                np.array(rule.owed_s[1], float),
                 float(rule.min_run_s),
                 float(rule.min_rest_s),
                 problem.boundaries_s,
             )
-    return cost, faults
+    return faults
 
 
 def _count_setting_faults(problem: Problem, settings: Floats) -> Ints:
@@ -79,12 +69,6 @@ def _count_setting_faults(problem: Problem, settings: Floats) -> Ints:
     barred[:, : network.pumps] |= problem.own_control
     wrong = np.where(settings > 0, (settings < least) | (settings > most) | barred, ~network.closable)
     return np.asarray(wrong.sum(axis=(1, 2)))
-
-
-def _group_rows(rows: Floats) -> tuple[Ints, Ints]:
-    """An order in which equal rows lie together, and where each group begins in it."""
-    order = np.lexsort(rows.T)
-    return order, np.flatnonzero(np.r_[True, np.diff(rows[order], axis=0).any(axis=1)])
 
 
 def _make_alike(problem: Problem, settings: Floats) -> Floats:
@@ -129,42 +113,17 @@ def replay_many(problem: Problem, settings: ArrayLike) -> Replays:
     given = np.asarray(settings, float)
     if not (np.isfinite(given) & (given >= 0)).all():
         raise InputError("settings should be finite numbers from 0 up")
-    count = len(given)
-    cost, faults = _judge_switching(problem, given > 0)
-    faults += _count_setting_faults(problem, given)
-    volumes_m3 = np.empty((problem.steps + 1, count, network.tanks))
-    volumes_m3[0] = problem.initial_m3
-    valves = np.tile(problem.simulator.initial_valves, (count, 1))
-    power_kw = np.empty((problem.steps, count, len(network.tariffs)))
-    peak_kw = np.zeros((count, problem.steps))
     has_rules = bool(problem.path_rules)
-    flow_m3h = np.zeros((problem.steps, count, network.pumps * has_rules))
-    for step, rows in enumerate((_make_alike(problem, given) if problem.zones else given).swapaxes(0, 1)):
-        order, firsts = _group_rows(rows)
-        after = problem.simulator.advance(
-            problem, step, Batch(rows[order], volumes_m3[step, order], valves[order]), has_rules
-        )
-        volumes_m3[step + 1, order] = after.volume_m3
-        valves[order] = after.valves
-        power_kw[step, order] = after.states.power_kw
-        peak_kw[order, step] = after.peak_kw
-        if has_rules:
-            flow_m3h[step, order] = 3600 * after.states.link_flow_m3s[:, : network.pumps]
-        faults[order] += breaks_limits(after.states.faults)
-        if network.logic.conditions:
-            broken = [bool(network.logic.broken(row > 0)) for row in rows[order[firsts]]]
-            faults[order] += np.repeat(broken, np.diff(firsts, append=count))
-    cost += np.einsum("tsj,tj->s", power_kw, problem.cost_per_kw) + problem.billing.charge_power(peak_kw)
-    faults += (peak_kw > problem.calendar.cap_kw + POWER_TOLERANCE_KW).sum(axis=1)
+    alike = _make_alike(problem, given) if problem.zones else given
+    run = simulate(problem, alike, details=has_rules)
+    faults = _count_switching_faults(problem, given > 0) + _count_setting_faults(problem, given)
+    faults += breaks_limits(run.faults).sum(axis=1) + network.logic.mark_broken(alike > 0).sum(axis=1)
+    faults += (run.step_peak_kw > problem.calendar.cap_kw + POWER_TOLERANCE_KW).sum(axis=1)
     if has_rules:
-        faults += (measure_excess(problem, given.swapaxes(0, 1), flow_m3h, volumes_m3[1:]) > 0).sum(
-            axis=(0, 2)
-        )
-    if problem.market is not None:
-        market_kwh = power_kw[..., problem.market].T * problem.step_s / 3600
-        cost += problem.billing.correct_for_tiers(market_kwh).sum(axis=1)
-        cost += problem.price_risk.premium(market_kwh) if problem.price_risk else 0.0
-    volume_m3 = volumes_m3[1:].swapaxes(0, 1)
-    beyond_m3 = np.maximum(problem.low_m3 - volume_m3, volume_m3 - problem.high_m3)
+        faults += (measure_excess(problem, given, run) > 0).sum(axis=(0, 2))
+    beyond_m3 = problem.measure_miss_m3(run.volume_m3)
     missed = np.where(beyond_m3 > REPLAY_TOLERANCE_M3, beyond_m3, 0) / (problem.max_m3 - problem.min_m3)
-    return Replays(cost, faults + missed.sum(axis=(1, 2)), volume_m3, peak_kw.max(axis=1))
+    cost = (
+        run.cost - run.start_cost + cost_starts(problem.case, given > 0)
+    )  # swapping pumps changes their starts
+    return Replays(cost, faults + missed.sum(axis=(1, 2)), run.volume_m3, run.peak_kw)

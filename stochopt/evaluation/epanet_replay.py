@@ -86,8 +86,9 @@ def _list_pressure_violations(problem: Problem, run: EpanetRun) -> Iterator[str]
 
 
 def _list_service_violations(problem: Problem, run: EpanetRun, when: When) -> Iterator[str]:
-    service = problem.service
-    own = problem.own_run
+    assert problem.own
+    service = problem.own.service
+    own = problem.own.run
     assert service and own
     for tank, spilled_m3 in run.spilled_m3.items():
         if spilled_m3 and tank in service.must_not_spill:
@@ -154,7 +155,7 @@ def _summarise_run(problem: Problem, run: EpanetRun) -> EpanetReplay:
 
 def write_plan_text(problem: Problem, settings: Floats, run: EpanetRun | None = None) -> str:
     """The case's file with the problem's trigger levels, or with the schedule and the guards that suit its `run`."""
-    script = Script(problem.case, problem.roles)
+    script = Script(problem.case, problem.own and problem.own.roles)
     if problem.triggers:
         return script.with_triggers(problem.triggers)
     return script.with_schedule(settings, problem.boundaries_s, list_guards(problem, run) if run else ())
@@ -194,6 +195,6 @@ def _list_broken_rules(problem: Problem, run: EpanetRun) -> Iterator[str]:
 
 def replay_baseline(problem: Problem) -> EpanetReplay:
     """The file's own controls and pump patterns, at the case's prices and demands."""
-    assert problem.own_run
-    own = _summarise_run(problem, problem.own_run)
-    return replace(own, violations=(*own.violations, *_list_broken_rules(problem, problem.own_run)))
+    assert problem.own
+    own = _summarise_run(problem, problem.own.run)
+    return replace(own, violations=(*own.violations, *_list_broken_rules(problem, problem.own.run)))

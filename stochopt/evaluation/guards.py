@@ -37,7 +37,9 @@ def list_guards(problem: Problem, run: EpanetRun) -> list[Guard]:
         return []
     guards = []
     stations = defaultdict(list)
-    for pump, followed in enumerate(find_followed_tanks(problem, Script(case, problem.roles).file)):
+    for pump, followed in enumerate(
+        find_followed_tanks(problem, Script(case, problem.own and problem.own.roles).file)
+    ):
         if followed and not problem.own_control[pump]:
             stations[followed].append(pump)
     conditioned = {name for condition in case.rules.conditions for name in condition.weights}

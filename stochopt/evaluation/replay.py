@@ -171,9 +171,7 @@ def replay(problem: Problem, settings: Floats) -> Replay:
     settings = np.asarray(settings, float)
     run = simulate(problem, settings, details=True)
     volume_m3 = run.volume_m3[0]
-    bad = (np.maximum(problem.low_m3 - volume_m3, volume_m3 - problem.high_m3) > REPLAY_TOLERANCE_M3).any(
-        axis=1
-    )
+    bad = problem.measure_miss_m3(volume_m3).max(axis=1, initial=0) > REPLAY_TOLERANCE_M3
     faulty = newton.breaks_limits(run.faults[0])
     hydraulic: dict[str, str] = {}
     for step, states in enumerate(run.states):
@@ -192,9 +190,7 @@ def replay(problem: Problem, settings: Floats) -> Replay:
     if len(hydraulic) > MAX_NAMED_FAULTS:
         named_faults.append(f"{len(hydraulic) - MAX_NAMED_FAULTS} more elements break a limit")
     link_flow_m3h = 3600 * np.vstack([states.link_flow_m3s for states in run.states])
-    for step, fault in list_operating_faults(
-        problem, settings, link_flow_m3h, volume_m3, run.step_peak_kw[0]
-    ):
+    for step, fault in list_operating_faults(problem, settings, run):
         bad[step] = True
         named_faults.append(fault)
     violations = (
@@ -216,7 +212,7 @@ def replay(problem: Problem, settings: Floats) -> Replay:
         settings=settings,
         cost=float(run.cost[0]),
         energy_cost=float(run.energy_cost[0]),
-        start_cost=run.start_cost,
+        start_cost=float(run.start_cost[0]),
         peak_charge=float(run.peak_charge[0]),
         energy_kwh=float(pump_power_kw.sum(axis=1) @ problem.step_s / 3600),
         volume_m3=volume_m3,
@@ -227,7 +223,7 @@ def replay(problem: Problem, settings: Floats) -> Replay:
         faulty=faulty,
         peak_kw=float(run.peak_kw[0]),
         epanet=confirmation,
-        risk_premium=run.risk_premium,
+        risk_premium=float(run.risk_premium[0]),
         first_bad_step=int(bad.argmax()) if bad.any() else None,
         _step_peak_kw=run.step_peak_kw[0],
     )

@@ -17,6 +17,7 @@ from formulations.common.arrays import Floats, Ints
 from formulations.common.errors import InputError
 from formulations.common.risk import SHARED, Risk, compute_standard_error, list_own_alphas
 
+BUFFER_STANDARD_ERRORS = 3.5  # margins aim this far above alpha, so that the interval's lower end clears it
 CONFIDENCE = 0.95
 MAX_SAMPLES = 10_000_000
 MAX_BUFFER_SHARE = 0.9  # of the accepted risk, so that the target stays below 1 however few the samples

@@ -14,7 +14,7 @@ from formulations.pumping.problem.problem import Problem
 
 def _trace(problem: Problem, run: EpanetRun, spent: Callable[[EpanetRun], Floats]) -> Floats:
     """By (tank, column). A tank that no pump serves in that run is valued with every pump on."""
-    script = Script(problem.case, problem.roles)
+    script = Script(problem.case, problem.own and problem.own.roles)
     drains = not problem.case.demands
     values = trace_to_tanks(script.file, run, spent(run), drains)
     if (unserved := ~values.any(axis=1)).any():

@@ -9,6 +9,7 @@ import pandas as pd
 
 from forecasting import MODELS, Forecaster
 from formulations.common.errors import InputError, join_first_few
+from stochopt.runtime.plugins import find_module_name, make_plugin
 
 DEFAULT_MODEL = "combined"
 
@@ -18,7 +19,7 @@ class ForecastSettings:
     """How to forecast: the models, and the weather and holidays that they may use.
 
     Attributes:
-        model: A built-in model's name, a `Forecaster`, or several of either to combine by their past errors.
+        model: A built-in model's name, "module:Class", a `Forecaster`, or several to combine by their past errors.
         weather: Measured weather by time, a column a quantity. Its rows from the start on are never read.
         weather_forecast: The same columns from the start on. Without `weather`, its earlier rows serve as that too.
         rain_column: The column with the depth of rain in each row, if its header does not show it.
@@ -55,8 +56,12 @@ def _resolve_models(entry: object) -> list[Forecaster]:
         return [entry]
     if not isinstance(entry, str):
         raise InputError(f"a model should be a name or an instance of a Forecaster class (found {entry!r})")
+    if find_module_name(entry):
+        return [make_plugin(entry, Forecaster)]  # type: ignore[type-abstract]
     if entry != DEFAULT_MODEL and entry not in MODELS:
-        raise InputError(f"there is no model {entry!r}; choose from {', '.join([DEFAULT_MODEL, *MODELS])}")
+        raise InputError(
+            f"there is no model {entry!r}; choose from {', '.join([DEFAULT_MODEL, *MODELS])}, or name module:Class"
+        )
     return list(MODELS.values()) if entry == DEFAULT_MODEL else [MODELS[entry]]
 
 

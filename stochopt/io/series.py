@@ -57,6 +57,7 @@ def read_columns(
 def read_as_they_stand(
     path: str | PathLike[str], request: Request, sheet: str | None, encoding: str | None
 ) -> pd.DataFrame:
+    """Read columns without converting them, as for the weather."""
     found = read_timed(path, request, sheet, encoding)
     for column in found.columns:
         if names_total(column.header) and rises_like_total(column.values):

@@ -1,12 +1,15 @@
 """A user's own class or function, named as `module:Name`, from the working folder or from an installed package."""
 
 import importlib
+import inspect
 import re
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from formulations.common.errors import InputError
+
+Plugin = TypeVar("Plugin")
 
 _PLACE = re.compile(r"(?P<module>[^\W\d]\w*(\.\w+)*):(?P<name>[^\W\d]\w*)")
 
@@ -38,3 +41,19 @@ def load_plugin(text: str, what: str) -> Any:
     if not hasattr(module, name):
         raise InputError(f"the {what} {text} cannot be loaded: {module_name} has no {name}")
     return getattr(module, name)
+
+
+def make_plugin(text: str, base: type[Plugin]) -> Plugin:
+    """An instance of the subclass of `base` that `module:Class` names."""
+    what = base.__name__.lower()
+    kind = load_plugin(text, what)
+    if not (isinstance(kind, type) and issubclass(kind, base)) or inspect.isabstract(kind):
+        methods = " and ".join(sorted(getattr(base, "__abstractmethods__", ())))
+        raise InputError(
+            f"the {what} {text} should be a subclass of stochopt.{base.__name__} that has a {methods} method"
+        )
+    try:
+        inspect.signature(kind).bind()
+    except TypeError as error:
+        raise InputError(f"the {what} {text} should take no arguments, or have defaults: {error}") from None
+    return kind()

@@ -11,7 +11,7 @@ import numpy as np
 from formulations.common.compiled import read_clock_s
 from formulations.common.prices import PriceRisk, build_stated_prices
 from formulations.pumping.case.case import Case
-from formulations.pumping.problem.features import FEATURES, HYDRAULIC_FEATURES
+from formulations.pumping.problem.features import FEATURES
 from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.replay import replay
 from stochopt.runtime.arguments import suggest_arguments
@@ -71,9 +71,11 @@ def _list_cases() -> Iterator[tuple[str, Case]]:
     yield "start limits", _make_case({"max_starts": 1})
     yield "run and rest times", _make_case({"min_run_minutes": 120, "min_rest_minutes": 180})
     yield "start costs", _make_case({"cost_per_start": 4})
-    yield "peak charge", _make_case(tariff={"price_per_kwh": PRICES, "peak_price_per_kw": 0.5})
-    charges = [{"name": "early", "price_per_kw": 0.4, "end": "02:00"}, {"price_per_kw": 0.1}]
-    yield "demand charges", _make_case(tariff={"price_per_kwh": PRICES, "demand_charges": charges})
+    charges = [{"name": "early", "price_per_kw": 0.4, "end": "02:00"}]
+    yield (
+        "demand charges",
+        _make_case(tariff={"price_per_kwh": PRICES, "demand_charges": charges, "peak_price_per_kw": 0.5}),
+    )
     early = {"start": "00:00", "end": "01:00"}
     yield "level visits", _make_case(rules={"level_visits": [{"tank": "T", "below_m": 2.5, "end": "04:00"}]})
     yield (
@@ -146,7 +148,7 @@ def check_solver(solver: Solver | str, time_limit_s: float = 10.0) -> list[str]:
     solver = make_solver(solver) if isinstance(solver, str) else solver
     faults = [
         f"{name!r} is not a feature; choose from {sorted(FEATURES)}"
-        for name in set(solver.features) - FEATURES - HYDRAULIC_FEATURES
+        for name in set(solver.features) - FEATURES
     ]
     taken = []
     for name, _ in _list_cases():

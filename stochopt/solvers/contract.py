@@ -11,13 +11,14 @@ from formulations.common.arrays import Floats, Ints
 from formulations.common.spelling import name_option
 from formulations.pumping.chance.sampled import Sample
 from formulations.pumping.epanet.triggers import TriggerTable
-from formulations.pumping.problem.features import HYDRAULIC_FEATURES, list_features
+from formulations.pumping.problem.features import EVALUATED_FEATURES
 from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.gap import (
     warn_of_false_bound,
 )
 from stochopt.evaluation.replay import replay
 from stochopt.runtime.budget import Budget
+from stochopt.solvers.capabilities import Capability
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,9 @@ class Solver(ABC):
     """
 
     features: Set[str] = frozenset()
+    _capability: Capability | None = None  # a built-in solver's row of the table
+    _first: "Solver | None" = None  # for a stage, the solver whose schedule it improves
+    _is_the_search = False  # if so, it takes a joint constraint, and is quick to run again
 
     def unsupported(self, problem: Problem) -> str | None:
         """Say why the solver cannot take a problem for some other reason than its features, such as its size.
@@ -117,11 +121,9 @@ def find_schedule_fault(problem: Problem, solution: Solution) -> str | None:
 
 def explain_refusal(solver: Solver, problem: Problem) -> str | None:
     """Why a solver cannot take a problem, if it cannot."""
-    if missing := [
-        feature for feature in list_features(problem) if feature not in solver.features | HYDRAULIC_FEATURES
-    ]:
-        return f"it takes no {' and no '.join(missing)}"
-    return solver.unsupported(problem)
+    capability = solver._capability or Capability(EVALUATED_FEATURES | set(solver.features))
+    first = solver._first and explain_refusal(solver._first, problem)
+    return first or capability.explain_refusal(problem) or solver.unsupported(problem)
 
 
 def describe_discrete_settings() -> str:

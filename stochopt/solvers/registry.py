@@ -7,7 +7,8 @@ from importlib import metadata
 from typing import Any
 
 from formulations.common.errors import InputError
-from stochopt.runtime.plugins import find_module_name, load_plugin
+from formulations.pumping.problem.features import FEATURES
+from stochopt.runtime.plugins import find_module_name, make_plugin
 from stochopt.solvers.contract import Solver
 
 ENTRY_POINTS = "stochopt.solvers"
@@ -68,15 +69,6 @@ def _load_class(name: str, load: Callable[[], Any]) -> type[Solver]:
     return _check_class(name, kind)
 
 
-def _make_plugin(text: str) -> Solver:
-    kind: Callable[..., Solver] = _check_class(text, load_plugin(text, "solver"))
-    try:
-        inspect.signature(kind).bind()
-    except TypeError as error:
-        raise InputError(f"the solver {text} should take no arguments, or have defaults: {error}") from None
-    return kind()
-
-
 def find_registered(name: str) -> type[Solver] | None:
     """The class that was registered in this process under that name, if any."""
     return _registered.get(name)
@@ -90,7 +82,7 @@ def make_solver(text: str) -> Solver:
     name, _, engine = text.partition(":")
     load = next((load for known, _, load in _list_loaders() if known == name), None)
     if load is None and find_module_name(text):
-        return _make_plugin(text)
+        return make_plugin(text, Solver)  # type: ignore[type-abstract]
     if load is None:
         from stochopt.engines.other import find_interface
 
@@ -115,7 +107,7 @@ def list_installed_solvers() -> list[dict[str, Any]]:
                 raise InputError(f"another solver has the name {name}")
             kind = _load_class(name, load)
             about = (kind.__doc__ or "").strip().partition("\n")[0]
-            features = sorted(kind.features)
+            features = sorted(FEATURES & (kind._capability.keeps if kind._capability else set(kind.features)))
             found.append(
                 {"name": name, "origin": origin, "available": True, "about": about, "features": features}
             )

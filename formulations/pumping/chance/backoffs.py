@@ -19,8 +19,8 @@ from formulations.common.arrays import Floats
 from formulations.common.compiled import map_in_parallel
 from formulations.common.limit_errors import LimitErrors
 from formulations.common.margin_rules import limit_to_sample
-from formulations.common.risk import SHARED, UNCOUNTED
-from formulations.pumping.chance.limits import FINAL_LIMIT, LEVEL_LIMITS, LimitGroups
+from formulations.common.risk import UNCOUNTED
+from formulations.pumping.chance.limits import FINAL_LIMIT, LEVEL_LIMITS, LimitGroups, mark_shared_levels
 from formulations.pumping.chance.uncertainty import Uncertainty
 from formulations.pumping.problem.dynamics import Scenarios, Trajectories, simulate
 from formulations.pumping.problem.fine_steps import refine
@@ -61,9 +61,7 @@ class Backoffs(NamedTuple):
         """On the errors' paths, for the level limits that share the case's alpha."""
         shown, stretch = limit_to_sample(probability, errors.distinct_paths)
         may_lose = math.floor((1 - shown) * len(errors.paths) + 1e-9)
-        counted = LimitGroups.of(problem).levels == SHARED
-        insets_m3 = problem.timed_insets_m3
-        counted &= ~problem.safe_at_limit | insets_m3.any(axis=1)
+        counted, insets_m3 = mark_shared_levels(problem), problem.timed_insets_m3
         limits_m3 = np.array([problem.min_m3, problem.max_m3])
         return JointConstraint(
             stretch * errors.paths, self.step_error_m3, limits_m3, counted, may_lose, insets_m3

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from formulations.common.arrays import Bools, Ints
-from formulations.common.risk import UNCOUNTED, Limit, group_limits
+from formulations.common.risk import SHARED, UNCOUNTED, Limit, group_limits
 from formulations.pumping.case.case import Case
 from formulations.pumping.problem.problem import Problem
 
@@ -62,3 +62,9 @@ class LimitGroups(NamedTuple):
             np.where(mark_final_rules(case), final, UNCOUNTED),
             group_limits(case.risk, problem.stated_limits.keys),
         )
+
+
+def mark_shared_levels(problem: Problem) -> Bools:
+    """By (lower or upper, tank): the limits that share the case's alpha, and that it does harm to reach."""
+    is_harmful = ~problem.safe_at_limit | problem.timed_insets_m3.any(axis=1)
+    return np.asarray((LimitGroups.of(problem).levels == SHARED) & is_harmful)

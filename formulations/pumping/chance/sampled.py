@@ -60,7 +60,7 @@ class Sample:
         counted = self.mark_counted(problem)[:, None]
         if self.joint:
             range_m3 = problem.max_m3 - problem.min_m3
-            room_m3 = np.array([mean_m3 - problem.min_m3, problem.max_m3 - mean_m3])
+            room_m3 = np.array([mean_m3 - problem.calendar.floor_m3, problem.calendar.ceiling_m3 - mean_m3])
             worst = ((error_m3 - room_m3) / range_m3).max(axis=(1, 2, 3), where=counted, initial=-1e9)
             if self.cvar:
                 margins_m3 += range_m3 * (
@@ -70,5 +70,5 @@ class Sample:
             else:
                 margins_m3 = error_m3[worst <= self.quantile(worst)].max(axis=0)
         return np.maximum(margins_m3 * counted, problem.margins_m3), float(
-            runs.cost.mean()
-        ) + mean.risk_premium
+            runs.cost.mean() + mean.risk_premium[0]
+        )

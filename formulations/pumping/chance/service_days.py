@@ -14,6 +14,7 @@ from formulations.pumping.epanet.service import find_least_pressure_m, find_most
 from formulations.pumping.epanet.triggers import TriggerTable
 from formulations.pumping.hydraulics.newton import HEAD_TOLERANCE_M, HIGH_PRESSURE, LOW_PRESSURE, SERVICE
 from formulations.pumping.problem.dynamics import Scenarios, Trajectories, simulate
+from formulations.pumping.problem.epanet_steps import operate_on_triggers
 from formulations.pumping.problem.fine_steps import Refined
 from formulations.pumping.problem.problem import Problem
 
@@ -31,7 +32,7 @@ class Breaches(NamedTuple):
 
 
 def has_rule_of_service(problem: Problem) -> bool:
-    return bool(problem.service) and problem.case.rules.service == "baseline"
+    return bool(problem.own) and problem.case.rules.service == "baseline"
 
 
 def _find_pressures_m(problem: Problem, run: Trajectories) -> Floats:
@@ -61,16 +62,18 @@ class ServiceDays:
         self._fine = fine
         self._settings = settings
         problem = fine.problem
-        assert problem.service
+        assert problem.own
         self._limits_m = np.tile(OUTWARDS * np.inf, (problem.network.nodes, 1))
-        for side, limits_m in enumerate((problem.service.least_pressure_m, problem.service.most_pressure_m)):
+        for side, limits_m in enumerate(
+            (problem.own.service.least_pressure_m, problem.own.service.most_pressure_m)
+        ):
             self._limits_m[[problem.network.node_index[name] for name in limits_m], side] = list(
                 limits_m.values()
             )
 
     @cached_property
     def _under_own_controls(self) -> Problem:
-        own = self._fine.problem.with_triggers(TriggerTable())
+        own = operate_on_triggers(self._fine.problem, TriggerTable())
         return own.with_simulator(own.simulator.with_hydraulic_step(self._fine.substep_s))
 
     def judge(self, scenarios: Scenarios, run: Trajectories) -> Breaches:

@@ -33,6 +33,13 @@ class Logic:
             least <= total + state * (0 if valve is None else weights[valve]) <= most for state in (0, 1)
         ]
 
+    def mark_broken(self, on: Bools) -> Bools:
+        """For switches on the last axis: whether they break any condition."""
+        if not self.conditions:
+            return np.zeros(on.shape[:-1], bool)
+        distinct, same_as = np.unique(on.reshape(-1, on.shape[-1]), axis=0, return_inverse=True)
+        return np.array([bool(self.broken(row)) for row in distinct])[same_as].reshape(on.shape[:-1])
+
     def broken(self, on: Bools, among: list[int] | None = None) -> list[Condition]:
         """The conditions that no state of the check valves can meet; with `among`, those of these links."""
         broken = []

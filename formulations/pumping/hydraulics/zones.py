@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from formulations.common.arrays import Floats
+from formulations.common.arrays import Floats, Ints
 from formulations.pumping.hydraulics import newton
 from formulations.pumping.hydraulics.cycle_matrix import Circuit, build_circuit
 from formulations.pumping.hydraulics.network import HydraulicLimits, Network
@@ -42,9 +42,13 @@ class States:
             np.zeros((rows, network.pumps)),
         )
 
-    def part(self, rows: slice) -> "States":
-        """A view of some states."""
-        return States(*(array[rows] for array in vars(self).values()))
+    def part(self, rows: Ints | slice) -> "States":
+        return States(*(array[rows] if len(array) else array for array in vars(self).values()))
+
+    def put(self, rows: Ints, part: "States") -> None:
+        for array, values in zip(vars(self).values(), vars(part).values(), strict=True):
+            if len(array):
+                array[rows] = values
 
 
 class Zone:

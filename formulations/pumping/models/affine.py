@@ -62,8 +62,7 @@ class AffineModel(RecourseModel):
         ]
         self._add_responses()
         self._add_loadings()
-        self._add_peak()
-        self._add_limits_and_cost()
+        self._add_limits_and_cost({"all": range(problem.steps)})
 
     def _add_responses(self) -> None:
         model = self.model
@@ -113,26 +112,11 @@ class AffineModel(RecourseModel):
             """Σ_j loading[t, j]² ≤ sd²"""
             return sum(model.loading[t, tank, j] ** 2 for j in self._felt[t]) <= model.fill_sd[t, tank] ** 2
 
-    def _add_peak(self) -> None:
-        model = self.model
-        tariff = self.problem.case.tariff
-        model.peak_kw = pyo.Var(bounds=(tariff.peak_so_far_kw, None), initialize=tariff.peak_so_far_kw)
-
-        @model.Constraint(model.moments if tariff.peak_price_per_kw else [])
-        def peak_covers_power(model: Any, t: int) -> Any:
-            """peak ≥ Σ_z Σ_m power · (share + k · sd)"""
-            spare = {(z, m): model.share_sd[t, z, m] for z, m in model.modes if (t, z, m) in model.share_sd}
-            return model.peak_kw >= sum(
-                model.power_kw[t, z, m] * (model.share[t, z, m] + self._share_sds * spare.get((z, m), 0))
-                for z, m in model.modes
-            )
+    def _express_share_spread(self, i: int, z: int, m: int) -> Any:
+        return self._share_sds * self.model.share_sd[i, z, m] if (i, z, m) in self.model.share_sd else 0
 
     def _express_margin(self, i: int, k: int, side: int, final: bool) -> Any:
         return float(self._level_sds[int(final), side, k]) * self.model.fill_sd[i, self.tank_ids[k]]
-
-    def _express_other_costs(self) -> Any:
-        tariff = self.problem.case.tariff
-        return tariff.peak_price_per_kw * (self.model.peak_kw - tariff.peak_so_far_kw)
 
     def read_responses(self) -> list[Floats]:
         """For each zone, by (step, mode, j)."""

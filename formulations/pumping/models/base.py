@@ -15,11 +15,13 @@ from pyomo.core.expr import AbsExpression, UnaryFunctionExpression
 
 from formulations.common.arrays import Floats, Ints
 from formulations.pumping.models.operation import (
+    add_demand_charges,
     add_even_hours,
     add_level_visits,
-    add_power_terms,
+    add_power_caps,
     add_station_flow_rules,
     assign_operation,
+    list_supports_by_peak,
     make_relation,
 )
 from formulations.pumping.models.risk_premium import add_risk_premium, assign_risk_premium
@@ -114,19 +116,12 @@ class TankModel(ABC):
         """`power_kw(t, tariff)` is the power of the pumps on one tariff, and `running(t, rule)` a count of pumps."""
         problem = self.problem
         model = self.model
-        tariff = self.problem.case.tariff
         tariffs = range(len(problem.network.tariffs))
         self._rules = rules
         add_switching_rules(model, problem, rules, running)
         model.total_power_kw = pyo.Expression(
             model.steps, rule=lambda _, t: sum(power_kw(t, j) for j in tariffs)
         )
-        model.peak_kw = pyo.Var(bounds=(tariff.peak_so_far_kw, None), initialize=tariff.peak_so_far_kw)
-
-        @model.Constraint(model.steps if tariff.peak_price_per_kw else [])
-        def peak_covers_power(model: Any, t: int) -> Any:
-            """peak ≥ total power[t]"""
-            return model.peak_kw >= model.total_power_kw[t]
 
         @model.Expression()
         def energy_cost(model: Any) -> Any:
@@ -134,18 +129,21 @@ class TankModel(ABC):
             return sum(float(price) * power_kw(t, j) for (t, j), price in np.ndenumerate(problem.cost_per_kw))
 
         add_risk_premium(model, problem, power_kw)
-        add_power_terms(model, problem)
+        add_demand_charges(model, problem, list_supports_by_peak(problem))
+        add_power_caps(model, problem)
         add_station_flow_rules(model, problem, self._express_flow_m3h)
-        add_level_visits(model, problem, relaxed=not isinstance(self, ScheduleModel))
+        add_level_visits(
+            model,
+            problem,
+            lambda t, k, _: model.volume_m3[t, self.tank_ids[k]],
+            relaxed=not isinstance(self, ScheduleModel),
+        )
         add_even_hours(model, problem, lambda t, pump: running(t, make_rule(problem.case, [pump])))
 
         @model.Objective()
         def cost(model: Any) -> Any:
-            """energy + starts + peak price · (peak - the peak paid for already) + demand charges + any premium"""
-            peak_charge = tariff.peak_price_per_kw * (model.peak_kw - tariff.peak_so_far_kw)
-            return (
-                model.energy_cost + model.start_cost + peak_charge + model.demand_charges + model.risk_premium
-            )
+            """energy + starts + demand charges + any premium"""
+            return model.energy_cost + model.start_cost + model.demand_charges + model.risk_premium
 
         @model.Objective()
         def extremes(model: Any) -> Any:
@@ -192,8 +190,6 @@ class TankModel(ABC):
             fixed = [(v, v.value) for v in model.component_data_objects(pyo.Var) if v.fixed]
         for (t, k), fill in np.ndenumerate(problem.fill(run.volume_m3[0])):
             model.fill[t, self.tank_ids[k]].set_value(float(fill), skip_validation=True)
-        peaks_kw = (float(states.power_kw.sum()) for states in run.states)
-        model.peak_kw.set_value(max(problem.case.tariff.peak_so_far_kw, *peaks_kw), skip_validation=True)
         assign_switching(model, self._rules, settings > 0)
         assign_operation(model, problem, run)
         assign_risk_premium(model, problem, run.market_kwh[0])

@@ -14,6 +14,9 @@ from formulations.pumping.problem.path_rules import FLOW_TOLERANCE_M3H, VISIT_TO
 from formulations.pumping.problem.power_ranges import find_pump_power_ranges_kw
 from formulations.pumping.problem.problem import Problem
 
+Supports = list[tuple[float, float]]
+OfPumps = Callable[[int, list[int]], Any]
+
 
 def make_relation(body: Any) -> Any:
     """A constraint in which no variable is left is skipped if it is true, and rules the model out if not."""
@@ -22,11 +25,11 @@ def make_relation(body: Any) -> Any:
     return body
 
 
-def _list_supports(peak: Peak, most_kw: float) -> list[tuple[float, float]]:
+def _list_supports(peak: Peak, most_kw: float) -> Supports:
     """The lines of the charge's convex envelope, as (constant, slope). It is exact unless tiers get cheaper."""
-    most_kw = max(most_kw, peak.paid_kw) + 1.0
+    most_kw = max(most_kw, peak.sunk_kw) + 1.0
     hull: list[tuple[float, float]] = []
-    for kw in np.unique(np.r_[peak.paid_kw, peak.from_kw.clip(peak.paid_kw, most_kw), most_kw]).tolist():
+    for kw in np.unique(np.r_[peak.sunk_kw, peak.from_kw.clip(peak.sunk_kw, most_kw), most_kw]).tolist():
         charge = float(peak.charge(kw))
         while len(hull) > 1 and (hull[-1][1] - hull[-2][1]) * (kw - hull[-2][0]) >= (charge - hull[-2][1]) * (
             hull[-1][0] - hull[-2][0]
@@ -37,28 +40,37 @@ def _list_supports(peak: Peak, most_kw: float) -> list[tuple[float, float]]:
     return [(charge - slope * kw, slope) for (kw, charge), slope in zip(hull, slopes, strict=False)]
 
 
-def _list_supports_by_peak(problem: Problem) -> dict[int, list[tuple[float, float]]]:
-    """Without the tariff's single peak, which has its own variable."""
-    first = int(problem.case.tariff.peak_price_per_kw > 0)
-    peaks = list(enumerate(problem.billing.peaks))[first:]
+def list_supports_by_peak(problem: Problem) -> list[Supports]:
+    peaks = problem.billing.peaks
     most_kw = float(find_pump_power_ranges_kw(problem)[:, 1].sum()) if peaks else 0.0
-    return {k: _list_supports(peak, most_kw) for k, peak in peaks}
+    return [_list_supports(peak, most_kw) for peak in peaks]
 
 
-def add_power_terms(model: Any, problem: Problem) -> None:
-    """The demand charges and the caps."""
-    supports = _list_supports_by_peak(problem)
+def add_demand_charges(model: Any, problem: Problem, supports: list[Supports]) -> None:
+    """On a model, or on one scenario's block, that has `total_power_kw`."""
     weights = problem.billing.weights
-    cap_kw = problem.calendar.cap_kw
-    model.charged_peak_kw = pyo.Var(list(supports), domain=pyo.NonNegativeReals, initialize=0)
-    model.charge = pyo.Var(list(supports), domain=pyo.NonNegativeReals, initialize=0)
+    peaks = range(len(supports))
+    on_all_steps = [k for k in peaks if (weights[:, k] == 1).all()]
+    model.peak_kw = pyo.Var(domain=pyo.NonNegativeReals, initialize=0)
+    model.charged_peak_kw = pyo.Var(peaks, domain=pyo.NonNegativeReals, initialize=0)
+    model.charge = pyo.Var(peaks, domain=pyo.NonNegativeReals, initialize=0)
 
-    @model.Constraint([(t, k) for k in supports for t in np.flatnonzero(weights[:, k]).tolist()])
+    @model.Constraint(range(problem.steps) if on_all_steps else [])
+    def peak_covers_power(model: Any, t: int) -> Any:
+        """peak ≥ total power[t]"""
+        return model.peak_kw >= model.total_power_kw[t]
+
+    @model.Constraint(on_all_steps)
+    def charged_peak_covers_peak(model: Any, k: int) -> Any:
+        """peak[k] ≥ peak, for a charge without windows"""
+        return model.charged_peak_kw[k] >= model.peak_kw
+
+    @model.Constraint([(t, k) for t, k in np.argwhere(weights).tolist() if k not in on_all_steps])
     def charged_peak_covers_power(model: Any, t: int, k: int) -> Any:
         """peak[k] ≥ weight[t] · total power[t], within the charge's windows"""
         return model.charged_peak_kw[k] >= float(weights[t, k]) * model.total_power_kw[t]
 
-    @model.Constraint([(k, line) for k, lines in supports.items() for line in range(len(lines))])
+    @model.Constraint([(k, line) for k, lines in enumerate(supports) for line in range(len(lines))])
     def charge_covers_tiers(model: Any, k: int, line: int) -> Any:
         """charge[k] ≥ constant + slope · peak[k]"""
         constant, slope = supports[k][line]
@@ -69,19 +81,24 @@ def add_power_terms(model: Any, problem: Problem) -> None:
         """Σ_k charge[k]"""
         return sum(model.charge.values())
 
+
+def add_power_caps(model: Any, problem: Problem) -> None:
+    cap_kw = problem.calendar.cap_kw
+
     @model.Constraint(np.flatnonzero(np.isfinite(cap_kw)).tolist())
     def power_cap(model: Any, t: int) -> Any:
         """total power[t] ≤ cap[t]"""
         return model.total_power_kw[t] <= float(cap_kw[t]) * (1 - model.safety)
 
 
-def add_station_flow_rules(model: Any, problem: Problem, flow_m3h: Callable[[int, list[int]], Any]) -> None:
-    """`flow_m3h(t, pumps)` is the total flow of those pumps."""
+def add_station_flow_rules(
+    model: Any, problem: Problem, flow_m3h: OfPumps, spread_m3h: OfPumps = lambda t, pumps: 0
+) -> None:
+    """`flow_m3h(t, pumps)` is the total flow of those pumps, and `spread_m3h` how far recourse may move it."""
     rules = problem.path_rules
-    stations = range(rules.members.shape[1])
-    model.ruled_flow_m3h = pyo.Expression(
-        model.steps, stations, rule=lambda _, t, s: flow_m3h(t, np.flatnonzero(rules.members[:, s]).tolist())
-    )
+    pumps = [np.flatnonzero(members).tolist() for members in rules.members.T]
+    stations = range(len(pumps))
+    model.ruled_flow_m3h = pyo.Expression(model.steps, stations, rule=lambda _, t, s: flow_m3h(t, pumps[s]))
     sides = {"least": -1, "most": 1}
 
     @model.Constraint(model.steps, stations, list(sides))
@@ -91,7 +108,7 @@ def add_station_flow_rules(model: Any, problem: Problem, flow_m3h: Callable[[int
         if not np.isfinite(limit_m3h):
             return pyo.Constraint.Skip
         return (
-            sides[side] * (model.ruled_flow_m3h[t, s] - limit_m3h)
+            sides[side] * (model.ruled_flow_m3h[t, s] - limit_m3h) + spread_m3h(t, pumps[s])
             <= FLOW_TOLERANCE_M3H - model.safety * limit_m3h
         )
 
@@ -102,18 +119,8 @@ def add_station_flow_rules(model: Any, problem: Problem, flow_m3h: Callable[[int
             return pyo.Constraint.Skip
         before_m3h = model.ruled_flow_m3h[t - 1, s] if t else float(problem.initial_memory[s])
         change_m3h = float(rules.change_m3h[s]) * (1 - model.safety) + FLOW_TOLERANCE_M3H
-        return sides[side] * (model.ruled_flow_m3h[t, s] - before_m3h) <= change_m3h
-
-
-def _list_due_windows(problem: Problem) -> list[tuple[int, list[int]]]:
-    """Each visit that has yet to be made, with the steps of its window."""
-    calendar = problem.calendar
-    visited = problem.initial_memory[problem.path_rules.visited]
-    return [
-        (visit, np.flatnonzero(calendar.window[:, visit] == calendar.window[step, visit]).tolist())
-        for step, visit in np.argwhere(calendar.due).tolist()
-        if not (visited[visit] and not calendar.closes[:step, visit].any())
-    ]
+        spread = sum(spread_m3h(at, pumps[s]) for at in {t, max(t - 1, 0)})
+        return sides[side] * (model.ruled_flow_m3h[t, s] - before_m3h) + spread <= change_m3h
 
 
 def _measure_shortfall(problem: Problem, visit: int, volume_m3: Any) -> Any:
@@ -121,8 +128,14 @@ def _measure_shortfall(problem: Problem, visit: int, volume_m3: Any) -> Any:
     return float(rules.visit_side[visit]) * (volume_m3 - float(rules.visit_m3[visit])) - VISIT_TOLERANCE_M3
 
 
-def add_level_visits(model: Any, problem: Problem, relaxed: bool) -> None:
-    windows = _list_due_windows(problem)
+def add_level_visits(
+    model: Any, problem: Problem, volume_m3: Callable[[int, int, int], Any], relaxed: bool
+) -> None:
+    """`volume_m3(t, tank, side)` is the volume that counts for a level that must fall (1) or rise (0)."""
+    rules = problem.path_rules
+    windows = [
+        (k, rows.tolist()) for k, rows in rules.list_due_windows(problem.calendar, problem.initial_memory)
+    ]
     range_m3 = problem.max_m3 - problem.min_m3
     chances = [(t, visit) for visit, steps in windows for t in steps]
     model.visits = pyo.Var(chances, domain=pyo.UnitInterval if relaxed else pyo.Binary, initialize=0)
@@ -130,8 +143,8 @@ def add_level_visits(model: Any, problem: Problem, relaxed: bool) -> None:
     @model.Constraint(chances)
     def visit_reaches_level(model: Any, t: int, visit: int) -> Any:
         """shortfall[t] / range ≤ 1 - visits[t]"""
-        tank = int(problem.path_rules.visit_tank[visit])
-        short_m3 = _measure_shortfall(problem, visit, model.volume_m3[t, problem.case.tanks[tank].id])
+        tank = int(rules.visit_tank[visit])
+        short_m3 = _measure_shortfall(problem, visit, volume_m3(t, tank, int(rules.visit_side[visit] > 0)))
         return short_m3 / float(range_m3[tank]) <= 1 - model.visits[t, visit]
 
     @model.Constraint(range(len(windows)))
@@ -142,11 +155,13 @@ def add_level_visits(model: Any, problem: Problem, relaxed: bool) -> None:
 
 
 def add_even_hours(model: Any, problem: Problem, running: Callable[[int, int], Any]) -> None:
-    """`running(t, pump)` is 1 or 0."""
+    """`running(t, pump)` is the share of the step for which it runs."""
+    rules = problem.path_rules
+    so_far_h = iter(problem.initial_memory[rules.visited.stop :].tolist())
     pairs = [
-        (first, second, rule.max_difference_hours)
-        for rule, pumps in zip(problem.case.rules.even_hours, problem.path_rules.even_pumps, strict=True)
-        for first, second in permutations(pumps, 2)
+        (first, second, rule.max_difference_hours - min(first_h - second_h, rule.max_difference_hours))
+        for rule, pumps in zip(problem.case.rules.even_hours, rules.even_pumps, strict=True)
+        for (first, first_h), (second, second_h) in permutations(zip(pumps, so_far_h, strict=False), 2)
     ]
 
     @model.Constraint(model.steps, range(len(pairs)))
@@ -161,7 +176,8 @@ def add_even_hours(model: Any, problem: Problem, running: Callable[[int, int], A
 
 def assign_operation(model: Any, problem: Problem, run: Trajectories) -> None:
     peaks_kw: Floats = problem.billing.measure_peaks_kw(run.step_peak_kw[0])
-    for k, lines in _list_supports_by_peak(problem).items():
+    model.peak_kw.value = max(float(run.peak_kw[0]), 0.0)
+    for k, lines in enumerate(list_supports_by_peak(problem)):
         model.charged_peak_kw[k].value = peak_kw = max(float(peaks_kw[k]), 0.0)
         model.charge[k].value = max(0.0, *(constant + slope * peak_kw for constant, slope in lines))
     for (t, visit), made in model.visits.items():

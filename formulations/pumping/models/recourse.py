@@ -11,7 +11,8 @@ can be linearised again about its own solution.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,9 +21,21 @@ import pyomo.environ as pyo
 from formulations.common.arrays import Bools, Floats
 from formulations.pumping.chance.limits import mark_final_rules
 from formulations.pumping.hydraulics.zones import States
+from formulations.pumping.models.operation import (
+    OfPumps,
+    add_demand_charges,
+    add_even_hours,
+    add_level_visits,
+    add_power_caps,
+    add_station_flow_rules,
+    list_supports_by_peak,
+)
+from formulations.pumping.models.switching import add_switching_rules
 from formulations.pumping.problem.problem import Problem
+from formulations.pumping.problem.switching import SwitchingRule, make_rule
 
 SIDES = ("low", "high")
+RULE_SAFETY = 0.05  # of a limit on a flow or the power, since real levels and pumps differ from the model's
 NUDGE_FILL = 0.02
 STRAY_FILL = 0.1  # by how much a level commonly differs from its reference, within a step or in another run
 SHORTFALL_FACTOR = 20  # by default a m3 beyond a margin costs so many times the most that pumping one can
@@ -46,6 +59,8 @@ class ModeEffects(NamedTuple):
     power_kw: Floats
     """With a last axis of tariffs."""
     usable: Bools
+    flow_m3h: Floats
+    """With a last axis of pumps."""
 
 
 def tabulate_modes(problem: Problem, steps: Sequence[int], fill: Floats) -> list[ModeEffects]:
@@ -61,22 +76,23 @@ def tabulate_modes(problem: Problem, steps: Sequence[int], fill: Floats) -> list
                 settings,
                 heads_m,
                 problem.injection_m3s[at],
-                States.blank(network, len(at)),
+                States.blank(network, len(at), details=True),
                 limits=problem.limits_at(at),
             )
             for settings in modes.settings
         ]
         in_service = problem.available(modes.settings)[at]
-        sound = in_service & np.column_stack([one.faults == 0 for one in states])
         gain = (
             np.stack([one.tank_inflow_m3s for one in states], axis=1)
             * problem.step_s[at, None, None]
             / range_m3
         )
         power_kw = np.stack([one.power_kw for one in states], axis=1)
-        tables.append(
-            ModeEffects(gain, power_kw, np.where(sound.any(axis=1, keepdims=True), sound, in_service))
-        )
+        flow_m3h = 3600 * np.stack([one.link_flow_m3s[:, : network.pumps] for one in states], axis=1)
+        sound = in_service & np.column_stack([one.faults == 0 for one in states])
+        sound &= power_kw.sum(axis=2) <= problem.calendar.cap_kw[at, None]
+        usable = np.where(sound.any(axis=1, keepdims=True), sound, in_service)
+        tables.append(ModeEffects(gain, power_kw, usable, flow_m3h))
     return tables
 
 
@@ -84,7 +100,7 @@ def choose_violation_price(problem: Problem, reference_fill: Floats) -> float:
     """A price for a m3 beyond a margin that no saving is worth."""
     range_m3 = problem.max_m3 - problem.min_m3
     tables = tabulate_modes(problem, range(problem.steps), reference_fill)
-    per_kw = np.abs(problem.cost_per_kw).max() + problem.case.tariff.peak_price_per_kw
+    per_kw = np.abs(problem.cost_per_kw).max() + problem.billing.prices_per_kw.sum()
     most_cost = sum(per_kw * table.power_kw.sum(axis=2).max() for table in tables)
     most_cost += sum(pump.cost_per_start for pump in problem.case.pumps)
     most_m3 = max(float(np.ptp(table.gain * range_m3, axis=1).max()) for table in tables)
@@ -107,6 +123,8 @@ class RecourseModel(ABC):
         self.range_m3 = problem.max_m3 - problem.min_m3
         self.tank_ids = [tank.id for tank in problem.case.tanks]
         self.violation_price = violation_price
+        self._supports = list_supports_by_peak(problem)
+        self._ruled_pumps = np.flatnonzero(problem.path_rules.members.any(axis=1)).tolist()
         self.model = model = pyo.ConcreteModel(name=name)
         model.moments = pyo.RangeSet(0, len(moments) - 1)
         model.tanks = pyo.Set(initialize=self.tank_ids)
@@ -118,6 +136,7 @@ class RecourseModel(ABC):
             "power_kw": (model.modes,),
             "mode_cost": (model.modes,),
             "usable": (model.modes,),
+            "flow_m3h": (model.modes, self._ruled_pumps),
             "reference_fill": (model.tanks,),
             "model_error": (model.tanks,),
             "slope": (model.tanks, model.tanks),
@@ -180,15 +199,65 @@ class RecourseModel(ABC):
     def _express_margin(self, i: int, k: int, side: int, final: bool) -> Any:
         """In fills, from one of a tank's limits or from its final-level rule."""
 
-    @abstractmethod
-    def _express_other_costs(self) -> Any:
-        """The expected cost of starts and of the peak."""
+    def _express_share_spread(self, i: int, z: int, m: int) -> Any:
+        """How far recourse may move a share."""
+        return 0
 
-    def _add_limits_and_cost(self) -> None:
+    def _add_scenario(self, block: Any, along: Sequence[int]) -> None:
+        """What belongs to a whole path of moments: the switching rules, the peaks and the operators' rules."""
         problem = self.problem
         model = self.model
+        block.steps = pyo.RangeSet(0, problem.steps - 1)
+        block.safety = pyo.Param(initialize=RULE_SAFETY, mutable=True)
+
+        def add_up(t: int, by_mode: Callable[..., Any], of: Callable[..., Any]) -> Any:
+            return sum(by_mode(along[t], z, m) * of(along[t], z, m) for z, m in model.modes)
+
+        def share(*index: int) -> Any:
+            return model.share[index]
+
+        def count_running(t: int, rule: SwitchingRule) -> Any:
+            counts = [modes.running(rule) for modes in problem.modes]
+            return add_up(t, lambda _, z, m: 0 if (own := counts[z]) is None else int(own[m]), share)
+
+        def weigh_flows(of: Callable[..., Any]) -> OfPumps:
+            return lambda t, pumps: add_up(t, lambda *at: sum(model.flow_m3h[(*at, k)] for k in pumps), of)
+
+        def express_volume_m3(t: int, k: int, side: int) -> Any:
+            fill = model.fill[along[t], self.tank_ids[k]] + (2 * side - 1) * self._express_margin(
+                along[t], k, side, False
+            )
+            return float(problem.min_m3[k]) + float(self.range_m3[k]) * fill
+
+        @block.Expression(block.steps)
+        def total_power_kw(_: Any, t: int) -> Any:
+            """Σ_z Σ_m power · (share + its spread): the step's mean"""
+            return add_up(
+                t, lambda *at: model.power_kw[at], lambda *at: share(*at) + self._express_share_spread(*at)
+            )
+
+        # In closed loop a pump whose state is not given is off, and starts are counted as they happen.
+        rules = [
+            replace(rule, initially_on=rule.initially_on or 0, cyclic=False)
+            for rule in problem.switching_rules
+        ]
+        add_switching_rules(block, problem, rules, count_running)
+        add_demand_charges(block, problem, self._supports)
+        add_power_caps(block, problem)
+        add_station_flow_rules(block, problem, weigh_flows(share), weigh_flows(self._express_share_spread))
+        add_level_visits(block, problem, express_volume_m3, relaxed=False)
+        add_even_hours(block, problem, lambda t, pump: count_running(t, make_rule(problem.case, [pump])))
+
+    def _add_limits_and_cost(self, paths: Mapping[str, Sequence[int]]) -> None:
+        """`paths` has each scenario's moments."""
+        problem = self.problem
+        model = self.model
+        model.scenarios = pyo.Block(
+            list(paths), rule=lambda block, leaf: self._add_scenario(block, paths[leaf])
+        )
         ids = self.tank_ids
         final_fill = problem.fill(np.array([problem.final_min_m3, problem.final_max_m3]))
+        limits = problem.fill(problem.calendar.limits_m3)
         last = [i for i, moment in enumerate(self.moments) if moment.step == problem.steps - 1]
         final_rules = [(ids[k], SIDES[side]) for side, k in np.argwhere(mark_final_rules(problem.case))]
 
@@ -200,7 +269,13 @@ class RecourseModel(ABC):
         @model.Constraint(model.moments, model.tanks, SIDES)
         def level_limits(model: Any, i: int, tank: str, side: str) -> Any:
             """room to the limit + shortfall ≥ margin + the linear model's own error"""
-            return keep_within(i, tank, side, float(SIDES.index(side)), final=False)
+            return keep_within(
+                i,
+                tank,
+                side,
+                float(limits[SIDES.index(side), self.moments[i].step, ids.index(tank)]),
+                final=False,
+            )
 
         @model.Constraint(last, final_rules)
         def final_level(model: Any, i: int, tank: str, side: str) -> Any:
@@ -224,8 +299,11 @@ class RecourseModel(ABC):
 
         @model.Expression()
         def expected_cost(model: Any) -> Any:
-            """Σ_i probability[i] · energy cost[i] + starts + peak charge"""
-            return self._express_mean(model.energy_cost) + self._express_other_costs()
+            """Σ_i probability[i] · energy cost[i] + starts + demand charges"""
+            return self._express_mean(model.energy_cost) + sum(
+                self.moments[paths[leaf][-1]].probability * (block.start_cost + block.demand_charges)
+                for leaf, block in model.scenarios.items()
+            )
 
         @model.Expression()
         def expected_shortfall_m3(model: Any) -> Any:
@@ -247,12 +325,14 @@ class RecourseModel(ABC):
         steps = [moment.step for moment in self.moments]
         self.reference = fill, shares
         self.effects = tabulate_modes(problem, steps, fill.clip(0, 1))
-        for z, (gain, power_kw, usable) in enumerate(self.effects):
+        for z, (gain, power_kw, usable, flow_m3h) in enumerate(self.effects):
             cost = np.einsum("imj,ij->im", power_kw, problem.cost_per_kw[steps])
             for (i, m), mode_cost in np.ndenumerate(cost):
                 model.mode_cost[i, z, m] = float(mode_cost)
                 model.power_kw[i, z, m] = float(power_kw[i, m].sum())
                 model.usable[i, z, m] = int(usable[i, m])
+                for pump in self._ruled_pumps:
+                    model.flow_m3h[i, z, m, pump] = float(flow_m3h[i, m, pump])
                 for k in problem.zones[z].tanks:
                     model.gain[i, z, m, self.tank_ids[k]] = float(gain[i, m, k])
         for other, name in enumerate(self.tank_ids):

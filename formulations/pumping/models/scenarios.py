@@ -18,6 +18,7 @@ from formulations.common.arrays import Floats
 from formulations.pumping.chance.sampled import Sample
 from formulations.pumping.hydraulics.zones import States
 from formulations.pumping.models.milp import MilpModel
+from formulations.pumping.models.operation import add_demand_charges, list_supports_by_peak
 from formulations.pumping.models.planes import fit_planes
 from formulations.pumping.problem.dynamics import simulate
 from formulations.pumping.problem.problem import VOLUME_TOLERANCE_M3, Problem
@@ -109,6 +110,7 @@ class ScenarioModel(MilpModel):
     def _add_deviations(self, gains: list[Floats], direct: Floats) -> None:
         model = self.model
         ids = self.tank_ids
+        limits = self.problem.fill(self.problem.calendar.limits_m3)
         last_step = dict[tuple[int, str], int]()
         for s, t, tank, _ in self._rows:
             last_step[s, tank] = max(t, last_step.get((s, tank), 0))
@@ -127,8 +129,9 @@ class ScenarioModel(MilpModel):
         @model.Expression(model.level_limits.index_set())
         def mean_excess(model: Any, t: int, tank: str, side: str) -> Any:
             """How far the fill at the mean flows is beyond a limit."""
-            tolerance = VOLUME_TOLERANCE_M3 / float(self.range_m3[ids.index(tank)])
-            return (model.fill[t, tank] - 1 if side == "high" else -model.fill[t, tank]) - tolerance
+            k = ids.index(tank)
+            limit = float(limits[int(side == "high"), t, k])
+            return SIGNS[side] * (model.fill[t, tank] - limit) - VOLUME_TOLERANCE_M3 / float(self.range_m3[k])
 
         @model.Constraint(self._limits)
         def room_for_quantile(model: Any, t: int, tank: str, side: str) -> Any:
@@ -194,34 +197,27 @@ class ScenarioModel(MilpModel):
     def _add_expected_cost(self, power_kw: list[Floats]) -> None:
         problem = self.problem
         model = self.model
-        tariff = self.problem.case.tariff
-        peaked = list(model.scenarios) if tariff.peak_price_per_kw else []
-        model.scenario_peak_kw = pyo.Var(peaked, bounds=(tariff.peak_so_far_kw, None))
+        supports = list_supports_by_peak(problem)
 
-        @model.Constraint(peaked, model.steps)
-        def scenario_peak_covers_power(model: Any, s: int, t: int) -> Any:
-            """peak[s] ≥ total power[t] + Σ_z Σ_m y[t, z, m] · extra power[s, t, z, m]"""
-            extra_kw = sum(
-                self.choice.weighted(t, z, extra[t, s].sum(axis=0)) for z, extra in enumerate(power_kw)
-            )
-            return model.scenario_peak_kw[s] >= model.total_power_kw[t] + extra_kw
+        @model.Block(model.scenarios if supports else [])
+        def peaks(block: Any, s: int) -> None:
+            @block.Expression(model.steps)
+            def total_power_kw(_: Any, t: int) -> Any:
+                """the total power at the mean + Σ_z Σ_m y[t, z, m] · extra power[s, t, z, m]"""
+                extra = (self.choice.weighted(t, z, kw[t, s].sum(axis=0)) for z, kw in enumerate(power_kw))
+                return model.total_power_kw[t] + sum(extra)
+
+            add_demand_charges(block, problem, supports)
 
         @model.Expression()
         def expected_cost(model: Any) -> Any:
-            """The mean over scenarios of energy + starts + peak charge."""
+            """The mean over scenarios of energy + starts + demand charges."""
             extra = sum(
                 self.choice.weighted(t, z, problem.cost_per_kw[t] @ extra_kw[t].mean(axis=0))
                 for t in model.steps
                 for z, extra_kw in enumerate(power_kw)
             )
-            peaks_kw = sum(model.scenario_peak_kw[s] - tariff.peak_so_far_kw for s in peaked)
-            return (
-                model.energy_cost
-                + extra
-                + model.start_cost
-                + model.demand_charges
-                + model.risk_premium
-                + tariff.peak_price_per_kw * peaks_kw / self.sample.count
-            )
+            charges = sum(block.demand_charges for block in model.peaks.values()) / self.sample.count
+            return model.energy_cost + extra + model.start_cost + charges + model.risk_premium
 
         model.cost.expr = model.expected_cost

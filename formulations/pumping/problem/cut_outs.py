@@ -6,7 +6,7 @@ Within a step they thus run for a share θ of the time, which just holds the tan
 """
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -63,6 +63,14 @@ class CutOutSteps(HydraulicSimulator):
     def __init__(self, inner: HydraulicSimulator, cut_outs: Sequence[CutOut]) -> None:
         self._inner = inner
         self._cut_outs = cut_outs
+        self.initial_valves, self.is_unstable = inner.initial_valves, inner.is_unstable
+
+    def replace(self, **members: Any) -> Self:
+        return type(self)(self._inner.replace(**members), self._cut_outs)
+
+    def with_hydraulic_step(self, step_s: float) -> HydraulicSimulator:
+        """Without the cut-outs, which `Problem.with_simulator` puts back."""
+        return self._inner.with_hydraulic_step(step_s)
 
     def advance(self, problem: "Problem", step: int, batch: Batch, details: bool = False) -> Step:
         tried: list[Step] = []

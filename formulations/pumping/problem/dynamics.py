@@ -1,4 +1,4 @@
-"""Running a schedule through the nonlinear hydraulics, once or for a batch of scenarios."""
+"""Running schedules through the nonlinear hydraulics: one, or a batch of them or of scenarios."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from formulations.pumping.hydraulics.newton import breaks_limits
 from formulations.pumping.hydraulics.zones import States
 from formulations.pumping.problem.problem import Problem
 from formulations.pumping.problem.steps import Batch, Extremes, Step
-from formulations.pumping.problem.switching import count_starts
+from formulations.pumping.problem.switching import cost_starts
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,9 @@ class Trajectories:
     energy_cost: Floats
     market_kwh: Floats
     """By (scenario, step of the case): the energy that is bought on the case's tariff."""
-    risk_premium: float
+    risk_premium: Floats
     """Zero but at the mean flows, where the objective is the CVaR of the cost."""
-    start_cost: float
+    start_cost: Floats
     step_peak_kw: Floats
     """By (scenario, step): the highest total power."""
     peak_charge: Floats
@@ -68,12 +68,16 @@ def simulate(
     details: bool = False,
     watch_limits: bool = False,
 ) -> Trajectories:
-    """Without `scenarios`, run the mean flows and the nominal parameters."""
+    """Run one schedule by (step, switch), or a schedule for each scenario along a first axis.
+
+    Without `scenarios`, each has the mean flows and the nominal parameters.
+    """
+    schedules = settings if settings.ndim == 3 else settings[None]
     case = problem.case
     network = problem.network
     price_risk = None if scenarios else problem.price_risk
     scenarios = scenarios or Scenarios(problem.flow_m3h[None], network.loss_terms[None])
-    count = len(scenarios.flow_m3h)
+    count = max(len(scenarios.flow_m3h), len(schedules))
     watched = len(problem.stated_limits) if watch_limits else 0
     volumes_m3 = np.empty((count, problem.steps, network.tanks))
     turns: dict[int, Floats] = {}
@@ -88,7 +92,9 @@ def simulate(
     valves = np.tile(problem.simulator.initial_valves, (count, 1))
     for step in range(problem.steps):
         flow_m3h = scenarios.flow_m3h[:, :, problem.case_step[step]]
-        batch = Batch(settings[step, None], volume_m3, valves, flow_m3h, scenarios.loss_terms, step > 0)
+        batch = Batch(
+            schedules[:, step], volume_m3, valves, flow_m3h, scenarios.loss_terms, continued=step > 0
+        )
         after = problem.simulator.advance(problem, step, batch, details or watched > 0)
         volume_m3 = volumes_m3[:, step] = after.volume_m3
         valves = after.valves
@@ -117,8 +123,8 @@ def simulate(
         limit_excess=limit_excess,
         energy_cost=energy_cost,
         market_kwh=market_kwh,
-        risk_premium=float(price_risk.premium(market_kwh[0])) if price_risk else 0.0,
-        start_cost=float(count_starts(case, settings > 0) @ [pump.cost_per_start for pump in case.pumps]),
+        risk_premium=price_risk.premium(market_kwh) if price_risk else np.zeros(count),
+        start_cost=cost_starts(case, schedules > 0),
         step_peak_kw=peak_kw,
         peak_charge=problem.billing.charge_power(peak_kw),
         faults=faults,

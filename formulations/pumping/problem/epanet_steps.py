@@ -1,6 +1,5 @@
 """Steps from EPANET."""
 
-import copy
 import ctypes
 import math
 import threading
@@ -19,7 +18,7 @@ from formulations.pumping.epanet.script import Script
 from formulations.pumping.epanet.series import find_served_junctions
 from formulations.pumping.epanet.stepping import Layout, bind_calls, step_states
 from formulations.pumping.epanet.toolkit import Project
-from formulations.pumping.epanet.triggers import Guard
+from formulations.pumping.epanet.triggers import Guard, TriggerTable
 from formulations.pumping.hydraulics.newton import (
     FLOW_LIMIT,
     FLOW_TOLERANCE_M3S,
@@ -50,9 +49,9 @@ class _Engine:
         nodes = np.array([node_index[node.id] for node in case.nodes])
         tanks = nodes[: network.tanks].tolist()
         closes = problem.may_fill
-        assert problem.service
-        counts_deficit, counts_spill = np.isfinite(problem.service.losses_m3[-1])
-        must_deliver = np.array([pump.id in problem.service.must_deliver for pump in case.pumps])
+        assert problem.own
+        counts_deficit, counts_spill = np.isfinite(problem.own.service.losses_m3[-1])
+        must_deliver = np.array([pump.id in problem.own.service.must_deliver for pump in case.pumps])
         full_volume = np.array([project.node(tank, en.MAXVOLUME) for tank in tanks])
         followers = roles.followers.values()
         tops = np.array([self._find_top_level(tank) for tank in tanks])
@@ -126,7 +125,7 @@ class EpanetSteps(HydraulicSimulator):
     """Its states of the valves end with two volumes in m3: the demand not delivered so far, and the water spilled."""
 
     def __init__(self, problem: "Problem", guards: Sequence[Guard] = ()) -> None:
-        script = Script(problem.case, problem.roles)
+        script = Script(problem.case, problem.own and problem.own.roles)
         flows = problem.case.flows
         self._problem = problem
         table = problem.triggers
@@ -146,9 +145,7 @@ class EpanetSteps(HydraulicSimulator):
         self.initial_valves = np.r_[np.full(len(self.controlled), np.nan), 0.0, 0.0]
 
     def with_hydraulic_step(self, step_s: float) -> "EpanetSteps":
-        other = copy.copy(self)
-        other._hydraulic_step_s = math.ceil(step_s)
-        return other
+        return self.replace(_hydraulic_step_s=math.ceil(step_s))
 
     @property
     def _engine(self) -> _Engine:
@@ -168,9 +165,11 @@ class EpanetSteps(HydraulicSimulator):
 
     def _find_loss_faults(self, problem: "Problem", step: int, losses_m3: Floats) -> NDArray[np.uint8]:
         """Falling behind the file's own operation is a warning, which steers the search; ending behind is a fault."""
-        assert problem.service
-        behind = (losses_m3 > problem.service.allowed_losses_m3(problem.boundaries_s[step + 1])).any(axis=1)
-        too_much = (losses_m3 > problem.service.losses_m3[-1]).any(axis=1)
+        assert problem.own
+        behind = (losses_m3 > problem.own.service.allowed_losses_m3(problem.boundaries_s[step + 1])).any(
+            axis=1
+        )
+        too_much = (losses_m3 > problem.own.service.losses_m3[-1]).any(axis=1)
         return np.asarray(WARNED * behind | SERVICE * too_much, np.uint8)
 
     def _find_flow_faults(
@@ -185,8 +184,8 @@ class EpanetSteps(HydraulicSimulator):
         return np.asarray(FLOW_LIMIT * outside.any(axis=1), np.uint8)
 
     def advance(self, problem: "Problem", step: int, batch: Batch, details: bool = False) -> Step:
-        if problem.checkpoint:
-            problem.checkpoint()
+        assert batch.span_s is None and batch.source_head_m is None  # EPANET keeps to its own clock
+        self.checkpoint()
         engine = self._engine
         network = problem.network
         project = engine.project
@@ -239,3 +238,15 @@ class EpanetSteps(HydraulicSimulator):
         if self._limits_flows:
             states.faults[:] |= self._find_flow_faults(problem, step, batch, extremes.flow_m3s)
         return Step(problem.without_overfill(volume_m3), valves, peak_kw, states, extremes, activity=activity)
+
+
+def operate_on_triggers(problem: "Problem", table: TriggerTable) -> "Problem":
+    """The problem of an .inp file that runs on those trigger levels in EPANET, with no schedule and no margins."""
+    other = problem.with_margins(np.zeros_like(problem.margins_m3)).without_hydraulic_margins()
+    other = other.replace(triggers=table, own_control=np.ones_like(problem.own_control), zones=[])
+    return other.replace(simulator=EpanetSteps(other))
+
+
+def operate_with_guards(problem: "Problem", guards: Sequence[Guard]) -> "Problem":
+    """The problem of an .inp file in EPANET, where those controls may override the schedule."""
+    return problem.with_simulator(EpanetSteps(problem, guards)).replace(zones=[])

@@ -32,35 +32,6 @@ LARGE_NETWORK_LINKS = 200
 SHORTEST_LARGE_NETWORK_STEP_S = 220
 
 
-def integrate(
-    solve: Callable[[Floats], States], volume_m3: Floats, span_s: Floats | float, substeps: int
-) -> tuple[Floats, States, Extremes, Floats]:
-    """Heun's method over a span, which may be a column with a row a state. `solve` gives the states at any volumes.
-
-    Returns the volumes after each substep, the mean states with all their faults, their extremes, and the peak power.
-    """
-    path_m3 = []
-    mean = extremes = None
-    peak_kw = np.zeros(len(volume_m3))
-    length_s = span_s / substeps
-    for _ in range(substeps):
-        first = solve(volume_m3)
-        second = solve(volume_m3 + length_s * first.tank_inflow_m3s)
-        volume_m3 = volume_m3 + length_s * (first.tank_inflow_m3s + second.tank_inflow_m3s) / 2
-        path_m3.append(volume_m3)
-        peak_kw = np.maximum(peak_kw, (first.power_kw + second.power_kw).sum(axis=1) / 2)
-        mean = mean or States(*(np.zeros_like(array) for array in vars(first).values()))
-        extremes = extremes or Extremes.blank(first)
-        for states in (first, second):
-            for name in ("tank_inflow_m3s", "power_kw", "link_flow_m3s", "pump_power_kw"):
-                getattr(mean, name)[:] += getattr(states, name) / (2 * substeps)
-            mean.faults[:] |= states.faults
-            extremes.include(states)
-    assert mean and extremes
-    mean.node_head_m[:] = extremes.head_m[..., 0]
-    return np.array(path_m3), mean, extremes, peak_kw
-
-
 class HeunSteps(HydraulicSimulator):
     """Steps of the built-in solver, each cut into equal substeps of at most `substep_s`."""
 
@@ -71,21 +42,35 @@ class HeunSteps(HydraulicSimulator):
         def solve(volume_m3: Floats) -> States:
             return solve_steady_states(problem, step, batch._replace(volume_m3=volume_m3), details)
 
-        step_s = float(problem.step_s[step])
-        substeps = math.ceil(step_s / self._substep_s - 1e-9)
-        path_m3, mean, extremes, peak_kw = integrate(solve, batch.volume_m3, step_s, substeps)
+        span_s = batch.find_spans_s(problem, step)[:, None]
+        substeps = max(math.ceil(span_s.max() / self._substep_s - 1e-9), 1)
+        length_s = span_s / substeps
+        volume_m3 = batch.volume_m3
+        mean = States.blank(problem.network, len(volume_m3), details)
+        extremes = Extremes.blank(mean)
+        peak_kw = np.zeros(len(volume_m3))
+        path_m3 = []
+        for _ in range(substeps):
+            first = solve(volume_m3)
+            second = solve(volume_m3 + length_s * first.tank_inflow_m3s)
+            volume_m3 = volume_m3 + length_s * (first.tank_inflow_m3s + second.tank_inflow_m3s) / 2
+            path_m3.append(volume_m3)
+            peak_kw = np.maximum(peak_kw, (first.power_kw + second.power_kw).sum(axis=1) / 2)
+            for states in (first, second):
+                for name in ("tank_inflow_m3s", "power_kw", "link_flow_m3s", "pump_power_kw")[
+                    : 4 if details else 2
+                ]:
+                    getattr(mean, name)[:] += getattr(states, name) / (2 * substeps)
+                mean.faults[:] |= states.faults
+                extremes.include(states)
+        mean.node_head_m[:] = extremes.head_m[..., 0]
         turning_m3 = None
         if substeps > 1:
-            lowest_m3 = path_m3.min(axis=0)
-            highest_m3 = path_m3.max(axis=0)
+            lowest_m3, highest_m3 = np.min(path_m3, axis=0), np.max(path_m3, axis=0)
             # A level that only leaves the last step's behind has been judged there.
-            turning_m3 = np.array(
-                [
-                    np.where(lowest_m3 < batch.volume_m3, lowest_m3, path_m3[-1]),
-                    np.where(highest_m3 > batch.volume_m3, highest_m3, path_m3[-1]),
-                ]
-            )
-        return Step(path_m3[-1], batch.valves, peak_kw, mean, extremes, turning_m3)
+            turned = [lowest_m3 < batch.volume_m3, highest_m3 > batch.volume_m3]
+            turning_m3 = np.where(turned, [lowest_m3, highest_m3], volume_m3)
+        return Step(volume_m3, batch.valves, peak_kw, mean, extremes, turning_m3)
 
 
 class Refined(NamedTuple):

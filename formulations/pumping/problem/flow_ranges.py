@@ -5,7 +5,6 @@ with it. `station_power` bounds the power for that flow and head over all speeds
 on pressures and on other flows are left out.
 """
 
-import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -180,9 +179,7 @@ def list_adjustable_zones(problem: Problem) -> list[int]:
 
 def relax_speeds(problem: Problem, ranges: int) -> Problem | None:
     """The problem with that many ranges of flow in each adjustable zone, for bounds. None if one is no station."""
-    relaxed = copy.copy(problem)
-    relaxed.modes = list(problem.modes)
-    relaxed.switching_rules = []
+    relaxed = problem.replace(modes=list(problem.modes), switching_rules=[])
     for z in list_adjustable_zones(problem):
         if (station := find_station(problem, problem.zones[z])) is None:
             return None

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from formulations.common.arrays import Floats
+from formulations.common.arrays import Floats, Ints
 from formulations.common.timeline import DAY_S, count_seconds_of_day
 from formulations.pumping.case.case import Case
 from formulations.pumping.hydraulics.network import Network
@@ -94,6 +94,13 @@ class PathRules:
         ]
         return np.array([*flows, *visited, *[0.0] * sum(map(len, self.even_pumps))], float)
 
+    @property
+    def blank_memory(self) -> Floats:
+        """One that asks nothing of the next step: no last flow, every visit made, and even hours."""
+        memory = np.zeros(len(self.initial_memory))
+        memory[self.flows], memory[self.visited] = np.nan, 1
+        return memory
+
     def advance(
         self, memory: Floats, now: RuleCalendar, flow_m3h: Floats, running_h: Floats, turning_m3: Floats
     ) -> tuple[Floats, Floats]:
@@ -135,6 +142,29 @@ class PathRules:
                 memory, calendar.at(step), flow_m3h[step], running_h[step], turning_m3[step]
             )
         return excess
+
+    def list_due_windows(self, calendar: RuleCalendar, memory: Floats) -> list[tuple[int, Ints]]:
+        """Each visit that has yet to be made, with the rows of its window."""
+        due = dict.fromkeys(
+            (visit, calendar.window[row, visit]) for row, visit in np.argwhere(calendar.due).tolist()
+        )
+        return [
+            (visit, np.flatnonzero(calendar.window[:, visit] == window))
+            for visit, window in due
+            if not (
+                memory[self.visited][visit]
+                and window == calendar.window[calendar.closes[:, visit].argmax(), visit]
+            )
+        ]
+
+    def pin_visits(self, limits_m3: Floats, calendar: RuleCalendar, volume_m3: Floats) -> Floats:
+        """Limits by (lower or upper, row, tank) that also force each visit, where those volumes come nearest to it."""
+        limits_m3 = limits_m3.copy()
+        for visit, rows in self.list_due_windows(calendar, self.initial_memory):
+            side, tank = self.visit_side[visit], self.visit_tank[visit]
+            place = int(side > 0), rows[(side * volume_m3[rows, tank]).argmin()], tank
+            limits_m3[place] = side * min(side * limits_m3[place], side * self.visit_m3[visit])
+        return limits_m3
 
     def weigh(self, excess: Floats) -> Floats:
         """Excesses, on the last axis, as one number without a unit."""

@@ -12,10 +12,10 @@ The settings u_t say which pumps run, and at what speed, and how far each valve 
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from datetime import datetime
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -26,8 +26,7 @@ from formulations.common.prices import PriceRisk
 from formulations.common.timeline import DAY_S, Horizon, average_per_step, count_seconds_of_day
 from formulations.pumping.case.case import Case
 from formulations.pumping.case.pump import Pump
-from formulations.pumping.epanet.digest import digest_network
-from formulations.pumping.epanet.triggers import Guard, TriggerTable
+from formulations.pumping.epanet.triggers import TriggerTable
 from formulations.pumping.hydraulics.network import HydraulicLimits, Network
 from formulations.pumping.hydraulics.zones import Zone, split_into_zones
 from formulations.pumping.problem.built_in_steps import BuiltInSteps, OneSteadyState
@@ -39,13 +38,11 @@ from formulations.pumping.problem.pools import add_speeds, assign_pumps, find_po
 from formulations.pumping.problem.rule_calendar import RuleCalendar, build_rule_calendar
 from formulations.pumping.problem.stated_limits import StatedLimits
 from formulations.pumping.problem.stations import build_shared_start_limits, split_into_stations
-from formulations.pumping.problem.steps import HydraulicSimulator, Step, explain_need_of_epanet
+from formulations.pumping.problem.steps import HydraulicSimulator, explain_need_of_epanet
 from formulations.pumping.problem.switching import list_group_rules, make_rule
 
 if TYPE_CHECKING:
-    from formulations.pumping.epanet.roles import Roles
-    from formulations.pumping.epanet.runs import EpanetRun
-    from formulations.pumping.epanet.service import Service
+    from formulations.pumping.problem.own_operation import OwnOperation
 
 VOLUME_TOLERANCE_M3 = 1e-5
 
@@ -78,23 +75,26 @@ class Problem:
     """
 
     def __init__(self, case: Case, boundaries_s: Ints | None = None) -> None:
-        self.case = case
-        horizon = case.horizon
+        self.network = network = Network(case)
         self.own_control = np.zeros(len(case.pumps), bool)
         """By pump: whether it stays on its file's controls. The schedule then has zeros for it."""
         self.may_fill = np.full(len(case.tanks), case.rules.full_tank == "closes")
         """By tank: whether it may fill up, so that its upper limit needs no watching."""
-        self.own_run: EpanetRun | None = None
+        self.own: OwnOperation | None = None
         """An .inp file under its own controls."""
-        self.roles: Roles | None = None
-        self.service: Service | None = None
         self.triggers: TriggerTable | None = None
         """If given, these levels and the file's controls work every pump, and the schedule is all zeros."""
-        self.notes: tuple[str, ...] = ()
-        self.network = network = Network(case)
         if case.epanet:
-            self._study_own_operation()
-            case = self.case
+            from formulations.pumping.problem.own_operation import study_own_operation
+
+            self.own = own = study_own_operation(case)
+            case, self.own_control = own.case, own.keeps_control
+            self.may_fill &= np.array(
+                [tank.id not in own.service.must_not_spill for tank in case.tanks], bool
+            )
+            network.narrow_pressures(own.service.least_pressure_m, own.service.most_pressure_m)
+        self.case = case
+        horizon = case.horizon
         self._case_boundaries_s = np.arange(horizon.steps + 1) * horizon.step_s
         self._flow_to_node = np.zeros((len(case.flows), network.nodes))
         for row, flow in enumerate(case.flows):
@@ -134,10 +134,6 @@ class Problem:
         """The number of the case's own tariff, whose prices may be uncertain. None if every pump has another."""
         self.stated_limits = StatedLimits(case, network)
         self._within_margins: HydraulicLimits | None = None
-        self.checkpoint: Callable[[], None] | None = None
-        """Called between hydraulic steps. It may raise, so that a long simulation does not outlast a time limit."""
-        self.unstable = False
-        """Whether its hydraulic step is known to be unstable, so that nothing can be proved on it."""
         heads_m = [average_per_step(source.head_m, horizon) for source in case.sources]
         self._source_head_m = np.reshape(heads_m, (-1, horizon.steps)).T
 
@@ -173,34 +169,16 @@ class Problem:
             )
             self.switching_rules += build_shared_start_limits(case, self.stations, self.switching_rules)
 
-    def _study_own_operation(self) -> None:
-        """Run the case's .inp file as it stands, to see which pumps to leave alone and what service to keep."""
-        from formulations.pumping.epanet.runs import run_through
-        from formulations.pumping.epanet.script import Script
-        from formulations.pumping.epanet.service import find_service, settle_final_levels
-        from formulations.pumping.epanet.toolkit import Project
-
-        case = self.case
-        network = self.network
-        assert case.epanet
-        if case.epanet.network_digest != digest_network(case):
-            raise InputError(
-                "the case's network is not its EPANET model's; change the .inp file and read it again"
-            )
-        script = Script(case)
-        self.roles = script.roles
-        self.own_control = np.array([pump in script.roles.kept for pump in script.file.pumps])
-        self.own_run = run_through(Project(script.with_own_controls(), script.encoding))
-        self.case = case = settle_final_levels(case, self.own_run)
-        self.service = find_service(case, script, self.own_run)
-        self.notes = tuple(script.roles.notes(script.file))
-        self.may_fill &= np.array([tank.id not in self.service.must_not_spill for tank in case.tanks], bool)
-        network.narrow_pressures(self.service.least_pressure_m, self.service.most_pressure_m)
+    def replace(self, **members: Any) -> Self:
+        """A copy with other members. Whatever is worked out from them stays as it is."""
+        other = copy.copy(self)
+        vars(other).update(members)
+        return other
 
     def _make_simulator(self) -> HydraulicSimulator:
         case = self.case
         if self.zones:
-            return BuiltInSteps() if case.extended_period else OneSteadyState()
+            return BuiltInSteps(case.hydraulic_step_s) if case.extended_period else OneSteadyState()
         from formulations.pumping.problem.epanet_steps import EpanetSteps
 
         return EpanetSteps(self)
@@ -258,58 +236,46 @@ class Problem:
 
     def part(self, first: int, end: int, initial_m3: Floats) -> Self:
         """Some of the steps, from given volumes and with the final-level rule. For problems without switching rules."""
-        other = copy.copy(self)
-        other.initial_m3 = initial_m3
+        other = self.replace(initial_m3=initial_m3)
         other._set_steps(self.boundaries_s[first : end + 1])
         other._set_limits(self.margins_m3[:, first:end])
         return other
 
-    def look_ahead(
+    def with_inputs(
         self,
-        *,
-        initial_m3: Floats,
-        low_m3: Floats,
-        high_m3: Floats,
         price_per_kwh: Floats,
         flow_m3h: Floats,
         source_head_m: Floats,
         in_service: Bools,
         calendar: RuleCalendar,
+        billing: Billing,
     ) -> Self:
-        """The same network over a controller's prediction horizon, on steps of the case's length.
-
-        All but `initial_m3` have a row a step. The prices have a column a tariff.
-        """
-        step_s = self.case.horizon.step_s
-        other = copy.copy(self)
-        other.initial_m3 = initial_m3
-        other.flow_m3h = flow_m3h.T
-        other._case_boundaries_s = np.arange(len(flow_m3h) + 1) * step_s
-        other._price_per_kwh = price_per_kwh[:, 0]
-        other._prices_by_tariff = price_per_kwh
-        other._source_head_m = source_head_m
-        other._in_service = in_service
-        other.case_calendar = calendar
-        other._power_limit_kw = calendar.cap_kw
-        other._within_margins = None
+        """The same network over other steps of the case's length, with a row for each. Prices are by tariff."""
+        other = self.replace(
+            flow_m3h=flow_m3h.T,
+            case_calendar=calendar,
+            _case_boundaries_s=np.arange(len(flow_m3h) + 1) * self.case.horizon.step_s,
+            _price_per_kwh=price_per_kwh[:, 0],
+            _prices_by_tariff=price_per_kwh,
+            _source_head_m=source_head_m,
+            _in_service=in_service,
+            _power_limit_kw=calendar.cap_kw,
+            _within_margins=None,
+        )
         other._set_steps(other._case_boundaries_s)
-        other.margins_m3 = np.array([low_m3 - self.min_m3, self.max_m3 - high_m3])
-        other.low_m3 = low_m3
-        other.high_m3 = high_m3
-        return other
+        return other.replace(billing=billing)
 
-    def with_costs(self, cost_per_kw: Floats) -> Self:
-        """The problem with other costs of a kW, by (step, tariff), for ranking its modes."""
-        other = copy.copy(self)
-        other.cost_per_kw = cost_per_kw
-        return other
+    def with_tilted_prices(self, tilt_per_kwh: Floats) -> Self:
+        """The problem with so much more on the case's tariff, by step of the case."""
+        cost_per_kw = self.cost_per_kw.copy()
+        cost_per_kw[:, self.market] += tilt_per_kwh[self.case_step] * self.step_s / 3600
+        return self.replace(cost_per_kw=cost_per_kw)
 
     def in_tier(self, tier: int | None) -> Self:
         """The problem with all energy at that tier's rates, or with None in the tiers that it really reaches."""
         if tier == self.tier:
             return self
-        other = copy.copy(self)
-        other.tier = tier
+        other = self.replace(tier=tier)
         before, after = (
             Billing(self.case.tariff, self.case.horizon, self._case_boundaries_s, own).rate_per_kwh
             for own in (self.tier, tier)
@@ -357,12 +323,18 @@ class Problem:
         high_m3[-1] = np.minimum(high_m3[-1], self.final_max_m3)
         return low_m3, high_m3
 
-    def follow_rules(self, step: int, memory: Floats, settings: Floats, after: Step) -> tuple[Floats, Floats]:
-        """`PathRules.advance`, for states that have taken one of the case's steps, with details."""
-        flow_m3h = 3600 * after.states.link_flow_m3s[:, : self.network.pumps]
+    def measure_miss_m3(self, volume_m3: Floats, step: int | slice = slice(None)) -> Floats:
+        """How far volumes lie beyond their limits, at one step or by step. It is negative within them."""
+        return np.maximum(self.low_m3[step] - volume_m3, volume_m3 - self.high_m3[step])
+
+    def follow_rules(
+        self, step: int, memory: Floats, settings: Floats, link_flow_m3s: Floats, volume_m3: Floats
+    ) -> tuple[Floats, Floats]:
+        """`PathRules.advance`, for states that have taken one of the case's steps."""
+        flow_m3h = 3600 * link_flow_m3s[:, : self.network.pumps]
         running_h = (settings > 0) * (self.step_s[step] / 3600)
         return self.path_rules.advance(
-            memory, self.calendar.at(step), flow_m3h, running_h, np.array([after.volume_m3] * 2)
+            memory, self.calendar.at(step), flow_m3h, running_h, np.array([volume_m3] * 2)
         )
 
     def limit_m(self, side: int, step: int, tank: int) -> float:
@@ -386,9 +358,7 @@ class Problem:
 
     def with_watched_tops(self, tanks: Bools) -> Self:
         """The problem in which those tanks get upper margins, although they may fill up."""
-        other = copy.copy(self)
-        other.safe_at_limit = self.safe_at_limit & ~np.array([np.zeros_like(tanks), tanks])
-        return other
+        return self.replace(safe_at_limit=self.safe_at_limit & ~np.array([np.zeros_like(tanks), tanks]))
 
     def with_hydraulic_margins(self, head_m: Floats, flow_m3s: Floats) -> Self:
         """The problem with margins on pressures and flows, by (step of the case, node or link, lower or upper).
@@ -431,15 +401,11 @@ class Problem:
 
     def without_hydraulic_margins(self) -> Self:
         """The problem within the bare limits on its pressures and flows."""
-        other = copy.copy(self)
-        other._within_margins = None
-        return other
+        return self.replace(_within_margins=None)
 
     def with_simulator(self, simulator: HydraulicSimulator) -> Self:
         """The problem on other hydraulics, for judging a schedule. Flows and pressures have no margins there."""
-        other = self.without_hydraulic_margins()
-        other.simulator = self._with_cut_outs(simulator)
-        return other
+        return self.replace(_within_margins=None, simulator=self._with_cut_outs(simulator))
 
     def with_equal_substeps(self, parts: int) -> "Problem":
         """The problem with each step cut into equal parts, for a search. Margins are interpolated."""
@@ -447,26 +413,6 @@ class Problem:
         other = Problem(self.case, boundaries_s).with_margins(self.margins_at(boundaries_s[1:]))
         other._within_margins = self._within_margins
         return other.in_tier(self.tier)
-
-    def with_triggers(self, table: TriggerTable) -> Self:
-        """The problem of an .inp file that runs on those trigger levels in EPANET, with no schedule and no margins."""
-        from formulations.pumping.problem.epanet_steps import EpanetSteps
-
-        other = self.with_margins(np.zeros_like(self.margins_m3))
-        other.triggers = table
-        other.own_control = np.ones_like(self.own_control)
-        other.zones = []
-        other._within_margins = None
-        other.simulator = EpanetSteps(other)
-        return other
-
-    def with_guards(self, guards: Sequence[Guard]) -> Self:
-        """The problem of an .inp file in EPANET, where those controls may override the schedule."""
-        from formulations.pumping.problem.epanet_steps import EpanetSteps
-
-        other = self.with_simulator(EpanetSteps(self, guards))
-        other.zones = []
-        return other
 
     def with_power_limit(self, total_kw: Floats | float) -> Self:
         """The problem with a further limit on the pumps' total power, by step or for all, for the search alone."""
@@ -485,37 +431,35 @@ class Problem:
 
     def with_joint_constraint(self, constraint: JointConstraint) -> Self:
         """The problem under that constraint, within the margins that it implies."""
-        other = self.with_margins(np.maximum(self.margins_m3, constraint.least_margins_m3))
-        other.joint_constraint = constraint
-        return other
+        other = self.replace(joint_constraint=constraint)
+        return other.with_margins(np.maximum(self.margins_m3, constraint.least_margins_m3))
+
+    def with_risk_allocated(self, volume_m3: Floats) -> Self:
+        """The problem within margins that suit a plan of those volumes, and that meet any joint constraint."""
+        if self.joint_constraint is None:
+            return self
+        return self.with_margins(np.maximum(self.margins_m3, self.joint_constraint.allocate_risk(volume_m3)))
 
     def with_price_risk(self, price_risk: PriceRisk | None) -> Self:
         """The problem of least CVaR of cost under those errors of the prices, or with None of least expected cost."""
-        other = copy.copy(self)
-        other.price_risk = price_risk
-        return other
+        return self.replace(price_risk=price_risk)
 
     def without_extremes(self) -> Self:
         """The problem without its secondary objective."""
-        other = copy.copy(self)
-        other.case = self.case.model_copy(update={"rules": self.case.rules.changed(level_extremes=())})
-        return other
+        return self.replace(
+            case=self.case.model_copy(update={"rules": self.case.rules.changed(level_extremes=())})
+        )
 
     def with_more_speeds(self, count: int) -> Self:
         """The problem in which each pump with a drive has that many speeds, if it has fewer."""
-        other = copy.copy(self)
-        other.pools = [add_speeds(self.case, pool, count) for pool in self.pools]
+        other = self.replace(pools=[add_speeds(self.case, pool, count) for pool in self.pools])
         vars(other).pop("modes", None)
         return other
 
     def with_modes(self, kept: Sequence[Ints]) -> Self:
         """The problem with only some of each zone's modes."""
-        other = copy.copy(self)
-        other.modes = [
-            Modes(m.zone, m.counts[rows], m.shared[rows], m.settings[rows])
-            for m, rows in zip(self.modes, kept, strict=True)
-        ]
-        return other
+        pairs = zip(self.modes, kept, strict=True)
+        return self.replace(modes=[Modes(m.zone, m.counts[k], m.shared[k], m.settings[k]) for m, k in pairs])
 
     @property
     def own_control_ids(self) -> list[str]:
@@ -564,6 +508,17 @@ class Problem:
     def modes(self) -> list[Modes]:
         """Each station's modes, which are the configurations of its pumps and valves."""
         return [list_modes(self.case, self.pools, zone) for zone in self.stations]
+
+    def decode_modes(self, choices: Ints) -> Ints:
+        """By (configuration, station), from configurations that are numbered in mixed radix."""
+        return np.column_stack(np.unravel_index(choices, [len(modes) for modes in self.modes]))
+
+    def look_up_settings(self, chosen: Ints) -> Floats:
+        """A row of settings for each row of modes, with a pool's first pumps running."""
+        return np.asarray(sum(modes.settings[rows] for modes, rows in zip(self.modes, chosen.T, strict=True)))
+
+    def decode_settings(self, choices: Ints) -> Floats:
+        return self.look_up_settings(self.decode_modes(choices))
 
     def build_schedule(self, chosen: Ints) -> Floats:
         """The schedule that runs zone z in mode chosen[t, z] at step t."""

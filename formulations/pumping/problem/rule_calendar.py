@@ -26,6 +26,11 @@ class RuleCalendar(NamedTuple):
     due: Bools
     """Whether it is, and the visit is not waived."""
 
+    @property
+    def limits_m3(self) -> Floats:
+        """By (lower or upper, step, tank)."""
+        return np.array([self.floor_m3, self.ceiling_m3])
+
     def at(self, steps: int | slice | Ints) -> "RuleCalendar":
         columns: Iterable[Any] = self
         return RuleCalendar(*(column[steps] for column in columns))

@@ -1,11 +1,13 @@
-"""The contract of a hydraulic simulator, which advances many states by one step.
+"""The contract of a hydraulic simulator, which advances many states by one step, or by a part of one.
 
 The plain model takes one steady state a step, and its bounds rest on that. A case with a shorter hydraulic step or an
 EPANET model needs extended-period simulation: by the built-in solver if that covers it, and else by EPANET.
 """
 
+import copy
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -24,23 +26,27 @@ class Batch(NamedTuple):
     settings: Floats
     """One row may serve all."""
     volume_m3: Floats
-    valves: Floats
+    valves: Floats = np.zeros((1, 0))
     """The state of each link that a control works."""
     flow_m3h: Floats | None = None
     """The inflows and demands, if they are not the case's."""
     loss_terms: Floats | None = None
+    span_s: Floats | None = None
+    """How long each state keeps its settings, if not for the whole step."""
+    source_head_m: Floats | None = None
+    """One row, if they are not the case's."""
     continued: bool = False
     """Whether this thread's last batch led here, so that its flows are the place to start from."""
 
     def part(self, rows: Ints | slice) -> "Batch":
         """An array of one row serves every state."""
-        settings, volume_m3, valves = (
-            x if len(x) == 1 else x[rows] for x in (self.settings, self.volume_m3, self.valves)
+        columns: list[Any] = [x if x is None or len(x) == 1 else x[rows] for x in self[:-1]]
+        return self._replace(**dict(zip(self._fields, columns, strict=False)))
+
+    def find_spans_s(self, problem: "Problem", step: int) -> Floats:
+        return (
+            np.full(len(self.volume_m3), float(problem.step_s[step])) if self.span_s is None else self.span_s
         )
-        flow_m3h, loss_terms = (
-            x if x is None or len(x) == 1 else x[rows] for x in (self.flow_m3h, self.loss_terms)
-        )
-        return Batch(settings, volume_m3, valves, flow_m3h, loss_terms, self.continued)
 
 
 class Extremes(NamedTuple):
@@ -87,13 +93,24 @@ class Step(NamedTuple):
 
 
 class HydraulicSimulator(ABC):
+    """What one step does. The evaluator, the searches and the plant of a closed loop all take their steps here."""
+
     initial_valves: Floats = np.zeros(0)
+    is_unstable = False
+    """Whether its step is known to be, so that nothing can be proved on it."""
+    checkpoint: Callable[[], None] = staticmethod(lambda: None)
+    """Called between hydraulic steps. It may raise, so that a long simulation does not outlast a time limit."""
+
+    def replace(self, **members: Any) -> Self:
+        other = copy.copy(self)
+        vars(other).update(members)
+        return other
 
     @abstractmethod
     def advance(self, problem: "Problem", step: int, batch: Batch, details: bool = False) -> Step: ...
 
     def with_hydraulic_step(self, step_s: float) -> "HydraulicSimulator":
-        """The same simulator on shorter hydraulic steps. Only EPANET's is refined so."""
+        """The same simulator on other hydraulic steps, if it takes any."""
         raise NotImplementedError
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from formulations.common.arrays import Bools, Ints
+from formulations.common.arrays import Bools, Floats, Ints
 from formulations.pumping.case.case import Case
 from formulations.pumping.case.pump import Pump
 from formulations.pumping.case.rules import PumpGroup
@@ -51,10 +51,13 @@ class SwitchingRule:
     def owed_steps(self, step_s: float, steps: int) -> tuple[tuple[int, ...], ...]:
         return tuple(tuple(min(math.ceil(s / step_s - 1e-9), steps) for s in side) for side in self.owed_s)
 
-    def count_starts(self, counts: Ints) -> int:
-        unknown = 0 if self.first_step_counts else counts[0]
-        before = counts[-1] if self.cyclic else unknown if self.initially_on is None else self.initially_on
-        return int(np.maximum(np.diff(counts, prepend=before), 0).sum())
+    def count_starts(self, counts: Ints) -> Ints:
+        """From the running pumps, with the steps on the last axis."""
+        unknown = 0 if self.first_step_counts else counts[..., :1]
+        before = (
+            counts[..., -1:] if self.cyclic else unknown if self.initially_on is None else self.initially_on
+        )
+        return np.asarray(np.maximum(np.diff(counts, prepend=before), 0).sum(axis=-1))
 
     def spells(self, counts: Ints) -> Iterator[tuple[int, int, bool, float]]:
         """The runs and rests that end within the horizon: (first step, step after, whether a run, least seconds)."""
@@ -104,10 +107,13 @@ def list_stated_rules(case: Case) -> list[SwitchingRule]:
     return [make_rule(case, [index]) for index in range(len(case.pumps))] + list_group_rules(case)
 
 
-def count_starts(case: Case, on: Bools) -> Ints:
-    """Each pump's starts."""
-    rules = (make_rule(case, [index]) for index in range(len(case.pumps)))
-    return np.array([rule.count_starts(on[:, rule.pumps[0]].astype(np.int64)) for rule in rules])
+def cost_starts(case: Case, on: Bools) -> Floats:
+    """For switches by (..., step, switch)."""
+    rules = [make_rule(case, [index]) for index, pump in enumerate(case.pumps) if pump.cost_per_start]
+    costs = (
+        rule.cost_per_start * rule.count_starts(on[..., rule.pumps[0]].astype(np.int64)) for rule in rules
+    )
+    return np.asarray(np.zeros(on.shape[:-2]) + sum(costs))
 
 
 def list_switching_faults(

@@ -11,8 +11,8 @@ OWN_ENERGY_FACTOR = 2.0
 
 def estimate_most_kwh(problem: Problem) -> float:
     """The most energy of any schedule. Where EPANET takes the steps nothing is proved, so a guess will do."""
-    if problem.own_run and not problem.zones:
-        return OWN_ENERGY_FACTOR * float(problem.own_run.energy_kwh.sum())
+    if problem.own and not problem.zones:
+        return OWN_ENERGY_FACTOR * float(problem.own.run.energy_kwh.sum())
     return float(find_pump_power_ranges_kw(problem)[:, 1].sum() * problem.boundaries_s[-1] / 3600)
 
 

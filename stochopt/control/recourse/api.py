@@ -15,9 +15,8 @@ from formulations.pumping.case.case import Case
 from formulations.pumping.chance.backoffs import find_backoffs
 from formulations.pumping.chance.volume_errors import VolumeErrors
 from formulations.pumping.problem.dynamics import simulate
-from formulations.pumping.problem.features import explain_lack_of_station_terms
 from formulations.pumping.problem.problem import Problem
-from stochopt.control.preparation import SAMPLES, describe_unused_rules, make_plant
+from stochopt.control.loop.preparation import SAMPLES, describe_unused_rules, make_plant
 from stochopt.control.recourse.statement import choose_aim, state_affine_rules, state_tree
 from stochopt.forecasts.grid import History
 from stochopt.forecasts.result import Forecast
@@ -28,6 +27,7 @@ from stochopt.planning.task import Task
 from stochopt.runtime.arguments import suggest_arguments
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.bnb.solver import find_first_solution
+from stochopt.solvers.capabilities import CONTROLLERS, describe_scored
 from stochopt.systems.pumping.system import PumpingSystem
 
 if TYPE_CHECKING:
@@ -67,11 +67,11 @@ def linearise(system: PumpingSystem, problem: Problem, margins: object = None) -
     return Linearised(backoffs.tighten_limits(problem), errors, aim, (fill[:-1] + fill[1:]) / 2)
 
 
-def _prepare(case: Case, inputs: Inputs, margins: object) -> tuple[Linearised, list[str]]:
-    system = Task(PumpingSystem, case, inputs).system.on_own_steps()
-    if reason := explain_lack_of_station_terms(system.problem):
-        raise InputError(f"a model with recourse cannot state this case: {reason}")
+def _prepare(name: str, case: Case, inputs: Inputs, margins: object) -> tuple[Linearised, list[str]]:
+    system = Task(PumpingSystem, case, inputs).system
+    CONTROLLERS[name].require(system.problem, f"the model {name}")
     notes = [*system.list_notes(), *describe_unused_rules(system.case)]
+    notes += describe_scored(system.problem, {name: CONTROLLERS[name]})
     return linearise(system, make_plant(system.problem, notes).problem, margins), notes
 
 
@@ -132,7 +132,7 @@ def formulate_tree(
     inputs = Inputs(
         alpha, risk, history, forecast_settings, forecast, prices, None, samples, seed, price_history
     )
-    linearised, notes = _prepare(case, inputs, margins)
+    linearised, notes = _prepare("tree", case, inputs, margins)
     return RecourseFormulation(
         state_tree(*linearised, branching, branch_steps, whole_steps, violation_price), notes
     )
@@ -190,5 +190,5 @@ def formulate_affine(
     inputs = Inputs(
         alpha, risk, history, forecast_settings, forecast, prices, None, samples, seed, price_history
     )
-    linearised, notes = _prepare(case, inputs, margins)
+    linearised, notes = _prepare("affine", case, inputs, margins)
     return RecourseFormulation(state_affine_rules(*linearised, memory_steps, violation_price), notes)

@@ -8,15 +8,13 @@ from formulations.common.aim import Aim
 from formulations.common.arrays import Floats
 from formulations.common.limit_errors import LimitErrors, PathErrors
 from formulations.common.margin_rules import QuantileRule, SdMargins
-from formulations.pumping.problem.features import explain_lack_of_station_terms
 from formulations.pumping.problem.problem import Problem
-from stochopt.control.builtin import BuiltIn
-from stochopt.control.contract import Decision, Observation
-from stochopt.control.plant import Plant
+from stochopt.control.controllers.builtin import BuiltIn
+from stochopt.control.loop.contract import Decision, Observation
+from stochopt.control.loop.plant import Plant
 from stochopt.control.recourse.policies import AffinePolicy, RecoursePolicy, TreePolicy
 from stochopt.control.recourse.statement import (
     choose_aim,
-    explain_affine_refusal,
     solve_recourse,
     state_affine_rules,
     state_tree,
@@ -33,10 +31,6 @@ class _DailyRecourse(BuiltIn):
         super().__init__(plant)
         self._policy: RecoursePolicy | None = None
 
-    @classmethod
-    def explain_refusal(cls, plant: Plant) -> str | None:
-        return explain_lack_of_station_terms(plant.problem)
-
     @abstractmethod
     def _make_policy(
         self, problem: Problem, errors: LimitErrors, aim: Aim, fill: Floats
@@ -47,15 +41,9 @@ class _DailyRecourse(BuiltIn):
         prediction = seen._information.predict(seen.step, plant.steps_a_day, 0)
         ahead = prediction.disturbances
         volume_m3 = seen._state.volume_m3[0]
-        problem = plant.problem.look_ahead(
-            initial_m3=volume_m3,
-            low_m3=np.tile(plant.problem.min_m3, (ahead.steps, 1)),
-            high_m3=np.tile(plant.problem.max_m3, (ahead.steps, 1)),
-            price_per_kwh=ahead.price_per_kwh,
-            flow_m3h=ahead.flow_m3h[:, 0],
-            source_head_m=ahead.source_head_m,
-            in_service=ahead.in_service,
-            calendar=ahead.calendar,
+        room = np.arange(2.0)[:, None, None] * np.ones((ahead.steps, plant.network.tanks))
+        problem = plant.look_ahead(
+            ahead, seen._state, room, ahead.calendar.with_waivers(plant.case, ahead.flow_m3h[:, 0])
         )
         paths_m3 = prediction.fill_errors.cumsum(axis=1) * plant.range_m3
         errors = PathErrors([tank.id for tank in plant.case.tanks], range(ahead.steps), paths_m3)
@@ -81,10 +69,6 @@ class DailyTree(_DailyRecourse):
 
 class DailyAffine(_DailyRecourse):
     """Affine decision rules."""
-
-    @classmethod
-    def explain_refusal(cls, plant: Plant) -> str | None:
-        return explain_affine_refusal(plant.problem)
 
     def _make_policy(self, problem: Problem, errors: LimitErrors, aim: Aim, fill: Floats) -> RecoursePolicy:
         stated = state_affine_rules(problem, errors, aim, fill)

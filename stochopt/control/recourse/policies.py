@@ -16,7 +16,7 @@ from formulations.common.arrays import Floats
 from formulations.common.clusters import find_nearest
 from formulations.common.display import render_card
 from formulations.common.errors import InputError
-from stochopt.control.contract import Controller, Decision, Observation
+from stochopt.control.loop.contract import Controller, Decision, Observation
 
 if TYPE_CHECKING:
     from formulations.pumping.models.affine import AffineModel

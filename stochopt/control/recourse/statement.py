@@ -18,7 +18,7 @@ from formulations.pumping.chance.scenario_tree import grow_tree
 from formulations.pumping.problem.problem import Problem
 from stochopt.engines.registry import make_engine
 from stochopt.evaluation.gap import OPTIMALITY_GAP, compute_relative_gap
-from stochopt.evaluation.statistics import find_target_reliability
+from stochopt.evaluation.statistics import BUFFER_STANDARD_ERRORS, find_target_reliability
 from stochopt.runtime.budget import Budget
 
 if TYPE_CHECKING:
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
 USUAL_BRANCHING = (3, 3, 3)
 MIN_PATHS_A_SCENARIO = 30
 MAX_VARIABLES = 150_000
-BUFFER_STANDARD_ERRORS = 3.5
 MAX_LINEARISATIONS = 5
 SETTLED_GAIN = 1e-3  # of a tank's range: the error of a step's gain that a linearisation may leave
 ROUND_SHARE = 0.4  # of the time that is left, for a round that another may follow
@@ -115,12 +114,6 @@ def state_tree(
     return stated
 
 
-def explain_affine_refusal(problem: Problem) -> str | None:
-    if problem.switching_rules:
-        return "it switches pumps within every step, so it cannot keep start limits, start costs or run times"
-    return None
-
-
 def state_affine_rules(
     problem: Problem,
     errors: LimitErrors,
@@ -133,8 +126,6 @@ def state_affine_rules(
     from formulations.pumping.models.affine import AffineModel
 
     require_whole("memory_steps", memory_steps, 0)
-    if reason := explain_affine_refusal(problem):
-        raise InputError(f"an affine rule cannot take this case: {reason}")
     if isinstance(aim.rule, GivenMargins):
         raise InputError(
             "an affine rule sets its own spread, so its margins are standard deviations, not an array"

@@ -17,15 +17,15 @@ from formulations.common.arrays import Floats
 from formulations.common.errors import InputError
 from formulations.common.spelling import name_option
 from formulations.pumping.case.case import Case
-from formulations.pumping.problem.features import explain_lack_of_station_terms
-from stochopt.control.contract import Controller, Decision, InformationSet, Observation
-from stochopt.control.known_inputs import KnownInputs
-from stochopt.control.loop import run_loop
-from stochopt.control.plant import Plant
-from stochopt.control.preparation import describe_unused_rules, make_plant
-from stochopt.control.record import Record
-from stochopt.control.sampled import Sampled, draw_disturbances
-from stochopt.control.trajectories import Disturbances
+from formulations.pumping.problem.dynamics import simulate
+from stochopt.control.loop.closed_loop import run_loop
+from stochopt.control.loop.contract import Controller, Decision, InformationSet, Observation
+from stochopt.control.loop.known_inputs import KnownInputs
+from stochopt.control.loop.plant import Plant
+from stochopt.control.loop.preparation import describe_unused_rules, make_plant
+from stochopt.control.loop.record import Record
+from stochopt.control.loop.sampled import Sampled, draw_disturbances
+from stochopt.control.loop.trajectories import Disturbances
 from stochopt.control.value.foresight import plan_with_foresight
 from stochopt.control.value.markov_policy import NODES, MarkovChain, MarkovPolicy, MarkovValues
 from stochopt.control.value.objective import PenalisedCost
@@ -38,6 +38,7 @@ from stochopt.planning.options import Inputs, Progress
 from stochopt.runtime.arguments import suggest_arguments
 from stochopt.runtime.budget import Budget, OutOfBudget, watch
 from stochopt.solvers.bnb.solver import search_discrete_settings
+from stochopt.solvers.capabilities import MODELS, describe_scored
 from stochopt.systems.pumping.inputs import require_pumping
 from stochopt.systems.pumping.system import PumpingSystem
 
@@ -97,15 +98,22 @@ class _Valuer:
     def _cost(self, controller: Controller, runs: Disturbances) -> float:
         return float(self._objective.add_up(self.run(controller, runs)).mean())
 
+    def _pin_visits(self, settings: Floats | None) -> Floats:
+        """The limits in force, and each level visit where that schedule comes nearest to it."""
+        problem = self._plant.problem
+        if settings is None:
+            return problem.calendar.limits_m3
+        volume_m3 = simulate(problem, settings).volume_m3[0]
+        return problem.path_rules.pin_visits(problem.calendar.limits_m3, problem.calendar, volume_m3)
+
     def plan_for_the_mean(self) -> Floats:
         """The schedule of `solve` without risk, unless it is cheaper at the mean to pay for crossing a limit."""
         self._budget.progress("Planning for the mean values")
-        certain = MarkovValues(
-            MarkovChain(self._objective, self._mean, self._mean), 0.0, math.inf, self._budget
-        )
-        priced = plan_with_foresight(certain, self._mean, MEAN_WIDTH, self._budget)
         budget = replace(self._budget.silence(), node_limit=MEAN_PLAN_NODES)
         within = search_discrete_settings(self._plant.problem, budget.renew()).settings
+        chain = MarkovChain(self._objective, self._mean, self._mean)
+        certain = MarkovValues(chain, 0.0, math.inf, self._pin_visits(within), self._budget)
+        priced = plan_with_foresight(certain, self._mean, MEAN_WIDTH, self._budget)
         if within is not None:
             costs = [self._cost(_FixedPlan(settings), self._mean) for settings in (within[:, None], priced)]
             if compute_relative_gap(*costs) <= OPTIMALITY_GAP:
@@ -125,12 +133,12 @@ class _Valuer:
         step_cost = float(np.abs(at_mean.energy_cost).mean())
         # The tables cannot count starts or recall a peak, so prices on those stand in.
         start_prices = START_PRICES if plant.interlocks.has_rules else START_PRICES[:1]
-        peaks_kw = (
-            [float(at_mean.peak_kw(plant)[0]), math.inf] if plant.case.tariff.peak_price_per_kw else [0.0]
-        )
+        planned_kw = at_mean.measure_peaks_kw(plant)[0]
+        peaks_kw = [planned_kw, np.full(len(planned_kw), np.inf)][: 1 + bool(len(planned_kw))]
+        limits_m3 = self._pin_visits(mean_plan[:, 0])
         trials = self.draw(TRIAL_RUNS, 2)
         tables = (
-            MarkovValues(chain, share * step_cost, kw, self._budget)
+            MarkovValues(chain, share * step_cost, kw, limits_m3, self._budget)
             for share in start_prices
             for kw in peaks_kw
         )
@@ -231,16 +239,17 @@ def value(
     inputs = Inputs(
         None, None, history, forecast_settings, forecast, prices, None, samples, seed, price_history
     )
-    system = PumpingSystem(case, inputs).on_own_steps()
-    if reason := explain_lack_of_station_terms(system.problem):
-        raise InputError(f"the valuation cannot take this case: {reason}")
-    if system.problem.cut_outs:
-        raise InputError("the valuation cannot take this case: it takes no cut-outs")
+    system = PumpingSystem(case, inputs)
+    MODELS["value"].require(system.problem, "the valuation")
     if not system.model_uncertainty():
         raise InputError(
             "nothing is uncertain, so information has no value; give a history, or state an error"
         )
-    notes = [*system.notes, *describe_unused_rules(system.case)]
+    notes = [
+        *system.notes,
+        *describe_unused_rules(system.case),
+        *describe_scored(system.problem, {"value": MODELS["value"]}),
+    ]
     plant = make_plant(system.problem.with_price_risk(None), notes)
     count = _choose_samples(plant, samples)
     budget = Budget(progress=progress or (lambda _: None))

@@ -8,8 +8,9 @@ import numpy as np
 
 from formulations.common.arrays import Floats, Ints
 from formulations.common.compiled import map_in_parallel
-from stochopt.control.plant import Plant
-from stochopt.control.trajectories import Disturbances, State
+from stochopt.control.loop.plant import Plant
+from stochopt.control.loop.scoring import RuleScorer
+from stochopt.control.loop.trajectories import Disturbances, State
 from stochopt.control.value.markov_policy import MarkovValues
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.tree.merging import select_best_by_key
@@ -37,38 +38,44 @@ def _search(values: MarkovValues, truth: Disturbances, width: int, budget: Budge
     nodes: State = plant.interlocks.initial_state(truth)
     run = np.arange(truth.runs)
     spent = np.zeros(truth.runs)
+    calendar, due = truth.calendar, RuleScorer(plant.problem, truth).due
     layers = []
     for step in range(truth.steps):
         budget.check()
         now = truth.at(slice(step, step + 1)).of(run)
-        responses = plant.responses(nodes.volume_m3, now.flow_m3h[0], now.source_head_m[0], now.loss_terms)
+        tried = plant.try_choices(nodes.volume_m3, now)
+        rules = calendar.at(step)
         allowed = ~plant.mark_barred(nodes, now.in_service[0])
-        sound = allowed & ~responses.faulty.T
+        sound = allowed & ~(tried.faulty | (tried.power_kw.sum(axis=2) > rules.cap_kw)).T
         parent, choice = np.nonzero(np.where(sound.any(axis=1, keepdims=True), sound, allowed))
-        fill = plant.problem.fill(nodes.volume_m3[parent] + plant.step_s * responses.gain_m3s[choice, parent])
-        peak_kw = np.maximum(nodes.peak_kw[parent], responses.power_kw[choice, parent].sum(axis=1))
-        running = plant.running(nodes)
-        cost = (
-            now.cost_per_hour(0, responses.power_kw, plant.problem.market)[choice, parent]
-            * plant.step_s
-            / 3600
+        fill = plant.problem.fill(nodes.volume_m3[parent] + plant.step_s * tried.gain_m3s[choice, parent])
+        power_kw = tried.power_kw[choice, parent].sum(axis=1)
+        peaks_kw = np.maximum(nodes.peaks_kw[parent], np.outer(power_kw, now.peak_weights[0]))
+        rules = rules._replace(due=due[step, run[parent] % due.shape[1]])
+        memory, cost = objective.follow_rules(
+            rules, nodes.memory[parent], choice, tried.flow_m3h[choice, parent], fill
         )
-        cost += plant.start_costs(running)[parent, choice] + objective.charge_crossing(fill)
-        spent = spent[parent] + cost + plant.case.tariff.peak_price_per_kw * (peak_kw - nodes.peak_kw[parent])
+        cost += (
+            now.cost_per_hour(0, tried.power_kw, plant.problem.market)[choice, parent] * plant.step_s / 3600
+        )
+        cost += plant.start_costs(plant.running(nodes))[parent, choice] + objective.charge_crossing(fill)
         fill = fill.clip(0, 1)
+        cost += truth.billing.charge(peaks_kw) - truth.billing.charge(nodes.peaks_kw)[parent]
+        spent = spent[parent] + cost + objective.charge_timed_limits(rules.limits_m3, fill)
         run = run[parent]
         if step == truth.steps - 1:
             rows = select_best_by_key(run[:, None], spent + objective.charge_ending(fill))
         else:
             rank = spent + values.estimate_worth(step + 1, truth, run, choice, fill)
-            others = _list_other_state(plant, nodes, parent, choice, peak_kw)
+            others = _list_other_state(plant, nodes, parent, choice, peaks_kw, memory)
             rows = _select(width, run, fill, others, rank)
         nodes = nodes.take(parent[rows])
         nodes = plant.interlocks.switch(nodes, plant.choose_settings(nodes, choice[rows]), now.in_service[0])
         nodes = nodes._replace(
             volume_m3=plant.volume_m3(fill[rows]),
             in_state_s=nodes.in_state_s + plant.step_s,
-            peak_kw=peak_kw[rows],
+            peaks_kw=peaks_kw[rows],
+            memory=memory[rows],
         )
         run = run[rows]
         spent = spent[rows]
@@ -81,17 +88,19 @@ def _search(values: MarkovValues, truth: Disturbances, width: int, budget: Budge
     return np.array(settings[::-1])
 
 
-def _list_other_state(plant: Plant, nodes: State, parent: Ints, choice: Ints, peak_kw: Floats) -> Ints:
+def _list_other_state(
+    plant: Plant, nodes: State, parent: Ints, choice: Ints, peaks_kw: Floats, memory: Floats
+) -> Ints:
     """By child: what keeps it apart from others of its volume, where rules or charges make that matter."""
     others = np.zeros((len(choice), 3), np.int64)
-    if plant.interlocks.has_rules or plant.cost_per_start.any():
+    if plant.interlocks.has_rules or plant.cost_per_start.any() or plant.case.rules.station_flows:
         others[:, 0] = choice
     if plant.interlocks.has_rules:
         more = np.maximum(plant.choices.pool_counts[choice] - plant.running(nodes)[parent], 0).sum(axis=1)
         others[:, 1] = nodes.starts[parent, : plant.network.pumps].sum(axis=1) + more
-    if plant.case.tariff.peak_price_per_kw:
-        others[:, 2] = 10 * peak_kw / max(peak_kw.max(), 1e-9)
-    return others
+    peak_kw = peaks_kw.sum(axis=1)
+    others[:, 2] = 10 * peak_kw / max(peak_kw.max(), 1e-9)
+    return np.hstack([others, memory[:, plant.problem.path_rules.flows.stop :].astype(np.int64)])
 
 
 def plan_with_foresight(values: MarkovValues, truth: Disturbances, width: int, budget: Budget) -> Floats:

@@ -18,8 +18,8 @@ from scipy.signal import fftconvolve
 
 from formulations.common.arrays import Floats, Ints
 from formulations.common.clusters import find_centres, find_nearest
-from stochopt.control.contract import Controller, Decision, Observation
-from stochopt.control.trajectories import Disturbances
+from stochopt.control.loop.contract import Controller, Decision, Observation
+from stochopt.control.loop.trajectories import Disturbances, State
 from stochopt.control.value.objective import PenalisedCost
 from stochopt.runtime.budget import Budget
 
@@ -115,11 +115,21 @@ class MarkovChain:
 
 
 class MarkovValues:
-    """The tables W for one price on starts beyond their own cost, and one peak that is counted on being paid for."""
+    """The tables W for one price on starts beyond their own cost, and peaks that are counted on being paid for.
 
-    def __init__(self, chain: MarkovChain, extra_per_start: float, peak_kw: float, budget: Budget) -> None:
+    They know no rule's memory, so their limits by (lower or upper, step, tank) say when to make each level visit.
+    """
+
+    def __init__(
+        self,
+        chain: MarkovChain,
+        extra_per_start: float,
+        peaks_kw: Floats | float,
+        limits_m3: Floats,
+        budget: Budget,
+    ) -> None:
         self.chain = chain
-        self._peak_kw = peak_kw
+        self._peaks_kw = peaks_kw
         self._plant = plant = chain.plant
         self._extra_per_start = extra_per_start
         switch_cost = plant.start_costs(plant.choices.pool_counts, extra_per_start)
@@ -135,8 +145,10 @@ class MarkovValues:
         values = np.broadcast_to(chain.objective.charge_ending(grid), (memories, 1, *grid.shape[:-1]))
         for step in reversed(range(chain.mean.steps)):
             budget.check()
-            self._tables[step] = self._take_expectation(step, values)
-            totals = self.rank_choices(step, fill, np.arange(len(chain.stages[step].centres))[:, None], 0.0)
+            self._tables[step] = self._take_expectation(
+                step, values + chain.objective.charge_timed_limits(limits_m3[:, step], grid)
+            )
+            totals = self.rank_choices(step, fill, np.arange(len(chain.stages[step].centres))[:, None])
             out_of_service = ~plant.problem.available(plant.choices.settings)[step]
             totals[out_of_service & ~out_of_service.all()] = np.inf
             by_memory = switch_cost[:, :, None, None] if self._remembers else [0.0]
@@ -165,21 +177,35 @@ class MarkovValues:
             found + chain.objective.violation_price * np.abs(fill - within) @ self._plant.range_m3
         )
 
-    def rank_choices(self, step: int, fill: Floats, error_class: Ints, paid_kw: Floats | float) -> Floats:
+    def rank_choices(self, step: int, fill: Floats, error_class: Ints, state: State | None = None) -> Floats:
         """By (choice, row of classes, row of `fill`): the step's expected cost and all that follows, but for starts."""
         plant = self._plant
         mean = self.chain.mean
-        gain_m3s, power_kw, faulty = plant.responses(
-            plant.volume_m3(fill), mean.flow_m3h[step], mean.source_head_m[step], mean.loss_terms
-        )
+        now = mean.at(slice(step, step + 1))
+        rules = plant.problem.calendar.at(step)
+        gain_m3s, power_kw, faulty, _, flow_m3h = plant.try_choices(plant.volume_m3(fill), now)
         per_hour = (power_kw @ mean.price_per_kwh[step])[:, None]
         if (market := plant.problem.market) is not None:
             price_error = self.chain.stages[step].price_error_per_kwh[error_class]
             per_hour = per_hour + power_kw[:, None, :, market] * price_error
-        above_kw = np.maximum(power_kw.sum(axis=2) - np.maximum(paid_kw, self._peak_kw), 0)
-        # No level is worth a broken flow or pressure limit, as long as some choice keeps those.
-        other = np.where(faulty & ~faulty.all(axis=0), np.inf, plant.case.tariff.peak_price_per_kw * above_kw)
+        paid_kw = np.maximum(0.0 if state is None else state.peaks_kw, self._peaks_kw)
+        other = (
+            np.maximum(power_kw.sum(axis=2, keepdims=True) * now.peak_weights - paid_kw, 0)
+            @ mean.billing.prices_per_kw
+        )
         after = (fill + gain_m3s * plant.step_s / plant.range_m3)[:, None]
+        if plant.problem.path_rules:
+            choice, row = np.indices(faulty.shape).reshape(2, -1)
+            memory = (
+                plant.problem.path_rules.blank_memory[None][0 * row] if state is None else state.memory[row]
+            )
+            _, missed = self.chain.objective.follow_rules(
+                rules, memory, choice, flow_m3h[choice, row], after[choice, 0, row]
+            )
+            other += missed.reshape(faulty.shape)
+        faulty = faulty | (power_kw.sum(axis=2) > rules.cap_kw)
+        # No level is worth a broken flow, pressure or power limit, as long as some choice keeps those.
+        other = np.where(faulty & ~faulty.all(axis=0), np.inf, other)
         to_go = self.look_up(step, np.arange(len(after))[:, None, None], error_class, after)
         return np.asarray(per_hour * plant.step_s / 3600 + np.minimum(other, 1e15)[:, None] + to_go)
 
@@ -206,7 +232,7 @@ class MarkovPolicy(Controller):
         state = seen._state
         error_class = self._values.chain.classify(self._runs, seen.step)
         fill = plant.problem.fill(state.volume_m3)
-        totals = self._values.rank_choices(seen.step, fill, error_class[None], state.peak_kw)[:, 0].T
+        totals = self._values.rank_choices(seen.step, fill, error_class[None], state)[:, 0].T
         totals += self._values.cost_starts(plant.running(state))
         choice = np.where(plant.mark_barred(state, seen._in_service), np.inf, totals).argmin(axis=1)
         return Decision(plant.choose_settings(state, choice))

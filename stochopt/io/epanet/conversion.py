@@ -8,11 +8,15 @@ from formulations.pumping.problem.steps import explain_need_of_epanet
 
 def _with_pressures_of_service(case: Case, problem: Problem) -> Case:
     """Without them, nothing would say why a booster runs."""
-    assert problem.service
+    assert problem.own
     served = case.demand_nodes
-    least_m = {name: max(round(metres, 2), 0.0) for name, metres in problem.service.least_pressure_m.items()}
+    least_m = {
+        name: max(round(metres, 2), 0.0) for name, metres in problem.own.service.least_pressure_m.items()
+    }
     most_m = {
-        name: round(metres, 2) for name, metres in problem.service.most_pressure_m.items() if name in served
+        name: round(metres, 2)
+        for name, metres in problem.own.service.most_pressure_m.items()
+        if name in served
     }
     return case.with_min_pressures(least_m).with_max_pressures(most_m)
 

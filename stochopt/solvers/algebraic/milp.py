@@ -8,7 +8,6 @@ import numpy as np
 from formulations.common.arrays import Floats
 from formulations.pumping.models.milp import MilpModel
 from formulations.pumping.models.planes import fit_planes, is_level_free
-from formulations.pumping.problem.features import FEATURES
 from formulations.pumping.problem.problem import Problem
 from stochopt.engines.registry import make_engine
 from stochopt.evaluation.gap import OPTIMALITY_GAP
@@ -17,6 +16,7 @@ from stochopt.solvers.algebraic.incumbent import Incumbent
 from stochopt.solvers.algebraic.no_good_cuts import improve_extremes, pursues_extremes, solve_with_cuts
 from stochopt.solvers.algebraic.repair import repair
 from stochopt.solvers.algebraic.stand_in import explain_lack_of_stand_in, make_stand_in
+from stochopt.solvers.capabilities import SOLVERS
 from stochopt.solvers.contract import Solution, Solver, limit_to_discrete_settings
 from stochopt.solvers.tree.water_values import compute_water_values
 
@@ -54,7 +54,7 @@ def _build_priced_schedule(problem: Problem, budget: Budget) -> Floats:
 class Milp(Solver):
     """A mixed-integer linear model on fitted planes, repaired on the nonlinear hydraulics."""
 
-    features = FEATURES
+    _capability = SOLVERS["milp"]
 
     def __init__(self, engine: str = "highs") -> None:
         self.engine = make_engine(engine)

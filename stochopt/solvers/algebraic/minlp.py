@@ -6,7 +6,6 @@ from dataclasses import replace
 from formulations.common.compiled import read_clock_s
 from formulations.common.errors import InputError
 from formulations.pumping.models.minlp import MinlpModel
-from formulations.pumping.problem.features import FEATURES
 from formulations.pumping.problem.problem import Problem
 from stochopt.engines.base import Engine
 from stochopt.engines.ipopt import Ipopt
@@ -20,6 +19,7 @@ from stochopt.solvers.algebraic.no_good_cuts import improve_extremes, pursues_ex
 from stochopt.solvers.algebraic.polish import polish
 from stochopt.solvers.algebraic.stand_in import FITTED_NOTE, explain_lack_of_stand_in, make_stand_in
 from stochopt.solvers.bnb.solver import BranchAndBound
+from stochopt.solvers.capabilities import SOLVERS
 from stochopt.solvers.contract import Solution, Solver, withdraw_bound
 
 MAX_LINK_STEPS = 20_000
@@ -88,7 +88,7 @@ def check_against_search(problem: Problem, solution: Solution, engine_name: str,
 class Minlp(Solver):
     """The papers' deterministic equivalent in full, solved globally."""
 
-    features = FEATURES
+    _capability = SOLVERS["minlp"]
 
     def __init__(self, engine: str = "scip") -> None:
         self._engine = make_nonlinear_engine(engine)

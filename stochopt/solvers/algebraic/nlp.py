@@ -7,7 +7,6 @@ import numpy as np
 from formulations.pumping.models.added import AddedConstraints
 from formulations.pumping.models.minlp import MinlpModel
 from formulations.pumping.models.nlp import NlpModel
-from formulations.pumping.problem.features import FEATURES
 from formulations.pumping.problem.problem import Problem
 from stochopt.engines.ipopt import Ipopt
 from stochopt.runtime.budget import Budget, OutOfBudget
@@ -17,9 +16,10 @@ from stochopt.solvers.algebraic.polish import polish
 from stochopt.solvers.algebraic.rounding import follow
 from stochopt.solvers.algebraic.stand_in import explain_lack_of_stand_in, make_stand_in
 from stochopt.solvers.bnb.search import MAX_CHOICES
-from stochopt.solvers.bnb.solver import BranchAndBound
+from stochopt.solvers.bnb.strategy import explain_search_limit
+from stochopt.solvers.capabilities import SOLVERS
 from stochopt.solvers.contract import Solution, Solver
-from stochopt.solvers.tree.ruled_tree import make_tree
+from stochopt.solvers.tree.trackers.choice import make_tree
 
 WIDTHS = (16, 128, 1_024, 8_192)
 MAX_CHILDREN = 5_000_000  # of one step
@@ -31,7 +31,7 @@ ROUNDING_SHARE = 0.7
 class Nlp(Solver):
     """Relax and round, with continuous speeds and openings."""
 
-    features = FEATURES
+    _capability = SOLVERS["nlp"]
 
     def __init__(self, engine: str | None = None) -> None:
         self._ipopt = Ipopt(engine)
@@ -41,7 +41,7 @@ class Nlp(Solver):
             return reason
         if problem.choices > MAX_CHOICES:
             return f"rounding would choose among {problem.choices:,} ways a step, and its limit is {MAX_CHOICES:,}"
-        return explain_size_limit(problem) or BranchAndBound().unsupported(problem)
+        return explain_size_limit(problem) or explain_search_limit(problem)
 
     def solve(self, problem: Problem, budget: Budget) -> Solution:
         incumbent = Incumbent(problem, budget, make_stand_in(problem))
@@ -63,8 +63,9 @@ class Nlp(Solver):
             tree = make_tree(problem, budget.share(ROUNDING_SHARE))
             for width in np.unique(np.minimum(WIDTHS, MAX_CHILDREN // problem.choices)).tolist():
                 budget.progress(f"Rounding: {width:,} candidates a step")
-                if (settings := follow(tree, target_m3, width, allowed)) is not None:
-                    incumbent.offer(settings)
+                for settings in follow(tree, target_m3, width, allowed):
+                    if incumbent.offer(settings).run.acceptable or budget.spent:
+                        break
         is_polynomial = not any(link.empirical for link in problem.case.links)
         if incumbent.settings is not None and problem.network.adjustable.any() and is_polynomial:
             budget.progress("Ipopt: tuning speeds and openings")

@@ -2,11 +2,12 @@
 
 from formulations.common.arrays import Floats
 from formulations.pumping.models.minlp import MinlpModel
-from formulations.pumping.problem.features import FEATURES, explain_need_of_evaluator
+from formulations.pumping.problem.dynamics import simulate
 from formulations.pumping.problem.problem import Problem
 from stochopt.engines.ipopt import Ipopt
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.algebraic.incumbent import Incumbent
+from stochopt.solvers.capabilities import SOLVERS
 from stochopt.solvers.contract import Solution, Solver, describe_discrete_settings
 
 # Shares of each range that are kept clear, since the optimum lies on the limits and settings are then rounded.
@@ -47,13 +48,13 @@ def polish(stated: MinlpModel, ipopt: Ipopt, settings: Floats, incumbent: Incumb
 class Polished(Solver):
     """Another solver, and then the polish."""
 
+    _capability = SOLVERS["--polish"]
+    _first: Solver
+
     def __init__(self, first: Solver) -> None:
         self._first = first
-        self.features = first.features & FEATURES
+        self._is_the_search = first._is_the_search
         self._ipopt = Ipopt()
-
-    def unsupported(self, problem: Problem) -> str | None:
-        return explain_need_of_evaluator(problem) or self._first.unsupported(problem)
 
     def solve(self, problem: Problem, budget: Budget) -> Solution:
         if not problem.network.adjustable.any():
@@ -61,9 +62,10 @@ class Polished(Solver):
                 "No speed or opening can be adjusted, so there was nothing to polish."
             )
         solution = self._first.solve(problem, budget.share(FIRST_SOLVER_SHARE))
-        incumbent = Incumbent(problem, budget)
         if solution.settings is None:
             return solution
+        problem = problem.with_risk_allocated(simulate(problem, solution.settings).volume_m3[0])
+        incumbent = Incumbent(problem, budget)
         before = incumbent.offer(solution.settings).cost
         budget.progress("Ipopt: tuning speeds and openings")
         polish(MinlpModel(problem, envelopes=False), self._ipopt, solution.settings, incumbent, budget)

@@ -112,7 +112,9 @@ def repair(incumbent: Incumbent, engine: Engine, budget: Budget, enough: float) 
             failures = 0
             bits = bits * (GROWTH_AFTER_QUICK_GAIN if turn.left_s > ROUND_S / 2 else 1)
         elif not turn.spent and len(refused) == known and all(modes.all() for modes in wanted):
-            return
+            if incumbent.best or any(settings is present.run.settings for settings in refused):
+                return
+            refused.append(present.run.settings)  # the model cannot see what it breaks
         else:
             failures += 1
             bits = max(bits * (SHRINKAGE_AFTER_TIMEOUT if turn.spent else GROWTH_AFTER_FAILURE), MIN_BITS)

@@ -5,32 +5,33 @@ search keeps the partial schedules that have strayed least and have broken no li
 part until the cheapest of the finished schedules is picked.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from formulations.common.arrays import Bools, Floats
+from stochopt.solvers.tree.nodes import Nodes, PathSum
 from stochopt.solvers.tree.passes import count_cells_a_tank, merge_states
-from stochopt.solvers.tree.tree import Nodes, Tree
+from stochopt.solvers.tree.sweep import sweep
+from stochopt.solvers.tree.tree import Tree
+
+MAX_SCHEDULES = 20
 
 
-def follow(tree: Tree, target_m3: Floats, width: int, allowed: Bools | None = None) -> Floats | None:
-    """The cheapest of the schedules that follow the target. `allowed` is by (step, choice of modes)."""
+def follow(tree: Tree, target_m3: Floats, width: int, allowed: Bools | None = None) -> Iterator[Floats]:
+    """The cheapest schedules that follow the target, in order. `allowed` is by (step, choice of modes)."""
     problem = tree.problem
     range_m3 = problem.max_m3 - problem.min_m3
     cell_m3 = range_m3 / count_cells_a_tank(width, problem.network.tanks)
-    nodes = tree.root()
-    origins = []
-    for step in range(problem.steps):
 
-        def ranked(children: Nodes, step: int = step, parents: Nodes = nodes) -> Nodes:
-            if allowed is not None:
-                children = children.take(np.flatnonzero(allowed[step, children.origin[:, 1]]))
-            strayed = (((children.volume_m3 - target_m3[step]) / range_m3) ** 2).sum(axis=1)
-            children = children._replace(rank=parents.rank[children.origin[:, 0]] + strayed)
-            return merge_states(children, cell_m3, children.rule_states, width)[0]
+    def measure_straying(step: int, nodes: Nodes) -> Floats:
+        return np.asarray((((nodes.volume_m3 - target_m3[step]) / range_m3) ** 2).sum(axis=1))
 
-        children = tree.expand(step, nodes, ranked)
-        nodes, _ = merge_states(children, cell_m3, children.rule_states, width)
-        if not nodes.size:
-            return None
-        origins.append(nodes.origin)
-    return tree.schedule(origins, int(nodes.cost.argmin()))
+    def select(step: int, nodes: Nodes) -> Nodes:
+        if allowed is not None:
+            nodes = nodes.take(np.flatnonzero(allowed[step, nodes.choice]))
+        return merge_states(nodes._replace(rank=nodes.state["strayed"]), cell_m3, nodes.rule_states, width)[0]
+
+    swept = sweep(tree.with_tracker(PathSum("strayed", measure_straying)), select, select)
+    for row in np.argsort(swept.nodes.cost, kind="stable")[: MAX_SCHEDULES * swept.is_complete]:
+        yield problem.build_schedule(swept.trace_modes(row))

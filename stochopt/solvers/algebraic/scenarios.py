@@ -8,13 +8,13 @@ from formulations.common.arrays import Floats
 from formulations.pumping.chance.sampled import Sample
 from formulations.pumping.models.planes import is_level_free
 from formulations.pumping.models.scenarios import ScenarioModel
-from formulations.pumping.problem.features import explain_need_of_evaluator
 from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.gap import OPTIMALITY_GAP
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.algebraic.incumbent import Incumbent, Verdict
 from stochopt.solvers.algebraic.milp import APPROXIMATE_GAP, Milp
 from stochopt.solvers.algebraic.no_good_cuts import improve_extremes, pursues_extremes, solve_with_cuts
+from stochopt.solvers.capabilities import SOLVERS
 from stochopt.solvers.contract import SamplingSolver, Solution
 
 START_SHARE = 0.6  # of the time, for the linear model to find a starting schedule
@@ -37,10 +37,7 @@ class SampledIncumbent(Incumbent):
 class SampleAverage(Milp, SamplingSolver):
     """Least expected cost under sampled chance constraints."""
 
-    def unsupported(self, problem: Problem) -> str | None:
-        if problem.case.rules.level_limits or problem.cut_outs:
-            return "it takes no timed level limits and no cut-outs"
-        return explain_need_of_evaluator(problem) or super().unsupported(problem)
+    _capability = SOLVERS["scenarios"]
 
     def solve(self, problem: Problem, budget: Budget) -> Solution:
         return (
@@ -70,4 +67,5 @@ class SampleAverage(Milp, SamplingSolver):
 class Cvar(SampleAverage):
     """Least expected cost with the conditional value at risk in place of the chance constraints."""
 
+    _capability = SOLVERS["cvar"]
     cvar = True

@@ -17,8 +17,8 @@ from stochopt.evaluation.replay import Replay, replay
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.bnb.ruled import RuledSearch
 from stochopt.solvers.bnb.search import Search
-from stochopt.solvers.simulated.search import SimulatedSearch
-from stochopt.solvers.tree.passes import PassResult
+from stochopt.solvers.bnb.strategy import AnySearch, make_search
+from stochopt.solvers.tree.sweep import PassResult
 
 LIMITS_A_ROUND = 10
 GAP_SHARE = 0.8  # of the optimality gap; the rest is left to the searches at each limit
@@ -55,10 +55,7 @@ class PeakSearch:
         self._boxes: dict[Limits, Floats] = {unlimited: billing.paid_kw}
         """From each one's upper corner to its lower."""
         self._trials = {unlimited: _PeakTrial()}
-        self._kind = (
-            SimulatedSearch if problem.case.extended_period else RuledSearch if problem.has_memory else Search
-        )
-        self._winner: Search | SimulatedSearch | None = None
+        self._winner: AnySearch | None = None
         self.best = PassResult()
         self.nearest: Floats | None = None
         """As that of a `Search`."""
@@ -120,7 +117,7 @@ class PeakSearch:
 
     def _try(self, limits_kw: Limits, rounds: int) -> None:
         limited = self._problem.with_power_limit(self._billing.spread_limits_kw(np.array(limits_kw)))
-        search = self._kind(limited, self._budget, INNER_GAP, quiet=True)
+        search = make_search(limited, self._budget, INNER_GAP, quiet=True)
         finished = False
         try:
             finished = search.run(rounds)

@@ -17,18 +17,18 @@ from typing import NamedTuple
 import numpy as np
 
 from formulations.common.arrays import Floats
-from formulations.common.prices import weigh_tail
 from formulations.pumping.problem.dynamics import simulate
 from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.gap import OPTIMALITY_GAP, compute_relative_gap
 from stochopt.runtime.budget import Budget, OutOfBudget
 from stochopt.solvers.bnb.bounds.refinement import choose_bounds
-from stochopt.solvers.bnb.decomposed import has_plain_tree
 from stochopt.solvers.bnb.restricted_modes import RestrictedModes
 from stochopt.solvers.bnb.search import FEW_CHOICES, FIRST_WIDTH
+from stochopt.solvers.bnb.strategy import has_whole_tree
 from stochopt.solvers.contract import Solution
-from stochopt.solvers.tree.passes import run_beam_pass
-from stochopt.solvers.tree.tracking_tree import TrackingTree
+from stochopt.solvers.tree.passes import run_beam
+from stochopt.solvers.tree.trackers.choice import make_tree
+from stochopt.solvers.tree.trackers.energy import EnergyProfile
 from stochopt.solvers.tree.tree import Tree
 from stochopt.solvers.tree.water_values import compute_water_values
 
@@ -75,22 +75,16 @@ class PriceRiskSearch:
     def _add_column(self, settings: Floats) -> _Column:
         run = simulate(self._problem, settings)
         cost = float(run.cost[0])
-        column = _Column(settings, cost - run.risk_premium, run.market_kwh[0], run.step_peak_kw[0], cost)
+        column = _Column(settings, cost - run.risk_premium[0], run.market_kwh[0], run.step_peak_kw[0], cost)
         self._columns.append(column)
         if self._best is column:
             self._budget.found(cost)
         self._budget.progress(f"Searching over prices: cost {self._best.cost:,.2f}")
         return column
 
-    def _tilt_prices(self, tilt: Floats) -> Problem:
-        problem = self._problem
-        cost_per_kw = problem.cost_per_kw.copy()
-        cost_per_kw[:, problem.market] += tilt * problem.step_s / 3600
-        return problem.with_costs(cost_per_kw)
-
     def _search_at(self, tilt: Floats, search: Searcher, budget: Budget) -> Solution:
         """The costs at tilted prices are not the problem's, so the user does not hear of them."""
-        tilted = self._tilt_prices(tilt).with_price_risk(None).without_extremes()
+        tilted = self._problem.with_tilted_prices(tilt).with_price_risk(None).without_extremes()
         solution = search(tilted, budget.silence())
         self._lower = max(self._lower, solution.bound)
         if solution.settings is not None:
@@ -112,13 +106,8 @@ class PriceRiskSearch:
             bounds=[(0, 1 / ((1 - self._risk.level) * len(errors)))] * len(errors) + [(None, None)],
         )
         if found.x is None or found.fun is None:
-            return self._find_tilt(self._best.energy_kwh), self._best.energy_kwh, self._best.cost
+            return self._risk.find_tilt(self._best.energy_kwh), self._best.energy_kwh, self._best.cost
         return found.x[:-1] @ errors, -found.ineqlin.marginals @ energy_kwh, -found.fun
-
-    def _find_tilt(self, energy_kwh: Floats) -> Floats:
-        """The gradient of the premium."""
-        errors = self._risk.error_per_kwh
-        return np.asarray(weigh_tail(errors @ energy_kwh, self._risk.level) @ errors)
 
     def _generate_columns(self, budget: Budget) -> tuple[Floats, Floats]:
         tilt, mixed_kwh, mixed_cost = self._solve_master()
@@ -140,14 +129,18 @@ class PriceRiskSearch:
         covariance = errors.T @ errors / len(errors)
         variance = max(float(profile_kwh @ covariance @ profile_kwh), 1e-12)
         curvature = float(self._risk.premium(profile_kwh)) / variance * covariance / 2
-        problem = self._tilt_prices(tilt).with_power_limit(peak_kw)
+        problem = self._problem.with_tilted_prices(tilt).with_power_limit(peak_kw)
         budget = self._budget.renew()
         if problem.choices > FEW_CHOICES:
             problem = RestrictedModes(problem, budget).restrict_to(FEW_CHOICES)
         bound = choose_bounds(Tree(problem, budget), compute_water_values(problem, budget)).refine(width)
         for factor in CURVATURE_FACTORS:
-            tree = TrackingTree(problem, budget, profile_kwh, factor * curvature, tilt)
-            if (settings := run_beam_pass(tree, bound, math.inf, width, True).settings) is not None:
+            tree = make_tree(problem, budget).with_tracker(
+                EnergyProfile(problem, profile_kwh, factor * curvature, tilt)
+            )
+            if (
+                settings := run_beam(tree, bound, math.inf, width, True).find_cheapest().settings
+            ) is not None:
                 self._add_column(settings)
 
     def _list_peak_limits_kw(self) -> list[Floats | float]:
@@ -165,14 +158,13 @@ class PriceRiskSearch:
             return first
         tilt, mixed_kwh = self._generate_columns(budget.share(COLUMNS_SHARE))
         self._search_at(tilt, self._search_fully, budget.share(FULL_SEARCH_SHARE))
-        has_a_tree = has_plain_tree(self._problem)
         with suppress(OutOfBudget):
-            for round_ in range(TRACKING_ROUNDS if has_a_tree else 0):
+            for round_ in range(TRACKING_ROUNDS if has_whole_tree(self._problem) else 0):
                 if compute_relative_gap(self._best.cost, self._lower) <= OPTIMALITY_GAP:
                     break
                 width = FIRST_WIDTH * 2**round_ // 2
                 for peak_kw in self._list_peak_limits_kw():
                     self._track(tilt, mixed_kwh, width, peak_kw)
                     best_kwh = self._best.energy_kwh
-                    self._track(self._find_tilt(best_kwh), best_kwh, width, peak_kw)
+                    self._track(self._risk.find_tilt(best_kwh), best_kwh, width, peak_kw)
         return Solution(self._best.settings, self._lower, notes=first.notes)

@@ -14,11 +14,13 @@ from formulations.pumping.problem.power_ranges import find_pump_power_ranges_kw
 from formulations.pumping.problem.problem import Problem
 from stochopt.solvers.bnb.bounds.refinement import choose_bounds
 from stochopt.solvers.bnb.restricted_modes import RestrictedModes
-from stochopt.solvers.bnb.search import PROOF_SLACK, Search, has_convex_bound, list_widths
-from stochopt.solvers.tree.passes import CostToGo, PassResult, run_beam_pass, run_proof_pass
+from stochopt.solvers.bnb.search import Search, has_convex_bound, list_widths
+from stochopt.solvers.tree.nodes import Nodes
+from stochopt.solvers.tree.passes import CostToGo, run_beam
 from stochopt.solvers.tree.rule_values import BREACH_STEPS, RuleValues
-from stochopt.solvers.tree.ruled_tree import RuledTree, read_memory
-from stochopt.solvers.tree.tree import Nodes, Tree
+from stochopt.solvers.tree.sweep import PassResult
+from stochopt.solvers.tree.trackers.choice import make_tree
+from stochopt.solvers.tree.tree import Tree
 from stochopt.solvers.tree.water_values import compute_water_values
 
 NODES_RANGE = (200, 1_600)  # of a tank's table, which grows with the beam
@@ -47,15 +49,17 @@ class RuledSearch(Search):
         values = RuleValues(problem, nodes, water_value, np.zeros(problem.network.tanks))
 
         def guide(boundary: int, nodes: Nodes) -> Floats:
-            return values(boundary, nodes.volume_m3, read_memory(nodes))
+            return values(boundary, nodes.volume_m3, nodes.state["memory"])
 
-        self._note(run_beam_pass(tree, guide, math.inf, width, by_rule_states=True), proves=False)
+        self._note(run_beam(tree, guide, math.inf, width, by_rule_states=True).find_cheapest(), proves=False)
         if self.best.settings is None and self._nearest is None:
-            lenient = RuledTree(problem, self._budget, BREACH_STEPS * values.step_cost)
-            self._nearest = run_beam_pass(lenient, guide, math.inf, width, by_rule_states=True).settings
+            lenient = make_tree(problem, self._budget, BREACH_STEPS * values.step_cost)
+            self._nearest = (
+                run_beam(lenient, guide, math.inf, width, by_rule_states=True).find_cheapest().settings
+            )
 
     def _run_passes(self, problem: Problem, rounds: float = math.inf) -> Iterator[bool]:
-        tree = RuledTree(problem, self._budget)
+        tree = make_tree(problem, self._budget)
         whole = problem.choices == self._problem.choices
         values = compute_water_values(problem, self._budget)
         bounds = None if problem.cut_outs else choose_bounds(Tree(problem, self._budget), values)
@@ -69,8 +73,7 @@ class RuledSearch(Search):
             bound = bounds.refine(width) if bounds else _bound_by_prices(problem)
             self._last_bound = problem, bound
             if whole:
-                slack = 0.0 if self.best.settings is None else PROOF_SLACK * self._gap * abs(self.best.cost)
-                self._note(run_proof_pass(tree, bound, self.best.cost - slack, width))
+                self._try_to_prove(tree, bound, width)
             is_idle = np.allclose(
                 before, (self.best.cost, self.lower), rtol=0, atol=MIN_GAIN * abs(min(before[0], 1e300))
             )

@@ -21,16 +21,10 @@ from stochopt.solvers.bnb.restricted_modes import RestrictedModes
 from stochopt.solvers.stations.search import StationSearch
 from stochopt.solvers.stations.tables import can_tabulate, count_stations
 from stochopt.solvers.tree.automata import SwitchingAutomata
-from stochopt.solvers.tree.joint_tree import JointTree
-from stochopt.solvers.tree.passes import (
-    CostToGo,
-    PassResult,
-    run_beam_pass,
-    run_extremes_pass,
-    run_proof_pass,
-)
+from stochopt.solvers.tree.passes import CostToGo, run_beam, run_extremes_pass, run_proof_pass
 from stochopt.solvers.tree.penalties import RankPenalty
-from stochopt.solvers.tree.ruled_tree import make_tree
+from stochopt.solvers.tree.sweep import PassResult
+from stochopt.solvers.tree.trackers.choice import make_tree
 from stochopt.solvers.tree.tree import Tree
 from stochopt.solvers.tree.water_values import WaterValues, compute_water_values
 
@@ -54,10 +48,6 @@ MAX_STATION_ROUNDS = 4  # after each round of the tree
 PROOF_SLACK = 0.1  # of the gap: a proof need not follow nodes that could gain less
 
 
-def _make_tree(problem: Problem, budget: Budget) -> Tree:
-    return JointTree(problem, budget) if problem.joint_constraint else make_tree(problem, budget)
-
-
 def has_convex_bound(problem: Problem) -> bool:
     """A step that a cut-out shortens is a mix of two modes, unless the one with those pumps stopped is ruled out."""
     if not problem.cut_outs:
@@ -74,7 +64,9 @@ def list_widths(tree: Tree) -> Iterator[int]:
     problem = tree.problem
     child_bytes = 32 + 8 * problem.network.tanks + 4 * len(tree.automata.states)
     widest = min(2 * MAX_LAYER_BYTES // child_bytes // problem.choices, MAX_STORED_NODES // problem.steps)
-    widest = int(min(widest, tree.max_width) // math.isqrt(tree.strata) ** 2)
+    widest = int(
+        min([widest, *(tracker.max_width for tracker in tree.trackers)]) // math.isqrt(tree.strata) ** 2
+    )
     width = max(min(FIRST_WIDTH, FIRST_CHILDREN // problem.choices // problem.steps), MIN_WIDTH)
     while width < widest:
         yield width
@@ -90,10 +82,10 @@ def _has_settled(costs: list[float]) -> bool:
 
 
 class Search:
-    """One run of the branch-and-bound, with its incumbent `best` and its bound `lower`.
+    """One run of the branch-and-bound, with its incumbent `best` and its bound `lower`."""
 
-    Its costs leave out the peak charge.
-    """
+    counts_peaks = False
+    """Whether its costs include the charges on peaks."""
 
     def __init__(
         self, problem: Problem, budget: Budget, gap: float = OPTIMALITY_GAP, quiet: bool = False
@@ -147,11 +139,12 @@ class Search:
     def _run_quick_beams(self, tree: Tree, water_value: Floats) -> None:
         """With one or two tanks the value of the water guides a narrow beam well, long before a bound is ready."""
         for width in QUICK_WIDTHS:
-            self._note(
-                run_beam_pass(
-                    tree, lambda at, nodes: -nodes.volume_m3 @ water_value[at - 1], math.inf, width, False
-                )
-            )
+            beam = run_beam(tree, lambda at, n: -n.volume_m3 @ water_value[at - 1], math.inf, width, False)
+            self._note(beam.find_cheapest())
+
+    def _try_to_prove(self, tree: Tree, bound: CostToGo, width: int) -> None:
+        slack = 0.0 if self.best.settings is None else PROOF_SLACK * self._gap * abs(self.best.cost)
+        self._note(run_proof_pass(tree, bound, self.best.cost - slack, width))
 
     def _run_cycle(self, stations: StationSearch, rounds: int, heated: bool) -> Iterator[bool]:
         for best in stations.run_cycle(rounds, heated):
@@ -174,7 +167,7 @@ class Search:
 
     def _run_passes(self, problem: Problem, rounds: float = math.inf) -> Iterator[bool]:
         """Search `problem`, which may lack some modes. It pauses after each piece, and says if a round has ended."""
-        tree = _make_tree(problem, self._budget)
+        tree = make_tree(problem, self._budget)
         whole = problem.choices == self._problem.choices
         values = compute_water_values(problem, self._budget)
         few_tanks = problem.network.tanks <= 2
@@ -195,11 +188,15 @@ class Search:
             yield False
             for _ in range(0 if few_tanks else max(PENALISED_BEAMS - round_, 1)):
                 penalty = RankPenalty.draw(values.per_m3, next(attempts))
-                self._note(run_beam_pass(tree, bound, self.best.cost, width, False, penalty=penalty))
+                self._note(
+                    run_beam(tree, bound, self.best.cost, width, False, penalty=penalty).find_cheapest()
+                )
                 yield False
             # Every third round merges in the other way, which suits some problems better.
             by_rule_states = bounds.by_rule_states != (round_ % 3 == 2)
-            self._note(run_beam_pass(tree, bound, self.best.cost, width, by_rule_states, by_start_count))
+            self._note(
+                run_beam(tree, bound, self.best.cost, width, by_rule_states, by_start_count).find_cheapest()
+            )
             if (
                 isinstance(bounds, AggregationBounds)
                 and not by_start_count
@@ -208,8 +205,7 @@ class Search:
                 bounds.remember_starts()
             yield False
             if whole:
-                slack = 0.0 if self.best.settings is None else PROOF_SLACK * self._gap * abs(self.best.cost)
-                self._note(run_proof_pass(tree, bound, self.best.cost - slack, width))
+                self._try_to_prove(tree, bound, width)
                 yield False
             yield from self._replan_stations(values, round_)
             yield True
@@ -250,7 +246,7 @@ class Search:
         allowance = problem.case.rules.extremes_cost_allowance
         allowed = self.best.cost + (allowance + 1e-9) * abs(self.best.cost) + 1e-9
         best_score = (simulate(problem, self.best.settings).volume_m3[0] * weights).sum()
-        tree = _make_tree(problem, budget)
+        tree = make_tree(problem, budget)
         finished = False
         with suppress(OutOfBudget):
             for width in itertools.islice(list_widths(tree), EXTREMES_PASSES):

@@ -4,27 +4,21 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 
-from formulations.pumping.problem.features import FEATURES
-from formulations.pumping.problem.pools import MAX_TIMER_STATES, count_timer_states
 from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.gap import OPTIMALITY_GAP
 from stochopt.evaluation.replay import replay
 from stochopt.runtime.budget import Budget, OutOfBudget
 from stochopt.solvers.bnb.bounds.all_speeds import bound_over_all_speeds
-from stochopt.solvers.bnb.decomposed import DecomposedSearch, needs_decomposition
 from stochopt.solvers.bnb.peaks import PeakSearch
 from stochopt.solvers.bnb.price_risk import PriceRiskSearch
-from stochopt.solvers.bnb.ruled import RuledSearch
 from stochopt.solvers.bnb.search import Search
 from stochopt.solvers.bnb.speeds import tune_settings
+from stochopt.solvers.bnb.strategy import explain_search_limit, make_search
+from stochopt.solvers.capabilities import SOLVERS
 from stochopt.solvers.contract import Solution, Solver, limit_to_discrete_settings
 from stochopt.solvers.simulated.coarse import find_coarse_schedules
 from stochopt.solvers.simulated.search import SimulatedSearch
-from stochopt.solvers.stations.tables import can_tabulate, count_stations
 
-MAX_ZONE_TANKS = 12  # an enclosure visits every corner of their levels
-MAX_UNTABULATED_STATIONS = 14  # without decomposition, a node has a child for every mix of their modes
-MAX_SIMULATED_SWITCHES = 62  # a mix of modes is one 64-bit number
 SLOW_SIMULATION_NOTE = (
     "Hydraulic steps of seconds make each simulation slow; lengthen hydraulic_step_minutes."
 )
@@ -48,26 +42,11 @@ UNBOUNDED_SPEEDS_NOTE = (
 class BranchAndBound(Solver):
     """Time-ordered branch-and-bound on the nonlinear hydraulics."""
 
-    features = FEATURES
+    _capability = SOLVERS["bnb"]
+    _is_the_search = True
 
     def unsupported(self, problem: Problem) -> str | None:
-        if problem.case.extended_period:
-            if problem.path_rules:
-                return "level visits, station flows and even hours need one steady state a step"
-            if problem.network.switches > MAX_SIMULATED_SWITCHES:
-                return f"it has {problem.network.switches} pumps and valves, and its limit is {MAX_SIMULATED_SWITCHES}"
-        elif (tanks := max(len(zone.tanks) for zone in problem.zones)) > MAX_ZONE_TANKS:
-            return f"{tanks} tanks float on one zone, and its limit is {MAX_ZONE_TANKS}"
-        elif problem.has_memory and count_stations(problem) > MAX_UNTABULATED_STATIONS:
-            return f"with operating rules or cut-outs it takes up to {MAX_UNTABULATED_STATIONS} stations"
-        elif count_stations(problem) > MAX_UNTABULATED_STATIONS and not can_tabulate(problem):
-            return "its zones have too many modes and tanks to tabulate; use fewer or longer steps"
-        for rule in problem.switching_rules:
-            if count_timer_states(rule, problem.step_s[0], problem.steps) > MAX_TIMER_STATES:
-                return (
-                    f"the run and rest times of the group {rule.name} span too many steps; use longer steps"
-                )
-        return None
+        return explain_search_limit(problem)
 
     def solve(self, problem: Problem, budget: Budget) -> Solution:
         if problem.price_risk:
@@ -82,9 +61,9 @@ class BranchAndBound(Solver):
 def search_discrete_settings(problem: Problem, budget: Budget, gap: float = OPTIMALITY_GAP) -> Solution:
     """The best schedule of the problem's own modes, and a bound for those alone."""
     own_budget = budget.share(1 - _choose_share_for_extremes(problem))
-    search: Search | PeakSearch = make_search(problem, own_budget, gap)
-    if problem.billing.peaks and not isinstance(search, DecomposedSearch):
-        search = PeakSearch(problem, own_budget)
+    plain = make_search(problem, own_budget, gap)
+    assert isinstance(plain, Search)
+    search = PeakSearch(problem, own_budget) if problem.billing.peaks and not plain.counts_peaks else plain
     with suppress(OutOfBudget):
         search.run()
     pursued = search.improve_extremes(budget.renew())
@@ -93,12 +72,6 @@ def search_discrete_settings(problem: Problem, budget: Budget, gap: float = OPTI
     return Solution(
         search.best.settings, search.lower, nearest=nearest, extremes_pursued=pursued, _covers_cut_outs=True
     )
-
-
-def make_search(problem: Problem, budget: Budget, gap: float = OPTIMALITY_GAP, quiet: bool = False) -> Search:
-    if problem.has_memory:
-        return RuledSearch(problem, budget, gap, quiet)
-    return (DecomposedSearch if needs_decomposition(problem) else Search)(problem, budget, gap, quiet)
 
 
 def _choose_finer_speeds(problem: Problem) -> Problem:
@@ -154,12 +127,15 @@ def _solve_by_simulation(problem: Problem, budget: Budget, first_only: bool = Fa
 
 
 def find_first_solution(problem: Problem, budget: Budget) -> Solution:
-    """The first schedule that the search finds, which is usually close to the best."""
+    """The first schedule that the search finds, which is usually close to the best. None if it is too large."""
+    if explain_search_limit(problem):
+        return Solution(None)
     if (problem.low_m3 > problem.high_m3).any():
         return Solution(None, math.inf)
     if problem.case.extended_period:
         return _solve_by_simulation(problem, budget, first_only=True)
     search = make_search(problem, budget, quiet=True)
+    assert isinstance(search, Search)
     with suppress(OutOfBudget):
         search.run(first_only=True)
     return limit_to_discrete_settings(

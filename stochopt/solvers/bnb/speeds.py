@@ -64,7 +64,7 @@ def _run_pass(
         variants = _list_variants(problem, row, stride, rng)
         variant, parent = np.divmod(np.arange(len(variants) * len(cost)), len(cost))
         after = problem.simulator.advance(
-            problem, step, Batch(variants[variant], volume_m3[parent], np.zeros((1, 0))), bool(rules)
+            problem, step, Batch(variants[variant], volume_m3[parent]), bool(rules)
         )
         beyond_m3 = np.maximum(
             problem.low_m3[step] - after.volume_m3, after.volume_m3 - problem.high_m3[step]
@@ -73,7 +73,9 @@ def _run_pass(
         kept &= after.peak_kw <= problem.power_limit_kw[step]
         memory = memory[parent]
         if rules:
-            memory, excess = problem.follow_rules(step, memory, variants[variant], after)
+            memory, excess = problem.follow_rules(
+                step, memory, variants[variant], after.states.link_flow_m3s, after.volume_m3
+            )
             kept &= ~excess.any(axis=1)
         rows = np.r_[0, 1 + np.flatnonzero(kept[1:])]
         cost = cost[parent[rows]] + after.states.power_kw[rows] @ problem.cost_per_kw[step]
@@ -97,9 +99,9 @@ def _hold_gains(problem: Problem, settings: Floats) -> Problem:
     room_m3 = np.array([volume_m3 - problem.calendar.floor_m3, problem.calendar.ceiling_m3 - volume_m3])
     weights = problem.extreme_weights
     margins_m3 = np.where([weights < 0, weights > 0], room_m3, problem.margins_m3)
-    if problem.joint_constraint:
-        margins_m3 = np.maximum(margins_m3, problem.joint_constraint.allocate_risk(volume_m3))
-    return problem.with_margins(margins_m3).with_peaks_held(run.step_peak_kw[0])
+    return (
+        problem.with_margins(margins_m3).with_risk_allocated(volume_m3).with_peaks_held(run.step_peak_kw[0])
+    )
 
 
 def tune_settings(problem: Problem, settings: Floats, budget: Budget) -> Floats:

@@ -6,18 +6,23 @@ puts them all in order, linearises cost and volumes in their times τ, and solve
     minimise  Σ_j  power_j · price_j · (δτ_{j+1} - δτ_j) + ∂cost_j/∂V · δV_j
     δV_{j+1} = (I + duration_j · ∂inflow_j/∂V) δV_j + inflow_j · (δτ_{j+1} - δτ_j)
 
-within the level limits, the run and rest times and a shrinking trust region. Boundaries that coincide are
+within the level limits, the rules and a shrinking trust region. Boundaries that coincide are
 put in a random order each round, which is how a switch passes another or crosses into the next step.
 """
 
+import itertools
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from formulations.common.arrays import Bools, Floats, Ints
-from formulations.pumping.hydraulics.zones import States
+from formulations.pumping.problem.built_in_steps import solve_steady_states
+from formulations.pumping.problem.dynamics import simulate
 from formulations.pumping.problem.problem import Problem
+from formulations.pumping.problem.steps import Batch
 from formulations.pumping.problem.switching import list_stated_rules
 from stochopt.engines.array_lp import LinearProgramme
 from stochopt.evaluation.replay import replay
@@ -67,31 +72,38 @@ def _separate_changes(
     )
 
 
-def _linearise(problem: Problem, intervals: _Intervals) -> tuple[Floats, Floats, Floats, Bools]:
-    """The fills at each interval's end; its rates (fills, then cost, a second) and their slopes; if it may last."""
+class _Linearised(NamedTuple):
+    """By interval."""
+
+    fill: Floats
+    """At its end."""
+    rate: Floats
+    """Of the fills and then the cost, a second."""
+    slope: Floats
+    """Of those, by the fills."""
+    pump_flow_m3h: Floats
+    may_last: Bools
+
+
+def _linearise(problem: Problem, intervals: _Intervals) -> _Linearised:
     network = problem.network
     range_m3 = problem.max_m3 - problem.min_m3
     volume_m3 = problem.initial_m3
     nudges_m3 = NUDGE * np.vstack([np.zeros(network.tanks), np.diag(range_m3)])
     fills = []
     rates = []
+    flows_m3h = []
     allowed = []
     for step, settings, duration_s in zip(
         intervals.step, intervals.settings, np.diff(intervals.boundaries_s), strict=True
     ):
         # Nudged towards the middle, since a head stops rising at the rim.
         sign = np.where(2 * volume_m3 > problem.min_m3 + problem.max_m3, -1, 1)
-        heads_m = network.fixed_heads_m(volume_m3 + sign * nudges_m3, problem.source_head_m[step])
-        states = States.blank(network, len(heads_m))
-        for zone in problem.zones:
-            zone.solve(
-                settings,
-                heads_m,
-                problem.injection_m3s[step : step + 1],
-                states,
-                limits=problem.limits_at(int(step)),
-            )
-        inflow_m3s = states.tank_inflow_m3s + problem.injection_m3s[step, : network.tanks]
+        states = solve_steady_states(
+            problem, int(step), Batch(settings[None], volume_m3 + sign * nudges_m3), True
+        )
+        inflow_m3s = states.tank_inflow_m3s
+        flows_m3h.append(3600 * states.link_flow_m3s[0, : network.pumps])
         rate = np.column_stack(
             [inflow_m3s / range_m3, states.power_kw @ problem.cost_per_kw[step] / problem.step_s[step]]
         )
@@ -102,17 +114,49 @@ def _linearise(problem: Problem, intervals: _Intervals) -> tuple[Floats, Floats,
         works = not states.faults[0] and problem.in_service[step, settings > 0].all()
         within_peak = duration_s > 0 or states.power_kw[0].sum() <= problem.power_limit_kw[step]
         allowed.append(works and within_peak and not network.logic.broken(settings > 0))
-    return np.array(fills), np.array(rates)[:, 0], np.array(rates)[:, 1:], np.array(allowed)
+    return _Linearised(
+        np.array(fills), np.array(rates)[:, 0], np.array(rates)[:, 1:], np.array(flows_m3h), np.array(allowed)
+    )
+
+
+def _list_rule_rows(
+    problem: Problem, intervals: _Intervals, flow_m3h: Floats
+) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """Station flows and even hours are linear in the intervals' lengths: least ≤ matrix · seconds ≤ most."""
+    rules = problem.path_rules
+    share = np.equal.outer(np.arange(problem.steps), intervals.step) / problem.step_s[:, None]
+    for station, station_m3h in enumerate((flow_m3h @ rules.members).T):
+        mean, ones = share * station_m3h, np.ones(problem.steps)
+        yield mean, rules.least_m3h[station] * ones, rules.most_m3h[station] * ones
+        before_m3h = np.r_[problem.initial_memory[station], 0 * ones[1:]]
+        change_m3h = np.where(np.isnan(before_m3h), np.inf, rules.change_m3h[station])
+        yield np.diff(mean, axis=0, prepend=0), *(np.nan_to_num(before_m3h) + np.outer([-1, 1], change_m3h))
+    for rule, pumps in zip(problem.case.rules.even_hours, rules.even_pumps, strict=True):
+        most_h = np.full(problem.steps, rule.max_difference_hours)
+        for pair in itertools.combinations(pumps, 2):
+            ahead = (intervals.settings[:, pair] > 0) @ [1, -1]
+            yield (share > 0).cumsum(axis=0) * ahead / 3600, -most_h, most_h
+
+
+def _find_fill_limits(problem: Problem, intervals: _Intervals, fill: Floats) -> Floats:
+    """By (lower or upper, interval, tank). Each level visit is made where the levels now come nearest to it."""
+    ends_s = intervals.boundaries_s[1:]
+    timed = problem.retime(ends_s)
+    insets_m3 = timed.timed_insets_m3[:, np.searchsorted(timed.boundaries_s[1:], ends_s)]
+    volume_m3 = problem.min_m3 + fill * (problem.max_m3 - problem.min_m3)
+    limits_m3 = np.array(problem.limits_m3(insets_m3 + problem.margins_at(ends_s)))
+    return problem.fill(
+        problem.path_rules.pin_visits(limits_m3, problem.calendar.at(intervals.step), volume_m3)
+    )
 
 
 def _move_switches(problem: Problem, intervals: _Intervals, radius_s: float, budget: Budget) -> Ints | None:
-    fill, rate, slope, allowed = _linearise(problem, intervals)
+    fill, rate, slope, flow_m3h, allowed = _linearise(problem, intervals)
     times_s = intervals.boundaries_s
     duration_s = np.diff(intervals.boundaries_s)
     tanks = problem.network.tanks
     growth = duration_s[:, None, None] * slope
-    limits_m3 = np.array(problem.limits_m3(problem.margins_at(times_s[1:])))
-    low, high = (limits_m3 - problem.min_m3) / (problem.max_m3 - problem.min_m3) - fill
+    low, high = _find_fill_limits(problem, intervals, fill) - fill
     safety = SAFETY_S * np.ptp(rate[:, :tanks], axis=0)
 
     # Times are in units of the radius, which keeps the programme well scaled.
@@ -125,20 +169,24 @@ def _move_switches(problem: Problem, intervals: _Intervals, radius_s: float, bud
     lp.put(dynamics[1:, None, :], change[:-1, :, None], np.eye(tanks) + growth[1:, :, :tanks])
     lp.put(dynamics, shift[1:, None], radius_s * rate[:, :tanks])
     lp.put(dynamics, shift[:-1, None], -radius_s * rate[:, :tanks])
-    limits = lp.add_rows(
-        np.minimum(low + safety, high), np.maximum(high - safety, np.minimum(low + safety, high))
-    )
-    lp.put(limits, change, 1)
-    for sign in (
-        1,
-        -1,
-    ):  # a violation is expensive, not forbidden, so that a round can mend the last one's error
-        lp.put(
-            limits,
-            lp.add_columns(np.full(fill.shape, SLACK_PRICE_FACTOR * np.abs(rate[:, -1]) @ duration_s + 1)),
-            sign,
-        )
 
+    def add_soft_rows(low: Floats, high: Floats, safety: Floats) -> Ints:
+        """A violation is expensive, not forbidden, so that a round can mend the last one's error."""
+        least = np.minimum(low + safety, high)
+        rows = lp.add_rows(least, np.maximum(high - safety, least))
+        for sign in (1, -1):
+            price = SLACK_PRICE_FACTOR * np.abs(rate[:, -1]) @ duration_s + 1
+            lp.put(rows, lp.add_columns(np.full(rows.shape, price)), sign)
+        return rows
+
+    lp.put(add_soft_rows(low, high, safety), change, 1)
+    for matrix, least, most in _list_rule_rows(problem, intervals, flow_m3h) if problem.path_rules else ():
+        scale = np.abs(matrix).max() * problem.step_s[0] or 1.0
+        by_shift = -np.diff(matrix, prepend=0, append=0) / scale
+        now = matrix @ duration_s
+        rows = add_soft_rows((least - now) / scale, (most - now) / scale, SAFETY_S * np.abs(by_shift) @ reach)
+        row, boundary = np.nonzero(by_shift)
+        lp.put(rows[row], shift[boundary], radius_s * by_shift[row, boundary])
     spans = [(j, j + 1, 0.0, np.inf if may_last else 0.0) for j, may_last in enumerate(allowed)]
     for rule in list_stated_rules(problem.case):
         for first, end, _, least_s in rule.spells((intervals.settings[:, list(rule.pumps)] > 0).sum(axis=1)):
@@ -167,9 +215,13 @@ def move_switch_times(problem: Problem, start: TimedSchedule, budget: Budget) ->
     """The cheapest schedule found that the evaluator accepts; `start` itself if there is none better."""
     best = start
     rng = np.random.default_rng(0)
-    if problem.case.tariff.peak_price_per_kw:  # two runs must not come to overlap, and so raise the peak
-        peak_kw = replay(problem.retime(start.boundaries_s), start.settings).peak_kw
-        problem = problem.with_power_limit(max(peak_kw, problem.case.tariff.peak_so_far_kw))
+    timed = problem.retime(start.boundaries_s)
+    first = simulate(timed, start.settings)
+    # Two runs must not come to overlap, and so raise a peak.
+    peaks_kw = np.maximum(timed.billing.measure_peaks_kw(first.step_peak_kw[0]), timed.billing.paid_kw)
+    problem = problem.with_power_limit(problem.billing.spread_limits_kw(peaks_kw))
+    if problem.price_risk:  # a replay is at the prices themselves, since new steps take theirs from the case
+        problem = problem.with_tilted_prices(problem.price_risk.find_tilt(first.market_kwh[0]))
     with suppress(OutOfBudget):
         for _ in range(MAX_CYCLES):
             before = best.cost

@@ -18,6 +18,8 @@ from formulations.pumping.problem.problem import Problem
 from stochopt.runtime.budget import Budget, OutOfBudget
 from stochopt.solvers.contract import Solution
 from stochopt.solvers.tree.merging import select_best_by_key
+from stochopt.solvers.tree.nodes import Nodes, PathSum
+from stochopt.solvers.tree.sweep import sweep
 from stochopt.solvers.tree.tree import Tree
 
 VOLUME_CELLS = 2_000
@@ -37,29 +39,26 @@ def _find_marginal_band(problem: Problem, band: Ints) -> int:
 def _enumerate(tree: Tree, full: Bools, off: Bools, by_volume: bool) -> Floats | None:
     """The cheapest schedule with all pumps on in the `full` steps and none in the `off` steps."""
     problem = tree.problem
-    sizes = [len(modes) for modes in problem.modes]
-    nodes = tree.root()
-    origins = []
-    pump_steps = np.zeros(1, np.int64)
-    for step in range(problem.steps):
-        nodes = tree.expand(step, nodes, lambda batch: batch)
-        count = np.sum(np.unravel_index(nodes.origin[:, 1], sizes), axis=0)  # one pool: its mode is its count
-        allowed = np.flatnonzero(
-            (count == problem.network.pumps) if full[step] else (count == 0) | ~off[step]
-        )
-        pump_steps = (pump_steps[nodes.origin[:, 0]] + count)[allowed]
-        nodes = nodes.take(allowed)
-        if not nodes.size:
-            return None
-        ranks = nodes.cost, nodes.volume_m3[:, 0].copy(), -nodes.volume_m3[:, 0]
+
+    def count_pumps(_: int, nodes: Nodes) -> Ints:
+        return np.asarray(problem.decode_modes(nodes.choice).sum(axis=1))  # one pool: its mode is its count
+
+    def keep_to_bands(step: int, nodes: Nodes) -> Nodes:
+        count = count_pumps(step, nodes)
+        allowed = (count == problem.network.pumps) if full[step] else (count == 0) | ~off[step]
+        return nodes.take(np.flatnonzero(allowed))
+
+    def select(_: int, nodes: Nodes) -> Nodes:
         cell = np.floor(problem.fill(nodes.volume_m3) * VOLUME_CELLS * by_volume).astype(np.int64)
-        rows = np.unique(
-            [select_best_by_key(np.column_stack([pump_steps, cell[:, 0]]), rank) for rank in ranks]
-        )
-        nodes = nodes.take(rows)
-        pump_steps = pump_steps[rows]
-        origins.append(nodes.origin)
-    return tree.schedule(origins, int(nodes.cost.argmin()))
+        keys = np.column_stack([nodes.state["pump_steps"], cell[:, 0]])
+        ranks = nodes.cost, nodes.volume_m3[:, 0].copy(), -nodes.volume_m3[:, 0]
+        return nodes.take(np.unique([select_best_by_key(keys, rank) for rank in ranks]))
+
+    return (
+        sweep(tree.with_tracker(PathSum("pump_steps", count_pumps)), keep_to_bands, select)
+        .find_cheapest()
+        .settings
+    )
 
 
 def enumerate_marginal_band(problem: Problem, budget: Budget) -> Solution:

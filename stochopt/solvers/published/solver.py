@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from formulations.pumping.problem.features import explain_need_of_evaluator
 from formulations.pumping.problem.problem import Problem
 from stochopt.runtime.budget import Budget
+from stochopt.solvers.capabilities import SOLVERS
 from stochopt.solvers.contract import Solution, Solver
 from stochopt.solvers.published.sewage import enumerate_marginal_band
 from stochopt.solvers.published.water_main import fill_and_thin_out
@@ -13,10 +13,7 @@ from stochopt.solvers.published.water_main import fill_and_thin_out
 class Published(Solver):
     """The algorithm of the sewage paper or of the water main paper."""
 
-    features = frozenset({"outages"})
-
-    def unsupported(self, problem: Problem) -> str | None:
-        return explain_need_of_evaluator(problem)
+    _capability = SOLVERS["published"]
 
     def solve(self, problem: Problem, budget: Budget) -> Solution:
         if problem.network.tanks == 1 and len(problem.pools) == 1 and problem.in_service.all():

@@ -1,6 +1,5 @@
 """A first search on longer hydraulic steps, where the file's own are so short that few schedules could be tried."""
 
-import copy
 from contextlib import suppress
 
 import numpy as np
@@ -23,19 +22,15 @@ def find_coarse_schedules(problem: Problem, budget: Budget) -> list[Floats]:
     """None or one, as a seed. It has yet to be tried on the problem's own hydraulics."""
     step_s = float(problem.step_s[0])
     substeps = step_s / problem.case.hydraulic_step_s
-    coarse = copy.copy(problem)
-    if problem.zones and problem.case.hydraulic_step_s < MINUTE_S / 2:
-        coarse.case = problem.case.changed(hydraulic_step_minutes=1)
-    elif (
-        problem.zones
-        or substeps < MIN_SUBSTEPS
-        or substeps * max(problem.network.links, 20) < MIN_LINK_SOLVES
-    ):
+    is_costly = substeps >= MIN_SUBSTEPS and substeps * max(problem.network.links, 20) >= MIN_LINK_SOLVES
+    if not (problem.case.hydraulic_step_s < MINUTE_S / 2 if problem.zones else is_costly):
         return []
-    else:
-        coarse.simulator = problem.simulator.with_hydraulic_step(step_s / COARSE_SUBSTEPS)
+    longer = problem.simulator.with_hydraulic_step(MINUTE_S if problem.zones else step_s / COARSE_SUBSTEPS)
     clearance_m3 = CLEARANCE_SHARE * (problem.max_m3 - problem.min_m3)
-    coarse.final_min_m3 = np.minimum(problem.final_min_m3 + clearance_m3, problem.max_m3)
+    coarse = problem.replace(
+        simulator=problem.with_simulator(longer).simulator,
+        final_min_m3=np.minimum(problem.final_min_m3 + clearance_m3, problem.max_m3),
+    )
     margins_m3 = problem.margins_m3.copy()
     margins_m3[0] += clearance_m3
     budget.progress("Searching on longer hydraulic steps")

@@ -14,7 +14,7 @@ from stochopt.solvers.simulated.grid import CELL, GRID, look_up, minimise_over_m
 from stochopt.solvers.simulated.neighbourhoods import with_few_choices
 from stochopt.solvers.simulated.water_values import FAULT_STEPS, LpRelaxation
 from stochopt.solvers.tree.automata import DiscreteState, SwitchingAutomata
-from stochopt.solvers.tree.tree import Nodes
+from stochopt.solvers.tree.nodes import Nodes
 
 MAX_MEMORIES = 400
 MAX_TABLE_VALUES = 30_000_000

@@ -13,10 +13,11 @@ from formulations.common.arrays import Ints, find_first
 from formulations.pumping.hydraulics.newton import DIVERGED
 from formulations.pumping.problem.dynamics import simulate
 from formulations.pumping.problem.problem import Problem
+from stochopt.evaluation.operation import measure_excess
 from stochopt.evaluation.replay import replay
 from stochopt.runtime.budget import OutOfBudget
 from stochopt.solvers.simulated.tree import count_penalty_steps, measure_violations
-from stochopt.solvers.tree.passes import PassResult
+from stochopt.solvers.tree.sweep import PassResult
 
 MIN_GAIN = 1e-6
 
@@ -64,15 +65,18 @@ class SimulatedIncumbent:
         """Simulate a candidate, and return whether it becomes the incumbent."""
         problem = self._problem
         settings = self._problem.build_schedule(chosen)
-        run = simulate(problem, settings)
+        run = simulate(problem, settings, details=bool(problem.path_rules))
         self._tried.add(chosen.tobytes())
         faults = run.faults.T
         violation = np.array(
             [
-                measure_violations(problem, t, run.volume_m3[:, t], run.peak_kw, at)
+                measure_violations(problem, t, run.volume_m3[:, t], run.step_peak_kw[:, t], at)
                 for t, at in enumerate(faults)
             ]
         )
+        if problem.path_rules:
+            excess = measure_excess(problem, settings[None], run)
+            violation[0] += (excess.any(axis=2) + problem.path_rules.weigh(excess)).sum()
         if (step := find_first(faults & DIVERGED)) is not None:
             self.unbalanced.add((step, int(np.ravel_multi_index(chosen[step], self._sizes))))
         cost = float(run.cost[0] - run.peak_charge[0])

@@ -14,7 +14,6 @@ from formulations.pumping.problem.problem import Problem
 from formulations.pumping.problem.steps import Batch
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.simulated.incumbent import SimulatedIncumbent
-from stochopt.solvers.simulated.tables import convert_to_settings
 from stochopt.solvers.simulated.tree import (
     choose_chunk_size,
     count_penalty_steps,
@@ -81,12 +80,10 @@ class LocalSearch:
             keys, branch = np.unique(
                 np.column_stack([schedules[:, step], branch]), axis=0, return_inverse=True
             )
-            batch = Batch(
-                convert_to_settings(problem, keys[:, :-1]), volume_m3[keys[:, -1]], valves[keys[:, -1]]
-            )
+            batch = Batch(problem.look_up_settings(keys[:, :-1]), volume_m3[keys[:, -1]], valves[keys[:, -1]])
             self._budget.spend_nodes(len(keys))
             chunk = min(choose_chunk_size(problem), -(-len(keys) // 2))
-            volume_m3, valves, peak_kw, power_kw, faults = take_exact_steps(
+            volume_m3, valves, peak_kw, power_kw, faults, _ = take_exact_steps(
                 problem, step, batch, chunk, self._budget
             )
             branch = branch.ravel()

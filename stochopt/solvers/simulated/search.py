@@ -20,12 +20,13 @@ from stochopt.solvers.simulated.local_search import LocalSearch
 from stochopt.solvers.simulated.neighbourhoods import draw_neighbourhood, with_few_modes
 from stochopt.solvers.simulated.seeds import round_own_operation
 from stochopt.solvers.simulated.symmetry import SymmetryBreaking
-from stochopt.solvers.simulated.tables import StepTables, convert_to_settings, follow_schedule
+from stochopt.solvers.simulated.tables import StepTables, follow_schedule
 from stochopt.solvers.simulated.tank_groups import TankGroups
 from stochopt.solvers.simulated.tree import SimulatedTree
 from stochopt.solvers.simulated.water_values import LpRelaxation
 from stochopt.solvers.tree.automata import SwitchingAutomata
-from stochopt.solvers.tree.passes import PassResult, run_beam_pass
+from stochopt.solvers.tree.passes import run_beam
+from stochopt.solvers.tree.sweep import PassResult
 
 MIN_WIDTH = 30
 FIRST_WIDTH = 250
@@ -35,6 +36,7 @@ NEAR_PASSES = 5  # in a round
 CHEAP_TABLES_WIDTH = 100  # from here on, new tables cost less than a beam
 # Round by round, the range to which the tables' reference is held. Full tanks would hide what a pump does.
 REFERENCE_FILLS = ((0.6, 0.6), (0.15, 0.75), (0.15, 0.85), (0.15, 0.65))
+MAX_CANDIDATES = 100
 MAX_TRIALS = 8  # of a pass's schedules in an unbroken run
 IDLE_ROUNDS = 3  # so many wide rounds without a better schedule end the search
 WIDE = 4_000
@@ -68,8 +70,8 @@ class SimulatedSearch:
         confirms: bool = True,
     ) -> None:
         """It begins from the best of the schedules `seeds`, or failing those from the file's own operation."""
-        self._problem = problem = with_few_modes(keep_clear_of_floors(problem))
-        problem.checkpoint = budget.extend(GRACE_S).check
+        simulator = problem.simulator.replace(checkpoint=budget.extend(GRACE_S).check)
+        self._problem = problem = with_few_modes(keep_clear_of_floors(problem.replace(simulator=simulator)))
         self._budget = budget
         self._gap = gap
         self._quiet = quiet
@@ -100,8 +102,12 @@ class SimulatedSearch:
         )
         tree = SimulatedTree(heuristic, self._symmetry, width, incumbent.unbalanced, budget)
         self._passes += 1
-        run_beam_pass(tree, heuristic, math.inf, width, by_rule_states=True)
-        hopeful = (chosen for score, chosen in tree.candidates if incumbent.might_lose_to(chosen, score))
+        beam = run_beam(tree, heuristic, math.inf, width, by_rule_states=True)
+        score = beam.nodes.cost
+        candidates = (
+            (beam.trace_modes(k), score[k]) for k in np.argsort(score)[: MAX_CANDIDATES * beam.is_complete]
+        )
+        hopeful = (chosen for chosen, own in candidates if incumbent.might_lose_to(chosen, own))
         for chosen in itertools.islice(hopeful, MAX_TRIALS):
             if incumbent.offer(chosen) and incumbent.keeps_limits and not self._quiet:
                 budget.found(self.best.cost)
@@ -148,7 +154,7 @@ class SimulatedSearch:
             yield from self.descend()
             return
         one_pump_each = np.tile([min(1, len(modes) - 1) for modes in problem.modes], (problem.steps, 1))
-        groups = TankGroups(problem, convert_to_settings(problem, one_pump_each)[0])
+        groups = TankGroups(problem, problem.look_up_settings(one_pump_each)[0])
         idle_rounds = 0
         width = int(np.clip(FIRST_LINK_NODES // problem.network.links, MIN_WIDTH, FIRST_WIDTH))
         # With many groups, a beam cannot do without their dynamic programmes.

@@ -13,7 +13,7 @@ ALLOWED_ARREARS = (0.5, 0.1, 1e-6)
 
 def round_own_operation(problem: Problem) -> Iterator[Floats]:
     """Sum-up rounding (Sager, 2005), from the nearest to one that never falls behind."""
-    run = problem.own_run
+    run = problem.own and problem.own.run
     if run is None or run.halted or problem.case.rules.service == "none":
         return
     share = run.average_per_step(np.array(run.speeds) > 0, problem.boundaries_s)

@@ -12,7 +12,7 @@ from formulations.common.arrays import Bools, Ints
 from formulations.pumping.problem.pools import find_pools
 from formulations.pumping.problem.problem import Problem
 from stochopt.solvers.tree.merging import select_best_by_key
-from stochopt.solvers.tree.tree import Nodes
+from stochopt.solvers.tree.nodes import Nodes
 
 
 class SymmetryBreaking:

@@ -32,20 +32,13 @@ class Reference(NamedTuple):
     valves: Floats
 
 
-def convert_to_settings(problem: Problem, chosen: Ints) -> Floats:
-    """A row of settings for each row of modes, with a pool's first pumps running."""
-    return np.asarray(
-        sum(modes.settings[column] for modes, column in zip(problem.modes, chosen.T, strict=True))
-    )
-
-
 def follow_schedule(problem: Problem, chosen: Ints, least_fill: float, most_fill: float) -> Reference:
     """Where a schedule leads, with the tanks held to a range. One that ran empty would cut every sample short."""
     range_m3 = problem.max_m3 - problem.min_m3
     states = []
     volume_m3 = problem.initial_m3[None]
     valves = problem.simulator.initial_valves[None]
-    for step, settings in enumerate(convert_to_settings(problem, chosen)):
+    for step, settings in enumerate(problem.look_up_settings(chosen)):
         states.append((volume_m3[0], valves[0]))
         after = problem.simulator.advance(
             problem, step, Batch(settings[None], volume_m3, valves, continued=step > 0)
@@ -114,7 +107,7 @@ class StepTables:
             )
             volume_m3 = (volume_m3 + groups.share_out_m3(change)).clip(problem.min_m3, problem.max_m3)
         after = problem.simulator.advance(
-            problem, step, Batch(convert_to_settings(problem, chosen), volume_m3, valves)
+            problem, step, Batch(problem.look_up_settings(chosen), volume_m3, valves)
         )
         states = after.states
         bad = (states.faults > 0) | (after.peak_kw > problem.power_limit_kw[step])

@@ -33,7 +33,7 @@ from stochopt.solvers.stations.tables import (
     tabulate_zones,
 )
 from stochopt.solvers.tree.automata import SwitchingAutomata
-from stochopt.solvers.tree.passes import PassResult
+from stochopt.solvers.tree.sweep import PassResult
 
 CHAINS = 2  # fixed, so that results do not depend on the number of cores
 # By the number of stations that a move frees: how often it is drawn, and its cells.
@@ -138,7 +138,7 @@ class StationSearch:
         beyond_m3 = np.maximum(problem.low_m3 - volume_m3, volume_m3 - problem.high_m3)
         accepted = beyond_m3.max() <= VOLUME_TOLERANCE_M3 and not run.faults.any()
         accepted &= bool((run.step_peak_kw[0] <= problem.power_limit_kw).all())
-        cost = float(run.energy_cost[0] + run.start_cost + self._with_peak * run.peak_charge[0])
+        cost = float(run.energy_cost[0] + run.start_cost[0] + self._with_peak * run.peak_charge[0])
         if accepted and cost < self.best.cost and not self._loses_too_many(volume_m3):
             self.best = PassResult(settings, cost)
             self._best_modes = modes.copy()

@@ -33,7 +33,7 @@ def _advance(
             resting = (0,) * (len(rule.pumps) - count)
         remembered = rule.cyclic and rule.counts_starts
         state = _State(running, resting, count if remembered else 0)
-        counted_starts = rule.count_starts(np.array([count]))
+        counted_starts = int(rule.count_starts(np.array([count])))
     starts = max(count - len(state.running), 0)
     stops = max(len(state.running) - count, 0)
     if any(state.resting[:starts]) or any(state.running[:stops]):

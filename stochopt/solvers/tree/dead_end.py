@@ -10,8 +10,10 @@ import numpy as np
 from formulations.common.arrays import Floats
 from formulations.pumping.problem.problem import Problem
 from stochopt.runtime.budget import Budget
+from stochopt.solvers.tree.nodes import Nodes
 from stochopt.solvers.tree.passes import merge_states
-from stochopt.solvers.tree.tree import Nodes, Tree
+from stochopt.solvers.tree.sweep import sweep
+from stochopt.solvers.tree.tree import Tree
 
 WIDTH = 2_000
 MAX_CHILDREN = 1_000_000
@@ -31,28 +33,23 @@ def _follow(tree: Tree, towards_limits: bool) -> DeadEnd | None:
     width = min(WIDTH, MAX_CHILDREN // problem.choices)
     range_m3 = problem.max_m3 - problem.min_m3
     cell_m3 = range_m3 / max((width / 2) ** (1 / problem.network.tanks), 4)
-    nodes = tree.root()
-    for step in range(problem.steps):
+
+    def rank_by_position(step: int, nodes: Nodes) -> Nodes:
         middle_m3 = (problem.low_m3[step] + problem.high_m3[step]) / 2
+        off_centre = (np.abs(nodes.volume_m3 - middle_m3) / range_m3).sum(axis=1)
+        return nodes._replace(rank=-off_centre if towards_limits else off_centre)
 
-        def by_position(batch: Nodes, middle_m3: Floats = middle_m3) -> Nodes:
-            off_centre = (np.abs(batch.volume_m3 - middle_m3) / range_m3).sum(axis=1)
-            return batch._replace(rank=-off_centre if towards_limits else off_centre)
+    def keep_closest(nodes: Nodes) -> Nodes:
+        miss = np.maximum(problem.measure_miss_m3(nodes.volume_m3, step) / range_m3, 0).sum(axis=1)
+        return nodes._replace(rank=miss).take(np.argsort(miss)[:1])
 
-        def closest(batch: Nodes, step: int = step) -> Nodes:
-            miss_m3 = np.maximum(
-                problem.low_m3[step] - batch.volume_m3, batch.volume_m3 - problem.high_m3[step]
-            )
-            miss = np.maximum(miss_m3 / range_m3, 0).sum(axis=1)
-            return batch._replace(rank=miss).take(np.argsort(miss)[:1])
-
-        children = tree.expand(step, nodes, by_position)
-        if not children.size:
-            children = tree.expand(step, nodes, closest, limits=False)
-            closest_m3 = children.volume_m3[children.rank.argmin()] if children.size else None
-            return DeadEnd(step, nodes.volume_m3[0], closest_m3)
-        nodes, _ = merge_states(children, cell_m3, children.rule_states, width)
-    return None
+    swept = sweep(tree, rank_by_position, lambda _, n: merge_states(n, cell_m3, n.rule_states, width)[0])
+    if swept.is_complete:
+        return None
+    step = len(swept.origins)
+    children = tree.expand(step, swept.nodes, keep_closest, limits=False)
+    closest_m3 = children.volume_m3[children.rank.argmin()] if children.size else None
+    return DeadEnd(step, swept.nodes.volume_m3[0], closest_m3)
 
 
 def find_dead_end(problem: Problem, budget: Budget) -> DeadEnd | None:

@@ -8,15 +8,16 @@ the least bound that it drops is a bound on the whole problem. A third pass serv
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from formulations.common.arrays import Floats, Ints
 from stochopt.solvers.tree.merging import mark_elites, select_best_by_key
+from stochopt.solvers.tree.nodes import Nodes, PathSum, join_nodes
 from stochopt.solvers.tree.penalties import RankPenalty, penalise_early_starts
-from stochopt.solvers.tree.tree import Nodes, Tree, join_nodes
+from stochopt.solvers.tree.sweep import PassResult, Sweep, sweep
+from stochopt.solvers.tree.tree import Tree
 
 CostToGo = Callable[[int, Nodes], Floats]
 """The cost from a boundary to the end, for each node."""
@@ -32,15 +33,6 @@ NODES_A_STRATUM_CELL = 10  # of the width, for the grid in which each count of s
 MIN_RANKED_PART = 4  # elite nodes leave at least one in so many places to the best-ranked
 MAX_NODES_A_PLACE = 12  # far more than the cells will merge, so the rest need not be sorted
 CROWDING_RANGE = (0.3, 3)  # limits the change of the cells from one step to the next
-
-
-@dataclass(frozen=True)
-class PassResult:
-    """The best schedule of a pass, its cost, and the bound that the pass has proved."""
-
-    settings: Floats | None = None
-    cost: float = math.inf
-    bound: float = -math.inf
 
 
 def count_cells_a_tank(width: int, tanks: int) -> float:
@@ -65,7 +57,7 @@ def merge_states(
     return nodes.take(rows), cut_off
 
 
-def _prune_by_bound(bound: CostToGo, step: int, cutoff: float, nodes: Nodes) -> Nodes:
+def _prune_by_bound(bound: CostToGo, cutoff: float, step: int, nodes: Nodes) -> Nodes:
     least_total = nodes.cost + bound(step + 1, nodes)
     return nodes._replace(rank=least_total).take(np.flatnonzero(least_total < cutoff))
 
@@ -123,14 +115,14 @@ class Diversity:
 
 
 def _select_by_stratum(tree: Tree, diversities: list[Diversity], nodes: Nodes) -> Nodes:
-    if len(diversities) == 1 or not nodes.size:
+    if len(diversities) == 1:
         return diversities[0].select(nodes)
     strata = tree.stratify(nodes)
     present = np.flatnonzero(np.bincount(strata))
     return join_nodes([diversities[k].select(nodes.take(np.flatnonzero(strata == k))) for k in present])
 
 
-def run_beam_pass(
+def run_beam(
     tree: Tree,
     bound: CostToGo,
     cutoff: float,
@@ -138,24 +130,20 @@ def run_beam_pass(
     by_rule_states: bool,
     by_start_count: bool = False,
     penalty: RankPenalty | None = None,
-) -> PassResult:
+) -> Sweep:
     """Search by beam for a schedule cheaper than `cutoff`. This proves nothing.
 
     With `by_rule_states`, nodes whose timers or starts differ are never merged. With `by_start_count` the beam is
     stratified: each total of starts keeps its own nodes, however they rank.
     """
-    nodes = tree.root()
-    origins = []
     width = max(width // math.isqrt(tree.strata), 1)  # few strata are ever full
     diversities = [Diversity(tree, width, by_rule_states, by_start_count) for _ in range(tree.strata)]
-    for step in range(tree.problem.steps):
-        nodes = tree.expand(step, nodes, partial(_prune_by_bound, bound, step, cutoff))
+
+    def select(step: int, nodes: Nodes) -> Nodes:
         nodes = penalise_early_starts(tree, step, nodes)
-        nodes = _select_by_stratum(tree, diversities, penalty.apply(tree, step, nodes) if penalty else nodes)
-        if not nodes.size:
-            return PassResult()
-        origins.append(nodes.origin)
-    return PassResult(*tree.cheapest(origins, nodes))
+        return _select_by_stratum(tree, diversities, penalty.apply(tree, step, nodes) if penalty else nodes)
+
+    return sweep(tree, partial(_prune_by_bound, bound, cutoff), select)
 
 
 def run_proof_pass(tree: Tree, bound: CostToGo, cutoff: float, width: int) -> PassResult:
@@ -167,16 +155,14 @@ def run_proof_pass(tree: Tree, bound: CostToGo, cutoff: float, width: int) -> Pa
     origins = []
     least = cutoff
     for step in range(tree.problem.steps):
-        nodes = tree.expand(step, nodes, partial(_prune_by_bound, bound, step, least))
-        nodes, dropped = merge_states(nodes, SAME_VOLUME_M3, tree.identify(nodes), width)
-        least = min(least, dropped)
+        nodes = tree.expand(step, nodes, partial(_prune_by_bound, bound, least, step))
         if not nodes.size:
             return PassResult(bound=least)
+        nodes, dropped = merge_states(nodes, SAME_VOLUME_M3, tree.identify(nodes), width)
+        least = min(least, dropped)
         origins.append(nodes.origin)
-    best = int(nodes.cost.argmin())
-    return PassResult(
-        tree.schedule(origins, best), float(nodes.cost[best]), min(least, float(nodes.cost[best]))
-    )
+    found = Sweep(tree, origins, nodes).find_cheapest()
+    return PassResult(found.settings, found.cost, min(least, found.cost))
 
 
 def _spread_over(prospect: Floats, rank: Floats, width: int) -> Ints:
@@ -195,27 +181,23 @@ def run_extremes_pass(
     problem = tree.problem
     weights = tree.problem.extreme_weights
     cell_m3 = (problem.max_m3 - problem.min_m3) / cells
-    nodes = tree.root()
-    origins = []
-    score = np.zeros(1)
-    for step in range(problem.steps):
 
-        def scores(layer: Nodes, step: int = step, before: Floats = score) -> Floats:
-            return np.asarray(before[layer.origin[:, 0]] + layer.volume_m3 @ weights[step])
-
-        nodes = tree.expand(step, nodes, partial(_prune_by_bound, bound, step, cutoff))
+    def select(step: int, nodes: Nodes) -> Nodes:
         if step == problem.steps - 1:  # a bound may be below zero even here
             nodes = nodes.take(np.flatnonzero(nodes.cost < cutoff))
-        if not nodes.size:
-            return PassResult(), math.inf
         # The cheapest node of each score survives, as it is the likeliest to finish under the cutoff.
-        grades: Ints = np.floor(scores(nodes) * cells).astype(np.int64)
+        grades: Ints = np.floor(nodes.state["score"] * cells).astype(np.int64)
         nodes, _ = merge_states(nodes, cell_m3, np.column_stack([nodes.rule_states, grades]), nodes.size)
-        if nodes.size > width:
-            # The cheapest nodes alone would never spend the allowance.
-            prospect = scores(nodes) + nodes.volume_m3 @ weights[step + 1 :].sum(axis=0)
-            nodes = nodes.take(_spread_over(prospect, nodes.rank, width))
-        origins.append(nodes.origin)
-        score = scores(nodes)
-    best = int(np.lexsort([nodes.cost, score.round(9)])[0])
-    return PassResult(tree.schedule(origins, best), float(nodes.cost[best])), float(score[best])
+        if nodes.size <= width:
+            return nodes
+        # The cheapest nodes alone would never spend the allowance.
+        prospect = nodes.state["score"] + nodes.volume_m3 @ weights[step + 1 :].sum(axis=0)
+        return nodes.take(_spread_over(prospect, nodes.rank, width))
+
+    scored = tree.with_tracker(PathSum("score", lambda step, nodes: nodes.volume_m3 @ weights[step]))
+    swept = sweep(scored, partial(_prune_by_bound, bound, cutoff), select)
+    if not swept.is_complete:
+        return PassResult(), math.inf
+    cost, score = swept.nodes.cost, swept.nodes.state["score"]
+    best = int(np.lexsort([cost, score.round(9)])[0])
+    return PassResult(problem.build_schedule(swept.trace_modes(best)), float(cost[best])), float(score[best])

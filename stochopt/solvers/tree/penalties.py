@@ -9,7 +9,8 @@ from typing import Self
 import numpy as np
 
 from formulations.common.arrays import Floats
-from stochopt.solvers.tree.tree import Nodes, Tree
+from stochopt.solvers.tree.nodes import Nodes
+from stochopt.solvers.tree.tree import Tree
 
 FREE_STARTS_AHEAD = 2  # of an even pace through the horizon, since starts gather in the cheap hours
 EARLY_START_STEPS = 0.02  # the penalty on the square of any further ones, in costs of one step
@@ -24,7 +25,7 @@ def penalise_early_starts(tree: Tree, step: int, nodes: Nodes) -> Nodes:
     """Rank down nodes that use their starts far ahead of the clock: a bound may not know that they run out."""
     steps = tree.problem.steps
     max_starts = tree.automata.max_starts
-    if step == steps - 1 or not max_starts.any() or not nodes.size:
+    if step == steps - 1 or not max_starts.any():
         return nodes
     ahead = np.maximum(
         nodes.rule_states[:, len(max_starts) :]
@@ -65,7 +66,7 @@ class RankPenalty:
     def apply(self, tree: Tree, step: int, nodes: Nodes) -> Nodes:
         problem = tree.problem
         left = 1 - (step + 1) / tree.problem.steps
-        if not nodes.size or not left:
+        if not left:
             return nodes
         danger = (
             (nodes.volume_m3 - problem.min_m3) / (problem.max_m3 - problem.min_m3) - self.safe_fill

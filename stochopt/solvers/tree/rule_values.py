@@ -159,7 +159,7 @@ class _TankSteps:
             self._solved = {}
         if (key := settings.tobytes()) not in self._solved:
             volume_m3 = np.tile(self._sampled_m3, (len(settings), 1))
-            batch = Batch(settings.repeat(SAMPLED_LEVELS, axis=0), volume_m3, np.zeros((1, 0)))
+            batch = Batch(settings.repeat(SAMPLED_LEVELS, axis=0), volume_m3)
             states = solve_steady_states(problem, step, batch, details=True)
             station_m3h = 3600 * states.link_flow_m3s[:, : problem.network.pumps] @ problem.path_rules.members
             inflow_m3s = states.tank_inflow_m3s - problem.injection_m3s[step, :tanks]

@@ -1,11 +1,13 @@
 """The search tree of a time-ordered search: a layer is a step, and a branch is a configuration of the network.
 
 A node holds the exact volumes, cost and timer states that its branches lead to; nothing is ever rounded.
+Whatever else its future depends on is kept by trackers.
 """
 
+import copy
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,38 +16,15 @@ from formulations.common.arrays import Bools, Floats, Ints
 from formulations.common.compiled import map_in_parallel
 from formulations.pumping.hydraulics.zones import States
 from formulations.pumping.problem.problem import VOLUME_TOLERANCE_M3, Problem
+from formulations.pumping.problem.steps import Batch
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.tree.automata import SwitchingAutomata
 from stochopt.solvers.tree.branching import branch
+from stochopt.solvers.tree.nodes import Nodes, Tracker, join_nodes
 
 CHUNK_NODES = 2_048  # fixed, so that results do not depend on the number of cores
 CHUNK_CHILDREN = 1_000_000
 MIN_CHUNK_NODES = 256  # fewer are not worth a second core
-
-
-class Nodes(NamedTuple):
-    """The nodes of one layer, a row each."""
-
-    origin: Ints
-    """The parent's row in the layer before, and the modes that led here."""
-    volume_m3: Floats
-    cost: Floats
-    rule_states: NDArray[np.int16]
-    """Each switching rule's timer state, then each one's starts."""
-    rank: Floats
-    """Lower is better. Its meaning belongs to the pass."""
-
-    def take(self, rows: Ints) -> "Nodes":
-        columns: Iterable[Any] = self
-        return Nodes(*(column.take(rows, axis=0) for column in columns))
-
-    def between(self, first: int, end: int) -> "Nodes":
-        columns: Iterable[Any] = self
-        return Nodes(*(column[first:end] for column in columns))
-
-    @property
-    def size(self) -> int:
-        return len(self.cost)
 
 
 class Effects(NamedTuple):
@@ -58,13 +37,11 @@ class Effects(NamedTuple):
     faults: NDArray[np.uint8]
 
 
-def join_nodes(parts: Sequence[Nodes]) -> Nodes:
-    return parts[0] if len(parts) == 1 else Nodes(*map(np.concatenate, zip(*parts, strict=True)))
-
-
 def make_root(problem: Problem, automata: SwitchingAutomata) -> Nodes:
     rule_states = np.zeros((1, 2 * len(automata.states)), np.int16)
-    return Nodes(np.zeros((1, 2), np.int64), problem.initial_m3[None], np.zeros(1), rule_states, np.zeros(1))
+    return Nodes(
+        np.zeros((1, 2), np.int64), problem.initial_m3[None], np.zeros(1), rule_states, np.zeros(1), {}
+    )
 
 
 class Tree:
@@ -72,17 +49,19 @@ class Tree:
 
     nodes_a_cell = 2.5
     """How many a beam merges into one, on average."""
-    strata = 1
-    """How many kinds of node a beam chooses among apart."""
-    max_width = math.inf
 
     def __init__(
         self,
         problem: Problem,
         budget: Budget,
+        trackers: Sequence[Tracker] = (),
+        exact: bool = False,
         automata: SwitchingAutomata | None = None,
         available: Bools | None = None,
     ) -> None:
+        """In an `exact` tree each child also takes the evaluator's own step, with its cut-outs and its flows."""
+        self.trackers = trackers
+        self._exact = exact
         self.problem = problem
         self.budget = budget
         self.automata = automata or SwitchingAutomata(problem)
@@ -95,24 +74,55 @@ class Tree:
         self._settled = np.ones((len(self._sizes), problem.network.tanks), bool)
         for index, zone in enumerate(problem.stations):
             self._settled[:index, zone.tanks] = False
+        if exact and problem.cut_outs:  # what one holds back also fails to reach the next tank
+            self._settled[:] = False
+
+    def with_tracker(self, tracker: Tracker) -> Self:
+        other = copy.copy(self)
+        other.trackers = [*self.trackers, tracker]
+        return other
+
+    @property
+    def strata(self) -> int:
+        return math.prod(tracker.strata for tracker in self.trackers)
 
     def root(self) -> Nodes:
-        return make_root(self.problem, self.automata)
+        columns = {name: column for tracker in self.trackers for name, column in tracker.root().items()}
+        return make_root(self.problem, self.automata).with_state(**columns)
 
     def stratify(self, nodes: Nodes) -> Ints:
-        """Each node's stratum."""
-        return np.zeros(nodes.size, np.int64)
+        stratum = np.zeros(nodes.size, np.int64)
+        for tracker in self.trackers:
+            stratum = stratum * tracker.strata + tracker.stratify(nodes)
+        return stratum
 
     def identify(self, nodes: Nodes) -> np.ndarray:
         """A row a node: what two of equal volumes must share, for their futures to be the same."""
-        return nodes.rule_states
+        return np.column_stack([nodes.rule_states, *(c for t in self.trackers for c in t.identify(nodes))])
 
-    def _decode_modes(self, nodes: Nodes) -> Ints:
-        """By (node, zone): the modes that led to it."""
-        return np.column_stack(np.unravel_index(nodes.origin[:, 1], self._sizes))
+    def _locate_modes(self, nodes: Nodes) -> tuple[Ints, Ints]:
+        """The places in `Effects` of the modes that led to each node, by (node, zone)."""
+        return self.problem.decode_modes(nodes.choice) + self._zone_start[:-1], nodes.parent[:, None]
 
     def expand(self, step: int, nodes: Nodes, sift: Callable[[Nodes], Nodes], limits: bool = True) -> Nodes:
         """The children that keep the rules and, if asked, the level limits. `sift` thins each batch."""
+        for tracker in self.trackers:
+            tracker.enter(step, nodes)
+        return self._branch_in_chunks(
+            step, nodes, lambda batch: self._track(step, nodes, batch, sift), limits
+        )
+
+    def _track(self, step: int, parents: Nodes, children: Nodes, sift: Callable[[Nodes], Nodes]) -> Nodes:
+        for costly in (False, True):
+            children = sift(children) if costly and children.size else children
+            for tracker in self.trackers:
+                if tracker.is_costly == costly and children.size:
+                    children = tracker.advance(step, parents, children)
+        return children
+
+    def _branch_in_chunks(
+        self, step: int, nodes: Nodes, finish: Callable[[Nodes], Nodes], limits: bool = True
+    ) -> Nodes:
         self.budget.spend_nodes(nodes.size)
         chunk = int(np.clip(CHUNK_CHILDREN // self._most_children, 1, CHUNK_NODES))
         chunk = min(chunk, max(-(-nodes.size // 2), MIN_CHUNK_NODES))
@@ -120,11 +130,29 @@ class Tree:
         def expand(first: int) -> Nodes:
             self.budget.check()
             parents = nodes.between(first, first + chunk)
-            batch = self._branch(step, parents, self._compute_effects(step, parents), limits)
-            batch.origin[:, 0] += first
-            return sift(batch)
+            effects = self._compute_effects(step, parents)
+            children = self._branch(step, parents, effects, limits)
+            if self._exact or any(tracker.needs_power for tracker in self.trackers):
+                power_kw = effects.power_kw[self._locate_modes(children)].sum(axis=1)
+                children = children.with_state(power_kw=power_kw)
+            if self._exact and children.size:
+                children = self._step_exactly(step, parents, children)
+            children.parent[:] += first
+            return finish(children)
 
         return join_nodes(map_in_parallel(expand, range(0, nodes.size, chunk)))
+
+    def _step_exactly(self, step: int, parents: Nodes, children: Nodes) -> Nodes:
+        problem = self.problem
+        children = children.take(np.argsort(children.choice, kind="stable"))
+        batch = Batch(problem.decode_settings(children.choice), parents.volume_m3[children.parent])
+        after = problem.simulator.advance(problem, step, batch, details=True)
+        power_kw = after.states.power_kw
+        cost = children.cost + (power_kw - children.state["power_kw"]) @ problem.cost_per_kw[step]
+        children = children._replace(volume_m3=after.volume_m3, cost=cost, rank=cost)
+        children = children.with_state(power_kw=power_kw, link_flow_m3s=after.states.link_flow_m3s)
+        miss_m3 = problem.measure_miss_m3(after.volume_m3, step).max(axis=1)
+        return children.take(np.flatnonzero(miss_m3 <= VOLUME_TOLERANCE_M3))
 
     def _compute_effects(self, step: int, nodes: Nodes) -> Effects:
         problem = self.problem
@@ -179,20 +207,4 @@ class Tree:
             cost,
             rule_states,
         )
-        return Nodes(origin[:count], volume_m3[:count], cost[:count], rule_states[:count], cost[:count])
-
-    def chosen(self, origins: Sequence[Ints], row: int) -> Ints:
-        """By (step, zone): the modes that lead to a row of the last layer, given each layer's origins."""
-        choices = []
-        for origin in reversed(origins):
-            row, choice = origin[row, :2]
-            choices.append(choice)
-        return np.column_stack(np.unravel_index(choices[::-1], self._sizes))
-
-    def schedule(self, origins: Sequence[Ints], row: int) -> Floats:
-        return self.problem.build_schedule(self.chosen(origins, row))
-
-    def cheapest(self, origins: Sequence[Ints], nodes: Nodes) -> tuple[Floats, float]:
-        """The best schedule of the last layer, and its cost."""
-        best = int(nodes.cost.argmin())
-        return self.schedule(origins, best), float(nodes.cost[best])
+        return Nodes(origin, volume_m3, cost, rule_states, cost, {}).between(0, count)

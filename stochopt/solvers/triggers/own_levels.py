@@ -51,7 +51,8 @@ def _infer_thresholds(running: np.ndarray, progress: Floats) -> Floats:
 def find_own_levels(problem: Problem, script: Script) -> OwnLevels:
     """For each pump that a schedule would set. One whose bypass follows other pumps too is left to the file."""
     file = script.file
-    run = problem.own_run
+    assert problem.own
+    run = problem.own.run
     assert run
     tank_nodes = list(file.nodes_of(en.TANK))
     low_m, high_m = problem.network.level_m(np.array([problem.min_m3, problem.max_m3]))

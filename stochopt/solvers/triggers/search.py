@@ -55,7 +55,7 @@ class TriggerSearch:
     """
 
     def __init__(self, problem: Problem, budget: Budget) -> None:
-        script = Script(problem.case, problem.roles)
+        script = Script(problem.case, problem.own and problem.own.roles)
         own_levels = find_own_levels(problem, script)
         self._problem = problem
         self._budget = budget
@@ -80,8 +80,8 @@ class TriggerSearch:
         self._miss_factor = np.ones(owners)
         self._miss_cost = MISS_COSTS * (abs(self.own.cost) or 1.0) / max(owners - 1, 1)
         # Ending low must never pay, however large the tank.
-        assert problem.own_run
-        water_cost = abs(value_stored_water(problem, problem.own_run)) * (problem.max_m3 - problem.min_m3)
+        assert problem.own
+        water_cost = abs(value_stored_water(problem, problem.own.run)) * (problem.max_m3 - problem.min_m3)
         self._final_misses = len(self.own.slack) + np.arange(problem.network.tanks)
         self._miss_weight = np.ones(len(self._tolerated))
         self._miss_weight[self._final_misses] += water_cost / self._miss_cost

@@ -13,10 +13,12 @@ from formulations.common.arrays import Floats
 from formulations.common.compiled import map_in_parallel
 from formulations.pumping.chance.uncertainty import Uncertainty
 from formulations.pumping.epanet.triggers import TriggerTable
+from formulations.pumping.problem.epanet_steps import operate_on_triggers
 from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.stored_water import value_stored_water
 from stochopt.evaluation.trigger_replay import replay_triggers
 from stochopt.runtime.budget import Budget, OutOfBudget
+from stochopt.solvers.capabilities import SOLVERS
 from stochopt.solvers.contract import Solution, Solver
 from stochopt.solvers.triggers.search import TriggerSearch
 from stochopt.solvers.triggers.trial import Trials
@@ -45,8 +47,8 @@ class SampledDays:
     def __init__(self, problem: Problem, uncertainty: Uncertainty, seed: int) -> None:
         risk = problem.case.risk
         self._flows_m3h = uncertainty.draw(SAMPLED_DAYS, np.random.default_rng([seed, 22])).flow_m3h
-        assert problem.own_run
-        self._value_per_m3 = value_stored_water(problem, problem.own_run)
+        assert problem.own
+        self._value_per_m3 = value_stored_water(problem, problem.own.run)
         sharing = problem.network.tanks if risk.kind == "joint" else 1
         self._deviations = ndtri(1 - (1 - risk.alpha) / sharing) + SPARE_DEVIATIONS
 
@@ -65,9 +67,7 @@ class SampledDays:
 class Triggers(Solver):
     """Trigger levels that change through the day, for an .inp file. They are never worse than its own controls."""
 
-    features = frozenset(
-        {"speeds", "start limits", "start costs", "peak charge", "demand charges", "pump tariffs"}
-    )
+    _capability = SOLVERS["triggers"]
 
     def unsupported(self, problem: Problem) -> str | None:
         case = problem.case
@@ -98,7 +98,7 @@ class Triggers(Solver):
             tables = _choose_on_sampled_days(search, SampledDays(problem, uncertainty, budget.seed), budget)
         settings = np.zeros((problem.steps, problem.network.switches))
         for table in tables[:MAX_CONFIRMATIONS]:
-            if search.tolerates_misses or replay_triggers(problem.with_triggers(table)).acceptable:
+            if search.tolerates_misses or replay_triggers(operate_on_triggers(problem, table)).acceptable:
                 return Solution(settings, _triggers=table)
         return Solution(settings, notes=(OWN_NOTE,), _triggers=TriggerTable())
 

@@ -47,9 +47,9 @@ class Trials:
     def __init__(self, problem: Problem, script: Script, first: TriggerTable) -> None:
         case = problem.case
         network = problem.network
-        assert problem.service
+        assert problem.own
         self._problem = problem
-        self._service = problem.service
+        self._service = problem.own.service
         self._script = script
         self._text = script.with_triggers(first, own_demand_patterns=True)
         self._rules = first.level_m.size
@@ -71,7 +71,7 @@ class Trials:
             ],
             bool,
         ).reshape(-1, 2)
-        self._must_deliver = np.array([pump.id in problem.service.must_deliver for pump in case.pumps])
+        self._must_deliver = np.array([pump.id in problem.own.service.must_deliver for pump in case.pumps])
         self._starts_left = list_start_limits(problem)
         self._cost_per_start = np.array([pump.cost_per_start for pump in case.pumps])
 
@@ -87,7 +87,7 @@ class Trials:
 
     def _lay_out(self, project: Project) -> RunLayout:
         problem = self._problem
-        assert problem.own_run
+        assert problem.own
         index_of = {name: index for index, name in project.node_ids.items()}
         nodes = np.array([index_of[node.id] for node in problem.case.nodes])
         step_s = project.seconds(en.PATTERNSTEP)
@@ -120,7 +120,7 @@ class Trials:
             pattern_offset_s=offset_s,
             step_s=problem.case.horizon.step_s,
             duration_s=int(problem.boundaries_s[-1]),
-            most_solves=SOLVES_FACTOR * (len(problem.own_run.times_s) + problem.steps),
+            most_solves=SOLVES_FACTOR * (len(problem.own.run.times_s) + problem.steps),
         )
 
     def run(self, table: TriggerTable, flow_m3h: Floats | None = None) -> TriggerTrial:

@@ -16,7 +16,6 @@ from formulations.pumping.models.milp import MilpModel
 from formulations.pumping.models.minlp import MinlpModel
 from formulations.pumping.models.nlp import NlpModel
 from formulations.pumping.models.scenarios import ScenarioModel
-from formulations.pumping.problem.features import explain_need_of_evaluator, explain_need_of_tiers
 from formulations.pumping.problem.problem import Problem
 from stochopt.engines.registry import make_engine
 from stochopt.evaluation.fine_replay import needs_fine_replay
@@ -30,7 +29,9 @@ from stochopt.solvers.algebraic.milp import APPROXIMATE_GAP
 from stochopt.solvers.algebraic.minlp import make_nonlinear_engine, solve_nonlinear
 from stochopt.solvers.algebraic.no_good_cuts import solve_with_cuts
 from stochopt.solvers.algebraic.scenarios import SampledIncumbent
-from stochopt.solvers.bnb.solver import BranchAndBound, find_first_solution
+from stochopt.solvers.bnb.solver import find_first_solution
+from stochopt.solvers.bnb.strategy import explain_search_limit
+from stochopt.solvers.capabilities import MODELS
 from stochopt.solvers.contract import SamplingSolver, Solution, Solver, explain_refusal
 from stochopt.solvers.registry import make_solver
 from stochopt.systems.pumping.outcome import Outcome, evaluate_solution
@@ -149,7 +150,7 @@ def _require_reference(tightening: PumpingTightening, solver: Solver) -> Floats:
 
 def _allow_for_step_error(problem: Problem, budget: Budget) -> Problem:
     """The problem within any margins that a quick plan needs, to keep its limits on the fine hydraulics."""
-    if not needs_fine_replay(problem) or BranchAndBound().unsupported(problem):
+    if not needs_fine_replay(problem) or explain_search_limit(problem):
         return problem
     return solve_for_fine_hydraulics(problem, find_first_solution, budget).problem
 
@@ -190,12 +191,9 @@ def formulate_pumping(
     if name not in NAMES:
         raise InputError(f"there is no formulation {name!r}; choose from {', '.join(NAMES)}")
     solver = make_solver(name)
-    taken = set() if name == "minlp" else {"empirical laws"}
-    problem = system.problem
-    if reason := (
-        explain_need_of_evaluator(problem, taken)
-        or explain_refusal(solver, problem)
-        or explain_need_of_tiers(problem)
-    ):
+    MODELS["formulate minlp" if name == "minlp" else "formulate"].require(
+        system.problem, f"the formulation {name}"
+    )
+    if reason := explain_refusal(solver, system.problem):
         raise InputError(f"the formulation {name} cannot take this case: {reason}")
     return Formulation(name, _build_model(system, name, solver, scenarios, rule), system)

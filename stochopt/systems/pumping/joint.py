@@ -21,7 +21,8 @@ from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.statistics import Validation
 from stochopt.planning.tightening import CannotTighten, misses_shared_alpha
 from stochopt.runtime.budget import Budget
-from stochopt.solvers.bnb.solver import BranchAndBound, find_first_solution
+from stochopt.solvers.bnb.solver import find_first_solution
+from stochopt.solvers.bnb.strategy import explain_search_limit
 from stochopt.systems.pumping.margins import WIDER_SOLVE_SHARE, MarginTightening
 from stochopt.systems.pumping.outcome import Outcome
 from stochopt.systems.pumping.solving import solve_for_fine_hydraulics
@@ -36,6 +37,7 @@ MIN_NARROWING = 1.15  # of the risk; less gains little
 MAX_CORRECTION = 5.0  # of the risk in one round
 # Of the paths that may be lost: a plan's own errors make less difference than validation sees.
 CHANGED_SHARE = 0.04
+ALLOCATED_NOTE = "On simulated steps the joint risk is shared out among the limits before the search."
 
 
 class JointTightening(MarginTightening):
@@ -44,12 +46,6 @@ class JointTightening(MarginTightening):
     def _state_constraint(self, aim: Aim) -> JointConstraint:
         errors = self._errors.with_normal_law() if aim.takes_as_normal(self._errors.normal) else self._errors
         return self._backoffs.state_joint_constraint(self._problem, errors, aim.shared)
-
-    def _searches_jointly(self) -> bool:
-        problem = self._problem
-        return isinstance(self._solver, BranchAndBound) and not (
-            problem.case.extended_period or problem.price_risk or problem.has_memory
-        )
 
     def _state_without_shared_margins(self, aim: Aim) -> Problem:
         """Within the margins of the limits that have their own alpha, and those of pressures and flows."""
@@ -69,7 +65,7 @@ class JointTightening(MarginTightening):
         risk = too_much = 1 - aim.shared
         too_little = 0.0
         enough: tuple[float, Floats] | None = None
-        for _ in range(0 if BranchAndBound().unsupported(self._problem) else MAX_PILOTS):
+        for _ in range(0 if explain_search_limit(self._problem) else MAX_PILOTS):
             if budget.spent or too_little > NEAR_ENOUGH * too_much:
                 break
             pilot = find_first_solution(self._state_problem(aim.with_shared(1 - risk)), budget.renew())
@@ -137,8 +133,10 @@ class JointTightening(MarginTightening):
     def _solve(self, share: float) -> Outcome:
         """A plan's errors are not quite the reference's. If that matters, it is solved once more about the plan."""
         budget = self._budget.share(share)
-        if not self._searches_jointly():
+        if not self._solver._is_the_search:
             return self._solve_by_allocation(budget)
+        if self._problem.case.extended_period:
+            return self._solve_by_allocation(budget).with_notes(ALLOCATED_NOTE)
         first_budget = budget.share(FIRST_SEARCH_SHARE)
         first = self._search_jointly(first_budget)
         cut_short = first_budget.spent

@@ -34,7 +34,8 @@ from stochopt.planning.tightening import (
 )
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.bnb.search import FEW_CHOICES
-from stochopt.solvers.bnb.solver import BranchAndBound, find_first_solution
+from stochopt.solvers.bnb.solver import find_first_solution
+from stochopt.solvers.bnb.strategy import explain_search_limit
 from stochopt.solvers.contract import Solution, Solver
 from stochopt.systems.pumping.outcome import (
     Outcome,
@@ -168,9 +169,7 @@ class MarginTightening(PumpingTightening):
             not holds
             or compute_relative_gap(to_beat, float(simulate(problem, reference).cost[0])) > MIN_OWN_GAIN
         )
-        takes_it = (
-            isinstance(self._solver, BranchAndBound) and self._aim.tuned and not problem.case.extended_period
-        )
+        takes_it = self._solver._is_the_search and self._aim.tuned and not problem.case.extended_period
         may_gain &= not (holds and problem.extreme_weights.any())  # it would not pursue those
         if not (takes_it and may_gain and (self._errors.sd > NOTABLE_PARAMETERS * of_flows.sd + 1e-9).any()):
             return None
@@ -248,7 +247,7 @@ class MarginTightening(PumpingTightening):
         )
         is_quick = is_small and problem.network.tanks <= 2 and problem.choices <= FEW_CHOICES
         by_default = self._system.inputs.samples is None and self._samples == self._system.samples
-        if not (is_quick and by_default and isinstance(self._solver, BranchAndBound)):
+        if not (is_quick and by_default and self._solver._is_the_search):
             return None
         self._samples = min(CLOSE_CALL_SAMPLES * self._samples, MAX_SAMPLES)
         buffer = (self._target - self._alpha) * (1 - CLOSE_CALL_SAMPLES**-0.5)
@@ -328,7 +327,7 @@ class MarginTightening(PumpingTightening):
         """
         budget = extend_for_diagnosis(self._budget)
         proof = self._relax(budget.share(PROOF_SHARE))
-        searches = self._aim.tuned and not BranchAndBound().unsupported(self._problem)
+        searches = self._aim.tuned and not explain_search_limit(self._problem)
         met, safest = self._find_safest(budget.share(1 - PROOF_SHARE)) if searches else (0, None)
         for settings in (proof.solution.settings if searches else None, safest):
             if settings is not None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from formulations.common.compiled import read_clock_s
 from formulations.common.errors import join_first_few
+from formulations.pumping.problem.epanet_steps import operate_on_triggers
 from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.fine_replay import FineReplay, replay_finely
 from stochopt.evaluation.gap import contradicts
@@ -37,7 +38,9 @@ class Outcome(Finding):
     """Whether it is validated together with the guards of plan.inp that stop a pump."""
 
     def __post_init__(self) -> None:
-        if self.problem.unstable or (self.problem.cut_outs and not self.solution._covers_cut_outs):
+        if self.problem.simulator.is_unstable or (
+            self.problem.cut_outs and not self.solution._covers_cut_outs
+        ):
             object.__setattr__(self, "solution", self.solution.without_proof())
 
     def with_fine_replay(self) -> "Outcome":
@@ -81,7 +84,7 @@ def evaluate_solution(problem: Problem, solution: Solution) -> Outcome:
     if solution.settings is None:
         return Outcome(problem, solution)
     if solution._triggers:  # the file's own controls may break limits, and are a plan all the same
-        problem = problem.with_triggers(solution._triggers)
+        problem = operate_on_triggers(problem, solution._triggers)
         return Outcome(problem, solution, replay_triggers(problem))
     if fault := find_schedule_fault(problem, solution):
         return Outcome(problem, Solution(None, notes=solution.notes)).with_notes(

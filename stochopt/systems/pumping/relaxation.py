@@ -16,9 +16,7 @@ from formulations.pumping.problem.problem import Problem
 from formulations.pumping.problem.tiers import may_change_tier
 from stochopt.evaluation.gap import describe_error_law
 from stochopt.runtime.budget import Budget, OutOfBudget
-from stochopt.solvers.bnb.decomposed import has_plain_tree
-from stochopt.solvers.bnb.search import Search
-from stochopt.solvers.bnb.solver import BranchAndBound
+from stochopt.solvers.bnb.strategy import has_whole_tree, make_search
 from stochopt.solvers.contract import Solution, Solver
 from stochopt.systems.pumping.outcome import Outcome
 from stochopt.systems.pumping.solving import run_solver_once
@@ -28,8 +26,12 @@ JOINT_ROUNDS = 1  # enough to go through a small case; on a large one, more roun
 
 
 def _has_a_tree(problem: Problem) -> bool:
-    """Only the tree's proof pass counts lost paths, and only among discrete settings and at one price a step."""
-    return has_plain_tree(problem) and not (problem.network.adjustable.any() or may_change_tier(problem))
+    """Only the tree's proof pass counts lost paths, and only among discrete settings and at one price a step.
+
+    A cut-out absorbs errors, so that a path's are not the same for every schedule.
+    """
+    is_plain = not (problem.network.adjustable.any() or may_change_tier(problem) or problem.cut_outs)
+    return is_plain and has_whole_tree(problem)
 
 
 def _relax_jointly(problem: Problem, errors: UnavoidableErrors, budget: Budget) -> Outcome:
@@ -38,7 +40,7 @@ def _relax_jointly(problem: Problem, errors: UnavoidableErrors, budget: Budget) 
     problem = problem.with_joint_constraint(errors.backoffs.state_joint_constraint(problem, errors, share))
     if (problem.low_m3 > problem.high_m3).any():
         return Outcome(problem, Solution(None, math.inf))
-    search = Search(problem, budget, quiet=True)
+    search = make_search(problem, budget, quiet=True)
     with suppress(OutOfBudget):
         search.run(JOINT_ROUNDS)
     return Outcome(problem, Solution(search.best.settings, search.lower))
@@ -50,7 +52,7 @@ def relax_chance_constraint(
     """What a solver makes of the relaxation. It has the words for what its bound rests on."""
     risk = problem.case.risk
     relaxed = errors.backoffs.tighten(problem, errors, Aim.for_proof(risk)).without_extremes()
-    jointly = risk.kind == "joint" and isinstance(solver, BranchAndBound) and _has_a_tree(problem)
+    jointly = risk.kind == "joint" and solver._is_the_search and _has_a_tree(problem)
     budget = budget.silence()
     outcome = run_solver_once(relaxed, solver.solve, budget.share(INDIVIDUAL_SHARE if jointly else 1))
     kept = f"each level limit kept at {risk.alpha:g}"

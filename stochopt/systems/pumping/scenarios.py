@@ -12,17 +12,16 @@ import numpy as np
 
 from formulations.common.arrays import Floats
 from formulations.common.errors import InputError
-from formulations.common.risk import SHARED
 from formulations.common.spelling import name_option
 from formulations.pumping.chance.backoffs import Backoffs
-from formulations.pumping.chance.limits import LimitGroups
+from formulations.pumping.chance.limits import mark_shared_levels
 from formulations.pumping.chance.sampled import Sample
 from formulations.pumping.chance.volume_errors import VolumeErrors
 from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.statistics import Validation
 from stochopt.planning.tightening import CannotTighten, misses_shared_alpha
 from stochopt.runtime.budget import Budget
-from stochopt.solvers.bnb.solver import BranchAndBound, find_first_solution
+from stochopt.solvers.bnb.solver import find_first_solution
 from stochopt.solvers.contract import SamplingSolver
 from stochopt.systems.pumping.outcome import Outcome
 from stochopt.systems.pumping.solving import solve_for_fine_hydraulics
@@ -71,9 +70,7 @@ class ScenarioTightening(PumpingTightening):
             # A schedule is fitted to its sample, so the sample is held to a standard error more than the target.
             tail = max(tail - math.sqrt(tail * (1 - tail) / count), tail / 3)
         scenarios = self._uncertainty.draw(count, np.random.default_rng(self._spawn_seed()))
-        return Sample(
-            scenarios, tail, self._joint, self._solver.cvar, counted=LimitGroups.of(problem).levels == SHARED
-        )
+        return Sample(scenarios, tail, self._joint, self._solver.cvar, counted=mark_shared_levels(problem))
 
     def _state_problem(self) -> tuple[Problem, Sample]:
         """The problem within the margins of its flows, pressures and step error, and the sample with that error."""
@@ -116,10 +113,9 @@ class ScenarioTightening(PumpingTightening):
         return outcome.with_notes(f"{what} {self._describe_sample()}.")
 
     def plan(self) -> Outcome:
-        if not BranchAndBound().unsupported(self._problem):
-            reference = find_first_solution(self._problem, self._budget.share(REFERENCE_SHARE)).settings
-            if reference is not None:
-                self._linearise_about(reference)
+        reference = find_first_solution(self._problem, self._budget.share(REFERENCE_SHARE)).settings
+        if reference is not None:
+            self._linearise_about(reference)
         outcome = self._solve()
         return self._adjust_until_it_holds(outcome) if outcome.has_plan else outcome
 

@@ -17,7 +17,6 @@ from formulations.pumping.problem.problem import Problem
 from formulations.pumping.problem.tiers import estimate_most_kwh, may_change_tier
 from stochopt.evaluation.fine_replay import needs_fine_replay
 from stochopt.runtime.budget import Budget
-from stochopt.solvers.bnb.solver import BranchAndBound
 from stochopt.solvers.contract import Solution, Solver
 from stochopt.systems.pumping.outcome import Outcome, add_diagnosis, evaluate_solution
 from stochopt.systems.pumping.own_errors import OwnErrorSearch
@@ -109,7 +108,7 @@ def solve_for_fine_hydraulics(
 def solve_at_the_mean(problem: Problem, solver: Solver, budget: Budget) -> Outcome:
     """A plan without risk, or the reason why there is none."""
     share = FIRST_SHARE if needs_fine_replay(problem) else 1.0
-    locally = isinstance(solver, BranchAndBound) and not problem.case.extended_period
+    locally = solver._is_the_search and not problem.case.extended_period
     return explain_lack_at_the_mean(
         solve_for_fine_hydraulics(problem, solver.solve, budget, share, locally), budget
     )

@@ -21,9 +21,9 @@ def find_shorter_step(problem: Problem) -> tuple[int, str] | None:
     """A step in seconds and a note, if a tank turns over within the case's own."""
     case = problem.case
     step_s = case.horizon.step_s
-    if not (case.epanet and problem.own_run) or case.epanet.step_is_given or case.rules.service == "none":
+    if not (case.epanet and problem.own) or case.epanet.step_is_given or case.rules.service == "none":
         return None
-    turnover_s = problem.own_run.turnover_s
+    turnover_s = problem.own.run.turnover_s
     shorter_s = [s for s in range(MIN_STEP_S, step_s, 60) if step_s % s == 0]
     if turnover_s >= step_s or not shorter_s:
         return None

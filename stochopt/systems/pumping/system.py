@@ -17,11 +17,17 @@ from formulations.common.timeline import describe_duration
 from formulations.pumping.case.case import Case
 from formulations.pumping.chance.limits import LimitGroups, list_limits
 from formulations.pumping.chance.uncertainty import Uncertainty
+from formulations.pumping.problem.epanet_steps import operate_with_guards
 from formulations.pumping.problem.problem import Problem
 from formulations.pumping.problem.stability import find_stable_step
 from stochopt.evaluation.guards import list_guards
 from stochopt.evaluation.monte_carlo import count_affordable_samples, validate
-from stochopt.evaluation.statistics import CONFIDENCE, Validation, find_target_reliability
+from stochopt.evaluation.statistics import (
+    BUFFER_STANDARD_ERRORS,
+    CONFIDENCE,
+    Validation,
+    find_target_reliability,
+)
 from stochopt.planning.contract import Method, System
 from stochopt.planning.inputs import follow_prices
 from stochopt.planning.options import Inputs, Progress, SolveOptions
@@ -49,7 +55,6 @@ if TYPE_CHECKING:
     from stochopt.systems.pumping.formulation import Formulation
 
 DEFAULT_SOLVER = "bnb"
-BUFFER_STANDARD_ERRORS = 3.5  # margins aim this far above alpha, so that the interval's lower end clears it
 
 
 def _add_stages(name: str, solver: Solver, options: SolveOptions) -> Solver:
@@ -94,7 +99,8 @@ class PumpingSystem(System[Case, Outcome]):
         self._set_problem(Problem(case))
         if self.case.epanet:
             self.solvers = (*COMPARED, "triggers")
-        self.notes += [*price_notes, *step_notes, *forecast_notes, *history_notes, *self.problem.notes]
+        self.notes += [*price_notes, *step_notes, *forecast_notes, *history_notes]
+        self.notes += self.problem.own.notes if self.problem.own else ()
         if stable := find_stable_step(self.problem):
             self._refine(*stable)
 
@@ -131,7 +137,7 @@ class PumpingSystem(System[Case, Outcome]):
         if case.defined_by_its_step:
             self.notes.append(f"{fault}. The case keeps it, and every claim is for that model.")
             return
-        self.problem.unstable = True
+        self.problem = self.problem.replace(simulator=self.problem.simulator.replace(is_unstable=True))
         unrefined = copy.copy(self)
         unrefined.notes = [*self.notes, f"{fault}, and this method cannot refine it; `solve` with bnb does."]
         self._unrefined = unrefined
@@ -276,8 +282,8 @@ class PumpingSystem(System[Case, Outcome]):
         may_stop = self.inputs.samples is None
         problem = found.problem
         if found.relies_on_stops and found.run and found.run.epanet:
-            problem = problem.with_guards(
-                [one for one in list_guards(problem, found.run.epanet._run) if not one.speed]
+            problem = operate_with_guards(
+                problem, [one for one in list_guards(problem, found.run.epanet._run) if not one.speed]
             )
         return validate(
             problem, self.uncertainty.unseen, settings, samples, seed, confidence, progress, may_stop

@@ -15,7 +15,7 @@ from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.statistics import Validation
 from stochopt.planning.tightening import Tightening, find_widening
 from stochopt.runtime.budget import Budget
-from stochopt.solvers.bnb.solver import BranchAndBound, find_first_solution
+from stochopt.solvers.bnb.solver import find_first_solution
 from stochopt.solvers.contract import Solution, Solver
 from stochopt.systems.pumping.outcome import Outcome
 from stochopt.systems.pumping.solving import run_solver_once
@@ -43,10 +43,8 @@ class PumpingTightening(Tightening[Outcome]):
     def find_reference(self, solver: Solver) -> Solution:
         """The search's first schedule without margins, so that every solver gets the same margins about it."""
         problem = self._problem
-        found = Solution(None)
-        if not BranchAndBound().unsupported(problem):
-            found = find_first_solution(problem, self._budget.renew())
-        if found.settings is None and found.bound < math.inf and not isinstance(solver, BranchAndBound):
+        found = find_first_solution(problem, self._budget.renew())
+        if found.settings is None and found.bound < math.inf and not solver._is_the_search:
             return run_solver_once(
                 problem, solver.solve, self._budget.share(REFERENCE_SHARE).silence()
             ).solution

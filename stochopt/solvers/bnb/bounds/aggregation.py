@@ -23,7 +23,7 @@ from stochopt.runtime.budget import Budget
 from stochopt.solvers.bnb.bounds.aggregation_sweep import reach_forward, sweep_back
 from stochopt.solvers.bnb.bounds.priced_zones import Scale
 from stochopt.solvers.tree.automata import JointDiscreteState
-from stochopt.solvers.tree.tree import Nodes
+from stochopt.solvers.tree.nodes import Nodes
 
 MIN_PARALLEL_WORK = 100_000  # less is not worth sharing out among cores
 MIN_REPEATS_TO_KEEP = 4  # steps with the same inputs, for their enclosure to be worth its memory

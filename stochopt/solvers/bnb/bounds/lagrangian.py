@@ -19,8 +19,8 @@ from stochopt.solvers.bnb.bounds.pair_paths import Pair, PairPaths
 from stochopt.solvers.bnb.bounds.priced_zones import PricedZones, Prices
 from stochopt.solvers.bnb.bounds.tank_paths import TankPaths
 from stochopt.solvers.tree.automata import SwitchingAutomata
+from stochopt.solvers.tree.nodes import Nodes
 from stochopt.solvers.tree.passes import CostToGo
-from stochopt.solvers.tree.tree import Nodes
 
 MAX_MEMORIES = 48
 MAX_TABLE_VALUES = 10_000_000

@@ -24,7 +24,7 @@ from stochopt.solvers.bnb.bounds.pair_sweep import (
 )
 from stochopt.solvers.bnb.bounds.priced_zones import PricedZones, Prices
 from stochopt.solvers.bnb.bounds.tank_paths import TankChoices
-from stochopt.solvers.tree.tree import Nodes
+from stochopt.solvers.tree.nodes import Nodes
 
 MAX_PAIR_CHOICES = 200
 MAX_TABLE_CELLS = 12_000_000  # four bytes each

@@ -14,7 +14,7 @@ from stochopt.solvers.bnb.bounds.lagrangian_sweep import (
 )
 from stochopt.solvers.bnb.bounds.priced_zones import PricedZones, Prices
 from stochopt.solvers.tree.automata import DiscreteState, SwitchingAutomata
-from stochopt.solvers.tree.tree import Nodes
+from stochopt.solvers.tree.nodes import Nodes
 
 MIN_CELLS = 64  # rounding outwards gains up to a cell a step, so coarser grids bound little
 

@@ -1,0 +1,1 @@
+"""The built-in controllers, with their beam and their value function."""
