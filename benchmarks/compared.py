@@ -23,7 +23,7 @@ def main() -> None:
     plans = {"on and off": stochopt.solve(on_off), "polished": stochopt.solve(drives, polish=True)}
     results |= {f"variable speed, {name}": [plan.summary()] for name, plan in plans.items()}
     for name, found in comparisons.items():
-        print(name, *format_comparison_rows(found)[1], sep="\n")
+        print(name, *format_comparison_rows(found.table, found.plans)[1], sep="\n")
     print(plans)
     save_results("compared", results)
 

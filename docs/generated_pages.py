@@ -100,12 +100,11 @@ def write_command_reference():
         context = typer.Context(command, info_name=f"stochopt {name}")
         usage = " ".join(command.collect_usage_pieces(context))
         parts += [f"\n## `{name}`\n", f"    stochopt {name} {usage}\n", escape(command.help) + "\n"]
-        parts += ["| Argument or flag | Meaning |", "|---|---|"]
-        for flag, meaning in filter(
-            None, (parameter.get_help_record(context) for parameter in command.params)
-        ):
-            spelling = flag.replace("|", "\\|")
-            parts.append(f"| `{spelling}` | {escape(meaning)} |")
+        for title, records in command.list_sections(context).items():
+            parts += ["", f"| {title} | Meaning |", "|---|---|"]
+            for flag, meaning in records:
+                spelling = flag.replace("|", "\\|")
+                parts.append(f"| `{spelling}` | {escape(meaning)} |")
     return "\n".join(parts) + "\n"
 
 

@@ -1,5 +1,6 @@
 import os
 import signal
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -28,3 +29,14 @@ def referees(data):
 @pytest.fixture
 def epanet_referees(referees):
     pytest.importorskip("epanet.toolkit", reason="the referees of .inp files need owa-epanet")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a sweep over seeds, or one that is marked so, the quick run takes every fourth case."""
+    seen = Counter()
+    for item in items:
+        if "seed" in item.fixturenames or item.get_closest_marker("sweep"):
+            if seen[item.path, item.originalname] % 4:
+                item.add_marker(pytest.mark.slow)
+            seen[item.path, item.originalname] += 1

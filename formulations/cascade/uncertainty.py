@@ -22,6 +22,7 @@ from formulations.common.limit_errors import LinearErrors
 from formulations.common.margin_rules import limit_to_sample
 from formulations.common.random_flows import RandomFlows
 from formulations.common.risk import UNCOUNTED, Limit, group_limits
+from formulations.common.streams import Stream
 
 VOLUME_LIMITS = ("min_volume", "max_volume")
 FINAL_LIMIT = "final_volume"
@@ -45,7 +46,7 @@ class CascadeUncertainty:
         """Of the response to the sum of those flows' errors in m3/s."""
         forecast = self._flows.among(flow_ids, "at one section")
         by_flow = np.tile(response / 3600, (len(flow_ids), 1))
-        rng = np.random.default_rng([self._seed, 2])
+        rng = Stream.MARGINS.start(self._seed)
         return LinearErrors(forecast, by_flow, np.empty((0, len(response))), rng, [name])
 
     def _find_section_margins_m3(self, section: int, aim: Aim) -> Floats:

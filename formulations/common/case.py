@@ -16,7 +16,7 @@ class SystemCase(Model):
     takes: ClassVar[frozenset[str]] = frozenset()
     """What applies to it beside alpha, risk, samples, seed, solver and time limit. The rest is refused.
 
-    "history", "forecast", "prices", "quantiles" and "outages" are inputs. "start", "days" and "out_of_service"
+    "history", "forecast", "prices" and "outages" are inputs. "start", "days" and "out_of_service"
     need the methods `starting`, `lasting` and `with_out_of_service`.
     """
 

@@ -28,4 +28,6 @@ def find_centres(points: Floats, count: int) -> Floats:
 
 def find_nearest(points: Floats, centres: Floats) -> Ints:
     """Each point's nearest centre."""
-    return np.asarray(((centres**2).sum(axis=1) - 2 * points @ centres.T).argmin(axis=1))
+    from scipy.cluster.vq import vq
+
+    return np.asarray(vq(points, centres)[0], np.int64)

@@ -12,6 +12,7 @@ from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar, cast
 
+import joblib
 import numba
 from numba.core import event
 
@@ -19,7 +20,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-CORES = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8)
+CORES: int = min(joblib.cpu_count(), 8)
 
 
 def _forgive_faults(use_cache: Callable[..., Any]) -> Callable[..., Any]:

@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from forecasting import PredictiveDistribution
 from forecasting.forecast import GaussianForecast, factorise_covariance
 from formulations.common.arrays import Floats
+from formulations.common.streams import Stream
 
 MAX_PATHS = 40_000
 MIN_PATHS = 2_000
@@ -159,4 +160,4 @@ class PathErrors(LimitErrors):
 def make_standard_error(name: str, seed: int) -> LinearErrors:
     """One standard normal error. A rule's margin for it is the rule's number of standard deviations."""
     unit = GaussianForecast(np.zeros(1), np.eye(1))
-    return LinearErrors(unit, np.eye(1), np.zeros((0, 1)), np.random.default_rng([seed, 2]), [name])
+    return LinearErrors(unit, np.eye(1), np.zeros((0, 1)), Stream.MARGINS.start(seed), [name])

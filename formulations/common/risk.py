@@ -46,7 +46,7 @@ class Risk(Model):
         alpha: The probability.
         limits: By id and then by limit, such as `{"T1": {"min_level": 0.99}}`: an alpha of its own, which applies to
             each step alone, or "none" to keep it at the mean values only. A final-level rule has none by default.
-        quantiles: Whether margins come from the "normal" law or from sample "paths". "auto" chooses by the errors.
+        margins: The margin rule, unless one is given with the run: "auto", "normal", "paths" or "cantelli".
         flow_correlation: Between the stated errors of different flows, from 0 to 1.
         objective: What is minimised under uncertain prices: the "expected" cost, or its "cvar".
         cvar_level: The CVaR is the mean cost beyond this quantile.
@@ -55,7 +55,7 @@ class Risk(Model):
     kind: RiskKind = "individual"
     alpha: Alpha = 0.97
     limits: dict[Name, dict[Name, OwnAlpha]] = Field(default_factory=dict)
-    quantiles: Literal["auto", "normal", "paths"] = "auto"
+    margins: Literal["auto", "normal", "paths", "cantelli"] = "auto"
     flow_correlation: Annotated[NonNegative, Field(le=1)] = 0.0
     objective: Objective = "expected"
     cvar_level: Annotated[Number, Field(ge=0.5, le=0.99)] = 0.95

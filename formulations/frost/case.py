@@ -52,7 +52,7 @@ class FrostCase(SystemCase):
     def _check(self) -> Self:
         for table in ("pipes", "insulations"):
             require_distinct((item.id for item in getattr(self, table)), table)
-        if self.risk.quantiles == "paths" or self.risk.flow_correlation:
+        if self.risk.margins == "paths" or self.risk.flow_correlation:
             raise ValueError("risk: a frost case has independent normal errors; keep only kind and alpha")
         if self.insulations and not any(pipe.exposed for pipe in self.pipes):
             raise ValueError("every pipe has surroundings_c, so insulations have none to cover; remove them")

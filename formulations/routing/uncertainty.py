@@ -19,6 +19,7 @@ from formulations.common.arrays import Bools, Floats, Ints
 from formulations.common.limit_errors import LimitErrors
 from formulations.common.random_flows import RandomFlows
 from formulations.common.risk import Limit
+from formulations.common.streams import Stream
 from formulations.routing.problem import Dispatch, RoutingProblem
 
 MAX_PATHS = 100_000
@@ -69,7 +70,7 @@ class RoutingUncertainty:
     @cached_property
     def _errors_m3h(self) -> Floats:
         count = min(MAX_PATH_VALUES // self._forecast.mean.size, MAX_PATHS)
-        return self._flows.errors_m3h(count, np.random.default_rng([self._seed, 2]))
+        return self._flows.errors_m3h(count, Stream.MARGINS.start(self._seed))
 
     def _compute_covariance(self, step: int) -> Floats:
         return self._forecast.covariance[step :: self._network.steps, step :: self._network.steps]

@@ -9,12 +9,10 @@ from formulations.common.tariff import Tariff
 from formulations.common.timeline import Horizon
 from stochopt.io.resampling import localise_index
 from stochopt.reports.bills import tabulate_bill
-from stochopt.runtime.arguments import suggest_arguments
 
 MAX_STEPS = 500_000
 
 
-@suggest_arguments
 def bill(tariff: Tariff, power_kw: pd.Series, *, timezone: str | None = None) -> pd.DataFrame:
     """Work out the bill of a load, line by line.
 

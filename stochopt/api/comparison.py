@@ -1,15 +1,14 @@
 """The result of running several solvers on one case."""
 
 from collections.abc import Mapping, Sequence
-from os import PathLike
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
-from formulations.common.display import render_card
 from formulations.kinds import AnyCase
 from stochopt.planning.contract import AnySystem
+from stochopt.reports.files import encode_result
+from stochopt.reports.result import Files, SavedResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,7 +19,7 @@ if TYPE_CHECKING:
 _FIGURES = ("status", "cost", "bound", "gap", "approximate_bound", "seconds")
 
 
-class Comparison:
+class Comparison(SavedResult):
     """The plans of several solvers for one case, as `compare` returns them.
 
     Attributes:
@@ -53,8 +52,8 @@ class Comparison:
     def __repr__(self) -> str:
         return repr(self.table)
 
-    def _repr_html_(self) -> str:
-        return render_card(f"{self.case.name}: a comparison", self.table, notes=self.notes)
+    def _make_card(self) -> dict[str, Any]:
+        return {"title": f"{self.case.name}: a comparison", "table": self.table}
 
     @property
     def table(self) -> pd.DataFrame:
@@ -80,14 +79,12 @@ class Comparison:
         """Draw each solver's cost with its bound, time and reliability, and return the Matplotlib figure."""
         from stochopt.api.comparison_report import plot_comparison
 
-        return plot_comparison(self)
+        return plot_comparison(self.case, self.table, self.plans, self._currency)
 
-    def save(self, folder: str | PathLike[str]) -> None:
-        """Write comparison.json, comparison.csv and comparison.png.
-
-        Args:
-            folder: Where to write. It is made if need be.
-        """
-        from stochopt.api.comparison_report import write_comparison
-
-        write_comparison(self, Path(folder))
+    _files: ClassVar[Files] = {
+        "comparison.json": lambda found: encode_result(
+            found.summary(), found.case, options={name: plan.options for name, plan in found.plans.items()}
+        ),
+        "comparison.csv": lambda found: found.table,
+        "comparison.png": plot,
+    }

@@ -1,32 +1,31 @@
-"""A comparison of solvers as a table, a picture and files."""
+"""A comparison of solvers as a table and a picture."""
 
 import math
-from pathlib import Path
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from stochopt.io.outputs import write_outputs
-from stochopt.reports.files import encode_csv, encode_png, encode_result
+import pandas as pd
+
+from formulations.kinds import AnyCase
+from stochopt.planning.plan import BasePlan
 from stochopt.reports.text import RELIABILITY_HEADER, format_reliability_cells
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from stochopt.api.comparison import Comparison
 
-FILE_NAMES = ("comparison.json", "comparison.csv", "comparison.png")
-
-
-def format_comparison_rows(comparison: "Comparison") -> tuple[list[str], list[list[str]]]:
+def format_comparison_rows(
+    table: pd.DataFrame, plans: Mapping[str, BasePlan]
+) -> tuple[list[str], list[list[str]]]:
     """A header, and a row for each solver. A bound for an approximation alone is marked ~."""
-    table = comparison.table
-    risky = any(plan.validation for plan in comparison.plans.values())
+    risky = any(plan.validation for plan in plans.values())
     header = ["Solver", "Status", "Cost", "Bound", "Gap", "Seconds"]
     if risky:
         header += RELIABILITY_HEADER
     rows = []
     for name, status in table["status"].items():
         row = [str(name), status]
-        if plan := comparison.plans.get(str(name)):
+        if plan := plans.get(str(name)):
             approximate = "-" if plan.approximate_bound is None else f"~{plan.approximate_bound:,.2f}"
             row += ["-" if plan.cost is None else f"{plan.cost:,.2f}"]
             row += [approximate if plan.bound is None else f"{plan.bound:,.2f}"]
@@ -37,14 +36,13 @@ def format_comparison_rows(comparison: "Comparison") -> tuple[list[str], list[li
     return header, rows
 
 
-def plot_comparison(comparison: "Comparison") -> "Figure":
+def plot_comparison(
+    case: AnyCase, table: pd.DataFrame, plans: Mapping[str, BasePlan], currency: str | None
+) -> "Figure":
     from matplotlib.figure import Figure
 
     from stochopt.reports.style import LIMIT, PRICE, PUMP, WATER, escape_maths
 
-    table = comparison.table
-    case = comparison.case
-    plans = comparison.plans
     rows = range(len(table))
     checked = {name: plan.validation for name, plan in plans.items() if plan.validation}
     figure = Figure(figsize=(11, 2 + 0.45 * len(table)), layout="constrained")
@@ -55,7 +53,7 @@ def plot_comparison(comparison: "Comparison") -> "Figure":
     costs.plot(table["bound"], rows, "|", color=PUMP, markersize=14, markeredgewidth=2, label="proved bound")
     costs.plot(table["approximate_bound"], rows, "x", color=PRICE, label="bound of an approximation")
     costs.set_yticks(rows, [escape_maths(f"{name}\n{status}") for name, status in table["status"].items()])
-    costs.set(ylim=(len(table) - 0.5, -0.5), xlabel=escape_maths(f"Cost, {comparison._currency or 'money'}"))
+    costs.set(ylim=(len(table) - 0.5, -0.5), xlabel=escape_maths(f"Cost, {currency or 'money'}"))
     low, high = costs.get_xlim()
     pad = max(0.01 * abs(high) - (high - low), 0) / 2  # equal costs must not look far apart
     costs.set_xlim(low - pad, high + pad)
@@ -81,13 +79,3 @@ def plot_comparison(comparison: "Comparison") -> "Figure":
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
     figure.suptitle(escape_maths(case.name))
     return figure
-
-
-def write_comparison(comparison: "Comparison", folder: Path) -> None:
-    options = {name: plan.options for name, plan in comparison.plans.items()}
-    contents = (
-        encode_result(comparison.summary(), comparison.case, options=options),
-        encode_csv(comparison.table),
-        encode_png(comparison.plot()),
-    )
-    write_outputs(folder, dict(zip(FILE_NAMES, contents, strict=True)))

@@ -4,15 +4,13 @@ import re
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from formulations.common.display import render_card
 from formulations.common.errors import InputError
 from formulations.common.spelling import name_option
-from stochopt.io.outputs import write_outputs
 from stochopt.io.readings import judge_rows
 from stochopt.io.tables import units
 from stochopt.io.tables.flows import FlowColumn
@@ -20,13 +18,12 @@ from stochopt.io.tables.layout import Column
 from stochopt.io.tables.spacing import describe_length, find_lengths_s
 from stochopt.io.tables.timed_values import Request, TimedColumns, read_timed
 from stochopt.io.tables.unit_choice import UnitChoice
-from stochopt.reports.files import encode_csv, encode_png, encode_result
-from stochopt.runtime.arguments import suggest_arguments
+from stochopt.reports.files import encode_result
+from stochopt.reports.result import Files, SavedResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FILE_NAMES = ("table.json", "table.csv", "table.png")
 KINDS = ("flow", "price")
 _FORMS = {"rate": "flow", "volume": "flow, from volumes", "total": "flow, from a total", None: "flow"}
 _NAMES_PRICE = re.compile(r"price|preis|pris|prix|precio|prezzo|\brrp\b|\blmp\b", re.IGNORECASE)
@@ -45,7 +42,7 @@ def _list_gaps(values: "pd.Series[float]", is_meter: bool, source: str, notes: l
     return gaps[gaps["end"] - gaps["start"] > pd.Timedelta(milliseconds=1)]
 
 
-class Inspection:
+class Inspection(SavedResult):
     """A table as it was read, as `inspect_table` returns it.
 
     Attributes:
@@ -92,10 +89,13 @@ class Inspection:
     def __repr__(self) -> str:
         return f"Inspection({self.source!r}, rows={len(self.values)}, columns={len(self.columns)})"
 
-    def _repr_html_(self) -> str:
-        return render_card(
-            self.source, self.columns, facts=self._list_facts(), folded={"gaps": self.gaps}, notes=self.notes
-        )
+    def _make_card(self) -> dict[str, Any]:
+        return {
+            "title": self.source,
+            "table": self.columns,
+            "facts": self._list_facts(),
+            "folded": {"gaps": self.gaps},
+        }
 
     def _list_facts(self) -> list[tuple[str, str]]:
         first, last = self.values.index[[0, -1]]
@@ -129,23 +129,22 @@ class Inspection:
 
         return plot_columns(self.source, self.values, self.columns["unit"], self.gaps)
 
-    def save(self, folder: str | PathLike[str]) -> None:
-        """Write table.json, the values as table.csv, and the plot.
-
-        Args:
-            folder: Where to write. It is made if need be.
-        """
+    def _name_units(self) -> pd.DataFrame:
         headers = {
             name: name
             if row["unit"] == row["named_unit"]
             else f"{_without_brackets(str(name))} ({row['unit']})"
             for name, row in self.columns.iterrows()
         }
-        table = (
+        return (
             self.values.rename(columns=headers) if len(set(headers.values())) == len(headers) else self.values
         )
-        contents = encode_result(self.summary()), encode_csv(table), encode_png(self.plot())
-        write_outputs(Path(folder), dict(zip(FILE_NAMES, contents, strict=True)))
+
+    _files: ClassVar[Files] = {
+        "table.json": lambda found: encode_result(found.summary()),
+        "table.csv": _name_units,
+        "table.png": plot,
+    }
 
 
 def _without_brackets(header: str) -> str:
@@ -185,7 +184,6 @@ def _convert(
     return values, ("as it stands", named, named)
 
 
-@suggest_arguments
 def inspect_table(
     path: str | PathLike[str],
     columns: Sequence[str] | None = None,

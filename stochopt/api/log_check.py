@@ -1,33 +1,28 @@
 """Checking a case against its station's log, by replaying what the operators did."""
 
 from collections.abc import Sequence
-from os import PathLike
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from formulations.common.display import render_card
 from formulations.common.errors import InputError, require_whole
 from formulations.pumping.case.case import Case
 from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.logged import match_pumps, run_model, select_rows
-from stochopt.io.outputs import write_outputs
 from stochopt.io.station_log import StationLog
-from stochopt.reports.files import encode_csv, encode_png, encode_result
+from stochopt.reports.files import encode_result
 from stochopt.reports.page import render_page
+from stochopt.reports.result import Files, SavedResult
 from stochopt.reports.text import TextTable
-from stochopt.runtime.arguments import suggest_arguments
 from stochopt.systems.pumping.inputs import require_pumping
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FILE_NAMES = ("replay.json", "replay.png", "replay_days.csv", "replay_rows.csv", "report.html")
 
-
-class LogCheck:
+class LogCheck(SavedResult):
     """The model's run of a station's logged operation, beside the log, as `check_log` returns it.
 
     Attributes:
@@ -64,8 +59,8 @@ class LogCheck:
     def __repr__(self) -> str:
         return f"LogCheck({self.case.name!r}, days={len(self.days)})"
 
-    def _repr_html_(self) -> str:
-        return render_card(f"{self.case.name}: the model against its log", self.days, notes=self.notes)
+    def _make_card(self) -> dict[str, Any]:
+        return {"title": f"{self.case.name}: the model against its log", "table": self.days}
 
     def summary(self) -> dict[str, Any]:
         """Summarise the result as the JSON object that the command line prints."""
@@ -107,26 +102,21 @@ class LogCheck:
 
         return plot_log_check(self.case, self.rows)
 
-    def save(self, folder: str | PathLike[str]) -> None:
-        """Write replay.json, the tables, the plot and a page.
-
-        Args:
-            folder: Where to write. It is made if need be.
-        """
-        files = {
-            "replay.json": encode_result(self.summary(), self.case),
-            "replay.png": encode_png(self.plot()),
-            "replay_days.csv": encode_csv(self.days),
-            "replay_rows.csv": encode_csv(self.rows),
-        }
-        tables = {"The model beside the log": self._format_rows()}
-        files["report.html"] = render_page(
-            self.case, "replay of its log", files, tables=tables, notes=self.notes
-        )
-        write_outputs(Path(folder), files, FILE_NAMES)
+    _files: ClassVar[Files] = {
+        "replay.json": lambda found: encode_result(found.summary(), found.case),
+        "replay.png": plot,
+        "replay_days.csv": lambda found: found.days,
+        "replay_rows.csv": lambda found: found.rows,
+        "report.html": lambda found: partial(
+            render_page,
+            found.case,
+            "replay of its log",
+            tables={"The model beside the log": found._format_rows()},
+            notes=found.notes,
+        ),
+    }
 
 
-@suggest_arguments
 def check_log(case: Case, log: StationLog, *, days: int | None = None) -> LogCheck:
     """Replay a station's logged runs and speeds on its logged inflow, to see how far its case can be trusted.
 

@@ -2,28 +2,23 @@
 
 from dataclasses import dataclass, field
 from os import PathLike
-from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from formulations.common.arrays import Floats
-from formulations.common.display import render_card
 from formulations.common.errors import InputError
 from formulations.common.prices import compute_cvar
 from formulations.pumping.case.case import Case
 from formulations.pumping.chance.uncertainty import Uncertainty
 from formulations.pumping.problem.dynamics import Scenarios
 from formulations.pumping.problem.problem import Problem
-from stochopt.io.outputs import write_outputs
-from stochopt.reports.files import encode_csv
-
-FILE_NAMES = ("scenarios.csv", "parameters.csv", "costs.csv", "within_limits.csv")
+from stochopt.reports.result import Files, Result, SavedResult
 
 
 @dataclass(frozen=True, eq=False)
-class ScenarioSet:
+class ScenarioSet(SavedResult):
     """Equally likely scenarios of a pumping case. `dataclasses.replace` puts values of your own in their place.
 
     Attributes:
@@ -56,8 +51,8 @@ class ScenarioSet:
     def __len__(self) -> int:
         return len(self.parameters)
 
-    def _repr_html_(self) -> str:
-        return render_card(f"{self.case.name}: {len(self):,} scenarios", self.table, notes=self.notes)
+    def _make_card(self) -> dict[str, Any]:
+        return {"title": f"{self.case.name}: {len(self):,} scenarios", "table": self.table}
 
     @property
     def table(self) -> pd.DataFrame:
@@ -85,9 +80,20 @@ class ScenarioSet:
             folder: Where to write. It is made if need be.
             costs: If given, costs.csv and within_limits.csv are written too.
         """
-        tables = [self.table.reset_index("scenario"), self.parameters]
-        tables += [costs.cost, costs.within_limits.astype(int)] if costs else []
-        write_outputs(Path(folder), dict(zip(FILE_NAMES, map(encode_csv, tables), strict=False)), FILE_NAMES)
+        files = dict(self._files)
+        if costs:
+            files |= {
+                "costs.csv": lambda _: costs.cost,
+                "within_limits.csv": lambda _: costs.within_limits.astype(int),
+            }
+        self._write(folder, files)
+
+    _files: ClassVar[Files] = {
+        "scenarios.csv": lambda drawn: drawn.table.reset_index("scenario"),
+        "parameters.csv": lambda drawn: drawn.parameters,
+        "costs.csv": lambda _: None,
+        "within_limits.csv": lambda _: None,
+    }
 
     def _take(self, rows: slice, uncertainty: Uncertainty, problem: Problem) -> Scenarios:
         if list(self.parameters.columns) != uncertainty.parameter_names:
@@ -100,7 +106,7 @@ class ScenarioSet:
 
 
 @dataclass(frozen=True, eq=False)
-class ScenarioCosts:
+class ScenarioCosts(Result):
     """What some schedules come to on a set of scenarios, as `cost_schedules` returns it.
 
     Attributes:
@@ -109,6 +115,7 @@ class ScenarioCosts:
         within_limits: Likewise: whether it keeps every limit that the case's alpha covers.
         level_m: By schedule: an array by (scenario, step, tank), at the ends of the steps.
         violations: By schedule: the limits and rules that it breaks even at the mean flows, in words.
+        notes: Those of the scenarios.
     """
 
     case: Case = field(repr=False)
@@ -116,9 +123,14 @@ class ScenarioCosts:
     within_limits: pd.DataFrame = field(repr=False)
     level_m: dict[str, Floats] = field(repr=False)
     violations: dict[str, tuple[str, ...]] = field(repr=False)
+    notes: tuple[str, ...] = ()
 
-    def _repr_html_(self) -> str:
-        return render_card(f"{self.case.name}: schedules on common scenarios", self.table)
+    def summary(self) -> dict[str, Any]:
+        """Summarise each schedule's figures, as the command line prints them."""
+        return {"case": self.case.name, "schedules": self.table.to_dict("index"), "notes": list(self.notes)}
+
+    def _make_card(self) -> dict[str, Any]:
+        return {"title": f"{self.case.name}: schedules on common scenarios", "table": self.table}
 
     @property
     def table(self) -> pd.DataFrame:

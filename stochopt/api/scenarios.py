@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from os import PathLike
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -14,12 +15,9 @@ from formulations.pumping.problem.fine_steps import refine
 from stochopt.api.scenario_set import ScenarioCosts, ScenarioSet
 from stochopt.evaluation.monte_carlo import mark_crossings, mark_failures
 from stochopt.evaluation.replay import replay
-from stochopt.forecasts.grid import History
-from stochopt.forecasts.result import Forecast
-from stochopt.forecasts.settings import ForecastSettings
 from stochopt.io.schedules import read_schedule
+from stochopt.planning.keywords import DataKeywords, spell_out_keywords
 from stochopt.planning.options import Inputs
-from stochopt.runtime.arguments import suggest_arguments
 from stochopt.runtime.parallel import map_in_order
 from stochopt.systems.pumping.inputs import require_pumping
 from stochopt.systems.pumping.system import PumpingSystem
@@ -29,29 +27,18 @@ MAX_VALUES = 100_000_000  # of eight bytes, in the scenarios or in their results
 Schedule = pd.DataFrame | str | PathLike[str]
 
 
-@suggest_arguments
+@spell_out_keywords
 def draw_scenarios(
     case: Case,
     count: int = 1_000,
-    *,
-    history: History | None = None,
-    forecast_settings: ForecastSettings | None = None,
-    forecast: Forecast | None = None,
-    prices: pd.Series | None = None,
-    price_history: pd.Series | None = None,
-    seed: int = 0,
+    **options: Unpack[DataKeywords],
 ) -> ScenarioSet:
     """Draw equally likely scenarios of a case's flows, parameters and prices, from the law that validation uses.
 
     Args:
         case: A pumping case. Its risk plays no part, but for the correlation of its flows.
         count: How many.
-        history: Measured flows in m3/h to forecast from, as for `solve`.
-        forecast_settings: How to forecast from `history`.
-        forecast: A forecast that was made elsewhere, in place of `history`.
-        prices: Prices per kWh by time, in place of the case's tariff.
-        price_history: Past prices per kWh by time. Their forecast makes the prices uncertain.
-        seed: Seeds the draw.
+        **options: Those that are shared.
 
     Returns:
         The scenarios. What is certain is the same in all of them.
@@ -66,20 +53,13 @@ def draw_scenarios(
     """
     require_pumping(case)
     require_whole("count", count, 1)
-    inputs = Inputs(
-        history=history,
-        forecast_settings=forecast_settings,
-        forecast=forecast,
-        prices=prices,
-        seed=seed,
-        price_history=price_history,
-    )
+    inputs = Inputs.pick(options)
     system = PumpingSystem(case.changed(risk=case.risk.changed(objective="expected")), inputs)
     uncertainty = system.model_uncertainty()
     problem = system.problem
     if count > (most := MAX_VALUES // (problem.flow_m3h.size + problem.steps + uncertainty.parameters)):
         raise InputError(f"this case may have {most:,} scenarios at once, not {count:,}; draw them in parts")
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(inputs.seed)
     flow_m3h = uncertainty.place_flows(uncertainty.flows.paths(count, rng))
     parameters = rng.standard_normal((count, uncertainty.parameters))
     price_per_kwh = np.tile(problem.price_per_kwh, (count, 1))
@@ -168,4 +148,5 @@ def cost_schedules(
         within_limits=pd.DataFrame(np.transpose(within), columns=list(named)).rename_axis("scenario"),
         level_m=dict(zip(named, level_m, strict=True)),
         violations=dict(zip(named, violations, strict=True)),
+        notes=scenarios.notes,
     )

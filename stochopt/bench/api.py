@@ -11,14 +11,12 @@ from stochopt.bench.report import FILE_NAMES, write_suite
 from stochopt.bench.result import SuiteResult
 from stochopt.bench.suite import read_suite
 from stochopt.io.files import check_output_folder
-from stochopt.runtime.arguments import suggest_arguments
 from stochopt.runtime.parallel import describe_workers, map_as_finished
 
 JOURNAL = "rows.jsonl"
 FAILED = ("crashed", "timed_out", "refused")
 
 
-@suggest_arguments
 def run_suite(
     suite: str | PathLike[str],
     out: str | PathLike[str] | None = None,

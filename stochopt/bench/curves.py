@@ -1,11 +1,10 @@
-"""Curves of cost against time, from the improvements that each run has reported."""
+"""A suite's pictures: curves of cost against time, and performance profiles."""
 
 import math
 from typing import TYPE_CHECKING
 
 import numpy as np
-
-from stochopt.bench.result import MIN_S, SuiteResult
+import pandas as pd
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -15,13 +14,12 @@ PANELS_A_ROW = 3
 TIMES = 200
 
 
-def plot_curves(result: SuiteResult) -> "Figure":
+def plot_curves(name: str, trace: pd.DataFrame, least_s: float) -> "Figure":
     """A panel a case: each solver's mean and range over the seeds, from when all have a schedule."""
     from matplotlib.figure import Figure
 
     from stochopt.reports.style import escape_maths
 
-    trace = result.curves
     panels = list(trace.groupby(["case", "alpha"], sort=False))
     shown = panels[:MAX_PANELS]
     columns = min(max(len(shown), 1), PANELS_A_ROW)
@@ -31,7 +29,7 @@ def plot_curves(result: SuiteResult) -> "Figure":
     lines = {}
     for place, ((case, alpha), points) in enumerate(shown):
         axes = figure.add_subplot(rows, columns, place + 1)
-        seconds = points["seconds"].clip(lower=MIN_S)
+        seconds = points["seconds"].clip(lower=least_s)
         times_s = np.geomspace(seconds.min(), 1.2 * seconds.max(), TIMES)
         for solver, own in points.groupby("solver", sort=False):
             by_seed = [
@@ -59,5 +57,43 @@ def plot_curves(result: SuiteResult) -> "Figure":
         labels = [escape_maths(f" {solver}") for solver in lines]
         figure.legend(lines.values(), labels, loc="outside lower center", ncols=4, frameon=False)
     left_out = f": the first {len(shown)} of {len(panels)} cases" if len(panels) > len(shown) else ""
-    figure.suptitle(escape_maths(result.name) + left_out)
+    figure.suptitle(escape_maths(name) + left_out)
+    return figure
+
+
+def plot_profiles(name: str, ratios: pd.DataFrame, instance: list[str]) -> "Figure":
+    """Each solver's shares are of the instances on which it was run against another."""
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import FormatStrFormatter
+
+    from stochopt.reports.style import escape_maths
+
+    figure = Figure(figsize=(11, 4.8), layout="constrained")
+    if (contested := ratios.groupby(instance)["solver"].transform("size") > 1).any():
+        ratios = ratios[contested]
+    times, costs = figure.subplots(1, 2, sharey=True)
+    for axes, values, first, least_end in (
+        (times, ratios["time_ratio"], 1.0, 2.0),
+        (costs, 100 * ratios["cost_excess"], 0.0, 0.1),
+    ):
+        end = max(1.3 * values[np.isfinite(values)].to_numpy().max(initial=0), least_end)
+        for index, (solver, own) in enumerate(values.groupby(ratios["solver"], sort=False)):
+            reached = np.sort(own[np.isfinite(own)])
+            shares = 100 * np.r_[np.arange(len(reached) + 1), len(reached)] / len(own)
+            style = ("-", "--", "-.", ":")[index % 4]
+            label = escape_maths(f" {solver} ({len(own)} runs)")
+            axes.step(
+                np.r_[first, reached, end], shares, where="post", linestyle=style, linewidth=2, label=label
+            )
+        axes.grid(alpha=0.3)
+    times.set_xscale("log", base=2)
+    times.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+    times.set(
+        xlabel="Time over the fastest, for a cost within 1% of the best",
+        ylabel="Instances, %",
+        ylim=(-2, 102),
+    )
+    costs.set_xlabel("Cost above the best, %")
+    figure.legend(*times.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.suptitle(escape_maths(name))
     return figure

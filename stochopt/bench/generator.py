@@ -14,7 +14,6 @@ from formulations.common.errors import InputError
 from formulations.common.schema import Count, Model, Whole
 from formulations.common.timeline import DAY_S, MAX_STEPS
 from formulations.pumping.case.case import MAX_LINKS, Case
-from stochopt.runtime.arguments import suggest_arguments
 
 CAPACITY = 2.3
 STORAGE_HOURS = 10.0
@@ -129,7 +128,6 @@ class Recipe(Model):
         )
 
 
-@suggest_arguments
 def generate(
     tanks: int = 3,
     *,

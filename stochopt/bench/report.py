@@ -1,19 +1,14 @@
-"""A suite's rows as CSV, Markdown and LaTeX, and its performance profiles."""
+"""A suite's rows as CSV, Markdown and LaTeX."""
 
 import math
 import re
-from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
-from stochopt.bench.result import INSTANCE, SuiteResult
+from stochopt.bench.result import SuiteResult
 from stochopt.io.outputs import write_outputs
 from stochopt.reports.files import encode_csv, encode_png
 from stochopt.reports.text import TextTable
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 FILE_NAMES = (
     "rows.csv",
@@ -117,45 +112,6 @@ def format_latex(result: SuiteResult, table: TextTable) -> str:
         r"\endhead",
     ]
     return "\n".join([*top, *map(line, rows), r"\bottomrule", r"\end{longtable}", ""])
-
-
-def plot_profiles(result: SuiteResult) -> "Figure":
-    """Each solver's shares are of the instances on which it was run against another."""
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import FormatStrFormatter
-
-    from stochopt.reports.style import escape_maths
-
-    ratios = result.ratios
-    figure = Figure(figsize=(11, 4.8), layout="constrained")
-    if (contested := ratios.groupby(INSTANCE)["solver"].transform("size") > 1).any():
-        ratios = ratios[contested]
-    times, costs = figure.subplots(1, 2, sharey=True)
-    for axes, values, first, least_end in (
-        (times, ratios["time_ratio"], 1.0, 2.0),
-        (costs, 100 * ratios["cost_excess"], 0.0, 0.1),
-    ):
-        end = max(1.3 * values[np.isfinite(values)].to_numpy().max(initial=0), least_end)
-        for index, (solver, own) in enumerate(values.groupby(ratios["solver"], sort=False)):
-            reached = np.sort(own[np.isfinite(own)])
-            shares = 100 * np.r_[np.arange(len(reached) + 1), len(reached)] / len(own)
-            style = ("-", "--", "-.", ":")[index % 4]
-            label = escape_maths(f" {solver} ({len(own)} runs)")
-            axes.step(
-                np.r_[first, reached, end], shares, where="post", linestyle=style, linewidth=2, label=label
-            )
-        axes.grid(alpha=0.3)
-    times.set_xscale("log", base=2)
-    times.xaxis.set_major_formatter(FormatStrFormatter("%g"))
-    times.set(
-        xlabel="Time over the fastest, for a cost within 1% of the best",
-        ylabel="Instances, %",
-        ylim=(-2, 102),
-    )
-    costs.set_xlabel("Cost above the best, %")
-    figure.legend(*times.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
-    figure.suptitle(escape_maths(result.name))
-    return figure
 
 
 def write_suite(result: SuiteResult) -> None:

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from formulations.common.display import render_card
 from stochopt.bench.process import ESTIMATES, FIGURES
+from stochopt.reports.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,7 +25,7 @@ def _take_sound_costs(table: pd.DataFrame) -> pd.Series:
     return table["cost"].where(table["status"].isin(["optimal", "feasible"]) & table["holds"].ne(False))
 
 
-class SuiteResult:
+class SuiteResult(Result):
     """The runs of a benchmark suite, as `run_suite` returns them.
 
     A run's status is that of `solve`, or "refused", "crashed" or "timed_out".
@@ -50,8 +50,8 @@ class SuiteResult:
     def __repr__(self) -> str:
         return f"SuiteResult({self.name!r}, rows={len(self._rows)})"
 
-    def _repr_html_(self) -> str:
-        return render_card(f"The suite {self.name}", self.table, notes=self.notes)
+    def _make_card(self) -> dict[str, Any]:
+        return {"title": f"The suite {self.name}", "table": self.table}
 
     @property
     def table(self) -> pd.DataFrame:
@@ -137,12 +137,12 @@ class SuiteResult:
 
     def plot(self) -> "Figure":
         """Draw the performance profiles in time and in cost, and return the Matplotlib figure."""
-        from stochopt.bench.report import plot_profiles
+        from stochopt.bench.curves import plot_profiles
 
-        return plot_profiles(self)
+        return plot_profiles(self.name, self.ratios, INSTANCE)
 
     def plot_curves(self) -> "Figure":
         """Draw each solver's best cost against time, a panel a case, and return the Matplotlib figure."""
         from stochopt.bench.curves import plot_curves
 
-        return plot_curves(self)
+        return plot_curves(self.name, self.curves, MIN_S)

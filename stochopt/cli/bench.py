@@ -8,8 +8,8 @@ import typer
 from typer import Option
 
 from formulations.common.errors import InputError
+from stochopt.cli.flags.workers import Cluster, Jobs, place_work
 from stochopt.cli.output import Json, print_json, print_table, show_progress, tell
-from stochopt.cli.worker_flags import Cluster, Jobs, place_work
 
 
 def _fetch(out: Path | None, mirror: str | None, as_json: bool) -> None:

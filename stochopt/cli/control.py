@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from formulations.common.errors import InputError
-from stochopt.cli.history_flags import SETTINGS, split_names
-from stochopt.cli.log_flags import LogColumns, RatedSpeed
-from stochopt.cli.options import CaseFlags, with_case_flags
+from stochopt.cli.flags.groups import split_names, with_flags
+from stochopt.cli.flags.history import SETTINGS
+from stochopt.cli.flags.logs import LogColumns, RatedSpeed
+from stochopt.cli.flags.recourse import Branching, BranchSteps, MemorySteps, RecourseShape, WholeSteps
+from stochopt.cli.flags.together import InputFlags
 from stochopt.cli.output import Json, deliver, print_table, show_progress
-from stochopt.cli.recourse_flags import Branching, BranchSteps, MemorySteps, RecourseShape, WholeSteps
 
 if TYPE_CHECKING:
     from stochopt.control.result import Backtest
@@ -22,7 +23,7 @@ Names = Annotated[
     Option(
         "--controller",
         metavar="NAME",
-        help="threshold, open-loop, mpc, policy, foresight, tree, affine; for .inp baseline, triggers, mpc.",
+        help="threshold, open-loop, mpc, policy, foresight, tree, affine, module:Class; baseline, triggers (.inp).",
     ),
 ]
 Published = Annotated[
@@ -36,7 +37,7 @@ Out = Annotated[Path | None, Option(metavar="DIR", help="Write the result, table
 
 
 def _run(
-    flags: CaseFlags,
+    flags: InputFlags,
     function: Callable[..., "Backtest"],
     names: list[str] | None,
     published: str | None,
@@ -44,14 +45,13 @@ def _run(
     as_json: bool,
     log: Path | None = None,
 ) -> None:
-    from stochopt.control.report import FILE_NAMES, backtest_rows, backtest_warnings, format_bills
-    from stochopt.io.files import check_output_folder
+    from stochopt.control.report import backtest_rows, backtest_warnings, format_bills
+    from stochopt.control.result import Backtest
 
     case = flags.load_case()
     if published and not flags.prices:
         raise InputError("--prices-published needs --prices FILE")
-    if out is not None:
-        check_output_folder(out, FILE_NAMES, [*flags.files, *filter(None, [log])])
+    Backtest._check_folder(out, [*flags.files, log])
     with show_progress() as progress:
         found = function(
             case,
@@ -70,9 +70,12 @@ def _run(
     deliver(found, show, backtest_warnings(found), out, as_json)
 
 
-@with_case_flags
+@with_flags(
+    InputFlags,
+    without=["records", "forecast", "samples", "price_history", "price_error", "price_error_hours"],
+)
 def backtest(
-    flags: CaseFlags,
+    flags: InputFlags,
     names: Names = None,
     prices_published: Published = None,
     recorded: Annotated[
@@ -88,33 +91,24 @@ def backtest(
         raise InputError(
             "a backtest needs --history FILE; `stochopt validate` runs controllers on random flows"
         )
-    if flags.samples is not None or flags.quantiles:
-        raise InputError("--samples and --quantiles have no meaning in a backtest; leave them out")
-    if flags.price_history or flags.price_error:
-        raise InputError(
-            "a backtest pays the prices that came to pass; give those, and their past, as --prices"
-        )
-    if flags.days is not None and not float(flags.days).is_integer():
-        raise InputError(f"--days should be a whole number in a backtest (found {flags.days:g})")
+    days = flags.count_whole_days("a backtest")
 
-    def run(case: Any, entries: Any, samples: None, **keys: Any) -> "Backtest":
+    def run(case: Any, entries: Any, **keys: Any) -> "Backtest":
         from stochopt.control import api
 
         log = flags.read_log(case, recorded, log_column, rated_speed)
         if log and not flags.history:
             keys["forecast_settings"] = flags.settings(case.horizon.timezone)
-        return api.backtest(
-            case, entries, days=None if flags.days is None else int(flags.days), recorded=log, **keys
-        )
+        return api.backtest(case, entries, days=days, recorded=log, **keys)
 
     # Without --history, the flags that go with it are those of the log's inflow.
     of_the_log: dict[str, Any] = {} if flags.history else dict.fromkeys(("sheet", "zone", *SETTINGS))
     _run(replace(flags, days=None, **of_the_log), run, names, prices_published, out, as_json, recorded)
 
 
-@with_case_flags
+@with_flags(InputFlags, without=["records"])
 def validate(
-    flags: CaseFlags,
+    flags: InputFlags,
     names: Names = None,
     prices_published: Published = None,
     branching: Branching = None,

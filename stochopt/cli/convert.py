@@ -7,7 +7,8 @@ import typer
 from typer import Option
 
 from formulations.common.errors import InputError
-from stochopt.cli.change_flags import Bands, Service, with_bands, with_service
+from stochopt.cli.flags.epanet import Service, with_service
+from stochopt.cli.flags.prices import Bands, with_bands
 from stochopt.cli.output import Json, print_json, tell
 
 

@@ -10,7 +10,7 @@ import typer
 from typer import Option
 
 from formulations.common.errors import InputError
-from stochopt.cli.log_flags import RatedSpeed, sort_by_name
+from stochopt.cli.flags.logs import RatedSpeed, sort_by_name
 from stochopt.cli.output import Json, print_json, print_table, tell
 
 if TYPE_CHECKING:

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Option
 
+import stochopt
 from formulations.common.errors import InputError
-from stochopt.cli.history_flags import HistoryFlags, with_flags
+from stochopt.cli.flags.groups import with_flags
+from stochopt.cli.flags.history import HistoryFlags
 from stochopt.cli.output import Json, deliver, show_progress
 
 if TYPE_CHECKING:
@@ -82,12 +84,9 @@ def forecast(
 
     if alpha is not None and not backtest:
         raise InputError("--alpha needs --backtest DAYS")
-    if out is not None:
-        from stochopt.forecasts import report as folder
-        from stochopt.io.files import check_output_folder
-
-        names = folder.BACKTEST_FILE_NAMES if backtest else folder.FILE_NAMES
-        check_output_folder(out, names, [file, *flags.weather_files])
+    (stochopt.ForecastBacktest if backtest else stochopt.Forecast)._check_folder(
+        out, [file, *flags.weather_files]
+    )
     history = _read(flags, file, column, timezone)
     settings = flags.settings(timezone)
     shared: dict[str, Any] = {"timezone": timezone, "step_minutes": step_minutes, "settings": settings}

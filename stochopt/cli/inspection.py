@@ -76,11 +76,7 @@ def inspect(
     as_json: Json = False,
 ) -> None:
     """Show how a table is read: its columns, units, zone, step, range and gaps."""
-    from stochopt.api.inspection import FILE_NAMES
-    from stochopt.io.files import check_output_folder
-
-    if out is not None:
-        check_output_folder(out, FILE_NAMES, [file])
+    stochopt.Inspection._check_folder(out, [file])
     found = stochopt.inspect_table(
         file,
         column,

@@ -26,25 +26,16 @@ from stochopt.cli import (
     uncertainty,
 )
 from stochopt.cli.failures import INTERRUPTED, end_cleanly
+from stochopt.cli.flags.groups import GroupedCommand
 from stochopt.cli.output import tell
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-app.command()(plans.solve)
-app.command()(plans.check)
-app.command()(control.backtest)
-app.command()(control.validate)
-app.command()(uncertainty.value)
-app.command()(uncertainty.scenarios)
-app.command()(solvers.compare)
-app.command()(solvers.formulate)
-app.command()(solvers.solvers)
-app.command()(forecast.forecast)
-app.command()(inspection.inspect)
-app.command()(fit.fit)
-app.command()(simulate.simulate)
-app.command()(convert.convert)
-app.command()(cases.cases)
-app.command()(bench.bench)
+for command in (
+    *(plans.solve, plans.check, control.backtest, control.validate, uncertainty.value, uncertainty.scenarios),
+    *(solvers.compare, solvers.formulate, solvers.solvers, forecast.forecast, inspection.inspect, fit.fit),
+    *(simulate.simulate, convert.convert, cases.cases, bench.bench),
+):
+    app.command(cls=GroupedCommand)(command)
 
 
 @app.callback(invoke_without_command=True)

@@ -9,9 +9,10 @@ from typer import Option
 
 import stochopt
 from formulations.common.errors import InputError
-from stochopt.cli.history_flags import spell_flag
-from stochopt.cli.log_flags import LogColumns, RatedSpeed
-from stochopt.cli.options import CaseFlags, Margins, with_case_flags
+from stochopt.cli.flags.groups import spell_flag, with_flags
+from stochopt.cli.flags.logs import LogColumns, RatedSpeed
+from stochopt.cli.flags.search import Margins
+from stochopt.cli.flags.together import InputFlags, SolveFlags
 from stochopt.cli.output import Json, deliver, make_result_console, print_table, show_progress
 from stochopt.runtime.exit_codes import BY_STATUS
 
@@ -20,34 +21,28 @@ if TYPE_CHECKING:
     from stochopt.planning.plan import BasePlan
 
 Out = Annotated[Path | None, Option(metavar="DIR", help="Write the result, tables, plot and report here.")]
-Scenarios = Annotated[int | None, Option(metavar="N", help="The sample size of scenarios and cvar.")]
 
 
 def _check_out(out: Path | None, case: "AnyCase", inputs: list[Path]) -> None:
     if out is not None:
         from stochopt.api.kinds import find_system_class
         from stochopt.io.files import check_output_folder
-        from stochopt.planning.report import list_file_names
 
-        system_class = find_system_class(case)
-        check_output_folder(
-            out, list_file_names(system_class.table_names, system_class.other_file_names), inputs
-        )
+        check_output_folder(out, find_system_class(case).list_file_names(), inputs)
 
 
 def _deliver(plan: "BasePlan", out: Path | None, as_json: bool) -> None:
     from stochopt.cli.terminal import print_plan
-    from stochopt.planning.summary import describe_plan
 
-    view = describe_plan(plan)
+    view = plan._describe()
     warnings = view.headline_and_warnings if as_json else view.warnings
     deliver(plan, lambda: print_plan(plan.case.name, view, make_result_console()), warnings, out, as_json)
     raise typer.Exit(BY_STATUS.get(plan.status, 0))
 
 
-@with_case_flags
+@with_flags(SolveFlags)
 def solve(
-    flags: CaseFlags,
+    flags: SolveFlags,
     solver: Annotated[
         str | None,
         Option(
@@ -55,17 +50,6 @@ def solve(
             help="bnb (the default for pumping), triggers, milp, highs..., or module:Class; see `stochopt solvers`.",
         ),
     ] = None,
-    time_limit: Annotated[float, Option(metavar="S", help="Seconds to search for.")] = 30.0,
-    node_limit: Annotated[
-        int | None, Option(metavar="N", help="Stop bnb after this many nodes, repeatably.")
-    ] = None,
-    off_grid: Annotated[
-        bool, Option("--off-grid", help="Let pumps switch between steps, as a last stage.")
-    ] = False,
-    polish: Annotated[
-        bool, Option("--polish", help="Tune speeds and openings with Ipopt afterwards.")
-    ] = False,
-    scenarios: Scenarios = None,
     margins: Margins = None,
     no_level_extremes: Annotated[
         bool, Option("--no-level-extremes", help="Ignore the level extremes.")
@@ -79,7 +63,6 @@ def solve(
     """Find the cheapest schedule that keeps the system within its limits."""
     from stochopt.runtime.budget import count_loading
 
-    flags.require_one_rule(margins)
     with count_loading(), show_progress() as progress:
         case = flags.load_any_case()
         if no_level_extremes:
@@ -87,33 +70,27 @@ def solve(
                 raise case.make_refusal("--no-level-extremes")
             case = case.changed(rules=case.rules.changed(level_extremes=()))
         _check_out(out, case, flags.files)
-        arguments = flags.arguments(case)
-        arguments["outages"] = outages
         plan = stochopt.solve(
             case,
             solver=solver,
-            time_limit_s=time_limit,
-            node_limit=node_limit,
-            off_grid=off_grid,
-            polish=polish,
-            scenarios=scenarios,
             margins=margins,
+            outages=outages,
             progress=progress,
-            **arguments,
+            **flags.limits,
+            **flags.arguments(case),
         )
     _deliver(plan, out, as_json)
 
 
 def _check_log(
-    flags: CaseFlags,
+    flags: InputFlags,
     path: Path | None,
     columns: list[str] | None,
     rated_speed: float | None,
     out: Path | None,
     as_json: bool,
 ) -> None:
-    from stochopt.api.log_check import FILE_NAMES, check_log
-    from stochopt.io.files import check_output_folder
+    from stochopt.api.log_check import LogCheck, check_log
 
     for name in (
         "history",
@@ -131,20 +108,18 @@ def _check_log(
             raise InputError(
                 f"a log is replayed on its own inflow, for its energy; leave out {spell_flag(name)}"
             )
-    if flags.days is not None and not float(flags.days).is_integer():
-        raise InputError(f"--days should be a whole number in a replay (found {flags.days:g})")
+    days = flags.count_whole_days("a replay")
     case = replace(flags, days=None).load_case()
-    if out is not None:
-        check_output_folder(out, FILE_NAMES, [*flags.files, *filter(None, [path])])
+    LogCheck._check_folder(out, [*flags.files, path])
     log = flags.read_log(case, path, columns, rated_speed)
     assert log
-    found = check_log(case, log, days=None if flags.days is None else int(flags.days))
+    found = check_log(case, log, days=days)
     deliver(found, lambda: print_table(*found._format_rows(), left=1), (), out, as_json)
 
 
-@with_case_flags
+@with_flags(InputFlags, without=["records"])
 def check(
-    flags: CaseFlags,
+    flags: InputFlags,
     schedule: Annotated[
         Path | None,
         typer.Argument(metavar="SCHEDULE.csv", help="A row a step and a column a pump; or a result.json."),

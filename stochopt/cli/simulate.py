@@ -7,10 +7,10 @@ import typer
 from typer import Option
 
 from formulations.common.errors import InputError
-from stochopt.cli.history_flags import spell_flag, split_names
+from stochopt.cli.flags.groups import spell_flag, split_names
+from stochopt.cli.flags.overrides import with_settings
+from stochopt.cli.flags.records import RecordFiles, read_records, record_paths
 from stochopt.cli.output import Json, deliver, print_table, show_progress
-from stochopt.cli.overrides import with_settings
-from stochopt.cli.records import RecordFiles, read_records, record_paths
 
 if TYPE_CHECKING:
     from stochopt.systems.frost.simulation.result import Simulation
@@ -74,7 +74,6 @@ def simulate(
 ) -> None:
     """Simulate a first lift's drive, pipe and tank under one or several controllers."""
     from stochopt.io.case_files import load
-    from stochopt.io.files import check_output_folder
     from stochopt.systems.frost.simulation import api, result
 
     loaded = with_settings(load(case), settings) if settings else load(case)
@@ -86,8 +85,7 @@ def simulate(
         if value is not None and not records:
             raise InputError(f"{spell_flag(name)} needs --records FILE")
     reading |= {"unit": flow_unit, "timezone": rig.horizon.timezone}
-    if out is not None:
-        check_output_folder(out, result.FILE_NAMES, [Path(case), *record_paths(records)])
+    result.Simulation._check_folder(out, [Path(case), *record_paths(records)])
     names = split_names(controller)
     with show_progress() as progress:
         measured = read_records(records, column, **reading) if records else None

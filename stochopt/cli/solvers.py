@@ -8,23 +8,21 @@ from typer import Option
 
 import stochopt
 from formulations.common.errors import InputError
-from stochopt.cli.history_flags import split_names
-from stochopt.cli.options import CaseFlags, Margins, with_case_flags
+from stochopt.cli.flags.groups import split_names, with_flags
+from stochopt.cli.flags.recourse import Branching, BranchSteps, MemorySteps, RecourseShape, WholeSteps
+from stochopt.cli.flags.search import Margins, Scenarios
+from stochopt.cli.flags.together import InputFlags, SolveFlags
 from stochopt.cli.output import Json, deliver, print_json, print_table, show_progress, tell
-from stochopt.cli.plans import Scenarios
-from stochopt.cli.recourse_flags import Branching, BranchSteps, MemorySteps, RecourseShape, WholeSteps
 from stochopt.runtime.exit_codes import BAD_INPUT, BY_STATUS
 
 
-@with_case_flags
+@with_flags(SolveFlags)
 def compare(
-    flags: CaseFlags,
+    flags: SolveFlags,
     solver: Annotated[
         list[str] | None,
         Option(metavar="NAME", help="Repeat it, or list several with commas. By default, the usual ones."),
     ] = None,
-    time_limit: Annotated[float, Option(metavar="S", help="Seconds for each solver.")] = 30.0,
-    scenarios: Scenarios = None,
     margins: Annotated[
         list[str] | None,
         Option(metavar="RULE", help="A margin rule, as for solve. Repeat it to compare several."),
@@ -33,23 +31,19 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Run several solvers on one problem, and validate their schedules on the same samples."""
-    flags.require_one_rule(margins)
     case = flags.load_any_case()
-    from stochopt.api.comparison_report import FILE_NAMES, format_comparison_rows
-    from stochopt.io.files import check_output_folder
-    from stochopt.planning.summary import describe_plan
+    from stochopt.api.comparison import Comparison
+    from stochopt.api.comparison_report import format_comparison_rows
 
-    if out is not None:
-        check_output_folder(out, FILE_NAMES, flags.files)
+    Comparison._check_folder(out, flags.files)
     names = split_names(solver)
     with show_progress() as progress:
         found = stochopt.compare(
             case,
             names or None,
-            time_limit_s=time_limit,
-            scenarios=scenarios,
             margins=split_names(margins) or None,
             progress=progress,
+            **flags.limits,
             **flags.arguments(case),
         )
     messages = []
@@ -57,15 +51,21 @@ def compare(
         plan = found.plans.get(name)
         messages += [
             f"{name}: {text}"
-            for text in ((*plan.notes, *describe_plan(plan).warnings) if plan else [found.failures[name]])
+            for text in ((*plan.notes, *plan._describe().warnings) if plan else [found.failures[name]])
         ]
-    deliver(found, lambda: print_table(*format_comparison_rows(found), left=2), messages, out, as_json)
+    deliver(
+        found,
+        lambda: print_table(*format_comparison_rows(found.table, found.plans), left=2),
+        messages,
+        out,
+        as_json,
+    )
     raise typer.Exit(min((BY_STATUS.get(plan.status, 0) for plan in found.plans.values()), default=BAD_INPUT))
 
 
-@with_case_flags
+@with_flags(InputFlags)
 def formulate(
-    flags: CaseFlags,
+    flags: InputFlags,
     out: Annotated[Path, Option(metavar="FILE", help="An .lp, .mps or .nl file.")],
     solver: Annotated[
         str | None,
@@ -82,10 +82,10 @@ def formulate(
     as_json: Json = False,
 ) -> None:
     """Write a solver's model to a file."""
-    flags.require_one_rule(margins)
     shape = RecourseShape(branching, branch_steps, whole_steps, memory_steps)
     shape.list_shaped([solver or ""])
     case = flags.load_any_case()
+
     from stochopt.io.files import check_output_folder
 
     check_output_folder(out.parent, [out.name], flags.files)

@@ -5,7 +5,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from stochopt.planning.plan import PlanView
+from stochopt.planning.figures import PlanView
 
 MAX_ROWS = 96
 

@@ -1,30 +1,22 @@
 """`stochopt value` and `stochopt scenarios`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
 import stochopt
 from formulations.common.errors import InputError
-from stochopt.cli.history_flags import spell_flag
-from stochopt.cli.options import CaseFlags, with_case_flags
+from stochopt.cli.flags.groups import with_flags
+from stochopt.cli.flags.together import InputFlags
 from stochopt.cli.output import Json, deliver, print_json, print_table, show_progress, tell
 
-
-def _read_arguments(flags: CaseFlags, case: "stochopt.Case", *others: str) -> dict[str, Any]:
-    """Those of the data. Neither command keeps a chance constraint."""
-    for name in ("alpha", "risk", "quantiles", "objective", *others):
-        if getattr(flags, name) is not None:
-            raise InputError(f"{spell_flag(name)} has no meaning for this command; leave it out")
-    return {
-        key: given for key, given in flags.arguments(case).items() if key not in ("alpha", "risk", *others)
-    }
+_WITHOUT_A_CHANCE_CONSTRAINT = ("alpha", "risk", "objective", "records")
 
 
-@with_case_flags
+@with_flags(InputFlags, without=_WITHOUT_A_CHANCE_CONSTRAINT)
 def value(
-    flags: CaseFlags,
+    flags: InputFlags,
     violation_price: Annotated[float, Option(metavar="PRICE", help="For each m3 that is spilled or short.")],
     final_price: Annotated[
         float | None, Option(metavar="PRICE", help="For each m3 by which a final level is missed (the same).")
@@ -33,14 +25,12 @@ def value(
     as_json: Json = False,
 ) -> None:
     """Find what recourse and perfect information are worth, beside the plan for the mean values."""
-    from stochopt.control.value.result import FILE_NAMES, TITLES
-    from stochopt.io.files import check_output_folder
+    from stochopt.control.value.result import TITLES, Valuation
 
     case = flags.load_case()
-    if out is not None:
-        check_output_folder(out, FILE_NAMES, flags.files)
+    Valuation._check_folder(out, flags.files)
     with show_progress() as progress:
-        arguments = _read_arguments(flags, case)
+        arguments = flags.arguments(case)
         found = stochopt.value(case, violation_price, final_price=final_price, progress=progress, **arguments)
     header = ["Figure", "", f"Estimate, {found.case.tariff.currency or 'money'}", "95% from", "to"]
     header += ["Of which operation", "violations", "final level"]
@@ -49,9 +39,9 @@ def value(
     deliver(found, lambda: print_table(header, rows, left=2), [], out, as_json)
 
 
-@with_case_flags
+@with_flags(InputFlags, without=[*_WITHOUT_A_CHANCE_CONSTRAINT, "samples"])
 def scenarios(
-    flags: CaseFlags,
+    flags: InputFlags,
     count: Annotated[int, Option(metavar="N", help="How many to draw.")] = 1_000,
     schedule: Annotated[
         list[Path] | None, Option(metavar="FILE", help="A schedule to cost on every scenario; repeatable.")
@@ -62,22 +52,20 @@ def scenarios(
     as_json: Json = False,
 ) -> None:
     """Draw scenarios of a case's flows, parameters and prices, and cost schedules on them."""
-    from stochopt.api.scenario_set import FILE_NAMES
-    from stochopt.io.files import check_output_folder
+    from stochopt.api.scenario_set import ScenarioSet
     from stochopt.reports.text import format_table_rows
 
     case = flags.load_case()
-    if out is not None:
-        check_output_folder(out, FILE_NAMES, [*flags.files, *(schedule or ())])
-    elif not schedule:
+    ScenarioSet._check_folder(out, [*flags.files, *(schedule or ())])
+    if not (out or schedule):
         raise InputError("give --out DIR for the scenarios, or --schedule FILE to cost on them")
     with show_progress():
-        drawn = stochopt.draw_scenarios(case, count, **_read_arguments(flags, case, "samples"))
+        drawn = stochopt.draw_scenarios(case, count, **flags.arguments(case))
         costs = stochopt.cost_schedules({str(path): path for path in schedule}, drawn) if schedule else None
     if out is not None:
         drawn.save(out, costs)
     if as_json:
-        print_json(drawn.summary() | ({"schedules": costs.table.to_dict("index")} if costs else {}))
+        print_json(drawn.summary() | (costs.summary() if costs else {}))
     elif costs:
         print_table(*format_table_rows(costs.table), left=1)
     for note in drawn.notes:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from datetime import time
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from formulations.common.timeline import DAY_S, as_clock
 from formulations.pumping.case.case import Case
 from formulations.pumping.chance.limits import list_limits
 from formulations.pumping.problem.problem import Problem
+from stochopt.control.figures import ControllerRun
 from stochopt.control.loop.closed_loop import run_loop
 from stochopt.control.loop.contract import Controller, InformationSet
 from stochopt.control.loop.known_inputs import KnownInputs, number_days
@@ -39,17 +41,16 @@ from stochopt.control.registry import (
     make_controller,
     select_controllers,
 )
-from stochopt.control.result import Backtest, ControllerRun
+from stochopt.control.result import Backtest
 from stochopt.evaluation.statistics import count_fewest_samples
 from stochopt.forecasts.grid import History, name_series
-from stochopt.forecasts.result import Forecast
 from stochopt.forecasts.settings import ForecastSettings
 from stochopt.io.resampling import TimeSeries
 from stochopt.io.station_log import StationLog
 from stochopt.planning.inputs import follow_prices, with_risk
-from stochopt.planning.options import Inputs, Progress, Records
+from stochopt.planning.keywords import RiskKeywords, spell_out_keywords
+from stochopt.planning.options import Inputs, Progress
 from stochopt.planning.task import Task
-from stochopt.runtime.arguments import suggest_arguments
 from stochopt.runtime.budget import Budget, describe_time_left, watch
 from stochopt.runtime.parallel import map_in_order, runs_here
 from stochopt.systems.pumping.inputs import apply_prices, require_pumping
@@ -126,7 +127,6 @@ def _take_inflow(log: StationLog) -> pd.Series | None:
     return inflow_m3h
 
 
-@suggest_arguments
 def backtest(
     case: Case,
     controllers: Controllers = None,
@@ -148,8 +148,8 @@ def backtest(
 
     Args:
         case: A pumping case with a dated start.
-        controllers: Names or `Controller` objects. By default, all that are built in but "tree" and "affine".
-            An .inp file has "baseline", which is its own controls, "triggers" and "mpc".
+        controllers: Names, "module:Class" or `Controller` objects. By default, all that are built in but "tree"
+            and "affine". An .inp file has "baseline", which is its own controls, "triggers" and "mpc".
         history: Measured flows in m3/h, from before the start to the end: a series by time for the case's only
             inflow or demand, or a mapping from ids to such series. By default, the inflow of `recorded`.
         prices: Prices per kWh by time, in place of the case's tariff.
@@ -205,8 +205,8 @@ def backtest(
         *(source.head_m for source in case.sources),
     ]
     series += [pump.tariff.price_per_kwh for pump in case.pumps if pump.tariff]
-    if case.tariff.error:
-        notes.append("A backtest draws no errors of the prices, so the tariff's stated error has no effect.")
+    if case.tariff.error or case.risk.objective == "cvar":
+        notes.append("A backtest draws no errors of the prices, so a stated error or a CVaR has no effect.")
     if any(isinstance(values, tuple) for values in series) and known_inputs.steps > case.horizon.steps:
         notes.append("The case's lists of prices or heads repeat with its horizon.")
     trials = {}
@@ -246,23 +246,15 @@ def _solve_named_recourse(
     return seconds
 
 
-@suggest_arguments
+@spell_out_keywords
 def validate_controllers(
     case: Case,
     controllers: Controllers = None,
     *,
     prices_published_at: time | str | None = "13:00",
     progress: Progress | None = None,
-    alpha: float | None = None,
-    risk: RiskKind | None = None,
-    history: History | None = None,
-    forecast_settings: ForecastSettings | None = None,
-    forecast: Forecast | None = None,
-    prices: pd.Series | None = None,
-    records: Records | None = None,
     samples: int | None = None,
-    seed: int = 0,
-    price_history: pd.Series | None = None,
+    **options: Unpack[RiskKeywords],
 ) -> Backtest:
     """Estimate controllers' costs and reliability by Monte Carlo, in closed loop over the case's horizon.
 
@@ -274,17 +266,8 @@ def validate_controllers(
             .inp file "baseline" and "triggers".
         prices_published_at: The time of day from which the next day's `prices` are known. None if all are known.
         progress: Called with a line of text as the work goes on.
-        alpha: The probability with which the limits must be kept. By default, the case's own.
-        risk: Whether alpha applies to each limit alone ("individual"), to all at once ("joint"), or not ("none").
-        history: Measured flows in m3/h to forecast from: a series by time for the case's only inflow or demand,
-            or a mapping from ids to such series.
-        forecast_settings: How to forecast from `history`.
-        forecast: A forecast that was made elsewhere, in place of `history`.
-        prices: Prices per kWh by time, in place of the case's tariff.
-        records: Refused, since only a frost case takes them.
         samples: The runs of each controller. By default 2,000, or 400 for one that plans each run apart.
-        seed: Seeds every random draw.
-        price_history: Past prices per kWh by time. Controllers plan on their forecast's mean, and pay its samples.
+        **options: Those that are shared.
 
     Returns:
         The means over the samples, with each controller's reliability in `validation`.
@@ -292,9 +275,7 @@ def validate_controllers(
     Raises:
         InputError: If an argument is wrong, or nothing is uncertain.
     """
-    inputs = Inputs(
-        alpha, risk, history, forecast_settings, forecast, prices, records, samples, seed, price_history
-    )
+    inputs = Inputs.pick(options, samples=samples)
     system = Task(PumpingSystem, case, inputs).system
     first_notes = system.list_notes()
     plant = make_plant(system.problem, first_notes, fine=True)
@@ -325,11 +306,12 @@ def validate_controllers(
             f"in closed loop this case may have {limit:,} samples, not {most:,}; give fewer {name_option('--samples')}"
         )
     published_at = _parse_published_at(prices_published_at)
-    known_inputs = KnownInputs(plant, case.horizon.steps, prices, published_at)
-    sampled = Sampled(plant, known_inputs, system.uncertainty, most, seed)
+    known_inputs = KnownInputs(plant, case.horizon.steps, inputs.prices, published_at)
+    sampled = Sampled(plant, known_inputs, system.uncertainty, most, inputs.seed)
     solve_s = _solve_named_recourse(entries, system, plant, progress)
     trials = _run_trials(plant, entries, lambda name: sampled.truth.of(slice(runs[name])), sampled, progress)
     trials |= {name: trials[name]._replace(seconds=trials[name].seconds + solve_s[name]) for name in solve_s}
-    options = {"seed": seed, "samples": runs}
     all_notes = [*first_notes, *notes, *describe_unused_rules(case)]
-    return Backtest(plant, known_inputs, trials, options, all_notes, system.unseen_paths)
+    return Backtest(
+        plant, known_inputs, trials, {"seed": inputs.seed, "samples": runs}, all_notes, system.unseen_paths
+    )

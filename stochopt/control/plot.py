@@ -1,7 +1,5 @@
 """The pictures of controllers side by side, and of a policy's table."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps, dates
@@ -12,6 +10,7 @@ from matplotlib.patches import Patch
 from formulations.common.arrays import Floats
 from formulations.common.errors import InputError
 from formulations.pumping.case.case import Case
+from stochopt.control.figures import ControllerFigures
 from stochopt.evaluation.replay import REPLAY_TOLERANCE_M3
 from stochopt.reports.style import (
     LIMIT,
@@ -24,9 +23,6 @@ from stochopt.reports.style import (
     scale_to_bar,
 )
 
-if TYPE_CHECKING:
-    from stochopt.control.result import Backtest
-
 MAX_NAMED_PUMPS = 10
 
 
@@ -35,7 +31,7 @@ def _list_edges(times: pd.Index, case: Case) -> Floats:
     return np.asarray(np.r_[days, days[-1] + case.horizon.step_hours / 24])
 
 
-def _draw_levels(axes: Axes, found: "Backtest", name: str, edges: Floats) -> None:
+def _draw_levels(axes: Axes, found: ControllerFigures, name: str, edges: Floats) -> None:
     """In metres for one tank; several share the axes as percentages of their ranges."""
     steps = found.steps(name)
     tanks = found.case.tanks
@@ -63,7 +59,7 @@ def _draw_levels(axes: Axes, found: "Backtest", name: str, edges: Floats) -> Non
     axes.set_ylabel(escape_maths(f"{name}\nlevel, {'m' if len(tanks) == 1 else '% of range'}"))
 
 
-def _draw_pumps(axes: Axes, found: "Backtest", name: str, edges: Floats) -> None:
+def _draw_pumps(axes: Axes, found: ControllerFigures, name: str, edges: Floats) -> None:
     """A row a pump, darker for a higher speed or a longer part of the step."""
     steps = found.steps(name)
     pumps = found.case.pumps
@@ -82,7 +78,7 @@ def _draw_pumps(axes: Axes, found: "Backtest", name: str, edges: Floats) -> None
     axes.set_ylabel("Pumps")
 
 
-def plot_backtest(found: "Backtest") -> Figure:
+def plot_backtest(found: ControllerFigures) -> Figure:
     table = found.table
     case = found.case
     steps = found.steps(table.index[0])
@@ -119,7 +115,7 @@ def plot_backtest(found: "Backtest") -> Figure:
     return figure
 
 
-def plot_policy(found: "Backtest") -> Figure:
+def plot_policy(found: ControllerFigures) -> Figure:
     case = found.case
     table = found.policy
     if len(case.tanks) > 1:

@@ -1,34 +1,13 @@
-"""Controllers side by side as a table, warnings and files."""
+"""Controllers side by side in words and rounded numbers."""
 
 from collections.abc import Iterator
-from pathlib import Path
-from typing import TYPE_CHECKING
 
-import pandas as pd
-
-from stochopt.io.outputs import write_outputs
+from stochopt.control.figures import ControllerFigures
 from stochopt.reports.bills import format_bill_rows
-from stochopt.reports.files import encode_csv, encode_png, encode_result
-from stochopt.reports.page import render_page
 from stochopt.reports.text import RELIABILITY_HEADER, TextTable, format_level_ranges, format_reliability_cells
 
-if TYPE_CHECKING:
-    from stochopt.control.result import Backtest
 
-FILE_NAMES = (
-    "backtest.json",
-    "backtest.png",
-    "controllers.csv",
-    "within_limits.csv",
-    "controller_steps.csv",
-    "policy.csv",
-    "policy.png",
-    "bills.csv",
-    "report.html",
-)
-
-
-def backtest_rows(found: "Backtest") -> tuple[list[str], list[list[str]]]:
+def backtest_rows(found: ControllerFigures) -> tuple[list[str], list[list[str]]]:
     """A header, and a row for each controller."""
     header = ["Controller", f"Cost, {found.case.tariff.currency or 'money'}", "Saving", "kWh", "Starts"]
     header += ["Levels, m", "Overflow, m3", "Shortfall, m3"]
@@ -51,7 +30,7 @@ def backtest_rows(found: "Backtest") -> tuple[list[str], list[list[str]]]:
     return header, rows
 
 
-def backtest_warnings(found: "Backtest") -> Iterator[str]:
+def backtest_warnings(found: ControllerFigures) -> Iterator[str]:
     each = " a sample" if found.validation else ""
     meanings = {
         "steps_without_feasible_plan": "found no plan within the limits, and kept the crossing as small as it could",
@@ -67,42 +46,9 @@ def backtest_warnings(found: "Backtest") -> Iterator[str]:
             yield f"In {steps:,.6g} step(s){each}, {name} broke the rule on the {rule}."
 
 
-def format_bills(found: "Backtest") -> dict[str, TextTable]:
+def format_bills(found: ControllerFigures) -> dict[str, TextTable]:
     """By heading, if the tariff has more than a price for each step."""
     tariff = found.case.tariff
     if found.validation or not (tariff.rates or tariff.has_monthly_terms):
         return {}
     return {f"The bill of {name}": format_bill_rows(found.bill(name)) for name in found.table.index}
-
-
-def write_backtest(found: "Backtest", folder: Path) -> None:
-    risk = found.case.risk
-    table = found.table
-    options = found.options | {"risk": risk.kind, "alpha": risk.alpha}
-    steps = pd.concat(found.steps(name).assign(controller=name) for name in table.index)
-    files = {
-        "backtest.json": encode_result(found.summary(), found.case, options=options),
-        "backtest.png": encode_png(found.plot()),
-        "controllers.csv": encode_csv(table),
-        "within_limits.csv": encode_csv(found.within_limits),
-        "controller_steps.csv": encode_csv(steps[["controller", *steps.columns[:-1]]]),
-    }
-    if "policy" in table.index:
-        files["policy.csv"] = encode_csv(found.policy)
-        if len(found.case.tanks) == 1:
-            files["policy.png"] = encode_png(found.plot_policy())
-    if not found.validation:
-        bills = pd.concat(found.bill(name).assign(controller=name) for name in table.index)
-        files["bills.csv"] = encode_csv(bills.reset_index().set_index("controller"))
-    files["report.html"] = render_page(
-        found.case,
-        "validation of controllers" if found.validation else "backtest",
-        files,
-        first_table=backtest_rows(found),
-        warnings=list(backtest_warnings(found)),
-        tables=format_bills(found),
-        notes=found.notes,
-        has_reliability=bool(found.validation),
-        seed=found.options["seed"],
-    )
-    write_outputs(folder, files, FILE_NAMES, summary="backtest.json")

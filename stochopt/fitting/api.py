@@ -14,7 +14,6 @@ from stochopt.fitting.fitter import Fitter
 from stochopt.fitting.operating_points import PointsRequest, convert_to_cells, name_column_option, read_points
 from stochopt.fitting.result import Fit
 from stochopt.io.tables.cells import read_sheets
-from stochopt.runtime.arguments import suggest_arguments
 
 _QUANTITIES = {
     "pump": ("flow", "head", "power", "efficiency", "speed"),
@@ -25,7 +24,6 @@ _QUANTITIES = {
 MAX_FLOW_RELATIVE_SD = 0.2
 
 
-@suggest_arguments
 def fit(
     kind: Literal["pump", "pipe", "valve", "station"],
     measurements: str | PathLike[str] | pd.DataFrame,

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from formulations.common.arrays import Floats
-from formulations.common.display import render_card
 from formulations.common.errors import InputError, join_first_few
 from formulations.common.schema import require_known
 from formulations.common.spelling import name_option
@@ -22,7 +21,7 @@ from stochopt.evaluation.logged import find_starting_levels_m, match_pumps
 from stochopt.fitting.new_case import draft_case
 from stochopt.io.station_log import StationLog
 from stochopt.io.volume_tables import read_volume_table
-from stochopt.runtime.arguments import suggest_arguments
+from stochopt.reports.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,7 +41,7 @@ _CURVE_KEYS = (
 
 
 @dataclass(frozen=True, eq=False)
-class LogFit:
+class LogFit(Result):
     """A case whose pumps have been fitted to their station's log, as `fit_log` returns it.
 
     Attributes:
@@ -58,8 +57,8 @@ class LogFit:
     _points: Mapping[str, LoggedPoints] = field(repr=False)
     _curves: Mapping[str, LoggedCurves] = field(repr=False)
 
-    def _repr_html_(self) -> str:
-        return render_card(f"{self.case.name}: pumps fitted to a log", self.pumps, notes=self.notes)
+    def _make_card(self) -> dict[str, Any]:
+        return {"title": f"{self.case.name}: pumps fitted to a log", "table": self.pumps}
 
     def summary(self) -> dict[str, Any]:
         """Summarise the result as the JSON object that the command line prints."""
@@ -227,7 +226,6 @@ def _measure_errors(curves: LoggedCurves, points: LoggedPoints) -> list[float]:
     return [float(np.sqrt(np.mean((model - logged) ** 2)) / logged.mean()) for model, logged in pairs]
 
 
-@suggest_arguments
 def fit_log(
     log: StationLog,
     case: Case | None = None,

@@ -6,11 +6,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from formulations.common.display import render_card
 from formulations.common.errors import InputError, join_first_few
 from formulations.curves.regression import Curve
 from formulations.pumping.case.case import Case
 from formulations.routing.case import RoutingCase
+from stochopt.reports.result import Result
 
 Fitted = TypeVar("Fitted", Case, RoutingCase)
 
@@ -24,7 +24,7 @@ _REPLACES = {
 
 
 @dataclass(frozen=True)
-class Fit:
+class Fit(Result):
     """Fitted curves with their uncertainty, as `fit` returns them.
 
     Attributes:
@@ -43,10 +43,8 @@ class Fit:
     flow_range_m3h: tuple[float, float]
     notes: tuple[str, ...]
 
-    def _repr_html_(self) -> str:
-        return render_card(
-            f"A {self.kind} fitted to {self.points} points", facts=self.keys.items(), notes=self.notes
-        )
+    def _make_card(self) -> dict[str, Any]:
+        return {"title": f"A {self.kind} fitted to {self.points} points", "facts": self.keys.items()}
 
     def applied_to(self, case: Fitted, link_id: str) -> Fitted:
         """Put the fitted keys into a case.

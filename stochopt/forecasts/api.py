@@ -13,7 +13,6 @@ from stochopt.forecasts.grid import STEPS_S, History, HistoryGrid, name_series
 from stochopt.forecasts.result import Forecast
 from stochopt.forecasts.settings import ForecastSettings
 from stochopt.io.resampling import TimeSeries, localise_index
-from stochopt.runtime.arguments import suggest_arguments
 
 
 def _name_zone(zone: tzinfo | None) -> str:
@@ -65,7 +64,6 @@ def _match_zone(history: History, timezone: str | None, times: pd.DatetimeIndex)
     return times if zoned else times.tz_localize(None)
 
 
-@suggest_arguments
 def forecast(
     history: History,
     start: date | str | None = None,
@@ -105,7 +103,6 @@ def forecast(
     return replace(found, time=_match_zone(history, timezone, found.time))
 
 
-@suggest_arguments
 def backtest_forecast(
     history: History,
     start: date | str | None = None,

@@ -7,9 +7,7 @@ the flow's errors so far.
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from os import PathLike
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -17,10 +15,11 @@ from numpy.typing import ArrayLike
 
 from forecasting import ForecastError, PredictiveDistribution, RollingForecast
 from formulations.common.arrays import Floats
-from formulations.common.display import render_card
 from formulations.common.errors import InputError
 from stochopt.forecasts.grid import HistoryGrid
 from stochopt.forecasts.settings import ForecastSettings
+from stochopt.reports.files import encode_result
+from stochopt.reports.result import Files, SavedResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,7 +35,7 @@ def compute_crps(paths: Floats, actual: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class ForecastBacktest:
+class ForecastBacktest(SavedResult):
     """The scores of rolling-origin forecasts, as `backtest_forecast` returns them.
 
     The arrays have a row a scored day and a last axis of leads. Volumes are in the flow's unit times hours.
@@ -61,14 +60,12 @@ class ForecastBacktest:
     margins: Floats = field(repr=False)
     notes: tuple[str, ...] = ()
 
-    def _repr_html_(self) -> str:
+    def _make_card(self) -> dict[str, Any]:
         found = self.summary()
         scores = {"MAE": found["mae"], "Bias": found["bias"], "CRPS": found["crps"]}
         scores |= {f"Coverage, {kind}": share for kind, share in found["coverage"].items()}
         title = f"{self.name}: forecasts on {found['days']} days, at alpha {self.alpha:g}"
-        return render_card(
-            title, facts=[(name, f"{score:.4g}") for name, score in scores.items()], notes=self.notes
-        )
+        return {"title": title, "facts": [(name, f"{score:.4g}") for name, score in scores.items()]}
 
     @property
     def volume_errors(self) -> Floats:
@@ -123,17 +120,28 @@ class ForecastBacktest:
         """Draw the errors and the coverage of the margins, and return the Matplotlib figure."""
         from stochopt.forecasts.plot import plot_backtest
 
-        return plot_backtest(self)
+        hours = np.arange(1, self.errors.shape[1] + 1) * self.step_s / 3600
+        by_lead = pd.DataFrame(
+            {"MAE": np.abs(self.errors).mean(axis=0), "CRPS": self.crps.mean(axis=0)}, hours
+        )
+        return plot_backtest(self.name, self.alpha, self._tabulate_days(), by_lead, self.held)
 
-    def save(self, folder: str | PathLike[str]) -> None:
-        """Write backtest.json, backtest.csv and backtest.png.
+    def _tabulate_days(self) -> pd.DataFrame:
+        days = {
+            "mae": abs(self.errors).mean(axis=1),
+            "crps": self.crps.mean(axis=1),
+            "volume_error": self.volume_errors[:, -1],
+            "lower_margin": self.margins[:, 0, 0, -1],
+            "upper_margin": self.margins[:, 0, 1, -1],
+            "joint_held": self.held[:, 1].min(axis=(1, 2)).astype(int),
+        }
+        return pd.DataFrame(days, self.starts.rename("time"))
 
-        Args:
-            folder: Where to write. It is made if need be.
-        """
-        from stochopt.forecasts.report import write_backtest
-
-        write_backtest(self, Path(folder))
+    _files: ClassVar[Files] = {
+        "backtest.json": lambda found: encode_result(found.summary()),
+        "backtest.csv": _tabulate_days,
+        "backtest.png": plot,
+    }
 
 
 def _score(

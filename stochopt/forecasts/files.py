@@ -18,7 +18,6 @@ from stochopt.io.series import read_columns
 from stochopt.io.tables import units
 from stochopt.io.tables.cells import find_matches
 from stochopt.io.tables.times import read_times
-from stochopt.runtime.arguments import suggest_arguments
 
 PATH_NUMBER = re.compile(r" #\d+$")
 
@@ -106,7 +105,6 @@ def _convert_to_m3h(forecast: Forecast, chosen: dict[str, int], unit: str | None
     return replace(forecast, names=tuple(chosen), distribution=law, notes=tuple(notes))
 
 
-@suggest_arguments
 def read_forecast(
     path: str | PathLike[str],
     columns: Mapping[str, str] | str | None = None,

@@ -4,8 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from os import PathLike
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -13,16 +12,18 @@ from numpy.typing import ArrayLike
 
 import forecasting
 from formulations.common.arrays import Floats
-from formulations.common.display import render_card
 from formulations.common.errors import InputError
 from formulations.common.timeline import MAX_STEPS
 from stochopt.io.tables.clocks import localise
+from stochopt.reports.files import encode_result
+from stochopt.reports.result import Files, SavedResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MIN_PATHS = 20
 TABLE_PATHS = 4_000
+SAVED_PATHS = 500
 TABLE_QUANTILES = (0.03, 0.25, 0.5, 0.75, 0.97)
 ROUNDING_SHARE = 1e-3  # of the largest variance: a matrix typed with few digits is not quite a covariance
 
@@ -43,7 +44,7 @@ def require_distinct_names(labels: Iterable[object]) -> tuple[str, ...]:
 
 
 @dataclass(frozen=True, eq=False)
-class Forecast:
+class Forecast(SavedResult):
     """The joint distribution of one or more series over some steps, in the unit of their history.
 
     A value is the mean over its step. Several series are laid end to end.
@@ -65,8 +66,8 @@ class Forecast:
     notes: tuple[str, ...] = ()
     _recent: pd.DataFrame | None = field(default=None, repr=False)
 
-    def _repr_html_(self) -> str:
-        return render_card(f"A forecast of {', '.join(self.names)}", self.table, notes=self.notes)
+    def _make_card(self) -> dict[str, Any]:
+        return {"title": f"A forecast of {', '.join(self.names)}", "table": self.table}
 
     @classmethod
     def from_moments(cls, mean: pd.Series | pd.DataFrame, covariance: ArrayLike) -> Self:
@@ -175,7 +176,9 @@ class Forecast:
         """Draw the mean with its quantile bands, and return the Matplotlib figure."""
         from stochopt.forecasts.plot import plot_forecast
 
-        return plot_forecast(self)
+        return plot_forecast(
+            self.time, self.step_s, self.names, self.distribution.mean, self.paths(TABLE_PATHS), self._recent
+        )
 
     def save(self, folder: str | PathLike[str], *, seed: int = 0) -> None:
         """Write forecast.json, forecast.csv, paths.csv and forecast.png.
@@ -184,9 +187,24 @@ class Forecast:
             folder: Where to write. It is made if need be.
             seed: Seeds the paths.
         """
-        from stochopt.forecasts.report import write_forecast
+        seeded: Files = {
+            # Without indents, since a covariance may have millions of entries.
+            "forecast.json": lambda _: encode_result(self.summary(), indent=None, seed=seed),
+            "paths.csv": lambda _: self._tabulate_paths(seed),
+        }
+        self._write(folder, {**self._files, **seeded})
 
-        write_forecast(self, Path(folder), seed)
+    def _tabulate_paths(self, seed: int) -> pd.DataFrame:
+        paths = self.paths(SAVED_PATHS, seed).reshape(SAVED_PATHS, len(self.names), -1)
+        headers = [f"{name} #{path}" for name in self.names for path in range(1, SAVED_PATHS + 1)]
+        return pd.DataFrame(paths.transpose(2, 1, 0).reshape(len(self.time), -1), self.time, headers)
+
+    _files: ClassVar[Files] = {
+        "forecast.json": lambda _: None,
+        "forecast.csv": lambda found: found.table,
+        "paths.csv": lambda _: None,
+        "forecast.png": plot,
+    }
 
     def in_zone(self, timezone: str) -> Self:
         """The forecast with its wall-clock times placed in a zone."""

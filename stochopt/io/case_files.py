@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import tomli_w
+import tomlkit
 
 from formulations.common.case import SystemCase
 from formulations.common.errors import InputError
@@ -16,7 +16,6 @@ from formulations.pumping.case.case import FORMAT_VERSION, Case
 from stochopt.io.files import read_bytes, read_keys
 from stochopt.io.outputs import write_outputs
 from stochopt.io.result_files import is_result, read_part
-from stochopt.runtime.arguments import suggest_arguments
 
 LIMIT_MB = 20
 _BUNDLED = Path(__file__).parent.parent / "cases"
@@ -97,10 +96,9 @@ def read_with_tables(path: Path, limit_mb: int) -> bytes:
         keys = read_versioned(path)
     except InputError:  # whoever loads it will say why
         return content
-    return tomli_w.dumps(keys).encode() if _read_volume_tables(keys, path.parent) else content
+    return tomlkit.dumps(keys).encode() if _read_volume_tables(keys, path.parent) else content
 
 
-@suggest_arguments
 def load(source: str | PathLike[str], *, encoding: str | None = None) -> Any:
     """Read a case.
 
@@ -128,6 +126,8 @@ def load(source: str | PathLike[str], *, encoding: str | None = None) -> Any:
 
         return read_inp(path, encoding)
     keys = read_part(path, "input") if is_result(path) else read_versioned(path)
+    if isinstance(risk := keys.get("risk"), dict) and "quantiles" in risk:  # as earlier releases stored it
+        risk.setdefault("margins", risk.pop("quantiles"))
     try:
         _read_volume_tables(keys, path.parent)
         return find_case_class(keys.get("kind", "pumping")).from_keys({"name": path.stem} | keys)
@@ -145,7 +145,7 @@ def dump_case_keys(case: Case | SystemCase) -> dict[str, Any]:
 
 def encode_case(case: Case | SystemCase) -> bytes:
     """The contents of a case's TOML file."""
-    return tomli_w.dumps(dump_case_keys(case)).encode()
+    return tomlkit.dumps(dump_case_keys(case)).encode()
 
 
 def save(case: Case | SystemCase, path: str | PathLike[str]) -> None:

@@ -14,19 +14,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import chardet
+
 from formulations.common.errors import InputError
 from formulations.common.spelling import name_option
-from stochopt.io.code_pages import find_likely_code_pages
 
 # And not of the place that was named.
 _FAULTS_OF_THE_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_CODE_PAGES = ("utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252", "cp1251", "cp932", "cp949", "gb18030")
+# A lone byte beyond ASCII, as in m³/h or £/MWh, is Western. Statistics would take it for any alphabet.
+_FOREIGN_WORDS = re.compile(rb"[\x80-\xff]{2}[^\s,;]*")
 
 
 def read_bytes(path: Path, limit_mb: int) -> bytes:
@@ -49,27 +46,6 @@ def read_bytes(path: Path, limit_mb: int) -> bytes:
     return data
 
 
-def _find_marked_encoding(data: bytes) -> str | None:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:400].count(0) > len(data[:400]) // 4:
-        return "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
-    return encoding
-
-
-def _mend_utf8(data: bytes) -> str | None:
-    """UTF-8 with a few Western bytes in it, as after an edit in another program; None if it is not that."""
-    text = data.decode("utf-8", "surrogateescape")
-    strays = len(data) - len(text.encode("utf-8", "ignore"))
-    if len(text) - len(text.encode("ascii", "ignore")) - strays < 2 * strays:
-        return None
-    # Chinese bytes can pass for UTF-8, but then spell characters that do not exist.
-    if any(unicodedata.category(sign) == "Cn" for sign in set(text)):
-        return None
-    return re.sub(
-        "[\udc80-\udcff]", lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", "replace"), text
-    )
-
-
 def _tidy(text: str, path: Path) -> str:
     if len(re.findall("[\x01-\x08\x0e-\x19]", text[:2_000])) > 20:
         raise InputError(f"{path}: not a text file")
@@ -78,43 +54,34 @@ def _tidy(text: str, path: Path) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
-    """The text with plain line ends, and the code pages that it may be in if that had to be guessed.
-
-    The text is in the first of those. `encoding` applies only to a file that is not Unicode.
-    """
-    marked = _find_marked_encoding(data)
+def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, str | None]:
+    """The text with plain line ends, and its code page if it is neither Unicode nor ASCII. `encoding` names that."""
+    words = b" ".join(_FOREIGN_WORDS.findall(data))
+    found = (
+        chardet.detect(words, include_encodings=_CODE_PAGES, empty_input_encoding="cp1252")["encoding"]
+        or "cp1252"
+    )
+    is_unicode = found.lower().startswith("utf") or data.isascii()
+    name = found if is_unicode else encoding or found
     try:
-        return _tidy(data.decode(marked or "utf-8"), path), []
-    except UnicodeDecodeError:
-        if marked and marked != "utf-8-sig":
-            raise InputError(f"{path}: not valid {marked} text; save it again as UTF-8") from None
-    if encoding and not marked:
-        try:
-            return _tidy(data.decode(encoding), path), []
-        except (LookupError, UnicodeError):
-            raise InputError(
-                f"{path}: not {encoding} text; give {name_option('--encoding')} a name such as cp1250"
-            ) from None
-    if text := _mend_utf8(data):
-        return _tidy(text, path), ["UTF-8 mixed with cp1252"]
-    data = data.removeprefix(codecs.BOM_UTF8)
-    pages = find_likely_code_pages(data)
-    return _tidy(data.decode(pages[0], "replace"), path), pages
+        return _tidy(data.decode(name), path), None if is_unicode else codecs.lookup(name).name
+    except (LookupError, UnicodeError):
+        raise InputError(f"{path}: not {name} text; save it again as UTF-8") from None
+
+
+def describe_code_page(path: Path, code_page: str | None) -> list[str]:
+    guess = (
+        f"{path.name} is not UTF-8, and was read as {code_page}; {name_option('--encoding')} changes that."
+    )
+    return [guess] * bool(code_page)
 
 
 def read_keys(path: Path, limit_mb: int, parse: Callable[[str, Path], dict[str, Any]]) -> dict[str, Any]:
     """What `parse` finds in a file that should be UTF-8, but may have been saved otherwise."""
-    text, code_pages = decode(read_bytes(path, limit_mb), path)
-    keys = parse(text, path)
-    # A wrong guess does no harm in a comment, but would garble an id or a name.
-    if len(code_pages) > 1 and not repr(keys).isascii():
-        raise InputError(
-            f"{path}: not UTF-8, and its names may be in {' or '.join(code_pages)}; save it again as UTF-8"
-        )
-    if code_pages:
-        warnings.warn(f"{path.name} is not UTF-8, and was read as {code_pages[0]}.", stacklevel=3)
-    return keys
+    text, code_page = decode(read_bytes(path, limit_mb), path)
+    if code_page:
+        warnings.warn(f"{path.name} is not UTF-8, and was read as {code_page}.", stacklevel=3)
+    return parse(text, path)
 
 
 def _name_draft(path: Path) -> Path:

@@ -21,7 +21,6 @@ from stochopt.io.tables.running_totals import differentiate, rises_like_total
 from stochopt.io.tables.timed_values import Request, read_timed
 from stochopt.io.tables.unit_choice import UnitChoice
 from stochopt.io.volume_tables import LEVEL_WORDS
-from stochopt.runtime.arguments import suggest_arguments
 
 # A column's unit says what it holds, since loggers' words are often wrong. Words count only where it names none.
 _WORDS = {
@@ -149,7 +148,6 @@ def _space_evenly(frame: pd.DataFrame, source: str, notes: list[str]) -> pd.Data
     return even
 
 
-@suggest_arguments
 def read_log(
     path: str | PathLike[str],
     *,

@@ -12,7 +12,6 @@ from stochopt.io.tables.cells import fold_text
 from stochopt.io.tables.layout import Column
 from stochopt.io.tables.timed_values import Request, read_timed
 from stochopt.io.tables.unit_choice import UnitChoice
-from stochopt.runtime.arguments import suggest_arguments
 
 _M_S_PER_WIND_UNIT = {"m/s": 1.0, "km/h": 1 / 3.6, "kmh": 1 / 3.6, "mph": 0.44704} | dict.fromkeys(
     ("knots", "kn", "kt"), 1852 / 3600
@@ -47,7 +46,6 @@ def _convert_to_celsius(values: pd.Series, column: Column, source: str, notes: l
     return (values - zero) / degree
 
 
-@suggest_arguments
 def read_record(
     path: str | PathLike[str],
     quantity: str,

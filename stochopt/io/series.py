@@ -12,10 +12,8 @@ from stochopt.io.tables.flows import FlowColumn
 from stochopt.io.tables.running_totals import names_total, rises_like_total
 from stochopt.io.tables.timed_values import Request, read_timed
 from stochopt.io.tables.unit_choice import UnitChoice
-from stochopt.runtime.arguments import suggest_arguments
 
 
-@suggest_arguments
 def read_columns(
     path: str | PathLike[str],
     columns: Sequence[str] | None = None,
@@ -92,7 +90,6 @@ def _name_flow_unit() -> str:
     return name_option("--flow-unit ", "unit=")
 
 
-@suggest_arguments
 def read_flows(
     path: str | PathLike[str],
     column: str | None = None,
@@ -136,7 +133,6 @@ def read_flows(
     return flows
 
 
-@suggest_arguments
 def read_prices(
     path: str | PathLike[str],
     column: str | None = None,

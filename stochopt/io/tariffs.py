@@ -24,7 +24,6 @@ from stochopt.io.tables.stamps import as_clock
 from stochopt.io.tables.times import CLOCK, find_month, find_weekday, is_clock, parse_clock_seconds
 from stochopt.io.tables.unit_choice import MAX_KWH_IN_UNKNOWN_CURRENCY
 from stochopt.io.tariff_rows import WINDOWS, TariffRow, list_rows
-from stochopt.runtime.arguments import suggest_arguments
 
 # By type and how it is assessed: what a charge may be for. The first holds where no unit is given.
 _CHARGED_PER = {
@@ -239,7 +238,6 @@ def _parse(cells: Cells, decimal: str | None) -> Tariff:
         raise InputError(f"{cells.path}: {error}") from None
 
 
-@suggest_arguments
 def read_tariff(
     path: str | PathLike[str],
     sheet: str | None = None,

@@ -9,21 +9,10 @@ import numpy as np
 import pandas as pd
 
 from formulations.common.arrays import Bools, Floats, Ints
-from stochopt.planning.finding import Finding
+from stochopt.planning.finding import Diagnosis, Finding
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True)
-class Cause:
-    """Why there is no plan."""
-
-    message: str
-    place: str | None = None
-    time: str | None = None
-    shortfall: float | None = None
-    unit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -60,7 +49,7 @@ class Answer(Finding):
     draw: "Callable[[], Figure] | None" = None
     """The shared layer adds the title."""
     trial: Trial | None = None
-    diagnosis: Cause | None = None
+    diagnosis: Diagnosis | None = None
     warnings: tuple[str, ...] = ()
 
     @property

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
@@ -14,12 +14,13 @@ from formulations.common.errors import InputError
 from formulations.common.margin_rules import MarginRule, name_rule
 from formulations.common.risk import Limit, find_highest_alpha, require_known_limits
 from formulations.common.spelling import name_option
+from formulations.common.streams import Stream
 from formulations.kinds import AnyCase
 from stochopt.evaluation.statistics import CONFIDENCE, MAX_SAMPLES, Validation, choose_sample_count
 from stochopt.planning.finding import Found
 from stochopt.planning.margin_choice import resolve_margin_rule
 from stochopt.planning.options import Inputs, Progress, SolveOptions
-from stochopt.planning.plan import BasePlan
+from stochopt.planning.plan import BasePlan, declare_files
 from stochopt.runtime.budget import Budget
 
 if TYPE_CHECKING:
@@ -57,8 +58,6 @@ class System(ABC, Generic[Kind, Found]):
     """Those that `compare` runs by default."""
     table_names: ClassVar[tuple[str, ...]]
     """Every table that a plan may have."""
-    other_file_names: ClassVar[tuple[str, ...]] = ()
-    """What a plan may write beside its tables and the files that all plans have."""
     recorded_options: ClassVar[tuple[str, ...]] = ()
     """The fields of SolveOptions that a solved plan records, beside the time limit."""
 
@@ -67,6 +66,11 @@ class System(ABC, Generic[Kind, Found]):
         self.inputs = inputs
         self.notes: list[str] = []
         self.unseen_paths = math.inf
+
+    @classmethod
+    def list_file_names(cls) -> Iterable[str]:
+        """All that a plan of this kind may write."""
+        return declare_files(cls.table_names, {})
 
     @classmethod
     @abstractmethod
@@ -139,7 +143,7 @@ class System(ABC, Generic[Kind, Found]):
     def make_margin_rule(self, given: object) -> MarginRule:
         """The rule that a user has given, or with None the case's own."""
         return resolve_margin_rule(
-            self.case.risk.quantiles if given is None else given, *self.get_margin_axes()
+            self.case.risk.margins if given is None else given, *self.get_margin_axes()
         )
 
     def choose_first_aim(self, rule: MarginRule) -> Aim:
@@ -219,7 +223,7 @@ class System(ABC, Generic[Kind, Found]):
         )  # a close call takes more
         return replace(
             found,
-            validation=self.validate(found, np.random.SeedSequence([self.inputs.seed, 1]), samples),
+            validation=self.validate(found, Stream.COMMON_SAMPLES.spawn(self.inputs.seed), samples),
         )
 
 

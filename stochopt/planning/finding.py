@@ -6,6 +6,31 @@ from typing import TYPE_CHECKING, Self, TypeVar
 from stochopt.evaluation.statistics import Validation
 
 
+@dataclass(frozen=True)
+class Diagnosis:
+    """Why a case has no plan.
+
+    Attributes:
+        message: The cause and any remedy, in words.
+        place: For a cascade, routing or frost, the id of what fails.
+        time: When the first limit fails.
+        shortfall: What is lacking at that place.
+        unit: That of `shortfall`.
+        tank: For pumping, the id of the tank whose limit cannot be kept, if that is the cause.
+        shortfall_m3: The storage that is lacking there.
+        highest_alpha: The highest alpha for which a plan was found and confirmed by Monte Carlo.
+    """
+
+    message: str
+    place: str | None = None
+    time: str | None = None
+    shortfall: float | None = None
+    unit: str | None = None
+    tank: str | None = None
+    shortfall_m3: float | None = None
+    highest_alpha: float | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Finding:
     """A plan in the making, or the lack of one. Each kind adds what it has found."""
@@ -32,3 +57,7 @@ class Finding:
 
 
 Found = TypeVar("Found", bound=Finding)
+
+UNPROVED_NOTE = (
+    "No plan keeps these margins. They are wider than alpha needs, so one that holds is not ruled out."
+)

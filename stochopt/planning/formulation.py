@@ -56,7 +56,7 @@ class BaseFormulation(ABC, Generic[Found, Result]):
             The plan, as from `stochopt.solve`.
         """
         began_s = read_clock_s()
-        options = SolveOptions(time_limit_s, progress=progress)
+        options = SolveOptions(time_limit_s=time_limit_s, progress=progress)
         budget = options.start_budget()
         with watch(budget):
             solver, found = self._search(engine, options, budget)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 import pandas as pd
 
@@ -18,9 +19,35 @@ Progress = Callable[[str], None]
 Records = pd.DataFrame | Mapping[str, pd.Series]
 
 
-@dataclass(frozen=True)
-class Inputs:
-    """The data and the risk that come with a case. `stochopt.solve` says what each one is."""
+@dataclass(frozen=True, kw_only=True)
+class _Options:
+    @classmethod
+    def pick(cls, keywords: Mapping[str, Any], **more: Any) -> Self:
+        """From those of a public function's keywords that belong here."""
+        return cls(
+            **{field.name: keywords[field.name] for field in fields(cls) if field.name in keywords}, **more
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inputs(_Options):
+    """The data and the risk that come with a case.
+
+    Attributes:
+        alpha: The probability with which the limits must be kept. By default, the case's own.
+        risk: Whether alpha applies to each limit alone ("individual"), to all at once ("joint"), or not ("none").
+        history: Measured flows in m3/h to forecast from: a series by time for the case's only inflow or demand,
+            or a mapping from ids to such series.
+        forecast_settings: How to forecast from `history`.
+        forecast: A forecast that was made elsewhere, in place of `history`.
+        prices: Prices per kWh by time, in place of the case's tariff.
+        records: Measured temperatures and demand, for a frost case.
+        samples: The size of the Monte Carlo validation. By default 20,000, or fewer for a costly simulation.
+        seed: Seeds every random draw.
+        price_history: Past prices per kWh by time, for a pumping case. Their forecast makes the prices uncertain.
+        objective: Under uncertain prices, whether to minimise the "expected" cost or its "cvar".
+        cvar_level: The CVaR is the mean cost beyond this quantile. By default 0.95.
+    """
 
     alpha: float | None = None
     risk: RiskKind | None = None
@@ -40,11 +67,20 @@ class Inputs:
         require_whole("samples", self.samples, 1)
 
 
-@dataclass(frozen=True)
-class SolveOptions:
-    """The limits on a search, and the stages that it has. `stochopt.solve` says what each one is."""
+@dataclass(frozen=True, kw_only=True)
+class SolveOptions(_Options):
+    """The limits on a search, and the stages that it has.
 
-    time_limit_s: float
+    Attributes:
+        time_limit_s: Seconds for a solver to search. Validation comes on top.
+        node_limit: Stops "bnb" after that many nodes, so that the result does not depend on the machine's speed.
+        off_grid: Adds a last stage that lets pumps switch between the case's steps.
+        polish: Adds a stage in which Ipopt tunes speeds and openings.
+        scenarios: The sample size of the solvers "scenarios" and "cvar".
+        progress: Called with a line of text as the work goes on.
+    """
+
+    time_limit_s: float = 30.0
     node_limit: int | None = None
     off_grid: bool = False
     polish: bool = False

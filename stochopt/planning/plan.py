@@ -1,114 +1,35 @@
-"""What the plans of all kinds have in common."""
+"""A plan of any kind, with its picture, its words and its files."""
 
-import math
-from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from os import PathLike
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from formulations.common.display import render_card
-from formulations.kinds import AnyCase
-from stochopt.evaluation.gap import OPTIMALITY_GAP, compute_relative_gap, contradicts
-from stochopt.planning.finding import Finding
-from stochopt.reports.text import TextTable
+from stochopt.planning.figures import PlanFigures, PlanView
+from stochopt.planning.summary import describe_plan
+from stochopt.reports.files import encode_result
+from stochopt.reports.page import render_page
+from stochopt.reports.result import Files, SavedResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Explanation(Protocol):
-    """Why there is no plan, in any kind's terms."""
-
-    @property
-    def message(self) -> str:
-        """The cause and any remedy, in words."""
-
-
-@dataclass(frozen=True)
-class PlanView:
-    """A kind's own part of what the terminal and the page show."""
-
-    figures: Sequence[tuple[str, str]]
-    """The titles and texts of the lines that follow the status."""
-    warnings: Sequence[str]
-    tables: Mapping[str, TextTable]
-    """By title."""
-    max_columns: int | None = None
-    """How many columns the terminal shows, where a table can have one for each of very many things."""
-    headline: str | None = None
-    """What the user must know before all else."""
-
-    @property
-    def headline_and_warnings(self) -> list[str]:
-        """For a display that has no place of its own for the headline."""
-        return [*filter(None, [self.headline]), *self.warnings]
+def declare_files(tables: Iterable[str], others: Files) -> Files:
+    """All that a plan with those tables and further files may write."""
+    return {
+        "result.json": BasePlan._encode_summary,
+        **{f"{name}.csv": partial(lambda name, plan: plan._find_table(name), name) for name in tables},
+        "plan.png": lambda plan: None if plan.cost is None else plan.plot(),
+        **others,
+        "report.html": BasePlan._lay_out_page,
+    }
 
 
-class BasePlan(ABC):
-    """The status, cost, bound and validation of a plan of any kind, with its picture and files."""
-
-    case: AnyCase
-    diagnosis: Explanation | None
-
-    def __init__(
-        self,
-        *,
-        cost: float | None,
-        bound: float,
-        approximate_bound: float,
-        found: Finding,
-        currency: str | None,
-        options: Mapping[str, Any],
-        seconds: float,
-        notes: Sequence[str],
-    ) -> None:
-        self.cost = cost
-        self.validation = found.validation
-        self.improvements = found.improvements
-        self.options = dict(options)
-        self.solver: str | None = options.get("solver")
-        self.seconds = seconds
-        self.notes = tuple(notes)
-        self._currency = currency
-        self.bound = bound if math.isfinite(bound) else None
-        if cost is not None and bound > cost and not contradicts(bound, cost):
-            self.bound = cost  # they differ by rounding alone
-        self.approximate_bound = approximate_bound if math.isfinite(approximate_bound) else None
-        self.bound_rests_on = found.bound_rests_on if bound > -math.inf else None
-        self.gap = None if cost is None or self.bound is None else compute_relative_gap(cost, self.bound)
-        if cost is None:
-            self.status = "infeasible" if bound == math.inf else "no_solution"
-        elif self.validation and not self.validation.holds:
-            self.status = "does_not_hold"
-        elif self.gap is not None and self.gap <= OPTIMALITY_GAP:
-            self.status = "optimal"
-        else:
-            self.status = "feasible"
-
-    def __repr__(self) -> str:
-        holds = f", holds={self.validation.holds}" if self.validation else ""
-        return f"{type(self).__name__}({self.case.name!r}, status={self.status!r}, cost={self.cost}{holds})"
-
-    def _repr_html_(self) -> str:
-        from stochopt.planning.summary import describe_plan
-
-        view = describe_plan(self)
-        schedule = self._collect_tables().get("schedule")
-        return render_card(
-            f"{self.case.name}: a {self.case.kind} plan",
-            facts=view.figures,
-            warnings=view.headline_and_warnings,
-            folded={} if schedule is None else {"schedule": schedule},
-            notes=self.notes,
-        )
-
-    @abstractmethod
-    def summary(self) -> dict[str, Any]:
-        """Summarise the plan as the JSON object that the command line prints."""
+class BasePlan(PlanFigures, SavedResult):
+    """What the terminal, the page and the files of every kind's plan are made from."""
 
     def plot(self) -> "Figure":
         """Draw the plan, and return the Matplotlib figure.
@@ -128,31 +49,6 @@ class BasePlan(ABC):
         figure.suptitle(escape_maths(title))
         return figure
 
-    def save(self, folder: str | PathLike[str]) -> None:
-        """Write result.json, a CSV file for each table, plan.png and report.html; for an .inp case, plan.inp too.
-
-        Args:
-            folder: Where to write. It is made if need be.
-        """
-        from stochopt.planning.report import write_plan
-
-        write_plan(self, Path(folder))
-
-    def _summarise_figures(self) -> dict[str, Any]:
-        keys = ("status", "cost", "bound", "gap", "approximate_bound", "solver", "seconds")
-        under_risk = {"bound_rests_on": self.bound_rests_on, "margins": self.options.get("margins")}
-        improvements = (
-            {"improvements": [list(point) for point in self.improvements]} if self.improvements else {}
-        )
-        return (
-            {key: getattr(self, key) for key in keys}
-            | improvements
-            | {key: text for key, text in under_risk.items() if text}
-        )
-
-    def _format_money(self, amount: float) -> str:
-        return f"{amount:,.2f} {self._currency or ''}".strip()
-
     @abstractmethod
     def _draw(self) -> "Figure":
         """The picture, without its title."""
@@ -161,13 +57,42 @@ class BasePlan(ABC):
     def _make_view(self) -> PlanView: ...
 
     @abstractmethod
-    def _collect_tables(self) -> Mapping[str, pd.DataFrame | None]:
-        """Every table that a plan of this kind may have, by name. None stands for one that this plan lacks."""
+    def _find_table(self, name: str) -> pd.DataFrame | None:
+        """None for one that this plan lacks."""
 
-    def _collect_other_files(self) -> Mapping[str, bytes | None]:
-        """Likewise, the contents of any further files."""
-        return {}
+    def _describe(self) -> PlanView:
+        return describe_plan(self, self._make_view())
 
-    def _list_source_files(self) -> list[Path]:
-        """The files that the case came from, which saving must not overwrite."""
-        return []
+    def _make_card(self) -> dict[str, Any]:
+        view = self._describe()
+        schedule = self._find_table("schedule")
+        return {
+            "title": f"{self.case.name}: a {self.case.kind} plan",
+            "facts": view.figures,
+            "warnings": view.headline_and_warnings,
+            "folded": {} if schedule is None else {"schedule": schedule},
+        }
+
+    def _encode_summary(self) -> bytes:
+        risk = {"risk": self.case.risk.kind, "alpha": self.case.risk.alpha}
+        more = {"seed": self.options["seed"], "options": self.options | risk}
+        if (schedule := self._find_table("schedule")) is not None:
+            labels = [
+                label.isoformat() if isinstance(label, pd.Timestamp) else label for label in schedule.index
+            ]
+            more["schedule"] = {schedule.index.name: labels} | schedule.to_dict("list")
+        return encode_result(self.summary(), self.case, **more)
+
+    def _lay_out_page(self) -> Callable[[Mapping[str, bytes]], bytes]:
+        view = self._describe()
+        return partial(
+            render_page,
+            self.case,
+            f"{self.case.kind} plan",
+            figures=view.figures,
+            warnings=view.headline_and_warnings,
+            tables=view.tables,
+            notes=self.notes,
+            has_reliability=bool(self.validation),
+            seed=self.options["seed"],
+        )

@@ -15,10 +15,10 @@ from formulations.common.margin_rules import MarginRule
 from stochopt.evaluation.gap import contradicts
 from stochopt.evaluation.statistics import Validation
 from stochopt.planning.answer import Answer
+from stochopt.planning.finding import UNPROVED_NOTE
 from stochopt.planning.tightening import (
     MIN_PROOF_S,
     REFUTED_NOTE,
-    UNPROVED_NOTE,
     CannotTighten,
     Tightening,
     misses_shared_alpha,

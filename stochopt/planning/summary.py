@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from stochopt.evaluation.statistics import LimitCheck, count_fewest_samples
-from stochopt.planning.plan import BasePlan, PlanView
-from stochopt.planning.tightening import UNPROVED_NOTE
+from stochopt.planning.figures import PlanFigures, PlanView
+from stochopt.planning.finding import UNPROVED_NOTE
 from stochopt.reports.text import format_probability
 
 _MEANING = {
@@ -18,9 +18,8 @@ _MEANING = {
 _SCOPE_OF_ALPHA = {"individual": "for each limit at each step", "joint": "for all limits and steps together"}
 
 
-def describe_plan(plan: BasePlan) -> PlanView:
+def describe_plan(plan: PlanFigures, own: PlanView) -> PlanView:
     """The kind's own view, with the figures and warnings that all kinds share."""
-    own = plan._make_view()
     by = f", by {plan.solver} in {plan.seconds:.1f} s" if plan.solver else ""
     return replace(
         own,
@@ -37,7 +36,7 @@ def _describe_own_limit(check: LimitCheck) -> tuple[str, str]:
     )
 
 
-def _list_shared_figures(plan: BasePlan) -> list[tuple[str, str]]:
+def _list_shared_figures(plan: PlanFigures) -> list[tuple[str, str]]:
     money = plan._format_money
     rows = []
     if plan.bound is not None:
@@ -69,7 +68,7 @@ def _list_shared_figures(plan: BasePlan) -> list[tuple[str, str]]:
     return rows
 
 
-def _list_shared_warnings(plan: BasePlan, headline: str | None) -> list[str]:
+def _list_shared_warnings(plan: PlanFigures, headline: str | None) -> list[str]:
     warnings = []
     if plan.diagnosis:
         warnings.append(plan.diagnosis.message)

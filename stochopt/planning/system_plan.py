@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -10,15 +11,15 @@ import pandas as pd
 from formulations.common.case import SystemCase
 from formulations.common.errors import InputError
 from stochopt.evaluation.gap import contradicts, warn_of_false_bound
-from stochopt.planning.answer import Answer, Cause
-from stochopt.planning.plan import BasePlan, PlanView
+from stochopt.planning.answer import Answer
+from stochopt.planning.figures import PlanView
+from stochopt.planning.plan import BasePlan, declare_files
 from stochopt.reports.text import format_table_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_TERMINAL_COLUMNS = 12
-_ONLY_FOR_PUMPING = ("hydraulic_fault_share", "substep_s")
 
 
 class SystemPlan(BasePlan):
@@ -47,7 +48,6 @@ class SystemPlan(BasePlan):
     """
 
     case: SystemCase
-    diagnosis: Cause | None
 
     def __init__(
         self,
@@ -93,8 +93,7 @@ class SystemPlan(BasePlan):
         summary = {"case": self.case.name, "kind": self.case.kind} | self._summarise_figures()
         summary |= {"currency": self.case.currency, **self.details}
         if self.validation:
-            found = self.validation.summary()
-            summary["validation"] = {key: found[key] for key in found if key not in _ONLY_FOR_PUMPING}
+            summary["validation"] = self.validation.summary()
         if self.diagnosis:
             summary["diagnosis"] = asdict(self.diagnosis)
         return summary | {"warnings": list(self.warnings), "notes": list(self.notes)}
@@ -109,5 +108,13 @@ class SystemPlan(BasePlan):
         tables = {title: format_table_rows(table) for title, table in self._answer.shown.items()}
         return PlanView([*cost, *self._answer.figures], self.warnings, tables, MAX_TERMINAL_COLUMNS)
 
-    def _collect_tables(self) -> Mapping[str, pd.DataFrame | None]:
-        return {name: self.tables.get(name) for name in self._table_names}
+    def _find_table(self, name: str) -> pd.DataFrame | None:
+        return self.tables.get(name)
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write result.json, a CSV file for each table, plan.png and report.html.
+
+        Args:
+            folder: Where to write. It is made if need be.
+        """
+        self._write(folder, declare_files(self._table_names, {}))

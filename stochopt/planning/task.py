@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from formulations.common.compiled import read_clock_s
 from formulations.common.errors import InputError
@@ -53,8 +53,10 @@ def _search(system: AnySystem, method: Method, budget: Budget) -> Finding:
     return found
 
 
-def _record_rule(method: Method) -> dict[str, str]:
-    return {"margins": name_rule(method.rule)} if method.rule else {}
+def _record(system: AnySystem, method: Method) -> dict[str, Any]:
+    rule = {"margins": name_rule(method.rule)} if method.rule else {}
+    own = {name: getattr(method.options, name) for name in system.recorded_options}
+    return system.record_options(solver=method.name, time_limit_s=method.options.time_limit_s, **rule, **own)
 
 
 class Task(Generic[OfKind]):
@@ -116,12 +118,7 @@ class Task(Generic[OfKind]):
         self.make_step_workable([method])
         system = self.system.adapt_to_method(method)
         found = _search(system, method, budget)
-        recorded = system.record_options(
-            solver=method.name,
-            time_limit_s=options.time_limit_s,
-            **_record_rule(method),
-            **{name: getattr(options, name) for name in system.recorded_options},
-        )
+        recorded = _record(system, method)
         return system.make_plan(
             found, recorded, self._preparation_s + read_clock_s() - began_s, system.list_notes()
         )
@@ -134,9 +131,7 @@ class Task(Generic[OfKind]):
         seconds = read_clock_s() - began_s
         # Each solver's own validation may have taken another number of rounds, and so other samples.
         found = system.validate_on_common_samples(found)
-        recorded = system.record_options(
-            solver=method.name, time_limit_s=method.options.time_limit_s, **_record_rule(method)
-        )
+        recorded = _record(system, method)
         shared_notes = self.system.list_notes()
         own_notes = [note for note in system.list_notes() if note not in shared_notes]
         return system.make_plan(found, recorded, seconds, own_notes)

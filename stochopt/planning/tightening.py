@@ -29,9 +29,6 @@ MAX_WIDENING = 2.0  # the normal law is a poor guide further out
 MIN_RELIABILITY = 0.55  # the normal quantile vanishes at one half, and with it any ratio
 PROOF_SHARE = 0.3  # of the time that is left
 MIN_PROOF_S = 1.0  # enough for a first bound, which is worth a little overtime
-UNPROVED_NOTE = (
-    "No plan keeps these margins. They are wider than alpha needs, so one that holds is not ruled out."
-)
 REFUTED_NOTE = "The plan holds although the linear error model says that it cannot, so nothing is proved."
 
 

@@ -3,7 +3,7 @@
 import io
 import json
 import platform
-import warnings
+from collections.abc import Callable, Mapping
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
@@ -16,10 +16,21 @@ from stochopt._version import __version__
 from stochopt.io.case_files import dump_case_keys
 from stochopt.io.result_files import FORMAT_VERSION
 from stochopt.io.tables.cells import make_spreadsheet_safe
-from stochopt.reports.fonts import choose_fonts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# For names in the scripts that Matplotlib's own font lacks, on Linux, Windows and macOS.
+FALLBACK_FONTS = frozenset(
+    {
+        "Noto Sans CJK JP",
+        "Noto Sans Devanagari",
+        "Noto Sans Thai",
+        "Microsoft YaHei",
+        "Malgun Gothic",
+        "Arial Unicode MS",
+    }
+)
 
 
 def list_versions() -> dict[str, str]:
@@ -55,9 +66,26 @@ def encode_csv(table: pd.DataFrame) -> bytes:
 
 
 def encode_png(figure: "Figure") -> bytes:
-    choose_fonts(figure)
+    """Matplotlib warns of any character that none of the fonts has."""
+    from matplotlib.font_manager import get_font_names
+    from matplotlib.text import Text
+
+    fallbacks = sorted(FALLBACK_FONTS.intersection(get_font_names()))
+    for text in figure.findobj(Text):
+        text.set_fontfamily([*text.get_fontfamily(), *fallbacks])
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
-        figure.savefig(buffer, format="png", dpi=110)
+    figure.savefig(buffer, format="png", dpi=110)
     return buffer.getvalue()
+
+
+def encode_files(result: object, files: Mapping[str, Callable[[Any], Any]]) -> dict[str, bytes]:
+    """Each of a result's files that is not None: bytes, a table, a figure, or a page of the pictures before it."""
+    encoded: dict[str, bytes] = {}
+    for name, make in files.items():
+        if isinstance(content := make(result), bytes):
+            encoded[name] = content
+        elif isinstance(content, pd.DataFrame):
+            encoded[name] = encode_csv(content)
+        elif content is not None:
+            encoded[name] = content(encoded) if name.endswith(".html") else encode_png(content)
+    return encoded

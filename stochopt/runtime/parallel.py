@@ -3,13 +3,14 @@
 Each piece carries its own seed, so a result does not depend on the place, the order, or a piece being run again.
 """
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral
 from typing import Any, TypeVar
+
+from joblib import Parallel, cpu_count, delayed
 
 from formulations.common.errors import InputError
 from stochopt._version import __version__
@@ -22,10 +23,6 @@ MAX_JOBS_A_CORE = 32
 
 _place: ContextVar[Any] = ContextVar("place", default=None)
 """None, a number of jobs, or a Dask client."""
-
-
-def _count_cores() -> int:
-    return os.cpu_count() or 1
 
 
 @contextmanager
@@ -72,8 +69,8 @@ def workers(place: int | str | None) -> Iterator[None]:
     if isinstance(place, str):
         with _connect_client(place) as client, _work_at(client):
             yield
-    elif isinstance(place, Integral) and place > (most := MAX_JOBS_A_CORE * _count_cores()):
-        raise InputError(f"{place:,} jobs are too many for {_count_cores()} cores; give at most {most}")
+    elif isinstance(place, Integral) and place > (most := MAX_JOBS_A_CORE * cpu_count()):
+        raise InputError(f"{place:,} jobs are too many for {cpu_count()} cores; give at most {most}")
     elif place is None or (isinstance(place, Integral) and place >= 1):
         with _work_at(place):
             yield
@@ -119,10 +116,8 @@ def map_as_finished(
 def _map_in_jobs(
     work: Callable[[Item], Result], items: Sequence[Item], jobs: int, threads: bool
 ) -> Iterator[tuple[int, Result]]:
-    from joblib import Parallel, delayed
-
     run = Parallel(
-        min(jobs, max(len(items), _count_cores(), 2)),
+        min(jobs, max(len(items), cpu_count(), 2)),
         prefer="threads" if threads else "processes",
         return_as="generator_unordered",
         batch_size=1,

@@ -14,7 +14,6 @@ from formulations.pumping.case.case import Case
 from formulations.pumping.problem.features import FEATURES
 from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.replay import replay
-from stochopt.runtime.arguments import suggest_arguments
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.contract import Solver, explain_refusal, find_schedule_fault
 from stochopt.solvers.registry import make_solver
@@ -129,7 +128,6 @@ def _list_faults(solver: Solver, name: str, time_limit_s: float) -> Iterator[str
         yield f"its bound of {solution.bound:g} is above the cost of a schedule, {least:g}"
 
 
-@suggest_arguments
 def check_solver(solver: Solver | str, time_limit_s: float = 10.0) -> list[str]:
     """Test a solver against enumeration, on a small case for each feature that it claims.
 

@@ -9,11 +9,15 @@ from stochopt.control.controllers.backward_recursion import FILL_TOLERANCE
 from stochopt.control.controllers.value_function import ValueFunction
 from stochopt.control.loop.plant import Plant
 from stochopt.control.loop.trajectories import Disturbances, State
+from stochopt.evaluation.replay import REPLAY_TOLERANCE_M3
 from stochopt.solvers.tree.merging import select_best_by_key
 
 WIDTH = 120
 CELLS_A_NODE = 4  # of the grid on which nodes are merged
 MIN_CELLS_A_TANK = 6
+PER_BREACH = (
+    0.25  # of the most expensive way through the look-ahead: a rule comes before a margin, and after a limit
+)
 
 
 class Steps(NamedTuple):
@@ -104,6 +108,7 @@ def plan_steps(
     disturbances = lookout.disturbances
     weights = disturbances.peak_weights
     peaks = [(k, disturbances.billing.peaks[k]) for k in np.flatnonzero(weights.any(axis=0))]
+    limits_m3 = disturbances.calendar.limits_m3
     spent = np.zeros(1)
     layers = []
     for step in range(depth):
@@ -116,6 +121,10 @@ def plan_steps(
         total_kw = power_kw.sum(axis=1)
         spent = spent[parent] + power_kw @ disturbances.price_per_kwh[step] * span_s / 3600
         spent += plant.start_costs(running)[parent, choice]
+        if plant.case.rules.level_limits:  # the values take such a limit for no more than a margin
+            volume_m3 = plant.volume_m3(fill.clip(0, 1))
+            beyond_m3 = np.abs(volume_m3 - volume_m3.clip(*limits_m3[:, step]))
+            penalty = penalty + PER_BREACH * (beyond_m3 > REPLAY_TOLERANCE_M3).any(axis=1)
         spent += value_function.fault_cost * (faulty + penalty) + value_function.penalties(step, fill)
         rank = spent + lookout.cost_to_go(step + 1, children)
         within = fill.clip(0, 1)

@@ -5,7 +5,7 @@ import numpy as np
 from formulations.common.arrays import Bools, Floats
 from formulations.pumping.problem.rule_calendar import RuleCalendar
 from formulations.pumping.problem.steps import Batch, Step
-from stochopt.control.controllers.beam import Children, Lookout
+from stochopt.control.controllers.beam import PER_BREACH, Children, Lookout
 from stochopt.control.controllers.value_function import ValueFunction
 from stochopt.control.loop.contract import Observation, Prediction
 from stochopt.control.loop.plant import Plant
@@ -15,8 +15,7 @@ from stochopt.solvers.tree.rule_values import MAX_DOUBT, Caution, RuleValues
 from stochopt.solvers.tree.water_values import compute_water_values
 
 SPARE_STEPS = 2  # of a visit's window, for a plan that rests on a forecast
-# In units of the most expensive way through the look-ahead. A rule comes before a margin, and after a limit.
-PER_BREACH = 0.25
+# In units of the most expensive way through the look-ahead.
 PER_EXCESS = 5.0
 PER_CROSSING = 1.0
 PER_LATE_STEP = 0.02  # for a visit that is left until those spare steps

@@ -12,6 +12,7 @@ from forecasting.trials import MIN_FITTED_DAYS
 from formulations.common.arrays import Floats
 from formulations.common.errors import InputError
 from formulations.common.spelling import name_option
+from formulations.common.streams import Stream
 from formulations.common.timeline import DAY_S
 from stochopt.control.loop.contract import InformationSet, Prediction
 from stochopt.control.loop.known_inputs import KnownInputs
@@ -97,7 +98,7 @@ class Measured(InformationSet):
         pasts = grid.pasts(self._leads, settings, from_start=False)
         self._rolling = RollingForecast(settings.models(), pasts, self._leads)
         self._slot = pasts[0].calendar.slot
-        self._step_errors = plant.draw_step_errors(ERROR_PATHS, np.random.default_rng([seed, 23]))
+        self._step_errors = plant.draw_step_errors(ERROR_PATHS, Stream.STEP_ERRORS.start(seed))
         self._slots_met: set[int] = set()
         self._latest: tuple[int, Floats, Floats] | None = None
 

@@ -1,16 +1,15 @@
 """Stating a pumping case with recourse."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import numpy as np
-import pandas as pd
 
 from formulations.common.aim import Aim
 from formulations.common.arrays import Floats
 from formulations.common.errors import InputError
 from formulations.common.margin_rules import QuantileRule
-from formulations.common.risk import RiskKind
+from formulations.common.streams import Stream
 from formulations.pumping.case.case import Case
 from formulations.pumping.chance.backoffs import find_backoffs
 from formulations.pumping.chance.volume_errors import VolumeErrors
@@ -18,13 +17,10 @@ from formulations.pumping.problem.dynamics import simulate
 from formulations.pumping.problem.problem import Problem
 from stochopt.control.loop.preparation import SAMPLES, describe_unused_rules, make_plant
 from stochopt.control.recourse.statement import choose_aim, state_affine_rules, state_tree
-from stochopt.forecasts.grid import History
-from stochopt.forecasts.result import Forecast
-from stochopt.forecasts.settings import ForecastSettings
+from stochopt.planning.keywords import RiskKeywords, spell_out_keywords
 from stochopt.planning.margin_choice import MarginChoice
 from stochopt.planning.options import Inputs
 from stochopt.planning.task import Task
-from stochopt.runtime.arguments import suggest_arguments
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.bnb.solver import find_first_solution
 from stochopt.solvers.capabilities import CONTROLLERS, describe_scored
@@ -53,7 +49,7 @@ def linearise(system: PumpingSystem, problem: Problem, margins: object = None) -
         )
     samples = system.inputs.samples or SAMPLES
     aim = choose_aim(problem, system.make_margin_rule(margins), samples)
-    rng = np.random.default_rng([system.inputs.seed, 3])
+    rng = Stream.LEVEL_ERRORS.start(system.inputs.seed)
     settings = find_first_solution(problem, Budget().at_most(REFERENCE_S)).settings
     if settings is None:  # whole steps may be too coarse where shares of them are not
         settings = problem.build_schedule(np.zeros((problem.steps, len(problem.modes)), np.int64))
@@ -75,7 +71,7 @@ def _prepare(name: str, case: Case, inputs: Inputs, margins: object) -> tuple[Li
     return linearise(system, make_plant(system.problem, notes).problem, margins), notes
 
 
-@suggest_arguments
+@spell_out_keywords
 def formulate_tree(
     case: Case,
     branching: Sequence[int] | None = None,
@@ -84,15 +80,8 @@ def formulate_tree(
     whole_steps: bool | None = None,
     violation_price: float | None = None,
     margins: MarginChoice | None = None,
-    alpha: float | None = None,
-    risk: RiskKind | None = None,
-    history: History | None = None,
-    forecast_settings: ForecastSettings | None = None,
-    forecast: Forecast | None = None,
-    prices: pd.Series | None = None,
-    price_history: pd.Series | None = None,
     samples: int | None = None,
-    seed: int = 0,
+    **options: Unpack[RiskKeywords],
 ) -> "RecourseFormulation":
     """State a case as a two-stage or multistage stochastic programme on a scenario tree.
 
@@ -104,15 +93,8 @@ def formulate_tree(
             where there are switching rules. Otherwise each runs for a share of it.
         violation_price: For a m3 beyond a margin at one step. By default, far more than any saving.
         margins: The margin rule, as for `solve`.
-        alpha: The probability with which the limits must be kept. By default, the case's own.
-        risk: Whether alpha applies to each limit alone ("individual"), or to all at once ("joint").
-        history: Measured flows in m3/h to forecast from, as for `solve`.
-        forecast_settings: How to forecast from `history`.
-        forecast: A forecast that was made elsewhere, in place of `history`.
-        prices: Prices per kWh by time, in place of the case's tariff.
-        price_history: Past prices per kWh by time. The model takes the mean of their forecast.
         samples: The size of the validation to come, which sets how far above alpha the margins aim. By default 2,000.
-        seed: Seeds every random draw.
+        **options: Those that are shared.
 
     Returns:
         The model, whose `solve` gives a controller.
@@ -129,31 +111,22 @@ def formulate_tree(
     """
     from stochopt.control.recourse.formulation import RecourseFormulation
 
-    inputs = Inputs(
-        alpha, risk, history, forecast_settings, forecast, prices, None, samples, seed, price_history
-    )
+    inputs = Inputs.pick(options, samples=samples)
     linearised, notes = _prepare("tree", case, inputs, margins)
     return RecourseFormulation(
         state_tree(*linearised, branching, branch_steps, whole_steps, violation_price), notes
     )
 
 
-@suggest_arguments
+@spell_out_keywords
 def formulate_affine(
     case: Case,
     *,
     memory_steps: int | None = None,
     violation_price: float | None = None,
     margins: MarginChoice | None = None,
-    alpha: float | None = None,
-    risk: RiskKind | None = None,
-    history: History | None = None,
-    forecast_settings: ForecastSettings | None = None,
-    forecast: Forecast | None = None,
-    prices: pd.Series | None = None,
-    price_history: pd.Series | None = None,
     samples: int | None = None,
-    seed: int = 0,
+    **options: Unpack[RiskKeywords],
 ) -> "RecourseFormulation":
     """State a case as affine decision rules, in which each step's pumping responds to the errors seen so far.
 
@@ -162,15 +135,8 @@ def formulate_affine(
         memory_steps: How many of the last steps' errors it responds to. By default all; 0 gives a fixed plan.
         violation_price: For a m3 beyond a margin at one step. By default, far more than any saving.
         margins: The margin rule, as for `solve`.
-        alpha: The probability with which the limits must be kept. By default, the case's own.
-        risk: Whether alpha applies to each limit alone ("individual"), or to all at once ("joint").
-        history: Measured flows in m3/h to forecast from, as for `solve`.
-        forecast_settings: How to forecast from `history`.
-        forecast: A forecast that was made elsewhere, in place of `history`.
-        prices: Prices per kWh by time, in place of the case's tariff.
-        price_history: Past prices per kWh by time. The model takes the mean of their forecast.
         samples: The size of the validation to come, which sets how far above alpha the margins aim. By default 2,000.
-        seed: Seeds every random draw.
+        **options: Those that are shared.
 
     Returns:
         The model, whose `solve` gives a controller.
@@ -187,8 +153,6 @@ def formulate_affine(
     """
     from stochopt.control.recourse.formulation import RecourseFormulation
 
-    inputs = Inputs(
-        alpha, risk, history, forecast_settings, forecast, prices, None, samples, seed, price_history
-    )
+    inputs = Inputs.pick(options, samples=samples)
     linearised, notes = _prepare("affine", case, inputs, margins)
     return RecourseFormulation(state_affine_rules(*linearised, memory_steps, violation_price), notes)

@@ -56,7 +56,7 @@ class RecourseFormulation:
         """
         stated = self._stated
         usual = "highs" if isinstance(stated, TreeModel) else "clarabel"
-        budget = SolveOptions(time_limit_s, progress=progress).start_budget()
+        budget = SolveOptions(time_limit_s=time_limit_s, progress=progress).start_budget()
         with watch(budget):
             notes = [*self.notes, *solve_recourse(stated, engine or usual, budget)]
         return TreePolicy(stated, notes) if isinstance(stated, TreeModel) else AffinePolicy(stated, notes)

@@ -7,16 +7,16 @@ All that it knows of the errors is how far the levels are from those planned, so
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from formulations.common.arrays import Floats
 from formulations.common.clusters import find_nearest
-from formulations.common.display import render_card
 from formulations.common.errors import InputError
 from stochopt.control.loop.contract import Controller, Decision, Observation
+from stochopt.reports.result import Result
 
 if TYPE_CHECKING:
     from formulations.pumping.models.affine import AffineModel
@@ -28,7 +28,7 @@ MAX_CYCLES = 12  # in one step
 MAX_SURPRISE_SDS = 6.0  # an error that the model thought nearly impossible is not answered in proportion
 
 
-class RecoursePolicy(Controller):
+class RecoursePolicy(Controller, Result):
     """A controller from a solved model with recourse, over its case's horizon. `validate_controllers` takes it.
 
     Attributes:
@@ -61,9 +61,14 @@ class RecoursePolicy(Controller):
     def __repr__(self) -> str:
         return f"RecoursePolicy({self._case.name!r}, name={self.name!r}, expected_cost={self.expected_cost})"
 
-    def _repr_html_(self) -> str:
+    def _make_card(self) -> dict[str, Any]:
         facts = [("Expected cost", f"{self.expected_cost:,.2f}")]
-        return render_card(f"{self._case.name}: the policy {self.name}", self.table, facts=facts)
+        return {"title": f"{self._case.name}: the policy {self.name}", "table": self.table, "facts": facts}
+
+    def summary(self) -> dict[str, Any]:
+        """Summarise the policy's figures in its own model."""
+        figures = {key: getattr(self, key) for key in ("name", "expected_cost", "shortfall_m3")}
+        return {"case": self._case.name, **figures, "notes": list(self.notes)}
 
     @property
     def table(self) -> pd.DataFrame:

@@ -9,13 +9,14 @@ The value of the stochastic solution is EEV - RP, and the expected value of perf
 
 import math
 from dataclasses import replace
+from typing import Unpack
 
 import numpy as np
-import pandas as pd
 
 from formulations.common.arrays import Floats
 from formulations.common.errors import InputError
 from formulations.common.spelling import name_option
+from formulations.common.streams import Stream
 from formulations.pumping.case.case import Case
 from formulations.pumping.problem.dynamics import simulate
 from stochopt.control.loop.closed_loop import run_loop
@@ -31,11 +32,8 @@ from stochopt.control.value.markov_policy import NODES, MarkovChain, MarkovPolic
 from stochopt.control.value.objective import PenalisedCost
 from stochopt.control.value.result import Valuation
 from stochopt.evaluation.gap import OPTIMALITY_GAP, compute_relative_gap
-from stochopt.forecasts.grid import History
-from stochopt.forecasts.result import Forecast
-from stochopt.forecasts.settings import ForecastSettings
+from stochopt.planning.keywords import DataKeywords, spell_out_keywords
 from stochopt.planning.options import Inputs, Progress
-from stochopt.runtime.arguments import suggest_arguments
 from stochopt.runtime.budget import Budget, OutOfBudget, watch
 from stochopt.solvers.bnb.solver import search_discrete_settings
 from stochopt.solvers.capabilities import MODELS, describe_scored
@@ -85,10 +83,8 @@ class _Valuer:
         self._seed = system.inputs.seed
         self.notes: list[str] = []
 
-    def draw(self, count: int, stream: int) -> Disturbances:
-        return draw_disturbances(
-            self._mean, self._uncertainty, count, np.random.default_rng([self._seed, stream])
-        )
+    def draw(self, count: int, stream: Stream) -> Disturbances:
+        return draw_disturbances(self._mean, self._uncertainty, count, stream.start(self._seed))
 
     def run(self, controller: Controller, runs: Disturbances) -> Record:
         return run_loop(
@@ -128,7 +124,7 @@ class _Valuer:
         plant = self._plant
         self._budget.progress("Finding the policy")
         paths = int(np.clip(PILOT_VALUES // max(self._mean.flow_m3h.size, 1), *PILOT_RANGE))
-        chain = MarkovChain(self._objective, self._mean, self.draw(paths, 1))
+        chain = MarkovChain(self._objective, self._mean, self.draw(paths, Stream.COMMON_SAMPLES))
         at_mean = self.run(_FixedPlan(mean_plan), self._mean)
         step_cost = float(np.abs(at_mean.energy_cost).mean())
         # The tables cannot count starts or recall a peak, so prices on those stand in.
@@ -136,7 +132,7 @@ class _Valuer:
         planned_kw = at_mean.measure_peaks_kw(plant)[0]
         peaks_kw = [planned_kw, np.full(len(planned_kw), np.inf)][: 1 + bool(len(planned_kw))]
         limits_m3 = self._pin_visits(mean_plan[:, 0])
-        trials = self.draw(TRIAL_RUNS, 2)
+        trials = self.draw(TRIAL_RUNS, Stream.MARGINS)
         tables = (
             MarkovValues(chain, share * step_cost, kw, limits_m3, self._budget)
             for share in start_prices
@@ -151,7 +147,7 @@ class _Valuer:
         """The parts of each run's cost, for "eev", "rp" and "ws"."""
         mean_plan = self.plan_for_the_mean()
         values, gains = self.find_policy(mean_plan)
-        truth = self.draw(samples, 0)
+        truth = self.draw(samples, Stream.SCENARIOS)
         self._budget.progress(f"Planning with foresight in {samples:,} scenarios")
         foreseen = plan_with_foresight(values, truth, WIDTH[self._plant.network.tanks], self._budget)
         policy = MarkovPolicy(values, truth) if gains else _FixedPlan(mean_plan)
@@ -180,20 +176,15 @@ def _choose_samples(plant: Plant, asked: int | None) -> int:
     return asked or int(np.clip(round(USUAL_CHILDREN // children, -2), *SAMPLE_RANGE))
 
 
-@suggest_arguments
+@spell_out_keywords
 def value(
     case: Case,
     violation_price: float,
     *,
     final_price: float | None = None,
     progress: Progress | None = None,
-    history: History | None = None,
-    forecast_settings: ForecastSettings | None = None,
-    forecast: Forecast | None = None,
-    prices: pd.Series | None = None,
-    price_history: pd.Series | None = None,
     samples: int | None = None,
-    seed: int = 0,
+    **options: Unpack[DataKeywords],
 ) -> Valuation:
     """Estimate the value of the stochastic solution and of perfect information, on common samples.
 
@@ -204,13 +195,8 @@ def value(
         violation_price: For each m3 that is spilled or short.
         final_price: For each m3 by which a final-level rule is missed. By default, the same.
         progress: Called with a line of text as the work goes on.
-        history: Measured flows in m3/h to forecast from, as for `solve`.
-        forecast_settings: How to forecast from `history`.
-        forecast: A forecast that was made elsewhere, in place of `history`.
-        prices: Prices per kWh by time, in place of the case's tariff.
-        price_history: Past prices per kWh by time. Their forecast makes the prices uncertain.
         samples: How many scenarios all three are run on. By default 2,000, or fewer for a large case.
-        seed: Seeds every random draw.
+        **options: Those that are shared.
 
     Returns:
         The three expected costs and their two differences, with confidence intervals.
@@ -236,9 +222,7 @@ def value(
         raise InputError(
             f"the policy's tables take up to {max(NODES)} tanks, and the case has {len(case.tanks)}"
         )
-    inputs = Inputs(
-        None, None, history, forecast_settings, forecast, prices, None, samples, seed, price_history
-    )
+    inputs = Inputs.pick(options, samples=samples)
     system = PumpingSystem(case, inputs)
     MODELS["value"].require(system.problem, "the valuation")
     if not system.model_uncertainty():
@@ -259,5 +243,10 @@ def value(
             parts = valuer.compare(count)
     except OutOfBudget:  # part of a comparison is worth nothing
         raise KeyboardInterrupt from None
-    options = {"violation_price": violation_price, "final_price": final_price, "samples": count, "seed": seed}
-    return Valuation(system.case, parts, options, [*notes, *valuer.notes])
+    recorded = {
+        "violation_price": violation_price,
+        "final_price": final_price,
+        "samples": count,
+        "seed": inputs.seed,
+    }
+    return Valuation(system.case, parts, recorded, [*notes, *valuer.notes])

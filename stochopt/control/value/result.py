@@ -2,23 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from os import PathLike
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
 from formulations.common.arrays import Floats
-from formulations.common.display import render_card
 from formulations.pumping.case.case import Case
 from stochopt.evaluation.statistics import estimate_mean
-from stochopt.io.outputs import write_outputs
-from stochopt.reports.files import encode_csv, encode_png, encode_result
+from stochopt.reports.files import encode_result
+from stochopt.reports.result import Files, SavedResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FILE_NAMES = ("value.json", "value.csv", "value.png")
 TITLES = {
     "eev": "Mean-value plan",
     "rp": "Policy with recourse",
@@ -28,7 +24,7 @@ TITLES = {
 }
 
 
-class Valuation:
+class Valuation(SavedResult):
     """Three expected costs on common samples, and their differences, as `value` returns them.
 
     Each figure is an `Interval` at 95%. The policy and the plans with foresight are the best that were found, so
@@ -68,13 +64,12 @@ class Valuation:
     def __repr__(self) -> str:
         return repr(self.table)
 
-    def _repr_html_(self) -> str:
-        return render_card(
-            f"{self.case.name}: the value of information",
-            self.table,
-            folded={"cost parts": self.cost_parts},
-            notes=self.notes,
-        )
+    def _make_card(self) -> dict[str, Any]:
+        return {
+            "title": f"{self.case.name}: the value of information",
+            "table": self.table,
+            "folded": {"cost parts": self.cost_parts},
+        }
 
     @property
     def table(self) -> pd.DataFrame:
@@ -133,11 +128,8 @@ class Valuation:
         )
         return figure
 
-    def save(self, folder: str | PathLike[str]) -> None:
-        """Write value.json, value.csv and value.png.
-
-        Args:
-            folder: Where to write. It is made if need be.
-        """
-        contents = encode_result(self.summary(), self.case), encode_csv(self.table), encode_png(self.plot())
-        write_outputs(Path(folder), dict(zip(FILE_NAMES, contents, strict=True)))
+    _files: ClassVar[Files] = {
+        "value.json": lambda found: encode_result(found.summary(), found.case),
+        "value.csv": lambda found: found.table,
+        "value.png": plot,
+    }

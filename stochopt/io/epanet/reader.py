@@ -10,7 +10,6 @@ from pydantic import ValidationError
 
 from formulations.common.errors import InputError, join_first_few
 from formulations.common.reach import find_reached
-from formulations.common.spelling import name_option
 from formulations.common.timeline import DAY_S, MAX_STEPS
 from formulations.pumping.case.case import Case
 from formulations.pumping.case.epanet_source import EpanetModel
@@ -27,7 +26,7 @@ from formulations.pumping.epanet.series import (
 from formulations.pumping.epanet.toolkit import Project
 from stochopt.io.epanet import elements, limits
 from stochopt.io.epanet.elements import Keys
-from stochopt.io.files import decode, read_bytes
+from stochopt.io.files import decode, describe_code_page, read_bytes
 
 LIMIT_MB = 20
 USUAL_STEP_S = 3600
@@ -180,27 +179,11 @@ def _build_case(text: str, encoding: str, path: Path, notes: list[str]) -> Case:
     return case.changed(epanet=model.changed(network_digest=digest_network(case)))
 
 
-def _is_in(data: bytes, text: str, encoding: str) -> bool:
-    try:
-        return text.encode(encoding).split() == data.rstrip(b"\x1a").split()
-    except (LookupError, UnicodeError):
-        return False
-
-
 def read_inp(path: Path, encoding: str | None = None) -> Case:
-    data = read_bytes(path, LIMIT_MB)
-    notes = []
-    text, code_pages = decode(data, path, encoding)
-    if code_pages:
-        notes.append(f"{path.name} is not UTF-8, and was read as {code_pages[0]}.")
-    if code_pages[1:]:
-        notes.append(
-            f"It may instead be in {' or '.join(code_pages[1:])}; {name_option('--encoding')} settles that."
-        )
-    names = (code_pages[0], encoding) if code_pages else (encoding,)
-    own = next((name for name in names if name and _is_in(data, text, name)), "utf-8")
+    text, code_page = decode(read_bytes(path, LIMIT_MB), path, encoding)
+    notes = describe_code_page(path, None if encoding else code_page)
     try:
-        return _build_case(text, own, path, notes)
+        return _build_case(text, code_page or "utf-8", path, notes)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except ValidationError as error:  # of a part that was built on its own, such as a pattern

@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import overload
 
 from formulations.common.errors import InputError
-from formulations.common.spelling import name_option
-from stochopt.io.files import decode, read_bytes
+from stochopt.io.files import decode, describe_code_page, read_bytes
 from stochopt.io.tables.workbooks import is_workbook, read_sheet_rows
 
 LIMIT_MB = 200
@@ -123,15 +122,10 @@ def _split_again(cells: Cells) -> Cells:
     )
 
 
-def _read_text_cells(path: Path, text: str, code_pages: list[str]) -> Cells:
+def _read_text_cells(path: Path, text: str, notes: list[str]) -> Cells:
     if text.count("\n") > MAX_LINES:
         raise InputError(
             f"{path}: longer than the limit of {MAX_LINES:,} lines; give only the part that is needed"
-        )
-    notes = []
-    if code_pages:
-        notes.append(
-            f"{path.name} is not UTF-8, and was read as {code_pages[0]}; {name_option('--encoding')} changes that."
         )
     declared = re.match(r'"?sep=([^"\n])"?\n', text)
     delimiter = declared[1] if declared else _guess_delimiter(text)
@@ -152,9 +146,9 @@ def read_sheets(path: Path, sheet: str | None = None, encoding: str | None = Non
         elif sheet:
             raise InputError(f"{path}: not a workbook, so it has no sheet {sheet!r}; leave that out")
         else:
-            text, code_pages = decode(data, path, encoding)
+            text, code_page = decode(data, path, encoding)
             del data
-            sheets = [_read_text_cells(path, text, code_pages)]
+            sheets = [_read_text_cells(path, text, describe_code_page(path, None if encoding else code_page))]
         sheets = [_split_again(cells) for cells in sheets if cells.lines]
     except csv.Error as error:
         raise InputError(f"{path}: not a readable table ({error}); look for an unclosed quote") from None

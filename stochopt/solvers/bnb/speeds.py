@@ -9,6 +9,7 @@ from contextlib import suppress
 import numpy as np
 
 from formulations.common.arrays import Floats, Ints
+from formulations.common.streams import Stream
 from formulations.pumping.problem.dynamics import simulate
 from formulations.pumping.problem.problem import VOLUME_TOLERANCE_M3, Problem
 from formulations.pumping.problem.steps import Batch
@@ -107,7 +108,7 @@ def _hold_gains(problem: Problem, settings: Floats) -> Problem:
 def tune_settings(problem: Problem, settings: Floats, budget: Budget) -> Floats:
     """A schedule that keeps the limits, with better speeds and openings."""
     problem = _hold_gains(problem, settings)
-    rng = np.random.default_rng([budget.seed, 20])
+    rng = Stream.SPEEDS.start(budget.seed)
     cost = float(simulate(problem, settings).cost[0])
     stride = FIRST_STRIDE
     with suppress(OutOfBudget):

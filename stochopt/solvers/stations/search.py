@@ -12,6 +12,7 @@ import numpy as np
 
 from formulations.common.arrays import Floats, Ints
 from formulations.common.compiled import map_in_parallel
+from formulations.common.streams import Stream
 from formulations.pumping.problem.dynamics import simulate
 from formulations.pumping.problem.problem import VOLUME_TOLERANCE_M3, Problem
 from stochopt.runtime.budget import Budget
@@ -64,7 +65,7 @@ class StationSearch:
         self._problem = problem
         self._budget = budget
         self._with_peak = with_peak
-        self._rng = np.random.default_rng([budget.seed, 19])
+        self._rng = Stream.STATIONS.start(budget.seed)
         self._order = order_from_the_leaves(problem)
         self._tables = tables = tabulate_zones(problem, self._order, budget)
         self._rules = lay_out_rules(problem, automata)

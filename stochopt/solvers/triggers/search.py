@@ -12,6 +12,7 @@ import numpy as np
 
 from formulations.common.arrays import Floats, Ints
 from formulations.common.compiled import map_in_parallel
+from formulations.common.streams import Stream
 from formulations.pumping.epanet.script import Script
 from formulations.pumping.epanet.triggers import TriggerTable
 from formulations.pumping.problem.followed_tanks import measure_distances
@@ -59,7 +60,7 @@ class TriggerSearch:
         own_levels = find_own_levels(problem, script)
         self._problem = problem
         self._budget = budget
-        self._rng = np.random.default_rng([budget.seed, 21])
+        self._rng = Stream.TRIGGERS.start(budget.seed)
         self._levels = levels = SqueezedLevels(problem, own_levels)
         self.own_trials = Trials(problem, script, TriggerTable())
         self.trials = Trials(problem, script, levels.tabulate(levels.squeeze_all(0.0)))

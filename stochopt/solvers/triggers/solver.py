@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from formulations.common.arrays import Floats
 from formulations.common.compiled import map_in_parallel
+from formulations.common.streams import Stream
 from formulations.pumping.chance.uncertainty import Uncertainty
 from formulations.pumping.epanet.triggers import TriggerTable
 from formulations.pumping.problem.epanet_steps import operate_on_triggers
@@ -46,7 +47,7 @@ class Outlook(NamedTuple):
 class SampledDays:
     def __init__(self, problem: Problem, uncertainty: Uncertainty, seed: int) -> None:
         risk = problem.case.risk
-        self._flows_m3h = uncertainty.draw(SAMPLED_DAYS, np.random.default_rng([seed, 22])).flow_m3h
+        self._flows_m3h = uncertainty.draw(SAMPLED_DAYS, Stream.TRIGGER_DAYS.start(seed)).flow_m3h
         assert problem.own
         self._value_per_m3 = value_stored_water(problem, problem.own.run)
         sharing = problem.network.tanks if risk.kind == "joint" else 1

@@ -7,7 +7,7 @@ from formulations.cascade.model import CascadeModel
 from formulations.cascade.problem import TOLERANCE_M3S, Cascade, CascadeLimits
 from formulations.common.arrays import Floats
 from stochopt.engines.matrix import Method, minimise_in_order
-from stochopt.planning.answer import Cause
+from stochopt.planning.finding import Diagnosis
 from stochopt.runtime.budget import Budget
 
 
@@ -17,7 +17,7 @@ def _find_first(excess: Floats, tolerance: float = 0.0) -> tuple[int, int] | Non
     return (int(excess[:, steps[0]].argmax()), int(steps[0])) if steps.size else None
 
 
-def find_crossed_limits(cascade: Cascade, limits: CascadeLimits) -> Cause | None:
+def find_crossed_limits(cascade: Cascade, limits: CascadeLimits) -> Diagnosis | None:
     """A lower limit that lies above its upper one."""
     label = cascade.case.horizon.label
     first = cascade.section_ids[0]
@@ -26,17 +26,17 @@ def find_crossed_limits(cascade: Cascade, limits: CascadeLimits) -> Cause | None
         name = cascade.consumer_ids[at[0]]
         time = label(at[1])
         cause = f'its limits and supply = "{cascade.case.supply}" ask for at least {low:g} and at most {high:g} m3/s'
-        return Cause(f"Consumer {name} at {time}: {cause}.", name, time, low - high, "m3/s")
+        return Diagnosis(f"Consumer {name} at {time}: {cause}.", name, time, low - high, "m3/s")
     if at := _find_first(-np.diff(limits.flow_m3s, axis=0)[0]):
         (low, high) = limits.flow_m3s[:, *at].tolist()
         time = label(at[1])
         cause = f"it can be counted on for {high:g} m3/s, and {first} must take {low:g}"
-        return Cause(f"The source at {time}: {cause}.", SOURCE, time, low - high, "m3/s")
+        return Diagnosis(f"The source at {time}: {cause}.", SOURCE, time, low - high, "m3/s")
     total_m3 = cascade.case.source.total_m3
     least_m3 = float(cascade.step_s * limits.flow_m3s[0, 0].sum())
     if total_m3 is not None and least_m3 > total_m3 + cascade.tolerance_m3:
         cause = f"it has {total_m3:,.0f} m3 in all, and the least flow into {first} takes {least_m3:,.0f}"
-        return Cause(f"The source: {cause}.", SOURCE, None, least_m3 - total_m3, "m3")
+        return Diagnosis(f"The source: {cause}.", SOURCE, None, least_m3 - total_m3, "m3")
     if at := _find_first(-np.diff(limits.volume_m3, axis=0)[0]):
         low, high = limits.volume_m3[:, *at].tolist()
         name = cascade.section_ids[at[0]]
@@ -44,7 +44,7 @@ def find_crossed_limits(cascade: Cascade, limits: CascadeLimits) -> Cause | None
         final = at[1] == cascade.steps - 1 and low == cascade.case.sections[at[0]].final_min_volume_m3
         needs = "the margins and the final volume" if final else "the margins"
         cause = f"{needs} need {low - high:,.1f} m3 more than it can hold. Lower alpha, or add storage"
-        return Cause(f"Section {name} at {time}: {cause}.", name, time, low - high, "m3")
+        return Diagnosis(f"Section {name} at {time}: {cause}.", name, time, low - high, "m3")
     return None
 
 
@@ -79,7 +79,7 @@ def _explain_overflow(
 
 def find_lack_of_room(
     cascade: Cascade, limits: CascadeLimits, method: Method, budget: Budget
-) -> Cause | None:
+) -> Diagnosis | None:
     """The first volume that leaves its limits in the plan that leaves them least."""
     budget.progress("Looking for the cause")
     elastic = CascadeModel(cascade, limits, elastic=True)
@@ -107,4 +107,4 @@ def find_lack_of_room(
         message += f" All sections together miss their limits by up to {most_m3:,.0f} m3."
     if side == 0 and cascade.case.supply == "full":
         message += ' With supply = "shortage", consumers are rationed instead.'
-    return Cause(message, name, time, float(miss_m3[at]), "m3")
+    return Diagnosis(message, name, time, float(miss_m3[at]), "m3")

@@ -19,8 +19,9 @@ from formulations.frost.model import build_protection_model
 from formulations.frost.payback import compute_benefits
 from formulations.frost.problem import Year
 from formulations.frost.uncertainty import FrostPolicy, Margins
-from stochopt.planning.answer import Answer, Cause, Trial
+from stochopt.planning.answer import Answer, Trial
 from stochopt.planning.chance_system import ChanceSystem
+from stochopt.planning.finding import Diagnosis
 from stochopt.planning.options import Inputs
 from stochopt.runtime.budget import Budget
 from stochopt.systems.frost import tables
@@ -183,7 +184,7 @@ class FrostSystem(ChanceSystem[FrostCase]):
             f"No combination protects the main. Row {closest.row} ({closest.name}, cover: {failure.cover_name}) "
             f"comes closest: {failure}. Allow more flow, a warmer inlet or a thicker cover."
         )
-        cause = Cause(message, self.case.pipes[-1].id, failure.period, failure.shortfall_c, "°C")
+        cause = Diagnosis(message, self.case.pipes[-1].id, failure.period, failure.shortfall_c, "°C")
         return replace(answer, bound=math.inf, diagnosis=cause)
 
     def _with_best(self, answer: Answer, choice: Choice, best: dict[str, Any]) -> Answer:

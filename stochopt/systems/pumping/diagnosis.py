@@ -1,7 +1,6 @@
 """Saying why a problem is infeasible."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,31 +13,13 @@ from formulations.pumping.hydraulics.zones import States
 from formulations.pumping.problem.problem import Problem
 from formulations.pumping.problem.steps import Extremes
 from stochopt.evaluation.replay import REPLAY_TOLERANCE_M3, Replay, list_hydraulic_faults, replay
+from stochopt.planning.finding import Diagnosis
 from stochopt.runtime.budget import Budget, OutOfBudget
 from stochopt.solvers.tree.dead_end import DeadEnd, find_dead_end
 
 MAX_FAULTS = 4
 # Of a tank's range of levels. A new search takes another path, and may not reach the best end that this one did.
 FINAL_ROOM_SHARE = 0.02
-
-
-@dataclass(frozen=True)
-class Diagnosis:
-    """Why a pumping case has no schedule.
-
-    Attributes:
-        message: The cause and any remedy, in words.
-        tank: The id of the tank whose limit cannot be kept, if that is the cause.
-        time: When the first limit fails.
-        shortfall_m3: The storage that is lacking there.
-        highest_alpha: The highest alpha for which a plan was found and confirmed by Monte Carlo.
-    """
-
-    message: str
-    tank: str | None = None
-    time: str | None = None
-    shortfall_m3: float | None = None
-    highest_alpha: float | None = None
 
 
 def _diagnose_margins_overlap(problem: Problem) -> Diagnosis | None:
@@ -63,7 +44,7 @@ def _diagnose_margins_overlap(problem: Problem) -> Diagnosis | None:
         cause = f"the margin on {limit} and {other} miss each other by {shortfall_m3:,.1f} m3"
         if not side and problem.case.list_pumps_drawing_from(tank) and not problem.case.epanet:
             cause += ". If its pumps stop at that level, set low_cut_out = true, and it needs no margin"
-    return Diagnosis(f"Tank {tank} at {time}: {cause}.", tank, time, shortfall_m3)
+    return Diagnosis(f"Tank {tank} at {time}: {cause}.", tank=tank, time=time, shortfall_m3=shortfall_m3)
 
 
 def _diagnose_no_way_to_run(problem: Problem, end: DeadEnd) -> Diagnosis:
@@ -139,9 +120,9 @@ def diagnose(problem: Problem, budget: Budget) -> Diagnosis | None:
     return Diagnosis(
         f"Tank {tank} at {time}: the closest schedule found is {shortfall_m3:,.1f} m3 {('below', 'above')[side]} "
         f"{limit} ({problem.network.level_m(limit_m3)[index]:.2f} m).",
-        tank,
-        time,
-        shortfall_m3,
+        tank=tank,
+        time=time,
+        shortfall_m3=shortfall_m3,
     )
 
 
@@ -209,4 +190,4 @@ def diagnose_near_miss(problem: Problem, settings: Floats) -> Diagnosis:
             f"case.with_final_levels({levels_m})",
         )
         message += f" To plan with a lower end, give {fix}."
-    return Diagnosis(message, tank, time, shortfall_m3)
+    return Diagnosis(message, tank=tank, time=time, shortfall_m3=shortfall_m3)

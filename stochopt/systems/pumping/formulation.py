@@ -158,7 +158,7 @@ def _allow_for_step_error(problem: Problem, budget: Budget) -> Problem:
 def _build_model(
     system: PumpingSystem, name: str, solver: Solver, scenarios: int | None, rule: MarginRule | None
 ) -> TankModel:
-    budget = SolveOptions(REFERENCE_S, scenarios=scenarios).start_budget()
+    budget = SolveOptions(time_limit_s=REFERENCE_S, scenarios=scenarios).start_budget()
     if isinstance(solver, SamplingSolver):
         if rule:
             raise InputError(

@@ -14,6 +14,7 @@ from formulations.common.aim import Aim, scale_quantile
 from formulations.common.arrays import Floats
 from formulations.common.margin_rules import MarginRule
 from formulations.common.risk import SHARED
+from formulations.common.streams import Stream
 from formulations.pumping.chance.backoffs import Backoffs
 from formulations.pumping.chance.limits import LEVEL_LIMITS, LimitGroups
 from formulations.pumping.chance.unavoidable import UnavoidableErrors
@@ -22,13 +23,13 @@ from formulations.pumping.problem.dynamics import simulate
 from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.gap import OPTIMALITY_GAP, compute_relative_gap, contradicts
 from stochopt.evaluation.statistics import MAX_SAMPLES, Validation
+from stochopt.planning.finding import UNPROVED_NOTE
 from stochopt.planning.tightening import (
     MAX_WIDENING,
     MIN_PROOF_S,
     MIN_WIDENING,
     PROOF_SHARE,
     REFUTED_NOTE,
-    UNPROVED_NOTE,
     CannotTighten,
     misses_shared_alpha,
 )
@@ -287,7 +288,7 @@ class MarginTightening(PumpingTightening):
     def _relax(self, budget: Budget) -> Outcome:
         budget.progress("Working out the bound")
         problem = self._system.problem
-        rng = np.random.default_rng([self._system.inputs.seed, 3])
+        rng = Stream.LEVEL_ERRORS.start(self._system.inputs.seed)
         errors = UnavoidableErrors(problem, self._system.model_uncertainty(), rng)
         return relax_chance_constraint(problem, errors, self._solver, budget)
 

@@ -1,16 +1,12 @@
 """The map of an .inp file's network, with the lowest pressures under the plan and under its own controls."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from formulations.pumping.epanet.lines import Lines
 from stochopt.reports.style import PUMP, WATER, escape_maths
-
-if TYPE_CHECKING:
-    from stochopt.systems.pumping.plan import Plan
+from stochopt.systems.pumping.plan_tables import PlanTables
 
 MAX_NAMED_TANKS = 12
 
@@ -21,7 +17,7 @@ def _read_coordinates(text: str) -> dict[str, tuple[float, float]]:
     return {tokens[0]: (float(tokens[1]), float(tokens[2])) for tokens in entries}
 
 
-def plot_map(plan: "Plan") -> Figure | None:
+def plot_map(plan: PlanTables) -> Figure | None:
     """None without a plan, or without coordinates."""
     case = plan.case
     if not (case.epanet and plan.epanet and plan.baseline):

@@ -14,10 +14,10 @@ from stochopt.evaluation.gap import contradicts
 from stochopt.evaluation.replay import Replay, replay
 from stochopt.evaluation.statistics import Validation
 from stochopt.evaluation.trigger_replay import replay_triggers
-from stochopt.planning.finding import Finding
+from stochopt.planning.finding import Diagnosis, Finding
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.contract import Solution, find_schedule_fault, withdraw_bound
-from stochopt.systems.pumping.diagnosis import Diagnosis, diagnose, diagnose_near_miss
+from stochopt.systems.pumping.diagnosis import diagnose, diagnose_near_miss
 
 DIAGNOSIS_S = 10.0
 

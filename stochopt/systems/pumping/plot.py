@@ -21,12 +21,12 @@ from stochopt.reports.style import (
     label_times,
     scale_to_bar,
 )
-from stochopt.systems.pumping.plan import Plan
+from stochopt.systems.pumping.plan_tables import PlanTables
 
 MAX_NAMED_STATIONS = 8
 
 
-def _draw_prices(axes: Axes, plan: Plan, edges: Floats) -> None:
+def _draw_prices(axes: Axes, plan: PlanTables, edges: Floats) -> None:
     steps = plan.steps
     axes.stairs(steps["price_per_kwh"], edges, fill=True, color=PRICE, alpha=0.35)
     axes.stairs(steps["price_per_kwh"], edges, color=PRICE, baseline=None)
@@ -44,7 +44,7 @@ def _draw_prices(axes: Axes, plan: Plan, edges: Floats) -> None:
         flows.set_ylim(min(0, flows.get_ylim()[0]), 1.05 * flows.get_ylim()[1])
 
 
-def _draw_pumps(axes: Axes, plan: Plan, edges: Floats) -> None:
+def _draw_pumps(axes: Axes, plan: PlanTables, edges: Floats) -> None:
     """A bar is thinner for a slower pump, or for one that trigger levels run for a part of the step."""
     schedule = plan.schedule
     shares = {
@@ -64,7 +64,7 @@ def _draw_pumps(axes: Axes, plan: Plan, edges: Floats) -> None:
     axes.set_ylabel("Running")
 
 
-def _draw_flows(axes: Axes, plan: Plan, edges: Floats) -> None:
+def _draw_flows(axes: Axes, plan: PlanTables, edges: Floats) -> None:
     """Each station's flow, with the limits that the operators' rules put on it."""
     case = plan.case
     flow_m3h = plan.flows_m3h
@@ -86,7 +86,7 @@ def _draw_flows(axes: Axes, plan: Plan, edges: Floats) -> None:
     axes.set_ylim(bottom=0)
 
 
-def _draw_power(axes: Axes, plan: Plan, edges: Floats) -> None:
+def _draw_power(axes: Axes, plan: PlanTables, edges: Floats) -> None:
     assert plan.baseline
     own = plan.baseline._run
     axes.stairs(plan.power_kw.sum(axis=1), edges, fill=True, color=PUMP, alpha=0.6)
@@ -95,7 +95,7 @@ def _draw_power(axes: Axes, plan: Plan, edges: Floats) -> None:
     axes.set_ylabel("Power, kW")
 
 
-def _draw_tank(axes: Axes, plan: Plan, index: int, edges: Floats) -> None:
+def _draw_tank(axes: Axes, plan: PlanTables, index: int, edges: Floats) -> None:
     tank = plan.case.tanks[index]
     axes.plot(edges, plan.levels_m[tank.id], color=WATER, linewidth=2, label="level at mean flows")
     if plan.baseline:
@@ -118,7 +118,7 @@ def _draw_tank(axes: Axes, plan: Plan, index: int, edges: Floats) -> None:
     axes.set_ylabel(escape_maths(f"{tank.id}, m"))
 
 
-def plot_plan(plan: Plan) -> Figure:
+def plot_plan(plan: PlanTables) -> Figure:
     case = plan.case
     edges = np.asarray(dates.date2num(plan.levels_m.index))  # type: ignore[no-untyped-call]
     heights = [

@@ -1,7 +1,7 @@
 """Pumping as a kind of case: its data brought in, its uncertainty modelled, and its solvers chosen and run."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -13,6 +13,7 @@ from formulations.common.margin_rules import MarginRule, is_tuned
 from formulations.common.prices import PriceRisk
 from formulations.common.risk import SHARED, Limit, Risk
 from formulations.common.spelling import name_option
+from formulations.common.streams import Stream
 from formulations.common.timeline import describe_duration
 from formulations.pumping.case.case import Case
 from formulations.pumping.chance.limits import LimitGroups, list_limits
@@ -45,7 +46,7 @@ from stochopt.systems.pumping.inputs import (
 from stochopt.systems.pumping.joint import JointTightening
 from stochopt.systems.pumping.margins import MarginTightening
 from stochopt.systems.pumping.outcome import Outcome
-from stochopt.systems.pumping.plan import INP_NAME, MAP_NAME, TABLE_NAMES, Plan
+from stochopt.systems.pumping.plan import Plan
 from stochopt.systems.pumping.scenarios import ScenarioTightening
 from stochopt.systems.pumping.solving import solve_at_the_mean
 from stochopt.systems.pumping.switching_step import find_billed_step_s, find_shorter_step
@@ -79,8 +80,6 @@ class PumpingSystem(System[Case, Outcome]):
     """
 
     solvers: tuple[str, ...] = COMPARED
-    table_names = TABLE_NAMES
-    other_file_names = (INP_NAME, MAP_NAME)
     recorded_options = ("node_limit", "off_grid", "polish", "scenarios")
 
     def __init__(self, case: Case, inputs: Inputs) -> None:
@@ -103,6 +102,10 @@ class PumpingSystem(System[Case, Outcome]):
         self.notes += self.problem.own.notes if self.problem.own else ()
         if stable := find_stable_step(self.problem):
             self._refine(*stable)
+
+    @classmethod
+    def list_file_names(cls) -> Iterable[str]:
+        return Plan._files
 
     def _set_problem(self, problem: Problem) -> None:
         self.case = problem.case
@@ -128,7 +131,7 @@ class PumpingSystem(System[Case, Outcome]):
         if self._prices is None:
             fix = f"{name_option('--price-error')} or {name_option('--price-history')}"
             raise InputError(f"the objective cvar needs uncertain prices; give {fix}")
-        return PriceRisk.draw(self._prices, risk.cvar_level, np.random.default_rng([self.inputs.seed, 4]))
+        return PriceRisk.draw(self._prices, risk.cvar_level, Stream.PRICE_RISK.start(self.inputs.seed))
 
     def _refine(self, stable_s: int, tanks: list[str]) -> None:
         """Go over to a stable hydraulic step, and keep the case's own for the methods that cannot."""

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from formulations.common.errors import join_first_few
-from stochopt.planning.plan import PlanView
+from stochopt.planning.figures import PlanView
 from stochopt.reports.bills import format_bill_rows
 from stochopt.reports.text import TextTable, format_level_ranges, format_probability
 from stochopt.systems.pumping.baseline import MAX_BASELINE_FAULTS
-from stochopt.systems.pumping.plan import Plan
+from stochopt.systems.pumping.plan_tables import PlanTables
 
 if TYPE_CHECKING:
     from stochopt.evaluation.epanet_replay import EpanetReplay
@@ -32,7 +32,7 @@ def _list_service_figures(planned: "EpanetReplay | None", own: "EpanetReplay") -
 
 
 def _list_saving_figures(
-    plan: Plan, own: "EpanetReplay", money: Callable[[float], str]
+    plan: PlanTables, own: "EpanetReplay", money: Callable[[float], str]
 ) -> Iterator[tuple[str, str]]:
     if plan.epanet and plan.saving is not None and plan.saving_parts and own.cost is not None:
         paid = own.cost + own._start_cost
@@ -56,7 +56,7 @@ def _list_saving_figures(
         yield "Those on the same samples", f"{money(usual.expected_cost.estimate)} expected, {reached}"
 
 
-def _format_trigger_rows(plan: Plan) -> TextTable:
+def _format_trigger_rows(plan: PlanTables) -> TextTable:
     """A row for each period in which a pump's levels change."""
     table = plan.triggers
     assert table is not None
@@ -81,7 +81,7 @@ def _format_trigger_rows(plan: Plan) -> TextTable:
     return ["Pump", "Tank", "From", "Until", "Starts, m", "Stops, m"], rows
 
 
-def _list_epanet_figures(plan: Plan, money: Callable[[float], str]) -> Iterator[tuple[str, str]]:
+def _list_epanet_figures(plan: PlanTables, money: Callable[[float], str]) -> Iterator[tuple[str, str]]:
     if plan.epanet and plan.epanet.cost is not None:
         difference = f" ({abs(plan.epanet.cost / plan.cost - 1):.3%} from ours)" if plan.cost else ""
         yield "Cost in EPANET", money(plan.epanet.cost) + difference
@@ -93,7 +93,7 @@ def _list_epanet_figures(plan: Plan, money: Callable[[float], str]) -> Iterator[
         yield from _list_service_figures(plan.epanet, own)
 
 
-def format_step_rows(plan: Plan) -> TextTable:
+def format_step_rows(plan: PlanTables) -> TextTable:
     """A header, and a row for each step."""
     steps = plan.steps
     schedule = plan.schedule
@@ -115,7 +115,7 @@ def format_step_rows(plan: Plan) -> TextTable:
     return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
 
 
-def _list_cost_figures(plan: Plan) -> Iterator[tuple[str, str]]:
+def _list_cost_figures(plan: PlanTables) -> Iterator[tuple[str, str]]:
     if plan.cost is not None:
         yield "Cost", f"{plan._format_money(plan.cost)} for {plan.energy_kwh:,.0f} kWh"
     parts = plan.cost_parts
@@ -130,7 +130,7 @@ def _list_cost_figures(plan: Plan) -> Iterator[tuple[str, str]]:
         yield "Of which", f"{parts['energy']:,.2f} for energy, {parts['starts']:,.2f} for starts, {peak}"
 
 
-def make_view(plan: Plan) -> PlanView:
+def make_view(plan: PlanTables) -> PlanView:
     figures = [*_list_cost_figures(plan), *_list_epanet_figures(plan, plan._format_money)]
     warnings = [f"{text[0].upper()}{text[1:]}." for text in plan.violations]
     if plan.epanet:

@@ -7,6 +7,7 @@ import numpy as np
 
 from formulations.common.arrays import Floats
 from formulations.common.margin_rules import MarginRule, QuantileRule
+from formulations.common.streams import Stream
 from formulations.pumping.chance.backoffs import FEW_SAMPLES, Backoffs, find_backoffs
 from formulations.pumping.chance.service_days import ServiceDays
 from formulations.pumping.chance.volume_errors import VolumeErrors
@@ -38,7 +39,7 @@ class PumpingTightening(Tightening[Outcome]):
         self._problem = system.problem
         self._uncertainty = system.uncertainty
         self._target = system.find_target(self._alpha)
-        self._backoff_rng = np.random.default_rng([system.inputs.seed, 2])
+        self._backoff_rng = Stream.MARGINS.start(system.inputs.seed)
 
     def find_reference(self, solver: Solver) -> Solution:
         """The search's first schedule without margins, so that every solver gets the same margins about it."""
@@ -53,7 +54,7 @@ class PumpingTightening(Tightening[Outcome]):
     def _find_volume_errors(self, reference: Floats) -> VolumeErrors:
         """The paths have the same seed about every schedule, so that they differ by the schedule alone."""
         self._budget.progress("Working out the level margins")
-        rng = np.random.default_rng([self._system.inputs.seed, 3])
+        rng = Stream.LEVEL_ERRORS.start(self._system.inputs.seed)
         return VolumeErrors(self._problem, self._uncertainty, reference, rng)
 
     def _find_backoffs(self, settings: Floats, timed: Problem | None = None) -> Backoffs:

@@ -9,7 +9,7 @@ from formulations.common.errors import join_first_few
 from formulations.routing.model import build_routing_model
 from formulations.routing.problem import RoutingProblem
 from stochopt.engines.registry import make_engine
-from stochopt.planning.answer import Cause
+from stochopt.planning.finding import Diagnosis
 from stochopt.runtime.budget import Budget
 
 WHOLE_INFLOW = 2**29  # SciPy's maximum flow counts in 32-bit integers
@@ -27,7 +27,7 @@ def _describe_limit(network: RoutingProblem, structure: int, most_m3h: float) ->
 
 def find_bottleneck(
     network: RoutingProblem, step: int, most_m3h: Floats, exact: bool = False
-) -> Cause | None:
+) -> Diagnosis | None:
     """The minimum cut: structures that some inflows must all pass, and that cannot take them together.
 
     A shortfall within the evaluator's tolerance counts only if `exact`.
@@ -59,12 +59,12 @@ def find_bottleneck(
     )
     message = f"At {time} the {inflow_m3h[blocked].sum():,.6g} m3/h of {inflows} must pass {through}"
     place = join_first_few(graph.ids[k] for k in cut)
-    return Cause(f"{message}: {shortfall_m3h:,.6g} m3/h too much.", place, time, shortfall_m3h, "m3/h")
+    return Diagnosis(f"{message}: {shortfall_m3h:,.6g} m3/h too much.", place, time, shortfall_m3h, "m3/h")
 
 
 def find_starved_station(
     network: RoutingProblem, step: int, most_m3h: Floats, budget: Budget
-) -> Cause | None:
+) -> Diagnosis | None:
     """The station furthest below its regulation range, in the plan that falls least short of the ranges."""
     if not network.least_m3h.any():
         return None
@@ -78,4 +78,4 @@ def find_starved_station(
     fix = "Widen the range" if name in stated.block.on else "Widen the range, or let it switch off"
     message = f"Station {name} at {time}: the closest plan gives it {load_m3h:z,.6g} m3/h"
     message += f", which is {lacking.value:,.6g} below its regulation range. {fix}."
-    return Cause(message, name, time, lacking.value, "m3/h")
+    return Diagnosis(message, name, time, lacking.value, "m3/h")

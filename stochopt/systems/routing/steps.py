@@ -14,7 +14,7 @@ from formulations.routing.uncertainty import RoutingUncertainty
 from stochopt.engines.base import Result
 from stochopt.engines.tangents import minimise_by_tangents
 from stochopt.evaluation.gap import OPTIMALITY_GAP
-from stochopt.planning.answer import Cause
+from stochopt.planning.finding import Diagnosis
 from stochopt.planning.flow_system import BROKEN_LIMIT, run_engine
 from stochopt.runtime.budget import Budget
 from stochopt.systems.routing.diagnosis import find_bottleneck, find_starved_station
@@ -30,7 +30,7 @@ UNPROVED = "Those margins are for the mixes of inflows that were tried. Lower al
 class Routed:
     dispatch: Dispatch | None
     bound: float
-    cause: Cause | None = None
+    cause: Diagnosis | None = None
 
 
 def _round_by_ipopt(model: Any, switches: list[tuple[Any, Any, float]], budget: Budget) -> Result:
@@ -64,7 +64,7 @@ def accept_result(step: StepModel, result: Result) -> Routed:
     if result.objective is None:
         return Routed(None, result.bound)
     if not step.network.keeps(step.step, dispatch := step.dispatch(), step.most_m3h):
-        return Routed(None, result.bound, Cause(BROKEN_LIMIT))
+        return Routed(None, result.bound, Diagnosis(BROKEN_LIMIT))
     return Routed(dispatch, result.bound)
 
 

@@ -7,7 +7,6 @@ from formulations.common.errors import InputError
 from formulations.common.spelling import name_option
 from formulations.frost.case import FrostCase
 from formulations.frost.rig import SimulatedPlant
-from stochopt.runtime.arguments import suggest_arguments
 from stochopt.runtime.budget import announce_compilation
 from stochopt.systems.frost.records import Measured, apply_records_to_rig
 from stochopt.systems.frost.simulation.controllers import CONTROLLERS
@@ -38,7 +37,6 @@ def _list_names(controllers: str | Sequence[str] | None) -> list[str]:
     return list(dict.fromkeys(asked))
 
 
-@suggest_arguments
 def simulate(
     case: FrostCase,
     controllers: str | Sequence[str] | None = None,

@@ -1,28 +1,24 @@
 """The result of a simulation, and its files."""
 
 from collections.abc import Mapping, Sequence
-from os import PathLike
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from formulations.common.display import render_card
 from formulations.common.errors import InputError
 from formulations.frost.case import FrostCase
 from formulations.frost.rig import SimulatedPlant
 from formulations.frost.thermal import FREEZING_C
-from stochopt.io.outputs import write_outputs
+from stochopt.reports.files import encode_result
+from stochopt.reports.result import Files, SavedResult
 from stochopt.systems.frost.simulation.loop import PlantRun
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FILE_NAMES = ("simulation.json", "controllers.csv", "traces.csv", "simulation.png")
 
-
-class Simulation:
+class Simulation(SavedResult):
     """A first lift's runs under several controllers, as `simulate` returns them.
 
     Attributes:
@@ -48,10 +44,8 @@ class Simulation:
     def __repr__(self) -> str:
         return f"Simulation({self.case.name!r}, controllers={list(self._runs)})"
 
-    def _repr_html_(self) -> str:
-        return render_card(
-            f"{self.case.name}: a simulation", self.table, warnings=self.warnings, notes=self.notes
-        )
+    def _make_card(self) -> dict[str, Any]:
+        return {"title": f"{self.case.name}: a simulation", "table": self.table, "warnings": self.warnings}
 
     def _collect_figures(self) -> dict[str, dict[str, Any]]:
         return {
@@ -114,19 +108,12 @@ class Simulation:
 
         return plot_runs(self.case.name, self._rig, self._runs)
 
-    def save(self, folder: str | PathLike[str]) -> None:
-        """Write simulation.json, controllers.csv, traces.csv and simulation.png.
+    def _join_traces(self) -> pd.DataFrame:
+        return pd.concat([self.trace(name).round(5).add_prefix(f"{name}.") for name in self._runs], axis=1)
 
-        Args:
-            folder: Where to write. It is made if need be.
-        """
-        from stochopt.reports.files import encode_csv, encode_png, encode_result
-
-        traces = pd.concat([self.trace(name).round(5).add_prefix(f"{name}.") for name in self._runs], axis=1)
-        contents = (
-            encode_result(self.summary(), self.case),
-            encode_csv(self.table),
-            encode_csv(traces),
-            encode_png(self.plot()),
-        )
-        write_outputs(Path(folder), dict(zip(FILE_NAMES, contents, strict=True)))
+    _files: ClassVar[Files] = {
+        "simulation.json": lambda found: encode_result(found.summary(), found.case),
+        "controllers.csv": lambda found: found.table,
+        "traces.csv": _join_traces,
+        "simulation.png": plot,
+    }
