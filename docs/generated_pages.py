@@ -1,4 +1,4 @@
-"""The Sphinx extension that writes what the site has beyond the pages: the two references, and the navigation."""
+"""The Sphinx extension that writes what the site has beyond the pages: the docstrings, and the navigation."""
 
 import inspect
 import re
@@ -6,21 +6,15 @@ import shutil
 from functools import cached_property
 from pathlib import Path
 
-import typer
+from reference_pages import drop_links, group_public_names, list_table_rows
 
 import stochopt
-from stochopt.cli.main import app
 
 DOCS = Path(__file__).parent
 MANUAL = "".join(page.read_text("utf-8") for page in DOCS.glob("*.md"))
 LINK = re.compile(r"\]\(([^)#]+)\)")
+PARTS = ("Guide", "Reference", "Methods")
 BUILT_BY_USERS = {"Decision", "ForecastSettings", "Solution"}
-
-
-def list_table_rows(page, heading):
-    section = page.read_text("utf-8").partition(heading)[2].partition("\n## ")[0]
-    rows = [line.strip("|").split("|") for line in section.splitlines() if line.startswith("| ")]
-    return [(title.strip(), "|".join(cells)) for title, *cells in rows[1:]]
 
 
 def write_toctree(pages, caption=None):
@@ -28,14 +22,15 @@ def write_toctree(pages, caption=None):
     return f"\n```{{toctree}}\n{options}\n" + "".join(f"{page}\n" for page in pages) + "```\n"
 
 
-def drop_links(text):
-    return re.sub(r"\[([^]]*)\]\([^)]*\)", r"\1", text)
-
-
 def write_navigation():
-    """The README's table of the manual is the one list of its pages."""
-    rows = list_table_rows(DOCS.parent / "README.md", "## Manual")
-    return "".join(write_toctree(LINK.findall(title + cells), drop_links(title)) for title, cells in rows)
+    """The README's tables of the manual are the one list of its pages."""
+    rows = [
+        (part, *row) for part in PARTS for row in list_table_rows(DOCS.parent / "README.md", f"## {part}")
+    ]
+    return "".join(
+        write_toctree(LINK.findall(title + cells), f"{part}: {drop_links(title).lower()}")
+        for part, title, cells in rows
+    )
 
 
 def list_pages(pattern):
@@ -77,41 +72,14 @@ def write_entry(name):
 
 
 def write_api_reference():
-    """In the groups of the table in python.md."""
-    left = [name for name in stochopt.__all__ if name != "__version__"]
-    groups = [*list_table_rows(DOCS / "python.md", "## The public API"), ("Errors", "`InputError`")]
-    parts = []
-    for title, cells in groups:
-        names = [name for name in dict.fromkeys(re.findall(r"`(\w+)`", cells)) if name in left]
-        left = [name for name in left if name not in names]
-        parts += [f"\n## {drop_links(title)}\n", *map(write_entry, names)]
-    if left:
-        raise ValueError(f"the table in python.md lacks {', '.join(left)}")
-    return "".join(parts)
-
-
-def escape(text):
-    return re.sub(r"([\\|*_<>\[\]])", r"\\\1", " ".join(text.split()))
-
-
-def write_command_reference():
-    parts = []
-    for name, command in typer.main.get_command(app).commands.items():
-        context = typer.Context(command, info_name=f"stochopt {name}")
-        usage = " ".join(command.collect_usage_pieces(context))
-        parts += [f"\n## `{name}`\n", f"    stochopt {name} {usage}\n", escape(command.help) + "\n"]
-        for title, records in command.list_sections(context).items():
-            parts += ["", f"| {title} | Meaning |", "|---|---|"]
-            for flag, meaning in records:
-                spelling = flag.replace("|", "\\|")
-                parts.append(f"| `{spelling}` | {escape(meaning)} |")
-    return "\n".join(parts) + "\n"
+    return "".join(
+        f"\n## {title}\n" + "".join(map(write_entry, names)) for title, names in group_public_names()
+    )
 
 
 ADDITIONS = {
     "README": write_navigation,
     "docs/api": write_api_reference,
-    "docs/commands": write_command_reference,
     "docs/papers": lambda: write_toctree(list_pages("papers/*/notebook.ipynb")),
     "docs/benchmarks": lambda: write_toctree(list_pages("benchmarks/results/*/table.md")),
 }

@@ -15,22 +15,22 @@ Listener = Callable[[], bool]
 
 
 @dataclass(frozen=True)
-class Result:
+class Ending:
     objective: float | None = None
     """If there is one, the model's variables hold the solution."""
     bound: float = -math.inf
     """Infinite if the model is infeasible. Our models are never unbounded."""
 
 
-def convert_result(results: Any) -> Result:
+def convert_results(results: Any) -> Ending:
     """From the results of one of Pyomo's newer interfaces. Any solution is loaded into the model."""
     endings = TerminationCondition.provenInfeasible, TerminationCondition.infeasibleOrUnbounded
     if results.termination_condition in endings:
-        return Result(None, math.inf)
+        return Ending(None, math.inf)
     if results.incumbent_objective is not None:
         results.solution_loader.load_vars()
     bound = results.objective_bound
-    return Result(results.incumbent_objective, -math.inf if bound is None else bound)
+    return Ending(results.incumbent_objective, -math.inf if bound is None else bound)
 
 
 class Engine(ABC):
@@ -57,5 +57,5 @@ class Engine(ABC):
     @abstractmethod
     def run(
         self, model: Any, budget: Budget, gap: float, warm: bool = False, listener: Listener | None = None
-    ) -> Result:
+    ) -> Ending:
         """With `warm`, the variables' values are a start. Not every engine can use that, or call the listener."""

@@ -12,7 +12,7 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from formulations.common.errors import InputError
-from stochopt.engines.base import Engine, Listener, Result
+from stochopt.engines.base import Ending, Engine, Listener
 from stochopt.runtime.budget import Budget
 
 Terms = Iterable[tuple[Any, float]]
@@ -95,16 +95,16 @@ class Clarabel(Engine):
 
     def run(
         self, model: Any, budget: Budget, gap: float, warm: bool = False, listener: Listener | None = None
-    ) -> Result:
+    ) -> Ending:
         form = _ConicForm(model)
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.time_limit = max(budget.left_s, 0.01)
         found = form.make_solver(settings).solve()
         if found.status == clarabel.SolverStatus.PrimalInfeasible:
-            return Result(None, math.inf)
+            return Ending(None, math.inf)
         if found.status not in _SOLVED:
-            return Result()
+            return Ending()
         for variable, value in zip(form.columns, found.x, strict=True):
             variable.set_value(value, skip_validation=True)
-        return Result(pyo.value(form.objective))
+        return Ending(pyo.value(form.objective))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pyomo.contrib.solver.common.factory import SolverFactory
 
-from stochopt.engines.base import Engine, Listener, Result, convert_result
+from stochopt.engines.base import Ending, Engine, Listener, convert_results
 from stochopt.runtime.budget import Budget
 
 # Pyomo logs to standard output, which is the result's, and takes our own interrupt for a fault.
@@ -37,7 +37,7 @@ class Highs(Engine):
 
     def run(
         self, model: Any, budget: Budget, gap: float, warm: bool = False, listener: Listener | None = None
-    ) -> Result:
+    ) -> Ending:
         solver = SolverFactory("highs")
         solver.set_instance(model)
         # Pyomo's interface has no callbacks and no starts, so those go to HiGHS itself.
@@ -73,4 +73,4 @@ class Highs(Engine):
             load_solutions=False,
             auto_updates=dict.fromkeys(solver.config.auto_updates, False),
         )
-        return convert_result(results)
+        return convert_results(results)

@@ -12,7 +12,7 @@ from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, Standar
 
 from formulations.common.arrays import Bools, Floats
 from formulations.common.errors import InputError
-from stochopt.engines.base import Result
+from stochopt.engines.base import Ending
 from stochopt.runtime.budget import Budget
 
 ZERO_DUAL = 1e-9
@@ -91,7 +91,7 @@ def solve_by_simplex(programme: MatrixForm, objective: int, budget: Budget) -> O
     return run_highs(programme.in_highs(objective), budget)
 
 
-def minimise_in_order(model: Any, tie_break: Any, method: Method, budget: Budget) -> tuple[Result, bool]:
+def minimise_in_order(model: Any, tie_break: Any, method: Method, budget: Budget) -> tuple[Ending, bool]:
     """The result for the active objective, and whether `tie_break`, a deactivated one, was then minimised too."""
     if tie_break is not None:
         tie_break.activate()
@@ -102,17 +102,17 @@ def minimise_in_order(model: Any, tie_break: Any, method: Method, budget: Budget
             tie_break.deactivate()
     first = int(programme.objectives[0] is tie_break)
     if (found := method(programme, first, budget)).values is None:
-        return Result(None, found.bound), False
+        return Ending(None, found.bound), False
     programme.load(found.values)
     least = programme.objectives[first]()
     if tie_break is None:
-        return Result(least, found.bound), False
+        return Ending(least, found.bound), False
     # The optima are the feasible points that keep whatever has a dual where it is.
     programme.bounds[found.binding] = found.values[found.binding, None]
     if (values := method(programme, 1 - first, budget).values) is not None:
         programme.load(values)
         # A price that is tiny beside the others has a dual that passes for zero, and then this is no tie.
         if (cost := programme.objectives[first]()) <= least + TIE * max(abs(least), 1.0):
-            return Result(cost, found.bound), True
+            return Ending(cost, found.bound), True
         programme.load(found.values)
-    return Result(least, found.bound), False
+    return Ending(least, found.bound), False

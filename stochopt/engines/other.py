@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 
 from formulations.common.errors import InputError
-from stochopt.engines.base import Engine, Listener, Result
+from stochopt.engines.base import Ending, Engine, Listener
 from stochopt.runtime.budget import Budget
 
 # Pyomo has no common names for the time limit and the gap, and its `timelimit` may kill a solver unheard.
@@ -45,7 +45,7 @@ class FoundByPyomo(Engine):
 
     def run(
         self, model: Any, budget: Budget, gap: float, warm: bool = False, listener: Listener | None = None
-    ) -> Result:
+    ) -> Ending:
         solver = pyo.SolverFactory(self.name)
         seconds = math.ceil(min(max(budget.left_s, 1), 1e9))
         keys: dict[str, Any] = {"timelimit": seconds}
@@ -65,12 +65,12 @@ class FoundByPyomo(Engine):
                 pyo.TerminationCondition.infeasible,
                 pyo.TerminationCondition.infeasibleOrUnbounded,
             ):
-                return Result(None, math.inf)
+                return Ending(None, math.inf)
             bound = results.problem.lower_bound
             bound = float(bound) if isinstance(bound, int | float) and abs(bound) < 1e20 else -math.inf
             if not len(results.solution) or not len(results.solution[0].variable):
-                return Result(None, bound)
+                return Ending(None, bound)
             # Pyomo will not load after some time limits otherwise.
             results.solver.status = pyo.SolverStatus.ok
             model.solutions.load_from(results)
-        return Result(next(model.component_data_objects(pyo.Objective, active=True))(exception=False), bound)
+        return Ending(next(model.component_data_objects(pyo.Objective, active=True))(exception=False), bound)

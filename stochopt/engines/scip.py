@@ -13,7 +13,7 @@ from pyomo.contrib.solver.common.results import TerminationCondition
 from pyomo.contrib.solver.solvers.scip.scip_direct import ScipDirect
 from pyscipopt import SCIP_HEURTIMING, SCIP_RESULT
 
-from stochopt.engines.base import Engine, Listener, Result, convert_result
+from stochopt.engines.base import Ending, Engine, Listener, convert_results
 from stochopt.runtime.budget import Budget
 
 # These might keep only a solution that is then cut off.
@@ -178,7 +178,7 @@ class Scip(Engine):
 
     def run(
         self, model: Any, budget: Budget, gap: float, warm: bool = False, listener: Listener | None = None
-    ) -> Result:
+    ) -> Ending:
         patience = budget.share(PATIENCE_SHARE) if self._leaning else Budget()
         interface = _Interface(budget, warm, listener, self._deciding, patience)
         # SCIP holds the interpreter lock, so a log that filled Pyomo's pipe would never be read.
@@ -194,10 +194,10 @@ class Scip(Engine):
             raise_exception_on_nonoptimal_result=False,
             load_solutions=False,
         )
-        result = convert_result(results)
+        result = convert_results(results)
         if interface.exchange.gave_up and not budget.spent:
             thorough = Scip(False, self._deciding).run(model, budget, gap, True, listener)
-            return Result(thorough.objective, max(result.bound, thorough.bound))
+            return Ending(thorough.objective, max(result.bound, thorough.bound))
         if (
             results.termination_condition == TerminationCondition.interrupted
             and not interface.exchange.gave_up

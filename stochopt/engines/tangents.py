@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from stochopt.engines.base import Result
+from stochopt.engines.base import Ending
 from stochopt.engines.matrix import MatrixForm, run_highs
 from stochopt.runtime.budget import Budget
 
@@ -23,7 +23,7 @@ Parabola = tuple[Any, Any, Any, float]
 """The constraint, x, y and c. The objective must rise by one with y."""
 
 
-def minimise_by_tangents(model: Any, parabolas: Sequence[Parabola], budget: Budget) -> Result:
+def minimise_by_tangents(model: Any, parabolas: Sequence[Parabola], budget: Budget) -> Ending:
     active = [parabola for parabola in parabolas if parabola[0].active]
     fixed = [x for _, x, _, _ in active if x.fixed]  # each stays a column, for its tangents
     with ExitStack() as undoing:
@@ -65,6 +65,6 @@ def minimise_by_tangents(model: Any, parabolas: Sequence[Parabola], budget: Budg
         starts = np.arange(0, 2 * count, 2, dtype=np.int32)
         highs.addRows(count, *sides, 2 * count, starts, pairs[cut].ravel(), slopes.ravel())
     if best is None:
-        return Result(None, bound)
+        return Ending(None, bound)
     programme.load(best)
-    return Result(least, bound)
+    return Ending(least, bound)

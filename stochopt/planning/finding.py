@@ -50,9 +50,11 @@ class Finding:
 
     @property
     def has_plan(self) -> bool:
+        """Whether a plan was found."""
         return self.cost is not None
 
     def with_notes(self, *notes: str) -> Self:
+        """A copy with these notes after its own."""
         return replace(self, notes=(*self.notes, *notes))
 
 

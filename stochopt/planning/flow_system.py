@@ -9,7 +9,7 @@ from formulations.common.arrays import Floats
 from formulations.common.flow_case import FlowCase
 from formulations.common.random_flows import RandomFlows
 from formulations.common.tariff import Tariff
-from stochopt.engines.base import Result
+from stochopt.engines.base import Ending
 from stochopt.engines.registry import make_engine
 from stochopt.evaluation.gap import describe_error_law
 from stochopt.planning.chance_system import ChanceSystem
@@ -58,10 +58,10 @@ class FlowSystem(ChanceSystem[Kind]):
         return pd.DataFrame(values.T, index=times, columns=names)
 
 
-def run_engine(name: str, model: Any, budget: Budget, gap: float) -> Result:
+def run_engine(name: str, model: Any, budget: Budget, gap: float) -> Ending:
     if name != "ipopt":
         return make_engine(name).run(model, budget, gap)
     from stochopt.engines.ipopt import Ipopt
 
     # Even in a convex model its objective is no bound: it stops above the optimum, by more where prices differ widely.
-    return Result(Ipopt().run(model, budget))
+    return Ending(Ipopt().run(model, budget))

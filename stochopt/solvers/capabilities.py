@@ -45,6 +45,11 @@ _TABULATED = (
 )
 _LEVELS_ALONE = "a trigger knows only a level and the time of day"
 
+POLISH = Capability(
+    _STEADY - {"empirical laws"}, why="Ipopt's model has polynomial laws and one steady state a step"
+)
+OFF_GRID = Capability(_SIMULATED)
+
 SOLVERS = {
     "bnb": Capability(_SIMULATED),
     "milp": Capability(_SIMULATED),
@@ -58,10 +63,8 @@ SOLVERS = {
     "triggers": Capability(
         _TRIGGERED | _CHARGES | {"tiers", "empirical laws", "hydraulic steps"}, why=_LEVELS_ALONE
     ),
-    "--polish": Capability(
-        _STEADY - {"empirical laws"}, why="Ipopt's model has polynomial laws and one steady state a step"
-    ),
-    "--off-grid": Capability(_SIMULATED),
+    "--polish": POLISH,
+    "--off-grid": OFF_GRID,
 }
 
 MODELS = {

@@ -88,7 +88,7 @@ def test_validate_gives_reliabilities_and_repeats_for_a_seed(flags, tmp_path):
     ("arguments", "message"),
     [
         (["backtest", "--days", 1.5], "whole number"),
-        (["backtest", "--samples", 500], "no meaning in a backtest"),
+        (["backtest", "--samples", 500], "No such option"),
         (["backtest", "--prices-published", "ahead"], "needs --prices"),
         (["validate", "--controller", "foresight"], "reference of a backtest"),
         (["validate", "--risk", "none"], "nothing random"),

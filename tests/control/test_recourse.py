@@ -86,7 +86,7 @@ def test_the_three_costs_are_in_order_with_two_tanks():
     [
         (["value", "district-tank"], "--violation-price"),
         (["value", "district-tank", "--violation-price", -1], "from 0 up"),
-        (["value", "district-tank", "--violation-price", 1, "--alpha", 0.9], "no meaning"),
+        (["value", "district-tank", "--violation-price", 1, "--alpha", 0.9], "No such option"),
         (["value", "city-sewers", "--violation-price", 1], "pumping cases only"),
         (["validate", "district-tank", "--branching", "2"], "belongs to tree"),
         (["validate", "district-tank", "--controller", "tree", "--branching", "50,50"], "branch less"),

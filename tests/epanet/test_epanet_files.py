@@ -88,7 +88,7 @@ def test_every_flow_unit_gives_the_same_network(name, units, tmp_path):
         ("utf-16", "高区水池"),
         ("cp1252", "Château"),
         ("cp1251", "Резервуар_на_высоком_холме"),  # too long for EPANET as UTF-8
-        ("cp932", "はいすいち"),
+        ("cp932", "高区配水池"),
     ],
 )
 def test_names_survive_any_encoding(encoding, tank, tmp_path):

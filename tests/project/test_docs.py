@@ -3,6 +3,7 @@
 import ast
 import json
 import re
+import runpy
 import tomllib
 from pathlib import Path
 
@@ -150,6 +151,11 @@ def test_the_examples_of_rules_and_tariffs_run(tmp_path, monkeypatch, capsys):
 def test_the_measured_figures_are_those_of_the_result_files():
     for path, text in render_pages().items():
         assert path.read_text("utf-8") == text, "run python -m benchmarks.pages"
+
+
+def test_the_reference_is_that_of_the_code():
+    for path, text in runpy.run_path(str(TOP / "docs/reference_pages.py"))["render_pages"]().items():
+        assert path.read_text("utf-8") == text, "run python docs/reference_pages.py"
 
 
 def test_the_citation_has_the_present_version():

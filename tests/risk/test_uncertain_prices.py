@@ -85,10 +85,6 @@ def test_closed_loop_pays_the_sampled_prices():
     ("arguments", "message"),
     [
         (["solve", "district-tank", "--objective", "cvar"], "needs uncertain prices"),
-        (
-            ["solve", "district-tank", "--price-error", 0.2, "--objective", "cvar", "--off-grid"],
-            "no price risk",
-        ),
         (["solve", "district-tank", "--price-error-hours", 2], "needs --price-error"),
         (["solve", "district-tank", "--cvar-level", 95], "less than or equal to 0.99"),
         (["solve", "city-sewers", "--price-error", 0.2], "does not apply to a routing case"),

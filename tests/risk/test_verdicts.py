@@ -1,6 +1,7 @@
 """Statuses and exit codes that a script can act on, judged on fine hydraulics and on unseen paths."""
 
 import errno
+import itertools
 import os
 from pathlib import Path
 
@@ -48,8 +49,24 @@ def test_a_backtest_spills_what_a_simulation_of_ten_seconds_spills(controller):
 
 
 def test_a_plan_that_fails_its_validation_does_not_hold():
-    code, result = answer("solve fails-exit-0.toml")
+    code, result = answer("solve fails-exit-0.toml --solver milp")
     assert (code, result["status"], result["validation"]["holds"]) == (5, "does_not_hold", False)
+
+
+def test_the_search_proves_that_no_schedule_holds_there():
+    case = load("fails-exit-0.toml")
+    assert stochopt.solve(case).status == "infeasible"
+    every = np.reshape(list(itertools.product([0.0, 1.0], repeat=12)), (-1, 6, 2))
+    kept = every[stochopt.replay_many(stochopt.Problem(case), every).acceptable]
+    inflow_m3 = 3 * (kept @ [112.228, 181.204]).cumsum(axis=1)
+    mean_m3 = 3 * np.array(case.demands[0].flow_m3h)
+    errors = case.demands[0].error
+    correlation = np.exp(-3 * abs(np.subtract.outer(range(6), range(6))) / errors.correlation_hours)
+    normal = np.random.default_rng(0).multivariate_normal(np.zeros(6), correlation, 20_000)
+    level_m = (
+        2.268 + (inflow_m3[:, None] - (mean_m3 * (1 + errors.relative_sd * normal)).cumsum(axis=1)) / 334.8
+    )
+    assert 0.94 < ((level_m >= 0.5) & (level_m <= 5)).all(axis=2).mean(axis=1).max() < 0.96
 
 
 def test_triggers_that_empty_a_tank_exit_with_5():

@@ -13,7 +13,7 @@ import stochopt
 from benchmarks.claims import try_case
 from benchmarks.tiny_cases import tiny_case
 from formulations.pumping.problem.features import list_features
-from stochopt.engines.base import Result
+from stochopt.engines.base import Ending
 from stochopt.engines.scip import Scip
 from stochopt.solvers.bnb.search import Search
 from stochopt.systems.routing.system import RoutingSystem
@@ -73,7 +73,7 @@ def test_minlp_solves_cases_with_flows_that_are_all_but_fixed(name, cost):
 
 @pytest.mark.parametrize("bound", [math.inf, 25.0])
 def test_an_engines_false_claim_is_withdrawn(bound, monkeypatch):
-    monkeypatch.setattr(Scip, "run", lambda *_, **__: Result(None, bound))
+    monkeypatch.setattr(Scip, "run", lambda *_, **__: Ending(None, bound))
     with pytest.warns(RuntimeWarning, match="SCIP claimed .* but a schedule costs 20"):
         plan = stochopt.solve(bucket([1, 3, 1, 2], well={"final_level": "at_most_initial"}), solver="minlp")
     assert (plan.status, plan.cost, plan.bound) == ("feasible", pytest.approx(20), None)

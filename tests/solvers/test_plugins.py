@@ -166,8 +166,8 @@ def test_formulate_writes_a_file(tmp_path):
 
 
 def test_a_comparison_with_a_node_limit_repeats():
-    flags = "compare", "water-main", "--solver", "bnb", "--days", 1, "--risk", "none", "--time-limit", 600
-    (_, first), (_, second) = (run_json(*flags, "--node-limit", 3_000) for _ in range(2))
+    flags = "compare", "district-tank", "--solver", "bnb", "--risk", "none", "--time-limit", 600
+    (_, first), (_, second) = (run_json(*flags, "--node-limit", 2_000) for _ in range(2))
     assert (
         first["results"][0]["cost"] == second["results"][0]["cost"]
         and first["results"][0]["status"] == "feasible"

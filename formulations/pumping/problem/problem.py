@@ -518,6 +518,7 @@ class Problem:
         return np.asarray(sum(modes.settings[rows] for modes, rows in zip(self.modes, chosen.T, strict=True)))
 
     def decode_settings(self, choices: Ints) -> Floats:
+        """The settings of the switches, for each numbered choice of modes."""
         return self.look_up_settings(self.decode_modes(choices))
 
     def build_schedule(self, chosen: Ints) -> Floats:

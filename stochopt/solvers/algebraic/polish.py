@@ -7,7 +7,7 @@ from formulations.pumping.problem.problem import Problem
 from stochopt.engines.ipopt import Ipopt
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.algebraic.incumbent import Incumbent
-from stochopt.solvers.capabilities import SOLVERS
+from stochopt.solvers.capabilities import POLISH
 from stochopt.solvers.contract import Solution, Solver, describe_discrete_settings
 
 # Shares of each range that are kept clear, since the optimum lies on the limits and settings are then rounded.
@@ -48,7 +48,7 @@ def polish(stated: MinlpModel, ipopt: Ipopt, settings: Floats, incumbent: Incumb
 class Polished(Solver):
     """Another solver, and then the polish."""
 
-    _capability = SOLVERS["--polish"]
+    _capability = POLISH
     _first: Solver
 
     def __init__(self, first: Solver) -> None:

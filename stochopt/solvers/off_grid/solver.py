@@ -9,7 +9,7 @@ from formulations.common.timeline import MAX_STEPS, describe_duration
 from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.replay import replay
 from stochopt.runtime.budget import Budget, OutOfBudget
-from stochopt.solvers.capabilities import SOLVERS
+from stochopt.solvers.capabilities import OFF_GRID
 from stochopt.solvers.contract import Solution, Solver
 from stochopt.solvers.off_grid.switch_times import TimedSchedule, move_switch_times
 from stochopt.solvers.simulated.search import SimulatedSearch
@@ -39,7 +39,7 @@ def _refine_grid(problem: Problem, least_s: int = FINE_STEP_S) -> Problem | None
 class OffGrid(Solver):
     """Solves on the grid and moves the switch times. Moving adds no runs, so `bnb` also searches a finer grid."""
 
-    _capability = SOLVERS["--off-grid"]
+    _capability = OFF_GRID
     _first: Solver
 
     def __init__(self, first: Solver) -> None:

@@ -123,7 +123,7 @@ class OwnErrorSearch:
         return best if to_beat is None or best[:2] < to_beat[:2] else None
 
     def _list_moves(self, settings: Floats) -> Floats:
-        """A pump-step more, fewer or elsewhere; and two pumps that change places from some step on."""
+        """A pump-step more, fewer or elsewhere; two pumps that change places from a step on; two steps that do."""
         pumps = self._problem.network.pumps
         usual = self._problem.network.setting_range[:, 1]
         on, off = (
@@ -134,14 +134,18 @@ class OwnErrorSearch:
             itertools.product(range(len(settings)), map(list, itertools.combinations(range(pumps), 2)))
         )
         swaps = [swaps[k] for k in self._rng.permutation(len(swaps))[: MAX_MOVES // 4]]
-        moves = np.tile(settings, (len(pairs) + len(swaps), 1, 1))
+        unlike = np.argwhere(np.triu((settings[:, None] != settings).any(axis=2)))
+        unlike = self._rng.permutation(unlike)[: MAX_MOVES // 4]
+        moves = np.tile(settings, (len(pairs) + len(swaps) + len(unlike), 1, 1))
         for moved, stop, start in zip(moves, *np.divmod(pairs, len(off)), strict=False):
             if cell := on[stop]:
                 moved[cell] = 0.0
             if cell := off[start]:
                 moved[cell] = usual[cell[1]]
-        for moved, (step, two) in zip(moves[len(pairs) :], swaps, strict=True):
+        for moved, (step, two) in zip(moves[len(pairs) :], swaps, strict=False):
             moved[step:, two] = moved[step:, two[::-1]]
+        for moved, steps in zip(moves[::-1], unlike, strict=False):
+            moved[steps] = moved[steps[::-1]]
         return moves
 
     def _spare_uncertain_pools(self, reference: Floats, budget: Budget) -> list[Floats]:

@@ -11,7 +11,7 @@ from formulations.common.arrays import Floats
 from formulations.routing.model import StepModel, build_routing_model
 from formulations.routing.problem import Dispatch, RoutingProblem
 from formulations.routing.uncertainty import RoutingUncertainty
-from stochopt.engines.base import Result
+from stochopt.engines.base import Ending
 from stochopt.engines.tangents import minimise_by_tangents
 from stochopt.evaluation.gap import OPTIMALITY_GAP
 from stochopt.planning.finding import Diagnosis
@@ -33,10 +33,10 @@ class Routed:
     cause: Diagnosis | None = None
 
 
-def _round_by_ipopt(model: Any, switches: list[tuple[Any, Any, float]], budget: Budget) -> Result:
+def _round_by_ipopt(model: Any, switches: list[tuple[Any, Any, float]], budget: Budget) -> Ending:
     """Relax the switches, and then fix them: on if half the least flow is reached, or failing that, if any is."""
     if run_engine("ipopt", model, budget, 0.0).objective is None:
-        return Result()
+        return Ending()
     relaxed_m3h = [load.value for _, load, _ in switches]
     try:
         for share in (0.5, 0.0):
@@ -50,7 +50,7 @@ def _round_by_ipopt(model: Any, switches: list[tuple[Any, Any, float]], budget: 
     return result
 
 
-def run_solver(solver: str, model: Any, steps: list[StepModel], budget: Budget) -> Result:
+def run_solver(solver: str, model: Any, steps: list[StepModel], budget: Budget) -> Ending:
     if solver == "highs":
         parabolas = [parabola for step in steps for parabola in step.parabolas()]
         return minimise_by_tangents(model, parabolas, budget)
@@ -60,7 +60,7 @@ def run_solver(solver: str, model: Any, steps: list[StepModel], budget: Budget) 
     return run_engine(solver, model, budget, gap)
 
 
-def accept_result(step: StepModel, result: Result) -> Routed:
+def accept_result(step: StepModel, result: Ending) -> Routed:
     if result.objective is None:
         return Routed(None, result.bound)
     if not step.network.keeps(step.step, dispatch := step.dispatch(), step.most_m3h):

@@ -88,7 +88,7 @@ def simulate(
             if tune:
                 tell(f"Tuning {name}")
                 rig, rule = tune_rival(rig, case.pipes, case.pump, name, runs["proposed"].lowest_end_c)
-                notes.append(f"Tuned with hindsight, {name} pumps {rule}.")
+                notes.append(f"Tuned with hindsight, the {name} controller keeps {rule}.")
             runs[name] = closed_loop(name)
     ran = case.changed(simulation=rig)
     return Simulation(ran, rig, {name: runs[name] for name in names}, read_clock_s() - began_s, notes)

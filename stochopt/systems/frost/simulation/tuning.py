@@ -42,5 +42,5 @@ def tune_rival(
         share = _find_least(lambda tried: enough(frost_below_c=always_c, frost_flow_share=tried), 0.0, 1.0)
         rig = with_rule(frost_flow_share=share)
     below_c = _find_least(lambda tried: enough(frost_below_c=tried), never_c, always_c)
-    rule = f"at least {share:.0%} of full flow in air below {below_c:.1f} °C"
-    return with_rule(frost_below_c=below_c), rule
+    rule = f"at least {share:.0%} of full flow" if share < 1 else "full flow"
+    return with_rule(frost_below_c=below_c), f"{rule} in air below {below_c:.1f} °C"
