@@ -137,6 +137,7 @@ def mutate(rows, words, rng):
 @pytest.mark.parametrize("path", sorted((FAULTS / "tables").glob("*.[cr]*")), ids=lambda path: path.stem)
 def test_damaged_tables(path, tmp_path):
     rows = [re.split("[\t;,]", line) for line in path.read_text().splitlines()[:30]]
+    inspected = 0
     for seed in range(25 * ROUNDS):
         rng = np.random.default_rng(seed)
         (tmp_path / "f.csv").write_text("\n".join(map(";".join, mutate(rows, CELLS, rng))), "utf-8")
@@ -152,6 +153,8 @@ def test_damaged_tables(path, tmp_path):
                 assert not np.isinf(found).any(), seed
         with suppress(stochopt.InputError):
             assert stochopt.inspect_table(tmp_path / "f.csv", **keys).summary()["rows"], seed
+            inspected += 1
+    assert inspected >= 3 * ROUNDS  # refusing everything is no way to pass
 
 
 def texts(*pieces):
@@ -198,9 +201,12 @@ def test_any_units(text):
 @pytest.mark.parametrize("name", ["bypass", "booster", "speed12", "power_kw", "wetwell", "pda"])
 def test_damaged_networks_are_edited_or_refused(name, tmp_path):
     rows = [line.split() for line in (FAULTS / f"epanet/{name}.inp").read_text().splitlines()]
+    edited = 0
     for seed in range(40 * ROUNDS):
         damaged = mutate(rows, TOKENS, np.random.default_rng(seed))
         (tmp_path / "f.inp").write_text("\n".join(map(" ".join, damaged)), "utf-8")
         with suppress(stochopt.InputError):
             script = Script(stochopt.load(tmp_path / "f.inp"))
             assert "[PUMPS]" in script.for_stepping() and "The schedule" in script.with_all_pumps_on(), seed
+            edited += 1
+    assert edited >= 5 * ROUNDS
