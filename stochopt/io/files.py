@@ -3,7 +3,6 @@
 import codecs
 import contextlib
 import errno
-import io
 import os
 import re
 import shutil
@@ -22,8 +21,9 @@ from formulations.common.spelling import name_option
 
 # And not of the place that was named.
 _FAULTS_OF_THE_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
-# With the Central European code page among them, m³/h and £/MWh would be taken for Polish.
 _CODE_PAGES = ("utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252", "cp1251", "cp932", "cp949", "gb18030")
+# A lone byte beyond ASCII, as in m³/h or £/MWh, is Western. Statistics would take it for any alphabet.
+_TELLING_BYTES = re.compile(rb"(?s)\A[\xfe\xff]{2}.*|[\x80-\xff]{2}[^\s,;]*")
 
 
 def read_bytes(path: Path, limit_mb: int) -> bytes:
@@ -56,10 +56,11 @@ def _tidy(text: str, path: Path) -> str:
 
 def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, str | None]:
     """The text with plain line ends, and its code page if it is neither Unicode nor ASCII. `encoding` names that."""
-    words = (
-        word for line in io.BytesIO(data) if not line.isascii() for word in line.split() if not word.isascii()
+    words = b" ".join(_TELLING_BYTES.findall(data))
+    found = (
+        chardet.detect(words, include_encodings=_CODE_PAGES, empty_input_encoding="cp1252")["encoding"]
+        or "cp1252"
     )
-    found = chardet.detect(b" ".join(words), include_encodings=_CODE_PAGES)["encoding"] or "cp1252"
     is_unicode = found.lower().startswith("utf") or data.isascii()
     name = found if is_unicode else encoding or found
     try:

@@ -259,9 +259,9 @@ def confirm_value(case, feature):
     found = stochopt.value(case, 50.0, samples=8)
     least = find_least_cost(feature)
     assert found.ws.estimate <= found.rp.estimate + 1e-9
-    assert [found.ws.estimate, found.rp.estimate] == pytest.approx(
-        [least, least], rel=0.4 if feature == "price risk" else 0.15
-    )
+    # A violation has a price there, so a slight one may pay.
+    wide = feature in ("price risk", "timed level limits")
+    assert [found.ws.estimate, found.rp.estimate] == pytest.approx([least, least], rel=0.4 if wide else 0.15)
 
 
 def confirm(case, method, feature):
