@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
+from scipy import stats
 
 import stochopt
 from benchmarks.common import data_folder, save_results
@@ -25,10 +27,7 @@ SAMPLES = 600
 
 def read_pump_well(folder: Path, sigma: float, step_minutes: int = 60) -> Case:
     """Each row of a station is a pump of fixed flow, of which at most one runs."""
-    rows, tanks, demands, tariffs = (
-        pd.read_csv(folder / f"{name}.csv", encoding="utf-8-sig")
-        for name in ("fsp", "tanks", "demands", "tariffs")
-    )
+    rows, tank, tariff, mean_m3h, _ = read_rows(folder, sigma)
     levels = {"min_level_m": "min_vol", "max_level_m": "max_vol", "initial_level_m": "init_vol"}
     levels["final_min_level_m"] = "final_vol"
     rows["id"] = rows["name"] + "-" + rows["comb"].astype(str)
@@ -44,11 +43,11 @@ def read_pump_well(folder: Path, sigma: float, step_minutes: int = 60) -> Case:
         {
             "name": "pump and well",
             "horizon": {"steps": HOURS * 60 // step_minutes, "step_minutes": step_minutes},
-            "tariff": {"price_per_kwh": {"daily": tariffs["tariff"][:HOURS].tolist()}},
+            "tariff": {"price_per_kwh": {"daily": tariff.tolist()}},
             "sources": [{"id": "source", "head_m": 0}],
             "tanks": [
                 {"id": "tank", "area_m2": TANK_AREA_M2}
-                | {key: tanks[column][0] / TANK_AREA_M2 for key, column in levels.items()}
+                | {key: tank[column] / TANK_AREA_M2 for key, column in levels.items()}
             ],
             "pumps": pumps,
             "rules": {"conditions": [{"weights": dict.fromkeys(ids, 1), "at_most": 1} for ids in stations]},
@@ -56,11 +55,51 @@ def read_pump_well(folder: Path, sigma: float, step_minutes: int = 60) -> Case:
                 {
                     "id": "D1",
                     "node": "tank",
-                    "flow_m3h": {"daily": demands["D1"][:HOURS].tolist()},
+                    "flow_m3h": {"daily": mean_m3h.tolist()},
                     "error": error,
                 }
             ],
         }
+    )
+
+
+def read_rows(folder: Path, sigma: float) -> tuple[pd.DataFrame, pd.Series, Any, Any, Any]:
+    """The stations' rows, the tank, the tariff, and the demand's mean and covariance."""
+    rows, tanks, demands, tariffs = (
+        pd.read_csv(folder / f"{name}.csv", encoding="utf-8-sig")
+        for name in ("fsp", "tanks", "demands", "tariffs")
+    )
+    mean_m3h = demands["D1"].to_numpy()[:HOURS]
+    lags = np.abs(np.subtract.outer(range(HOURS), range(HOURS)))
+    covariance = sigma**2 * np.outer(mean_m3h, mean_m3h) * np.exp(-lags / CORRELATION_HOURS)
+    return rows, tanks.iloc[0], tariffs["tariff"].to_numpy()[:HOURS], mean_m3h, covariance
+
+
+def state_pump_well(folder: Path, sigma: float) -> stochopt.Model:
+    """The same problem as a user would write it."""
+    rows, tank, tariff, mean_m3h, covariance = read_rows(folder, sigma)
+    m = pyo.ConcreteModel("pump and well")
+    m.rows, m.hours = pyo.RangeSet(0, len(rows) - 1), pyo.RangeSet(0, HOURS - 1)
+    m.demand_m3h = pyo.Param(m.hours, mutable=True)
+    m.share = pyo.Var(m.rows, m.hours, bounds=(0, 1))
+    m.volume_m3 = pyo.Var(
+        m.hours, bounds=lambda _, t: (tank["final_vol" if t == HOURS - 1 else "min_vol"], tank["max_vol"])
+    )
+    flow_m3h, power_kw = rows["flow"].tolist(), rows["power"].tolist()
+
+    @m.Constraint(m.hours)
+    def balance(m: Any, t: int) -> Any:
+        pumped_m3 = sum(flow_m3h[k] * m.share[k, t] for k in m.rows)
+        return m.volume_m3[t] == (m.volume_m3[t - 1] if t else tank["init_vol"]) + pumped_m3 - m.demand_m3h[t]
+
+    stations = {name: own.tolist() for name, own in rows.groupby("name").groups.items() if len(own) > 1}
+    m.one_row = pyo.Constraint(
+        list(stations), m.hours, rule=lambda m, name, t: sum(m.share[k, t] for k in stations[name]) <= 1
+    )
+    m.cost = pyo.Objective(expr=sum(tariff[t] * power_kw[k] * m.share[k, t] for k, t in m.share))
+    demand = stats.multivariate_normal(mean_m3h, covariance, allow_singular=True)
+    return stochopt.Model(
+        m, random={"demand_m3h": demand}, states="volume_m3", chance="volume_m3", adaptive="share"
     )
 
 

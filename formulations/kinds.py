@@ -17,6 +17,10 @@ _CASE_CLASSES = {
 
 
 def find_case_class(kind: object) -> type[AnyCase]:
+    if kind == "model":
+        raise InputError(
+            "a Model is not stored with its result; name the function that makes it, as module:function"
+        )
     if not isinstance(kind, str) or kind not in _CASE_CLASSES:
         raise InputError(f"kind: there is no kind {kind!r}; choose from {', '.join(_CASE_CLASSES)}")
     found: type[AnyCase] = resolve_name(_CASE_CLASSES[kind])

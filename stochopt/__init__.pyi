@@ -29,6 +29,7 @@ from .api.names import (
     LevelVisit as LevelVisit,
     LimitErrors as LimitErrors,
     MarginRule as MarginRule,
+    Model as Model,
     NormalMargins as NormalMargins,
     Past as Past,
     Period as Period,

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from formulations.common.flow_case import FLOW_CASE_TAKES, FlowCase, StatedFlow
 from formulations.common.flows import FlowError
-from formulations.common.schema import ColumnId, Model, Name, NonNegative, require_distinct, require_known
+from formulations.common.schema import ColumnId, Name, NonNegative, Schema, require_distinct, require_known
 from formulations.common.timeline import Series, average_per_step
 
 SOURCE = "source"
@@ -15,7 +15,7 @@ SPILLWAY = "spillway"
 MAX_VALUES = 400_000
 
 
-class Passage(Model):
+class Passage(Schema):
     """Something that water flows through, between limits."""
 
     min_flow_m3s: NonNegative = 0.0
@@ -68,7 +68,7 @@ class Spillway(Passage):
     price_per_m3: NonNegative
 
 
-class WaterSource(Model):
+class WaterSource(Schema):
     """What feeds the first section."""
 
     available_m3s: Series | None = None

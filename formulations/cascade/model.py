@@ -13,6 +13,7 @@ import pyomo.environ as pyo
 from formulations.cascade.case import SPILLWAY
 from formulations.cascade.problem import Cascade, CascadeLimits, CascadeOperation
 from formulations.common.arrays import Floats
+from formulations.common.stated_risk import add_alpha, make_parameter
 
 
 def _make_variables(elements: Any, steps: Any, limits: Floats, doc: str) -> Any:
@@ -57,6 +58,37 @@ class CascadeModel:
             self._add_objectives()
         self._add_balance()
         self._add_source_total()
+
+    def add_chance_constraints(self, alpha: float) -> None:
+        """For a model that was built within the bare limits. Its parameters start at zero."""
+        cascade = self._cascade
+        model = self.model
+        ids = cascade.section_ids
+        storage_m3 = dict(zip(ids, cascade.storage_m3.T.tolist(), strict=True))
+        add_alpha(model, alpha)
+        model.volume_sd_m3 = make_parameter(model.sections, model.steps, doc="by the errors of the requests")
+        model.margin_m3 = make_parameter(
+            model.sections, model.steps, ["low", "high"], doc="a quantile of that error"
+        )
+        model.least_final_m3 = make_parameter(model.sections, doc="with any margin")
+        model.most_intake_m3s = make_parameter(model.steps, doc="what the source has, less its margin")
+
+        @model.Constraint(model.sections, model.steps, ["low", "high"])
+        def volume_limits(model: Any, section: str, t: int, side: str) -> Any:
+            """P(V_min ≤ V[t]) ≥ α and P(V[t] ≤ V_max) ≥ α, as V_min + margin ≤ V[t] ≤ V_max - margin"""
+            volume_m3, margin_m3 = model.volume_m3[section, t], model.margin_m3[section, t, side]
+            low_m3, high_m3 = storage_m3[section]
+            return volume_m3 >= low_m3 + margin_m3 if side == "low" else volume_m3 <= high_m3 - margin_m3
+
+        @model.Constraint(model.sections)
+        def final_volume(model: Any, section: str) -> Any:
+            """V[T] ≥ the least final volume + margin"""
+            return model.volume_m3[section, cascade.steps - 1] >= model.least_final_m3[section]
+
+        @model.Constraint(model.steps if cascade.case.source.available_m3s is not None else [])
+        def source_limit(model: Any, t: int) -> Any:
+            """Q[1] ≤ what is available - margin"""
+            return model.flow_m3s[ids[0], t] <= model.most_intake_m3s[t]
 
     def _express_volume_m3(self, section: str, t: int) -> Any:
         model = self.model

@@ -127,15 +127,40 @@ class Cascade:
             "energy": self.price_per_kwh * self.energy_kwh(operation),
         }
 
-    def keeps(self, operation: CascadeOperation, limits: CascadeLimits) -> bool:
-        total_m3 = self.case.source.total_m3
-        if total_m3 is not None and self.step_s * operation.flow_m3s[0].sum() > total_m3 + self.tolerance_m3:
-            return False
+    def list_violations(
+        self, operation: CascadeOperation, limits: CascadeLimits, leniency: float = 1.0
+    ) -> list[str]:
+        """The first of each element's, in words. `leniency` is a factor on the tolerances."""
+        broken = []
+        total_m3, taken_m3 = self.case.source.total_m3, self.step_s * operation.flow_m3s[0].sum()
+        if total_m3 is not None and taken_m3 > total_m3 + leniency * self.tolerance_m3:
+            broken.append(f"it takes {taken_m3:,.6g} m3 from the source, which has {total_m3:,.6g}")
         checks = (
-            (operation.flow_m3s, limits.flow_m3s, TOLERANCE_M3S),
-            (operation.delivery_m3s, limits.delivery_m3s, TOLERANCE_M3S),
-            (self.volume_m3(operation), limits.volume_m3, self.tolerance_m3),
+            ("flow into", self.structure_ids, operation.flow_m3s, limits.flow_m3s, TOLERANCE_M3S, "m3/s"),
+            (
+                "delivery to",
+                self.consumer_ids,
+                operation.delivery_m3s,
+                limits.delivery_m3s,
+                TOLERANCE_M3S,
+                "m3/s",
+            ),
+            (
+                "volume of",
+                self.section_ids,
+                self.volume_m3(operation),
+                limits.volume_m3,
+                self.tolerance_m3,
+                "m3",
+            ),
         )
-        return all(
-            (np.maximum(low - found, found - high) <= slack).all() for found, (low, high), slack in checks
-        )
+        for what, ids, found, (low, high), slack, unit in checks:
+            misses = ~(np.maximum(low - found, found - high) <= leniency * slack)
+            for row in np.flatnonzero(misses.any(axis=1)):
+                at = row, int(misses[row].argmax())
+                time = self.case.horizon.label(at[1] + (unit == "m3"))
+                broken.append(
+                    f"the {what} {ids[row]} is {found[at]:,.6g} {unit} at {time}, "
+                    f"and its limit is {found[at].clip(low[at], high[at]):,.6g}"
+                )
+        return broken

@@ -49,15 +49,25 @@ class CascadeUncertainty:
         rng = Stream.MARGINS.start(self._seed)
         return LinearErrors(forecast, by_flow, np.empty((0, len(response))), rng, [name])
 
-    def _find_section_margins_m3(self, section: int, aim: Aim) -> Floats:
-        """For the whole of its requests' errors, by (lower, upper or final, step)."""
+    def _find_section_errors(self, section: int) -> LinearErrors | None:
+        """Those of its volume, for the whole of its requests' errors."""
         cascade = self._cascade
         ids = [cascade.consumer_ids[c] for c in self._consumers if cascade.section_of[c] == section]
-        if not ids:
-            return np.zeros((3, cascade.steps))
-        errors = self._find_errors(
-            cascade.section_ids[section], ids, cascade.stored_m3(-np.eye(cascade.steps))
-        )
+        response = cascade.stored_m3(-np.eye(cascade.steps))
+        return self._find_errors(cascade.section_ids[section], ids, response) if ids else None
+
+    def find_volume_sd_m3(self) -> Floats:
+        """By (section, step)."""
+        sd_m3 = np.zeros(self._cascade.drain_m3s.shape)
+        for section in self.sections:
+            if errors := self._find_section_errors(section):
+                sd_m3[section] = errors.sd[:, 0]
+        return sd_m3
+
+    def _find_section_margins_m3(self, section: int, aim: Aim) -> Floats:
+        """By (lower, upper or final, step)."""
+        if (errors := self._find_section_errors(section)) is None:
+            return np.zeros((3, self._cascade.steps))
         margins_m3 = aim.find_margins(errors, VOLUME_LIMITS), aim.find_margins(errors, [FINAL_LIMIT])[:1]
         return np.vstack(margins_m3)[..., 0]
 
@@ -78,17 +88,18 @@ class CascadeUncertainty:
         shown, stretch = limit_to_sample(probability, errors.distinct_paths)
         return stretch * errors.find_band(shown)[0, :, 0]
 
-    def limits(self, aim: Aim) -> CascadeLimits:
+    def find_margins(self, aim: Aim) -> tuple[Floats, Floats | float, Floats]:
+        """The arguments of `Cascade.limits`."""
         cascade = self._cascade
         margins_m3 = self._find_volume_margins_m3(self.sections, aim)
         lower = [
             aim.probability(Limit(cascade.section_ids[0], name)) for name in (VOLUME_LIMITS[0], FINAL_LIMIT)
         ]
         if self._source is None or not any(lower):
-            return cascade.limits(margins_m3[:2], final_margins_m3=margins_m3[2, :, -1])
+            return margins_m3[:2], 0.0, margins_m3[2, :, -1]
         margins_m3[::2, 0] = self._find_section_margins_m3(0, aim.with_half_the_risk())[::2]
         source_margin_m3s = self._find_source_margin_m3s(aim, max(filter(None, lower)))
-        return cascade.limits(margins_m3[:2], source_margin_m3s, margins_m3[2, :, -1])
+        return margins_m3[:2], source_margin_m3s, margins_m3[2, :, -1]
 
     def find_necessary_limits(self) -> CascadeLimits:
         """Those that every plan that meets the chance constraints keeps: no margin where a consumer may be rationed."""

@@ -7,10 +7,10 @@ from pydantic import Field, model_validator
 from formulations.common.display import render_case
 from formulations.common.errors import InputError
 from formulations.common.risk import Risk
-from formulations.common.schema import Model, Name
+from formulations.common.schema import Name, Schema
 
 
-class SystemCase(Model):
+class SystemCase(Schema):
     """The base of a case that is not of pumping. A kind narrows `kind` to its own name, and adds its tables."""
 
     takes: ClassVar[frozenset[str]] = frozenset()

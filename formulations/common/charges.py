@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from formulations.common.arrays import Bools
-from formulations.common.schema import Model, Name, NonNegative, Number, Whole
+from formulations.common.schema import Name, NonNegative, Number, Schema, Whole
 from formulations.common.timeline import DAY_S, Clock, count_seconds_of_day
 
 Month = Annotated[Whole, Field(ge=1, le=12)]
@@ -18,7 +18,7 @@ UNNAMED_RATE = "energy"
 THURSDAY = 3  # the weekday of 1970-01-01
 
 
-class Window(Model):
+class Window(Schema):
     """Some hours of some days, by the local clock."""
 
     months: Annotated[tuple[Month, ...], Field(min_length=1)] = ALL_MONTHS

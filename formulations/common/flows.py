@@ -4,11 +4,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from formulations.common.schema import Model, Name, NonNegative
+from formulations.common.schema import Name, NonNegative, Schema
 from formulations.common.timeline import Series
 
 
-class FlowError(Model):
+class FlowError(Schema):
     """The stated error of an inflow or demand. Each step's standard deviation is relative_sd · abs(flow) + sd_m3h.
 
     Attributes:
@@ -30,7 +30,7 @@ class FlowError(Model):
         return self
 
 
-class Flow(Model):
+class Flow(Schema):
     """An inflow or a demand at one node.
 
     Attributes:

@@ -118,6 +118,16 @@ class LinearErrors(LimitErrors):
         vars(other).pop("paths", None)
         return other
 
+    def scaled(self, factors: Floats) -> Self:
+        """The errors times those factors, by (step, id)."""
+        other = copy.copy(self)
+        other._by_flow, other._by_parameter = (
+            self._by_flow * factors.ravel(),
+            self._by_parameter * factors.ravel(),
+        )
+        other.sd = self.sd * factors
+        return other
+
     def of_flows_alone(self) -> "LinearErrors":
         """The errors that are left if the parameters are known."""
         return LinearErrors(

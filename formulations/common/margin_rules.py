@@ -18,7 +18,7 @@ from scipy.special import ndtri
 
 from formulations.common.arrays import Floats
 from formulations.common.errors import InputError
-from formulations.common.limit_errors import LimitErrors
+from formulations.common.limit_errors import MIN_PATHS, LimitErrors
 from formulations.common.risk import compute_standard_error
 
 MIN_TAIL_PATHS = 20  # fewer say little of a quantile
@@ -119,6 +119,35 @@ class NecessaryMargins(QuantileRule):
         return _find_sample_quantiles(errors, find_least_share(alpha, errors.distinct_paths))
 
 
+class SampleAverageMargins(QuantileRule):
+    """What a sample average approximation of one limit comes to, where the plan does not change its errors.
+
+    With "scenarios", all but a share 1 - alpha of them keep the limit. With "cvar", that share keeps it on average.
+    """
+
+    def __init__(self, name: str, count: int | None) -> None:
+        self.name = name
+        self.cvar = name == "cvar"
+        self.count = count
+        self.size = count or MIN_PATHS
+
+    def takes_as_normal(self, normal: bool) -> bool:
+        """Never."""
+        return False
+
+    def margins(self, errors: LimitErrors, alpha: float) -> Floats:
+        """The sample's value at risk towards each limit, or its conditional value at risk."""
+        if len(paths := errors.paths[: self.size]) < self.size:
+            raise InputError(
+                f"{self.size:,} scenarios are too many for this case; ask for {len(paths):,} or fewer"
+            )
+        losses = np.array([-paths, paths])
+        tail = (1 - alpha) * self.size
+        at_risk = np.sort(losses, axis=1)[:, -1 - int(tail)]
+        beyond = np.maximum(losses - at_risk[:, None], 0).sum(axis=1) / tail
+        return np.asarray(np.maximum(at_risk + self.cvar * beyond, 0))
+
+
 class CantelliMargins(MarginRule):
     """Margins that are enough for any law of the same mean and standard deviation, by Cantelli's inequality."""
 
@@ -199,4 +228,9 @@ def name_rule(rule: MarginRule) -> str:
 
 def is_tuned(rule: MarginRule) -> bool:
     """Whether its margins are stochopt's own estimate of the quantiles, which validation may correct."""
-    return type(rule) in (QuantileRule, NormalMargins, SampledMargins)
+    return type(rule) in (QuantileRule, NormalMargins, SampledMargins, SampleAverageMargins)
+
+
+def counts_deviations(rule: MarginRule) -> bool:
+    """Whether its margins may be taken as a number of standard deviations, whatever the errors."""
+    return type(rule) in (QuantileRule, NormalMargins, NecessaryMargins, CantelliMargins, SdMargins)

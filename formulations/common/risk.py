@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field
 
 from formulations.common.arrays import Ints
 from formulations.common.errors import InputError, join_first_few
-from formulations.common.schema import Model, Name, NonNegative, Number
+from formulations.common.schema import Name, NonNegative, Number, Schema
 
 RiskKind = Literal["individual", "joint", "none"]
 Objective = Literal["expected", "cvar"]
@@ -38,7 +38,7 @@ class Limit(NamedTuple):
         return f"{self.id}.{self.name}"
 
 
-class Risk(Model):
+class Risk(Schema):
     """The chance constraint: how surely a plan must stay within its limits.
 
     Attributes:

@@ -45,7 +45,7 @@ Name = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(_as_n
 ColumnId = Annotated[Name, AfterValidator(_refuse_time)]  # of an item that gets a column beside the times
 
 
-class Model(BaseModel):
+class Schema(BaseModel):
     """The base of a case and its parts: immutable, finite, and without unknown keys."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
@@ -113,14 +113,14 @@ def _spell_place(location: tuple[int | str, ...], keys: Any) -> str:
     return words.removeprefix(".")
 
 
-def _list_known_keys(model: type[Model]) -> set[str]:
+def _list_known_keys(model: type[Schema]) -> set[str]:
     return set(model.model_fields).union(*map(_list_known_keys, model.__subclasses__()))
 
 
 def _describe(fault: ErrorDetails, keys: Mapping[str, Any]) -> str:
     if fault["type"] == "extra_forbidden":
         key = str(fault["loc"][-1])
-        known = sorted(_list_known_keys(Model))
+        known = sorted(_list_known_keys(Schema))
         close = difflib.get_close_matches(key, known, n=1) or [k for k in known if k.startswith(f"{key}_")]
         if key in known:
             cause = "unknown key here; it belongs in another table"

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from formulations.common.arrays import Floats
 from formulations.common.billing import Billing
 from formulations.common.charges import DemandCharge, Rate
-from formulations.common.schema import Model, Name, NonNegative, Number
+from formulations.common.schema import Name, NonNegative, Number, Schema
 from formulations.common.timeline import Clock, Horizon, Series, average_per_step, count_seconds_of_day
 
 MAX_ROWS = 1_000
@@ -20,7 +20,7 @@ def is_same_currency(one: str | None, other: str | None) -> bool:
     return not one or not other or one == other or any({one, other} == {"$", code} for code in _DOLLARS)
 
 
-class Band(Model):
+class Band(Schema):
     """A price that holds from its start until the next band's, across midnight if need be.
 
     Attributes:
@@ -32,7 +32,7 @@ class Band(Model):
     price_per_kwh: Number
 
 
-class PriceError(Model):
+class PriceError(Schema):
     """The stated error of the prices. Each step's standard deviation is relative_sd · abs(price) + sd_per_kwh.
 
     Attributes:
@@ -54,7 +54,7 @@ class PriceError(Model):
         return self
 
 
-class Tariff(Model):
+class Tariff(Schema):
     """The prices of electricity: for energy, on peaks of power, and fixed.
 
     Attributes:

@@ -16,7 +16,7 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from formulations.common.arrays import Bools, Floats, Ints
 from formulations.common.errors import InputError
-from formulations.common.schema import Model, NonNegative, Number, Positive, Whole
+from formulations.common.schema import NonNegative, Number, Positive, Schema, Whole
 from formulations.common.spelling import name_option
 
 DAY_S = 86_400
@@ -69,7 +69,7 @@ def describe_duration(seconds: float) -> str:
     return f"{seconds / 60:.3g} min" if 60 <= seconds < 60_000 else f"{seconds:,.0f} s"
 
 
-class Horizon(Model):
+class Horizon(Schema):
     """The time that a plan covers, in equal steps.
 
     Attributes:
@@ -190,7 +190,7 @@ class Horizon(Model):
         return np.where(np.isclose(means, nearest, rtol=1e-10, atol=1e-12), nearest, means)
 
 
-class Period(Model):
+class Period(Schema):
     """The time between two dates and times, or between two times of every day, across midnight if need be.
 
     Attributes:
@@ -227,7 +227,7 @@ class Period(Model):
         return (edges_s[:-1] < end_s) & (edges_s[1:] > start_s)
 
 
-class Daily(Model):
+class Daily(Schema):
     """A pattern that repeats each day, by the local clock.
 
     Attributes:
@@ -239,7 +239,7 @@ class Daily(Model):
     first_at: Clock = time(0)
 
 
-class Repeating(Model):
+class Repeating(Schema):
     """A pattern of equal periods that repeats over and over, as in EPANET.
 
     Attributes:
@@ -297,7 +297,7 @@ Series = Annotated[
 """A constant, one value a step, or a daily or repeating pattern."""
 
 
-class Timed(Model):
+class Timed(Schema):
     """A case with a horizon."""
 
     horizon: Horizon = Field(default_factory=Horizon)

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, NaiveDatetime, model_validator
 
 from formulations.common.arrays import Bools, Floats, Ints
-from formulations.common.schema import Model, NonNegative, Positive, Whole
+from formulations.common.schema import NonNegative, Positive, Schema, Whole
 from formulations.frost.pipes import AirTemperature, FlowRate, WaterTemperature, Wind
 
 MONTHS = (
@@ -34,7 +34,7 @@ Monthly = BeforeValidator(_spread_by_month)
 Month = Annotated[Whole, Field(ge=1, le=12)]
 
 
-class CriticalHour(Model):
+class CriticalHour(Schema):
     """The worst that is known, in place of one hour of its month. It carries no error."""
 
     month: Month = 1
@@ -45,7 +45,7 @@ class CriticalHour(Model):
     source_c: WaterTemperature | None = None
 
 
-class Records(Model):
+class Records(Schema):
     """Measured or forecast values, each for `hours` from its local `time`. The rest keep their monthly means."""
 
     time: Annotated[tuple[NaiveDatetime, ...], Field(min_length=1, max_length=MAX_RECORDS)]
@@ -65,7 +65,7 @@ class Records(Model):
         return self
 
 
-class Climate(Model):
+class Climate(Schema):
     air_c: Annotated[tuple[AirTemperature, ...], Monthly]
     demand_m3h: Annotated[tuple[FlowRate, ...], Monthly]
     wind_m_s: Annotated[tuple[Wind, ...], Monthly]

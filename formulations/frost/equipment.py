@@ -4,12 +4,12 @@ from typing import Annotated
 
 from pydantic import Field
 
-from formulations.common.schema import Model, Name, NonNegative, Positive, Share
+from formulations.common.schema import Name, NonNegative, Positive, Schema, Share
 from formulations.frost.pipes import Conductivity, Thickness, WaterTemperature
 from formulations.frost.thermal import WATER_J_M3K
 
 
-class Costs(Model):
+class Costs(Schema):
     price_per_kwh: NonNegative
     water_price_per_m3: NonNegative = 0.0
     pump_power_kw: NonNegative
@@ -17,7 +17,7 @@ class Costs(Model):
     drive_loss_factor: Positive = 1.0
 
 
-class Asset(Model):
+class Asset(Schema):
     return_per_year: NonNegative
     """One over the payback time that is asked of it."""
     purchases: Positive = 1.0

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from formulations.common.schema import Model, Name, NonNegative, Number, Positive
+from formulations.common.schema import Name, NonNegative, Number, Positive, Schema
 
 STILL_AIR_M_S = 0.1  # the wind formula gives no loss at all in a calm; this stands for natural convection
 
@@ -17,14 +17,14 @@ Conductivity = Annotated[Positive, Field(ge=1e-3, le=500)]
 Diameter = Annotated[Positive, Field(ge=1e-3, le=10)]
 
 
-class Cover(Model):
+class Cover(Schema):
     """A layer around a pipe: insulation, or a bank of soil."""
 
     thickness_m: Thickness
     conductivity_w_mk: Conductivity
 
 
-class PipeSection(Model):
+class PipeSection(Schema):
     id: Name
     length_m: Annotated[Positive, Field(ge=0.01, le=1e6)]
     inner_diameter_m: Diameter
@@ -54,7 +54,7 @@ Main = tuple[PipeSection, ...]
 """From the source to the tank."""
 
 
-class FlowRange(Model):
+class FlowRange(Schema):
     """What the pump can deliver through this main."""
 
     max_flow_m3h: Annotated[FlowRate, Field(ge=1e-3)]

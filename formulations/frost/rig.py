@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from formulations.common.arrays import Floats
-from formulations.common.schema import Model, NonNegative, Positive, Share, Whole
+from formulations.common.schema import NonNegative, Positive, Schema, Share, Whole
 from formulations.common.timeline import DAY_S, Clock, Series, Timed, average_per_step, count_seconds_of_day
 from formulations.frost.pipes import AirTemperature, WaterTemperature, Wind
 
@@ -16,7 +16,7 @@ MAX_DRIVE_STEPS = 200_000_000
 DriveModel = Literal["simple", "induction"]
 
 
-class PumpCurve(Model):
+class PumpCurve(Schema):
     """At full speed: the head without flow, at the working point, and what lifting alone takes."""
 
     shutoff_head_m: Positive
@@ -34,7 +34,7 @@ class PumpCurve(Model):
         return self
 
 
-class Converter(Model):
+class Converter(Schema):
     nominal_hz: Positive = 50.0
     min_hz: NonNegative = 0.0
     ramp_s: Annotated[Positive, Field(le=3600)]
@@ -48,7 +48,7 @@ class Converter(Model):
         return self
 
 
-class MotorCircuit(Model):
+class MotorCircuit(Schema):
     """The equivalent circuit of an induction motor, for each phase of a star, and its shaft."""
 
     line_voltage_v: Positive
@@ -62,7 +62,7 @@ class MotorCircuit(Model):
     friction_n_m_s: NonNegative = 0.0
 
 
-class Motor(Model):
+class Motor(Schema):
     model: DriveModel = "simple"
     efficiency: Share
     """Of the simple drive. The induction motor's losses follow from its circuit."""
@@ -75,7 +75,7 @@ class Motor(Model):
         return self
 
 
-class StorageTank(Model):
+class StorageTank(Schema):
     area_m2: Positive
     height_m: Positive
     initial_level_m: NonNegative
@@ -87,21 +87,21 @@ class StorageTank(Model):
         return self
 
 
-class Sensor(Model):
+class Sensor(Schema):
     """Zeros make it continuous and exact."""
 
     sample_s: NonNegative = 0.0
     resolution: NonNegative = 0.0
 
 
-class Sensors(Model):
+class Sensors(Schema):
     flow_m3h: Sensor = Field(default_factory=Sensor)
     level_m: Sensor = Field(default_factory=Sensor)
     water_c: Sensor = Field(default_factory=Sensor)
     air_c: Sensor = Field(default_factory=Sensor)
 
 
-class Gains(Model):
+class Gains(Schema):
     proportional: NonNegative = 0.0
     integral_per_s: NonNegative = 0.0
 
@@ -110,7 +110,7 @@ class PidGains(Gains):
     derivative_s: NonNegative = 0.0
 
 
-class Rival(Model):
+class Rival(Schema):
     """A controller that cannot see the water's temperature guards against frost by the air's."""
 
     frost_below_c: AirTemperature = 0.0
@@ -125,7 +125,7 @@ class RelayRule(Rival):
     band_m: Positive
 
 
-class Control(Model):
+class Control(Schema):
     level_m: Positive
     end_c: WaterTemperature
     allowed_dip_c: Positive
@@ -144,7 +144,7 @@ class Control(Model):
         return self.end_c - self.allowed_dip_c
 
 
-class Wave(Model):
+class Wave(Schema):
     """A daily sine."""
 
     mean_c: AirTemperature

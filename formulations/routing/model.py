@@ -11,6 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from formulations.common.arrays import Floats
+from formulations.common.stated_risk import add_alpha, make_parameter
 from formulations.routing.problem import Dispatch, RoutingProblem
 
 TANGENT_SHARES = (0.2, 0.4, 0.6, 0.8, 1.0)
@@ -185,3 +186,22 @@ def build_routing_model(
     steps = [StepModel(model.step[step], network, step, most, elastic) for step, most in most_m3h.items()]
     model.cost = pyo.Objective(expr=sum(step.block.cost for step in steps))
     return model, steps
+
+
+def add_chance_constraints(model: Any, network: RoutingProblem) -> None:
+    """For a model of every step that was built within the bare capacities. Its parameters start at zero."""
+    ids = network.graph.ids
+    capacity_m3h = {
+        ids[k]: float(network.capacity_m3h[k]) for k in np.flatnonzero(np.isfinite(network.capacity_m3h))
+    }
+    steps = range(network.steps)
+    add_alpha(model, network.case.risk.alpha)
+    model.load_sd_m3h = make_parameter(steps, list(capacity_m3h), doc="under the first plan's mix of inflows")
+    model.margin_m3h = make_parameter(
+        steps, list(capacity_m3h), doc="a quantile of the error at the greatest load"
+    )
+
+    @model.Constraint(steps, list(capacity_m3h))
+    def capacity(model: Any, t: int, name: str) -> Any:
+        """P(load ≤ W) ≥ α, as load ≤ W - margin"""
+        return model.step[t].load_m3h[name] <= capacity_m3h[name] - model.margin_m3h[t, name]

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from formulations.common.arrays import Floats
-from formulations.common.schema import ColumnId, Model, Name, NonNegative, Number, Positive
+from formulations.common.schema import ColumnId, Name, NonNegative, Number, Positive, Schema
 
 POWER_KEYS = ("power_kw_by_flow_m3h", "power_kw_by_flow_m3s", "records_m3h_kw")
 
@@ -15,7 +15,7 @@ Quadratic = Annotated[tuple[Number, ...], Field(min_length=1, max_length=3)]
 _PER_M3H = 3600.0 ** -np.arange(3)
 
 
-class Structure(Model):
+class Structure(Schema):
     id: ColumnId
     to: tuple[Name, ...] = ()
     """The structures that it can pass sewage to."""

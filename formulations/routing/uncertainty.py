@@ -97,6 +97,10 @@ class RoutingUncertainty:
             dispatch.splits, np.eye(len(self._network.inflow_m3h))[:, self._rows]
         )
 
+    def find_load_sd_m3h(self, step: int, dispatch: Dispatch) -> Floats:
+        shares = self.shares(dispatch)
+        return np.asarray(np.sqrt(((shares @ self._compute_covariance(step)) * shares).sum(axis=1).clip(0)))
+
     def _find_margins_m3h(self, step: int, dispatch: Dispatch, aim: Aim) -> Floats:
         """How far each structure's load may rise above its mean, if it has a capacity."""
         shares = self.shares(dispatch)[self.structures]

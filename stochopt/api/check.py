@@ -1,18 +1,24 @@
-"""Checking a given pump schedule."""
+"""Checking a given schedule."""
 
 from os import PathLike
-from typing import Unpack
+from typing import Any, Unpack, overload
 
 import numpy as np
 import pandas as pd
 
+from formulations.common.case import SystemCase
 from formulations.common.compiled import read_clock_s
 from formulations.common.errors import InputError, join_first_few
+from formulations.kinds import AnyCase
 from formulations.pumping.case.case import Case
+from stochopt.api.kinds import find_system_class
 from stochopt.evaluation.replay import replay
 from stochopt.io.schedules import read_schedule
+from stochopt.planning.chance_system import ChanceSystem
 from stochopt.planning.keywords import PlanKeywords, spell_out_keywords
 from stochopt.planning.options import Inputs, Progress
+from stochopt.planning.plan import BasePlan
+from stochopt.planning.system_plan import SystemPlan
 from stochopt.planning.task import Task
 from stochopt.runtime.budget import Budget, watch
 from stochopt.solvers.contract import Solution
@@ -32,7 +38,18 @@ def _with_scheduled_pumps(case: Case, pump_ids: list[str]) -> Case:
     return case.changed(pumps=[p.changed(own_control=False) if p.id in pump_ids else p for p in case.pumps])
 
 
-@spell_out_keywords
+def _check_other_kind(
+    case: SystemCase, given: object, encoding: str | None, inputs: Inputs, progress: Progress | None
+) -> BasePlan:
+    began_s = read_clock_s()
+    system = Task(find_system_class(case), case, inputs).system
+    assert isinstance(system, ChanceSystem)
+    with watch(Budget(progress=progress or (lambda _: None))):
+        answer = system.validate_on_common_samples(system.evaluate(given, encoding))
+    return system.make_plan(answer, system.record_options(), read_clock_s() - began_s, system.list_notes())
+
+
+@overload
 def check(
     case: Case,
     schedule: pd.DataFrame | str | PathLike[str],
@@ -40,12 +57,32 @@ def check(
     encoding: str | None = None,
     progress: Progress | None = None,
     **options: Unpack[PlanKeywords],
-) -> Plan:
-    """Work out the cost, levels, broken limits and reliability of a given pump schedule.
+) -> Plan: ...
+@overload
+def check(
+    case: SystemCase,
+    schedule: Any,
+    *,
+    encoding: str | None = None,
+    progress: Progress | None = None,
+    **options: Unpack[PlanKeywords],
+) -> SystemPlan: ...
+@spell_out_keywords
+def check(
+    case: AnyCase,
+    schedule: Any,
+    *,
+    encoding: str | None = None,
+    progress: Progress | None = None,
+    **options: Unpack[PlanKeywords],
+) -> BasePlan:
+    """Work out the cost, broken limits and reliability of a given schedule.
 
     Args:
-        case: A pumping case.
+        case: A pumping case, a cascade, a routing case or a `Model`.
         schedule: A table with a row a step and a column a pump or valve, or a CSV file of one, or a result.json.
+            Another kind takes its own plan's `schedule` likewise, or the plan itself. A `Model` also takes a mapping
+            from the names of its decisions to their values.
         encoding: The file's, if it cannot be told from its text.
         progress: Called with a line of text as the work goes on.
         **options: Those that are shared.
@@ -65,6 +102,8 @@ def check(
     """
     began_s = read_clock_s()
     inputs = Inputs.pick(options)
+    if isinstance(case, SystemCase):
+        return _check_other_kind(case, schedule, encoding, inputs, progress)
     require_pumping(case)
     # The schedule's own times say whether a step shorter than the case's is needed.
     case = case if inputs.prices is None else case.with_step(case.horizon.step_minutes)

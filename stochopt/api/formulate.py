@@ -28,7 +28,9 @@ def formulate(
 @overload
 def formulate(
     case: SystemCase,
+    name: str | None = None,
     *,
+    scenarios: int | None = None,
     margins: MarginChoice | None = None,
     **options: Unpack[CaseKeywords],
 ) -> "SystemFormulation": ...
@@ -45,7 +47,8 @@ def formulate(
 
     Args:
         case: A case of any kind.
-        name: For pumping, "minlp" (the default), "milp", "nlp", "scenarios" or "cvar". Other kinds have one model.
+        name: For pumping, "minlp" (the default), "milp", "nlp", "scenarios" or "cvar". Other kinds have one model,
+            in which "scenarios" or "cvar" may take the place of the margin rule.
         scenarios: The sample size of "scenarios" and "cvar".
         margins: The margin rule, as for `solve`.
         **options: Those that are shared.

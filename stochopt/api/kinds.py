@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 _SYSTEM_CLASSES = {
     "pumping": "stochopt.systems.pumping.system:PumpingSystem",
+    "model": "stochopt.systems.model.system:ModelSystem",
     "frost": "stochopt.systems.frost.system:FrostSystem",
     "cascade": "stochopt.systems.cascade.system:CascadeSystem",
     "routing": "stochopt.systems.routing.system:RoutingSystem",
@@ -27,7 +28,7 @@ def find_system_class(case: AnyCase) -> "type[AnySystem]":
 def list_solvers_by_kind() -> dict[str, list[str]]:
     """The solvers of each kind but pumping, whose own are in the registry."""
     return {
-        kind: list(resolve_name(place).solvers)
+        kind: [*resolve_name(place).solvers, *resolve_name(place).more_solvers]
         for kind, place in _SYSTEM_CLASSES.items()
         if kind != "pumping"
     }

@@ -19,6 +19,7 @@ from formulations.common.risk import Risk
 from formulations.common.tariff import Band, PriceError, Tariff
 from formulations.common.timeline import Daily, Horizon, Period, Repeating
 from formulations.frost.case import FrostCase
+from formulations.model.case import Model
 from formulations.pumping.case.case import Case
 from formulations.pumping.case.links import Pipe, Valve
 from formulations.pumping.case.nodes import Junction, SharedFlow, Source, Tank

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from formulations.common.errors import InputError
-from formulations.common.schema import Count, Model, Whole
+from formulations.common.schema import Count, Schema, Whole
 from formulations.common.timeline import DAY_S, MAX_STEPS
 from formulations.pumping.case.case import MAX_LINKS, Case
 
@@ -35,7 +35,7 @@ def _draw_daily_pattern(rng: np.random.Generator, mean: float, swing: float) -> 
     return {"daily": (mean * shape / shape.mean()).round(4).tolist()}
 
 
-class Recipe(Model):
+class Recipe(Schema):
     """The arguments of `generate`, checked."""
 
     tanks: Size = 3

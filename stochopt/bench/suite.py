@@ -17,7 +17,7 @@ from typing import Annotated, Any, Final, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from formulations.common.errors import InputError
-from formulations.common.schema import Model, Name, Number, Positive, Whole
+from formulations.common.schema import Name, Number, Positive, Schema, Whole
 from stochopt.bench.generator import Recipe
 from stochopt.bench.plugins import CARRIER, drop_pickle, find_plugin_files, write_carrier
 from stochopt.io.case_files import (
@@ -28,6 +28,7 @@ from stochopt.io.case_files import (
     read_with_tables,
 )
 from stochopt.io.files import read_bytes
+from stochopt.runtime.plugins import find_module_name
 from stochopt.solvers.registry import find_registered
 
 DATA = "STOCHOPT_DATA"
@@ -70,7 +71,7 @@ def _join_keys(axes: object) -> object:
 Axes = Annotated[dict[Name, Annotated[list[Any], Field(min_length=1)]], BeforeValidator(_join_keys)]
 
 
-class Entry(Model):
+class Entry(Schema):
     """A case, or one for each of the `days` of a benchmark folder. Its keys take the place of the suite's."""
 
     source: Annotated[str, Field(min_length=1)] | None = None
@@ -94,7 +95,7 @@ class Entry(Model):
         return self
 
 
-class Suite(Model):
+class Suite(Schema):
     format_version: Literal[1]
     name: Name
     description: str = ""
@@ -167,6 +168,8 @@ def _list_instances(entry: Entry, folder: Path) -> Iterator[tuple[str, str, byte
         raise InputError(
             f"{source or 'generate'}: steps and days belong to a source that is a benchmark folder"
         )
+    elif find_module_name(source):
+        yield entry.name or source, source, b""
     elif entry.generate:
         case = entry.generate.case()
         yield entry.name or case.name, "case.toml", encode_case(case)
@@ -247,7 +250,7 @@ def _runs(suite: Suite, entry: Entry, folder: Path) -> Iterator[SuiteRun]:
         solver = named if rule == OWN else f"{named} --margins {rule}"
         method, *own_flags = _split_words(solver)
         files = dict(shared_files)
-        files |= find_plugin_files([method, *flags, *own_flags], folder)
+        files |= find_plugin_files([entry.source or "", method, *flags, *own_flags], folder)
         if registered := find_registered(method):
             files[f"{CARRIER}.py"] = write_carrier(method, registered)
             method = f"{CARRIER}:Solver"
@@ -257,7 +260,8 @@ def _runs(suite: Suite, entry: Entry, folder: Path) -> Iterator[SuiteRun]:
     axes = list(_list_variants(suite.axes | entry.axes)), solvers, entry.alphas or suite.alphas, suite.seeds
     for (name, file_name, content), cost in zip(_list_instances(entry, folder), costs, strict=False):
         for (variant, settings), (solver, method, own_flags, files), alpha, seed in itertools.product(*axes):
-            arguments = [f"case/{file_name}", *flags, *own_flags, *settings]
+            own_file = {} if find_module_name(file_name) else {f"case/{file_name}": content}
+            arguments = [next(iter(own_file), file_name), *flags, *own_flags, *settings]
             arguments += ["--time-limit", str(limit_s), "--seed", str(seed)]
             arguments += [] if method == OWN else ["--solver", method]
             arguments += _list_risk_flags(alpha)
@@ -269,7 +273,7 @@ def _runs(suite: Suite, entry: Entry, folder: Path) -> Iterator[SuiteRun]:
                 time_limit_s=limit_s,
                 killed_after_s=limit_s + suite.overtime_s,
                 arguments=tuple(arguments),
-                files={f"case/{file_name}": content, **files},
+                files=own_file | files,
                 published_cost=None if isinstance(cost, str) else cost,
                 keep_schedule=suite.keep_schedules,
                 axes=variant,

@@ -140,7 +140,7 @@ def check(
         return
     if log_column or rated_speed is not None:
         raise InputError("--log-column and --rated-speed need --recorded FILE")
-    case = flags.load_case()
+    case = flags.load_any_case()
     _check_out(out, case, [*flags.files, schedule])
 
     with show_progress() as progress:

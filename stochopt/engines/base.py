@@ -8,7 +8,10 @@ from typing import Any
 
 from pyomo.contrib.solver.common.results import TerminationCondition
 
+from formulations.common.errors import InputError
 from stochopt.runtime.budget import Budget
+
+UNBOUNDED = "the model is unbounded: its cost can fall without end; add the missing bounds"
 
 Listener = Callable[[], bool]
 """Called while the variables hold a candidate. Returns True if it has put a full solution in its place."""
@@ -19,11 +22,13 @@ class Ending:
     objective: float | None = None
     """If there is one, the model's variables hold the solution."""
     bound: float = -math.inf
-    """Infinite if the model is infeasible. Our models are never unbounded."""
+    """Infinite if the model is infeasible. An engine may say that of an unbounded one too, which ours never are."""
 
 
 def convert_results(results: Any) -> Ending:
     """From the results of one of Pyomo's newer interfaces. Any solution is loaded into the model."""
+    if results.termination_condition == TerminationCondition.unbounded:
+        raise InputError(UNBOUNDED)
     endings = TerminationCondition.provenInfeasible, TerminationCondition.infeasibleOrUnbounded
     if results.termination_condition in endings:
         return Ending(None, math.inf)

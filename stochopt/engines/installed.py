@@ -7,11 +7,11 @@ import pyomo.environ as pyo
 from stochopt.engines.other import OPTION_NAMES, is_known_to_pyomo
 
 _OURS = (
-    ("HiGHS", "highspy", "milp, scenarios, cvar, tree"),
+    ("HiGHS", "highspy", "highs, milp, scenarios, cvar, tree"),
     ("SCIP", "pyscipopt", "minlp, milp:scip"),
     ("Clarabel", "clarabel", "affine"),
-    ("Ipopt in cyipopt", "cyipopt", "nlp:cyipopt"),
-    ("Ipopt in CasADi", "casadi", "nlp:casadi"),
+    ("Ipopt in cyipopt", "cyipopt", "cyipopt, ipopt, nlp:cyipopt"),
+    ("Ipopt in CasADi", "casadi", "ipopt, nlp:casadi"),
 )
 
 

@@ -1,15 +1,15 @@
 """Ipopt, for local optima of smooth models: through `cyipopt` if that is installed, or else inside CasADi."""
 
+from collections.abc import Callable
 from importlib.util import find_spec
 from typing import Any
 
 import casadi
 import numpy as np
-import pyomo.environ as pyo
 
 from formulations.common.arrays import Floats
 from formulations.common.errors import InputError
-from stochopt.engines.translation import Programme, translate
+from stochopt.engines.translation import LocalEngine, Programme
 from stochopt.runtime.budget import Budget
 
 ROUTES = ("cyipopt", "casadi")
@@ -23,6 +23,24 @@ _OPTIONS = {
     "constr_viol_tol": 1e-7,
     "acceptable_constr_viol_tol": 1e-6,
 }
+LARGE_VARIABLES = 2_000
+_LARGE_ORDERING = {"mumps_pivot_order": 6}  # QAMD, which suits long chains of steps
+
+
+def _compile(inputs: list[Any], output: Any) -> Callable[..., Floats]:
+    """It works on NumPy's own memory, since converting the arrays would take longer than the arithmetic."""
+    function: Any = casadi.Function("part", inputs, [output])
+    buffer, evaluate = function.buffer()
+
+    def call(*values: Any) -> Floats:
+        arrays = [np.array(value, float, ndmin=1) for value in values]
+        for place, array in enumerate(arrays):
+            buffer.set_arg(place, array.data)
+        buffer.set_res(0, (result := np.empty(output.nnz())).data)
+        evaluate()
+        return result
+
+    return call
 
 
 class _Callbacks:
@@ -37,16 +55,12 @@ class _Callbacks:
         jacobian: Any = casadi.jacobian(g, x)
         hessian: Any = casadi.tril(casadi.hessian(weight * f + casadi.dot(multipliers, g), x)[0])
 
-        def compiled(inputs: list[Any], output: Any) -> Any:
-            function = casadi.Function("part", inputs, [output])
-            return lambda *values: np.array(function(*values).nonzeros())
-
-        objective = compiled([x], f)
+        objective = _compile([x], f)
         self.objective = lambda values: float(objective(values)[0])
-        self.gradient = compiled([x], casadi.densify(casadi.gradient(f, x)))
-        self.constraints = compiled([x], g)
-        self.jacobian = compiled([x], jacobian)
-        self.hessian = compiled([x, multipliers, weight], hessian)
+        self.gradient = _compile([x], casadi.densify(casadi.gradient(f, x)))
+        self.constraints = _compile([x], g)
+        self.jacobian = _compile([x], jacobian)
+        self.hessian = _compile([x, multipliers, weight], hessian)
         self.jacobianstructure = jacobian.sparsity().get_triplet
         self.hessianstructure = hessian.sparsity().get_triplet
         self.intermediate = lambda *_: not budget.spent
@@ -98,25 +112,18 @@ def _solve_by_casadi(programme: Programme, budget: Budget, options: dict[str, An
     return np.array(found["x"]).ravel(), bool(solver.stats()["success"])
 
 
-class Ipopt:
+class Ipopt(LocalEngine):
     def __init__(self, route: str | None = None) -> None:
-        self.route = route or next(name for name in ROUTES if find_spec(name))
+        self.route = (
+            next(name for name in ROUTES if find_spec(name)) if route in (None, "ipopt") else str(route)
+        )
         if self.route not in ROUTES or not find_spec(self.route):
             installed = " or ".join(name for name in ROUTES if find_spec(name))
-            raise InputError(f"Ipopt cannot be reached through {self.route!r} here; choose {installed}")
+            fix = ". conda-forge has cyipopt, and the solver ipopt needs nothing more" * (route == "cyipopt")
+            raise InputError(f"Ipopt cannot be reached through {self.route!r} here; choose {installed}{fix}")
         self.note = f"Ipopt ran through {self.route}."
 
-    def run(self, model: Any, budget: Budget, tolerance: float = 1e-8) -> float | None:
-        """Start from the variables' values, and leave the last iterate in them.
-
-        Returns the objective of a local optimum. None proves nothing.
-        """
-        if (programme := translate(model)) is None:
-            return None
-        converged = True
-        if programme.variables:
-            solve = _solve_by_cyipopt if self.route == "cyipopt" else _solve_by_casadi
-            values, converged = solve(programme, budget, _OPTIONS | {"tol": tolerance})
-            for variable, value in zip(programme.variables, values.tolist(), strict=True):
-                variable.set_value(value, skip_validation=True)
-        return float(next(model.component_data_objects(pyo.Objective, active=True))()) if converged else None
+    def solve(self, programme: Programme, budget: Budget, tolerance: float = 1e-8) -> tuple[Floats, bool]:
+        solve = _solve_by_cyipopt if self.route == "cyipopt" else _solve_by_casadi
+        ordering = _LARGE_ORDERING if len(programme.start) >= LARGE_VARIABLES else {}
+        return solve(programme, budget, _OPTIONS | ordering | {"tol": tolerance})

@@ -10,11 +10,16 @@ from typing import Any
 
 import pyscipopt
 from pyomo.contrib.solver.common.results import TerminationCondition
+from pyomo.contrib.solver.solvers.scip import base as scip_interface
 from pyomo.contrib.solver.solvers.scip.scip_direct import ScipDirect
+from pyomo.core.expr import AbsExpression, UnaryFunctionExpression
 from pyscipopt import SCIP_HEURTIMING, SCIP_RESULT
 
 from stochopt.engines.base import Ending, Engine, Listener, convert_results
 from stochopt.runtime.budget import Budget
+
+# Pyomo's SCIP interface can translate |x|, but does not look for it under the class that `abs` returns.
+scip_interface._operator_map.setdefault(AbsExpression, scip_interface._operator_map[UnaryFunctionExpression])
 
 # These might keep only a solution that is then cut off.
 _CUTTING_OFF = {"misc/allowstrongdualreds": False, "misc/usesymmetry": 0, "presolving/maxrestarts": 0}

@@ -5,34 +5,22 @@ variables are substituted, and a linear constraint on one variable becomes its b
 """
 
 import math
-import operator
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import casadi
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr import numeric_expr
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.repn import generate_standard_repn
 
 from formulations.common.arrays import Floats
-from formulations.common.errors import InputError
+from formulations.common.symbolic import Translator
+from stochopt.runtime.budget import Budget
 
 TOLERANCE = 1e-9
-
-_OPERATORS = {
-    numeric_expr.SumExpression: operator.add,
-    numeric_expr.ProductExpression: operator.mul,
-    numeric_expr.DivisionExpression: operator.truediv,
-    numeric_expr.PowExpression: operator.pow,
-}
-_FUNCTIONS = {
-    name: getattr(casadi, name) for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "tanh")
-}
-_FUNCTIONS["abs"] = casadi.fabs
 
 
 @dataclass(frozen=True)
@@ -50,24 +38,6 @@ class Programme:
 
 def _read_range(item: Any) -> list[float]:
     return [-math.inf if item.lb is None else item.lb, math.inf if item.ub is None else item.ub]
-
-
-def _make_symbolic(node: Any, symbols: dict[int, Any]) -> Any:
-    if not hasattr(node, "is_potentially_variable") or not node.is_potentially_variable():
-        return pyo.value(node)
-    if node.is_variable_type():
-        return node.value if node.fixed else symbols[id(node)]
-    parts = [_make_symbolic(argument, symbols) for argument in node.args]
-    if node.is_named_expression_type():
-        return parts[0]
-    if isinstance(node, numeric_expr.NegationExpression):
-        return -parts[0]
-    if isinstance(node, numeric_expr.UnaryFunctionExpression) and node.getname() in _FUNCTIONS:
-        return _FUNCTIONS[node.getname()](parts[0])
-    for kind, operation in _OPERATORS.items():
-        if isinstance(node, kind):
-            return reduce(operation, parts) if parts else 0.0
-    raise InputError(f"Ipopt cannot take the function {node.getname()!r}; write the constraint without it")
 
 
 class _Presolve:
@@ -128,6 +98,7 @@ def translate(model: Any) -> Programme | None:
         x = casadi.SX.sym("x", len(used))
         place = {key: column for column, key in enumerate(used)}
         symbols = dict(zip(used, casadi.vertsplit(x), strict=True)) if used else {}
+        make_symbolic = Translator(lambda leaf: symbols.get(id(leaf)))
         entries = [
             (row, place[id(variable)], coefficient)
             for row, terms in enumerate(bodies)
@@ -137,7 +108,7 @@ def translate(model: Any) -> Programme | None:
         linear = casadi.DM.triplet(rows, columns, casadi.DM(values), len(bodies), len(used))
         rest = [
             terms.constant
-            + (_make_symbolic(terms.nonlinear_expr, symbols) if terms.nonlinear_expr is not None else 0.0)
+            + (make_symbolic(terms.nonlinear_expr) if terms.nonlinear_expr is not None else 0.0)
             for terms in bodies
         ]
         whole = casadi.densify(casadi.mtimes(linear, x) + casadi.vertcat(*rest))
@@ -151,3 +122,27 @@ def translate(model: Any) -> Programme | None:
     finally:
         for variable in presolve.fixed:
             variable.unfix()
+
+
+class LocalEngine(ABC):
+    """One that finds a local optimum of a smooth model."""
+
+    note: str
+
+    @abstractmethod
+    def solve(self, programme: Programme, budget: Budget, tolerance: float = 1e-8) -> tuple[Floats, bool]:
+        """The last iterate, and whether it is a local optimum."""
+
+    def run(self, model: Any, budget: Budget, tolerance: float = 1e-8) -> float | None:
+        """Start from the variables' values, and leave the last iterate in them.
+
+        Returns the objective of a local optimum. None proves nothing.
+        """
+        if (programme := translate(model)) is None:
+            return None
+        converged = True
+        if programme.variables:
+            values, converged = self.solve(programme, budget, tolerance)
+            for variable, value in zip(programme.variables, values.tolist(), strict=True):
+                variable.set_value(value, skip_validation=True)
+        return float(next(model.component_data_objects(pyo.Objective, active=True))()) if converged else None

@@ -29,7 +29,7 @@ class Replay:
 
     Attributes:
         settings: The schedule, by (step, pump or valve of `case.switches`).
-        cost: The sum of the next three, and of `risk_premium`.
+        cost: The sum of the next three, of `risk_premium` and of `added_cost`.
         energy_cost: In the tariff's currency.
         start_cost: Likewise.
         peak_charge: Likewise.
@@ -44,6 +44,7 @@ class Replay:
         peak_kw: The highest total power.
         epanet: EPANET's own run, if the case comes from an .inp file.
         risk_premium: By how much the CVaR of the cost exceeds its mean, where that is the objective.
+        added_cost: The terms that a user has added to the objective of a formulation.
     """
 
     settings: Floats
@@ -62,6 +63,7 @@ class Replay:
     peak_kw: float
     epanet: "EpanetReplay | None" = None
     risk_premium: float = 0.0
+    added_cost: float = 0.0
     _step_peak_kw: Floats = field(default_factory=lambda: np.zeros(0), repr=False)
 
     @property

@@ -81,6 +81,7 @@ class Validation:
         substep_s: How often the flows of a pumping case were worked out anew.
         own_limits: The limits that have an alpha of their own. They are no part of `individual` and `joint`.
         cost_cvar: If prices are uncertain, the mean cost beyond the quantile at the case's `risk.cvar_level`.
+        unsolved_share: The share of samples for which a `Model`'s equations cannot be solved. They cross every limit.
     """
 
     samples: int
@@ -97,6 +98,7 @@ class Validation:
     substep_s: float | None = None
     own_limits: tuple[LimitCheck, ...] = ()
     cost_cvar: Interval | None = None
+    unsolved_share: float = 0.0
     _level_is_weakest: bool = field(default=True, repr=False, compare=False)
     _out_of_service_share: float = field(default=0.0, repr=False, compare=False)
     _draws: int = field(default=0, repr=False, compare=False)
@@ -106,10 +108,18 @@ class Validation:
         """The figure that alpha applies to."""
         return self.joint if self.risk == "joint" else self.individual
 
+    def _with_added_cost(self, amount: float) -> "Validation":
+        def shift(found: Interval) -> Interval:
+            return Interval(found.estimate + amount, found.low + amount, found.high + amount)
+
+        return replace(
+            self, expected_cost=shift(self.expected_cost), cost_cvar=self.cost_cvar and shift(self.cost_cvar)
+        )
+
     def summary(self) -> dict[str, Any]:
         """Summarise the check as it stands in a result's JSON object."""
         summary = asdict(self) | {"own_limits": [asdict(check) for check in self.own_limits]}
-        absent = [key for key in ("own_limits", "cost_cvar") if not summary[key]]
+        absent = [key for key in ("own_limits", "cost_cvar", "unsolved_share") if not summary[key]]
         return {key: summary[key] for key in summary if key not in ("band_m", *absent) and key[0] != "_"}
 
 

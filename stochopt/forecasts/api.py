@@ -10,6 +10,7 @@ from formulations.common.errors import InputError, require_whole
 from formulations.common.timeline import DAY_S, Horizon, find_time_zone
 from stochopt.forecasts.backtest import ForecastBacktest, run_backtest
 from stochopt.forecasts.grid import STEPS_S, History, HistoryGrid, name_series
+from stochopt.forecasts.long_steps import find_long_step, forecast_long_steps
 from stochopt.forecasts.result import Forecast
 from stochopt.forecasts.settings import ForecastSettings
 from stochopt.io.resampling import TimeSeries, localise_index
@@ -76,9 +77,10 @@ def forecast(
     """Forecast a measured series, with error bars that are calibrated on its own past forecasts.
 
     Args:
-        history: A series with a time index, or a table or mapping of several to forecast jointly.
+        history: A series with a time index, or a table or mapping of several to forecast jointly. It may be weekly,
+            monthly or yearly too.
         start: When the forecast begins. Only the rows before it are read. By default, the history's end.
-        horizon: The number of steps to forecast. By default, a day's.
+        horizon: The number of steps to forecast. By default, a day's, or a year's if the steps are longer.
         timezone: The zone whose clock the days follow. By default, the index's own.
         step_minutes: The length of a step. By default, the history's.
         settings: The models, weather and holidays to use.
@@ -97,6 +99,18 @@ def forecast(
         >>> found.covariance.shape
         (24, 24)
     """
+    if step := find_long_step(named := name_series(history)):
+        require_whole("horizon", horizon, 1)
+        if step_minutes:
+            raise InputError(
+                "a history of less than one value a day is forecast at its own step; leave out the step"
+            )
+        first = (
+            None
+            if start is None
+            else pd.Timestamp(_make_horizon(history, start, timezone).time_at(0)).tz_localize(None)
+        )
+        return forecast_long_steps(named, step, first, horizon, settings or ForecastSettings())
     origin = _make_horizon(history, start, timezone)
     grid = _make_grid(history, origin, step_minutes)
     found = grid.forecast(_count_steps(horizon, grid, origin), settings or ForecastSettings())
@@ -142,6 +156,8 @@ def backtest_forecast(
         raise InputError(f"alpha should be at least 0.5 and below 1 (found {alpha})")
     require_whole("days", days, 1)
     require_whole("seed", seed, 0)
+    if find_long_step(name_series(history)):
+        raise InputError("a backtest scores days, and the history has less than one value a day")
     grid = _make_grid(history, _make_horizon(history, start, timezone), step_minutes, days)
     steps = _count_steps(horizon, grid)
     settings = settings or ForecastSettings()

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 import forecasting
 from formulations.common.arrays import Floats
 from formulations.common.errors import InputError
-from formulations.common.timeline import MAX_STEPS
+from formulations.common.timeline import DAY_S, MAX_STEPS
 from stochopt.io.tables.clocks import localise
 from stochopt.reports.files import encode_result
 from stochopt.reports.result import Files, SavedResult
@@ -51,7 +51,7 @@ class Forecast(SavedResult):
 
     Attributes:
         time: The start of each step.
-        step_s: The length of a step.
+        step_s: The length of a step, or the mean length of months or years.
         names: Those of the series.
         distribution: The law itself, on arrays.
         weights: For each series, each model's mean weight.
@@ -225,9 +225,13 @@ def _read_steps(table: object, what: str) -> tuple[pd.DatetimeIndex, int]:
     if not isinstance(table, pd.DataFrame) or not isinstance(table.index, pd.DatetimeIndex):
         raise InputError(f"the forecast's {what} should be a pandas table with a time index")
     gaps_s = np.asarray(pd.TimedeltaIndex(table.index[1:] - table.index[:-1]).total_seconds())
-    if not gaps_s.size or gaps_s[0] < 1 or (gaps_s != gaps_s[0]).any():
+    # Months and years differ by some days, and weeks by the hour of a change of the clocks.
+    allowed_s = np.select(
+        [gaps_s.min(initial=np.inf) > days * DAY_S for days in (27, 2)], [3.1 * DAY_S, 2 * 3600]
+    )
+    if not gaps_s.size or gaps_s[0] < 1 or np.ptp(gaps_s) > allowed_s:
         raise InputError(
             f"the forecast's {what} should have two or more steps of one length, oldest first; "
             "if the clocks change, give the times a zone"
         )
-    return table.index.rename("time"), round(gaps_s[0])
+    return table.index.rename("time"), round(gaps_s.mean())

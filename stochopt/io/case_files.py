@@ -16,6 +16,7 @@ from formulations.pumping.case.case import FORMAT_VERSION, Case
 from stochopt.io.files import read_bytes, read_keys
 from stochopt.io.outputs import write_outputs
 from stochopt.io.result_files import is_result, read_part
+from stochopt.runtime.plugins import find_module_name, load_plugin
 
 LIMIT_MB = 20
 _BUNDLED = Path(__file__).parent.parent / "cases"
@@ -99,11 +100,27 @@ def read_with_tables(path: Path, limit_mb: int) -> bytes:
     return tomlkit.dumps(keys).encode() if _read_volume_tables(keys, path.parent) else content
 
 
+def _call_for_case(name: str) -> Case | SystemCase:
+    found = load_plugin(name, "case")
+    try:
+        case = found() if callable(found) else found
+    except InputError:
+        raise
+    except Exception as error:  # anyone's function can fail in any way
+        raise InputError(f"the case {name} cannot be made: {error!r}") from error
+    if not isinstance(case, Case | SystemCase):
+        raise InputError(
+            f"{name} should return a stochopt.Model, or another case (found {type(case).__name__})"
+        )
+    return case
+
+
 def load(source: str | PathLike[str], *, encoding: str | None = None) -> Any:
     """Read a case.
 
     Args:
-        source: A bundled case's name, a .toml case file, an EPANET .inp file, or a saved result.json.
+        source: A bundled case's name, a .toml case file, an EPANET .inp file, a saved result.json, or
+            "module:function" for a function of yours that returns a `Model` or another case.
         encoding: An .inp file's code page, if it cannot be told from its text.
 
     Returns:
@@ -119,6 +136,8 @@ def load(source: str | PathLike[str], *, encoding: str | None = None) -> Any:
         ('pumping', 24)
     """
     path = Path(source)
+    if find_module_name(str(source)) and not path.exists():
+        return _call_for_case(str(source))
     if str(source) in bundled_cases() or not (path.suffix or path.exists()):
         path = find_bundled_file(str(source))
     if path.suffix.lower() == ".inp":
@@ -155,4 +174,8 @@ def save(case: Case | SystemCase, path: str | PathLike[str]) -> None:
         case: A case of any kind.
         path: The file. One of that name that stochopt did not write, or that has been edited, is renamed and kept.
     """
+    if case.kind == "model":
+        raise InputError(
+            "a Model has no case file; keep the function that makes it, and name it as module:function"
+        )
     write_outputs(Path(path).parent, {Path(path).name: encode_case(case)})

@@ -28,7 +28,7 @@ MAX_ROWS = 20_000
 _WORDS = {"on": "1", "true": "1", "yes": "1", "off": "0", "false": "0", "no": "0"}
 
 
-def _find_columns(header: Sequence[str], name: str) -> list[int]:
+def find_columns(header: Sequence[str], name: str) -> list[int]:
     exact = [k for k, cell in enumerate(header) if cell in (name, make_spreadsheet_safe(name))]
     return exact or [k for k, cell in enumerate(header) if fold_text(cell) == fold_text(name)]
 
@@ -56,7 +56,7 @@ def _read_dated_times(cells: list[str], lines: list[int], table: Cells, horizon:
     return times
 
 
-def _read_row_times(
+def read_row_times(
     cells: list[str], lines: list[int], table: Cells, horizon: Horizon
 ) -> tuple[Ints, Ints, list[str]] | None:
     """The rows in order of time, each one's seconds from the start, and notes; None if the cells are no times."""
@@ -115,7 +115,7 @@ def _read_settings(table: Cells, cells: list[str], lines: list[int], link: Link,
     return values
 
 
-def _without_other_rows(table: Cells, top: int) -> Cells:
+def without_other_rows(table: Cells, top: int) -> Cells:
     """Leave out a row of units below the header, and totals or a footer below the last step."""
     rows = table.rows
     first = top + 1
@@ -145,16 +145,16 @@ def _parse_schedule(table: Cells, case: Case, optional: Collection[str]) -> Sche
     closable = len(case.pumps) + len(case.gates)
     top = max(
         range(min(len(table.rows), 50)),
-        key=lambda k: sum(bool(_find_columns(table.rows[k], name)) for name in ids),
+        key=lambda k: sum(bool(find_columns(table.rows[k], name)) for name in ids),
     )
-    table = _without_other_rows(table, top)
+    table = without_other_rows(table, top)
     header = table.rows[top]
     lines = table.lines[top + 1 :]
     columns = {}
     notes = list(table.notes)
     lacking = []
     for index, name in enumerate(ids):
-        found = _find_columns(header, name)
+        found = find_columns(header, name)
         if not found and name in optional:
             lacking.append(name)
             continue
@@ -189,7 +189,7 @@ def _parse_schedule(table: Cells, case: Case, optional: Collection[str]) -> Sche
     if unused := [header[k] or f"column {k + 1}" for k in others if k not in timed[:1]]:
         notes.append(f"These columns of the schedule name no pump, and were not used: {', '.join(unused)}.")
     boundaries_s = np.arange(horizon.steps + 1) * horizon.step_s
-    if timed and (timing := _read_row_times(table.column(timed[0], top + 1), lines, table, horizon)):
+    if timed and (timing := read_row_times(table.column(timed[0], top + 1), lines, table, horizon)):
         order, elapsed_s, time_notes = timing
         if (step := find_first(~np.isin(boundaries_s[:-1], elapsed_s))) is not None:
             raise InputError(f"{path}: no row for {horizon.label(step)}; give one for each step of the case")
@@ -212,19 +212,26 @@ def read_schedule(
     optional: Collection[str] = (),
 ) -> Schedule:
     """`optional` names the pumps that need no column."""
+    return _parse_schedule(read_schedule_cells(source, encoding), case, optional)
+
+
+def read_schedule_cells(source: pd.DataFrame | str | PathLike[str], encoding: str | None = None) -> Cells:
+    """From a table, its file, or a saved result."""
     if isinstance(source, pd.DataFrame):
-        return _from_frame(source, case, Path("schedule"), optional)
+        return _list_cells(source, Path("schedule"))
     if not is_result(path := Path(source)):
-        return _parse_schedule(read_cells(path, encoding), case, optional)
+        return read_cells(path, encoding)
     columns = read_part(path, "schedule")
     lengths = {len(cells) if isinstance(cells, list) else 0 for cells in columns.values()}
     if len(lengths) != 1 or 0 in lengths:
         raise InputError(f"{path}: its schedule should be lists of one length, by the names of the columns")
-    return _from_frame(pd.DataFrame(columns), case, path, optional)
+    return _list_cells(pd.DataFrame(columns), path)
 
 
-def _from_frame(frame: pd.DataFrame, case: Case, path: Path, optional: Collection[str]) -> Schedule:
+def _list_cells(frame: pd.DataFrame, path: Path) -> Cells:
     if isinstance(frame.index, pd.DatetimeIndex) and "time" not in frame:
         frame = frame.rename_axis("time").reset_index()
+    elif frame.index.name == "variable":
+        frame = frame.reset_index()
     rows = [[str(cell) for cell in row] for row in [list(frame.columns), *frame.to_numpy(object).tolist()]]
-    return _parse_schedule(Cells(path, rows, list(range(len(rows))), ",", []), case, optional)
+    return Cells(path, rows, list(range(len(rows))), ",", [])

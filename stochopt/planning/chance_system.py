@@ -1,12 +1,13 @@
-"""What the cascade, routing and frost protection share: each is solved for a probability of keeping each limit.
+"""What every kind but pumping shares: each is solved for a probability of keeping each limit.
 
 Their chance constraints become deterministic ones within a margin rule's margins for that probability.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import chain
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 from scipy.special import ndtri
@@ -15,11 +16,11 @@ from formulations.common.aim import Aim
 from formulations.common.arrays import Floats, Ints
 from formulations.common.case import SystemCase
 from formulations.common.errors import InputError
-from formulations.common.margin_rules import MarginRule
+from formulations.common.margin_rules import MarginRule, SampleAverageMargins
 from formulations.common.risk import SHARED
 from formulations.common.spelling import name_option
 from stochopt.evaluation.statistics import CONFIDENCE, Validation, find_target_reliability, judge_reliability
-from stochopt.planning.answer import Answer
+from stochopt.planning.answer import Answer, Statement
 from stochopt.planning.contract import Method, System
 from stochopt.planning.options import Inputs, Progress, SolveOptions
 from stochopt.planning.probability_tightening import ProbabilityTightening
@@ -38,6 +39,7 @@ MAX_BATCH = 5_000
 LANES = 8  # each keeps one running tally, so memory does not grow with the samples
 ACCEPTED_BAD_LUCK = 0.05  # the chance that a plan which meets its target fails its validation all the same
 _FOR_EVERY_KIND = ("alpha", "risk", "samples", "seed", "time_limit_s", "progress")
+SAMPLING = ("scenarios", "cvar")
 PLAN_SHARE = 0.5  # of the time, if a table of outages is to follow
 
 
@@ -47,6 +49,9 @@ class ChanceSystem(System[Kind, Answer]):
     Attributes:
         random_limits: How many limits a scenario may cross. Zero if nothing is uncertain.
     """
+
+    more_solvers: ClassVar[tuple[str, ...]] = ()
+    """Those that it takes beside `solvers`."""
 
     def __init__(self, case: Kind, inputs: Inputs) -> None:
         super().__init__(case, inputs)
@@ -65,8 +70,25 @@ class ChanceSystem(System[Kind, Answer]):
         """What that bound rests on."""
 
     @abstractmethod
-    def build_model(self, aim: Aim | None) -> tuple[Any, Callable[[str, Budget], Answer]]:
-        """The Pyomo model, and what solves it as it then stands."""
+    def build_model(self, aim: Aim | None) -> Statement:
+        """The Pyomo model, with the margins of that aim."""
+
+    def evaluate(self, given: object, encoding: str | None) -> Answer:
+        """The answer for a plan that a user gives, with whatever it breaks at the mean values."""
+        raise self.case.make_refusal("check")
+
+    def knows_solver(self, name: object) -> bool:
+        return name in (*self.solvers, *self.more_solvers)
+
+    def name_engine(self, solver: str) -> str:
+        """What `solve` is to be given. A sample comes to margins, which the usual solver then keeps."""
+        return self.choose_default_solver() if solver in SAMPLING else solver
+
+    def solve_by_name(self, solver: str, budget: Budget, aim: Aim | None) -> Answer:
+        return replace(self.solve(self.name_engine(solver), budget, aim), solver=solver)
+
+    def takes_margins(self, method: Method) -> bool:
+        return method.name not in SAMPLING
 
     def count_shared_limits(self) -> int:
         return self.random_limits
@@ -97,12 +119,22 @@ class ChanceSystem(System[Kind, Answer]):
 
     def choose_methods(self, solvers: Sequence[object], options: SolveOptions) -> list[Method]:
         for solver in solvers:
-            if solver is not None and solver not in self.solvers:
+            if solver is not None and not self.knows_solver(solver):
                 raise InputError(
                     f"there is no solver {solver!r} for a {self.case.kind} case; "
-                    f"choose from {', '.join(self.solvers)}"
+                    f"choose from {', '.join([*type(self).solvers, *self.more_solvers])}"
                 )
-        return [Method(str(solver or self.choose_default_solver()), options) for solver in solvers]
+        names = [str(solver or self.choose_default_solver()) for solver in solvers]
+        if options.scenarios and not set(names) & set(SAMPLING):
+            raise InputError(f"{name_option('--scenarios')} belongs to the solvers scenarios and cvar")
+        return [
+            Method(
+                name,
+                options,
+                rule=SampleAverageMargins(name, options.scenarios) if name in SAMPLING else None,
+            )
+            for name in names
+        ]
 
     def explain_refusal(self, method: Method) -> str | None:
         return None
@@ -114,7 +146,7 @@ class ChanceSystem(System[Kind, Answer]):
                 self, method.name, method.rule or self.make_margin_rule(None), own_budget
             ).plan()
         else:
-            answer = self.solve(method.name, own_budget, None)
+            answer = self.solve_by_name(method.name, own_budget, None)
         return self.with_outages(answer, budget) if method.options.outages else answer
 
     def find_target(self, alpha: float, confidence: float = CONFIDENCE) -> float:
@@ -151,16 +183,19 @@ class ChanceSystem(System[Kind, Answer]):
 
         tallies, failed, costs = zip(*map_in_order(run, range(LANES), threads=True), strict=True)
         crossings = np.asarray(sum(tallies))
-        return judge_reliability(
+        cost = np.concatenate([*chain(*costs)])
+        solved = cost[~np.isnan(cost)]
+        validation = judge_reliability(
             self.case.risk,
             crossings.ravel(),
             np.broadcast_to(trial.groups, crossings.shape).ravel(),
             sum(failed),
-            np.concatenate([*chain(*costs)]),
+            np.nan_to_num(cost, nan=solved.mean() if len(solved) else found.cost or 0.0),
             confidence,
             lambda place: trial.limit_name(*map(int, np.unravel_index(place, crossings.shape))),
             self.unseen_paths,
         )
+        return replace(validation, unsolved_share=1 - len(solved) / len(cost))
 
     def make_plan(
         self, found: Answer, options: Mapping[str, Any], seconds: float, notes: Sequence[str]
@@ -173,6 +208,11 @@ class ChanceSystem(System[Kind, Answer]):
         from stochopt.planning.formulation import SystemFormulation
 
         chosen = name_option("a formulation's name (--solver)", "a formulation's name")
-        self.refuse_unused(self.case, {chosen: name, "scenarios": scenarios})
-        aim = self.choose_first_aim(rule or self.make_margin_rule(None)) if self.samples else None
-        return SystemFormulation(self, *self.build_model(aim))
+        if name in SAMPLING and name in self.more_solvers and rule is None:
+            rule = SampleAverageMargins(name, scenarios)
+        elif name or scenarios:
+            raise self.case.make_refusal(chosen if name else "scenarios")
+        rule = rule or self.make_margin_rule(None)
+        return SystemFormulation(
+            self, self.build_model(self.choose_first_aim(rule) if self.samples else None), rule
+        )

@@ -1,5 +1,6 @@
 """What each kind of case supplies. Tasks, tightening, comparison, files and the command line are shared."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -18,6 +19,7 @@ from formulations.common.streams import Stream
 from formulations.kinds import AnyCase
 from stochopt.evaluation.statistics import CONFIDENCE, MAX_SAMPLES, Validation, choose_sample_count
 from stochopt.planning.finding import Found
+from stochopt.planning.inputs import with_risk
 from stochopt.planning.margin_choice import resolve_margin_rule
 from stochopt.planning.options import Inputs, Progress, SolveOptions
 from stochopt.planning.plan import BasePlan, declare_files
@@ -174,6 +176,14 @@ class System(ABC, Generic[Kind, Found]):
     def with_workable_step(self, methods: Sequence[Method]) -> Self:
         """The system, or one on shorter steps where the case's own are too long for those. Its notes then say so."""
         return self
+
+    def with_alpha(self, alpha: float) -> Self:
+        """The system under another alpha, with the same data and uncertainty."""
+        other = copy.copy(self)
+        other.case = with_risk(self.case, alpha=alpha)
+        vars(other).pop("samples", None)
+        other.check_risk()
+        return other
 
     def count_affordable_samples(self) -> int:
         return MAX_SAMPLES

@@ -10,9 +10,9 @@ from formulations.common.flow_case import FlowCase
 from formulations.common.random_flows import RandomFlows
 from formulations.common.tariff import Tariff
 from stochopt.engines.base import Ending
-from stochopt.engines.registry import make_engine
+from stochopt.engines.registry import IPOPT_NAMES, make_engine, make_local_engine
 from stochopt.evaluation.gap import describe_error_law
-from stochopt.planning.chance_system import ChanceSystem
+from stochopt.planning.chance_system import SAMPLING, ChanceSystem
 from stochopt.planning.inputs import follow_prices, forecast_flows, require_one_currency, resample_prices
 from stochopt.planning.options import Inputs
 from stochopt.runtime.budget import Budget
@@ -34,6 +34,9 @@ def _with_prices(case: Kind, prices: pd.Series) -> tuple[Kind, list[str]]:
 
 class FlowSystem(ChanceSystem[Kind]):
     """A system whose uncertain inputs are flows over a horizon."""
+
+    more_solvers = ("cyipopt", *SAMPLING)
+    recorded_options = ("scenarios",)
 
     def __init__(self, case: Kind, inputs: Inputs) -> None:
         prices = inputs.prices
@@ -59,9 +62,7 @@ class FlowSystem(ChanceSystem[Kind]):
 
 
 def run_engine(name: str, model: Any, budget: Budget, gap: float) -> Ending:
-    if name != "ipopt":
+    if name not in IPOPT_NAMES:
         return make_engine(name).run(model, budget, gap)
-    from stochopt.engines.ipopt import Ipopt
-
     # Even in a convex model its objective is no bound: it stops above the optimum, by more where prices differ widely.
-    return Ending(Ipopt().run(model, budget))
+    return Ending(make_local_engine(name).run(model, budget))

@@ -115,8 +115,8 @@ def _resample_forecast(forecast: Forecast, horizon: Horizon) -> MappedForecast:
         )
     check_size(len(forecast.names), horizon.steps)
     times = forecast.time if forecast.time.tz else forecast.in_zone(horizon.timezone).time
-    first_s = (times[0] - horizon.time_at(0)).total_seconds()
-    own_s = first_s + np.arange(len(times) + 1) * forecast.step_s
+    starts_s = np.asarray((times - horizon.time_at(0)).total_seconds())
+    own_s = np.r_[starts_s, starts_s[-1] + forecast.step_s]
     edges_s = np.arange(horizon.steps + 1) * horizon.step_s
     if own_s[0] > 0 or own_s[-1] < edges_s[-1]:
         covered = " to ".join(horizon.label(edge_s / horizon.step_s) for edge_s in own_s[[0, -1]])

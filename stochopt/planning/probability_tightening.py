@@ -1,4 +1,4 @@
-"""Tightening for the cascade, routing and frost protection: one probability for every limit, found by validation.
+"""Tightening for every kind but pumping: one probability for every limit, found by validation.
 
 Under joint risk that probability is raised until the whole plan holds. A limit that the plan stays away from is
 never crossed, so the risk goes to those that it comes near.
@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from formulations.common.aim import Aim
-from formulations.common.margin_rules import MarginRule
+from formulations.common.margin_rules import MarginRule, SampleAverageMargins
 from stochopt.evaluation.gap import contradicts
 from stochopt.evaluation.statistics import Validation
-from stochopt.planning.answer import Answer
+from stochopt.planning.answer import Answer, Solve
 from stochopt.planning.finding import UNPROVED_NOTE
 from stochopt.planning.tightening import (
     MIN_PROOF_S,
@@ -38,34 +38,48 @@ class ProbabilityTightening(Tightening[Answer]):
 
     max_rounds = 8
 
-    def __init__(self, system: "ChanceSystem[Any]", solver: str, rule: MarginRule, budget: Budget) -> None:
+    def __init__(
+        self,
+        system: "ChanceSystem[Any]",
+        solver: str,
+        rule: MarginRule,
+        budget: Budget,
+        solve: Solve | None = None,
+    ) -> None:
         super().__init__(system, rule, budget)
         self._chance_system = system
         self._solver = solver
+        self._solve_for = solve or system.solve_by_name
+        # CVaR is meant to be more cautious than alpha.
+        self.may_narrow = not (isinstance(rule, SampleAverageMargins) and rule.cvar)
 
     def _solve(self, share: float) -> Answer:
-        return self._chance_system.solve(self._solver, self._budget.share(share), self._aim)
+        return self._solve_for(self._solver, self._budget.share(share), self._aim)
 
     def plan(self) -> Answer:
+        return self._prove(self.find_plan())
+
+    def find_plan(self) -> Answer:
+        """With the bound that holds within its margins."""
         answer = self._solve(SOLVE_SHARE)
         if self._aim.tuned and (answer.infeasible or (not answer.has_plan and not self._budget.spent)):
             self._aim = Aim.at_alpha(self._aim.rule, self._aim.risk)
             answer = self._solve(1.0)
-        return self._prove(self._adjust_until_it_holds(answer) if answer.has_plan else answer)
+        return self._adjust_until_it_holds(answer) if answer.has_plan else answer
 
     def _prove(self, answer: Answer) -> Answer:
         """The answer with a bound for the chance constraint, in place of its bound within the margins."""
         system = self._chance_system
         unproved = replace(answer, bound=-math.inf, approximate_bound=answer.bound)
         if answer.infeasible:
-            proof = system.relax(self._solver, self._budget.at_least(MIN_PROOF_S))
+            proof = system.relax(system.name_engine(self._solver), self._budget.at_least(MIN_PROOF_S))
             if proof.infeasible:
-                return replace(proof, bound_rests_on=system.describe_relaxation())
+                return replace(proof, solver=answer.solver, bound_rests_on=system.describe_relaxation())
             return unproved.with_notes(UNPROVED_NOTE)
         holds = answer.validation and answer.validation.holds
         if answer.cost is None or answer.bound == -math.inf or not holds:
             return unproved
-        proof = system.relax(self._solver, self._budget.at_least(MIN_PROOF_S))
+        proof = system.relax(system.name_engine(self._solver), self._budget.at_least(MIN_PROOF_S))
         if contradicts(proof.bound, answer.cost):
             return unproved.with_notes(REFUTED_NOTE)
         if not proof.has_plan:

@@ -72,7 +72,11 @@ def _list_shared_warnings(plan: PlanFigures, headline: str | None) -> list[str]:
     warnings = []
     if plan.diagnosis:
         warnings.append(plan.diagnosis.message)
-    if plan.status == "no_solution" and not headline and UNPROVED_NOTE not in plan.notes:
+    if (
+        plan.status == "no_solution"
+        and not (headline or (plan.diagnosis and plan.case.kind == "model"))
+        and UNPROVED_NOTE not in plan.notes
+    ):
         warnings.append(
             "Nothing was found, and nothing was proved. Raise the time or node limit, or try another solver."
         )
@@ -90,6 +94,11 @@ def _list_shared_warnings(plan: PlanFigures, headline: str | None) -> list[str]:
             warnings.append(
                 f"{check.id}.{check.limit} does NOT hold at {check.alpha:g}: it reaches {reached}."
             )
+    if plan.validation and (share := plan.validation.unsolved_share):
+        warnings.append(
+            f"The model's equations cannot be solved for {100 * share:.3g}% of the samples. Those count as crossing "
+            "every limit, and are left out of the expected cost."
+        )
     if plan.validation and (share := plan.validation.hydraulic_fault_share):
         warnings.append(
             f"{share:.2%} of the samples break a flow or pressure limit at some time. "

@@ -1,4 +1,4 @@
-"""The result of solving a cascade, a routing case or frost protection."""
+"""The result of solving a model, a cascade, a routing case or frost protection."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -23,13 +23,13 @@ MAX_TERMINAL_COLUMNS = 12
 
 
 class SystemPlan(BasePlan):
-    """The plan of a cascade, a routing case or frost protection, as `solve` returns it.
+    """The plan of a `Model`, a cascade, a routing case or frost protection, as `solve` and `check` return it.
 
     Costs and tables are those of the mean values.
 
     Attributes:
         case: The case as it was solved, with the prices, forecast means and risk that were given.
-        status: "optimal", "feasible", "does_not_hold", "infeasible" or "no_solution".
+        status: "optimal", "feasible", "does_not_hold", "violates_limits", "infeasible" or "no_solution".
         cost: In the case's currency. None if no plan was found.
         bound: A proved lower bound on the cost of any plan that meets the chance constraints, or None.
         bound_rests_on: Under uncertainty, the error model for which `bound`, "optimal" or "infeasible" is proved.
@@ -43,6 +43,8 @@ class SystemPlan(BasePlan):
         diagnosis: Why there is no plan, where that is known.
         tables: The kind's pandas tables by name. Each is an attribute too.
         details: The kind's own figures, by their JSON keys.
+        values: For a `Model`, each variable's values as a pandas series, by its name.
+        violations: The limits that a checked plan breaks at the mean values.
         warnings: What is amiss with the plan.
         notes: How the inputs were taken, and what the solver has to add.
     """
@@ -72,7 +74,10 @@ class SystemPlan(BasePlan):
             notes=(*notes, *answer.notes),
         )
         self.case = case
-        self.solver = answer.solver
+        self.solver = answer.solver or None
+        self.values = dict(answer.values)
+        self.violations = answer.violations
+        self.status = "violates_limits" if self.violations else self.status
         self.diagnosis = answer.diagnosis
         self.tables = dict(answer.tables)
         self.details = dict(answer.details)
@@ -96,6 +101,8 @@ class SystemPlan(BasePlan):
             summary["validation"] = self.validation.summary()
         if self.diagnosis:
             summary["diagnosis"] = asdict(self.diagnosis)
+        if self.violations:
+            summary["violations"] = list(self.violations)
         return summary | {"warnings": list(self.warnings), "notes": list(self.notes)}
 
     def _draw(self) -> "Figure":
@@ -106,7 +113,9 @@ class SystemPlan(BasePlan):
     def _make_view(self) -> PlanView:
         cost = [] if self.cost is None else [("Cost", self._format_money(self.cost))]
         tables = {title: format_table_rows(table) for title, table in self._answer.shown.items()}
-        return PlanView([*cost, *self._answer.figures], self.warnings, tables, MAX_TERMINAL_COLUMNS)
+        return PlanView(
+            [*cost, *self._answer.figures], [*self.violations, *self.warnings], tables, MAX_TERMINAL_COLUMNS
+        )
 
     def _find_table(self, name: str) -> pd.DataFrame | None:
         return self.tables.get(name)

@@ -52,6 +52,8 @@ class Tightening(ABC, Generic[Found]):
 
     max_rounds: ClassVar[int]
     ran_out_note: ClassVar[str] = "Time or rounds ran out before the margins were wide enough."
+    may_widen = may_narrow = True
+    """Not where a reader has set the margins, or what they rest on."""
 
     def __init__(self, system: System[Any, Found], rule: MarginRule, budget: Budget) -> None:
         assert system.samples
@@ -104,14 +106,14 @@ class Tightening(ABC, Generic[Found]):
         return self.validate(found, confidence=1 - (1 - CONFIDENCE) / 2 ** next(self._rounds))
 
     def _find_cheaper(self, held: Found, validation: Validation) -> Found | None:
-        narrower = self._narrow(held, validation)
+        narrower = self._narrow(held, validation) if self.may_narrow else None
         if narrower is None or narrower.cost is None or held.cost is None:
             return None
         return narrower if compute_relative_gap(held.cost, narrower.cost) > OPTIMALITY_GAP else None
 
     def _adjust_until_it_holds(self, found: Found) -> Found:
         """The cheapest plan that has held, or else the last. Only a tuned rule's margins are adjusted."""
-        if not self._aim.tuned:
+        if not (self._aim.tuned and self.may_widen):
             return replace(found, validation=self.validate(found))
         held = None
         changes = {"widened": 0, "narrowed": 0}

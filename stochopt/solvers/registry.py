@@ -44,7 +44,7 @@ def register_solver(name: str, solver: type[Solver]) -> None:
     Raises:
         InputError: If the name or the class will not do.
     """
-    if name in _BUILT_IN or ":" in name or not name.strip():
+    if name in (*_BUILT_IN, "highs", "ipopt", "cyipopt") or ":" in name or not name.strip():
         raise InputError(
             f"a solver cannot be named {name!r}; choose a name without a colon that is not built in"
         )
@@ -80,6 +80,10 @@ def make_solver(text: str) -> Solver:
     Any other `module:Class` is loaded from the working folder, or from an installed package.
     """
     name, _, engine = text.partition(":")
+    if text in ("ipopt", "cyipopt"):
+        from stochopt.solvers.algebraic.nlp import Nlp
+
+        return Nlp(text, in_full=True)
     load = next((load for known, _, load in _list_loaders() if known == name), None)
     if load is None and find_module_name(text):
         return make_plugin(text, Solver)  # type: ignore[type-abstract]
@@ -90,7 +94,8 @@ def make_solver(text: str) -> Solver:
             return make_solver(f"milp:{name}")
         names = ", ".join(dict.fromkeys(known for known, _, _ in _list_loaders()))
         raise InputError(
-            f"there is no solver {name!r} here; choose from {names}, name module:Class, or see `stochopt solvers`"
+            f"there is no solver {name!r} here; choose from {names}, highs, ipopt, cyipopt, "
+            "name module:Class, or see `stochopt solvers`"
         )
     kind: Callable[..., Solver] = _load_class(name, load)
     if engine and "engine" not in inspect.signature(kind).parameters:

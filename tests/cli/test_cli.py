@@ -37,6 +37,7 @@ def test_solve_writes_files_that_check_confirms(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_town_station_holds_on_measured_data(data):
     prices = next((data / "series/prices_smard").glob("*.csv"))
     code, result = run_json(

@@ -72,6 +72,7 @@ def test_a_forecasts_backtest_sets_aside_the_files_of_a_controllers(flags, tmp_p
     assert "controllers.previous.csv" in names
 
 
+@pytest.mark.slow
 def test_validate_gives_reliabilities_and_repeats_for_a_seed(flags, tmp_path):
     def validated(*more):
         return run_json("validate", *flags, "--controller", "policy", "--samples", 300, *more)[1][

@@ -88,6 +88,7 @@ def test_threshold_switches_at_the_moment_of_crossing():
     assert level_m[settled].tolist() == pytest.approx(wave_m[settled].tolist(), abs=0.02)
 
 
+@pytest.mark.slow
 def test_threshold_is_tuned_to_the_storms_before_the_start():
     def first_on_m(storm_m3h):
         history = flows([100] * 24)
@@ -136,6 +137,7 @@ def test_mpc_catches_within_the_step_a_surge_that_it_can_match():
     assert 0.01 < settings_of(found, "mpc").iloc[23].sum() % 1 < 0.99
 
 
+@pytest.mark.slow
 def test_the_billing_peak_is_paid_once_and_respected():
     def peak_kw(price, paid_kw=0):
         case = station(
@@ -359,6 +361,7 @@ def test_monte_carlo_of_a_fixed_rule_is_that_of_its_schedule():
     assert found.samples == 8000 and not found.holds
 
 
+@pytest.mark.slow
 def test_feedback_holds_a_tank_that_no_fixed_plan_can():
     case = station(pumps=2, error={"sd_m3h": 60, "correlation_hours": 4}, inflow_m3h=200)
     found = stochopt.validate_controllers(case, ["open-loop", "mpc", "policy"], alpha=0.9, samples=70)
@@ -378,6 +381,7 @@ def test_a_case_without_flows_is_validated_on_its_pumps_errors():
     assert not settings_of(found, "mpc")["P"].iloc[1:3].any()
 
 
+@pytest.mark.slow
 def test_policy_holds_the_stated_tank():
     found = stochopt.validate_controllers(stochopt.load("sewage-station-stated-tank"), "policy", samples=1000)
     assert found.validation["policy"].holds and found.validation["policy"].joint.low >= 0.97

@@ -163,6 +163,7 @@ def test_a_users_solver_needs_only_the_evaluator(tmp_path):
     assert run_plan(plan, tmp_path).cost == pytest.approx(plan.cost, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_switching_between_long_steps_saves_more(tmp_path):
     case = stochopt.load(written(tmp_path, village())).with_step(180)
     on_grid, free = (stochopt.solve(case, off_grid=off_grid, node_limit=8_000) for off_grid in (False, True))

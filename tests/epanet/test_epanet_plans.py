@@ -148,6 +148,7 @@ def test_the_demand_charge_is_paid_once_and_lowers_the_peak(tmp_path):
     assert plan.cost < free.cost + 2 * free.peak_kw - 1
 
 
+@pytest.mark.slow
 def test_the_command_reports_both_costs_and_the_saving(tmp_path):
     path, out = written(tmp_path, VILLAGE), tmp_path / "out"
     own_cost = run_file(path).cost
@@ -177,6 +178,7 @@ def test_given_prices_replace_every_pumps_own(tmp_path):
     assert run_file(tmp_path / "out/plan.inp").cost == pytest.approx(by_hand)
 
 
+@pytest.mark.slow
 def test_other_solvers_say_that_they_cannot_take_it(tmp_path):
     comparison = stochopt.compare(load(tmp_path), ["bnb", "published", "milp"], time_limit_s=2)
     assert list(comparison.plans) == ["bnb"]
@@ -193,6 +195,7 @@ def test_no_schedule_comes_with_an_account_and_no_claim_of_proof(tmp_path):
     assert run("solve", path, "--node-limit", NODES, *message.rstrip(".").split()[-2:])[0] == 0
 
 
+@pytest.mark.slow
 def test_a_stated_error_gives_margins_that_hold_in_epanet(tmp_path):
     case = load(tmp_path, BEYOND_KERNEL["PRV"].replace("20        0", "9        0"))
     risky = stochopt.solve(case, node_limit=NODES)

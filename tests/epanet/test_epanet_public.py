@@ -34,6 +34,7 @@ def test_the_referee_confirms_a_plan(name, nodes, tmp_path, epanet_referees):
         assert tank["last"] >= tank["first"]
 
 
+@pytest.mark.slow
 def test_anytown_comes_near_its_published_cost(epanet_referees):
     path = network_file("Anytown Modified")
     case = stochopt.load(path).with_max_starts(3).with_min_pressures(ANYTOWN_PRESSURE_M)

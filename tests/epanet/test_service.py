@@ -48,6 +48,7 @@ def referee(data, epanet_referees, tmp_path, monkeypatch):
 
 @pytest.mark.sweep
 @pytest.mark.parametrize("name", ["pda", "wetwell", "booster", "bypass", "full_tank", "power_kw"])
+@pytest.mark.slow
 def test_the_referee_finds_the_same_service(name, referee, tmp_path):
     plan = solved(tmp_path, text_of(name), nodes=80_000 if name == "full_tank" else NODES)
     ours, own = referee(plan.inp), referee(text_of(name).encode())
@@ -131,6 +132,7 @@ def test_a_kept_pump_that_switches_is_followed_from_step_to_step(tmp_path):
     assert plan.cost == pytest.approx(theirs.cost, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_with_every_pump_kept_the_plan_is_the_files_operation(tmp_path):
     flags = "--keep", "Big", "--keep", "Small", "--node-limit", NODES, "--out", tmp_path / "out"
     code, result = run_json("solve", written(tmp_path, village()), *flags)

@@ -17,6 +17,7 @@ def draft(log, until=None):
     return stochopt.fit_log(log, volumes=DATA / "volumes.csv", outlet_head_m=15, pool=True).case
 
 
+@pytest.mark.slow
 def test_a_drafts_claim_is_what_its_operation_saves_on_the_true_station():
     case = draft(DATA / "main-one-pump.csv", "2024-05-15").starting("2024-05-15")
     (tank,), (condition,) = case.tanks, case.rules.conditions
@@ -88,6 +89,7 @@ def test_a_seeded_stations_draft_is_true(seed):
     assert found["claimed"] == pytest.approx(found["repeated"], abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_table_of_savings_has_each_operations_levels():
     flags = (
         "--recorded",

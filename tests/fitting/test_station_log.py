@@ -86,6 +86,7 @@ def test_the_replay_follows_the_log_on_fresh_days_and_shows_a_wrong_model(statio
     assert "Logged kWh" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_log_is_costed_and_scored_beside_the_controllers(station, tmp_path):
     rule = 'rules.level_visits=[{tank="well", below_m=0.5}]'
     flags = (

@@ -32,6 +32,7 @@ def test_json_is_the_python_forecast_in_the_unit_of_the_file():
     assert np.array(found["covariance"]) == pytest.approx(expected.covariance)
 
 
+@pytest.mark.slow
 def test_saved_forecasts_give_the_plan_that_the_history_does(monkeypatch):
     monkeypatch.setattr("stochopt.forecasts.result.SAVED_PATHS", 200)
     code, out, _ = run(

@@ -63,6 +63,7 @@ def test_mistakes_are_named(old, new, message, tmp_path):
         ["0", "-1", "1e300", "1e-300", "inf", '""', '"x"', "[]", "[0]", "[[]]", "{}", "2024-01-01", "true"]
     ),
 )
+@pytest.mark.slow
 def test_any_wrong_value_is_an_input_error_or_a_case(tmp_path_factory, line, value):
     path = tmp_path_factory.getbasetemp() / "fuzzed.toml"
     path.write_text(TOWN.replace(line, f"{line.partition(' = ')[0]} = {value}", 1))

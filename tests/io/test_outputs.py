@@ -65,6 +65,7 @@ def test_an_input_that_was_set_aside_before_is_not_overwritten(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_plan_of_another_kind_sets_aside_the_earlier_plans_files(tmp_path):
     mixed, clean = tmp_path / "mixed", tmp_path / "clean"
     assert run("solve", written(tmp_path, VILLAGE), *QUICK, "--out", mixed)[0] == 0

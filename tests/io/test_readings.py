@@ -93,6 +93,7 @@ def test_a_stated_end_is_read_in_each_layout_and_leaves_a_true_gap(tmp_path, hea
 
 
 @pytest.mark.parametrize("frozen", [False, True])
+@pytest.mark.slow
 def test_a_plan_from_a_dead_meter_holds_on_the_true_demand(frozen):
     dead, good = (stochopt.read_flows(DATA / f"meter-{name}.csv") for name in ("dead", "good"))
     dead = dead.mask(dead == 0).ffill() if frozen else dead
@@ -131,6 +132,7 @@ def test_error_bars_after_a_silence_are_those_of_the_longer_lead():
     assert stale.covariance[0, 0] > 3 * fresh.covariance[0, 0]
 
 
+@pytest.mark.slow
 def test_few_measured_values_are_taken_for_a_dead_meter(data):
     columns = stochopt.read_columns(data / "series/bwdf/InflowData.xlsx", timezone="Europe/Rome")
     sewage = stochopt.read_flows(data / "series/dhi_wwtp_inflow/wwtp.csv", timezone="Europe/Copenhagen")
@@ -199,6 +201,7 @@ def test_whole_days_stay_whole_however_the_case_is_changed():
 
 
 @pytest.mark.parametrize("name", ["district-tank", DATA.parent / "verdicts/town.inp"])
+@pytest.mark.slow
 def test_a_backtest_may_begin_on_a_day_on_which_the_clocks_change(name):
     case = stochopt.load(name).with_energy_prices(price_per_kwh=0.1).starting("2024-03-31", "Europe/Berlin")
     times = pd.date_range("2024-03-10", "2024-04-03", freq="h", tz="Europe/Berlin")

@@ -118,6 +118,7 @@ def test_ipopt_stops_above_the_optimum_and_so_gives_no_bound():
     assert (plan.status, plan.bound, plan.cost) == ("feasible", None, pytest.approx(3.92288, rel=0.01))
 
 
+@pytest.mark.slow
 def test_a_large_cascade_goes_to_the_interior_point_method():
     case = random_cascade(32, 168, seed=1)
     plan = at_means(case)

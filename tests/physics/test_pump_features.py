@@ -182,6 +182,7 @@ def test_pumps_behind_their_own_gates_do_not_take_turns():
     assert (stochopt.solve(case).flows_m3h[["G1", "G2"]].sum(axis=1) > 500).tolist() == [True, False, True]
 
 
+@pytest.mark.slow
 def test_free_switch_times_keep_speeds_outages_and_the_peak():
     pump = {"min_speed": 0.95, "min_run_minutes": 20, "out_of_service": [{"start": "00:00", "end": "01:00"}]}
     well = tank(bottom_m=15, final_level="at_least_initial", area_m2=500)

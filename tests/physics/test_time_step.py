@@ -68,6 +68,7 @@ def test_the_margins_take_up_the_difference(solver):
     assert well_reliability(plan.schedule["P"]) > 0.968
 
 
+@pytest.mark.slow
 def test_without_risk_a_plan_keeps_its_limits_on_fine_hydraulics_unless_its_step_defines_the_case():
     def highest_m(plan):
         return well_levels_m(plan.schedule["P"], np.repeat([90.0, 200, 200, 160], 6)[:, None]).max()
@@ -82,6 +83,7 @@ def test_without_risk_a_plan_keeps_its_limits_on_fine_hydraulics_unless_its_step
     assert f"tank well rises to {highest_m(kept):.1f}"[:-2] in checked.violations[0]
 
 
+@pytest.mark.slow
 def test_an_inp_files_plan_keeps_its_limits_on_shorter_steps(tmp_path):
     case = stochopt.load(TESTS / "faults/epanet/wetwell.inp")
     plan = stochopt.solve(case, node_limit=6_000)
@@ -126,6 +128,7 @@ def test_a_case_may_keep_its_unstable_step():
     assert "every claim is for that model" in " ".join(result["notes"])
 
 
+@pytest.mark.slow
 def test_twin_tanks_in_an_inp_file_are_refined_too(tmp_path):
     twin = "[TANKS]\n Twin 60 2.5 0.5 5 12 0\n[PIPES]\n Balance Hill Twin 5 600 130"
     case = stochopt.load(written(tmp_path, village(("24:00", "3:00"), add=twin)))

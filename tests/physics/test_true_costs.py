@@ -23,6 +23,7 @@ def test_recourse_models_have_the_cases_prices_whatever_the_pumps(pumps):
     assert [model.solve().expected_cost for model in models] == pytest.approx([LEAST_COST] * 2, rel=0.01)
 
 
+@pytest.mark.slow
 def test_recourse_controllers_pump_in_the_cheap_hours():
     _, result = answer(
         "validate invented-prices-cheap-evening.toml --controller tree,affine --samples 20 --alpha 0.8"
@@ -44,6 +45,7 @@ def test_a_day_bears_its_share_of_a_monthly_charge():
     assert plan.bill["amount"].sum() == pytest.approx(plan.cost)
 
 
+@pytest.mark.slow
 def test_a_controller_weighs_a_monthly_charge_so_that_the_month_is_cheapest():
     history = pd.Series(200.0, pd.date_range("2024-05-01", "2024-07-03", freq="h"))
     found = stochopt.backtest(load("month-charge.toml"), ["foresight"], history=history, days=30)

@@ -37,6 +37,7 @@ def test_the_example_case_holds(tmp_path):
     assert stochopt.solve(stochopt.load(tmp_path / "case.toml")).validation.holds
 
 
+@pytest.mark.slow
 def test_the_forecasting_example_runs(capsys):
     exec(blocks(TOP / "docs/forecasting.md", "python")[0], {})
     assert "'joint'" in capsys.readouterr().out
@@ -160,3 +161,17 @@ def test_the_reference_is_that_of_the_code():
 
 def test_the_citation_has_the_present_version():
     assert f"\nversion: {stochopt.__version__}\n" in (TOP / "CITATION.cff").read_text("utf-8")
+
+
+def test_the_reservoir_has_at_most_forty_lines_and_a_plan_that_holds(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    stating, solving = blocks(page := TOP / "docs/own-model.md", "python")
+    exec(stating + solving, names := {})
+    assert stating.count("\n") <= 40 and names["plan"].validation.holds
+    Path("reservoir.py").write_text(stating)
+    assert [run(*words)[0] for words in commands(page)] == [0, 0]
+
+
+def test_the_risk_of_a_formulation_can_be_changed_as_shown():
+    exec(blocks(TOP / "docs/formulations.md", "python")[1], names := {})
+    assert names["plan"].validation.alpha == 0.99 and names["plan"].cost_parts["added"] > 0

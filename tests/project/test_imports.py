@@ -26,7 +26,7 @@ LEVELS = {
         "cli",
         "__main__",
     ],
-    "stochopt.systems": ["pumping cascade routing frost"],
+    "stochopt.systems": ["pumping cascade routing frost model"],
     "stochopt.solvers": [
         "capabilities",
         "contract",
@@ -39,7 +39,7 @@ LEVELS = {
         "registry",
         "conformance",
     ],
-    "formulations": ["common", "curves", "pumping cascade routing frost", "kinds"],
+    "formulations": ["common", "curves", "pumping cascade routing frost model", "kinds"],
     "formulations.pumping": ["case", "hydraulics", "epanet", "problem", "chance", "models"],
 }
 MODULES = {

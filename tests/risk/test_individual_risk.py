@@ -100,6 +100,7 @@ def test_binomial_interval(successes):
     assert (found.low, found.high) == pytest.approx(tuple(exact))
 
 
+@pytest.mark.slow
 def test_margins_widen_until_fresh_samples_hold(monkeypatch):
     seeds, validate = [], planning.validate
     monkeypatch.setattr(
@@ -124,6 +125,7 @@ def test_more_certainty_costs_more():
     assert plans[2].validation.joint.low >= 0.97
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_and_another_differs():
     case = fine_steps({"sd_m3h": 20, "correlation_hours": 1})
     first, again, other = (stochopt.solve(case, seed=seed).validation for seed in (1, 1, 2))

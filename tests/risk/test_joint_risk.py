@@ -47,6 +47,7 @@ def test_allocated_margins_keep_the_constraint_and_suit_the_plan():
 
 
 @pytest.mark.parametrize(("name", "most"), [("sewage-station", 28_250), ("district-tank", 167.5)])
+@pytest.mark.slow
 def test_the_bundled_cases_hold_jointly_at_little_more_cost(name, most):
     plan = stochopt.solve(stochopt.load(name), risk="joint")
     assert plan.validation.holds and plan.bound <= plan.cost <= most

@@ -148,6 +148,7 @@ def test_a_rule_that_cannot_apply_is_not_dropped_in_silence():
         stochopt.solve(fine(), solver="scenarios", margins="cantelli")
 
 
+@pytest.mark.slow
 def test_rules_are_compared_and_formulated():
     table = stochopt.compare(fine(), margins=["sd=1", "normal", "cantelli"]).table
     assert list(table.index) == ["bnb, sd=1", "bnb, normal", "bnb, cantelli"]
@@ -213,6 +214,7 @@ def test_the_final_level_may_have_an_alpha(tmp_path):
     assert not found.holds and found.own_limits[0].reliability.estimate == pytest.approx(0.5, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_pressure_keeps_its_own_alpha():
     case = stochopt.load("district-tank")
     (limit,) = stochopt.Problem(case).stated_limits.keys

@@ -55,6 +55,7 @@ def test_the_risky_cases_have_equal_and_unequal_errors_in_every_layout():
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_no_schedule_avoids_the_unavoidable_errors_or_exceeds_the_step_error(seed):
     station = risky_cases.draw_station(seed)
     problem = stochopt.Problem(risky_cases.state_case(station))

@@ -122,6 +122,7 @@ def test_schedules_are_costed_on_scenarios_of_ones_own():
         stochopt.cost_schedules([np.zeros((2, 1)), np.zeros((3, 2))], drawn)
 
 
+@pytest.mark.slow
 def test_scenarios_agree_with_validation_on_the_command_line(tmp_path):
     plan = stochopt.solve(stochopt.load("sewage-station"))
     plan.save(tmp_path)

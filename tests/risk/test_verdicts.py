@@ -26,6 +26,7 @@ def simulate_well(on, inflow_m3h, step_s=3600):
     return min(levels_m), max(levels_m), spilled_m3
 
 
+@pytest.mark.slow
 def test_a_plan_without_risk_keeps_its_limits_between_the_steps():
     plan = stochopt.solve(load("coarse-step.toml"))
     lowest_m, _, spilled_m3 = simulate_well(plan.schedule["P1"], np.repeat([90, 150, 170, 130], 6))
@@ -40,6 +41,7 @@ def test_a_schedule_that_crosses_a_limit_between_the_steps_exits_with_5(tmp_path
 
 
 @pytest.mark.parametrize("controller", ["open-loop", "mpc"])
+@pytest.mark.slow
 def test_a_backtest_spills_what_a_simulation_of_ten_seconds_spills(controller):
     history = stochopt.read_flows(FOLDER / "coarse-step-inflow.csv")
     case = load("coarse-step.toml").starting("2024-01-22")
@@ -74,6 +76,7 @@ def test_triggers_that_empty_a_tank_exit_with_5():
     assert (code, result["status"]) == (5, "violates_limits")
 
 
+@pytest.mark.slow
 def test_the_terminal_says_what_alpha_is_for():
     shown = " ".join(run("solve", "district-tank")[1].split())
     assert "for each limit at each step" in shown and "no limit is crossed at any time" in shown

@@ -99,6 +99,7 @@ def test_a_shortlist_of_modes_leads_to_the_same_optimum(seed, monkeypatch):
     assert plan.cost == (pytest.approx(optimum, rel=1e-4, abs=1e-8) if optimum < math.inf else None)
 
 
+@pytest.mark.slow
 def test_a_node_limit_repeats_on_any_number_of_cores(monkeypatch):
     case = stochopt.load("sewage-station").changed(horizon={"steps": 72})
     first = stochopt.solve(case, risk="none", node_limit=60_000, time_limit_s=600)
@@ -138,6 +139,7 @@ def test_a_condition_on_a_check_valve_binds_the_pump(condition, expected):
     assert stochopt.solve(case).schedule["P"].tolist() == [expected] * 2
 
 
+@pytest.mark.slow
 def test_fifteen_unlike_pumps_at_one_tank_are_planned():
     """100 m3 must go in the cheap hour, and the fewest pumps that move as much are five."""
     pumps = [link(f"P{k}", "T", "out", fixed_flow_m3h=10 + k, power_kw_by_flow_m3s=[1]) for k in range(15)]

@@ -30,6 +30,7 @@ IN_OTHER_TESTS = {
 
 
 @pytest.mark.parametrize("seed", [*range(60), 535])
+@pytest.mark.slow
 def test_no_solver_makes_a_false_claim(seed):
     for row in try_case(seed):
         assert (row["false"], row["withdrawn"]) == ([], [])

@@ -54,6 +54,7 @@ def test_every_formulation_on_the_same_networks(name):
 
 
 @pytest.mark.parametrize("seed", range(30))
+@pytest.mark.slow
 def test_a_bnb_schedule_satisfies_the_minlp(seed):
     """Also for its derived bounds and envelopes, and with speeds, where the bounds rest on the laws alone."""
     case = with_extras(random_case(seed), np.random.default_rng(seed))
@@ -73,6 +74,7 @@ def test_scenarios_that_no_solver_would_use_are_refused():
         stochopt.compare(TINY["fixed flows"], ["bnb", "milp"], scenarios=50)
 
 
+@pytest.mark.slow
 def test_the_minlp_carries_the_margins_and_refuses_a_wrong_schedule():
     case = stochopt.load("sewage-station")
     stated = assert_satisfies_minlp(case, stochopt.solve(case))
@@ -81,6 +83,7 @@ def test_the_minlp_carries_the_margins_and_refuses_a_wrong_schedule():
 
 
 @pytest.mark.parametrize("folder", ["Anytown", "Richmond"])
+@pytest.mark.slow
 def test_benchmark_schedules_satisfy_the_minlp(data, folder):
     case = read_bdl(data / "benchmarks/bdl" / folder, 12, 1)
     assert_satisfies_minlp(case, stochopt.solve(case, node_limit=30_000))

@@ -167,6 +167,7 @@ def test_the_models_agree_with_enumeration(solver, rules):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_joint_risk_rules_charges_and_price_risk_combine_in_one_search(seed):
     rules = [("visit", "even"), ("change", "levels"), ("visit", "flows", "cut-out")][seed % 3]
     rng = np.random.default_rng(seed)
@@ -283,6 +284,7 @@ def test_a_timed_limit_gets_a_margin_and_counts_in_the_reliability():
         assert plan.validation.holds and plan.schedule["P1"].tolist() == [0, 1, 1, 1, 0]
 
 
+@pytest.mark.slow
 def test_the_limit_that_fails_is_named_and_a_cut_out_lets_a_plan_hold():
     code, result = run_json("solve", CASES / "well.toml")
     assert code == 4 and "its lower limit of 0 m" in result["diagnosis"]["message"]
@@ -353,6 +355,7 @@ def daily_history(days, mean_m3h=150):
     ],
     ids=lambda rules: next(iter(rules)),
 )
+@pytest.mark.slow
 def test_planning_controllers_keep_a_rule_that_the_threshold_breaks(rules):
     prices = [0.1] * 6 + [0.3] * 16 + [0.1] * 2
     case = bucket(prices, pumps=3, pump={"fixed_flow_m3h": 100}, rules=rules).starting("2024-03-08")

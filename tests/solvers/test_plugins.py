@@ -37,6 +37,7 @@ def no_solvers_left_registered(monkeypatch):
 
 @pytest.mark.sweep
 @pytest.mark.parametrize("name", ["bnb", "published", "milp", "nlp"])
+@pytest.mark.slow
 def test_the_built_in_solvers_keep_the_contract(name):
     assert len(stochopt.check_solver(name, 60)) == (4 if name == "published" else 3 + len(stochopt.FEATURES))
 
@@ -165,6 +166,7 @@ def test_formulate_writes_a_file(tmp_path):
     assert "tank_balance(23_tunnel)" in (tmp_path / "town.lp").read_text()
 
 
+@pytest.mark.slow
 def test_a_comparison_with_a_node_limit_repeats():
     flags = "compare", "district-tank", "--solver", "bnb", "--risk", "none", "--time-limit", 600
     (_, first), (_, second) = (run_json(*flags, "--node-limit", 2_000) for _ in range(2))

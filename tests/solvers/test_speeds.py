@@ -41,6 +41,7 @@ def test_the_speed_that_just_meets_the_demand():
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_no_mix_of_speeds_costs_less_than_the_bound(seed):
     """Random speeds, each pump its own, are drawn ever closer about the cheapest."""
     pumps = 1 + seed % 3

@@ -2,10 +2,10 @@
 
 from pydantic import Field
 
-from formulations.common.schema import Model
+from formulations.common.schema import Schema
 
 
-class EpanetModel(Model):
+class EpanetModel(Schema):
     text: str = Field(repr=False)
     path: str | None = None
     """Where it was read, so that no result is written there."""

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from formulations.common.constants import GRAVITY_M_S2
-from formulations.common.schema import ColumnId, Model, Name, NonNegative, Number, Positive, Share, Whole
+from formulations.common.schema import ColumnId, Name, NonNegative, Number, Positive, Schema, Share, Whole
 from formulations.pumping.case import friction
 
 RelativeSd = Annotated[NonNegative, Field(le=1)]
@@ -20,7 +20,7 @@ def space_settings(least: float, most: float, count: int) -> tuple[float, ...]:
     return tuple(np.unique(np.linspace(least, most, count).round(SETTING_DECIMALS)).tolist())
 
 
-class Link(Model):
+class Link(Schema):
     """What pumps, pipes and valves have in common: two ends, and limits on the flow."""
 
     id: ColumnId

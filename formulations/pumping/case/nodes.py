@@ -6,11 +6,11 @@ from typing import Annotated, Literal, Self
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from formulations.common.flows import Flow, FlowError
-from formulations.common.schema import Model, Name, NonNegative, Number, Positive
+from formulations.common.schema import Name, NonNegative, Number, Positive, Schema
 from formulations.common.timeline import Series
 
 
-class Source(Model):
+class Source(Schema):
     """A node of given head that supplies or takes any flow: a river, a well, an outfall.
 
     Attributes:
@@ -22,7 +22,7 @@ class Source(Model):
     head_m: Series
 
 
-class Junction(Model):
+class Junction(Schema):
     """A node without storage, where links meet.
 
     Attributes:
@@ -46,7 +46,7 @@ class Junction(Model):
         return self
 
 
-class Tank(Model):
+class Tank(Schema):
     """Storage with a free surface.
 
     Attributes:
@@ -117,7 +117,7 @@ class Tank(Model):
         return self.min_level_m if low is None else low, self.max_level_m if high is None else high
 
 
-class SharedFlow(Model):
+class SharedFlow(Schema):
     """An inflow or a demand that several nodes share, such as a district's.
 
     Attributes:

@@ -5,13 +5,13 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from formulations.common.schema import Model, Name, NonNegative, Positive
+from formulations.common.schema import Name, NonNegative, Positive, Schema
 from formulations.common.timeline import DAY_S, Clock, Period, count_seconds_of_day
 
 PumpIds = Annotated[tuple[Name, ...], Field(min_length=1)]
 
 
-class LevelVisit(Model):
+class LevelVisit(Schema):
     """The rule that a tank reach a level at some time within a window of each day, as to flush a tunnel.
 
     Attributes:
@@ -48,7 +48,7 @@ class LevelVisit(Model):
         return (count_seconds_of_day(self.end) - count_seconds_of_day(self.start)) % DAY_S or DAY_S
 
 
-class StationFlow(Model):
+class StationFlow(Schema):
     """Limits on the total flow of some pumps, as a mean over each step.
 
     Attributes:
@@ -74,7 +74,7 @@ class StationFlow(Model):
         return self
 
 
-class LevelLimit(Model):
+class LevelLimit(Schema):
     """Narrower limits on a tank's level for some time, such as a reserve in the morning.
 
     Attributes:
@@ -98,7 +98,7 @@ class LevelLimit(Model):
         return self
 
 
-class PowerCap(Model):
+class PowerCap(Schema):
     """A limit on the total power of all pumps.
 
     Attributes:
@@ -110,7 +110,7 @@ class PowerCap(Model):
     during: Period | None = None
 
 
-class EvenHours(Model):
+class EvenHours(Schema):
     """The rule that some pumps share their running hours evenly, as counted from the start.
 
     Attributes:

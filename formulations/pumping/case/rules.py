@@ -4,14 +4,14 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from formulations.common.schema import Count, Model, Name, NonNegative, Number
+from formulations.common.schema import Count, Name, NonNegative, Number, Schema
 from formulations.common.timeline import Clock
 from formulations.pumping.case.operating_rules import EvenHours, LevelLimit, LevelVisit, PowerCap, StationFlow
 
 MAX_VISITS = 6  # a search remembers each mix of those that have been made
 
 
-class LevelExtreme(Model):
+class LevelExtreme(Schema):
     """A lexicographic second objective: that a tank be as low or as high as it can at a time of day.
 
     Attributes:
@@ -25,7 +25,7 @@ class LevelExtreme(Model):
     aim: Literal["lowest", "highest"]
 
 
-class Condition(Model):
+class Condition(Schema):
     """A logical constraint at every step: at_least ≤ Σ weight · state ≤ at_most.
 
     Attributes:
@@ -55,7 +55,7 @@ class Condition(Model):
         return " ".join((*sides, f"<= {self.at_most:g}" if self.at_most is not None else "")).strip()
 
 
-class PumpGroup(Model):
+class PumpGroup(Schema):
     """Switching rules for the number of running pumps in a group, whichever of them run.
 
     Attributes:
@@ -80,7 +80,7 @@ class PumpGroup(Model):
         return self
 
 
-class Rules(Model):
+class Rules(Schema):
     """The operating rules that concern more than one element.
 
     Attributes:

@@ -84,16 +84,16 @@ class AddedConstraints:
             for variable, value in values:
                 variable.set_value(value, skip_validation=True)
 
-    def list_broken(
-        self, settings: Floats, total_power_kw: Floats, energy_cost: float, link_flow_m3h: Floats
-    ) -> list[str]:
-        """The added constraints that a schedule breaks, given its true power, cost of energy and flows.
+    def judge(
+        self, settings: Floats, total_power_kw: Floats, energy_cost: float, link_flow_m3h: Floats, terms: Any
+    ) -> tuple[list[str], float]:
+        """The added constraints that a schedule breaks, and what `terms` add to its cost, at its true power and flows.
 
         Variables that the user has added keep the values that the engine gave them.
         """
         limits = self.limits()
-        if not limits:
-            return []
+        if not limits and isinstance(terms, float):
+            return [], terms
         model = self._stated.model
         named = [*model.total_power_kw.values(), model.energy_cost]
         truths = [*total_power_kw.tolist(), energy_cost]
@@ -106,7 +106,8 @@ class AddedConstraints:
             try:
                 for expression, truth in zip(named, truths, strict=True):
                     expression.set_value(truth)
-                return [complaint for limit in limits if (complaint := limit.complaint())]
+                broken = [complaint for limit in limits if (complaint := limit.complaint())]
+                return broken, pyo.value(terms, exception=False) or 0.0
             finally:
                 for expression, approximation in zip(named, approximations, strict=True):
                     expression.set_value(approximation)

@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.contrib.solver.solvers.scip import base as scip_interface
-from pyomo.core.expr import AbsExpression, UnaryFunctionExpression
 
 from formulations.common.arrays import Floats, Ints
+from formulations.common.stated_risk import make_parameter, write_values
 from formulations.pumping.models.operation import (
     add_demand_charges,
     add_even_hours,
@@ -29,9 +28,6 @@ from formulations.pumping.models.switching import add_switching_rules, assign_sw
 from formulations.pumping.problem.dynamics import Trajectories, simulate
 from formulations.pumping.problem.problem import VOLUME_TOLERANCE_M3, Problem
 from formulations.pumping.problem.switching import SwitchingRule, make_rule
-
-# Pyomo's SCIP interface can translate |x|, but does not look for it under the class that `abs` returns.
-scip_interface._operator_map.setdefault(AbsExpression, scip_interface._operator_map[UnaryFunctionExpression])
 
 
 class TankModel(ABC):
@@ -59,9 +55,16 @@ class TankModel(ABC):
         problem = self.problem
         model = self.model
         ids = self.tank_ids
-        limits = problem.fill(
-            np.array([problem.low_m3 - VOLUME_TOLERANCE_M3, problem.high_m3 + VOLUME_TOLERANCE_M3])
+        levels_m = problem.network.level_m(np.array([problem.min_m3, problem.max_m3]))
+        range_m = dict(zip(ids, (levels_m[1] - levels_m[0]).tolist(), strict=True))
+        self.area_m2 = self.range_m3 / (levels_m[1] - levels_m[0])
+        """By tank: its mean area, by which a margin in metres stands for a volume."""
+        model.sides = pyo.Set(initialize=["low", "high"])
+        model.limit = make_parameter(model.steps, model.tanks, model.sides, doc="as a fill")
+        model.margin_m = make_parameter(
+            model.steps, model.tanks, model.sides, doc="a quantile of the level's error"
         )
+        self.set_limits(problem)
         model.fill = pyo.Var(model.steps, model.tanks, doc="at the end of the step")
 
         @model.Expression(model.steps, model.tanks)
@@ -82,13 +85,25 @@ class TankModel(ABC):
                 + sum(change * (volume - at + abs(volume - at)) / 2 for at, change in kinks)
             )
 
-        @model.Constraint(model.steps, model.tanks, ["low", "high"])
+        @model.Constraint(model.steps, model.tanks, model.sides)
         def level_limits(model: Any, t: int, tank: str, side: str) -> Any:
-            """V_min + lower margin[t] ≤ V[t] ≤ V_max - upper margin[t], and the final-level rule at the end"""
-            low, high = limits[:, t, ids.index(tank)].tolist()
+            """P(V[t] ≥ V_min) ≥ α and P(V[t] ≤ V_max) ≥ α, as margins; and the final-level rule at the end"""
+            kept_clear = model.margin_m[t, tank, side] / range_m[tank] + model.safety
             if side == "low":
-                return model.fill[t, tank] >= low + model.safety
-            return model.fill[t, tank] <= high - model.safety
+                return model.fill[t, tank] >= model.limit[t, tank, side] + kept_clear
+            return model.fill[t, tank] <= model.limit[t, tank, side] - kept_clear
+
+    def convert_margins_m(self, margins_m3: Floats) -> Floats:
+        """From (side, step, tank) to the order of `margin_m`."""
+        return np.asarray(np.moveaxis(margins_m3 / self.area_m2, 0, -1))
+
+    def set_limits(self, problem: Problem) -> None:
+        """Take over the level limits and margins of a problem that differs in those alone."""
+        self.problem = problem
+        outwards = np.array([-1, 1])[:, None, None] * (problem.margins_m3 + VOLUME_TOLERANCE_M3)
+        limits = problem.fill(np.array([problem.low_m3, problem.high_m3]) + outwards)
+        write_values(self.model.limit, np.moveaxis(limits, 0, -1))
+        write_values(self.model.margin_m, self.convert_margins_m(problem.margins_m3))
 
     def fill_before(self, t: int, k: int) -> Any:
         if t:

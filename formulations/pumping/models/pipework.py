@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from formulations.common.arrays import Floats
 from formulations.pumping.case.links import Pipe, Valve
 from formulations.pumping.case.pump import Pump
-from formulations.pumping.hydraulics.cycle_matrix import build_cycle_matrix, build_spanning_forest
+from formulations.pumping.hydraulics.cycle_matrix import Forest, build_cycle_matrix, build_spanning_forest
 from formulations.pumping.hydraulics.newton import LINEAR, QUADRATIC
 from formulations.pumping.models.operation import make_relation
 from formulations.pumping.models.ranges import HEAD_SLACK_M, Ranges
@@ -105,19 +105,35 @@ def _add_link_laws(model: Any, problem: Problem, ranges: Ranges) -> None:
         return sign * model.flow_m3s[t, name] <= sign * limit * on
 
 
+def add_cycle_matrix(model: Any, problem: Problem) -> Forest:
+    """Returns the spanning forest. Each link outside it closes one loop, which is named after that link."""
+    network = problem.network
+    ids = [link.id for link in problem.case.links]
+    closable = np.r_[network.closable, network.one_way[network.switches :]]
+    forest = build_spanning_forest(network, list(range(network.links)), closable)
+    chords = sorted(set(range(network.links)) - {link for _, link, _ in forest.values()})
+    matrix = build_cycle_matrix(network, forest, chords)
+    model.loops = pyo.Set(initialize=[ids[chord] for chord in chords])
+    model.cycle_matrix = pyo.Param(
+        model.loops,
+        ids,
+        initialize={(ids[chords[loop]], ids[k]): int(matrix[loop, k]) for loop, k in np.argwhere(matrix)},
+        default=0,
+        doc="by (loop, link): 1 along the loop, -1 against it, and 0 outside it",
+    )
+    return forest
+
+
 def add_pipework(model: Any, problem: Problem, ranges: Ranges) -> None:
     case = problem.case
     network = problem.network
     ids = [link.id for link in case.links]
     ends = network.ends.tolist()
     _add_link_laws(model, problem, ranges)
-    forest = build_spanning_forest(
-        network, list(range(network.links)), np.array([name in model.closable for name in ids])
-    )
-    chords = sorted(set(range(network.links)) - {link for _, link, _ in forest.values()})
-    loops = dict(
-        zip((ids[chord] for chord in chords), build_cycle_matrix(network, forest, chords), strict=True)
-    )
+    forest = add_cycle_matrix(model, problem)
+    links_in = defaultdict(list)
+    for chord, link in model.cycle_matrix.sparse_keys():
+        links_in[chord].append(ids.index(link))
     links_at = defaultdict(list)
     for name, (start, end) in zip(ids, ends, strict=True):
         links_at[start].append((name, -1))
@@ -141,13 +157,13 @@ def add_pipework(model: Any, problem: Problem, ranges: Ranges) -> None:
         injection_m3s = float(problem.injection_m3s[t, network.node_index[junction]])
         return model.net_inflow_m3s[t, junction] + injection_m3s == 0
 
-    @model.Constraint(model.steps, list(loops))
+    @model.Constraint(model.steps, model.loops)
     def loop_equation(model: Any, t: int, chord: str) -> Any:
         """Σ_links C[loop, link] · (drop - fixed head at its start + fixed head at its end) = 0   (15)"""
         imbalance_m = sum(
-            int(loops[chord][k])
+            model.cycle_matrix[chord, ids[k]]
             * (model.drop_m[t, ids[k]] - fixed_head_m(t, ends[k][0]) + fixed_head_m(t, ends[k][1]))
-            for k in np.flatnonzero(loops[chord])
+            for k in links_in[chord]
         )
         return imbalance_m == 0
 

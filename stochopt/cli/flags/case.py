@@ -55,7 +55,10 @@ def _with_speed_ranges(case: "Case", texts: list[str]) -> "Case":
 class CaseFlags(Group):
     title = "The case"
     case: Annotated[
-        str, typer.Argument(metavar="CASE", help="A bundled name, a .toml or .inp file, or a result.json.")
+        str,
+        typer.Argument(
+            metavar="CASE", help="A bundled name, a .toml or .inp file, a result.json, or module:function."
+        ),
     ]
     set: Annotated[
         list[str] | None, Option(metavar="KEY=VALUE", help="Replace a key of the case; repeatable.")

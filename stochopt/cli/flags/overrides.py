@@ -44,6 +44,10 @@ def with_settings(case: Any, settings: list[str]) -> Any:
             raise InputError(f"--set {setting}: write KEY=VALUE, TABLE.KEY=VALUE or TABLE.ID.KEY=VALUE")
         table[last] = _parse_value(text, table.get(last))
     try:
+        if case.kind == "model":
+            return case.changed(
+                **{key: value for key, value in keys.items() if key not in ("format_version", "kind")}
+            )
         return case.from_keys(keys)
     except InputError as error:
         raise InputError(f"--set: {error}") from None

@@ -1,8 +1,7 @@
 """The incumbent, which is the best schedule so far. A candidate counts only once the nonlinear hydraulics accept it."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -42,8 +41,8 @@ class Incumbent:
         """The one that the models state."""
         self._judge = problem
         self._budget = budget
-        self.further_faults: Callable[[Replay], Sequence[str]] = lambda _: ()
-        """What else a schedule breaks, such as constraints that a user has added."""
+        self.amend: Callable[[Replay], Replay] = lambda run: run
+        """Adds what else an acceptable schedule breaks or costs, where a user has changed the model."""
         self.best: Verdict | None = None
         self.nearest: Verdict | None = None
         """The best, or else the schedule that comes nearest to acceptable."""
@@ -62,7 +61,7 @@ class Incumbent:
 
     def _replay(self, problem: Problem, settings: Floats) -> Replay:
         run = replay(problem, settings)
-        return replace(run, violations=tuple(self.further_faults(run))) if run.acceptable else run
+        return self.amend(run) if run.acceptable else run
 
     def offer(self, settings: Floats) -> Verdict:
         verdict = self.judge(settings)

@@ -12,7 +12,7 @@ from stochopt.engines.ipopt import Ipopt
 from stochopt.runtime.budget import Budget, OutOfBudget
 from stochopt.solvers.algebraic.incumbent import Incumbent
 from stochopt.solvers.algebraic.minlp import explain_size_limit
-from stochopt.solvers.algebraic.polish import polish
+from stochopt.solvers.algebraic.polish import describe_full_solve, polish
 from stochopt.solvers.algebraic.rounding import follow
 from stochopt.solvers.algebraic.stand_in import explain_lack_of_stand_in, make_stand_in
 from stochopt.solvers.bnb.search import MAX_CHOICES
@@ -26,6 +26,7 @@ MAX_CHILDREN = 5_000_000  # of one step
 # Of the time that is left, so that each later stage has some.
 RELAXATION_SHARE = 0.6
 ROUNDING_SHARE = 0.7
+MIN_FULL_S = 2.0
 
 
 class Nlp(Solver):
@@ -33,7 +34,9 @@ class Nlp(Solver):
 
     _capability = SOLVERS["nlp"]
 
-    def __init__(self, engine: str | None = None) -> None:
+    def __init__(self, engine: str | None = None, in_full: bool = False) -> None:
+        """`in_full` solves the full model for the rounded states, even if they leave nothing to tune."""
+        self._in_full = in_full
         self._ipopt = Ipopt(engine)
 
     def unsupported(self, problem: Problem) -> str | None:
@@ -67,7 +70,15 @@ class Nlp(Solver):
                     if incumbent.offer(settings).run.acceptable or budget.spent:
                         break
         is_polynomial = not any(link.empirical for link in problem.case.links)
-        if incumbent.settings is not None and problem.network.adjustable.any() and is_polynomial:
+        if (
+            incumbent.settings is not None
+            and (self._in_full or problem.network.adjustable.any())
+            and is_polynomial
+        ):
             budget.progress("Ipopt: tuning speeds and openings")
-            polish(MinlpModel(problem, envelopes=False), self._ipopt, incumbent.settings, incumbent, budget)
+            full = MinlpModel(problem, envelopes=False)
+            converged = polish(
+                full, self._ipopt, incumbent.settings, incumbent, budget.at_least(self._in_full * MIN_FULL_S)
+            )
+            notes += [describe_full_solve(converged)] * self._in_full
         return Solution(incumbent.settings, notes=tuple(notes))

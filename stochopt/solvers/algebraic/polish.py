@@ -15,8 +15,8 @@ SAFETIES = (1e-5, 3e-4)
 FIRST_SOLVER_SHARE = 0.7  # of the time; the polish has the rest
 
 
-def polish(stated: MinlpModel, ipopt: Ipopt, settings: Floats, incumbent: Incumbent, budget: Budget) -> None:
-    """Offers the result to the incumbent, and leaves the model as it was."""
+def polish(stated: MinlpModel, ipopt: Ipopt, settings: Floats, incumbent: Incumbent, budget: Budget) -> bool:
+    """Offers the result to the incumbent, and leaves the model as it was. Returns whether Ipopt converged."""
     model = stated.model
     stated.assign(settings)
     held = [
@@ -43,6 +43,11 @@ def polish(stated: MinlpModel, ipopt: Ipopt, settings: Floats, incumbent: Incumb
             model.envelopes.activate()
         for variable in held:
             variable.unfix()
+    return converged
+
+
+def describe_full_solve(converged: bool) -> str:
+    return f"Ipopt {'solved' if converged else 'did not converge on'} the full model for those states of the pumps."
 
 
 class Polished(Solver):

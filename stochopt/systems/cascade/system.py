@@ -1,10 +1,9 @@
 """A cascade from its case to its tables."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,11 +12,14 @@ from formulations.cascade.model import CascadeModel
 from formulations.cascade.problem import Cascade, CascadeLimits, CascadeOperation
 from formulations.cascade.uncertainty import FINAL_LIMIT, VOLUME_LIMITS, CascadeUncertainty
 from formulations.common.aim import Aim
+from formulations.common.arrays import Floats
 from formulations.common.errors import InputError
 from formulations.common.risk import Limit
+from formulations.common.stated_risk import StatedMargins, write_values
 from stochopt.engines.interior import solve_by_interior_point
 from stochopt.engines.matrix import minimise_in_order, solve_by_simplex
-from stochopt.planning.answer import Answer, Trial
+from stochopt.io.plan_tables import has_columns, read_by_step, read_plan_tables
+from stochopt.planning.answer import Answer, Statement, Trial
 from stochopt.planning.flow_system import BROKEN_LIMIT, FlowSystem, run_engine
 from stochopt.planning.options import Inputs
 from stochopt.runtime.budget import Budget
@@ -27,6 +29,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_SIMPLEX_ROWS = 5_000
+ROUNDED_LENIENCY = 5  # for a plan from a file, whose flows have six decimals
+DELIVERIES_S = 60.0
 _BY_MATRIX = {"highs": solve_by_simplex, "interior": solve_by_interior_point}
 
 
@@ -60,7 +64,7 @@ class CascadeSystem(FlowSystem[CascadeCase]):
     def _find_limits(self, aim: Aim | None) -> CascadeLimits:
         if aim is None or self._uncertainty is None:
             return self._cascade.limits()
-        return self._uncertainty.limits(aim)
+        return self._cascade.limits(*self._uncertainty.find_margins(aim))
 
     def solve(self, solver: str, budget: Budget, aim: Aim | None) -> Answer:
         budget.progress("Stating the cascade")
@@ -85,12 +89,68 @@ class CascadeSystem(FlowSystem[CascadeCase]):
             return replace(answer, bound=math.inf, diagnosis=cause) if cause else answer
         return answer
 
-    def build_model(self, aim: Aim | None) -> tuple[Any, Callable[[str, Budget], Answer]]:
-        limits = self._find_limits(aim)
-        if cause := find_crossed_limits(self._cascade, limits):
+    def build_model(self, aim: Aim | None) -> Statement:
+        cascade, uncertainty = self._cascade, self._uncertainty
+        if cause := find_crossed_limits(cascade, self._find_limits(aim)):
             raise InputError(f"the limits contradict each other, so there is no model. {cause.message}")
-        stated = CascadeModel(self._cascade, limits)
-        return stated.model, partial(self._solve_model, stated, limits)
+        stated = CascadeModel(cascade, cascade.limits())
+        stated.add_chance_constraints(self.case.risk.alpha)
+        model = stated.model
+        none_m3 = np.zeros((*cascade.drain_m3s.shape, 2))
+        sd_m3 = uncertainty.find_volume_sd_m3() if uncertainty else none_m3[..., 0]
+        margins = StatedMargins(model.margin_m3, none_m3, model.volume_sd_m3, sd_m3)
+
+        def tighten(aim: Aim | None) -> CascadeLimits:
+            margins_m3, *others = (
+                uncertainty.find_margins(aim)
+                if aim and uncertainty
+                else (np.moveaxis(none_m3, -1, 0), 0.0, 0.0)
+            )
+            own_m3 = margins.update(np.moveaxis(margins_m3, 0, -1), aim.shared if aim else 0.5)
+            limits = cascade.limits(np.moveaxis(own_m3, -1, 0), *others)
+            write_values(model.least_final_m3, cascade.final_min_m3 + others[1])
+            write_values(model.most_intake_m3s, np.nan_to_num(limits.flow_m3s[1, 0], posinf=0))
+            return limits
+
+        tighten(aim)
+        return Statement(
+            model,
+            lambda solver, budget, aim: self._solve_model(stated, tighten(aim), solver, budget),
+            [margins],
+            model.alpha,
+        )
+
+    def _choose_deliveries_m3s(self, flow_m3s: Floats) -> tuple[Floats, str]:
+        """The cheapest under given flows: within the margins, or within the limits, or else the requests."""
+        first = self.choose_first_aim(self.make_margin_rule(None)) if self.samples else None
+        for aim in (first, first and Aim.at_alpha(first.rule, first.risk), None):
+            limits = self._find_limits(aim)
+            slack_m3 = np.array([-1, 1])[:, None, None] * self._cascade.tolerance_m3
+            fixed = replace(
+                limits, flow_m3s=np.array([flow_m3s] * 2), volume_m3=limits.volume_m3 + slack_m3 / 2
+            )
+            stated = CascadeModel(self._cascade, fixed)
+            method = _BY_MATRIX[self.choose_default_solver()]
+            if (
+                minimise_in_order(stated.model, None, method, Budget().at_most(DELIVERIES_S))[0].objective
+                is not None
+            ):
+                return stated.operation().delivery_m3s, "the cheapest that its flows allow"
+        return self._cascade.request_m3s, "the requests"
+
+    def evaluate(self, given: object, encoding: str | None) -> Answer:
+        cascade, horizon = self._cascade, self.case.horizon
+        tables, notes = read_plan_tables(given, ["deliveries_m3s"], encoding)
+        flow_m3s = read_by_step(tables["schedule"], cascade.structure_ids, horizon)
+        table = tables.get("deliveries_m3s", tables["schedule"])
+        if "deliveries_m3s" in tables or has_columns(table, cascade.consumer_ids):
+            delivery_m3s = read_by_step(table, cascade.consumer_ids, horizon)
+        else:
+            delivery_m3s, what = self._choose_deliveries_m3s(flow_m3s)
+            notes.append(f"The schedule has no deliveries, so they are taken to be {what}.")
+        operation, limits = CascadeOperation(flow_m3s, delivery_m3s), cascade.limits()
+        broken = cascade.list_violations(operation, limits, ROUNDED_LENIENCY)
+        return self._describe(Answer("", violations=tuple(broken)), operation, limits).with_notes(*notes)
 
     def _solve_model(
         self, stated: CascadeModel, limits: CascadeLimits, solver: str, budget: Budget
@@ -105,7 +165,7 @@ class CascadeSystem(FlowSystem[CascadeCase]):
         answer = Answer(solver, bound=result.bound)
         if result.objective is None:
             return answer
-        if not self._cascade.keeps(operation := stated.operation(), limits):
+        if self._cascade.list_violations(operation := stated.operation(), limits):
             return answer.with_notes(BROKEN_LIMIT)
         if not ties_broken:
             answer = answer.with_notes("Ties between plans of equal cost were left to the solver.")

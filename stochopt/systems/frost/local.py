@@ -1,4 +1,4 @@
-"""Ipopt on the Pyomo model, and how its answers compare with the direct search's."""
+"""A local engine on the Pyomo model, and how Ipopt's answers compare with the direct search's."""
 
 import math
 from collections.abc import Mapping
@@ -11,6 +11,7 @@ from formulations.common.arrays import Floats, Ints
 from formulations.frost.model import build_protection_model
 from formulations.frost.problem import SLACK_C, FrostOperation, OperatingProblem
 from stochopt.engines.ipopt import Ipopt
+from stochopt.engines.registry import make_local_engine
 from stochopt.runtime.budget import Budget
 
 AGREEMENT = 1e-3
@@ -28,9 +29,11 @@ def _read_values(variables: Any) -> Floats:
     return np.array([variable.value for variable in variables.values()])
 
 
-def run_ipopt(model: Any, subproblem: OperatingProblem, budget: Budget) -> FrostOperation | None:
+def run_locally(
+    engine: str, model: Any, subproblem: OperatingProblem, budget: Budget
+) -> FrostOperation | None:
     """Its answer, if the exact formula accepts it. None proves nothing."""
-    if Ipopt().run(model, budget) is None:
+    if make_local_engine(engine).run(model, budget) is None:
         return None
     flow_m3h = _read_values(model.flow_m3h)
     preheat_c = _read_values(model.preheat_c)
@@ -38,13 +41,15 @@ def run_ipopt(model: Any, subproblem: OperatingProblem, budget: Budget) -> Frost
     return FrostOperation(flow_m3h, preheat_c) if warm_enough else None
 
 
-def find_local_optimum(subproblem: OperatingProblem, budget: Budget) -> FrostOperation | None:
+def find_local_optimum(
+    subproblem: OperatingProblem, budget: Budget, engine: str = "ipopt"
+) -> FrostOperation | None:
     """In batches, so that a period without an answer ends the work early."""
     found = FrostOperation(subproblem.low_m3h.copy(), np.zeros(len(subproblem.periods)))
     in_need = list_periods_in_need(subproblem)
     for first in range(0, len(in_need), BATCH_PERIODS):
         part = subproblem[batch := in_need[first : first + BATCH_PERIODS]]
-        if budget.spent or (local := run_ipopt(build_protection_model(part), part, budget)) is None:
+        if budget.spent or (local := run_locally(engine, build_protection_model(part), part, budget)) is None:
             return None
         found.flow_m3h[batch] = local.flow_m3h
         found.preheat_c[batch] = local.preheat_c

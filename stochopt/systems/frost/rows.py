@@ -117,11 +117,11 @@ def search_row(margins: Margins, combination: Combination, budget: Budget) -> Ro
     return replace(row, failure=min(filter(None, failures), key=lambda failure: failure.shortfall_c))
 
 
-def solve_row_locally(margins: Margins, combination: Combination, budget: Budget) -> Row:
+def solve_row_locally(margins: Margins, combination: Combination, budget: Budget, engine: str) -> Row:
     row = Row(combination)
     for design in list_designs(margins.year.case, combination):
         if row.choice and design.capital_per_year >= row.choice.cost:
             break
-        if operation := find_local_optimum(subproblem := margins.state_subproblem(design), budget):
+        if operation := find_local_optimum(subproblem := margins.state_subproblem(design), budget, engine):
             row = _with_cheaper(row, Choice(design, subproblem, operation))
     return row

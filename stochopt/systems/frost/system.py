@@ -1,7 +1,6 @@
 """Frost protection as a kind of case: every combination solved, the cheapest chosen, and Ipopt checked."""
 
 import math
-from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,17 +14,17 @@ from formulations.common.risk import SHARED, Limit
 from formulations.common.spelling import name_option
 from formulations.frost.case import FrostCase
 from formulations.frost.combinations import list_combinations
-from formulations.frost.model import build_protection_model
+from formulations.frost.model import build_protection_model, state_risk
 from formulations.frost.payback import compute_benefits
 from formulations.frost.problem import Year
 from formulations.frost.uncertainty import FrostPolicy, Margins
-from stochopt.planning.answer import Answer, Trial
+from stochopt.planning.answer import Answer, Statement, Trial
 from stochopt.planning.chance_system import ChanceSystem
 from stochopt.planning.finding import Diagnosis
 from stochopt.planning.options import Inputs
 from stochopt.runtime.budget import Budget
 from stochopt.systems.frost import tables
-from stochopt.systems.frost.local import check_notes, cross_check, run_ipopt
+from stochopt.systems.frost.local import check_notes, cross_check, run_locally
 from stochopt.systems.frost.records import apply_records_to_climate
 from stochopt.systems.frost.rows import Choice, Row, search_row, solve_row_locally
 from stochopt.systems.frost.search import find_least_flow_m3h
@@ -62,6 +61,7 @@ def _make_policy(choice: Choice) -> FrostPolicy:
 
 class FrostSystem(ChanceSystem[FrostCase]):
     solvers = ("bnb", "ipopt")
+    more_solvers = ("cyipopt", "highs")
     table_names = ("combinations", "schedule", "months")
 
     def __init__(self, case: FrostCase, inputs: Inputs) -> None:
@@ -115,13 +115,14 @@ class FrostSystem(ChanceSystem[FrostCase]):
 
     def solve(self, solver: str, budget: Budget, aim: Aim | None) -> Answer:
         quantile = self._find_quantile(aim)
-        if solver == "ipopt":
+        if solver != "bnb":
             margins = Margins(self._year, quantile)
             rows = [
-                solve_row_locally(margins, combination, budget)
+                solve_row_locally(margins, combination, budget, solver)
                 for combination in list_combinations(self.case)
             ]
-            note = "Ipopt proves nothing here: a row may have a cheaper answer, or one that it missed."
+            engine = "HiGHS, on a sequence of linearisations," if solver == "highs" else "Ipopt"
+            note = f"{engine} proves nothing here: a row may have a cheaper answer, or one that it missed."
             return self._make_answer(solver, rows, quantile).with_notes(note)
         rows = self._search_rows(quantile, budget)
         budget.progress("Checking against Ipopt")
@@ -134,7 +135,7 @@ class FrostSystem(ChanceSystem[FrostCase]):
         checks = {row.combination.row: row.check for row in rows if row.check}
         return self._make_answer(solver, rows, quantile).with_notes(*check_notes(checks))
 
-    def build_model(self, aim: Aim | None) -> tuple[Any, Callable[[str, Budget], Answer]]:
+    def build_model(self, aim: Aim | None) -> Statement:
         """The model of the cheapest design, since the choice among designs is an enumeration."""
         quantile = self._find_quantile(aim)
         best = _find_cheapest(self._search_rows(quantile, Budget()))
@@ -143,15 +144,28 @@ class FrostSystem(ChanceSystem[FrostCase]):
                 "no combination keeps the water warm enough, so there is no model; solve says why"
             )
         model = build_protection_model(choice.subproblem)
+        air, demand = state_risk(model, choice.subproblem)
 
-        def solved(_: str, budget: Budget) -> Answer:
-            operation = run_ipopt(model, choice.subproblem, budget)
-            row = Row(best.combination, replace(choice, operation=operation) if operation else None)
-            return self._make_answer("ipopt", [row], quantile).with_notes(
-                "Only Ipopt takes the model as it stands."
+        def solve(solver: str, budget: Budget, aim: Aim | None) -> Answer:
+            if solver == "bnb":
+                raise InputError("bnb searches the case itself, and takes no model; use ipopt or highs")
+            quantile, probability = self._find_quantile(aim), aim.shared if aim else 0.5
+            wanted = Margins(self._year, quantile).state_subproblem(choice.design)
+            mean_c = self._year.periods.air_c
+            periods = replace(
+                wanted.periods, air_c=mean_c - air.update(mean_c - wanted.periods.air_c, probability)
             )
+            stated = replace(
+                choice.subproblem, periods=periods, shift_m3h=-demand.update(-wanted.shift_m3h, probability)
+            )
+            operation = run_locally(solver, model, stated, budget)
+            row = Row(
+                best.combination,
+                replace(choice, subproblem=stated, operation=operation) if operation else None,
+            )
+            return self._make_answer(solver, [row], quantile)
 
-        return model, solved
+        return Statement(model, solve, [air, demand], model.alpha, solver="ipopt")
 
     def _make_answer(self, solver: str, rows: list[Row], quantile: float) -> Answer:
         summaries = [tables.summarise_row(row) for row in rows]

@@ -3,32 +3,36 @@
 from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from formulations.common.arrays import Floats
 from formulations.common.errors import InputError
 from formulations.common.margin_rules import MarginRule
 from formulations.common.spelling import name_option
+from formulations.common.stated_risk import (
+    REPLACED_NOTE,
+    StatedMargins,
+    add_alpha,
+    make_parameter,
+    write_values,
+)
 from formulations.pumping.models.added import AddedConstraints
-from formulations.pumping.models.base import ScheduleModel, TankModel
+from formulations.pumping.models.base import TankModel
 from formulations.pumping.models.milp import MilpModel
 from formulations.pumping.models.minlp import MinlpModel
 from formulations.pumping.models.nlp import NlpModel
+from formulations.pumping.models.pipework import add_cycle_matrix
 from formulations.pumping.models.scenarios import ScenarioModel
 from formulations.pumping.problem.problem import Problem
-from stochopt.engines.registry import make_engine
 from stochopt.evaluation.fine_replay import needs_fine_replay
-from stochopt.evaluation.replay import Replay
 from stochopt.io.schedules import read_schedule
 from stochopt.planning.formulation import BaseFormulation
 from stochopt.planning.options import SolveOptions
 from stochopt.runtime.budget import Budget
-from stochopt.solvers.algebraic.incumbent import Incumbent
-from stochopt.solvers.algebraic.milp import APPROXIMATE_GAP
-from stochopt.solvers.algebraic.minlp import make_nonlinear_engine, solve_nonlinear
-from stochopt.solvers.algebraic.no_good_cuts import solve_with_cuts
-from stochopt.solvers.algebraic.scenarios import SampledIncumbent
+from stochopt.solvers.algebraic.as_stated import ModelSolver
 from stochopt.solvers.bnb.solver import find_first_solution
 from stochopt.solvers.bnb.strategy import explain_search_limit
 from stochopt.solvers.capabilities import MODELS
@@ -43,7 +47,6 @@ from stochopt.systems.pumping.tightening import PumpingTightening
 
 NAMES = ("minlp", "milp", "nlp", "scenarios", "cvar")
 REFERENCE_S = 60.0  # for the schedule that the margins are worked out about
-MAX_NAMED_CONSTRAINTS = 4
 
 
 _MARGIN_MODELS: dict[str, Callable[[Problem], TankModel]] = {
@@ -62,13 +65,28 @@ class Formulation(BaseFormulation[Outcome, Plan]):
         notes: How the inputs were taken.
     """
 
-    def __init__(self, name: str, stated: TankModel, system: PumpingSystem) -> None:
+    _system: PumpingSystem
+
+    def __init__(
+        self, name: str, stated: TankModel, system: PumpingSystem, margins: "_FirstMargins | None"
+    ) -> None:
+        """`margins` is None for a model that has a sample in their place."""
+        model = stated.model
         if isinstance(stated, MilpModel):
             stated.add_station_flows()
-        super().__init__(system, stated.model)
+        if not isinstance(stated, MinlpModel):
+            add_cycle_matrix(model, stated.problem)
+        add_alpha(model, system.case.risk.alpha, mutable=margins is not None)
+        self._first = margins or _FirstMargins(stated.problem)
+        stated.set_limits(problem := self._first.problem)
+        model.level_sd_m = make_parameter(model.steps, model.tanks, doc="about the reference schedule")
+        sd_m = np.broadcast_to(self._first.sd_m3 / stated.area_m2, problem.low_m3.shape)
+        self._margins = StatedMargins(
+            model.margin_m, stated.convert_margins_m(problem.margins_m3), model.level_sd_m, sd_m
+        )
+        super().__init__(system, model)
         self.name = name
         self._stated = stated
-        self._validate = system.validate_once
         self._added = AddedConstraints(stated)
 
     def assign(self, schedule: pd.DataFrame | str | PathLike[str]) -> None:
@@ -87,57 +105,57 @@ class Formulation(BaseFormulation[Outcome, Plan]):
             raise InputError("the schedule switches between the model's steps; give one row a step")
         self._stated.assign(settings)
 
-    def _list_broken_constraints(self, run: Replay) -> list[str]:
-        """The nonlinear model is exact, so what its engine accepts keeps them all."""
-        if isinstance(self._stated, MinlpModel):
-            return []
-        broken = self._added.list_broken(
-            run.settings, run.pump_power_kw.sum(axis=1), run.energy_cost, run.link_flow_m3h
-        )
-        if len(broken) > MAX_NAMED_CONSTRAINTS:
-            broken[MAX_NAMED_CONSTRAINTS:] = [
-                f"{len(broken) - MAX_NAMED_CONSTRAINTS} more added constraints are broken"
-            ]
-        return broken
-
-    def _run_engine(self, engine: str | None, incumbent: Incumbent, budget: Budget) -> Solution:
+    def _state_own_margins(self, problem: Problem) -> Problem:
+        """The problem within its margins, but for those that the reader has set. The model then has the same."""
         stated = self._stated
-        if isinstance(stated, NlpModel):
-            from stochopt.solvers.algebraic.nlp import Nlp
+        margins_m = self._margins.write(stated.convert_margins_m(problem.margins_m3))
+        if self._margins.is_pinned:
+            problem = problem.with_margins(np.moveaxis(margins_m, -1, 0) * stated.area_m2)
+        stated.set_limits(problem)
+        write_values(
+            self.model.margin_m, margins_m
+        )  # to the last digit, so that only the reader's changes show
+        return problem
 
-            return Nlp(engine).round_off(stated, incumbent, budget, self._added)
-        assert isinstance(stated, ScheduleModel)
-        stated.changed_by_user = True
-        if isinstance(stated, MinlpModel):
-            bound = solve_nonlinear(stated, make_nonlinear_engine(engine or "scip"), incumbent, budget)
-        else:
-            bound = solve_with_cuts(
-                stated, make_engine(engine or "highs"), incumbent, budget, APPROXIMATE_GAP
-            )
-        return Solution(incumbent.settings, approximate_bound=bound)
-
-    def _find_outcome(self, engine: str | None, budget: Budget) -> Outcome:
-        """If no schedule that was found keeps the added constraints, the cheapest is returned with what it breaks."""
-        problem = self._stated.problem
-        incumbent = Incumbent(problem, budget)
-        if isinstance(self._stated, ScenarioModel):
-            incumbent = SampledIncumbent(problem, self._stated.sample, budget)
-        refused: list[Replay] = []
-
-        def further_faults(run: Replay) -> list[str]:
-            if broken := self._list_broken_constraints(run):
-                refused.append(replace(run, violations=tuple(broken)))
-            return broken
-
-        incumbent.further_faults = further_faults
-        solution = self._run_engine(engine, incumbent, budget)
-        if solution.settings is not None or not refused:
-            return evaluate_solution(problem, solution)
-        run = min(refused, key=lambda one: one.cost)
-        return Outcome(problem, Solution(run.settings, notes=solution.notes), run)
+    def _tighten(self, solver: ModelSolver, budget: Budget) -> Outcome:
+        first = self._first
+        problem = first.problem
+        if first.reference is not None:
+            tightening = self._system.start_tightening(solver, first.rule, budget)
+            if self._margins.is_rescaled:
+                tightening.sd_ratios = self._margins.sd_ratios.reshape(problem.low_m3.shape)
+                tightening.may_narrow = False
+            if not (self._margins.is_pinned or solver.has_given_states):
+                return tightening.plan_about(first.reference)
+            problem = tightening.state_first_problem(first.reference)
+        elif self._margins.is_rescaled:
+            raise InputError("this model's margins rest on no standard deviations; change margin_m instead")
+        problem = self._state_own_margins(problem)
+        return self._system.validate_once(evaluate_solution(problem, solver.solve(problem, budget)), budget)
 
     def _search(self, engine: str | None, options: SolveOptions, budget: Budget) -> tuple[str, Outcome]:
-        return self.name, self._validate(self._find_outcome(engine, budget), budget)
+        self._follow_alpha(self.model.alpha)
+        terms = self._added_cost.find()
+        solver = ModelSolver(
+            self._stated, engine, self._added, 0.0 if terms is None else terms, self._state_own_margins
+        )
+        outcome = self._tighten(solver, budget)
+        if outcome.run is None and (run := solver.find_nearest()):
+            refused = Outcome(self._stated.problem, Solution(run.settings, notes=outcome.solution.notes), run)
+            outcome = self._system.validate_once(refused, budget)
+        elif outcome.run:
+            outcome = replace(outcome, run=solver.add_cost(outcome.run))
+        if outcome.run and outcome.validation:
+            outcome = replace(outcome, validation=outcome.validation._with_added_cost(outcome.run.added_cost))
+        return self.name, outcome.with_notes(*[REPLACED_NOTE] * (terms is None))
+
+
+class _FirstMargins(NamedTuple):
+    problem: Problem
+    sd_m3: Floats | float = 0.0
+    reference: Floats | None = None
+    """The schedule that they were made about. None if there is no risk."""
+    rule: MarginRule | None = None
 
 
 def _require_reference(tightening: PumpingTightening, solver: Solver) -> Floats:
@@ -157,7 +175,7 @@ def _allow_for_step_error(problem: Problem, budget: Budget) -> Problem:
 
 def _build_model(
     system: PumpingSystem, name: str, solver: Solver, scenarios: int | None, rule: MarginRule | None
-) -> TankModel:
+) -> tuple[TankModel, _FirstMargins | None]:
     budget = SolveOptions(time_limit_s=REFERENCE_S, scenarios=scenarios).start_budget()
     if isinstance(solver, SamplingSolver):
         if rule:
@@ -170,15 +188,19 @@ def _build_model(
             )
         sampling = ScenarioTightening(system, solver, scenarios, budget)
         reference = _require_reference(sampling, solver)
-        return ScenarioModel(*sampling.state_first_problem(reference), reference)
+        return ScenarioModel(*sampling.state_first_problem(reference), reference), None
     if scenarios:
         raise InputError(
             f"{name_option('--scenarios')} belongs to the formulations scenarios and cvar; {name} uses level margins"
         )
     if not system.samples:
-        return _MARGIN_MODELS[name](_allow_for_step_error(system.problem, budget))
-    widening = system.start_tightening(solver, rule, budget)
-    return _MARGIN_MODELS[name](widening.state_first_problem(_require_reference(widening, solver)))
+        first = _FirstMargins(_allow_for_step_error(system.problem, budget))
+    else:
+        widening = system.start_tightening(solver, rule, budget)
+        problem = widening.state_first_problem(reference := _require_reference(widening, solver))
+        first = _FirstMargins(problem, widening.volume_sd_m3, reference, rule)
+    # Its ranges and planes are for the bare levels, since the margins may be narrowed.
+    return _MARGIN_MODELS[name](first.problem.with_margins(0 * first.problem.margins_m3)), first
 
 
 def formulate_pumping(
@@ -196,4 +218,5 @@ def formulate_pumping(
     )
     if reason := explain_refusal(solver, system.problem):
         raise InputError(f"the formulation {name} cannot take this case: {reason}")
-    return Formulation(name, _build_model(system, name, solver, scenarios, rule), system)
+    stated, margins = _build_model(system, name, solver, scenarios, rule)
+    return Formulation(name, stated, system, margins)

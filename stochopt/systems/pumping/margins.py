@@ -142,6 +142,17 @@ class MarginTightening(PumpingTightening):
             outcome = self._solve(1.0)
         return outcome
 
+    @property
+    def volume_sd_m3(self) -> Floats:
+        """By (step, tank), about the last reference."""
+        return self._errors.sd
+
+    def plan_about(self, reference: Floats) -> Outcome:
+        """By the solver alone, and without a proof, as a model that a reader may have changed needs it."""
+        self._linearise_about(reference)
+        outcome = self._solve_first()
+        return self._adjust_until_it_holds(outcome) if outcome.has_plan else outcome
+
     def plan(self) -> Outcome:
         reference = self.find_reference(self._solver)
         if reference.settings is None:

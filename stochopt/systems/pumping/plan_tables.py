@@ -60,6 +60,8 @@ class PlanTables(BasePlan):
         )
         if run and self.cost_parts and problem.price_risk:
             self.cost_parts["risk_premium"] = run.risk_premium
+        if run and self.cost_parts and run.added_cost:
+            self.cost_parts["added"] = run.added_cost
         self.energy_kwh = run.energy_kwh if run else None
         self.peak_kw = run.peak_kw if run else None
         self.epanet = run.epanet if run else None

@@ -116,6 +116,11 @@ class PumpingSystem(System[Case, Outcome]):
         if self.uncertainty:
             self.unseen_paths = self.uncertainty.unseen.flows.given_paths
 
+    def with_alpha(self, alpha: float) -> Self:
+        other = super().with_alpha(alpha)
+        other._set_problem(self.problem.replace(case=other.case))
+        return other
+
     def model_uncertainty(self) -> Uncertainty:
         """What is random, whatever the risk."""
         return Uncertainty(self.problem, self._flows, self._prices)

@@ -39,6 +39,8 @@ class PumpingTightening(Tightening[Outcome]):
         self._problem = system.problem
         self._uncertainty = system.uncertainty
         self._target = system.find_target(self._alpha)
+        self.sd_ratios: Floats | None = None
+        """By (step, tank): the factors by which a reader has changed the levels' standard deviations."""
         self._backoff_rng = Stream.MARGINS.start(system.inputs.seed)
 
     def find_reference(self, solver: Solver) -> Solution:
@@ -55,7 +57,8 @@ class PumpingTightening(Tightening[Outcome]):
         """The paths have the same seed about every schedule, so that they differ by the schedule alone."""
         self._budget.progress("Working out the level margins")
         rng = Stream.LEVEL_ERRORS.start(self._system.inputs.seed)
-        return VolumeErrors(self._problem, self._uncertainty, reference, rng)
+        errors = VolumeErrors(self._problem, self._uncertainty, reference, rng)
+        return errors if self.sd_ratios is None else errors.scaled(self.sd_ratios)
 
     def _find_backoffs(self, settings: Floats, timed: Problem | None = None) -> Backoffs:
         """Pressures and flows always get quantiles. A rule that is not tuned is given no step error to add."""

@@ -12,6 +12,7 @@ from formulations.routing.model import StepModel, build_routing_model
 from formulations.routing.problem import Dispatch, RoutingProblem
 from formulations.routing.uncertainty import RoutingUncertainty
 from stochopt.engines.base import Ending
+from stochopt.engines.registry import IPOPT_NAMES
 from stochopt.engines.tangents import minimise_by_tangents
 from stochopt.evaluation.gap import OPTIMALITY_GAP
 from stochopt.planning.finding import Diagnosis
@@ -33,16 +34,18 @@ class Routed:
     cause: Diagnosis | None = None
 
 
-def _round_by_ipopt(model: Any, switches: list[tuple[Any, Any, float]], budget: Budget) -> Ending:
+def _round_by_ipopt(
+    solver: str, model: Any, switches: list[tuple[Any, Any, float]], budget: Budget
+) -> Ending:
     """Relax the switches, and then fix them: on if half the least flow is reached, or failing that, if any is."""
-    if run_engine("ipopt", model, budget, 0.0).objective is None:
+    if run_engine(solver, model, budget, 0.0).objective is None:
         return Ending()
     relaxed_m3h = [load.value for _, load, _ in switches]
     try:
         for share in (0.5, 0.0):
             for (on, _, least_m3h), load_m3h in zip(switches, relaxed_m3h, strict=True):
                 on.fix(int(load_m3h > max(share * least_m3h, 1e-3)))
-            if (result := run_engine("ipopt", model, budget, 0.0)).objective is not None:
+            if (result := run_engine(solver, model, budget, 0.0)).objective is not None:
                 break
     finally:
         for on, _, _ in switches:
@@ -54,8 +57,8 @@ def run_solver(solver: str, model: Any, steps: list[StepModel], budget: Budget) 
     if solver == "highs":
         parabolas = [parabola for step in steps for parabola in step.parabolas()]
         return minimise_by_tangents(model, parabolas, budget)
-    if solver == "ipopt" and (switches := [switch for step in steps for switch in step.switches()]):
-        return _round_by_ipopt(model, switches, budget)
+    if solver in IPOPT_NAMES and (switches := [switch for step in steps for switch in step.switches()]):
+        return _round_by_ipopt(solver, model, switches, budget)
     gap = SMALL_GAP if len(steps[0].most_m3h) <= SMALL_NETWORK else OPTIMALITY_GAP / 2
     return run_engine(solver, model, budget, gap)
 

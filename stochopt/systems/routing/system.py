@@ -2,10 +2,10 @@
 
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,18 @@ import pandas as pd
 from formulations.common.aim import Aim
 from formulations.common.arrays import Floats
 from formulations.common.risk import Limit, group_limits
+from formulations.common.stated_risk import StatedMargins
 from formulations.routing.case import RoutingCase
-from formulations.routing.model import build_routing_model
+from formulations.routing.model import add_chance_constraints, build_routing_model
 from formulations.routing.problem import Dispatch, RoutingProblem
 from formulations.routing.uncertainty import CAPACITY, RoutingUncertainty
-from stochopt.planning.answer import Answer, Trial
+from stochopt.io.plan_tables import read_plan_tables
+from stochopt.planning.answer import Answer, Statement, Trial
 from stochopt.planning.contract import Method
 from stochopt.planning.flow_system import FlowSystem
 from stochopt.planning.options import Inputs
 from stochopt.runtime.budget import Budget
+from stochopt.systems.routing.given import read_dispatches
 from stochopt.systems.routing.outages import tabulate_outages
 from stochopt.systems.routing.steps import Routed, accept_result, route, route_with_room, run_solver
 from stochopt.systems.routing.tables import list_warnings, tabulate_plan, tabulate_structures
@@ -85,20 +88,52 @@ class RoutingSystem(FlowSystem[RoutingCase]):
                 break
         return self._make_answer(solver, steps)
 
-    def build_model(self, aim: Aim | None) -> tuple[Any, Callable[[str, Budget], Answer]]:
+    def _find_margins_m3h(self, aim: Aim | None) -> Floats:
+        """By (margin or standard deviation, step, structure that has a capacity)."""
         network = self._network
+        found = np.zeros((2, network.steps, len(network.most_m3h)))
         budget = Budget().at_most(FORMULATE_S)
-        most_m3h = {
-            step: self._route(step, aim, self.choose_default_solver(), budget)[1] if aim else network.most_m3h
-            for step in range(network.steps)
-        }
-        model, steps = build_routing_model(network, most_m3h)
+        for step in range(network.steps) if aim else ():
+            routed, most_m3h = self._route(step, aim, self.choose_default_solver(), budget)
+            narrowed = most_m3h < network.most_m3h
+            found[0, step, narrowed] = network.capacity_m3h[narrowed] - most_m3h[narrowed]
+            if routed.dispatch and self._uncertainty:
+                found[1, step] = self._uncertainty.find_load_sd_m3h(step, routed.dispatch)
+        return found[..., np.isfinite(network.capacity_m3h)]
 
-        def solve(solver: str, budget: Budget) -> Answer:
+    def build_model(self, aim: Aim | None) -> Statement:
+        network = self._network
+        model, steps = build_routing_model(network, dict.fromkeys(range(network.steps), network.most_m3h))
+        add_chance_constraints(model, network)
+        first_m3h, sd_m3h = self._find_margins_m3h(aim)
+        margins = StatedMargins(model.margin_m3h, first_m3h, model.load_sd_m3h, sd_m3h)
+
+        def solve(solver: str, budget: Budget, own: Aim | None) -> Answer:
+            margins.update(
+                first_m3h if own == aim else self._find_margins_m3h(own)[0], own.shared if own else 0.5
+            )
             result = run_solver(solver, model, steps, budget)
-            return self._make_answer(solver, [accept_result(step, result) for step in steps])
+            routed = [accept_result(step, result) for step in steps]
+            if own and self._uncertainty and all(one.dispatch for one in routed):
+                mix = partial(self._uncertainty.find_safest_mix, aim=own)
+                routed = [
+                    replace(one, dispatch=mix(k, one.dispatch)[0])
+                    for k, one in enumerate(routed)
+                    if one.dispatch
+                ]
+            return self._make_answer(solver, routed)
 
-        return model, solve
+        return Statement(model, solve, [margins], model.alpha)
+
+    def evaluate(self, given: object, encoding: str | None) -> Answer:
+        tables, notes = read_plan_tables(given, ["arcs_m3h", "running"], encoding)
+        plan, broken = read_dispatches(self._network, tables)
+        if "arcs_m3h" not in tables:
+            notes.append(
+                "The schedule has no flows on arcs, so they are spread as evenly as its loads allow."
+            )
+        answer = self._make_answer("", [Routed(dispatch, -math.inf) for dispatch in plan])
+        return replace(answer, violations=tuple(broken)).with_notes(*notes)
 
     def _make_trial(self, plan: list[Dispatch]) -> Trial | None:
         if (uncertainty := self._uncertainty) is None:
@@ -152,7 +187,7 @@ class RoutingSystem(FlowSystem[RoutingCase]):
         )
 
     def with_outages(self, answer: Answer, budget: Budget) -> Answer:
-        table = tabulate_outages(self._network, answer.solver, budget)
+        table = tabulate_outages(self._network, self.name_engine(answer.solver), budget)
         warnings = answer.warnings
         if unfinished := int((table["status"] == "no_solution").sum()):
             warnings += (f"{unfinished} outages are unsolved; raise the time limit.",)

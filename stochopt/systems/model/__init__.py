@@ -1,0 +1,1 @@
+"""A user's own Pyomo model as a kind of case."""
