@@ -33,6 +33,14 @@ _BINARY = {
 _OTHERS: dict[str, Callable[..., Any]] = {"log10": casadi.log10, "Expr_if": casadi.if_else}
 
 
+def _name_operation(node: Any) -> str:
+    if isinstance(node, relational_expr.InequalityExpression):
+        return "<" if node.strict else "<="
+    if isinstance(node, relational_expr.RelationalExpression):
+        return "==" if isinstance(node, relational_expr.EqualityExpression) else type(node).__name__
+    return "sum" if isinstance(node, numeric_expr.SumExpression) else str(node.getname())
+
+
 def _is_signed_square(parts: list[Any]) -> bool:
     """Whether a product is like q·|q|, which is smooth although |q| is not."""
     for size, other in (parts, parts[::-1]):
@@ -72,11 +80,7 @@ class Translator(StreamBasedExpressionVisitor):  # type: ignore[misc]
     def exitNode(self, node: Any, parts: list[Any]) -> Any:
         if node.is_named_expression_type():
             return self._named.setdefault(id(node), parts[0])
-        name = "sum" if isinstance(node, numeric_expr.SumExpression) else node.getname()
-        if isinstance(node, relational_expr.InequalityExpression):
-            name = "<" if node.strict else "<="
-        elif isinstance(node, relational_expr.EqualityExpression):
-            name = "=="
+        name = _name_operation(node)
         if name in KINKS and not all(part.is_constant() for part in parts):
             self.kinks.append((name, not node.is_fixed()))
         if name == "prod" and ("abs", True) in self.kinks[-2:] and _is_signed_square(parts):

@@ -410,3 +410,26 @@ def test_a_cluster_gives_the_same_validation():
     ):
         there = stochopt.solve(model).validation
     assert there == stochopt.solve(model).validation
+
+
+def test_affine_rules_with_integers_match_enumeration():
+    def state(opened=None):
+        model = tank(4, adaptive=["on"])[0]
+        m = model.pyomo_model
+        m.open = pyo.Var(m.T, domain=pyo.Binary)
+        m.only_if_open = pyo.Constraint(m.T, rule=lambda m, t: m.on[t] <= m.open[t])
+        m.cost.expr += 0.3 * sum(m.open.values())
+        for t, value in enumerate(opened or ()):
+            m.open[t].fix(value)
+        return stochopt.solve(model, margins="sd=2", samples=200).cost or np.inf
+
+    assert state() == pytest.approx(min(map(state, itertools.product([0, 1], repeat=4))), rel=1e-4)
+
+
+def test_a_variables_bounds_are_limits_in_the_order_of_its_index():
+    m = pyo.ConcreteModel()
+    m.e, m.x, m.y = pyo.Param(mutable=True), pyo.Var([0, 1]), pyo.Var([0, 1], bounds=(0, None))
+    m.cost = pyo.Objective(expr=m.y[1] + m.y[0])
+    m.law = pyo.Constraint([0, 1], rule=lambda m, t: m.y[t] == m.x[t] + m.e)
+    model = stochopt.Model(m, random={"e": stats.norm()}, states="y", chance="y")
+    assert stochopt.solve(model, margins=[[1], [2]]).values["y"].tolist() == [1, 2]
