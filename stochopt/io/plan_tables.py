@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from formulations.common.arrays import Floats, find_first
-from formulations.common.errors import InputError
+from formulations.common.errors import InputError, quote_names
 from formulations.common.timeline import Horizon
 from stochopt.io.schedules import find_columns, read_row_times, read_schedule_cells, without_other_rows
 from stochopt.io.tables.cells import Cells
@@ -90,5 +90,5 @@ def read_named_values(table: Cells, keys: Sequence[str], name: str) -> dict[tupl
     found = dict(zip(labels, _read_numbers(table, top, name, lines).tolist(), strict=True))
     if len(found) < len(labels):
         repeated = next(label for place, label in enumerate(labels) if label in labels[:place])
-        raise InputError(f"{table.path}: {', '.join(repeated)} has two rows; keep one")
+        raise InputError(f"{table.path}: {quote_names(repeated)} has two rows; keep one")
     return found
