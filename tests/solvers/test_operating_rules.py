@@ -368,3 +368,24 @@ def test_planning_controllers_keep_a_rule_that_the_threshold_breaks(rules):
     # An interlock keeps a power cap under any controller.
     assert found.table["days_within_rules"].tolist() == [2, 2, 2 if "power_caps" in rules else 0]
     assert found.table["days_within_limits"].tolist()[:2] == [2, 2]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_proof_never_merges_nodes_of_one_volume_that_remember_different_flows(seed):
+    prices = np.random.default_rng(seed).uniform(0.1, 1, 6)
+    case = bucket(
+        prices,
+        200,
+        pumps=2,
+        well={"final_level": "at_most_initial"},
+        rules={"station_flows": [{"max_change_m3h": 200}]},
+    )
+    counts = np.array(list(itertools.product(range(3), repeat=6)))
+    volumes_m3 = 500 + 200 * (1 - counts).cumsum(axis=1)
+    kept = ((volumes_m3 >= 0) & (volumes_m3 <= 1_000)).all(axis=1) & (np.abs(np.diff(counts)) <= 1).all(
+        axis=1
+    )
+    kept &= volumes_m3[:, -1] <= 500
+    tree = make_tree(stochopt.Problem(case), stochopt.Budget())
+    found = run_proof_pass(tree, lambda _, nodes: np.zeros(nodes.size), math.inf, 10_000)
+    assert found.bound == pytest.approx((10 * counts[kept] @ prices).min())
