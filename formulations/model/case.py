@@ -20,7 +20,7 @@ class Model(SystemCase):
 
     The model is read as it stands at each call, and is never changed.
 
-    Args:
+    Attributes:
         pyomo_model: A deterministic ConcreteModel with one active objective.
         random: By the name of a mutable parameter, its law: a `Forecast`, a frozen SciPy distribution, or an array
             with a row a scenario. A tuple of names shares one law, end to end.
@@ -28,7 +28,12 @@ class Model(SystemCase):
         chance: The inequalities that must hold with probability alpha, or variables whose bounds must.
         adaptive: Decisions that respond affinely to earlier random values, in a linear model. The last index is
             the time.
-        **keys: `name`, `description`, `currency` and `risk`, as for any case.
+        name: For tables and plots. By default, the Pyomo model's.
+        description: For the report.
+        currency: That of the objective.
+        risk: Alpha, and what it applies to.
+        kind: Always "model".
+        format_version: That of its results.
 
     Raises:
         InputError: If a name or a law does not fit the model, or the equalities do not fix the states.

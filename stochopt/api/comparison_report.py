@@ -13,6 +13,8 @@ from stochopt.reports.text import RELIABILITY_HEADER, format_reliability_cells
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from stochopt.reports.style import Picture
+
 
 def format_comparison_rows(
     table: pd.DataFrame, plans: Mapping[str, BasePlan]
@@ -39,13 +41,12 @@ def format_comparison_rows(
 def plot_comparison(
     case: AnyCase, table: pd.DataFrame, plans: Mapping[str, BasePlan], currency: str | None
 ) -> "Figure":
-    from matplotlib.figure import Figure
 
     from stochopt.reports.style import LIMIT, PRICE, PUMP, WATER, escape_maths
 
     rows = range(len(table))
     checked = {name: plan.validation for name, plan in plans.items() if plan.validation}
-    figure = Figure(figsize=(11, 2 + 0.45 * len(table)), layout="constrained")
+    figure = Picture(figsize=(11, 2 + 0.45 * len(table)), layout="constrained")
     widths = [2, 1, 1.5] if checked else [2, 1]
     costs, times, *risks = figure.subplots(1, len(widths), sharey=True, width_ratios=widths)
     costs.hlines(rows, table["bound"], table["cost"], color=PUMP, linewidth=1)

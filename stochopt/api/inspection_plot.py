@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib import dates
 from matplotlib.figure import Figure
 
-from stochopt.reports.style import LIMIT, WATER, escape_maths
+from stochopt.reports.style import LIMIT, WATER, Picture, escape_maths
 
 MAX_PANELS = 12
 MAX_SHADED_GAPS = 2_000
@@ -17,7 +17,7 @@ def plot_columns(source: str, values: pd.DataFrame, units: "pd.Series[str]", gap
     names = values.columns[:MAX_PANELS]
     zone = pd.DatetimeIndex(values.index).tz
     times = _count_days(values.index)
-    figure = Figure(figsize=(11, 1.2 + 1.7 * len(names)), layout="constrained")
+    figure = Picture(figsize=(11, 1.2 + 1.7 * len(names)), layout="constrained")
     panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     for axes, name in zip(panels, names, strict=True):
         marker = "." if len(times) < 200 else None

@@ -6,14 +6,14 @@ from matplotlib import dates
 from matplotlib.figure import Figure
 
 from formulations.pumping.case.case import Case
-from stochopt.reports.style import BASELINE, WATER, escape_maths, label_times
+from stochopt.reports.style import BASELINE, WATER, Picture, escape_maths, label_times
 
 _PANELS = {"level_m": "Level, m", "flow_m3h": "Pumped, m³/h", "power_kw": "Power, kW"}
 
 
 def plot_log_check(case: Case, rows: pd.DataFrame) -> Figure:
     times = np.asarray(dates.date2num(rows.index))  # type: ignore[no-untyped-call]
-    figure = Figure(figsize=(11, 7), layout="constrained")
+    figure = Picture(figsize=(11, 7), layout="constrained")
     panels = figure.subplots(len(_PANELS), sharex=True)
     for axes, (name, label) in zip(panels, _PANELS.items(), strict=True):
         axes.plot(times, rows[f"logged_{name}"], color=BASELINE, linewidth=1.6, alpha=0.6, label="log")

@@ -9,6 +9,8 @@ import pandas as pd
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from stochopt.reports.style import Picture
+
 MAX_PANELS = 24
 PANELS_A_ROW = 3
 TIMES = 200
@@ -16,7 +18,6 @@ TIMES = 200
 
 def plot_curves(name: str, trace: pd.DataFrame, least_s: float) -> "Figure":
     """A panel a case: each solver's mean and range over the seeds, from when all have a schedule."""
-    from matplotlib.figure import Figure
 
     from stochopt.reports.style import escape_maths
 
@@ -24,7 +25,7 @@ def plot_curves(name: str, trace: pd.DataFrame, least_s: float) -> "Figure":
     shown = panels[:MAX_PANELS]
     columns = min(max(len(shown), 1), PANELS_A_ROW)
     rows = max(math.ceil(len(shown) / columns), 1)
-    figure = Figure(figsize=(max(4.2 * columns, 6), 3.2 * rows + 0.8), layout="constrained")
+    figure = Picture(figsize=(max(4.2 * columns, 6), 3.2 * rows + 0.8), layout="constrained")
     colours = {solver: f"C{index % 10}" for index, solver in enumerate(trace["solver"].unique())}
     lines = {}
     for place, ((case, alpha), points) in enumerate(shown):
@@ -63,12 +64,11 @@ def plot_curves(name: str, trace: pd.DataFrame, least_s: float) -> "Figure":
 
 def plot_profiles(name: str, ratios: pd.DataFrame, instance: list[str]) -> "Figure":
     """Each solver's shares are of the instances on which it was run against another."""
-    from matplotlib.figure import Figure
     from matplotlib.ticker import FormatStrFormatter
 
     from stochopt.reports.style import escape_maths
 
-    figure = Figure(figsize=(11, 4.8), layout="constrained")
+    figure = Picture(figsize=(11, 4.8), layout="constrained")
     if (contested := ratios.groupby(instance)["solver"].transform("size") > 1).any():
         ratios = ratios[contested]
     times, costs = figure.subplots(1, 2, sharey=True)

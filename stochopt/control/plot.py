@@ -17,6 +17,7 @@ from stochopt.reports.style import (
     PRICE,
     PUMP,
     WATER,
+    Picture,
     draw_visit_levels,
     escape_maths,
     label_times,
@@ -83,7 +84,7 @@ def plot_backtest(found: ControllerFigures) -> Figure:
     case = found.case
     steps = found.steps(table.index[0])
     edges = _list_edges(steps.index, case)
-    figure = Figure(figsize=(11, 3.4 + 2.5 * len(table)), layout="constrained")
+    figure = Picture(figsize=(11, 3.4 + 2.5 * len(table)), layout="constrained")
     halves = figure.add_gridspec(2, height_ratios=[2.2 + 2.2 * len(table), 1.2 + 0.3 * len(table)])
     top, bottom = (figure.add_subfigure(halves[row]) for row in range(2))
     prices, *panels = top.subplots(1 + 2 * len(table), sharex=True, height_ratios=[3, *[2, 3] * len(table)])
@@ -126,7 +127,7 @@ def plot_policy(found: ControllerFigures) -> Figure:
     running = table[[name for name in table if name.endswith(" on")]].sum(axis=1).to_numpy()
     low_m, high_m = (table[f"{case.tanks[0].id} {end}_m"] for end in ("from", "to"))
     colours = colormaps["Blues"](np.linspace(0.03, 0.95, max(running.max(), 1) + 1))
-    figure = Figure(figsize=(10, 4.5), layout="constrained")
+    figure = Picture(figsize=(10, 4.5), layout="constrained")
     axes = figure.subplots()
     width = case.horizon.step_hours / 24
     axes.bar(

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from formulations.curves.logged import LoggedCurves, LoggedPoints
-from stochopt.reports.style import escape_maths
+from stochopt.reports.style import Picture, escape_maths
 
 
 def plot_log_fit(name: str, points: Mapping[str, LoggedPoints], curves: Mapping[str, LoggedCurves]) -> Figure:
-    figure = Figure(figsize=(11, 5), layout="constrained")
+    figure = Picture(figsize=(11, 5), layout="constrained")
     heads, powers = figure.subplots(1, 2, sharex=True)
     logged_m = np.concatenate([own.head_m / own.speed**2 for own in points.values()])
     head_m = np.linspace(logged_m.min() - np.ptp(logged_m) / 2, logged_m.max(), 50)

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from formulations.common.arrays import Floats
-from stochopt.reports.style import LIMIT, PRICE, PUMP, WATER, escape_maths
+from stochopt.reports.style import LIMIT, PRICE, PUMP, WATER, Picture, escape_maths
 
 
 def _label_dates(axes: Axes, zone: object) -> None:
@@ -38,7 +38,7 @@ def plot_forecast(
     starts = np.asarray(dates.date2num(time))  # type: ignore[no-untyped-call]
     means = mean.reshape(series, -1)
     paths = paths.reshape(len(paths), series, -1)
-    figure = Figure(figsize=(11, min(1 + 3 * series, 200)), layout="constrained")
+    figure = Picture(figsize=(11, min(1 + 3 * series, 200)), layout="constrained")
     rows = figure.subplots(series, 2, sharex="col", squeeze=False, width_ratios=[3, 2])
     for index, (flow, volume) in enumerate(rows):
         _draw_fan(flow, starts, means[index], paths[:, index])
@@ -59,7 +59,7 @@ def plot_forecast(
 def plot_backtest(
     name: str, alpha: float, scored: pd.DataFrame, by_lead: pd.DataFrame, held: Floats
 ) -> Figure:
-    figure = Figure(figsize=(11, 7), layout="constrained")
+    figure = Picture(figsize=(11, 7), layout="constrained")
     axes = figure.subplot_mosaic("AA;BC")
     by_day = axes["A"]
     accuracy = axes["B"]

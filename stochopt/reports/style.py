@@ -1,10 +1,12 @@
 """The colours and axes that all plots share."""
 
+import io
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from formulations.common.arrays import Floats
 from formulations.common.timeline import Horizon, find_time_zone
@@ -16,6 +18,14 @@ PUMP = "#37474f"
 BASELINE = "#7b5ea7"
 LIMIT = "#c62828"
 THINNEST_BAR = 0.35
+
+
+class Picture(Figure):
+    """A figure that a notebook shows although pyplot has not been used."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png", dpi=80)
+        return image.getvalue()
 
 
 def escape_maths(text: str) -> str:

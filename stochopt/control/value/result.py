@@ -15,6 +15,8 @@ from stochopt.reports.result import Files, SavedResult
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from stochopt.reports.style import Picture
+
 TITLES = {
     "eev": "Mean-value plan",
     "rp": "Policy with recourse",
@@ -90,11 +92,10 @@ class Valuation(SavedResult):
 
     def plot(self) -> "Figure":
         """Draw the three costs by their parts, and the two values, and return the Matplotlib figure."""
-        from matplotlib.figure import Figure
 
         from stochopt.reports.style import LIMIT, PRICE, PUMP, WATER, escape_maths
 
-        figure = Figure(figsize=(11, 3.6), layout="constrained")
+        figure = Picture(figsize=(11, 3.6), layout="constrained")
         costs, values = figure.subplots(1, 2, width_ratios=[3, 2])
         left = 0 * self.cost_parts["operation"]
         titles = [f"{TITLES[name]}\n{name.upper()}" for name in self.cost_parts.index]

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from formulations.cascade.problem import Cascade, CascadeLimits, CascadeOperation
 from formulations.common.arrays import Floats
 from stochopt.reports.panels import draw_prices, draw_shares, list_time_edges
-from stochopt.reports.style import LIMIT, PUMP, WATER, escape_maths, label_times
+from stochopt.reports.style import LIMIT, PUMP, WATER, Picture, escape_maths, label_times
 
 MAX_PANELS = 6
 
@@ -46,7 +46,7 @@ def plot_cascade(cascade: Cascade, operation: CascadeOperation, limits: CascadeL
     edges = list_time_edges(cascade.case.horizon)
     volume_m3 = cascade.volume_m3(operation)
     heights = [2.2, *([1.4] * len(names) if len(names) <= MAX_PANELS else [3.0, 3.0])]
-    figure = Figure(figsize=(10, sum(heights) + 1.4), layout="constrained")
+    figure = Picture(figsize=(10, sum(heights) + 1.4), layout="constrained")
     totals, *panels = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     _draw_totals(totals, cascade, operation, edges)
     if len(names) <= MAX_PANELS:

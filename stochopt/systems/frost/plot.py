@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
-from stochopt.reports.style import LIMIT, PRICE, PUMP, WATER, escape_maths
+from stochopt.reports.style import LIMIT, PRICE, PUMP, WATER, Picture, escape_maths
 
 
 def _draw_combinations(axes: Axes, table: pd.DataFrame, best_row: int, currency: str) -> None:
@@ -51,7 +51,7 @@ def plot_protection(
     combinations: pd.DataFrame, months: pd.DataFrame, best_row: int, target_c: float, currency: str
 ) -> Figure:
     height = 1.2 + 0.28 * len(combinations)
-    figure = Figure(figsize=(10, height + 3.8), layout="constrained")
+    figure = Picture(figsize=(10, height + 3.8), layout="constrained")
     upper, lower = np.ravel(figure.subfigures(2, squeeze=False, height_ratios=[height, 3.4]))
     _draw_combinations(upper.subplots(), combinations, best_row, currency)
     flows, warmth = lower.subplots(1, 2)

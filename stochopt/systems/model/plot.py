@@ -3,7 +3,7 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from stochopt.reports.style import escape_maths
+from stochopt.reports.style import Picture, escape_maths
 
 MAX_PANELS = 8
 MAX_LINES = 10
@@ -13,7 +13,7 @@ MAX_MARKERS = 50
 def plot_variables(table: pd.DataFrame, alpha: float) -> Figure:
     """`table` has each member's component, column, row and value, and under risk its low and high."""
     components = list(table.groupby("component", sort=False))
-    figure = Figure(figsize=(10, 1 + 2 * min(len(components), MAX_PANELS)), layout="constrained")
+    figure = Picture(figsize=(10, 1 + 2 * min(len(components), MAX_PANELS)), layout="constrained")
     panels = figure.subplots(min(len(components), MAX_PANELS), squeeze=False)[:, 0]
     for axes, (name, members) in zip(panels, components, strict=False):
         lines = list(members.groupby("column", sort=False))

@@ -5,7 +5,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from formulations.pumping.epanet.lines import Lines
-from stochopt.reports.style import PUMP, WATER, escape_maths
+from stochopt.reports.style import PUMP, WATER, Picture, escape_maths
 from stochopt.systems.pumping.plan_tables import PlanTables
 
 MAX_NAMED_TANKS = 12
@@ -39,7 +39,7 @@ def plot_map(plan: PlanTables) -> Figure | None:
         ("tank", "s", WATER, [tank.id for tank in case.tanks]),
         ("pump", "^", PUMP, [pump.to_node for pump in case.pumps]),
     )
-    figure = Figure(figsize=(11, 5.5), layout="constrained")
+    figure = Picture(figsize=(11, 5.5), layout="constrained")
     for axes, (title, values_m, colours, (low_m, high_m)) in zip(figure.subplots(1, 2), panels, strict=True):
         lines = [(place[link.from_node], place[link.to_node]) for link in links]
         axes.add_collection(LineCollection(lines, colors="0.7", linewidths=0.5, zorder=1))

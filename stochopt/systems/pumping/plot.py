@@ -15,6 +15,7 @@ from stochopt.reports.style import (
     PRICE,
     PUMP,
     WATER,
+    Picture,
     draw_visit_levels,
     escape_maths,
     label_switch,
@@ -128,7 +129,7 @@ def plot_plan(plan: PlanTables) -> Figure:
         *[1.4] * bool(plan.baseline),
         *[3.0 if len(case.tanks) == 1 else 1.6] * len(case.tanks),
     ]
-    figure = Figure(figsize=(10, min(sum(heights) + 1.2, 200)), layout="constrained")
+    figure = Picture(figsize=(10, min(sum(heights) + 1.2, 200)), layout="constrained")
     panels = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     prices, pumps, flows, *tanks = panels
     _draw_prices(prices, plan, edges)

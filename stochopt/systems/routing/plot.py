@@ -10,7 +10,7 @@ from formulations.common.arrays import Floats
 from formulations.routing.graph import Graph
 from formulations.routing.problem import Dispatch, RoutingProblem
 from stochopt.reports.panels import draw_prices, draw_shares, list_time_edges
-from stochopt.reports.style import LIMIT, PUMP, WATER, escape_maths, label_times
+from stochopt.reports.style import LIMIT, PUMP, WATER, Picture, escape_maths, label_times
 
 MAX_DRAWN = 30
 IDLE = "#b0bec5"
@@ -81,7 +81,7 @@ def plot_routing(network: RoutingProblem, plan: Sequence[Dispatch]) -> Figure:
     heights = [3.0] if network.steps == 1 else [1.8, 3.0]
     if small:
         heights.insert(0, 4.0)
-    figure = Figure(figsize=(10, sum(heights) + 0.8), layout="constrained")
+    figure = Picture(figsize=(10, sum(heights) + 0.8), layout="constrained")
     panels = list(figure.subplots(len(heights), height_ratios=heights, squeeze=False)[:, 0])
     if small:
         busiest = int(network.inflow_m3h.sum(axis=0).argmax())

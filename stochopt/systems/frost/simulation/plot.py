@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from formulations.frost.rig import SimulatedPlant
-from stochopt.reports.style import LIMIT, PRICE, PUMP, WATER, escape_maths
+from stochopt.reports.style import LIMIT, PRICE, PUMP, WATER, Picture, escape_maths
 from stochopt.systems.frost.simulation.loop import PlantRun
 
 _ROWS = ("Air, °C", "Water at the end, °C", "Flow, m³/h", "Level, m", "Power, kW")
@@ -33,7 +33,7 @@ def _draw_run(column: Sequence[Axes], rig: SimulatedPlant, run: PlantRun) -> Non
 
 
 def plot_runs(case_name: str, rig: SimulatedPlant, runs: Mapping[str, PlantRun]) -> Figure:
-    figure = Figure(figsize=(max(4.2 * len(runs), 8), 9), layout="constrained")
+    figure = Picture(figsize=(max(4.2 * len(runs), 8), 9), layout="constrained")
     grid = figure.subplots(
         len(_ROWS), len(runs), sharex=True, sharey="row", squeeze=False, height_ratios=[1, 2, 2, 1.5, 1.5]
     )
