@@ -18,7 +18,6 @@ TIMES = 200
 
 def plot_curves(name: str, trace: pd.DataFrame, least_s: float) -> "Figure":
     """A panel a case: each solver's mean and range over the seeds, from when all have a schedule."""
-
     from stochopt.reports.style import escape_maths
 
     panels = list(trace.groupby(["case", "alpha"], sort=False))

@@ -92,7 +92,6 @@ class Valuation(SavedResult):
 
     def plot(self) -> "Figure":
         """Draw the three costs by their parts, and the two values, and return the Matplotlib figure."""
-
         from stochopt.reports.style import LIMIT, PRICE, PUMP, WATER, escape_maths
 
         figure = Picture(figsize=(11, 3.6), layout="constrained")
