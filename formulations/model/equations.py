@@ -94,7 +94,7 @@ class Equations:
     """The rows are the equalities' residuals and the inequalities' slacks. Simple bounds stand apart."""
 
     def __init__(self, case: "Model", left_out: Any = None) -> None:
-        """The block `left_out` restates the chance constraints, which then count although they are deactivated."""
+        """The block `left_out` only restates the chance constraints."""
         self.model = model = case.pyomo_model
         entries = {name: _find(model, name, "random", pyo.Param) for names in case.random for name in names}
         self.laws, self.parameters = join_laws(case.random, entries)
@@ -152,7 +152,7 @@ class Equations:
         self.sense = int(objectives[0].sense)
         self.cost = self.sense * self._translate(objectives[0].expr)
 
-    def _list_constraints(self, chance: dict[int, str], left_out: Any) -> Iterator[Any]:
+    def _list_constraints(self, left_out: Any) -> Iterator[Any]:
         for part in self.model.component_objects(active=True):
             if part.ctype.__name__ in (
                 "SOSConstraint",
@@ -163,14 +163,9 @@ class Equations:
                 raise InputError(
                     f"{part.name} is a {part.ctype.__name__}; transform it into constraints first"
                 )
-        for block in self.model.block_data_objects(active=True):
-            for one in (
-                block.component_data_objects(pyo.Constraint, descend_into=False)
-                if block is not left_out
-                else ()
-            ):
-                if one.active or (left_out is not None and id(one) in chance):
-                    yield one
+        for constraint in self.model.component_data_objects(pyo.Constraint, active=True):
+            if left_out is None or not constraint.name.startswith(f"{left_out.name}."):
+                yield constraint
 
     def _read_rows(self, chance: dict[int, str], adaptive: set[int], left_out: Any) -> None:
         self.rows: list[RowLabel] = []
@@ -180,7 +175,7 @@ class Equations:
             self.rows.append(RowLabel(source, side, chance.get(id(source))))
             self.expressions.append(self._translate(express_slack(source, side)))
 
-        for constraint in self._list_constraints(chance, left_out):
+        for constraint in self._list_constraints(left_out):
             if constraint.equality and id(constraint) in chance:
                 raise InputError(f"chance: {constraint.name} is an equality; name inequalities only")
             for side, end in zip(SIDES, constraint.to_bounded_expression()[::2], strict=True):

@@ -142,3 +142,31 @@ def test_ipopt_solves_the_loop_equations_for_given_states(engine):
     link = case.links[0].id
     flows_m3h = [3600 * stated.model.flow_m3s[t, link].value for t in stated.model.steps]
     assert flows_m3h == pytest.approx(plan.flows_m3h[link].tolist(), abs=0.01)
+
+
+def test_a_pumping_formulation_holds_under_joint_risk():
+    plan = stochopt.formulate(fixed_flows(), "milp", alpha=0.9, risk="joint").solve()
+    assert plan.validation.holds and plan.validation.joint.low >= 0.9
+
+
+def test_a_models_formulation_keeps_what_is_added_and_refuses_what_it_would_lose():
+    stated = stochopt.formulate(tank()[0])
+    model = stated.model
+    step = int(stated.solve().values["on"].idxmax())
+    model.rest = pyo.Constraint(expr=model.on[step] <= 0.25)
+    assert stated.solve().values["on"][step] == pytest.approx(0.25) == model.on[step].value
+    model.chance.tightened.deactivate()
+    with pytest.raises(stochopt.InputError, match="follow the model's own"):
+        stated.solve()
+    model.chance.tightened.activate()
+    model.floor[3].deactivate()
+    with pytest.raises(stochopt.InputError, match="not those that were stated"):
+        stated.solve()
+
+
+@pytest.mark.parametrize("name", ["scenarios", "cvar"])
+def test_a_sampled_formulation_of_a_model_is_solved_as_that(name):
+    model = tank(6)[0]
+    keys = {"alpha": 0.9, "risk": "joint", "scenarios": 200}
+    plan = stochopt.formulate(model, name, **keys).solve()
+    assert (plan.solver, plan.cost) == (name, pytest.approx(stochopt.solve(model, solver=name, **keys).cost))

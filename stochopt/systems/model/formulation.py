@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pyomo.environ as pyo
 
 from formulations.common.aim import Aim
 from formulations.common.errors import InputError
@@ -71,6 +72,11 @@ def state_model(system: "ModelSystem", first_aim: Aim | None) -> Statement:
         for one in list_members(model.find_component(name))
     ]
     means = [member.value for member in random]
+
+    def list_restated() -> list[int]:
+        return [id(one.expr) for one in block.component_data_objects(pyo.Constraint, active=True)]
+
+    as_stated = list_restated()
     default = planner.engines.choose() if system.case.adaptive else system.choose_default_solver()
     if system.case.adaptive:
         system.notes.append("The formulation sets the adaptive decisions in advance, like the others.")
@@ -79,6 +85,10 @@ def state_model(system: "ModelSystem", first_aim: Aim | None) -> Statement:
         if [member.value for member in random] != means:
             raise InputError(
                 "a random parameter stands at the mean of its law; change the law, and formulate again"
+            )
+        if list_restated() != as_stated:
+            raise InputError(
+                f"the constraints in {block.name} follow the model's own; change those, or the margins"
             )
         changed = _read_anew(system, restated, aim)
         if aim and isinstance(aim.rule, SampleAverageMargins):
