@@ -13,8 +13,6 @@ from stochopt.reports.text import RELIABILITY_HEADER, format_reliability_cells
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from stochopt.reports.style import Picture
-
 
 def format_comparison_rows(
     table: pd.DataFrame, plans: Mapping[str, BasePlan]
@@ -42,7 +40,7 @@ def plot_comparison(
     case: AnyCase, table: pd.DataFrame, plans: Mapping[str, BasePlan], currency: str | None
 ) -> "Figure":
 
-    from stochopt.reports.style import LIMIT, PRICE, PUMP, WATER, escape_maths
+    from stochopt.reports.style import LIMIT, PRICE, PUMP, WATER, Picture, escape_maths
 
     rows = range(len(table))
     checked = {name: plan.validation for name, plan in plans.items() if plan.validation}

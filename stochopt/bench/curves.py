@@ -9,8 +9,6 @@ import pandas as pd
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from stochopt.reports.style import Picture
-
 MAX_PANELS = 24
 PANELS_A_ROW = 3
 TIMES = 200
@@ -18,7 +16,7 @@ TIMES = 200
 
 def plot_curves(name: str, trace: pd.DataFrame, least_s: float) -> "Figure":
     """A panel a case: each solver's mean and range over the seeds, from when all have a schedule."""
-    from stochopt.reports.style import escape_maths
+    from stochopt.reports.style import Picture, escape_maths
 
     panels = list(trace.groupby(["case", "alpha"], sort=False))
     shown = panels[:MAX_PANELS]
@@ -65,7 +63,7 @@ def plot_profiles(name: str, ratios: pd.DataFrame, instance: list[str]) -> "Figu
     """Each solver's shares are of the instances on which it was run against another."""
     from matplotlib.ticker import FormatStrFormatter
 
-    from stochopt.reports.style import escape_maths
+    from stochopt.reports.style import Picture, escape_maths
 
     figure = Picture(figsize=(11, 4.8), layout="constrained")
     if (contested := ratios.groupby(instance)["solver"].transform("size") > 1).any():

@@ -15,8 +15,6 @@ from stochopt.reports.result import Files, SavedResult
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from stochopt.reports.style import Picture
-
 TITLES = {
     "eev": "Mean-value plan",
     "rp": "Policy with recourse",
@@ -92,7 +90,7 @@ class Valuation(SavedResult):
 
     def plot(self) -> "Figure":
         """Draw the three costs by their parts, and the two values, and return the Matplotlib figure."""
-        from stochopt.reports.style import LIMIT, PRICE, PUMP, WATER, escape_maths
+        from stochopt.reports.style import LIMIT, PRICE, PUMP, WATER, Picture, escape_maths
 
         figure = Picture(figsize=(11, 3.6), layout="constrained")
         costs, values = figure.subplots(1, 2, width_ratios=[3, 2])
