@@ -88,6 +88,7 @@ def test_a_scheduler_that_has_gone_is_named(monkeypatch):
     assert "no Dask scheduler answers" in run_json(*command)[1]["error"]
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_is_lost_during_the_work_is_named(monkeypatch):
     monkeypatch.setattr("stochopt.runtime.parallel.CONNECT_S", 3)
     place = {

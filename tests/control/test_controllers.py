@@ -77,6 +77,7 @@ def test_interlocks_carry_timers_and_starts_from_day_to_day():
     assert found.table["steps_overruled"].item() == 8 + 9
 
 
+@pytest.mark.slow
 def test_threshold_switches_at_the_moment_of_crossing():
     """The level rises and falls by 1 m an hour, so its path is a triangle wave between the two thresholds."""
     found = run(station(), "threshold", flows([100] * 48))

@@ -156,6 +156,7 @@ def test_progressive_hedging_decomposes_a_tree():
     assert wait_and_see < cost == pytest.approx(formulation.model.cost(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_recourse_is_validated_on_the_nonlinear_hydraulics():
     _, printed = run_json(
         "validate", "district-tank", "--controller", "open-loop,tree,affine", "--branching", "3,3"
@@ -175,6 +176,7 @@ def test_a_tree_keeps_start_limits():
     assert found.validation["tree"].individual.estimate > 0.95
 
 
+@pytest.mark.slow
 def test_a_model_with_recourse_is_extended_and_written(tmp_path):
     formulation = stochopt.formulate_affine(waiting(), margins="sd=2")
     assert formulation.solve().expected_cost == pytest.approx(4.5, abs=1e-4)

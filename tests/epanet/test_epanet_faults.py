@@ -42,6 +42,7 @@ def test_a_pump_keeps_the_files_speed(tmp_path):
     assert run_plan(plan, tmp_path).cost == pytest.approx(plan.cost, rel=1e-4) and plan.cost < 45.82
 
 
+@pytest.mark.slow
 def test_a_stated_range_of_speeds_saves_more(tmp_path):
     path = written(tmp_path, village())
     fixed, driven = (

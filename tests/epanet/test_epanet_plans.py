@@ -168,6 +168,7 @@ def test_the_command_reports_both_costs_and_the_saving(tmp_path):
         stochopt.check(stochopt.load(out / "plan.inp"), out / "schedule.csv").save(out)
 
 
+@pytest.mark.slow
 def test_given_prices_replace_every_pumps_own(tmp_path):
     path = written(tmp_path, village(add="[ENERGY]\n Pump Small Price 7"))
     bands = "--band", "01:00=0.3", "--band", "20:00=0.1"
@@ -185,6 +186,7 @@ def test_other_solvers_say_that_they_cannot_take_it(tmp_path):
     assert all("EPANET" in reason for reason in comparison.failures.values())
 
 
+@pytest.mark.slow
 def test_no_schedule_comes_with_an_account_and_no_claim_of_proof(tmp_path):
     shut = "[CONTROLS]\n LINK Main CLOSED IF NODE Hill ABOVE 2.6\n LINK Main OPEN IF NODE Hill BELOW 0.1"
     path = written(tmp_path, village(("24:00", "6:00"), ("2.5      0.5", "2.59     0.5"), add=shut))
@@ -231,6 +233,7 @@ def test_a_history_is_the_whole_networks_demand(tmp_path):
     assert plan.cost == pytest.approx(theirs.cost, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_manuals_example_runs(tmp_path, monkeypatch):
     page = (TOP / "docs/epanet.md").read_text("utf-8")
     monkeypatch.chdir(tmp_path)

@@ -42,6 +42,7 @@ def test_the_guards_do_not_act_at_the_mean(town_plan, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_day_that_breaks_the_rule_of_service_counts_against_holds():
     case = load_with_bands("town.inp")
     brimming = stochopt.solve(case, node_limit=NODES).schedule
@@ -83,6 +84,7 @@ def test_a_network_without_a_tank_is_checked_and_planned_under_risk():
     assert (code, result["validation"]["holds"]) == (0, True)
 
 
+@pytest.mark.slow
 def test_an_id_with_a_space_is_planned_as_one_without(tmp_path):
     code, result = answer("solve spaced.inp --node-limit 3000 --out", tmp_path)
     assert (code, result["cost"]) == (0, pytest.approx(answer("solve one.inp --node-limit 3000")[1]["cost"]))

@@ -116,6 +116,7 @@ def test_under_uncertainty_they_hold_on_fresh_days_at_a_lower_expected_cost(tmp_
     assert plan.validation.expected_cost.high < plan.baseline_validation.expected_cost.low
 
 
+@pytest.mark.slow
 def test_the_command_saves_a_table_and_a_map(tmp_path):
     nodes = ("Wells", "Works", "Mill", "Church", "Farm", "Hill")
     path = written(

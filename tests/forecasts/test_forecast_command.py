@@ -72,6 +72,7 @@ def test_weather_flags_say_what_is_used():
     assert np.trace(ahead["covariance"]) < np.trace(measured["covariance"]) / 4
 
 
+@pytest.mark.slow
 def test_a_backtest_is_shown_and_saved(tmp_path):
     code, out, err = run(
         "forecast", "flow.csv", "--column", "north", *QUICK, "--backtest", 30, "--out", "out"

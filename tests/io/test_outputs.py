@@ -35,6 +35,7 @@ def test_a_users_own_file_is_kept_each_time(name, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_only_what_an_earlier_run_wrote_is_replaced(tmp_path):
     stochopt.solve(bucket([1, 2], 400)).save(tmp_path)
     names = set(contents(tmp_path))

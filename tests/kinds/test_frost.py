@@ -246,6 +246,7 @@ def test_the_rig_has_nothing_to_solve():
     assert code == 2 and "stochopt simulate" in error
 
 
+@pytest.mark.slow
 def test_the_manuals_examples_run(tmp_path, capsys):
     page = TOP / "docs/frost.md"
     (tmp_path / "main.toml").write_text(blocks(page, "toml")[0])

@@ -176,6 +176,7 @@ def test_energy_depends_on_where_the_inflow_enters_and_most_on_the_large_ineffic
     assert max("123456", key=rise_if_a_tenth_worse) == "6"
 
 
+@pytest.mark.slow
 def test_the_outage_table_is_each_outage_solved_alone():
     table = at_means(CITY, outages=True).outages
     assert table.index.tolist() == ["(none)", *(structure.id for structure in CITY.structures)]

@@ -19,6 +19,7 @@ def sewers():
 @pytest.mark.parametrize(
     "name", ["town-sewage-station", "highland-cascade", "sewer-routing", "frost-protection"]
 )
+@pytest.mark.sweep
 def test_three_engines_work_for_every_kind(name, solver):
     case = stochopt.load(name)
     case = case.with_step(240) if name == "town-sewage-station" else case
@@ -51,6 +52,7 @@ def test_a_cascade_compares_its_methods():
 
 
 @pytest.mark.parametrize("name", ["highland-cascade", "hillside-irrigation", "sewer-routing", "city-sewers"])
+@pytest.mark.sweep
 def test_a_plan_is_checked_at_its_own_cost(name, tmp_path):
     case = stochopt.load(name)
     (plan := stochopt.solve(case, samples=4_000)).save(tmp_path)

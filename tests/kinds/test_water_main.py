@@ -27,6 +27,7 @@ def test_the_actual_days_meet_table_4():
     assert shares.tolist() == pytest.approx([1.05, 1, 1], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_heuristic_is_not_stuck_between_stations_on_one_main_and_stops_none():
     """A stop at station 23 or the third lift makes the other draw more from a reservoir that has none to spare."""
     plan = stochopt.solve(CASE, solver="published", risk="none", time_limit_s=600)
@@ -35,6 +36,7 @@ def test_the_heuristic_is_not_stuck_between_stations_on_one_main_and_stops_none(
         assert plan.schedule.filter(like=station).any(axis=1).all()
 
 
+@pytest.mark.slow
 def test_the_first_released_file_still_solves_and_its_ids_remain():
     earlier = stochopt.load(TESTS / "released/water-main-1.toml")
     assert stochopt.solve(earlier, risk="none", node_limit=500, time_limit_s=600).status == "feasible"

@@ -91,6 +91,7 @@ def test_a_pumping_margin_is_in_metres():
 
 @pytest.mark.parametrize("kind", STATED)
 @pytest.mark.parametrize("anew", [False, True])
+@pytest.mark.sweep
 def test_a_term_that_is_added_to_the_objective_is_in_the_cost(kind, anew):
     stated, _, _, _, objective = state(kind)
     before = stated.solve()

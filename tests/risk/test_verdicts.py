@@ -55,6 +55,7 @@ def test_a_plan_that_fails_its_validation_does_not_hold():
     assert (code, result["status"], result["validation"]["holds"]) == (5, "does_not_hold", False)
 
 
+@pytest.mark.slow
 def test_the_search_proves_that_no_schedule_holds_there():
     case = load("fails-exit-0.toml")
     assert stochopt.solve(case).status == "infeasible"

@@ -147,6 +147,7 @@ def test_fifteen_unlike_pumps_at_one_tank_are_planned():
     assert stochopt.solve(case, node_limit=150_000).cost == pytest.approx(5)
 
 
+@pytest.mark.slow
 def test_tight_start_limits_reach_the_milps_cost():
     case = stochopt.load("sewage-station").with_max_starts(2)
     plan = stochopt.solve(case, risk="none", node_limit=200_000, time_limit_s=600)

@@ -76,6 +76,7 @@ def test_a_feature_that_is_not_taken_is_refused_at_once(solver):
         stochopt.solve(case, solver=solver)
 
 
+@pytest.mark.slow
 def test_entry_points_are_found_and_a_broken_one_harms_no_other(tmp_path, monkeypatch):
     (info := tmp_path / "mine-1.0.dist-info").mkdir()
     (info / "METADATA").write_text("Metadata-Version: 2.1\nName: mine\nVersion: 1.0\n")
@@ -129,6 +130,7 @@ def test_a_comparison_uses_the_same_samples_and_survives_a_crash():
     assert "ZeroDivisionError" in found.failures["Altered"]
 
 
+@pytest.mark.slow
 def test_compare_shows_all_six(tmp_path):
     stochopt.save(CASE, tmp_path / "case.toml")
     code, found = run_json("compare", tmp_path / "case.toml", "--out", tmp_path)
