@@ -329,6 +329,15 @@ class Equations:
             and not (self.multiplied & self.is_responsive).any()
         )
 
+    @property
+    def needs_cones(self) -> bool:
+        """Whether some of those weights change with the decisions, so that no constant margin is exact."""
+        return self.has_cones and bool(self.multiplied.any())
+
+    def name_block(self, block: int) -> str:
+        """The label of the first of the equalities that are solved together."""
+        return self.rows[int(self.blocks[block][0][0])].label
+
     def guess_point(self) -> Floats:
         """The variables' values. One without any is in the middle of its bounds, or as near to 1 as they allow."""
         low, high = self.bounds

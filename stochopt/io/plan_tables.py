@@ -10,11 +10,15 @@ import pandas as pd
 from formulations.common.arrays import Floats, find_first
 from formulations.common.errors import InputError, quote_names
 from formulations.common.timeline import Horizon
-from stochopt.io.schedules import find_columns, read_row_times, read_schedule_cells, without_other_rows
+from stochopt.io.schedules import (
+    find_columns,
+    find_header,
+    read_row_times,
+    read_schedule_cells,
+    without_other_rows,
+)
 from stochopt.io.tables.cells import Cells
 from stochopt.io.tables.numbers import read_numbers
-
-HEADER_ROWS = 50
 
 
 def read_plan_tables(
@@ -41,8 +45,7 @@ def read_plan_tables(
 def _find_header(table: Cells, names: Sequence[str]) -> int:
     if not len(table.rows):
         raise InputError(f"{table.path}: it is empty")
-    rows = range(min(len(table.rows), HEADER_ROWS))
-    return max(rows, key=lambda k: sum(bool(find_columns(table.rows[k], name)) for name in names[:20]))
+    return find_header(table, names[:20])
 
 
 def _read_column(table: Cells, top: int, name: str) -> list[str]:

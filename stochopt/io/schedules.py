@@ -25,6 +25,7 @@ from stochopt.io.tables.numbers import is_number, read_numbers
 from stochopt.io.tables.times import CLOCK, is_clock, is_moment, parse_clock_seconds, read_times
 
 MAX_ROWS = 20_000
+HEADER_ROWS = 50
 _WORDS = {"on": "1", "true": "1", "yes": "1", "off": "0", "false": "0", "no": "0"}
 
 
@@ -40,6 +41,12 @@ class Schedule(NamedTuple):
     notes: list[str]
     lacking: tuple[str, ...] = ()
     """The pumps that may go without a column, and do."""
+
+
+def find_header(table: Cells, names: Sequence[str]) -> int:
+    """The row near the top that has columns for the most of the names."""
+    rows = range(min(len(table.rows), HEADER_ROWS))
+    return max(rows, key=lambda k: sum(bool(find_columns(table.rows[k], name)) for name in names))
 
 
 def _read_dated_times(cells: list[str], lines: list[int], table: Cells, horizon: Horizon) -> pd.DatetimeIndex:
@@ -143,10 +150,7 @@ def _parse_schedule(table: Cells, case: Case, optional: Collection[str]) -> Sche
     ids = [link.id for link in case.switches]
     path = table.path
     closable = len(case.pumps) + len(case.gates)
-    top = max(
-        range(min(len(table.rows), 50)),
-        key=lambda k: sum(bool(find_columns(table.rows[k], name)) for name in ids),
-    )
+    top = find_header(table, ids)
     table = without_other_rows(table, top)
     header = table.rows[top]
     lines = table.lines[top + 1 :]

@@ -45,16 +45,16 @@ def read_decisions(
             name: value
             for (name,), value in read_named_values(tables["schedule"], ["variable"], "value").items()
         }
-        if unknown := [name for name in values if name not in set(names)][:4]:
+        known = set(names)
+        if unknown := [name for name in values if name not in known][:4]:
             notes.append(
                 f"These are no free variables of the model, and were not used: {', '.join(unknown)}."
             )
         if "responses" in tables:
             found = read_named_values(tables["responses"], ["variable", "parameter"], "response")
             adaptive = np.array(names)[equations.is_adaptive].tolist()
-            responses = np.array(
-                [[found.pop((name, p.name), 0.0) for p in equations.parameters] for name in adaptive]
-            )
+            parameters = [parameter.name for parameter in equations.parameters]
+            responses = np.array([[found.pop((name, p), 0.0) for p in parameters] for name in adaptive])
             if found:
                 raise InputError(f"the model has no response of {' to '.join(next(iter(found)))}")
     point = np.array([values.get(name, np.nan) for name in names])

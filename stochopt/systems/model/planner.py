@@ -112,9 +112,8 @@ class ModelPlanner:
         return self._references.get(engine) or self.plan_at_the_mean(engine, self._share_time(engine, budget))
 
     def uses_cones(self, engine: str, aim: Aim, adapts: bool) -> bool:
-        equations = self.equations
-        varies = equations.has_cones and equations.multiplied.any() and self.amend_margins is None
-        return adapts or bool(varies and engine in BY_MATRIX and counts_deviations(aim.rule))
+        varies = self.equations.needs_cones and self.amend_margins is None
+        return adapts or (varies and engine in BY_MATRIX and counts_deviations(aim.rule))
 
     def plan_within_cones(self, engine: str, aim: Aim | None, adapts: bool, budget: Budget) -> Planned:
         deviations = np.zeros(len(self.equations.chance))
@@ -132,10 +131,8 @@ class ModelPlanner:
 
     def states_a_sample(self, aim: Aim) -> bool:
         """Otherwise each limit's sampled constraint comes to a margin."""
-        is_coupled = aim.risk.kind == "joint" or (
-            self.equations.has_cones and self.equations.multiplied.any()
-        )
-        return isinstance(aim.rule, SampleAverageMargins) and bool(is_coupled)
+        is_coupled = aim.risk.kind == "joint" or self.equations.needs_cones
+        return isinstance(aim.rule, SampleAverageMargins) and is_coupled
 
     def _sample_errors(self, policy: ModelPolicy, aim: Aim, rule: SampleAverageMargins) -> SampledErrors:
         equations, uncertainty = self.equations, self.uncertainty

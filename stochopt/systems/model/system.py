@@ -75,7 +75,7 @@ class ModelSystem(ChanceSystem[Model]):
         equations = self.equations
         if equations.is_adaptive.any():
             return "affine"
-        needs_cones = equations.has_cones and equations.multiplied.any() and self.case.risk.kind != "none"
+        needs_cones = equations.needs_cones and self.case.risk.kind != "none"
         return "clarabel" if needs_cones and not equations.is_integer.any() else self.planner.engines.choose()
 
     def knows_solver(self, name: object) -> bool:
@@ -214,7 +214,7 @@ class ModelSystem(ChanceSystem[Model]):
             )
         policy, unsolved = self.planner.make_policy(point, responses).settle()
         if unsolved >= 0:
-            label = equations.rows[equations.blocks[unsolved][0][0]].label
+            label = equations.name_block(unsolved)
             raise InputError(
                 f"under those decisions, {label} cannot be solved for its states at the mean values"
             )

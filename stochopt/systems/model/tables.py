@@ -80,9 +80,7 @@ def describe_policy(
             band[:, slots] = np.quantile(values[unsolved < 0], [1 - alpha, alpha], axis=0)
         whole = whole.assign(low=band[0], high=band[1])
         if (unsolved >= 0).any():
-            label = equations.rows[
-                equations.blocks[np.bincount(unsolved[unsolved >= 0]).argmax()][0][0]
-            ].label
+            label = equations.name_block(int(np.bincount(unsolved[unsolved >= 0]).argmax()))
             warnings.append(f"For some random values, {label} cannot be solved for its states.")
     decisions, states = (
         whole.iloc[order[marks[order]]] for marks in (~equations.is_state, equations.is_state)
