@@ -1,15 +1,12 @@
 """The flags that say what is uncertain, and how sure a plan must be."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 from typer import Option
 
 from formulations.common.errors import InputError
 from stochopt.cli.flags.groups import Group, spell_flag
-
-if TYPE_CHECKING:
-    pass
 
 
 @dataclass(frozen=True, kw_only=True)

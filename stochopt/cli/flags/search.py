@@ -1,14 +1,11 @@
 """The flags that limit a search, and add stages to it."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Option
 
 from stochopt.cli.flags.groups import Group
-
-if TYPE_CHECKING:
-    pass
 
 Scenarios = Annotated[int | None, Option(metavar="N", help="The sample size of scenarios and cvar.")]
 Margins = Annotated[

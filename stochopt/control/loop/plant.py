@@ -321,7 +321,7 @@ class Plant:
     @cached_property
     def choices(self) -> Choices:
         all_modes = self.problem.modes
-        picks = np.unravel_index(np.arange(self.problem.choices), [len(modes) for modes in all_modes])
+        picks = self.problem.decode_modes(np.arange(self.problem.choices)).T
         counts, shared, settings = (
             np.sum([getattr(modes, key)[rows] for modes, rows in zip(all_modes, picks, strict=True)], axis=0)
             for key in ("counts", "shared", "settings")
