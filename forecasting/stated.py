@@ -10,7 +10,7 @@ Both have the stated mean and standard deviation. Series are correlated through 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -40,7 +40,8 @@ class StatedForecast(PredictiveDistribution):
 
     def __init__(self, errors: Sequence[StatedError], between_series: float = 0.0) -> None:
         self._between = between_series
-        self._factors = [_build_autoregression_factor(e.mean.size, e.correlation_steps) for e in errors]
+        build_factor = cache(_build_autoregression_factor)  # many series share one
+        self._factors = [build_factor(e.mean.size, e.correlation_steps) for e in errors]
         self.mean = np.concatenate([e.mean for e in errors])
         self._sd = np.concatenate([e.sd for e in errors])
         self._skewed = np.concatenate([e.lognormal & (e.mean != 0) for e in errors])

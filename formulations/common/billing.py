@@ -239,6 +239,12 @@ class Billing:
         other.peaks = [self.peaks[k]._replace(paid_kw=float(paid_kw[k])) for k in raised]
         return other
 
+    def with_peaks_of(self, other: "Billing") -> "Billing":
+        """For the same steps."""
+        both = copy.copy(self)
+        both.peaks, both.weights = other.peaks, other.weights
+        return both
+
     def measure_peaks_kw(self, power_kw: Floats) -> Floats:
         """From each step's highest power, on the last axis, to each peak."""
         peaks_kw = np.zeros((*power_kw.shape[:-1], len(self.peaks)))

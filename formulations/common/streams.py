@@ -17,8 +17,9 @@ class Stream(IntEnum):
     STATIONS = 19
     SPEEDS = 20
     TRIGGERS = 21
-    TRIGGER_DAYS = 22
+    JUDGED_MONTHS = 22
     STEP_ERRORS = 23
+    AUDITED_MONTHS = 24
 
     def spawn(self, seed: int) -> np.random.SeedSequence:
         return np.random.SeedSequence([seed, self.value])

@@ -186,7 +186,7 @@ def _list_broken_rules(problem: Problem, run: EpanetRun) -> Iterator[str]:
         yield f"pump {case.pumps[pump].id} runs when it is out of service"
     if (run.find_peaks_kw(problem.boundaries_s) > problem.calendar.cap_kw + POWER_TOLERANCE_KW).any():
         yield "the pumps take more power than the cap"
-    if case.rules.level_limits:
+    if case.rules.narrows_levels:
         volume_m3 = problem.network.volume_m3(run.find_levels_m(problem.boundaries_s[1:]))
         beyond_m3 = np.array([problem.calendar.floor_m3 - volume_m3, volume_m3 - problem.calendar.ceiling_m3])
         for tank in np.flatnonzero(((beyond_m3 > 0) & (problem.timed_insets_m3 > 0)).any(axis=(0, 1))):

@@ -101,7 +101,7 @@ class Validation:
     unsolved_share: float = 0.0
     _level_is_weakest: bool = field(default=True, repr=False, compare=False)
     _out_of_service_share: float = field(default=0.0, repr=False, compare=False)
-    _draws: int = field(default=0, repr=False, compare=False)
+    _is_by_days: bool = field(default=False, repr=False, compare=False)
 
     @property
     def reliability(self) -> Interval:
@@ -222,7 +222,6 @@ def judge_reliability(
         expected_cost=estimate_mean(cost, confidence, given_paths),
         weakest=name_limit(int(shared_crossings.argmax())) if shared_crossings.any() else None,
         own_limits=tuple(own_limits),
-        _draws=samples,
     )
 
 

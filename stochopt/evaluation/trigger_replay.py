@@ -4,17 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from formulations.common.arrays import Floats
 from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.epanet_replay import cost_energy
 from stochopt.evaluation.replay import Replay, replay
-
-
-def list_start_limits(problem: Problem) -> Floats:
-    """By pump: the starts that it has left."""
-    return np.array(
-        [np.inf if p.max_starts is None else max(p.max_starts - p.starts_used, 0) for p in problem.case.pumps]
-    )
 
 
 def replay_triggers(problem: Problem) -> Replay:
@@ -23,12 +15,6 @@ def replay_triggers(problem: Problem) -> Replay:
     whole = stepped.epanet
     assert whole
     run = whole._run
-    pumps = problem.case.pumps
-    too_many = (
-        f"pump {pump.id} starts {starts} times; its limit is {pump.max_starts}"
-        for pump, starts, limit in zip(pumps, run.starts.tolist(), list_start_limits(problem), strict=True)
-        if starts > limit
-    )
     step_peak_kw = run.find_peaks_kw(problem.boundaries_s)
     peak_charge = float(problem.billing.charge_power(step_peak_kw))
     power_kw = run.average_per_step(run.power_kw, problem.boundaries_s)
@@ -43,7 +29,7 @@ def replay_triggers(problem: Problem) -> Replay:
         energy_kwh=float(power_kw.sum(axis=1) @ problem.step_s / 3600),
         pump_power_kw=power_kw,
         volume_m3=problem.network.volume_m3(run.find_levels_m(problem.boundaries_s[1:])),
-        violations=(*whole.violations, *too_many),
+        violations=whole.violations,
         first_bad_step=None,
         _step_peak_kw=step_peak_kw,
     )

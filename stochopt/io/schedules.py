@@ -222,17 +222,17 @@ def read_schedule(
 def read_schedule_cells(source: pd.DataFrame | str | PathLike[str], encoding: str | None = None) -> Cells:
     """From a table, its file, or a saved result."""
     if isinstance(source, pd.DataFrame):
-        return _list_cells(source, Path("schedule"))
+        return list_cells(source, Path("schedule"))
     if not is_result(path := Path(source)):
         return read_cells(path, encoding)
     columns = read_part(path, "schedule")
     lengths = {len(cells) if isinstance(cells, list) else 0 for cells in columns.values()}
     if len(lengths) != 1 or 0 in lengths:
         raise InputError(f"{path}: its schedule should be lists of one length, by the names of the columns")
-    return _list_cells(pd.DataFrame(columns), path)
+    return list_cells(pd.DataFrame(columns), path)
 
 
-def _list_cells(frame: pd.DataFrame, path: Path) -> Cells:
+def list_cells(frame: pd.DataFrame, path: Path) -> Cells:
     if isinstance(frame.index, pd.DatetimeIndex) and "time" not in frame:
         frame = frame.rename_axis("time").reset_index()
     elif frame.index.name == "variable":

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from stochopt.solvers.contract import Solver
 
 Kind = TypeVar("Kind", bound=AnyCase)
+NOTHING_UNCERTAIN_NOTE = "Nothing is uncertain (no history, no stated error), so alpha has no effect."
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,8 @@ class Method:
     """If the user has named one."""
     label: str = ""
     """In a comparison of several margin rules, the name with the rule's."""
+    is_default: bool = False
+    """Whether the user has left the choice of the solver to the kind."""
 
 
 class System(ABC, Generic[Kind, Found]):
@@ -214,10 +217,7 @@ class System(ABC, Generic[Kind, Found]):
             unused = [name for name in ("alpha", "samples") if getattr(self.inputs, name) is not None]
             return [*self.notes, *(f"The risk is none, so {name} has no effect." for name in unused)]
         if not self.uncertain:
-            return [
-                *self.notes,
-                "Nothing is uncertain (no history, no stated error), so alpha has no effect.",
-            ]
+            return [*self.notes, NOTHING_UNCERTAIN_NOTE]
         return list(self.notes)
 
     def record_options(self, **options: Any) -> dict[str, Any]:

@@ -22,6 +22,8 @@ class PlanView:
     """By title."""
     max_columns: int | None = None
     """How many columns the terminal shows, where a table can have one for each of very many things."""
+    first_table: str | None = None
+    """The title of the one that a page shows above its pictures."""
     headline: str | None = None
     """What the user must know before all else."""
 

@@ -45,7 +45,8 @@ class BasePlan(PlanFigures, SavedResult):
         assert self.cost is not None
         title = f"{self.case.name}: {self._format_money(self.cost)}"
         if found := self.validation:
-            title += f", {'holds' if found.holds else 'does NOT hold'} at {found.alpha:g} ({found.risk})"
+            scope = "of days" if found._is_by_days else found.risk
+            title += f", {'holds' if found.holds else 'does NOT hold'} at {found.alpha:g} ({scope})"
         figure.suptitle(escape_maths(title))
         return figure
 
@@ -91,8 +92,9 @@ class BasePlan(PlanFigures, SavedResult):
             f"{self.case.kind} plan",
             figures=view.figures,
             warnings=view.headline_and_warnings,
-            tables=view.tables,
+            first_table=view.tables.get(view.first_table or ""),
+            tables={title: table for title, table in view.tables.items() if title != view.first_table},
             notes=self.notes,
-            has_reliability=bool(self.validation),
+            has_reliability=bool(self.validation and not self.validation._is_by_days),
             seed=self.options["seed"],
         )

@@ -48,7 +48,11 @@ def _list_shared_figures(plan: PlanFigures) -> list[tuple[str, str]]:
     if plan.approximate_bound is not None:
         scope = "for the solver's own model and margins" if plan.validation else "for the solver's own model"
         rows.append(("Approximate bound", f"{money(plan.approximate_bound)} ({scope} only)"))
-    if found := plan.validation:
+    if (found := plan.validation) and found._is_by_days:
+        share = f"{format_probability(found.joint)} of {found.samples:,} days are in service"
+        rows.append((f"Holds at {found.alpha:g}", f"{'yes' if found.holds else 'NO'}: {share}"))
+        rows += [("Weakest point", found.weakest)] if found.weakest else []
+    elif found:
         cost = found.expected_cost
         rows += [
             (f"Holds at {found.alpha:g}", f"{'yes' if found.holds else 'NO'}, {_SCOPE_OF_ALPHA[found.risk]}"),
@@ -82,8 +86,10 @@ def _list_shared_warnings(plan: PlanFigures, headline: str | None) -> list[str]:
         )
     if plan.validation and plan.validation.reliability.low < plan.validation.alpha:
         reached = format_probability(plan.validation.reliability)
-        warnings.append(f"This schedule does NOT hold at {plan.validation.alpha:g}: it reaches {reached}.")
-    if plan.validation and plan.validation.samples < (fewest := count_fewest_samples(plan.validation.alpha)):
+        what = "operation" if plan.validation._is_by_days else "schedule"
+        warnings.append(f"This {what} does NOT hold at {plan.validation.alpha:g}: it reaches {reached}.")
+    fewest = count_fewest_samples(plan.validation.alpha) if plan.validation else 0
+    if plan.validation and plan.validation.samples < fewest and not plan.validation._is_by_days:
         warnings.append(
             f"It was judged on {plan.validation.samples} of the given paths, and it takes {fewest:,} to show that "
             f"alpha. Margins take as many again, so give {2 * fewest:,} paths or more, or else a history."

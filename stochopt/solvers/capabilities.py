@@ -35,8 +35,10 @@ _WHOLE_BILL = frozenset({"tiers", "price risk"})
 _STEADY = _NETWORK | _SWITCHING | _CHARGES | _RULES | _WHOLE_BILL
 _SIMULATED = _STEADY | {"hydraulic steps", "EPANET models"}
 _IN_CLOSED_LOOP = _NETWORK | _SWITCHING | _CHARGES | {"hydraulic steps"}
-_ON_EPANET = _NETWORK | _SWITCHING | {"EPANET models", "pump tariffs"}
-_TRIGGERED = frozenset({"EPANET models", "speeds", "start limits", "start costs"})
+_ON_EPANET = _NETWORK | _SWITCHING | _CHARGES | {"EPANET models"}
+_TRIGGERED = (
+    _SWITCHING | _CHARGES | {"EPANET models", "speeds", "outages", "power caps", "timed level limits"}
+)
 
 _ONE_STATE = "its model has one steady state a step; `stochopt convert` makes a case file of an .inp file"
 _STATED = "a model has one steady state and one price a step, with minlp's laws as polynomials"
@@ -60,9 +62,7 @@ SOLVERS = {
     "published": Capability(
         frozenset({"outages", "cut-outs", "tiers"}), why="the papers' algorithms know only levels and prices"
     ),
-    "triggers": Capability(
-        _TRIGGERED | _CHARGES | {"tiers", "empirical laws", "hydraulic steps"}, why=_LEVELS_ALONE
-    ),
+    "triggers": Capability(_TRIGGERED | {"tiers", "empirical laws", "hydraulic steps"}, why=_LEVELS_ALONE),
     "--polish": POLISH,
     "--off-grid": OFF_GRID,
 }
@@ -89,8 +89,8 @@ CONTROLLERS = {
 
 EPANET_CONTROLLERS = {
     "baseline": Capability(frozenset({"EPANET models", "speeds"}), _SIMULATED),
-    "triggers": Capability(_TRIGGERED | {"pump tariffs"}, _CHARGES | _WHOLE_BILL, _LEVELS_ALONE),
-    "mpc": Capability(_ON_EPANET | {"timed level limits", "power caps"}, _CHARGES | _RULES | _WHOLE_BILL),
+    "triggers": Capability(_TRIGGERED, _WHOLE_BILL, _LEVELS_ALONE),
+    "mpc": Capability(_ON_EPANET | {"timed level limits", "power caps"}, _RULES | _WHOLE_BILL),
 }
 
 

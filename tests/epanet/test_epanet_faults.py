@@ -100,7 +100,7 @@ def test_without_a_tank_the_fewest_pumps_keep_the_pressure(tmp_path):
 
 
 def test_a_name_may_hold_a_no_break_space():
-    plan = solve("nbsp.inp", node_limit=1_000)
+    plan = stochopt.solve(stochopt.load(FAULTS / "nbsp.inp"), solver="bnb", node_limit=1_000)
     assert list(plan.schedule) == ["Pump\u00a0(1)"] and b"Pump\xa0(1) OPEN AT TIME" in plan.inp
 
 
@@ -140,8 +140,8 @@ def test_a_plan_that_loses_to_the_files_controls_says_so_first(tmp_path):
     assert plan.warnings[0].startswith(
         f"With the stored water valued, this plan costs {-plan.saving:.2f} more than the file's own controls"
     )
-    text = run("solve", FAULTS / "smalltank.inp", "--node-limit", 500)[1]
-    assert "--solver triggers --final-level baseline" in text.splitlines()[0]
+    text = run("solve", FAULTS / "smalltank.inp", "--solver", "bnb", "--node-limit", 500)[1]
+    assert "--solver triggers" in text.splitlines()[0]
 
 
 @pytest.mark.parametrize("solver", ["milp", "nlp", "minlp"])

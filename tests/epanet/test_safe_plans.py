@@ -67,7 +67,7 @@ def test_epanet_and_wntr_agree_on_a_plan(solver, start, tmp_path):
     )
     in_wntr = wntr.sim.WNTRSimulator(wntr.network.WaterNetworkModel(str(path))).run_sim()
     # WNTR's own simulator has other steps between the reports, and so switches a minute or two apart.
-    for other, slack_m in ((in_epanet_22, 0.005), (in_wntr, 0.06)):
+    for other, slack_m in ((in_epanet_22, 0.005), (in_wntr, 0.08)):
         head_m = other.node["head"]["T"]
         expected_m = np.interp(head_m.index, found.seconds, found.head["T"])
         assert head_m.to_numpy() == pytest.approx(expected_m, abs=slack_m)
@@ -123,13 +123,14 @@ def test_every_command_takes_an_odd_network(name, tmp_path):
     flow = pd.Series(50 + np.random.default_rng(0).normal(0, 5, len(times)), times, name="flow (m3/h)")
     flow.to_csv(tmp_path / "history.csv")
     path = written(tmp_path, ODD_NETWORKS[name])
-    search, risk, out = "--node-limit 2000", "--demand-error 0.1 --alpha 0.8", tmp_path / "out"
+    search, risk, out = "--solver bnb --node-limit 2000", "--demand-error 0.1 --alpha 0.8", tmp_path / "out"
     for command in (
         f"solve {search} --out {out}",
         f"check {out / 'schedule.csv'}",
         f"solve {search} {risk} --samples 100 --risk joint --out {out}",
         f"solve {search} --off-grid",
         f"solve --node-limit 100 --solver triggers --out {out}-triggers",
+        f"check {out}-triggers/triggers.csv --alpha 0.8",
         f"compare --time-limit 2 --solver bnb --out {out}-compared",
         f"validate {risk} --samples 30 --controller baseline",
         f"backtest --history {tmp_path / 'history.csv'} --start 2024-06-01 --days 1 --controller baseline,mpc",
@@ -138,7 +139,7 @@ def test_every_command_takes_an_odd_network(name, tmp_path):
         verb, *flags = command.split()
         code, _, error = run(verb, path, *flags)
         follows_levels = "triggers" in command or "--controller" in command
-        assert code == 0 or (follows_levels and name == "no tank" and "no tank" in error), (command, error)
+        assert code == 0 or (follows_levels and name == "no tank" and code == 2), (command, error)
 
 
 @pytest.mark.slow

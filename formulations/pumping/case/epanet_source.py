@@ -17,6 +17,8 @@ class EpanetModel(Schema):
     """The junctions whose least pressure of zero is the user's. At the others it only stands for being supplied."""
     step_is_given: bool = False
     """Whether the user has chosen the step, so that no shorter one is to be."""
+    damped: bool = False
+    """Whether EPANET gets more trials and damping than the file states, since it has failed with those."""
     network_digest: str
     """Of the case as it was read."""
     notes: tuple[str, ...] = ()

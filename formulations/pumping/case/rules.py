@@ -93,6 +93,7 @@ class Rules(Schema):
         groups: Switching rules that pumps share.
         level_visits: Levels to reach at some time of each day.
         level_limits: Narrower limits on levels at some times.
+        reserve: The share of each tank's range that is kept in store. Trigger levels keep a quarter by default.
         station_flows: Limits on the total flow of some pumps, and on its change.
         power_caps: Limits on the total power.
         even_hours: Pumps that must share their running hours.
@@ -108,8 +109,14 @@ class Rules(Schema):
     groups: tuple[PumpGroup, ...] = ()
     level_visits: Annotated[tuple[LevelVisit, ...], Field(max_length=MAX_VISITS)] = ()
     level_limits: tuple[LevelLimit, ...] = ()
+    reserve: Annotated[NonNegative, Field(lt=1)] | None = None
     station_flows: tuple[StationFlow, ...] = ()
     power_caps: tuple[PowerCap, ...] = ()
     even_hours: tuple[EvenHours, ...] = ()
     level_extremes: tuple[LevelExtreme, ...] = ()
     extremes_cost_allowance: Annotated[NonNegative, Field(le=1)] = 0.0
+
+    @property
+    def narrows_levels(self) -> bool:
+        """Whether some rule keeps a level further within its tank's limits."""
+        return bool(self.level_limits or self.reserve)

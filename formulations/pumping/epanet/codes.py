@@ -56,6 +56,8 @@ CONTROLCOUNT = 5
 RULECOUNT = 6
 
 # Options
+TRIALS = 0
+ACCURACY = 1
 DEMANDMULT = 4
 HEADLOSSFORM = 7
 GLOBALEFFIC = 8
@@ -65,6 +67,7 @@ DEMANDCHARGE = 11
 SP_GRAVITY = 12
 SP_VISCOS = 13
 UNBALANCED = 14
+DAMPLIMIT = 17
 DEMANDPATTERN = 23
 
 # Types of nodes, links and controls; flow units; head-loss formulas

@@ -16,9 +16,20 @@ from formulations.pumping.epanet.lines import Lines, free_links, join_tokens
 from formulations.pumping.epanet.roles import Roles, assign_roles
 from formulations.pumping.epanet.series import DemandGroup, find_demand_groups, price_per_kwh
 from formulations.pumping.epanet.toolkit import Project
-from formulations.pumping.epanet.triggers import RULE_STEP_S, Guard, LevelSwitch, TriggerTable
+from formulations.pumping.epanet.triggers import (
+    RULE_STEP_S,
+    Guard,
+    LevelSwitch,
+    TriggerRow,
+    TriggerTable,
+    state_level,
+)
 
 VALUES_A_LINE = 6
+WEEKS_WITH_WEEKENDS = 5  # at the least. EPANET knows no weekdays, so the rules list those times
+DAMPED_TRIALS = 200
+DAMP_LIMIT = 0.1
+LAST_TRIALS = 10  # after those, with the links' states held
 TANK_LEVELS = {"initial_level_m": en.TANKLEVEL, "min_level_m": en.MINLEVEL, "max_level_m": en.MAXLEVEL}
 
 
@@ -128,24 +139,32 @@ class Script:
         speeds = [pump.max_speed for pump in self._case.pumps]
         return self.with_schedule(np.array([speeds]), np.zeros(1, np.int64))
 
-    def with_triggers(self, table: TriggerTable, own_demand_patterns: bool = False) -> str:
-        """The table's rules come after the file's, and each has its level in its third premise."""
+    def with_triggers(
+        self, table: TriggerTable, own_demand_patterns: bool = False, merged: bool = True
+    ) -> str:
+        """The table's rules come after the file's: for each of its rows, one to start and one to stop."""
         lines = self._edit(own_demand_patterns)
         if not table.switches:
             return str(lines)
         ids = self.file.link_ids
-        states = [self._list_states(switch) for switch in table.switches]
-        free_links(lines, {ids[link] for own in states for link in own})
-        initial = (
-            join_tokens(ids[link], state_word(both[not switch.initially_on]))
-            for switch, own in zip(table.switches, states, strict=True)
-            for link, both in own.items()
-        )
-        lines.add("STATUS", initial)
-        lines.add("RULES", [";The trigger levels", *self._write_rules(table)])
-        if self.file.seconds(en.RULESTEP) > RULE_STEP_S:
+        rows = list(table.list_rows(merged))
+        free_links(lines, {ids[link] for switch in table.switches for link in self._list_states(switch)})
+        lines.add("STATUS", self._write_first_states(rows, table.weekend))
+        lines.add("RULES", [";The trigger levels", *self._write_rules(rows, table.weekend)])
+        if RULE_STEP_S % self.file.seconds(en.RULESTEP):  # so that the rules act as a period begins
             lines.add("TIMES", [f" Rule Timestep {_format_clock(RULE_STEP_S)}"])
         return str(lines)
+
+    def _write_first_states(self, rows: Sequence[TriggerRow], weekend: Sequence[int]) -> Iterator[str]:
+        """EPANET looks at no rule before its first steady state."""
+        is_weekend = self._case.horizon.time_at(0).weekday() in weekend
+        for switch, period, start_m, stop_m in rows:
+            if period.is_weekend == is_weekend and period.begin_s <= self._clock_s < period.end_s:
+                level_m = self._case.tanks[switch.tank].initial_level_m
+                sign = 1 if switch.fills else -1
+                runs = sign * level_m <= sign * (stop_m if switch.initially_on else start_m)
+                for link, both in self._list_states(switch).items():
+                    yield join_tokens(self.file.link_ids[link], state_word(both[not runs]))
 
     def _list_states(self, switch: LevelSwitch) -> dict[int, tuple[float, float]]:
         """The pump's and its followers', while it runs and while it rests."""
@@ -155,13 +174,19 @@ class Script:
         states = (switch.speed, 0.0) if at_tank or switch.speed != 1 else (OPEN, SHUT)
         return {pump: states} | self._list_followers(pump)
 
-    def _write_period(self, begin_s: int, end_s: int, daily: bool) -> list[str]:
-        first_s = (self._clock_s + begin_s) % DAY_S if daily else begin_s
-        last_s = first_s + end_s - begin_s
-        clock = "CLOCKTIME" if daily else "TIME"
-        # WNTR would read 24:00 as noon.
-        until = "<= 23:59:59" if daily and last_s == DAY_S else f"< {_format_clock(last_s)}"
-        return [f" IF SYSTEM {clock} >= {_format_clock(first_s)}", f" AND SYSTEM {clock} {until}"]
+    def _write_days(self, weekend: Sequence[int], is_weekend: bool) -> Iterator[str]:
+        """Premises that leave out the days of the other kind. In EPANET an OR binds more tightly than an AND."""
+        horizon = self._case.horizon
+        days = max(7 * WEEKS_WITH_WEEKENDS, math.ceil(horizon.days) + 1)
+        on_weekend = [(horizon.time_at(0).weekday() + day) % 7 in weekend for day in range(days)]
+        left_out = np.array([*on_weekend, False]) != is_weekend
+        edges = np.flatnonzero(np.diff(left_out, prepend=False, append=False)).reshape(-1, 2)
+        for first, end in edges.tolist():
+            sides = [f"< {_format_clock(first * DAY_S - self._clock_s)}"] * (first > 0)
+            sides += [f">= {_format_clock(end * DAY_S - self._clock_s)}"] * (end <= days)
+            yield from (
+                f" {word} SYSTEM TIME {side}" for word, side in zip(("AND", "OR"), sides, strict=False)
+            )
 
     def _write_action(self, word: str, link: int, state: float) -> str:
         file = self.file
@@ -169,21 +194,22 @@ class Script:
         what = "STATUS" if state < 0 else "SETTING"
         return join_tokens(word, kind, file.link_ids[link], what, "IS", state_word(state))
 
-    def _write_rules(self, table: TriggerTable) -> Iterator[str]:
-        levels = iter(enumerate(table.list_rule_levels(self.file.length_m).tolist(), 1))
-        boundaries_s = table.boundaries_s.tolist()
-        for switch in table.switches:
-            tank = self._case.tanks[switch.tank].id
-            for (begin_s, end_s), stops in itertools.product(itertools.pairwise(boundaries_s), (False, True)):
-                number, level = next(levels)
-                yield f" RULE {self._prefix}{number}"
-                yield from self._write_period(begin_s, end_s, daily=boundaries_s[-1] <= DAY_S)
-                yield join_tokens(
-                    "AND", "TANK", tank, "LEVEL", "ABOVE" if stops == switch.fills else "BELOW", level
-                )
-                for index, (link, both) in enumerate(self._list_states(switch).items()):
-                    yield self._write_action("AND" if index else "THEN", link, both[stops])
-                yield ""
+    def _write_rules(self, rows: Sequence[TriggerRow], weekend: Sequence[int]) -> Iterator[str]:
+        days = [list(self._write_days(weekend, is_weekend)) for is_weekend in (False, True)]
+        for number, (row, stops) in enumerate(itertools.product(rows, (False, True)), 1):
+            switch, period, *levels_m = row
+            # WNTR would read 24:00 as noon.
+            until = "<= 23:59:59" if period.end_s == DAY_S else f"< {_format_clock(period.end_s)}"
+            side = "ABOVE" if stops == switch.fills else "BELOW"
+            level = state_level(levels_m[stops], self.file.length_m)
+            yield f" RULE {self._prefix}{number}"
+            yield f" IF SYSTEM CLOCKTIME >= {_format_clock(period.begin_s)}"
+            yield f" AND SYSTEM CLOCKTIME {until}"
+            yield join_tokens("AND", "TANK", self._case.tanks[switch.tank].id, "LEVEL", side, level)
+            yield from days[period.is_weekend]
+            for index, (link, both) in enumerate(self._list_states(switch).items()):
+                yield self._write_action("AND" if index else "THEN", link, both[stops])
+            yield ""
 
     def _edit(self, own_demand_patterns: bool) -> Lines:
         lines = Lines(self._text)
@@ -207,7 +233,14 @@ class Script:
             copied = {}
         period_s = self._set_patterns(lines, copied, changed)
         self._set_times(lines, period_s)
+        if case.epanet and case.epanet.damped:
+            lines.add("OPTIONS", (join_tokens(*option) for option in self._list_damping()))
         return lines
+
+    def _list_damping(self) -> Iterator[tuple[str | float, ...]]:
+        yield "Trials", max(DAMPED_TRIALS, int(self.file.option(en.TRIALS)))
+        yield "Damplimit", max(DAMP_LIMIT, self.file.option(en.DAMPLIMIT))
+        yield "Unbalanced", "Continue", max(LAST_TRIALS, int(self.file.option(en.UNBALANCED)))
 
     def _set_times(self, lines: Lines, period_s: int) -> None:
         case = self._case

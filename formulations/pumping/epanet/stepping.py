@@ -42,7 +42,6 @@ def bind_calls() -> tuple[Any, ...]:
         "setlinkvalue": (whole, whole, real),
         "getnodevalue": (whole, whole, address),
         "getlinkvalue": (whole, whole, address),
-        "setpremisevalue": (whole, whole, real),
     }
     return tuple(
         ctypes.CFUNCTYPE(whole, address, *kinds)((f"EN_{name}", load_library()))
@@ -166,7 +165,7 @@ def step_states(
     EPANET stops a tank at its limit. To show by how much that is missed, the flows of that moment go on to the
     end of the step. NaN in `valves` stands for the file's initial state.
     """
-    init, run, advance, set_time, set_pattern, set_node, _, get_node, get_link, _ = toolkit
+    init, run, advance, set_time, set_pattern, set_node, _, get_node, get_link = toolkit
     begin_s, end_s = span_s
     tanks = levels.shape[1]
     pumps = speeds.shape[1]

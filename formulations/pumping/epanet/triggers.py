@@ -1,13 +1,16 @@
 """Trigger levels: the tank levels at which pumps start and stop, period by period."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from formulations.common.arrays import Floats, Ints
+from formulations.common.arrays import Floats
 
 RULE_STEP_S = 60  # how often EPANET looks at the rules, at the least
+LEVEL_PREMISE = 3  # the place of the level among a rule's premises
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 LEVEL_DECIMALS = 3  # in the file's own unit
 
 
@@ -20,6 +23,7 @@ class LevelSwitch(NamedTuple):
     """If so, it starts below one level and stops above a higher one. A pump that empties the tank does the reverse."""
     speed: float
     initially_on: bool
+    """Unless its first levels say otherwise."""
 
 
 class Guard(NamedTuple):
@@ -33,16 +37,44 @@ class Guard(NamedTuple):
     level_m: float
 
 
+class TriggerPeriod(NamedTuple):
+    """A part of the day, in seconds from midnight."""
+
+    is_weekend: bool
+    begin_s: int
+    end_s: int
+
+
+class TriggerRow(NamedTuple):
+    switch: LevelSwitch
+    period: TriggerPeriod
+    start_m: float
+    stop_m: float
+
+
 @dataclass(frozen=True)
 class TriggerTable:
-    """Every other pump stays on its file's controls. So the table without switches is the file's own operation."""
+    """It repeats every day. Every other pump stays on its file's controls, so a table without switches is those."""
 
     switches: tuple[LevelSwitch, ...] = ()
-    boundaries_s: Ints = field(default_factory=lambda: np.zeros(1, np.int64))
-    """Where the periods begin and end, from the start of the plan. None spans midnight."""
+    periods: tuple[TriggerPeriod, ...] = ()
+    """In order, they cover a working day, and then any day of the weekend."""
     level_m: Floats = field(default_factory=lambda: np.zeros((0, 0, 2)))
     """By (switch, period, start or stop)."""
+    weekend: tuple[int, ...] = ()
+    """The days that have periods of their own, from 0 for Monday."""
 
-    def list_rule_levels(self, length_m: float) -> Floats:
-        """In the order of the rules, and as they state them, in a unit of that many metres."""
-        return np.round(self.level_m / length_m, LEVEL_DECIMALS).ravel()
+    def list_rows(self, merged: bool = True) -> Iterator[TriggerRow]:
+        """If `merged`, periods that follow each other with the same levels make one row."""
+        for switch, by_period in zip(self.switches, self.level_m.tolist(), strict=True):
+            rows: list[TriggerRow] = []
+            for period, levels_m in zip(self.periods, by_period, strict=True):
+                if merged and period.begin_s and [rows[-1].start_m, rows[-1].stop_m] == levels_m:
+                    period = period._replace(begin_s=rows.pop().period.begin_s)
+                rows.append(TriggerRow(switch, period, *levels_m))
+            yield from rows
+
+
+def state_level(level_m: float, length_m: float) -> float:
+    """As a rule has it, in a unit of that many metres."""
+    return round(level_m / length_m, LEVEL_DECIMALS)

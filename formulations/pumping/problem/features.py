@@ -23,7 +23,7 @@ _IS_PRESENT: dict[str, Callable[[Problem], object]] = {
     "pump tariffs": lambda p: any(pump.tariff for pump in p.case.pumps),
     "price risk": lambda p: p.price_risk,
     "level visits": lambda p: p.case.rules.level_visits,
-    "timed level limits": lambda p: p.case.rules.level_limits,
+    "timed level limits": lambda p: p.case.rules.narrows_levels,
     "station flows": lambda p: p.case.rules.station_flows,
     "power caps": lambda p: p.case.rules.power_caps,
     "even hours": lambda p: p.case.rules.even_hours,

@@ -26,6 +26,15 @@ class OwnOperation(NamedTuple):
     notes: tuple[str, ...]
 
 
+class Unbalanced(Exception):
+    """EPANET has failed with the file's own trials, so everything is to be run again with damping."""
+
+
+def with_damping(case: Case) -> Case:
+    assert case.epanet
+    return case.changed(epanet=case.epanet.changed(damped=True))
+
+
 def study_own_operation(case: Case) -> OwnOperation:
     assert case.epanet
     if case.epanet.network_digest != digest_network(case):
@@ -35,6 +44,8 @@ def study_own_operation(case: Case) -> OwnOperation:
     script = Script(case)
     roles = script.roles
     run = run_through(Project(script.with_own_controls(), script.encoding))
+    if run.unbalanced_s is not None and not case.epanet.damped:
+        return study_own_operation(with_damping(case))
     case = settle_final_levels(case, run)
     kept = np.array([pump in roles.kept for pump in script.file.pumps])
     return OwnOperation(

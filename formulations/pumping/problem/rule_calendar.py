@@ -64,6 +64,9 @@ def build_rule_calendar(case: Case, network: Network, steps: int) -> RuleCalenda
     horizon = case.horizon
     floor_m = np.tile([tank.min_level_m for tank in case.tanks], (steps, 1))
     ceiling_m = np.tile([tank.max_level_m for tank in case.tanks], (steps, 1))
+    if rules.reserve:  # no plan could keep more than a tank begins with
+        initial_m = [tank.initial_level_m for tank in case.tanks]
+        floor_m = np.minimum(floor_m + rules.reserve * (ceiling_m - floor_m), initial_m)
     for limit in rules.level_limits:
         touched = _mark_steps(limit.during, horizon, steps + 1)
         place = touched[:-1] | touched[1:], network.node_index[limit.tank]

@@ -98,6 +98,8 @@ class HydraulicSimulator(ABC):
     initial_valves: Floats = np.zeros(0)
     is_unstable = False
     """Whether its step is known to be, so that nothing can be proved on it."""
+    may_be_damped = False
+    """Whether a search that has nothing yet is to raise `Unbalanced` when EPANET fails, and begin again."""
     checkpoint: Callable[[], None] = staticmethod(lambda: None)
     """Called between hydraulic steps. It may raise, so that a long simulation does not outlast a time limit."""
 

@@ -33,6 +33,10 @@ class EpanetFlags(Group):
         Option(help="Whether a tank may fill up and shut its inlet, as in an .inp file."),
     ] = None
     service: Service = None
+    reserve: Annotated[
+        float | None,
+        Option(metavar="SHARE", help="Of each tank's range, kept in store; for triggers 0.25."),
+    ] = None
     keep: Annotated[
         list[str] | None,
         Option(metavar="PUMP", help="A pump that stays on its .inp file's controls; repeatable."),
@@ -41,5 +45,7 @@ class EpanetFlags(Group):
     def change_controls(self, case: Any) -> Any:
         if self.full_tank:
             case = case.changed(rules=case.rules.changed(full_tank=self.full_tank))
+        if self.reserve is not None:
+            case = case.changed(rules=case.rules.changed(reserve=self.reserve))
         case = with_service(case, self.service)
         return case.with_own_controls(self.keep) if self.keep else case

@@ -121,7 +121,7 @@ def plan_steps(
         total_kw = power_kw.sum(axis=1)
         spent = spent[parent] + power_kw @ disturbances.price_per_kwh[step] * span_s / 3600
         spent += plant.start_costs(running)[parent, choice]
-        if plant.case.rules.level_limits:  # the values take such a limit for no more than a margin
+        if plant.case.rules.narrows_levels:  # the values take such a limit for no more than a margin
             volume_m3 = plant.volume_m3(fill.clip(0, 1))
             beyond_m3 = np.abs(volume_m3 - volume_m3.clip(*limits_m3[:, step]))
             penalty = penalty + PER_BREACH * (beyond_m3 > REPLAY_TOLERANCE_M3).any(axis=1)

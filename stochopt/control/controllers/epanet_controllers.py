@@ -1,4 +1,4 @@
-"""The controllers of an .inp file: its own controls, trigger levels that are tuned each day, and MPC.
+"""The controllers of an .inp file: its own controls, trigger levels that follow the prices, and MPC.
 
 The last two plan as `solve` does, on a day's case made of the present state, the forecast and the known prices.
 """
@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from formulations.common.arrays import Floats
+from formulations.common.charges import ALL_WEEKDAYS
 from formulations.pumping.epanet.triggers import TriggerTable
 from formulations.pumping.problem.dynamics import simulate
 from formulations.pumping.problem.epanet_steps import operate_on_triggers
@@ -18,12 +19,16 @@ from stochopt.control.loop.contract import Decision, Observation
 from stochopt.control.loop.plant import Plant
 from stochopt.runtime.budget import Budget, OutOfBudget
 from stochopt.solvers.simulated.search import SimulatedSearch
-from stochopt.solvers.triggers.solver import Triggers
+from stochopt.solvers.triggers.solver import Triggers, tune_table
 
-TUNING_RUNS = 400  # simulated days, for each day's trigger levels
+TUNING_DAYS = 600  # simulated, for each table of trigger levels
+TABLE_DAYS = 7  # for which one serves, if the prices stay the same
 REPLAN_S = 6 * 3600  # at the latest
 STRAY_SHARE = 0.05  # of a tank's range, by which it may leave its plan before there is a new one
 MAX_MARGIN_SHARE = 0.25
+MAX_PEAK_TRIALS = 4
+PEAK_CUT = 0.9  # of the last plan's peak, so that the next must do without some pump
+PAID_PEAK_ROOM = 1.05  # the same pumps take a little more or less with the levels
 
 
 def _state_next_day(plant: Plant, seen: Observation, run: int | None) -> Problem:
@@ -38,20 +43,30 @@ def _state_next_day(plant: Plant, seen: Observation, run: int | None) -> Problem
     steps = slice(plant.steps_a_day)
     prices = ahead.price_per_kwh[steps][:, plant.network.tariff_of].T.tolist()
     flows = iter(ahead.flow_m3h[steps, 0].T.tolist())
-    tariff = {"bands": None, "error": None, "rates": (), "demand_charges": ()}
-    # Peak charges and rules with a memory are left to the record, since a day's plan knows nothing of the other days.
+    start = case.horizon.time_at(seen.step * plant.step_s)
+    charges = [
+        row.changed(weekdays=ALL_WEEKDAYS)
+        for row in case.tariff.demand_charges
+        if start.weekday() in row.weekdays
+    ]
+    tariff = {
+        "bands": None,
+        "error": None,
+        "rates": (),
+        "demand_charges": charges,
+        "price_per_kwh": prices[0],
+    }
+    # Rules with a memory are left to the record, since a day's plan knows nothing of the other days.
     day = case.changed(
         rules=case.rules.changed(level_visits=(), station_flows=(), even_hours=()),
-        horizon=case.horizon.changed(
-            start=case.horizon.time_at(seen.step * plant.step_s), steps=plant.steps_a_day
-        ),
-        tariff=dict(case.tariff) | tariff | {"price_per_kwh": prices[0], "peak_price_per_kw": 0.0},
+        horizon=case.horizon.changed(start=start, steps=plant.steps_a_day),
+        tariff=dict(case.tariff) | tariff,
         pumps=[
             dict(pump) | {"tariff": None if own == prices[0] else {"price_per_kwh": own}}
             for pump, own in zip(case.pumps, prices, strict=True)
         ],
-        inflows=[dict(flow) | {"flow_m3h": next(flows), "error": None} for flow in case.inflows],
-        demands=[dict(flow) | {"flow_m3h": next(flows), "error": None} for flow in case.demands],
+        inflows=[dict(flow) | {"flow_m3h": next(flows)} for flow in case.inflows],
+        demands=[dict(flow) | {"flow_m3h": next(flows)} for flow in case.demands],
     ).with_state(
         level_m={
             tank.id: float(np.clip(level_m, tank.min_level_m, tank.max_level_m))
@@ -64,6 +79,8 @@ def _state_next_day(plant: Plant, seen: Observation, run: int | None) -> Problem
         },
     )
     planned = Problem(day)
+    peaks = ahead.billing.during(ahead.index[steps], seen._state.peaks_kw[row])
+    planned = planned.replace(billing=planned.billing.with_peaks_of(peaks))
     gathered = prediction.fill_errors[:, : max(REPLAN_S // plant.step_s, 1)].cumsum(axis=1)
     share = np.quantile([-gathered.min(axis=1), gathered.max(axis=1)], case.risk.alpha, axis=1)
     room_m3 = np.array([planned.initial_m3 - planned.min_m3, planned.max_m3 - planned.initial_m3])
@@ -87,7 +104,11 @@ class OwnControls(BuiltIn):
 
 
 class DailyTriggers(OwnControls):
-    """Trigger levels that are tuned as each day begins. Many runs share those of the first."""
+    """Trigger levels for the long run, as if the day's prices and forecast repeated. Many runs share the first's."""
+
+    def __init__(self, plant: Plant) -> None:
+        super().__init__(plant)
+        self._tuned: dict[object, Problem] = {}
 
     @classmethod
     def unsupported(cls, plant: Plant) -> str | None:
@@ -97,9 +118,18 @@ class DailyTriggers(OwnControls):
         plant = self._plant
         if seen.step % plant.steps_a_day == 0:
             day = _state_next_day(plant, seen, None)
-            table = Triggers().solve(day, Budget(node_limit=TUNING_RUNS * day.steps))._triggers
-            assert table
-            self._operated = operate_on_triggers(plant.problem, table)
+            week = seen.step // plant.steps_a_day // TABLE_DAYS
+            key = (
+                week,
+                day.case.tariff,
+                day.cost_per_kw.tobytes(),
+                day.in_service.tobytes(),
+                day.calendar.cap_kw.tobytes(),
+            )
+            if key not in self._tuned:
+                table = tune_table(day, Budget(node_limit=TUNING_DAYS))
+                self._tuned[key] = operate_on_triggers(plant.problem, table)
+            self._operated = self._tuned[key]
         return super().decide(seen)
 
 
@@ -108,6 +138,21 @@ class _DayPlan(NamedTuple):
     settings: Floats
     volume_m3: Floats
     keeps_limits: bool
+    cost: float
+    peaks_kw: Floats
+
+
+def _search(day: Problem, first_step: int, seeds: list[Floats]) -> _DayPlan:
+    search = SimulatedSearch(day, Budget(), quiet=True, seeds=seeds)
+    with suppress(OutOfBudget):
+        search.run(first_only=True, rounds=1)
+    incumbent = search.incumbent
+    settings = day.build_schedule(incumbent.modes)
+    run = simulate(day, settings)
+    peaks_kw = day.billing.measure_peaks_kw(run.step_peak_kw[0])
+    return _DayPlan(
+        first_step, settings, run.volume_m3[0], incumbent.keeps_limits, float(run.cost[0]), peaks_kw
+    )
 
 
 class EpanetMpc(BuiltIn):
@@ -130,16 +175,15 @@ class EpanetMpc(BuiltIn):
         day = _state_next_day(self._plant, seen, run)
         last = self._plans.get(run)
         seeds = [np.roll(last.settings, last.first_step - seen.step, axis=0)] if last else []
-        search = SimulatedSearch(day, Budget(), quiet=True, seeds=seeds)
-        with suppress(OutOfBudget):
-            search.run(first_only=True, rounds=1)
-        incumbent = search.incumbent
-        settings = (
-            day.build_schedule(incumbent.modes)
-            if incumbent.found.settings is None
-            else incumbent.found.settings
-        )
-        return _DayPlan(seen.step, settings, simulate(day, settings).volume_m3[0], incumbent.keeps_limits)
+        plans = [_search(day, seen.step, seeds)]
+        # Lower peaks are tried for as long as that pays, down to those that are paid for already.
+        billing = day.billing
+        while billing.peaks and plans[-1].keeps_limits and len(plans) <= MAX_PEAK_TRIALS:
+            limits_kw = np.maximum(PEAK_CUT * plans[-1].peaks_kw, PAID_PEAK_ROOM * billing.paid_kw)
+            if (limits_kw >= plans[-1].peaks_kw).all() or plans[-1].cost > plans[0].cost:
+                break
+            plans.append(_search(day.with_power_limit(billing.spread_limits_kw(limits_kw)), seen.step, seeds))
+        return min(plans, key=lambda plan: (not plan.keeps_limits, plan.cost))
 
     def decide(self, seen: Observation) -> Decision:
         runs = range(len(seen.into_step_s))

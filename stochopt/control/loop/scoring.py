@@ -12,7 +12,7 @@ from stochopt.evaluation.replay import REPLAY_TOLERANCE_M3
 def name_rules(problem: Problem) -> list[str]:
     """Those that are scored, in the order of `RuleScorer.score`."""
     rules = problem.case.rules
-    others = ["timed level limits"] * bool(rules.level_limits) + ["power caps"] * bool(rules.power_caps)
+    others = ["timed level limits"] * rules.narrows_levels + ["power caps"] * bool(rules.power_caps)
     return [check.name for check in problem.path_rules.checks] + others
 
 
@@ -39,7 +39,7 @@ class RuleScorer:
         turning_m3 = np.array([path_m3.min(axis=0), path_m3.max(axis=0)])
         memory, excess = self._problem.path_rules.advance(memory, now, flow_m3h, running_h, turning_m3)
         others = []
-        if rules.level_limits:
+        if rules.narrows_levels:
             beyond_m3 = np.maximum(now.floor_m3 - path_m3[-1], path_m3[-1] - now.ceiling_m3)
             others.append(beyond_m3.sum(axis=1, where=beyond_m3 > REPLAY_TOLERANCE_M3))
         if rules.power_caps:

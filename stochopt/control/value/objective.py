@@ -68,7 +68,7 @@ class PenalisedCost:
         """The parts of each run's cost."""
         plant = self.plant
         # The scores go on with the timed limits, and end with the power caps, which an interlock keeps.
-        prices = np.r_[self._rule_prices, [self.violation_price] * bool(plant.case.rules.level_limits)]
+        prices = np.r_[self._rule_prices, [self.violation_price] * plant.case.rules.narrows_levels]
         crossed_m3 = (record.overflow_m3 + record.shortfall_m3).sum(axis=(0, 2))
         return {
             "operation": (record.energy_cost + record.start_cost).sum(axis=0) + record.charge_peaks(plant),

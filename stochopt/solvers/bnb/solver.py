@@ -52,7 +52,11 @@ class BranchAndBound(Solver):
         if problem.price_risk:
             return PriceRiskSearch(problem, budget, find_first_solution, self.solve).solve()
         if problem.case.extended_period:
-            return _solve_by_simulation(problem, budget)
+            is_tuned = problem.network.adjustable.any()
+            solution = _solve_by_simulation(problem, budget.share(DISCRETE_SHARE) if is_tuned else budget)
+            if solution.settings is None or not is_tuned:
+                return solution
+            return replace(solution, settings=tune_settings(problem, solution.settings, budget.renew()))
         if problem.network.adjustable.any():
             return _solve_with_free_settings(problem, budget)
         return search_discrete_settings(problem, budget)

@@ -10,14 +10,19 @@ import numpy as np
 
 from formulations.common.arrays import Floats, Ints
 from formulations.common.streams import Stream
+from formulations.pumping.hydraulics.newton import WARNED
 from formulations.pumping.problem.dynamics import simulate
 from formulations.pumping.problem.problem import VOLUME_TOLERANCE_M3, Problem
 from formulations.pumping.problem.steps import Batch
+from stochopt.evaluation.replay import replay
+from stochopt.evaluation.stored_water import value_stored_water
 from stochopt.runtime.budget import Budget, OutOfBudget
 from stochopt.solvers.tree.merging import select_best_by_key
 from stochopt.solvers.tree.water_values import compute_water_values
 
 WIDTH = 120
+LINK_NODES = 20_000  # a network of many links has a narrower beam
+MIN_WIDTH = 4
 MAX_MOVED_POOLS = 4  # of one step in one pass; others take their turn in the next
 # As shares of each setting's range.
 FIRST_STRIDE = 0.06
@@ -42,12 +47,14 @@ def _list_variants(problem: Problem, row: Floats, stride: float, rng: np.random.
     return np.array(variants)
 
 
-def _select(volume_m3: Floats, rank: Floats) -> Ints:
+def _select(volume_m3: Floats, rank: Floats, width: int) -> Ints:
     """The best node of each cell of the corridor that the nodes span. Node 0, the unchanged schedule, stays first."""
+    if not volume_m3.size:  # without tanks, the steps have nothing to do with each other
+        return np.unique([0, rank.argmin()])
     span_m3 = np.maximum(np.ptp(volume_m3, axis=0), 1e-9)
-    cells = max(WIDTH ** (1 / volume_m3.shape[1]), 3)
+    cells = max(width ** (1 / volume_m3.shape[1]), 3)
     rows = select_best_by_key(((volume_m3 - volume_m3.min(axis=0)) / span_m3 * cells).astype(np.int64), rank)
-    rows = rows[np.argsort(rank[rows])[: 2 * WIDTH]]
+    rows = rows[np.argsort(rank[rows])[: 2 * width]]
     return np.asarray(np.r_[0, rows[rows > 0]])
 
 
@@ -58,6 +65,8 @@ def _run_pass(
     cost = np.zeros(1)
     rules = problem.path_rules
     memory = problem.initial_memory[None]
+    valves = problem.simulator.initial_valves[None]
+    width = int(np.clip(LINK_NODES // problem.network.links, MIN_WIDTH, WIDTH))
     layers = []
     for step, row in enumerate(settings):
         budget.spend_nodes(len(cost))
@@ -65,12 +74,17 @@ def _run_pass(
         variants = _list_variants(problem, row, stride, rng)
         variant, parent = np.divmod(np.arange(len(variants) * len(cost)), len(cost))
         after = problem.simulator.advance(
-            problem, step, Batch(variants[variant], volume_m3[parent]), bool(rules)
+            problem,
+            step,
+            Batch(variants[variant], volume_m3[parent], valves[parent % len(valves)]),
+            bool(rules),
         )
         beyond_m3 = np.maximum(
             problem.low_m3[step] - after.volume_m3, after.volume_m3 - problem.high_m3[step]
         )
-        kept = (beyond_m3.max(axis=1) <= VOLUME_TOLERANCE_M3 / 2) & (after.states.faults == 0)
+        kept = (beyond_m3 <= VOLUME_TOLERANCE_M3 / 2).all(axis=1) & np.isin(
+            after.states.faults, (0, after.states.faults[0] & WARNED)
+        )
         kept &= after.peak_kw <= problem.power_limit_kw[step]
         memory = memory[parent]
         if rules:
@@ -80,11 +94,12 @@ def _run_pass(
             kept &= ~excess.any(axis=1)
         rows = np.r_[0, 1 + np.flatnonzero(kept[1:])]
         cost = cost[parent[rows]] + after.states.power_kw[rows] @ problem.cost_per_kw[step]
-        chosen = _select(after.volume_m3[rows], cost - after.volume_m3[rows] @ worth[step])
+        chosen = _select(after.volume_m3[rows], cost - after.volume_m3[rows] @ worth[step], width)
         rows = rows[chosen]
         cost = cost[chosen]
         volume_m3 = after.volume_m3[rows]
         memory = memory[rows]
+        valves = after.valves[rows % len(after.valves)]
         layers.append((parent[rows], variants[variant[rows]]))
     node = int(cost.argmin())
     tuned = settings.copy()
@@ -105,6 +120,13 @@ def _hold_gains(problem: Problem, settings: Floats) -> Problem:
     )
 
 
+def _value_water(problem: Problem, budget: Budget) -> Floats:
+    """By (step, tank)."""
+    if problem.own:
+        return np.tile(value_stored_water(problem, problem.own.run), (problem.steps, 1))
+    return compute_water_values(problem, budget).per_m3
+
+
 def tune_settings(problem: Problem, settings: Floats, budget: Budget) -> Floats:
     """A schedule that keeps the limits, with better speeds and openings."""
     problem = _hold_gains(problem, settings)
@@ -112,9 +134,11 @@ def tune_settings(problem: Problem, settings: Floats, budget: Budget) -> Floats:
     cost = float(simulate(problem, settings).cost[0])
     stride = FIRST_STRIDE
     with suppress(OutOfBudget):
-        worth = compute_water_values(problem, budget).per_m3
+        worth = _value_water(problem, budget)
         while stride >= LAST_STRIDE:
-            settings = _run_pass(problem, settings, stride, worth, rng, budget)
+            tuned = _run_pass(problem, settings, stride, worth, rng, budget)
+            # EPANET's unbroken run may differ a little from its steps.
+            settings = tuned if not problem.case.epanet or replay(problem, tuned).acceptable else settings
             before, cost = cost, float(simulate(problem, settings).cost[0])
             budget.found(cost)
             budget.progress(f"Tuning speeds and openings: cost {cost:,.2f}")

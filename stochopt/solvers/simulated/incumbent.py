@@ -12,6 +12,7 @@ import numpy as np
 from formulations.common.arrays import Ints, find_first
 from formulations.pumping.hydraulics.newton import DIVERGED
 from formulations.pumping.problem.dynamics import simulate
+from formulations.pumping.problem.own_operation import Unbalanced
 from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.operation import measure_excess
 from stochopt.evaluation.replay import replay
@@ -78,6 +79,8 @@ class SimulatedIncumbent:
             excess = measure_excess(problem, settings[None], run)
             violation[0] += (excess.any(axis=2) + problem.path_rules.weigh(excess)).sum()
         if (step := find_first(faults & DIVERGED)) is not None:
+            if problem.simulator.may_be_damped and not self.keeps_limits:
+                raise Unbalanced
             self.unbalanced.add((step, int(np.ravel_multi_index(chosen[step], self._sizes))))
         cost = float(run.cost[0] - run.peak_charge[0])
         keeps_limits = not violation.any()

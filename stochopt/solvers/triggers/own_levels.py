@@ -48,10 +48,11 @@ def _infer_thresholds(running: np.ndarray, progress: Floats) -> Floats:
     return np.array([start, stop]) if start < stop else np.quantile(progress, [0.25, 0.75])
 
 
-def find_own_levels(problem: Problem, script: Script) -> OwnLevels:
+def find_own_levels(problem: Problem) -> OwnLevels:
     """For each pump that a schedule would set. One whose bypass follows other pumps too is left to the file."""
-    file = script.file
     assert problem.own
+    script = Script(problem.case, problem.own.roles)
+    file = script.file
     run = problem.own.run
     assert run
     tank_nodes = list(file.nodes_of(en.TANK))
@@ -79,5 +80,6 @@ def find_own_levels(problem: Problem, script: Script) -> OwnLevels:
             progress.append(_infer_thresholds(running, fill[:, tank] if fills else 1 - fill[:, tank]))
         usual_speed = np.median(speeds[running, index]) if running.any() else 1.0
         speed = float(np.clip(usual_speed, pump.min_speed, pump.max_speed))
-        switches.append(LevelSwitch(index, tank, fills, speed, bool(running[0])))
+        is_on = bool(running[:1].any()) if pump.initially_on is None else pump.initially_on
+        switches.append(LevelSwitch(index, tank, fills, speed, is_on))
     return OwnLevels(tuple(switches), np.reshape(progress, (-1, 2)))

@@ -1,233 +1,311 @@
-"""An evolution strategy on the squeeze, with credit by tank.
+"""An evolution strategy on random weeks, with credit by pressure zone.
 
-A child changes the squeeze of one tank or of many. Each pump and each limit belongs to the nearest followed tank,
-so one run shows which of many changes have helped. The best change of every tank then makes one further child.
+A child changes the levels of many zones. Each pump and each limit belongs to one, so a single run shows which of the
+changes have helped, and the best change of every zone then makes a further child. The week is drawn anew every few
+generations and begins where the last one ended, so that nothing is tuned to one week, and a slow drift shows.
+Its first day has a high demand throughout, and is not paid for: it stands for the rare days that a week lacks.
 """
 
-import itertools
+from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from formulations.common.arrays import Floats, Ints
 from formulations.common.compiled import map_in_parallel
 from formulations.common.streams import Stream
-from formulations.pumping.epanet.script import Script
 from formulations.pumping.epanet.triggers import TriggerTable
+from formulations.pumping.long_run.limits import AMPLE
+from formulations.pumping.long_run.month import COUNTED_DAYS
+from formulations.pumping.long_run.setting import LongRunSetting, Trial
 from formulations.pumping.problem.followed_tanks import measure_distances
 from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.stored_water import value_stored_water
 from stochopt.runtime.budget import Budget
-from stochopt.solvers.triggers.own_levels import find_own_levels
-from stochopt.solvers.triggers.squeeze import Squeeze, SqueezedLevels
-from stochopt.solvers.triggers.trial import Trials, TriggerTrial
+from stochopt.solvers.triggers.levels import Levels, TableSpace
+from stochopt.solvers.triggers.own_levels import OwnLevels
 
-CHILDREN = 6
-STRIDES = (0.03, 0.1, 0.3, 0.7)
-REPAIR_SHARE = 0.5  # of the children, in which a tank that ends low gets higher levels in the last periods
-SHIFT_SHARE = 0.2  # of the changes
-# The first squeezes, as in the cheapest period, in the dearest, and in the last ones.
-FIRST_SQUEEZES = tuple(itertools.product((0.4, 0.9), (0.0, -0.4), (0.4, 0.9)))
-MISS_COSTS = 1.0  # what a miss of 1 counts for, in mean costs of a followed tank
-MIN_MISS = 0.005  # any miss at all counts for this much more
-# From one generation to the next, an owner's misses count for more while it has any, and otherwise for less.
-MISS_GROWTH = 1.2
-MISS_DECAY = 0.93
-MISS_FACTOR_RANGE = (1.0, 1e3)
-# After so many generations without a gain the search begins again, from another squeeze.
-IDLE_GENERATIONS = 150
-IDLE_GENERATIONS_UNTIL_FOUND = 15
+CHILDREN = 4
+GENERATIONS_A_WEEK = 3
+CHANGED_SHARE = 0.7  # of the zones, in one child
+REPAIR_SHARE = 0.6  # of the changes in a zone that misses a limit
+SHORT_WEEK_DAYS = 3  # for a large network whose days are all alike
+LARGE_LINK_STATES = 300_000  # a day
+NOISE_WEIGHT = 0.2  # of the latest, in a zone's mean change of score when its levels stay
+FIRST_BACKOFF = 0.01
+MAX_BACKOFF_STEP = 0.05
+FIRST_STARTS_SHARE = 0.88  # of the starts that are allowed, since a month may have more than a week
+# The penalties, as shares of what a zone costs.
+SLACK_COST = 2.0  # for a whole unit below a limit's back-off
+MISS_COST = 0.03  # for a day out of service
+STRESS_WEIGHT = 0.5
+START_COST = 0.4  # for one start a day too many
+ROW_COST = 3e-4  # for each row that the table gains, so that chance adds none
+LOSS_COST = 5.0
 
 
 class Candidate(NamedTuple):
-    squeeze: Squeeze
-    table: TriggerTable
-    trial: TriggerTrial
+    levels: Levels
+    trial: Trial
+    slack: Floats
+    """By (day, limit), with the day of high demand first."""
+    room: Floats
+    """By limit: the least slack if the file's controls set the standard in this week alone, as in a mild month."""
+
+
+def _find_zones(problem: Problem, tanks: Ints) -> tuple[Ints, Ints]:
+    """By switch and by node. Followed tanks that pipes alone join share one, and a node has that of the nearest."""
+    network = problem.network
+    ends = network.ends[network.switches : network.switches + len(problem.case.pipes)].T.astype(np.int32)
+    graph = coo_array((np.ones(ends.shape[1]), ends), shape=(network.nodes, network.nodes))
+    _, of_switch = np.unique(connected_components(graph, directed=False)[1][tanks], return_inverse=True)
+    return of_switch, of_switch[measure_distances(problem)[tanks].argmin(axis=0)]
 
 
 class TriggerSearch:
-    """The search on one problem.
+    """The search on one case. Costs are those of a day, with the stored water valued."""
 
-    Attributes:
-        own: The trial of the file's own controls.
-        found: The tables that keep the limits, each cheaper than the one before.
-        backoff: By entry of a trial's `slack`: what it must keep in hand.
-    """
-
-    def __init__(self, problem: Problem, budget: Budget) -> None:
-        script = Script(problem.case, problem.own and problem.own.roles)
-        own_levels = find_own_levels(problem, script)
-        self._problem = problem
-        self._budget = budget
-        self._rng = Stream.TRIGGERS.start(budget.seed)
-        self._levels = levels = SqueezedLevels(problem, own_levels)
-        self.own_trials = Trials(problem, script, TriggerTable())
-        self.trials = Trials(problem, script, levels.tabulate(levels.squeeze_all(0.0)))
-        self.own = self.own_trials.run(TriggerTable())
-        self.found: list[Candidate] = []
-        self.backoff = np.zeros(len(self.own.slack))
-        self._tolerated = np.zeros(len(self.own.slack) + len(self.own.miss))
-        self.nodes_spent = 0
-        # The last owner is the whole network.
-        self._owners = owners = len(levels.tanks) + 1
-        distances = np.vstack(
-            [measure_distances(problem)[levels.tanks], np.full(problem.network.nodes, 1e99)]
-        )
-        owner_of_node = np.r_[distances.argmin(axis=0), owners - 1]
-        self._limit_owner: Ints = owner_of_node[np.concatenate(self.trials.locate_limits())]
-        self._pump_owner: Ints = owner_of_node[problem.network.ends[: problem.network.pumps, 1]]
-        self._pump_owner[[switch.pump for switch in own_levels.switches]] = levels.place_of
-        self._miss_factor = np.ones(owners)
-        self._miss_cost = MISS_COSTS * (abs(self.own.cost) or 1.0) / max(owners - 1, 1)
-        # Ending low must never pay, however large the tank.
+    def __init__(self, setting: LongRunSetting, own_levels: OwnLevels, budget: Budget) -> None:
+        problem = setting.problem
         assert problem.own
-        water_cost = abs(value_stored_water(problem, problem.own.run)) * (problem.max_m3 - problem.min_m3)
-        self._final_misses = len(self.own.slack) + np.arange(problem.network.tanks)
-        self._miss_weight = np.ones(len(self._tolerated))
-        self._miss_weight[self._final_misses] += water_cost / self._miss_cost
+        self._setting = setting
+        self._limits = limits = setting.limits
+        self.budget = budget
+        self._rng = Stream.TRIGGERS.start(budget.seed)
+        own_m3h = setting.demand.own_m3h
+        month = setting.month
+        days_are_alike = np.allclose(own_m3h[:, 24:], own_m3h[:, :-24]) and np.allclose(
+            month.price_per_kwh[month.slices_a_day :], month.price_per_kwh[: -month.slices_a_day]
+        )
+        is_short = (
+            setting.runner.link_states_a_day > LARGE_LINK_STATES and days_are_alike and not month.weekend
+        )
+        self._days = SHORT_WEEK_DAYS if is_short else 7
+        self._value_per_m3 = value_stored_water(problem, problem.own.run)
+        self._initial_m = problem.network.level_m(problem.initial_m3)
+        self._extra_m3h = self._draw_week()
+        self._own = deque([self._run(TriggerTable(), self._initial_m, False)], COUNTED_DAYS // self._days)
+        self._space = space = TableSpace(setting, own_levels, self._own[0])
+
+        self.switches = len(own_levels.switches)
+        self._switch_zone, node_zone = _find_zones(problem, space.tanks)
+        self._zones = zones = int(self._switch_zone.max()) + 1
+        self._tank_zone = node_zone[: problem.network.tanks]
+        self._pump_zone = node_zone[problem.network.ends[: problem.network.pumps, 1]]
+        self._pump_zone[space.pumps] = self._switch_zone
+        limit_zone = node_zone[limits.nodes[:-1]]
+        limit_zone[limits.of_pumps.start + 1 :] = np.resize(self._pump_zone, -limits.of_pumps.start - 1)
+        self._limits_of = [np.flatnonzero(limit_zone == zone) for zone in range(zones)]
+        self._scale = np.zeros(zones)
+        self._noise = np.zeros(zones)
+        self._backoff = np.full(len(limits.names), FIRST_BACKOFF)
+        self._starts_share = np.full(problem.network.pumps, FIRST_STARTS_SHARE)
+        self._set_standards()
+        self._parent: Candidate | None = None
+        self._least_slack = deque[Floats](maxlen=3 * GENERATIONS_A_WEEK)
+        self._gains = deque[tuple[float, float]](maxlen=2 * GENERATIONS_A_WEEK)
 
     @property
-    def has_choices(self) -> bool:
-        return self._owners > 1
-
-    def _measure_misses(self, trial: TriggerTrial) -> Floats:
-        return np.asarray((np.r_[self.backoff - trial.slack, trial.miss] - self._tolerated).clip(0))
-
-    def keeps_limits(self, trial: TriggerTrial, with_backoff: bool = True) -> bool:
-        held = trial if with_backoff else trial._replace(slack=trial.slack + self.backoff)
-        return not self._measure_misses(held).any()
+    def table(self) -> TriggerTable:
+        """The best so far, which is the file's own controls until one has been tried."""
+        return self._space.tabulate(self._parent.levels) if self._parent else TriggerTable()
 
     @property
-    def tolerates_misses(self) -> bool:
-        return bool(self._tolerated.any())
+    def saving(self) -> float:
+        """What that table has saved on the last few weeks, as a share."""
+        return float(np.mean([saving for saving, _ in self._gains] or [0.0]))
 
-    def tolerate_own_misses(self) -> None:
-        """From now on a limit may be missed by as much as the file's own controls miss it."""
-        self._tolerated = np.r_[-self.own.slack, self.own.miss].clip(0)
-        self._miss_factor[:] = 1.0
+    @property
+    def more_days_in_service(self) -> float:
+        """Likewise, than the file's controls have in a week."""
+        return float(np.mean([days for _, days in self._gains] or [0.0]))
 
-    def _score_by_owner(self, trial: TriggerTrial) -> Floats:
-        worst = np.zeros(self._owners)
-        misses = self._measure_misses(trial) * self._miss_weight
-        # Neighbouring junctions miss their pressures together, so only an owner's worst counts in full.
-        np.maximum.at(worst, self._limit_owner, misses)
-        missed = np.bincount(self._limit_owner, misses > 0, self._owners)
-        penalty = (
-            worst
-            + np.bincount(self._limit_owner, misses, self._owners) / np.maximum(missed, 1)
-            + MIN_MISS * (missed > 0)
+    @property
+    def is_promising(self) -> bool:
+        return self.saving > 0 or self.more_days_in_service > 0
+
+    def _draw_week(self) -> Floats:
+        demand = self._setting.demand
+        return np.vstack([demand.stress_m3h[:24], demand.draw(self._rng)[24 : 24 * (1 + self._days)]])
+
+    def _run(self, table: TriggerTable, initial_m: Floats, may_stop: bool = True) -> Trial:
+        return self._setting.run(
+            table, self._extra_m3h, 1, initial_m, self.budget.check if may_stop else lambda: None
         )
-        score = (
-            np.bincount(self._pump_owner, trial.pump_cost, self._owners)
-            + self._miss_cost * self._miss_factor * penalty
+
+    def _set_standards(self) -> None:
+        """From the file's controls over the last month."""
+        weeks = [trial.days for trial in self._own]
+        self._standard = self._limits.find_standard(weeks)
+        self._mild_standard = self._limits.find_standard(weeks[-(7 // self._days) :])
+        self._stressed_standard = self._limits.find_standard([*weeks, self._own[-1].warm_up])
+        own_starts = np.mean([trial.account.starts for trial in self._own], axis=0)
+        self._most_starts = self._limits.limit_starts_a_day(own_starts)
+
+    def _judge(self, levels: Levels, trial: Trial) -> Candidate:
+        stressed = self._limits.measure_slack(trial.warm_up, self._stressed_standard)
+        stressed[:, self._limits.of_pumps] = AMPLE  # the pumps' first states are not this table's
+        slack = np.vstack([stressed, self._limits.measure_slack(trial.days, self._standard)])
+        return Candidate(
+            levels, trial, slack, self._limits.measure_slack(trial.days, self._mild_standard).min(axis=0)
         )
-        score[-1] += trial.peak_charge
-        return np.asarray(score)
 
-    def _score(self, candidate: Candidate) -> float:
-        return float(self._score_by_owner(candidate.trial).sum())
+    def _try(self, tried: list[Levels]) -> list[Candidate]:
+        self.budget.spend_nodes(len(tried) * (1 + self._days))
+        return map_in_parallel(
+            lambda levels: self._judge(levels, self._run(self._space.tabulate(levels), self._initial_m)),
+            tried,
+        )
 
-    def _try(self, squeezes: list[Squeeze]) -> list[Candidate]:
-        def run(squeeze: Squeeze) -> Candidate:
-            self._budget.check()
-            table = self._levels.tabulate(squeeze)
-            return Candidate(squeeze, table, self.trials.run(table))
+    def _split_cost(self, trial: Trial) -> Floats:
+        stored = np.bincount(self._tank_zone, trial.account.stored_m3 * self._value_per_m3, self._zones)
+        return np.asarray(np.bincount(self._pump_zone, trial.account.pump_cost, self._zones) - stored)
 
-        self._budget.spend_nodes(len(squeezes) * self._problem.steps)
-        self.nodes_spent += len(squeezes) * self._problem.steps
-        tried = map_in_parallel(run, squeezes)
-        for candidate in tried:
-            is_cheaper = not self.found or candidate.trial.cost < self.found[-1].trial.cost
-            if is_cheaper and self.keeps_limits(candidate.trial):
-                self.found.append(candidate)
-                self._budget.found(candidate.trial.cost)
-        return tried
+    def _scale_penalties(self, trials: list[Trial]) -> None:
+        """To what each zone costs at the most. The file's controls may cost little only because they fail."""
+        cost = np.abs([self._split_cost(trial) for trial in trials]).max(axis=0)
+        self._scale = cost + (cost.mean() or 1.0) / 3
 
-    def _list_first_squeezes(self) -> list[Squeeze]:
-        dearness = self._levels.dearness
-        squeezes = [self._levels.squeeze_all(0.0)]
-        for cheap, dear, last in FIRST_SQUEEZES:
-            by_period = cheap + dearness * (dear - cheap)
-            by_period[-1] = last
-            by_period[-2:-1] = np.maximum(by_period[-2:-1], last / 2)
-            squeezes.append(self._levels.squeeze_all(by_period))
-        return squeezes
+    def _measure_misses(self, candidate: Candidate) -> Floats:
+        """By limit: how far its worst day falls short of the back-off."""
+        return np.asarray(
+            np.maximum(self._backoff - candidate.room, -STRESS_WEIGHT * candidate.slack[0]).clip(0)
+        )
 
-    def _change(self, squeeze: Squeeze, place: int) -> None:
-        """Move one tank's squeeze in some periods, or the levels of one of its pumps."""
+    def _count_excess_starts(self, candidate: Candidate) -> Floats:
+        excess = (candidate.trial.account.starts - self._starts_share * self._most_starts).clip(0)
+        return np.bincount(self._pump_zone, excess, self._zones).astype(float)
+
+    def _score_by_zone(self, candidate: Candidate) -> Floats:
+        misses = self._measure_misses(candidate)
+        crossed = candidate.slack[1:] < 0
+        # Neighbouring junctions miss their pressures together, so each counts for less than a tank.
+        penalty = np.array(
+            [
+                SLACK_COST
+                * (misses[own[~is_pressure]].sum() + (misses[own[is_pressure]] ** 3).sum() ** (1 / 3))
+                + MISS_COST * crossed[:, own].any(axis=1).sum()
+                for own in self._limits_of
+                for is_pressure in [self._limits.is_pressure[own]]
+            ]
+        )
+        rows = np.diff(candidate.levels.progress, axis=1).any(axis=2).sum(axis=1)
+        penalty += ROW_COST * np.bincount(self._switch_zone, rows) / np.bincount(self._switch_zone)
+        penalty += START_COST * self._count_excess_starts(candidate)
+        penalty += LOSS_COST * self._limits.measure_lost_share(candidate.trial.account, self._own[-1].account)
+        penalty += (
+            2 * (candidate.slack[:, -1] < 0).sum()
+        )  # a run that fails has low costs, which mean nothing
+        return np.asarray(self._split_cost(candidate.trial) + self._scale * penalty)
+
+    def _draw_child(self, parent: Candidate) -> Levels:
         rng = self._rng
-        move = rng.choice(STRIDES) * rng.standard_normal()
-        if rng.random() < SHIFT_SHARE:
-            switch = rng.choice(np.flatnonzero(self._levels.place_of == place))
-            squeeze.shift[switch] = np.clip(squeeze.shift[switch] + move / 2, -1, 1)
-            return
-        own = squeeze.by_period[place]
-        first = rng.integers(len(own))
-        own[first : first + rng.geometric(0.6)] += move
-        if rng.random() < 0.5:  # what is pumped less in one period must often be made up in another
-            own[rng.integers(len(own))] += rng.choice(STRIDES) * rng.standard_normal()
-        own.clip(-1, 1, out=own)
+        child = parent.levels.copy()
+        misses = self._measure_misses(parent)
+        excess_starts = self._count_excess_starts(parent)
+        changed = rng.random(self._zones) < CHANGED_SHARE
+        changed[rng.integers(self._zones)] = True
+        for zone in np.flatnonzero(changed).tolist():
+            among = np.flatnonzero(self._switch_zone == zone)
+            worst = self._limits_of[zone][misses[self._limits_of[zone]].argmax()]
+            if (misses[worst] or excess_starts[zone]) and rng.random() < REPAIR_SHARE:
+                is_limit = SLACK_COST * misses[worst] > START_COST * excess_starts[zone]
+                self._space.repair(
+                    child, among, int(self._limits.lifts[worst] * is_limit), misses[worst], rng
+                )
+            else:
+                self._space.move(child, among, rng)
+        return self._space.tidy(child)
 
-    def _draw_child(self, parent: Candidate) -> tuple[Squeeze, Ints]:
-        """Also returns the places of the tanks that it has changed."""
-        rng = self._rng
-        tanks = self._owners - 1
-        places = rng.permutation(tanks)[: rng.integers(1, tanks // 2 + 2)]
-        child = Squeeze(parent.squeeze.by_period.copy(), parent.squeeze.shift.copy())
-        ends_low = np.zeros(self._owners)
-        np.maximum.at(
-            ends_low,
-            self._limit_owner[self._final_misses],
-            self._measure_misses(parent.trial)[self._final_misses],
-        )
-        repaired = np.flatnonzero(ends_low[:-1] * (rng.random(tanks) < REPAIR_SHARE))
-        for place in np.setdiff1d(places, repaired).tolist():
-            self._change(child, place)
-        for place in repaired.tolist():
-            last = child.by_period[place, -rng.geometric(0.5) :]
-            last[:] = np.minimum(last + rng.choice(STRIDES) * rng.exponential() + ends_low[place], 1)
-        return child, np.union1d(places, repaired)
+    def _select(self, candidates: list[Candidate]) -> Candidate:
+        """The best of those, and of the first with each zone's best change, or with the better half of those.
 
-    def _combine(self, parent: Candidate, children: list[Candidate], changed: list[Ints]) -> list[Squeeze]:
-        """The parent with each tank's best change, and with the better half of those."""
-        gain = np.zeros((len(children), self._owners))
-        before = self._score_by_owner(parent.trial)
-        for row, child, places in zip(gain, children, changed, strict=True):
-            # A run that fails has low costs, which mean nothing.
-            if child.trial.miss[-1] <= parent.trial.miss[-1]:
-                row[places] = (before - self._score_by_owner(child.trial))[places]
-        best = gain.max(axis=0)
-        gaining = [place for place in np.argsort(-best).tolist() if best[place] > 0]
-        combined = []
-        for taken in (gaining, gaining[: len(gaining) // 2]):
-            squeeze = Squeeze(parent.squeeze.by_period.copy(), parent.squeeze.shift.copy())
-            for place in taken:
-                giver = children[gain[:, place].argmax()].squeeze
-                squeeze.by_period[place] = giver.by_period[place]
-                np.copyto(squeeze.shift, giver.shift, where=self._levels.place_of == place)
-            combined += [squeeze] * bool(taken and self._owners > 2)
-        return combined
+        Any change moves the other zones' cycles, and their scores by chance. A gain must stand out from that.
+        """
+        scores = np.array([self._score_by_zone(candidate) for candidate in candidates])
+        parent = candidates[0].levels
+        for child, score in zip(candidates[1:], scores[1:], strict=True):
+            differs = (child.levels.progress != parent.progress).any(axis=(1, 2)) | (
+                child.levels.speed != parent.speed
+            )
+            is_same = np.bincount(self._switch_zone, differs) == 0
+            self._noise += NOISE_WEIGHT * is_same * (np.abs(score - scores[0]) - self._noise)
+        gain = scores[0] - scores.min(axis=0) - self._noise
+        gaining = [zone for zone in np.argsort(-gain).tolist() if gain[zone] > 0]
+        mixed = []
+        for taken in (gaining, gaining[: len(gaining) // 2]) if self._zones > 1 else ():
+            levels = parent.copy()
+            for zone in taken:
+                levels.take(candidates[scores[:, zone].argmin()].levels, self._switch_zone == zone)
+            mixed += [levels] * bool(taken)
+        totals = scores.sum(axis=1)
+        totals[1:] += np.linalg.norm(self._noise)
+        tried = self._try(mixed)
+        return (candidates + tried)[
+            int(np.argmin([*totals, *(self._score_by_zone(one).sum() for one in tried)]))
+        ]
+
+    def learn(self, slack: Floats, starts_share: Floats | float = 0.0) -> None:
+        """Keep more in hand where the best table has missed a limit, given its least slack on other days.
+
+        `starts_share` is by pump: the most that it has used of the starts that a month allows.
+        """
+        usual = np.median(self._least_slack, axis=0)
+        missed = (slack < 0) & (self._limits.lifts != 0) & (usual < AMPLE)
+        wanted = np.maximum(usual, 0) + np.minimum(-slack, MAX_BACKOFF_STEP) + FIRST_BACKOFF
+        self._backoff[missed] = np.maximum(self._backoff, wanted)[missed]
+        self._starts_share -= (np.asarray(starts_share) - 0.97).clip(0, 0.1)
+
+    def _begin_week(self, parent: Candidate) -> Candidate:
+        """Returns the parent on a new week."""
+        self._initial_m = parent.trial.final_m
+        self._extra_m3h = self._draw_week()
+        self.budget.spend_nodes(2 * (1 + self._days))
+        runs = (TriggerTable(), self._own[-1].final_m), (self._space.tabulate(parent.levels), self._initial_m)
+        own, trial = map_in_parallel(lambda run: self._run(*run), runs)
+        self._own.append(own)
+        self._set_standards()
+        fresh = self._judge(parent.levels, trial)
+        self.learn(fresh.slack[1:].min(axis=0))
+        return fresh
+
+    def _adopt(self, parent: Candidate) -> Candidate:
+        self._parent = parent
+        self._least_slack.append(parent.room)
+        own = self._judge(self._space.own, self._own[-1])
+        costs, failures = np.array(
+            [
+                (self._split_cost(one.trial).sum(), (one.slack[1:] < 0).any(axis=1).sum())
+                for one in (own, parent)
+            ]
+        ).T
+        self._gains.append(((costs[0] - costs[1]) / max(abs(costs[0]), 1e-12), failures[0] - failures[1]))
+        return parent
 
     def evolve(self) -> Iterator[None]:
-        """It pauses after each generation, and ends only with its budget."""
-        first = self._try(self._list_first_squeezes())
-        for start in itertools.count():
-            parent = sorted(first, key=self._score)[start % len(first)]
-            idle = 0
-            while idle < (IDLE_GENERATIONS if self.found else IDLE_GENERATIONS_UNTIL_FOUND):
+        """It pauses after each generation. Once it has run out of budget, a new one goes on from the best table."""
+        if self._parent is None:
+            tried: list[Candidate] = []
+            firsts = list(self._space.list_first())
+            for pair in zip(firsts[::2], firsts[1::2], strict=True):
+                tried += self._try(list(pair))
+                self._scale_penalties([self._own[0], *(one.trial for one in tried)])
+                tried.sort(key=lambda one: self._score_by_zone(one).sum())
+                self._adopt(tried[0])
+            self._adopt(self._select(tried))
+        assert self._parent
+        parent = self._parent
+        earlier: list[Levels] = []
+        while True:
+            first = parent.levels
+            for _ in range(GENERATIONS_A_WEEK):
                 yield
-                squeezes, changed = zip(*(self._draw_child(parent) for _ in range(CHILDREN)), strict=True)
-                children = self._try(list(squeezes))
-                children += self._try(self._combine(parent, children, list(changed)))
-                best = min([*children, parent], key=self._score)  # a tie moves on, across a plateau
-                idle = (
-                    0
-                    if self._score(best) < self._score(parent) - 1e-4 * abs(self._score(parent))
-                    else idle + 1
-                )
-                parent = best
-                missing = np.bincount(self._limit_owner, self._measure_misses(parent.trial), self._owners) > 0
-                self._miss_factor *= np.where(missing, MISS_GROWTH, MISS_DECAY)
-                self._miss_factor.clip(*MISS_FACTOR_RANGE, out=self._miss_factor)
-            self._miss_factor[:] = 1.0
+                children = earlier + [self._draw_child(parent) for _ in range(CHILDREN - len(earlier))]
+                parent = self._adopt(self._select([parent, *self._try(children)]))
+                earlier = []
+            # What was gained on one week must win again on the next.
+            earlier = [first] * (first is not parent.levels)
+            parent = self._begin_week(parent)

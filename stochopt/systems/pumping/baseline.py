@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from stochopt.evaluation.epanet_replay import EpanetReplay
 
 MAX_BASELINE_FAULTS = 3
+MIN_LOSS_SHARE = 1e-4  # of the cost; less is rounding
 
 
 def list_lasting_faults(violations: Sequence[str]) -> list[str]:
@@ -46,6 +47,11 @@ def split_saving(problem: Problem, planned: "EpanetReplay", own: "EpanetReplay")
     }
 
 
+def suggest_triggers() -> str:
+    fix = name_option("run the same command with --solver triggers", 'give solver="triggers"')
+    return f"For level rules that are never worse than the file's own, {fix}."
+
+
 def advise(own: "EpanetReplay", has_plan: bool, loss: str | None, has_tanks: bool) -> str | None:
     """For a schedule that was not found, or that loses that much to the file's controls."""
     if has_plan and loss is None:
@@ -58,8 +64,4 @@ def advise(own: "EpanetReplay", has_plan: bool, loss: str | None, has_tanks: boo
         return f"{outcome}, and the file's own controls fail too: {join_first_few(faults, MAX_BASELINE_FAULTS, '; ')}."
     if not has_tanks:
         return f"{outcome}."
-    fix = name_option(
-        "run the same command with --solver triggers --final-level baseline",
-        'call stochopt.solve(case.with_final_levels("baseline"), solver="triggers")',
-    )
-    return f"{outcome}. For level rules that are never worse than the file's own, {fix}."
+    return f"{outcome}. {suggest_triggers()}"

@@ -10,12 +10,18 @@ from formulations.common.case import SystemCase
 from formulations.common.errors import InputError
 from formulations.common.prices import build_stated_prices
 from formulations.common.random_flows import FlowForecast
-from formulations.common.timeline import average_per_step
+from formulations.common.streams import Stream
+from formulations.common.timeline import DAY_S, average_per_step
 from formulations.pumping.case.case import Case
-from stochopt.forecasts.grid import History
+from formulations.pumping.long_run.demand import FittedFlow, fit_flow
+from stochopt.forecasts.grid import History, HistoryGrid
 from stochopt.forecasts.result import Forecast
 from stochopt.forecasts.settings import ForecastSettings
 from stochopt.planning.inputs import forecast_flows, require_one_currency, resample_prices
+from stochopt.planning.options import Inputs
+
+FITTED_PATHS = 200
+MIN_FITTED_WEEKS = 4  # for each weekday to have a mean course of its own
 
 
 def with_prices(case: Case, prices: pd.Series, steps: int | None = None) -> tuple[Case, list[str]]:
@@ -77,6 +83,31 @@ def with_forecast(
         for table, flows in (("inflows", case.inflows), ("demands", case.demands))
     }
     return case.changed(**tables), measured, notes
+
+
+def fit_long_run_flows(
+    case: Case, inputs: Inputs, flows: FlowForecast | None
+) -> dict[tuple[str, ...], FittedFlow]:
+    """What a history's weeks or days, or else a forecast's paths, say of the flows over months."""
+    if flows is None:
+        return {}
+    if inputs.history is None:
+        paths_m3h = flows.forecast.paths(FITTED_PATHS, Stream.SCENARIOS.start(inputs.seed))
+        by_flow = paths_m3h.reshape(FITTED_PATHS, len(flows.flow_ids), -1).swapaxes(0, 1)
+        return {
+            (name,): fit_flow(own, case.horizon.step_hours)
+            for name, own in zip(flows.flow_ids, by_flow, strict=True)
+        }
+    grid = HistoryGrid(inputs.history, case.horizon, least_step_s=3600)
+    length = DAY_S // grid.step_s
+    length *= 7 if grid.origin >= MIN_FITTED_WEEKS * 7 * length else 1
+    is_whole = len(grid.names) < len(flows.flow_ids)
+    return {
+        ids: fit_flow(values[grid.origin % length :].reshape(-1, length), grid.step_s / 3600)
+        for ids, values in zip(
+            [tuple(flows.flow_ids)] if is_whole else zip(flows.flow_ids), grid.values, strict=True
+        )
+    }
 
 
 def with_uncertain_prices(

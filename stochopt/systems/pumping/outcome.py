@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from stochopt.runtime.budget import Budget
 from stochopt.solvers.contract import Solution, find_schedule_fault, withdraw_bound
 from stochopt.systems.pumping.diagnosis import diagnose, diagnose_near_miss
 
+if TYPE_CHECKING:
+    from stochopt.evaluation.long_run import LongRun
+
 DIAGNOSIS_S = 10.0
 
 
@@ -33,7 +37,9 @@ class Outcome(Finding):
     diagnosis: Diagnosis | None = None
     baseline_validation: Validation | None = None
     """That of the file's own controls, on the same samples."""
+    long_run: "LongRun | None" = None
     fine: FineReplay | None = None
+    headline: str | None = None
     relies_on_stops: bool = False
     """Whether it is validated together with the guards of plan.inp that stop a pump."""
 
@@ -45,7 +51,7 @@ class Outcome(Finding):
 
     def with_fine_replay(self) -> "Outcome":
         """With that of a schedule which the case's own steps accept, unless it has one."""
-        if self.fine or self.run is None or self.run.violations:
+        if self.fine or self.long_run or self.run is None or self.run.violations:
             return self
         return replace(self, fine=replay_finely(self.problem, self.run.settings))
 

@@ -45,7 +45,8 @@ class Plan(PlanTables):
         epanet: EPANET's own run of the schedule, if the case comes from an .inp file.
         baseline: EPANET's run of that file under its own controls.
         saving_parts: What `saving` is made of: "energy", "starts", "peak" and "stored_water".
-        baseline_validation: For trigger levels under uncertainty, the check of those controls on the same samples.
+        long_run: For trigger levels, their saving, service, starts and turnover over months of random demand.
+        baseline_validation: For trigger levels, the check of the file's controls on the same days.
         notes: How the inputs were taken, and what the solver has to add.
     """
 

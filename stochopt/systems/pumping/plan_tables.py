@@ -1,6 +1,5 @@
 """What a pump schedule comes to, in figures and tables."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -15,13 +14,13 @@ from formulations.pumping.case.case import Case
 from formulations.pumping.chance.uncertainty import Uncertainty
 from formulations.pumping.chance.volume_errors import VolumeErrors
 from stochopt.evaluation.replay import Replay
+from stochopt.io.trigger_tables import tabulate_triggers
 from stochopt.planning.plan import BasePlan
 from stochopt.reports.bills import tabulate_bill
-from stochopt.systems.pumping.baseline import advise, list_lasting_faults, split_saving
+from stochopt.systems.pumping.baseline import MIN_LOSS_SHARE, advise, list_lasting_faults, split_saving
 from stochopt.systems.pumping.outcome import Outcome
 
 TABLE_NAMES = ("schedule", "triggers", "steps", "levels_m", "flows_m3h", "heads_m", "power_kw", "bill")
-MIN_LOSS_SHARE = 1e-4  # of the cost; less is rounding
 
 
 class PlanTables(BasePlan):
@@ -71,14 +70,18 @@ class PlanTables(BasePlan):
 
             self.baseline = replay_baseline(problem)
         self.baseline_validation = outcome.baseline_validation
+        self.long_run = outcome.long_run
         fine = outcome.with_fine_replay().fine
         self.violations = fine.crossings if fine else run.violations if run else ()
         if self.violations:
             self.status = "violates_limits"
         self.saving_parts = None
-        if self.epanet and self.baseline and not list_lasting_faults(self.violations):
+        if self.long_run:
+            parts = self.long_run._saving_parts_a_day
+            self.saving_parts = parts and {key: self.case.horizon.days * part for key, part in parts.items()}
+        elif self.epanet and self.baseline and not list_lasting_faults(self.violations):
             self.saving_parts = split_saving(problem, self.epanet, self.baseline)
-        self._headline = self._advise()
+        self._headline = outcome.headline or self._advise()
         self.warnings = tuple(filter(None, [self._headline, fine and fine.doubt]))
 
     def _advise(self) -> str | None:
@@ -93,6 +96,7 @@ class PlanTables(BasePlan):
     def saving(self) -> float | None:
         """What the plan saves on the .inp file's own controls, with the difference in stored water valued.
 
+        For trigger levels it is the long run's mean over as many days.
         None if either breaks a rule other than a final level, or if the plan delivers less water or spills more.
         """
         return sum(self.saving_parts.values()) if self.saving_parts else None
@@ -115,18 +119,10 @@ class PlanTables(BasePlan):
         """The levels of the solver "triggers", a row for each pump and period. None for a schedule.
 
         A level beyond the tank's limits is never reached. A pump without rows stays on the file's controls.
+        If the weekend has levels of its own, the column `days` says when a row applies.
         """
-        if (table := self._problem.triggers) is None:
-            return None
-        case = self.case
-        times = [case.horizon.label(at_s / case.horizon.step_s) for at_s in table.boundaries_s.tolist()]
-        rows = [
-            (case.pumps[switch.pump].id, case.tanks[switch.tank].id, *period, start_m, stop_m, switch.speed)
-            for switch, levels_m in zip(table.switches, table.level_m.round(3).tolist(), strict=True)
-            for period, (start_m, stop_m) in zip(itertools.pairwise(times), levels_m, strict=True)
-        ]
-        columns = ["pump", "tank", "from", "until", "start_level_m", "stop_level_m", "speed"]
-        return pd.DataFrame(rows, columns=columns).set_index("pump")
+        table = self._problem.triggers
+        return None if table is None else tabulate_triggers(table, self.case)
 
     @property
     def _replay(self) -> Replay:
@@ -263,6 +259,8 @@ class PlanTables(BasePlan):
             }
         if self.baseline_validation:
             summary["baseline_validation"] = self.baseline_validation.summary()
+        if self.long_run:
+            summary["long_run"] = self.long_run.summary()
         if (triggers := self.triggers) is not None:
             summary["triggers"] = triggers.reset_index().to_dict("records")
         if self.diagnosis:

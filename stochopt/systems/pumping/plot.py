@@ -104,7 +104,7 @@ def _draw_tank(axes: Axes, plan: PlanTables, index: int, edges: Floats) -> None:
         times = edges[0] + np.array(own.times_s) / DAY_S
         level_m = np.array(own.levels_m)[:, index]
         axes.plot(times, level_m, color=BASELINE, linestyle="--", label="under the file's controls")
-    if found := plan.validation:
+    if (found := plan.validation) and found.band_m.size:
         low, high = (np.r_[tank.initial_level_m, side[:, index]] for side in found.band_m)
         label = f"{100 * (1 - found.alpha):.3g}% to {100 * found.alpha:.4g}% of samples"
         axes.fill_between(edges, low, high, color=WATER, alpha=0.2, linewidth=0, label=label)

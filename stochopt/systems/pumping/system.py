@@ -19,6 +19,7 @@ from formulations.pumping.case.case import Case
 from formulations.pumping.chance.limits import LimitGroups, list_limits
 from formulations.pumping.chance.uncertainty import Uncertainty
 from formulations.pumping.problem.epanet_steps import operate_with_guards
+from formulations.pumping.problem.own_operation import Unbalanced, with_damping
 from formulations.pumping.problem.problem import Problem
 from formulations.pumping.problem.stability import find_stable_step
 from stochopt.evaluation.guards import list_guards
@@ -29,7 +30,7 @@ from stochopt.evaluation.statistics import (
     Validation,
     find_target_reliability,
 )
-from stochopt.planning.contract import Method, System
+from stochopt.planning.contract import NOTHING_UNCERTAIN_NOTE, Method, System
 from stochopt.planning.inputs import follow_prices
 from stochopt.planning.options import Inputs, Progress, SolveOptions
 from stochopt.runtime.budget import Budget
@@ -46,6 +47,7 @@ from stochopt.systems.pumping.inputs import (
 from stochopt.systems.pumping.joint import JointTightening
 from stochopt.systems.pumping.margins import MarginTightening
 from stochopt.systems.pumping.outcome import Outcome
+from stochopt.systems.pumping.own_controls import prefer_own_controls
 from stochopt.systems.pumping.plan import Plan
 from stochopt.systems.pumping.scenarios import ScenarioTightening
 from stochopt.systems.pumping.solving import solve_at_the_mean
@@ -56,6 +58,14 @@ if TYPE_CHECKING:
     from stochopt.systems.pumping.formulation import Formulation
 
 DEFAULT_SOLVER = "bnb"
+DAMPED_NOTE = (
+    "EPANET could not balance the network in some run, so the plan and the file's controls both got more trials and "
+    "damping. plan.inp has those options."
+)
+
+
+def _describe_lack_of_margins() -> str:
+    return f"The plan has no margins; {name_option('--history')} or {name_option('--demand-error')} gives it some."
 
 
 def _add_stages(name: str, solver: Solver, options: SolveOptions) -> Solver:
@@ -86,7 +96,7 @@ class PumpingSystem(System[Case, Outcome]):
         case, step_notes = follow_prices(case, inputs.prices)
         self._given_case = case
         case, price_notes = apply_prices(case, inputs.prices)
-        case, self._flows, forecast_notes = with_forecast(
+        case, self.flows, forecast_notes = with_forecast(
             case, inputs.history, inputs.forecast_settings, inputs.forecast
         )
         case, self._prices, history_notes = with_uncertain_prices(
@@ -96,8 +106,6 @@ class PumpingSystem(System[Case, Outcome]):
         super().__init__(case, inputs)
         self._unrefined: PumpingSystem | None = None
         self._set_problem(Problem(case))
-        if self.case.epanet:
-            self.solvers = (*COMPARED, "triggers")
         self.notes += [*price_notes, *step_notes, *forecast_notes, *history_notes]
         self.notes += self.problem.own.notes if self.problem.own else ()
         if stable := find_stable_step(self.problem):
@@ -123,7 +131,7 @@ class PumpingSystem(System[Case, Outcome]):
 
     def model_uncertainty(self) -> Uncertainty:
         """What is random, whatever the risk."""
-        return Uncertainty(self.problem, self._flows, self._prices)
+        return Uncertainty(self.problem, self.flows, self._prices)
 
     def _draw_price_risk(self, problem: Problem) -> PriceRisk | None:
         risk = self.case.risk
@@ -234,9 +242,7 @@ class PumpingSystem(System[Case, Outcome]):
     def list_notes(self) -> list[str]:
         notes = super().list_notes()
         if self.case.epanet and self.case.risk.kind != "none" and not self.uncertain:
-            notes.append(
-                f"The plan has no margins; {name_option('--history')} or {name_option('--demand-error')} gives it some."
-            )
+            notes.append(_describe_lack_of_margins())
         shares = {peak.share for peak in self.problem.billing.peaks}
         if min(shares, default=1) < 1:
             notes.append(
@@ -260,7 +266,10 @@ class PumpingSystem(System[Case, Outcome]):
                 f"{name_option('--scenarios')} belongs to the solvers scenarios and cvar; "
                 f"{others} {'uses' if len(chosen) == 1 else 'use'} level margins"
             )
-        return [Method(name, options, _add_stages(name, solver, options)) for name, solver in chosen]
+        return [
+            Method(name, options, _add_stages(name, solver, options), is_default=given is None)
+            for given, (name, solver) in zip(solvers, chosen, strict=True)
+        ]
 
     def explain_refusal(self, method: Method) -> str | None:
         assert method.solver
@@ -269,10 +278,34 @@ class PumpingSystem(System[Case, Outcome]):
     def search(self, method: Method, budget: Budget) -> Outcome:
         solver = method.solver
         assert solver
+        if isinstance(solver, Triggers):
+            return plan_triggers(self, budget)
+        system = self
+        try:
+            found = self._watching_balance()._schedule(method, budget)
+        except Unbalanced:
+            system = self.with_damping()
+            found = system._schedule(method, budget)
+        return prefer_own_controls(system, found, budget) if method.is_default and self.case.epanet else found
+
+    def _watching_balance(self) -> Self:
+        """The system whose search gives up at an unbalanced run, if damping is still to be tried."""
+        if not self.case.epanet or self.case.epanet.damped:
+            return self
+        other = copy.copy(self)
+        other.problem = self.problem.replace(simulator=self.problem.simulator.replace(may_be_damped=True))
+        return other
+
+    def with_damping(self) -> Self:
+        other = copy.copy(self)
+        other._set_problem(Problem(with_damping(self.case.changed(tanks=self._given_case.tanks))))
+        return other
+
+    def _schedule(self, method: Method, budget: Budget) -> Outcome:
+        solver = method.solver
+        assert solver
         if not self.samples:
             return solve_at_the_mean(self.problem, solver, budget)
-        if isinstance(solver, Triggers):
-            return plan_triggers(self, solver, budget)
         if isinstance(solver, SamplingSolver):
             return ScenarioTightening(self, solver, method.options.scenarios, budget).plan()
         return self.start_tightening(solver, method.rule, budget).plan()
@@ -313,6 +346,12 @@ class PumpingSystem(System[Case, Outcome]):
     def make_plan(
         self, found: Outcome, options: Mapping[str, Any], seconds: float, notes: Sequence[str]
     ) -> Plan:
+        if found.long_run:  # its demand is random in any case, and it needs no margins
+            notes = [
+                note for note in notes if note not in (NOTHING_UNCERTAIN_NOTE, _describe_lack_of_margins())
+            ]
+        if (model := found.problem.case.epanet) and model.damped:
+            notes = [*notes, DAMPED_NOTE]
         return Plan(found, options, seconds, notes, self.uncertainty)
 
     def formulate(self, name: str | None, scenarios: int | None, rule: MarginRule | None) -> "Formulation":

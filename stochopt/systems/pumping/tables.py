@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 from formulations.common.errors import join_first_few
 from stochopt.planning.figures import PlanView
 from stochopt.reports.bills import format_bill_rows
-from stochopt.reports.text import TextTable, format_level_ranges, format_probability
+from stochopt.reports.text import TextTable, format_level_ranges
 from stochopt.systems.pumping.baseline import MAX_BASELINE_FAULTS
 from stochopt.systems.pumping.plan_tables import PlanTables
 
 if TYPE_CHECKING:
     from stochopt.evaluation.epanet_replay import EpanetReplay
+    from stochopt.evaluation.long_run import LongRun
 
 
 def _list_service_figures(planned: "EpanetReplay | None", own: "EpanetReplay") -> Iterator[tuple[str, str]]:
@@ -51,9 +52,6 @@ def _list_saving_figures(
         )
     elif plan.epanet:
         yield "Saving", "none is given, since the two do not keep the same rules and service"
-    if usual := plan.baseline_validation:
-        reached = f"reliability {format_probability(usual.reliability)}"
-        yield "Those on the same samples", f"{money(usual.expected_cost.estimate)} expected, {reached}"
 
 
 def _format_trigger_rows(plan: PlanTables) -> TextTable:
@@ -62,7 +60,8 @@ def _format_trigger_rows(plan: PlanTables) -> TextTable:
     assert table is not None
     tanks = {tank.id: tank for tank in plan.case.tanks}
     rows: list[list[str]] = []
-    for pump, name, begin, end, start_m, stop_m, _ in table.itertuples():
+    has_speeds = bool((table["speed"] != 1).any())
+    for pump, name, begin, end, start_m, stop_m, speed, *days in table.itertuples():
         tank = tanks[name]
         fills = start_m < stop_m
         always = start_m > tank.max_level_m if fills else start_m < tank.min_level_m
@@ -73,12 +72,52 @@ def _format_trigger_rows(plan: PlanTables) -> TextTable:
         levels = [
             starts if always or reached[0] else "never",
             stops if reached[1] else "always" if stays_off else "never",
+            *[f"{speed:g}"] * has_speeds,
+            *days,
         ]
         if rows and rows[-1][:2] + rows[-1][4:] == [pump, name, *levels]:
             rows[-1][3] = end
         else:
             rows.append([pump, name, begin, end, *levels])
-    return ["Pump", "Tank", "From", "Until", "Starts, m", "Stops, m"], rows
+    more = ["Speed"] * has_speeds + ["Days"] * ("days" in table)
+    return ["Pump", "Tank", "From", "Until", "Starts, m", "Stops, m", *more], rows
+
+
+def _format_wear_rows(found: "LongRun") -> dict[str, TextTable]:
+    theirs = "Under the file's controls"
+    return {
+        "Starts": (
+            ["Pump", "Starts a day", theirs],
+            [[k, f"{n:.1f}", f"{found.baseline_starts_a_day[k]:.1f}"] for k, n in found.starts_a_day.items()],
+        ),
+        "Turnover": (
+            ["Tank", "Turnover a day", theirs],
+            [
+                [k, f"{n:.0%}", f"{found.baseline_turnover_a_day[k]:.0%}"]
+                for k, n in found.turnover_a_day.items()
+            ],
+        ),
+    }
+
+
+def _list_long_run_figures(found: "LongRun", money: Callable[[float], str]) -> Iterator[tuple[str, str]]:
+    saving = "none is given, since the file's own controls fail"
+    if found.saving:
+        interval = f" ({found.saving.low:z.1%} to {found.saving.high:z.1%})" * (
+            found.saving.low < found.saving.high
+        )
+        saving = f"{found.saving.estimate:z.1%}{interval} over {found.days:,} days"
+    yield "Long-run saving", saving
+    starts = (f"{sum(own.values()):.1f}" for own in (found.starts_a_day, found.baseline_starts_a_day))
+    for title, (ours, theirs) in (
+        ("Cost a day", map(money, (found.cost_a_day, found.baseline_cost_a_day))),
+        (
+            "Days in service",
+            (f"{share:.1%}" for share in (found.days_in_service, found.baseline_days_in_service)),
+        ),
+        ("Starts a day", starts),
+    ):
+        yield title, f"{ours}; {theirs} under the file's controls"
 
 
 def _list_epanet_figures(plan: PlanTables, money: Callable[[float], str]) -> Iterator[tuple[str, str]]:
@@ -131,7 +170,11 @@ def _list_cost_figures(plan: PlanTables) -> Iterator[tuple[str, str]]:
 
 
 def make_view(plan: PlanTables) -> PlanView:
-    figures = [*_list_cost_figures(plan), *_list_epanet_figures(plan, plan._format_money)]
+    if plan.long_run:
+        figures = list(_list_long_run_figures(plan.long_run, plan._format_money))
+        figures += [("Cost of the horizon", text) for _, text in list(_list_cost_figures(plan))[:1]]
+    else:
+        figures = [*_list_cost_figures(plan), *_list_epanet_figures(plan, plan._format_money)]
     warnings = [f"{text[0].upper()}{text[1:]}." for text in plan.violations]
     if plan.epanet:
         warnings += [f"EPANET warns that, {text}." for text in plan.epanet.warnings]
@@ -139,9 +182,14 @@ def make_view(plan: PlanTables) -> PlanView:
     if plan.triggers is not None:
         header, rows = tables.pop("Schedule")
         shown = [k for k, title in enumerate(header) if title != "Running"]
-        tables["Steps"] = [header[k] for k in shown], [[row[k] for k in shown] for row in rows]
         tables |= {"Trigger levels": _format_trigger_rows(plan)} if len(plan.triggers) else {}
+        if plan.long_run:
+            tables |= _format_wear_rows(plan.long_run)
+        else:
+            tables["Steps"] = [header[k] for k in shown], [[row[k] for k in shown] for row in rows]
     if plan.cost is not None and (plan.case.tariff.rates or plan.case.tariff.has_monthly_terms):
         tables["Bill"] = format_bill_rows(plan.bill)
     others = [warning for warning in plan.warnings if warning != plan._headline]
-    return PlanView(figures, [*warnings, *others], tables, headline=plan._headline)
+    return PlanView(
+        figures, [*warnings, *others], tables, first_table="Trigger levels", headline=plan._headline
+    )
