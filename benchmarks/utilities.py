@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -64,9 +65,7 @@ def months() -> Iterator[Row]:
             )
             result = run_measured("-m", "stochopt", "solve", path, "--days", "1", *BANDS, *flags, **plain)[0]
             command = "-B", referee, path, f"{out}/plan.inp"
-            judged = map_in_parallel(
-                lambda seed, command=command: run_measured(*command, seed)[0], REFEREE_SEEDS
-            )
+            judged = [own for own, *_ in map_in_parallel(partial(run_measured, *command), REFEREE_SEEDS)]
         found = result["long_run"]
         yield {
             "network": name,

@@ -265,12 +265,18 @@ class Judgement:
         return bool(self.violations or self._count_for_alpha()[0])
 
     @property
+    def is_unsafe(self) -> bool:
+        failures, days = self._count_for_alpha()
+        return failures > SAFE_SHARE * (1 - self._alpha) * days
+
+    @property
     def promise(self) -> float:
         """For a choice among tables: the saving, less what the failures would have to be made up by."""
         failures, days = self._count_for_alpha()
         saved = self._list_savings().sum() / max(abs(self._list_costs(of_own=True).sum()), 1e-12)
-        is_unsafe = failures > SAFE_SHARE * (1 - self._alpha) * days
-        return float(saved - failures / max(days, 1) * (1 + UNSAFE_COST * is_unsafe) - len(self.violations))
+        return float(
+            saved - failures / max(days, 1) * (1 + UNSAFE_COST * self.is_unsafe) - len(self.violations)
+        )
 
     @property
     def saves(self) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from formulations.common.arrays import Floats, Ints
+from formulations.common.arrays import Bools, Floats, Ints
 from formulations.common.compiled import map_in_parallel
 from formulations.common.streams import Stream
 from formulations.pumping.epanet.triggers import TriggerTable
@@ -96,6 +96,7 @@ class TriggerSearch:
         self._tank_zone = node_zone[: problem.network.tanks]
         self._pump_zone = node_zone[problem.network.ends[: problem.network.pumps, 1]]
         self._pump_zone[space.pumps] = self._switch_zone
+        self._suction_zone = node_zone[problem.network.ends[space.pumps, 0]]
         limit_zone = node_zone[limits.nodes[:-1]]
         limit_zone[limits.of_pumps.start + 1 :] = np.resize(self._pump_zone, -limits.of_pumps.start - 1)
         self._limits_of = [np.flatnonzero(limit_zone == zone) for zone in range(zones)]
@@ -112,6 +113,30 @@ class TriggerSearch:
     def table(self) -> TriggerTable:
         """The best so far, which is the file's own controls until one has been tried."""
         return self._space.tabulate(self._parent.levels) if self._parent else TriggerTable()
+
+    @property
+    def levels(self) -> Levels:
+        return self._parent.levels if self._parent else self._space.own
+
+    def tabulate(self, levels: Levels) -> TriggerTable:
+        return self._space.tabulate(levels)
+
+    def retreat(self, levels: Levels, is_missed: Bools) -> Levels | None:
+        """The file's own levels in the zones of those limits, or else for the pumps that draw from them.
+
+        The other zones keep what has stood the test. None if that would give up half of the pumps.
+        """
+        own = self._space.own
+        has_moved = (levels.progress != own.progress).any(axis=(1, 2))
+        given_up = np.zeros(self.switches, bool)
+        for zone in (zone for zone, limits in enumerate(self._limits_of) if is_missed[limits].any()):
+            fills = (self._switch_zone == zone) & has_moved
+            given_up |= fills if fills.any() else (self._suction_zone == zone) & has_moved
+        if not 0 < 2 * given_up.sum() < has_moved.sum():
+            return None
+        levels = levels.copy()
+        levels.take(own, given_up)
+        return levels
 
     @property
     def saving(self) -> float:

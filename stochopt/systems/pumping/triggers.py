@@ -21,6 +21,7 @@ from stochopt.io.tables.cells import Cells
 from stochopt.io.trigger_tables import read_trigger_table
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.contract import Solution, explain_refusal
+from stochopt.solvers.triggers.levels import Levels
 from stochopt.solvers.triggers.own_levels import find_own_levels
 from stochopt.solvers.triggers.search import TriggerSearch
 from stochopt.solvers.triggers.solver import Triggers, improve, start_search
@@ -149,7 +150,8 @@ class _Candidates:
         self._judge = judge
         self._search_s = budget.left_s
         self._months = min(int(AUDIT_SHARE * budget.left_s / month_s), MAX_AUDITED_MONTHS)
-        self._audits: list[Judgement] = []
+        self._audits: list[tuple[Judgement, Levels]] = []
+        self._taken = search.levels
         phases = PHASES if self._months else (1.0,)
         for phase, share in enumerate(phases):
             if phase and not budget.spent:
@@ -161,21 +163,34 @@ class _Candidates:
 
     def _audit(self) -> None:
         if self._search.is_promising:
-            self._audits.append(audit := self._judge.judge(self._search.table, months=self._months))
+            audit = self._judge.judge(self._search.table, months=self._months)
+            self._audits.append((audit, self._search.levels))
             self._search.learn(audit.least_slack, audit.starts_share)
 
     def take_best(self) -> TriggerTable | None:
         """The latest, unless some have failed, and an earlier one did better on the same months."""
-        if not any(audit.has_failed for audit in self._audits):
+        self._taken = self._search.levels
+        if not any(audit.has_failed for audit, _ in self._audits):
             return self._search.table if self._search.is_promising else None
         self._audit()
-        self._audits.sort(key=lambda audit: audit.promise)
-        return self._audits.pop().table
+        self._audits.sort(key=lambda audited: audited[0].promise)
+        audit, self._taken = self._audits.pop()
+        return (self._retreat(audit) if audit.is_unsafe else None) or audit.table
 
-    def mend(self, judged: Judgement, budget: Budget) -> None:
+    def _retreat(self, judged: Judgement) -> TriggerTable | None:
+        if (levels := self._search.retreat(self._taken, judged.least_slack < 0)) is None:
+            return None
+        self._taken = levels
+        return self._search.tabulate(levels)
+
+    def mend(self, judged: Judgement, budget: Budget) -> TriggerTable | None:
+        """A further search may bring new faults, so it is for a table that fails in many of its zones."""
+        if not judged.violations and (table := self._retreat(judged)):
+            return table
         self._search.learn(judged.least_slack, judged.starts_share)
         seconds = MENDING_SHARE * self._search_s
         self._improve(budget.extend(seconds).at_most(seconds), MENDING_SHARE)
+        return self.take_best()
 
 
 def _describe_rejected(judged: Judgement) -> list[str]:
@@ -198,16 +213,17 @@ def plan_triggers(system: "PumpingSystem", budget: Budget) -> Outcome:
     searching = budget.at_most(max(budget.left_s - months * month_s, LEAST_SEARCH_SHARE * budget.left_s))
     search = start_search(system.problem, judge.setting.demand, searching)
     candidates = search and _Candidates(search, judge, month_s, searching)
+    table = candidates.take_best() if candidates else None
     judged = None
     for tail in TAILS:
-        if not (candidates and (table := candidates.take_best())):
+        if not (candidates and table):
             break
         judged = judge.judge(table, is_candidate=True, tail=tail)
         if judged.holds and (judged.saves or judged.own_fails):
             return judge.conclude(judged)
         if judged.holds or not judged.has_failed or tail == TAILS[-1] or budget.interrupted.is_set():
             break
-        candidates.mend(judged, budget)
+        table = candidates.mend(judged, budget)
     if judged and judged.own_fails and judged.count_failures() < judged.count_failures(of_own=True):
         return judge.conclude(judged)
     own = judged.as_own() if judged else judge.judge(TriggerTable(), months=1 + (month_s < budget.left_s))
