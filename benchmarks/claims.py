@@ -115,6 +115,7 @@ def _sum_up(rows: list[dict[str, Any]]) -> dict[str, Any]:
             "planned": len(excess),
             "mean_excess": sum(excess) / len(excess),
             "most_excess": max(excess),
+            "within_one_percent": sum(own <= 0.01 for own in excess),
         }
     return summary
 

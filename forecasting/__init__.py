@@ -3,12 +3,14 @@
 from forecasting.classical import ArmaErrors, ExponentialSmoothing
 from forecasting.contract import Forecaster
 from forecasting.forecast import (
+    DistortedForecast,
     EnsembleForecast,
     ForecastError,
     GaussianForecast,
     JoinedForecast,
     MappedForecast,
     PredictiveDistribution,
+    SelectedForecast,
 )
 from forecasting.past import Calendar, Past, Weather
 from forecasting.profile import SeasonalProfile
@@ -24,6 +26,7 @@ MODELS: dict[str, Forecaster] = {
 __all__ = [
     "MODELS",
     "Calendar",
+    "DistortedForecast",
     "EnsembleForecast",
     "ForecastError",
     "Forecaster",
@@ -33,6 +36,7 @@ __all__ = [
     "Past",
     "PredictiveDistribution",
     "RollingForecast",
+    "SelectedForecast",
     "StatedError",
     "StatedForecast",
     "Weather",

@@ -63,23 +63,34 @@ class GaussianForecast(PredictiveDistribution):
 
 
 class EnsembleForecast(PredictiveDistribution):
-    """Equally likely paths, one a row. They keep the skew and the heavy tails of past errors."""
+    """Paths, one a row, which keep the skew and the heavy tails of past errors.
+
+    Without `weights` they are a sample of the law. With those probabilities they are the whole law.
+    """
 
     gaussian = False
 
-    def __init__(self, members: Floats, mean: Floats | None = None) -> None:
+    def __init__(self, members: Floats, mean: Floats | None = None, weights: Floats | None = None) -> None:
         self.members = members
-        self.given_paths = len(members)
-        self.mean = members.mean(axis=0) if mean is None else mean
+        self.weights = weights
+        self.given_paths = len(members) if weights is None else math.inf
+        self.mean = np.average(members, axis=0, weights=weights) if mean is None else mean
         errors = members - self.mean
-        self.covariance = errors.T @ errors / len(members)
+        self.covariance = errors.T @ (self.probabilities[:, None] * errors)
+
+    @property
+    def probabilities(self) -> Floats:
+        """By member."""
+        return np.full(len(self.members), 1 / len(self.members)) if self.weights is None else self.weights
 
     def paths(self, count: int, rng: np.random.Generator) -> Floats:
         """Draw members, with replacement."""
-        return self.members[rng.integers(len(self.members), size=count)]
+        return self.members[rng.choice(len(self.members), count, p=self.weights)]
 
     def halve(self) -> tuple[PredictiveDistribution, PredictiveDistribution]:
         """Deal the members out at random, since they may be sorted. A small first half is smoothed to a normal law."""
+        if self.weights is not None:
+            return self, self
         dealt = np.random.default_rng(0).permutation(self.members)
         seen, unseen = (EnsembleForecast(half, self.mean) for half in (dealt[1::2], dealt[::2]))
         if seen.given_paths >= FEWEST_TO_RESAMPLE:
@@ -111,6 +122,59 @@ class MappedForecast(PredictiveDistribution):
         if seen is unseen:
             return self, self
         return MappedForecast(self._weights, seen), MappedForecast(self._weights, unseen)
+
+
+class SelectedForecast(PredictiveDistribution):
+    """Some entries of another forecast, in a given order."""
+
+    def __init__(self, source: PredictiveDistribution, entries: NDArray[np.int64]) -> None:
+        self._source = source
+        self._entries = entries
+        self.gaussian = source.gaussian
+        self.given_paths = source.given_paths
+        self.mean = source.mean[entries]
+
+    @cached_property
+    def covariance(self) -> Floats:  # type: ignore[override]
+        """Those rows and columns of the source's."""
+        return self._source.covariance[np.ix_(self._entries, self._entries)]
+
+    def paths(self, count: int, rng: np.random.Generator) -> Floats:
+        """Draw from the source, and keep those entries."""
+        return self._source.paths(count, rng)[:, self._entries]
+
+
+def find_student_scale(degrees_of_freedom: float, uniform: Floats) -> Floats:
+    """A random factor of mean square 1, by which a normal vector becomes one of Student's law."""
+    from scipy.special import chdtri
+
+    return np.asarray(np.sqrt((degrees_of_freedom - 2) / chdtri(degrees_of_freedom, uniform)))
+
+
+class DistortedForecast(PredictiveDistribution):
+    """Another forecast with a bias, a factor on its errors, and heavier tails. A whole path has one scale."""
+
+    def __init__(
+        self, source: PredictiveDistribution, bias: float, spread: float, degrees_of_freedom: float | None
+    ) -> None:
+        self._source = source
+        self._spread = spread
+        self._freedom = degrees_of_freedom
+        self.gaussian = source.gaussian and not degrees_of_freedom
+        self.given_paths = source.given_paths
+        self.mean = (1 + bias) * source.mean
+
+    @cached_property
+    def covariance(self) -> Floats:  # type: ignore[override]
+        """The tails leave it as it is."""
+        return self._spread**2 * self._source.covariance
+
+    def paths(self, count: int, rng: np.random.Generator) -> Floats:
+        """Draw from the source, and scale each path's errors."""
+        errors = self._spread * (self._source.paths(count, rng) - self._source.mean)
+        if self._freedom:  # from a stream of its own, so that all else is drawn as without it
+            errors *= find_student_scale(self._freedom, rng.spawn(1)[0].random((count, 1)))
+        return self.mean + errors
 
 
 class JoinedForecast(PredictiveDistribution):

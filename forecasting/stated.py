@@ -4,8 +4,9 @@ Behind each series stands a standard normal process g with corr(g_s, g_t) = exp(
 
     normal:      x = mean + sd · g
     lognormal:   x = mean · exp(s · g - s² / 2),   s² = ln(1 + sd² / mean²)
+    Student:     x = mean + sd · g · √((n - 2) / χ²),   with one χ² of n degrees of freedom for a whole path
 
-Both have the stated mean and standard deviation. Series are correlated through their innovations.
+All have the stated mean and standard deviation. Series are correlated through their innovations.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from forecasting.forecast import Floats, PredictiveDistribution
+from forecasting.forecast import Floats, PredictiveDistribution, find_student_scale
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class StatedError:
     correlation_steps: float
     """τ; zero makes the steps independent."""
     lognormal: bool = False
+    degrees_of_freedom: float | None = None
 
 
 def _build_autoregression_factor(steps: int, correlation_steps: float) -> Floats:
@@ -46,7 +48,8 @@ class StatedForecast(PredictiveDistribution):
         self._sd = np.concatenate([e.sd for e in errors])
         self._skewed = np.concatenate([e.lognormal & (e.mean != 0) for e in errors])
         self._log_sd = np.sqrt(np.log1p((self._sd[self._skewed] / self.mean[self._skewed]) ** 2))
-        self.gaussian = not self._skewed.any()
+        self._freedom = np.concatenate([np.full(e.mean.size, e.degrees_of_freedom or 0.0) for e in errors])
+        self.gaussian = not (self._skewed.any() or self._freedom.any())
 
     @cached_property
     def covariance(self) -> Floats:  # type: ignore[override]
@@ -67,6 +70,9 @@ class StatedForecast(PredictiveDistribution):
         shared = np.sqrt(self._between) * rng.standard_normal(shape) if self._between else 0.0
         own_share = np.sqrt(1 - self._between)
         g = np.hstack([(shared + own_share * rng.standard_normal(shape)) @ f.T for f in self._factors])
+        uniform = rng.random((count, 1)) if self._freedom.any() else np.empty(0)
+        for freedom in np.unique(self._freedom[self._freedom > 0]):
+            g[:, self._freedom == freedom] *= find_student_scale(freedom, uniform)
         paths: Floats = self.mean + self._sd * g
         paths[:, self._skewed] = self.mean[self._skewed] * np.exp(
             self._log_sd * g[:, self._skewed] - self._log_sd**2 / 2

@@ -52,8 +52,8 @@ from .api.names import (
     Tank as Tank,
     Tariff as Tariff,
     Valve as Valve,
+    WassersteinMargins as WassersteinMargins,
 )
-from .api.scenario_set import ScenarioCosts as ScenarioCosts, ScenarioSet as ScenarioSet
 from .api.scenarios import cost_schedules as cost_schedules, draw_scenarios as draw_scenarios
 from .api.solve import solve as solve
 from .bench.api import run_suite as run_suite
@@ -78,6 +78,7 @@ from .forecasts.api import backtest_forecast as backtest_forecast, forecast as f
 from .forecasts.backtest import ForecastBacktest as ForecastBacktest
 from .forecasts.files import read_forecast as read_forecast
 from .forecasts.result import Forecast as Forecast
+from .forecasts.scenario_set import ScenarioCosts as ScenarioCosts, ScenarioSet as ScenarioSet
 from .forecasts.settings import ForecastSettings as ForecastSettings
 from .io.case_files import bundled_cases as bundled_cases, load as load, save as save
 from .io.log_reader import read_log as read_log

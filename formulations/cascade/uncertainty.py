@@ -14,6 +14,7 @@ that there is no plan takes `find_necessary_limits`.
 import numpy as np
 from scipy import sparse
 
+from forecasting import PredictiveDistribution
 from formulations.cascade.case import SOURCE
 from formulations.cascade.problem import Cascade, CascadeLimits, CascadeOperation
 from formulations.common.aim import Aim
@@ -123,14 +124,14 @@ class CascadeUncertainty:
         return groups
 
     def simulate(
-        self, operation: CascadeOperation, count: int, rng: np.random.Generator
+        self, operation: CascadeOperation, law: PredictiveDistribution, count: int, rng: np.random.Generator
     ) -> tuple[Bools, Floats]:
         """The limits crossed, by (scenario, lower or upper, one of `sections`, step), and each scenario's cost.
 
         A last step more has the final volumes' limits.
         """
         cascade = self._cascade
-        errors_m3s = self._flows.unseen.errors_m3h(count, rng) / 3600
+        errors_m3s = self._flows.errors_m3h(count, rng, law) / 3600
         planned = operation.delivery_m3s[self._consumers]
         asked = cascade.request_m3s[self._consumers]
         share = np.divide(planned, asked, out=np.ones_like(asked), where=planned < asked - 1e-12)

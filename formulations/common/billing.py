@@ -8,6 +8,7 @@ windows bear that share of it, since the other steps have the use of the same pe
 import copy
 import math
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -46,6 +47,20 @@ class Peak(NamedTuple):
     def charge(self, peak_kw: Floats | float) -> Floats:
         """What that peak adds to the one that is paid for or due already."""
         return np.asarray(self.total(np.maximum(peak_kw, self.sunk_kw)) - self.total(self.sunk_kw))
+
+    def list_supports(self, most_kw: float) -> list[tuple[float, float]]:
+        """The lines of the charge's convex envelope, as (constant, slope). It is exact unless tiers get cheaper."""
+        most_kw = max(most_kw, self.sunk_kw) + 1.0
+        hull: list[tuple[float, float]] = []
+        for kw in np.unique(np.r_[self.sunk_kw, self.from_kw.clip(self.sunk_kw, most_kw), most_kw]).tolist():
+            charge = float(self.charge(kw))
+            while len(hull) > 1 and (hull[-1][1] - hull[-2][1]) * (kw - hull[-2][0]) >= (
+                charge - hull[-2][1]
+            ) * (hull[-1][0] - hull[-2][0]):
+                hull.pop()
+            hull.append((kw, charge))
+        slopes = [(end[1] - start[1]) / (end[0] - start[0]) for start, end in pairwise(hull)]
+        return [(charge - slope * kw, slope) for (kw, charge), slope in zip(hull, slopes, strict=False)]
 
     @property
     def sunk_kw(self) -> float:

@@ -13,7 +13,9 @@ from formulations.common.flows import FlowError
 from formulations.common.tariff import Tariff
 from formulations.common.timeline import Daily, Repeating, Series, Timed
 
-FLOW_CASE_TAKES = frozenset({"history", "forecast", "prices", "start", "days", "out_of_service", "scenarios"})
+FLOW_CASE_TAKES = frozenset(
+    {"history", "forecast", "prices", "start", "days", "out_of_service", "scenarios", "replications"}
+)
 MAX_FLOW = 1e7  # far beyond any system, and short of what upsets the solvers
 
 

@@ -22,6 +22,7 @@ from formulations.common.limit_errors import MIN_PATHS, LimitErrors
 from formulations.common.risk import compute_standard_error
 
 MIN_TAIL_PATHS = 20  # fewer say little of a quantile
+TAIL_PARTS = 2_000
 PROOF_STANDARD_ERRORS = 3.1  # a sample errs by more than this, in the one direction, once in a thousand
 
 
@@ -156,6 +157,39 @@ class CantelliMargins(MarginRule):
     def margins(self, errors: LimitErrors, alpha: float) -> Floats:
         """The square root of alpha / (1 - alpha), in standard deviations."""
         return math.sqrt(alpha / (1 - alpha)) * errors.sd
+
+
+class WassersteinMargins(MarginRule):
+    """Margins that are enough for any law within a Wasserstein distance of the errors' own.
+
+    The cheapest way to cross a margin m too often is to move the worst share 1 - alpha of the errors onto it. So m is
+    the least for which ∫ max(m - quantile(u), 0) du, from alpha to 1, reaches the radius.
+
+    Args:
+        radius: In standard deviations of the limit's error.
+    """
+
+    def __init__(self, radius: float) -> None:
+        if not (isinstance(radius, int | float) and 0 <= radius < math.inf):
+            raise InputError(f"the Wasserstein radius should be 0 or more (found {radius!r})")
+        self._radius = radius
+        self.name = f"wasserstein={radius:g}"
+
+    def margins(self, errors: LimitErrors, alpha: float) -> Floats:
+        """The least, over the parts of the tail that begin at alpha, of (radius + the part's integral) / its share."""
+        share = (1 - alpha) * np.linspace(0, 1, TAIL_PARTS + 1)[1:] ** 2
+        if errors.normal:
+            density = np.exp(-(ndtri(np.minimum(alpha + np.r_[0, share], 1)) ** 2) / 2) / math.sqrt(
+                2 * math.pi
+            )
+            return np.asarray(((self._radius + density[0] - density[1:]) / share).min() * errors.sd)
+        count = len(errors.paths)
+        first = min(math.floor(alpha * count), count - 1)
+        weights = np.diff(np.arange(first, count + 1).clip(alpha * count))[:, None, None] / count
+        tail = np.sort([-errors.paths, errors.paths], axis=1)[:, first:]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            margins = (self._radius * errors.sd + (weights * tail).cumsum(axis=1)) / weights.cumsum(axis=0)
+        return np.asarray(np.nanmin(margins, axis=1).clip(0))
 
 
 class SdMargins(MarginRule):

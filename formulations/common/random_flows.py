@@ -1,17 +1,16 @@
 """The joint law of a case's uncertain flows: a forecast for some, and stated errors for the rest."""
 
 import copy
-import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from forecasting import JoinedForecast, MappedForecast, PredictiveDistribution, StatedError, StatedForecast
+from forecasting import JoinedForecast, PredictiveDistribution, SelectedForecast, StatedError, StatedForecast
 from formulations.common.arrays import Floats
 from formulations.common.errors import InputError
-from formulations.common.flow_case import FlowCase
+from formulations.common.flow_case import FlowCase, StatedFlow
 from formulations.common.flows import FlowError
 from formulations.common.timeline import MAX_STEPS, Horizon
 
@@ -36,6 +35,22 @@ class FlowForecast(NamedTuple):
         seen, unseen = self.forecast.halve()
         return self._replace(forecast=seen), self._replace(forecast=unseen)
 
+    def select(self, flow_ids: Sequence[str]) -> "FlowForecast":
+        if list(flow_ids) == list(self.flow_ids):
+            return self
+        entries = np.arange(self.forecast.mean.size).reshape(len(self.flow_ids), -1)
+        rows = [self.flow_ids.index(name) for name in flow_ids]
+        return FlowForecast(flow_ids, SelectedForecast(self.forecast, entries[rows].ravel()))
+
+    def overlay(self, other: "FlowForecast") -> "FlowForecast":
+        """The other's flows, and those of these that it lacks."""
+        rest = self.select([name for name in self.flow_ids if name not in other.flow_ids])
+        if not rest.flow_ids:
+            return other
+        return FlowForecast(
+            [*rest.flow_ids, *other.flow_ids], JoinedForecast([rest.forecast, other.forecast])
+        )
+
 
 def build_stated_error(error: FlowError, mean_m3h: Floats, horizon: Horizon) -> StatedError:
     return StatedError(
@@ -43,7 +58,18 @@ def build_stated_error(error: FlowError, mean_m3h: Floats, horizon: Horizon) -> 
         sd=error.relative_sd * np.abs(mean_m3h) + error.sd_m3h,
         correlation_steps=error.correlation_hours / horizon.step_hours,
         lognormal=error.distribution == "lognormal",
+        degrees_of_freedom=error.degrees_of_freedom if error.distribution == "student" else None,
     )
+
+
+def state_flows(flows: Sequence[StatedFlow], horizon: Horizon, correlation: float) -> FlowForecast:
+    """Their joint law, be they certain or not."""
+    errors = [
+        build_stated_error(error, mean_m3h, horizon) if error else StatedError(mean_m3h, 0 * mean_m3h, 0.0)
+        for _, mean_m3h, error in flows
+    ]
+    law = JoinedForecast([StatedForecast(errors, correlation)] if errors else [])
+    return FlowForecast([flow.id for flow in flows], law)
 
 
 class RandomFlows:
@@ -66,10 +92,8 @@ class RandomFlows:
 
     def _join(self, ids: Sequence[str]) -> PredictiveDistribution:
         parts: list[PredictiveDistribution] = []
-        if self._measured and (taken := np.isin(self._measured.flow_ids, ids)).any():
-            selection = np.eye(taken.size * self._steps)[taken.repeat(self._steps)]
-            forecast = self._measured.forecast
-            parts.append(forecast if taken.all() else MappedForecast(selection, forecast))
+        if self._measured and (taken := [name for name in self._measured.flow_ids if name in ids]):
+            parts.append(self._measured.select(taken).forecast)
         if stated := [self._stated[name] for name in ids if name in self._stated]:
             parts.append(StatedForecast(stated, self._between))
         return JoinedForecast(parts)
@@ -92,17 +116,15 @@ class RandomFlows:
         return self._whole.gaussian
 
     @cached_property
-    def unseen(self) -> "RandomFlows":
-        """The flows as a validation is to draw them."""
+    def unseen(self) -> PredictiveDistribution:
+        """The law of all the flows, as a validation is to draw them."""
         other = copy.copy(self)
         other._measured = self._given.halve()[1] if self._given else None
-        vars(other).pop("_whole", None)
-        return other
+        return other._join(self.ids)
 
-    @property
-    def given_paths(self) -> float:
-        return self._measured.forecast.given_paths if self._measured else math.inf
-
-    def errors_m3h(self, count: int, rng: np.random.Generator) -> Floats:
-        """Draws less their means, by (scenario, flow, step)."""
-        return (self._whole.paths(count, rng) - self._whole.mean).reshape(count, len(self.ids), self._steps)
+    def errors_m3h(
+        self, count: int, rng: np.random.Generator, law: PredictiveDistribution | None = None
+    ) -> Floats:
+        """By (scenario, flow, step): draws less the means that are planned for. By default, the margins' own law."""
+        paths = (law or self._whole).paths(count, rng)
+        return (paths - self._whole.mean).reshape(count, len(self.ids), self._steps)

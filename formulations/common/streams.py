@@ -14,6 +14,7 @@ class Stream(IntEnum):
     MARGINS = 2
     LEVEL_ERRORS = 3
     PRICE_RISK = 4
+    REPLICATIONS = 5
     STATIONS = 19
     SPEEDS = 20
     TRIGGERS = 21

@@ -15,9 +15,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr
 
+from forecasting import PredictiveDistribution
 from formulations.common.arrays import Bools, Floats
 from formulations.frost import thermal
-from formulations.frost.climate import Periods
+from formulations.frost.climate import Climate, Periods
 from formulations.frost.combinations import Design
 from formulations.frost.pipes import Main
 from formulations.frost.problem import SLACK_C, OperatingProblem, Year, compute_overflow_m3h
@@ -35,6 +36,22 @@ def disturb(year: Year, periods: Periods, air_error: Floats, demand_error: Float
     air_c = periods.air_c + air_error * (climate.air_sd_c * uncertain)
     demand_m3h = periods.demand_m3h * (1 + demand_error * (climate.demand_sd_share * uncertain))
     return air_c, np.maximum(demand_m3h, 0.0)
+
+
+class MonthlyErrors(PredictiveDistribution):
+    """What each month adds to the planned air temperatures, and then each month's factor on the planned demands."""
+
+    gaussian = True
+
+    def __init__(self, planned: Climate, true: Climate) -> None:
+        planned_m3h, true_m3h = np.array([planned.demand_m3h, true.demand_m3h])
+        factor = np.divide(true_m3h, planned_m3h, out=np.ones(12), where=planned_m3h > 0)
+        self.mean = np.r_[np.subtract(true.air_c, planned.air_c), factor]
+        self._sd = np.r_[np.full(12, true.air_sd_c), true.demand_sd_share * factor]
+        self.covariance = np.diag(self._sd**2)
+
+    def paths(self, count: int, rng: np.random.Generator) -> Floats:
+        return np.asarray(self.mean + self._sd * np.hstack(list(rng.standard_normal((2, count, 12)))))
 
 
 class Margins:
@@ -128,14 +145,16 @@ class FrostPolicy:
     def flow_m3h(self, demand_m3h: Floats) -> Floats:
         return np.maximum(self.year.pumped_m3h(demand_m3h), self.least_flow_m3h)
 
-    def scenarios(self, count: int, generator: np.random.Generator) -> tuple[Bools, Floats]:
+    def scenarios(
+        self, law: PredictiveDistribution, count: int, generator: np.random.Generator
+    ) -> tuple[Bools, Floats]:
         """Random years on the full formula: where the water is too cold, by (year, period), and their costs."""
         year = self.year
         periods = self.year.periods
         main = self.design.main
-        air_c, demand_m3h = disturb(
-            year, periods, *generator.standard_normal((2, count, 12))[..., periods.month]
-        )
+        shift_c, factor = law.paths(count, generator).reshape(count, 2, 12).swapaxes(0, 1)[..., periods.month]
+        air_c = periods.air_c + shift_c * ~periods.critical
+        demand_m3h = periods.demand_m3h * np.where(periods.critical, 1.0, factor.clip(0))
         flow_m3h = self.flow_m3h(demand_m3h)
         inlet_c = periods.source_c + self.preheat_c
         # Water gets no colder than the coldest thing that it meets, which spares half the year the formula.

@@ -9,7 +9,7 @@ from formulations.common.case import SystemCase
 from formulations.common.errors import InputError
 
 
-def _list_names(given: object) -> tuple[str, ...]:
+def list_names(given: object) -> tuple[str, ...]:
     """From names or components, one or several."""
     is_one = isinstance(given, str) or hasattr(given, "parent_block") or not isinstance(given, Iterable)
     return tuple(dict.fromkeys(getattr(one, "name", str(one)) for one in ([given] if is_one else given)))  # type: ignore[attr-defined]
@@ -51,7 +51,7 @@ class Model(SystemCase):
         120.0
     """
 
-    takes: ClassVar[frozenset[str]] = frozenset({"scenarios"})
+    takes: ClassVar[frozenset[str]] = frozenset({"scenarios", "replications"})
 
     kind: Literal["model"] = "model"
     pyomo_model: Any = Field(exclude=True, repr=False)
@@ -77,14 +77,14 @@ class Model(SystemCase):
             raise InputError("give a Pyomo ConcreteModel, or an AbstractModel's instance")
         if not isinstance(random or {}, Mapping):
             raise InputError('random should map the names of parameters to laws, as in {"demand": forecast}')
-        laws = {_list_names(names): law for names, law in (random or {}).items()}
+        laws = {list_names(names): law for names, law in (random or {}).items()}
         named = {"states": states, "chance": chance, "adaptive": adaptive}
         keys = {"name": "model" if pyomo_model.name == "unknown" else pyomo_model.name.strip("'")} | keys
         try:
             super().__init__(
                 pyomo_model=pyomo_model,
                 random=laws,
-                **{key: _list_names(named[key]) for key in named},
+                **{key: list_names(named[key]) for key in named},
                 **keys,  # type: ignore[call-arg]
             )
         except ValidationError as error:

@@ -1,4 +1,4 @@
-"""The joint law of a model's random parameters. Laws are independent, but for scenarios that come in equal numbers."""
+"""The joint law of a model's random parameters. Laws are independent, but for scenarios of equal weights."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -71,6 +71,15 @@ def _read_law(given: Any, size: int, what: str) -> PredictiveDistribution:
     return law
 
 
+def _join_scenarios(laws: Sequence[Any]) -> PredictiveDistribution:
+    first: PredictiveDistribution = laws[0]
+    return (
+        EnsembleForecast(np.hstack([law.members for law in laws]), None, laws[0].weights)
+        if laws[1:]
+        else first
+    )
+
+
 def join_laws(
     given: Mapping[tuple[str, ...], Any], entries: Mapping[str, Sequence[Any]]
 ) -> tuple[list[PredictiveDistribution], list[Any]]:
@@ -81,11 +90,8 @@ def join_laws(
     for names, one in given.items():
         own = [entry for name in names for entry in entries[name]]
         law = _read_law(one, len(own), " and ".join(names))
-        groups[law.given_paths if isinstance(law, EnsembleForecast) else names].append((law, own))
-    parts = [
-        EnsembleForecast(np.hstack([law.members for law, _ in group])) if len(group) > 1 else group[0][0]  # type: ignore[attr-defined]
-        for group in groups.values()
-    ]
+        groups[law.probabilities.tobytes() if type(law) is EnsembleForecast else names].append((law, own))
+    parts = [_join_scenarios([law for law, _ in group]) for group in groups.values()]
     return parts, [entry for group in groups.values() for _, own in group for entry in own]
 
 

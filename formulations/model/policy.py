@@ -35,9 +35,9 @@ class ModelPolicy:
 
     def try_out(
         self,
-        law: PredictiveDistribution,
         rows: Ints,
         tolerances: Floats,
+        law: PredictiveDistribution,
         count: int,
         rng: np.random.Generator,
     ) -> tuple[Bools, Floats]:

@@ -153,14 +153,18 @@ class RoutingUncertainty:
         return factors
 
     def simulate(
-        self, plan: Sequence[tuple[Dispatch, Floats]], count: int, rng: np.random.Generator
+        self,
+        plan: Sequence[tuple[Dispatch, Floats]],
+        law: PredictiveDistribution,
+        count: int,
+        rng: np.random.Generator,
     ) -> tuple[Bools, Floats]:
         """The capacities exceeded, by (scenario, one of `structures`, step), and each scenario's cost.
 
         `plan` has each step's dispatch and its `shares`. A load is not cut off at a capacity.
         """
         network = self._network
-        errors_m3h = self._flows.unseen.errors_m3h(count, rng)
+        errors_m3h = self._flows.errors_m3h(count, rng, law)
         exceeded = np.empty((count, len(self.structures), network.steps), bool)
         cost = np.zeros(count)
         for step, (dispatch, shares) in enumerate(plan):

@@ -16,7 +16,7 @@ from stochopt.evaluation.replay import replay
 from stochopt.io.schedules import read_schedule
 from stochopt.io.trigger_tables import find_trigger_cells
 from stochopt.planning.chance_system import ChanceSystem
-from stochopt.planning.keywords import PlanKeywords, spell_out_keywords
+from stochopt.planning.keywords import CheckKeywords, spell_out_keywords
 from stochopt.planning.options import Inputs, Progress
 from stochopt.planning.plan import BasePlan
 from stochopt.planning.system_plan import SystemPlan
@@ -63,7 +63,7 @@ def _check_schedule(
         system.plan_on_nothing()
         run = replay(system.problem.retime(boundaries_s), settings)
     outcome = Outcome(system.problem.retime(boundaries_s), Solution(settings), run)
-    return system, system.validate_once(outcome, budget), notes
+    return system, system.under_truth().validate_once(outcome, budget), notes
 
 
 def _check_other_kind(
@@ -84,7 +84,7 @@ def check(
     *,
     encoding: str | None = None,
     progress: Progress | None = None,
-    **options: Unpack[PlanKeywords],
+    **options: Unpack[CheckKeywords],
 ) -> Plan: ...
 @overload
 def check(
@@ -93,7 +93,7 @@ def check(
     *,
     encoding: str | None = None,
     progress: Progress | None = None,
-    **options: Unpack[PlanKeywords],
+    **options: Unpack[CheckKeywords],
 ) -> SystemPlan: ...
 @spell_out_keywords
 def check(
@@ -102,7 +102,7 @@ def check(
     *,
     encoding: str | None = None,
     progress: Progress | None = None,
-    **options: Unpack[PlanKeywords],
+    **options: Unpack[CheckKeywords],
 ) -> BasePlan:
     """Work out the cost, broken limits and reliability of a given schedule.
 

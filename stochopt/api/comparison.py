@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import pandas as pd
 
 from formulations.kinds import AnyCase
+from stochopt.evaluation.by_sample import SAMPLE_FILES, BySample
+from stochopt.evaluation.statistics import Validation
 from stochopt.planning.contract import AnySystem
 from stochopt.reports.files import encode_result
 from stochopt.reports.result import Files, SavedResult
@@ -19,7 +21,7 @@ if TYPE_CHECKING:
 _FIGURES = ("status", "cost", "bound", "gap", "approximate_bound", "seconds")
 
 
-class Comparison(SavedResult):
+class Comparison(BySample, SavedResult):
     """The plans of several solvers for one case, as `compare` returns them.
 
     Attributes:
@@ -51,6 +53,9 @@ class Comparison(SavedResult):
 
     def __repr__(self) -> str:
         return repr(self.table)
+
+    def _list_validations(self) -> dict[str, Validation | None]:
+        return {name: plan.validation for name, plan in self.plans.items()}
 
     def _make_card(self) -> dict[str, Any]:
         return {"title": f"{self.case.name}: a comparison", "table": self.table}
@@ -87,4 +92,5 @@ class Comparison(SavedResult):
         ),
         "comparison.csv": lambda found: found.table,
         "comparison.png": plot,
+        **SAMPLE_FILES,
     }

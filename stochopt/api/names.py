@@ -14,6 +14,7 @@ from formulations.common.margin_rules import (
     NormalMargins,
     SampledMargins,
     SdMargins,
+    WassersteinMargins,
 )
 from formulations.common.risk import Risk
 from formulations.common.tariff import Band, PriceError, Tariff

@@ -12,9 +12,9 @@ from formulations.pumping.case.case import Case
 from formulations.pumping.chance.uncertainty import Uncertainty
 from formulations.pumping.problem.dynamics import simulate
 from formulations.pumping.problem.fine_steps import refine
-from stochopt.api.scenario_set import ScenarioCosts, ScenarioSet
 from stochopt.evaluation.monte_carlo import mark_crossings, mark_failures
 from stochopt.evaluation.replay import replay
+from stochopt.forecasts.scenario_set import ScenarioCosts, ScenarioSet
 from stochopt.io.schedules import read_schedule
 from stochopt.planning.keywords import DataKeywords, spell_out_keywords
 from stochopt.planning.options import Inputs
@@ -149,4 +149,5 @@ def cost_schedules(
         level_m=dict(zip(named, level_m, strict=True)),
         violations=dict(zip(named, violations, strict=True)),
         notes=scenarios.notes,
+        weights=scenarios.weights,
     )

@@ -54,8 +54,9 @@ def solve(
         case: A case of any kind, such as `load` returns. What does not apply to its kind is refused.
         solver: A name or, for pumping, a `Solver`. By default "bnb", or the choice of the case's kind.
         outages: Adds a table of every single outage to a routing plan.
-        margins: "normal", "paths", "cantelli", "sd=K" or "module:Class"; a `MarginRule`, or a function with the
-            arguments of its method; or an array by (lower or upper, step, id), in the unit of `LimitErrors`.
+        margins: "normal", "paths", "cantelli", "sd=K", "wasserstein=RADIUS" or "module:Class"; a `MarginRule`, or a
+            function with the arguments of its method; or an array by (lower or upper, step, id), in
+            the unit of `LimitErrors`.
         **options: Those that are shared.
 
     Returns:

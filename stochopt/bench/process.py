@@ -8,18 +8,20 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import IO, Any
 
 from stochopt.bench.suite import SuiteRun
+from stochopt.evaluation.statistics import compute_binomial_interval
 from stochopt.runtime.exit_codes import BAD_INPUT
 
 FORMAT_VERSION = 1
 FIGURES = ("cost", "bound", "gap", "seconds")
 ESTIMATES = ("individual", "joint", "expected_cost")
 
+INTERVALS = ("reliability", "reliability_low", "reliability_high", "expected_cost_low", "expected_cost_high")
 _WATCHDOG = Path(__file__).with_name("watchdog.py")
 _watchdog_pipes: set[IO[bytes]] = set()
 """The standard input of each watchdog that is running. Closing it ends the run."""
@@ -101,8 +103,9 @@ def make_row(run: SuiteRun, status: str, message: str = "") -> dict[str, Any]:
     from stochopt.reports.files import list_versions
 
     labels = {key: getattr(run, key) for key in ("key", "case", "solver", "alpha", "seed", "time_limit_s")}
+    labels |= {} if run.command == "solve" else {"command": run.command}
     labels |= {"axes": dict(run.axes)} if run.axes else {}
-    figures = dict.fromkeys((*FIGURES, "holds", *ESTIMATES, "wall_s", "peak_mb"))
+    figures = dict.fromkeys((*FIGURES, "holds", *ESTIMATES, *INTERVALS, "wall_s", "peak_mb"))
     origin = {
         "finished": datetime.now(UTC).isoformat(timespec="seconds"),
         "machine": describe_machine(),
@@ -118,21 +121,40 @@ def make_row(run: SuiteRun, status: str, message: str = "") -> dict[str, Any]:
     }
 
 
+def _spell_interval(name: str, interval: dict[str, float]) -> dict[str, float]:
+    return {name: interval["estimate"], f"{name}_low": interval["low"], f"{name}_high": interval["high"]}
+
+
+def _read_controller(printed: dict[str, Any]) -> dict[str, Any]:
+    """With the keys of a plan. A station's log may come before it."""
+    *_, figures = printed["controllers"].values()
+    holds = figures.get("validation", {"holds": True})["holds"]
+    bound = printed.get("lower_bound", {}).get("estimate")
+    return {**printed, **figures, "status": "feasible" if holds else "does_not_hold", "bound": bound}
+
+
 def _read_result(ended: Ended) -> dict[str, Any]:
     if ended.timed_out:
         return {"status": "timed_out", "message": f"killed after {ended.wall_s:.0f} s"}
     try:
         printed = json.loads(ended.out)
-        if printed["status"] == "error":
+        if printed.get("status") == "error":
             status = "refused" if ended.code == BAD_INPUT else "crashed"
             return {"status": status, "message": printed["error"]}
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, AttributeError):
         last_line = ended.err.strip().rpartition("\n")[2][:300]
         return {"status": "crashed", "message": f"exit code {ended.code}: {last_line}".strip(": ")}
+    if "controllers" in printed:
+        printed = _read_controller(printed)
     result = {key: printed.get(key) for key in ("status", *FIGURES)}
     result["improvements"] = printed.get("improvements", [])
     if checked := printed.get("validation"):
         result |= {"holds": checked["holds"]} | {key: checked[key]["estimate"] for key in ESTIMATES}
+        result |= _spell_interval("reliability", checked["joint"])
+        result |= _spell_interval("expected_cost", checked["expected_cost"])
+    elif days := printed.get("days"):
+        interval = compute_binomial_interval(printed["days_within_limits"], days, 0.025, 0.025)
+        result |= _spell_interval("reliability", asdict(interval)) | {"expected_cost": printed["cost"]}
     return result | {"message": (printed.get("diagnosis") or {}).get("message", "")}
 
 
@@ -142,7 +164,7 @@ def perform(run: SuiteRun) -> dict[str, Any]:
         for name, content in run.files.items():
             Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
             Path(folder, name).write_bytes(content)
-        arguments = ["-m", "stochopt", "solve", *run.arguments, "--json"]
+        arguments = ["-m", "stochopt", run.command, *run.arguments, "--json"]
         arguments += ["--out", "out"] if run.keep_schedule else []
         ended = run_python(arguments, folder, run.killed_after_s)
         schedule = Path(folder, "out", "schedule.csv")

@@ -7,7 +7,7 @@ import pandas as pd
 
 from stochopt.bench.result import SuiteResult
 from stochopt.io.outputs import write_outputs
-from stochopt.reports.files import encode_csv, encode_png
+from stochopt.reports.files import encode_csv, encode_picture
 from stochopt.reports.text import TextTable
 
 FILE_NAMES = (
@@ -20,6 +20,8 @@ FILE_NAMES = (
     "summary.tex",
     "curves.csv",
     "curves.png",
+    "reliability.png",
+    "reliability.pdf",
 )
 WORD_COLUMNS = ("Case", "Solver", "Alpha", "Seed", "Status")
 _LATEX = {
@@ -46,6 +48,10 @@ def format_suite_rows(result: SuiteResult) -> TextTable:
         "Cost": shown("cost", ",.2f"),
         "Published": shown("published_cost", ",.12g"),
         "Gap": shown("gap", ".2%"),
+        "Joint reliability": shown("reliability", ".3f"),
+        "Interval": (shown("reliability_low", ".3f") + " to " + shown("reliability_high", ".3f")).replace(
+            "- to -", "-"
+        ),
         "Holds": table["holds"].map(lambda holds: "-" if pd.isna(holds) else "yes" if holds else "NO"),
         "Seconds": shown("seconds", ".1f"),
         "Peak MB": shown("peak_mb", ",.0f"),
@@ -122,13 +128,16 @@ def write_suite(result: SuiteResult) -> None:
         rows,
         format_markdown(result, by_run).encode(),
         format_latex(result, by_run).encode(),
-        encode_png(result.plot()),
+        encode_picture(result.plot()),
         encode_csv(result.over_seeds.set_index("case")),
         format_markdown(result, over_seeds).encode(),
         format_latex(result, over_seeds).encode(),
         encode_csv(result.curves.set_index("case")),
-        encode_png(result.plot_curves()),
+        encode_picture(result.plot_curves()),
     )
-    files = dict(zip(FILE_NAMES, contents, strict=True))
+    files = dict(zip(FILE_NAMES, contents, strict=False))
+    if result.table["reliability"].notna().any():
+        figure = result.plot_reliability()
+        files |= {f"reliability.{kind}": encode_picture(figure, kind) for kind in ("png", "pdf")}
     files |= {f"schedules/{key}.csv": text.encode() for key, text in result.schedules.items()}
     write_outputs(result.folder, files)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stochopt.bench.process import ESTIMATES, FIGURES
+from stochopt.bench.process import ESTIMATES, FIGURES, INTERVALS
 from stochopt.reports.result import Result
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 GOOD_ENOUGH = 0.01  # of the best cost
 MIN_S = 0.01
 INSTANCE = ["case", "alpha", "seed"]
-_NUMBERS = [*FIGURES, *ESTIMATES, "wall_s", "peak_mb", "published_cost"]
+_NUMBERS = [*FIGURES, *ESTIMATES, *INTERVALS, "wall_s", "peak_mb", "published_cost"]
 
 
 def _take_sound_costs(table: pd.DataFrame) -> pd.Series:
@@ -59,6 +59,7 @@ class SuiteResult(Result):
         table = pd.json_normalize(self._rows).drop(
             columns=["format_version", "schedule", "improvements"], errors="ignore"
         )
+        table = table.reindex(columns=list(dict.fromkeys([*table, *_NUMBERS])))
         return table.astype(dict.fromkeys(_NUMBERS, float) | {"alpha": str})
 
     @property
@@ -146,3 +147,9 @@ class SuiteResult(Result):
         from stochopt.bench.curves import plot_curves
 
         return plot_curves(self.name, self.curves, MIN_S)
+
+    def plot_reliability(self) -> "Figure":
+        """Draw expected cost against reliability, with their intervals, and return the Matplotlib figure."""
+        from stochopt.bench.curves import plot_reliability
+
+        return plot_reliability(self.name, self.table.dropna(subset=["reliability", "expected_cost"]))

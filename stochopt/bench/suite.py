@@ -1,4 +1,4 @@
-"""Suite files: a run of `stochopt solve` for each case, value of a key, solver, margin rule, alpha and seed."""
+"""Suite files: a run for each case, value of a key, truth, solver or controller, margin rule, alpha and seed."""
 
 import hashlib
 import itertools
@@ -12,7 +12,7 @@ from datetime import date, time
 from functools import lru_cache
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any, Final, Literal, Self
+from typing import Annotated, Any, Final, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -35,10 +35,22 @@ DATA = "STOCHOPT_DATA"
 OWN: Final = "default"  # the case's own alpha, or its kind's own solver
 MAX_RUNS = 100_000
 LIMIT_MB = 200
-SET_BY_THE_SUITE = ("--solver", "--alpha", "--seed", "--time-limit", "--out", "--json", "--jobs", "--cluster")
+SET_BY_THE_SUITE = (
+    "--solver",
+    "--controller",
+    "--alpha",
+    "--seed",
+    "--time-limit",
+    "--out",
+    "--json",
+    "--jobs",
+    "--cluster",
+)
 FILE_FLAGS = (
     "--history",
     "--forecast",
+    "--truth",
+    "--recorded",
     "--prices",
     "--price-history",
     "--records",
@@ -82,6 +94,9 @@ class Entry(Schema):
     days: Annotated[tuple[Whole, ...], Field(min_length=1)] | None = None
     published_costs: tuple[Number | Literal["none"], ...] | None = None
     solvers: Solvers | None = None
+    controllers: Solvers | None = None
+    backtests: Solvers | None = None
+    truths: Solvers | None = None
     alphas: Alphas | None = None
     margins: Solvers | None = None
     axes: Axes = Field(default_factory=dict)
@@ -102,7 +117,12 @@ class Suite(Schema):
     time_limit_s: Positive
     overtime_s: Positive = 120.0
     """How long a run may go on past its limit, for compiling and validating, before it is killed."""
-    solvers: Solvers = (OWN,)
+    solvers: Solvers | None = None
+    controllers: Solvers | None = None
+    backtests: Solvers | None = None
+    truths: Solvers = (OWN,)
+    bound: bool = True
+    """Whether controllers get their gaps."""
     alphas: Alphas = (OWN,)
     margins: Solvers = (OWN,)
     axes: Axes = Field(default_factory=dict)
@@ -134,13 +154,15 @@ class SuiteRun:
     keep_schedule: bool
     axes: tuple[tuple[str, str], ...] = ()
     """The keys of the case that the suite varies, and their values here."""
+    command: str = "solve"
 
     @property
     def key(self) -> str:
         """Changes with anything that could change the row."""
         files = [(name, _compute_digest(drop_pickle(name, content))) for name, content in self.files.items()]
         identity = self.case, self.solver, self.alpha, self.arguments, files, self.keep_schedule
-        return hashlib.sha256(repr(identity).encode()).hexdigest()[:16]
+        command = "" if self.command == "solve" else self.command
+        return hashlib.sha256((repr(identity) + command).encode()).hexdigest()[:16]
 
 
 def _resolve_path(text: str, folder: Path) -> Path:
@@ -193,11 +215,13 @@ def _with_files(words: list[str], folder: Path, files: dict[str, bytes]) -> list
     """The words with each file that they name moved to a folder of its own, and added to `files`."""
 
     def moved(flag: str, text: str) -> str:
+        if flag == "--truth" and ("=" in text or text in bundled_cases()):
+            return text
         named = re.match(r"\w+=", text) if flag == "--records" else None
         quantity = named[0] if named else ""
         path = _resolve_path(text.removeprefix(quantity), folder)
         place = f"{len(files)}/{path.name}"
-        files[place] = read_bytes(path, LIMIT_MB)
+        files[place] = (read_with_tables if flag == "--truth" else read_bytes)(path, LIMIT_MB)
         return quantity + place
 
     found = []
@@ -242,41 +266,83 @@ def _list_risk_flags(alpha: float | str) -> list[str]:
     return ["--risk", "none"] if alpha == "none" else ["--alpha", str(alpha)]
 
 
+class _Method(NamedTuple):
+    command: str
+    label: str
+    flags: list[str]
+    files: dict[str, bytes]
+    choice: list[str]
+
+
+def _list_methods(suite: Suite, entry: Entry) -> Iterator[tuple[str, str]]:
+    """Each command, with a solver or a controller and its flags. A case that names any has those alone."""
+    named = entry if entry.solvers or entry.controllers or entry.backtests else suite
+    solvers = named.solvers or (() if named.controllers or named.backtests else (OWN,))
+    for solver, rule in itertools.product(solvers, entry.margins or suite.margins):
+        yield "solve", solver if rule == OWN else f"{solver} --margins {rule}"
+    yield from (("validate", controller) for controller in named.controllers or ())
+    yield from (("backtest", controller) for controller in named.backtests or ())
+
+
+def _prepare_method(suite: Suite, entry: Entry, folder: Path, command: str, label: str) -> _Method:
+    name, *own_flags = _split_words(label)
+    files: dict[str, bytes] = {}
+    flags = _with_files(_split_words(suite.flags) + _split_words(entry.flags), folder, files)
+    files |= find_plugin_files([entry.source or "", name, *flags, *own_flags], folder)
+    if command == "solve" and (registered := find_registered(name)):
+        files[f"{CARRIER}.py"] = write_carrier(name, registered)
+        name = f"{CARRIER}:Solver"
+    flags += _with_files(own_flags, folder, files)
+    if command == "solve":
+        return _Method(command, label, flags, files, [] if name == OWN else ["--solver", name])
+    if "," in name:
+        raise InputError(f"{label}: list each controller apart")
+    chosen = ["--controller", name, *["--bound"] * (command == "validate" and suite.bound)]
+    return _Method(command, label if command == "validate" else f"{label}, backtest", flags, files, chosen)
+
+
 def _runs(suite: Suite, entry: Entry, folder: Path) -> Iterator[SuiteRun]:
-    shared_files: dict[str, bytes] = {}
-    flags = _with_files(_split_words(suite.flags) + _split_words(entry.flags), folder, shared_files)
-    solvers = []
-    for named, rule in itertools.product(entry.solvers or suite.solvers, entry.margins or suite.margins):
-        solver = named if rule == OWN else f"{named} --margins {rule}"
-        method, *own_flags = _split_words(solver)
-        files = dict(shared_files)
-        files |= find_plugin_files([entry.source or "", method, *flags, *own_flags], folder)
-        if registered := find_registered(method):
-            files[f"{CARRIER}.py"] = write_carrier(method, registered)
-            method = f"{CARRIER}:Solver"
-        solvers.append((solver, method, _with_files(own_flags, folder, files), files))
+    methods = [_prepare_method(suite, entry, folder, *named) for named in _list_methods(suite, entry)]
     limit_s = entry.time_limit_s or suite.time_limit_s
     costs = entry.published_costs or itertools.repeat("none")
-    axes = list(_list_variants(suite.axes | entry.axes)), solvers, entry.alphas or suite.alphas, suite.seeds
+    truths = entry.truths or suite.truths
+    axes = (
+        list(_list_variants(suite.axes | entry.axes)),
+        truths,
+        methods,
+        entry.alphas or suite.alphas,
+        suite.seeds,
+    )
     for (name, file_name, content), cost in zip(_list_instances(entry, folder), costs, strict=False):
-        for (variant, settings), (solver, method, own_flags, files), alpha, seed in itertools.product(*axes):
-            own_file = {} if find_module_name(file_name) else {f"case/{file_name}": content}
-            arguments = [next(iter(own_file), file_name), *flags, *own_flags, *settings]
-            arguments += ["--time-limit", str(limit_s), "--seed", str(seed)]
-            arguments += [] if method == OWN else ["--solver", method]
-            arguments += _list_risk_flags(alpha)
+        for (variant, settings), truth, method, alpha, seed in itertools.product(*axes):
+            if method.command == "backtest" and truth != truths[0]:  # its history is its truth
+                continue
+            has_truth = truth != OWN and method.command != "backtest"
+            files = ({} if find_module_name(file_name) else {f"case/{file_name}": content}) | method.files
+            arguments = [
+                file_name if find_module_name(file_name) else f"case/{file_name}",
+                *method.flags,
+                *settings,
+            ]
+            arguments += ["--time-limit", str(limit_s)] * (method.command == "solve") + ["--seed", str(seed)]
+            arguments += [*method.choice, *_list_risk_flags(alpha)]
+            arguments += _with_files(["--truth", truth], folder, files) if has_truth else []
+            shown = (*variant, ("truth", truth)) if has_truth else variant
             yield SuiteRun(
-                case=", ".join([name, *map("=".join, variant)]),
-                solver=solver,
+                case=", ".join(
+                    [name, *(f"truth: {text}" if key == "truth" else f"{key}={text}" for key, text in shown)]
+                ),
+                solver=method.label,
                 alpha=alpha,
                 seed=seed,
                 time_limit_s=limit_s,
                 killed_after_s=limit_s + suite.overtime_s,
                 arguments=tuple(arguments),
-                files=own_file | files,
+                files=files,
                 published_cost=None if isinstance(cost, str) else cost,
                 keep_schedule=suite.keep_schedules,
-                axes=variant,
+                axes=shown,
+                command=method.command,
             )
 
 

@@ -12,6 +12,7 @@ from stochopt.cli.flags.groups import split_names, with_flags
 from stochopt.cli.flags.history import SETTINGS
 from stochopt.cli.flags.logs import LogColumns, RatedSpeed
 from stochopt.cli.flags.recourse import Branching, BranchSteps, MemorySteps, RecourseShape, WholeSteps
+from stochopt.cli.flags.search import Margins
 from stochopt.cli.flags.together import InputFlags
 from stochopt.cli.output import Json, deliver, print_table, show_progress
 
@@ -23,7 +24,8 @@ Names = Annotated[
     Option(
         "--controller",
         metavar="NAME",
-        help="threshold, open-loop, mpc, policy, foresight, tree, affine, module:Class; baseline, triggers (.inp).",
+        help="threshold, open-loop, mpc, policy, foresight, tree, affine, plan, module:Class; "
+        "baseline, triggers (.inp).",
     ),
 ]
 Published = Annotated[
@@ -45,7 +47,7 @@ def _run(
     as_json: bool,
     log: Path | None = None,
 ) -> None:
-    from stochopt.control.report import backtest_rows, backtest_warnings, format_bills
+    from stochopt.control.report import backtest_rows, backtest_warnings, format_more_tables
     from stochopt.control.result import Backtest
 
     case = flags.load_case()
@@ -63,16 +65,16 @@ def _run(
 
     def show() -> None:
         print_table(*backtest_rows(found), left=1)
-        for heading, table in format_bills(found).items():
+        for heading, table in format_more_tables(found).items():
             print(heading)
-            print_table(*table, left=2)
+            print_table(*table, left=1 if found.validation else 2)
 
     deliver(found, show, backtest_warnings(found), out, as_json)
 
 
 @with_flags(
     InputFlags,
-    without=["records", "forecast", "samples", "price_history", "price_error", "price_error_hours"],
+    without=["records", "forecast", "truth", "samples", "price_history", "price_error", "price_error_hours"],
 )
 def backtest(
     flags: InputFlags,
@@ -115,6 +117,10 @@ def validate(
     branch_steps: BranchSteps = None,
     whole_steps: WholeSteps = False,
     memory_steps: MemorySteps = None,
+    margins: Margins = None,
+    bound: Annotated[
+        bool, Option("--bound", help="Add a cost that no controller can beat, and the gaps.")
+    ] = False,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
@@ -127,10 +133,18 @@ def validate(
     def run(
         case: Any, entries: Any, *, prices_published_at: str | None, progress: Any, **arguments: Any
     ) -> "Backtest":
-        policies = {name: shape.formulate(name, case, arguments).solve(progress=progress) for name in shaped}
+        believed = {key: value for key, value in arguments.items() if key != "truth"} | {"margins": margins}
+        policies = {name: shape.formulate(name, case, believed).solve(progress=progress) for name in shaped}
+        is_spent = bool(shaped) and not {"plan", "tree", "affine"} & set(entries) - set(shaped)
         entries = entries and [policies.get(name, name) for name in entries]
         return validate_controllers(
-            case, entries, prices_published_at=prices_published_at, progress=progress, **arguments
+            case,
+            entries,
+            prices_published_at=prices_published_at,
+            progress=progress,
+            margins=None if is_spent else margins,
+            bound=bound,
+            **arguments,
         )
 
     _run(flags, run, names, prices_published, out, as_json)

@@ -43,12 +43,12 @@ def _write_copy(case: Any, original: Path | None, out: Path, more: dict[str, byt
 
 
 def _deliver_log_fit(fitted: "LogFit", original: Path | None, out: Path | None, as_json: bool) -> None:
-    from stochopt.reports.files import encode_png
+    from stochopt.reports.files import encode_picture
 
     for note in fitted.notes:
         tell(f"Note: {note}")
     if out:
-        _write_copy(fitted.case, original, out, {f"{out.stem}-fit.png": encode_png(fitted.plot())})
+        _write_copy(fitted.case, original, out, {f"{out.stem}-fit.png": encode_picture(fitted.plot())})
     if as_json:
         print_json(fitted.summary() | ({"path": str(out)} if out else {}))
         return

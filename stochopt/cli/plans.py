@@ -95,6 +95,7 @@ def _check_log(
     for name in (
         "history",
         "forecast",
+        "truth",
         "prices",
         "price_history",
         "tariff",

@@ -63,7 +63,7 @@ def compare(
     raise typer.Exit(min((BY_STATUS.get(plan.status, 0) for plan in found.plans.values()), default=BAD_INPUT))
 
 
-@with_flags(InputFlags)
+@with_flags(InputFlags, without=["truth"])
 def formulate(
     flags: InputFlags,
     out: Annotated[Path, Option(metavar="FILE", help="An .lp, .mps or .nl file.")],

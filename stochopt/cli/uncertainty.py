@@ -11,7 +11,7 @@ from stochopt.cli.flags.groups import with_flags
 from stochopt.cli.flags.together import InputFlags
 from stochopt.cli.output import Json, deliver, print_json, print_table, show_progress, tell
 
-_WITHOUT_A_CHANCE_CONSTRAINT = ("alpha", "risk", "objective", "records")
+_WITHOUT_A_CHANCE_CONSTRAINT = ("truth", "alpha", "risk", "objective", "records")
 
 
 @with_flags(InputFlags, without=_WITHOUT_A_CHANCE_CONSTRAINT)
@@ -52,7 +52,7 @@ def scenarios(
     as_json: Json = False,
 ) -> None:
     """Draw scenarios of a case's flows, parameters and prices, and cost schedules on them."""
-    from stochopt.api.scenario_set import ScenarioSet
+    from stochopt.forecasts.scenario_set import ScenarioSet
     from stochopt.reports.text import format_table_rows
 
     case = flags.load_case()

@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import time
 from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
+from formulations.common.arrays import Floats
 from formulations.common.compiled import read_clock_s
 from formulations.common.errors import InputError, require_whole
-from formulations.common.risk import RiskKind, require_known_limits
+from formulations.common.risk import RiskKind, find_highest_alpha, require_known_limits
 from formulations.common.spelling import name_option
 from formulations.common.timeline import DAY_S, as_clock
 from formulations.pumping.case.case import Case
 from formulations.pumping.chance.limits import list_limits
 from formulations.pumping.problem.problem import Problem
+from stochopt.control.controllers.fixed_plan import FixedPlan
 from stochopt.control.figures import ControllerRun
 from stochopt.control.loop.closed_loop import run_loop
 from stochopt.control.loop.contract import Controller, InformationSet
@@ -31,12 +34,14 @@ from stochopt.control.loop.preparation import (
 from stochopt.control.loop.recorded import RECORDED, record_log, start_from_log
 from stochopt.control.loop.sampled import Sampled
 from stochopt.control.loop.trajectories import Disturbances
+from stochopt.control.lower_bound import ForesightBound
 from stochopt.control.recourse.api import linearise
 from stochopt.control.recourse.statement import state_affine_rules, state_tree
 from stochopt.control.registry import (
     BACKTESTED,
     BUILT_IN,
     FOR_EPANET,
+    PLAN,
     Controllers,
     make_controller,
     select_controllers,
@@ -48,12 +53,14 @@ from stochopt.forecasts.settings import ForecastSettings
 from stochopt.io.resampling import TimeSeries
 from stochopt.io.station_log import StationLog
 from stochopt.planning.inputs import follow_prices, with_risk
-from stochopt.planning.keywords import RiskKeywords, spell_out_keywords
-from stochopt.planning.options import Inputs, Progress
+from stochopt.planning.keywords import ValidationKeywords, spell_out_keywords
+from stochopt.planning.margin_choice import MarginChoice
+from stochopt.planning.options import Inputs, Progress, SolveOptions
 from stochopt.planning.task import Task
 from stochopt.runtime.budget import Budget, describe_time_left, watch
 from stochopt.runtime.parallel import map_in_order, runs_here
 from stochopt.systems.pumping.inputs import apply_prices, require_pumping
+from stochopt.systems.pumping.plan import Plan
 from stochopt.systems.pumping.system import PumpingSystem
 
 MAX_DAYS = 1_100
@@ -61,6 +68,7 @@ MAX_STEPS = 110_000
 MAX_LEVELS = 6_000_000  # samples × steps × tanks
 SAMPLES_IF_EACH_IS_PLANNED = 400
 VALIDATED = ("threshold", "open-loop", "policy")
+SOLVED_BEFOREHAND = (PLAN, "tree", "affine")
 VALIDATED_IN_EPANET = ("baseline", "triggers")
 
 
@@ -198,6 +206,8 @@ def backtest(
     entries, notes = select_controllers(
         controllers, plant, problem, FOR_EPANET if case.epanet else BACKTESTED
     )
+    if entries.get(PLAN) == PLAN:
+        raise InputError("one plan covers one horizon; in a backtest, open-loop plans each day anew")
     known_inputs = KnownInputs(plant, steps, prices, published_at)
     measured = Measured(plant, known_inputs, history, settings, seed)
     series = [
@@ -230,20 +240,42 @@ def backtest(
     )
 
 
-def _solve_named_recourse(
-    entries: dict[str, str | Controller], system: PumpingSystem, plant: Plant, progress: Progress | None
-) -> dict[str, float]:
-    """Put policies for the whole horizon in the place of "tree" and "affine". Returns the seconds that each took."""
-    seconds = {}
-    for name, state in (("tree", state_tree), ("affine", state_affine_rules)):
-        if entries.get(name) == name:
-            from stochopt.control.recourse.formulation import RecourseFormulation
+def _solve_beforehand(
+    name: str, task: Task[PumpingSystem], plant: Plant, margins: object, progress: Progress | None
+) -> Controller:
+    """What "plan", "tree" and "affine" stand for in a validation: one solve for the whole horizon."""
+    system = task.system
+    if name == PLAN:
+        believed = replace(system.inputs, truth=None, samples=None)
+        options = SolveOptions(progress=progress, seed=believed.seed)
+        plan = Task(PumpingSystem, task.case, believed).solve(None, options, margins)
+        assert isinstance(plan, Plan)
+        return FixedPlan(plan)
+    from stochopt.control.recourse.formulation import RecourseFormulation
 
-            began_s = read_clock_s()
-            formulation = RecourseFormulation(state(*linearise(system, plant.problem)), [])
-            entries[name] = formulation.solve(progress=progress)
-            seconds[name] = read_clock_s() - began_s
-    return seconds
+    state = state_tree if name == "tree" else state_affine_rules
+    return RecourseFormulation(state(*linearise(system, plant.problem, margins)), []).solve(progress=progress)
+
+
+def _bound_samples(
+    plant: Plant, truth: Disturbances, notes: list[str], progress: Progress | None
+) -> Floats | None:
+    bound = (
+        None if plant.case.epanet else ForesightBound(plant, truth, plant.water_value(truth.price_per_kwh))
+    )
+    if bound is None or (reason := bound.explain_refusal()):
+        notes.append(f"There is no lower bound, since {reason if bound else 'EPANET is the plant'}.")
+        return None
+    cost, keeps_limits = np.transpose(bound.bound_samples(Budget(progress=progress or (lambda _: None))))
+    notes.append(
+        "The lower bound holds on each sample for any controller that keeps the limits in it, with the speeds and "
+        "openings that the case lists. A gap is over those samples."
+    )
+    if lost := int((keeps_limits == 0).sum()):
+        notes.append(
+            f"In {lost:,} sample(s) no operation keeps the limits. There the bound prices the crossings as a cost does."
+        )
+    return np.asarray(cost)
 
 
 @spell_out_keywords
@@ -254,7 +286,9 @@ def validate_controllers(
     prices_published_at: time | str | None = "13:00",
     progress: Progress | None = None,
     samples: int | None = None,
-    **options: Unpack[RiskKeywords],
+    margins: MarginChoice | None = None,
+    bound: bool = False,
+    **options: Unpack[ValidationKeywords],
 ) -> Backtest:
     """Estimate controllers' costs and reliability by Monte Carlo, in closed loop over the case's horizon.
 
@@ -262,11 +296,13 @@ def validate_controllers(
 
     Args:
         case: A pumping case.
-        controllers: Names or `Controller` objects. By default "threshold", "open-loop" and "policy", or for an
-            .inp file "baseline" and "triggers".
+        controllers: Names, plans or `Controller` objects. By default "threshold", "open-loop" and "policy", or for an
+            .inp file "baseline" and "triggers". The name "plan" stands for the schedule that `solve` finds.
         prices_published_at: The time of day from which the next day's `prices` are known. None if all are known.
         progress: Called with a line of text as the work goes on.
         samples: The runs of each controller. By default 2,000, or 400 for one that plans each run apart.
+        margins: The margin rule of "plan", "tree" and "affine", as for `solve`.
+        bound: Adds a cost that no controller can beat, as `lower_bound`, and each one's gap to it.
         **options: Those that are shared.
 
     Returns:
@@ -275,24 +311,34 @@ def validate_controllers(
     Raises:
         InputError: If an argument is wrong, or nothing is uncertain.
     """
-    inputs = Inputs.pick(options, samples=samples)
-    system = Task(PumpingSystem, case, inputs).system
+    require_pumping(case)
+    require_whole("samples", samples, 2)
+    fewest = count_fewest_samples(find_highest_alpha(with_risk(case, alpha=options.get("alpha")).risk))
+    inputs = Inputs.pick(options, samples=samples and max(samples, fewest))
+    task = Task(PumpingSystem, case, inputs)
+    system = task.system
+    judge = system.under_truth()
     first_notes = system.list_notes()
     plant = make_plant(system.problem, first_notes, fine=True)
-    if system.uncertainty is None:
+    if judge.uncertainty is None:
         raise InputError(
             "there is nothing random to validate on; give a history or state an error in the case, and a risk"
         )
     entries, notes = select_controllers(
         controllers, plant, system.problem, VALIDATED_IN_EPANET if case.epanet else VALIDATED
     )
+    if margins is not None and not any(entries.get(name) == name for name in SOLVED_BEFOREHAND):
+        raise InputError(
+            f"{name_option('--margins')} belongs to {', '.join(SOLVED_BEFOREHAND)}; name one of those"
+        )
     if "foresight" in entries:
         raise InputError(
             "foresight is the reference of a backtest, and has no reliability to find; leave it out"
         )
     case = plant.case
+    listed = judge.uncertainty.listed
     runs = {
-        name: samples
+        name: (min(samples or listed, listed) if listed else samples)
         or max(
             SAMPLES_IF_EACH_IS_PLANNED
             if case.epanet or (name in BUILT_IN and BUILT_IN[name].plans_each_run)
@@ -307,11 +353,18 @@ def validate_controllers(
         )
     published_at = _parse_published_at(prices_published_at)
     known_inputs = KnownInputs(plant, case.horizon.steps, inputs.prices, published_at)
-    sampled = Sampled(plant, known_inputs, system.uncertainty, most, inputs.seed)
-    solve_s = _solve_named_recourse(entries, system, plant, progress)
+    believed = system.uncertainty or system.model_uncertainty()
+    sampled = Sampled(plant, known_inputs, believed, judge.uncertainty.unseen, most, inputs.seed)
+    solve_s = {}
+    for name in (name for name in SOLVED_BEFOREHAND if entries.get(name) == name):
+        began_s = read_clock_s()
+        entries[name] = _solve_beforehand(name, task, plant, margins, progress)
+        solve_s[name] = read_clock_s() - began_s
     trials = _run_trials(plant, entries, lambda name: sampled.truth.of(slice(runs[name])), sampled, progress)
     trials |= {name: trials[name]._replace(seconds=trials[name].seconds + solve_s[name]) for name in solve_s}
-    all_notes = [*first_notes, *notes, *describe_unused_rules(case)]
-    return Backtest(
-        plant, known_inputs, trials, {"seed": inputs.seed, "samples": runs}, all_notes, system.unseen_paths
-    )
+    notes = [*first_notes, *notes, *describe_unused_rules(case)]
+    if most < fewest:
+        notes.append(f"{most} samples give the costs, but it takes {fewest:,} to show that alpha holds.")
+    bounds = _bound_samples(plant, sampled.truth, notes, progress) if bound else None
+    recorded = system.record_options() | {"samples": runs}
+    return Backtest(plant, known_inputs, trials, recorded, notes, judge.unseen_paths, bounds)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,8 +22,10 @@ from stochopt.control.loop.recorded import RECORDED, describe_imbalance
 from stochopt.control.loop.scoring import name_rules
 from stochopt.control.loop.trajectories import Disturbances
 from stochopt.control.recourse.policies import RecoursePolicy
+from stochopt.evaluation.by_sample import BySample
+from stochopt.evaluation.gap import compute_relative_gap
 from stochopt.evaluation.monte_carlo import sum_up_tallies, tally_samples
-from stochopt.evaluation.statistics import Validation
+from stochopt.evaluation.statistics import Validation, estimate_mean
 from stochopt.reports.bills import tabulate_bill
 from stochopt.reports.result import SavedResult
 
@@ -39,7 +42,7 @@ class ControllerRun(NamedTuple):
     seconds: float
 
 
-class ControllerFigures(SavedResult):
+class ControllerFigures(BySample, SavedResult):
     """The figures and tables of controllers that have run side by side."""
 
     def __init__(
@@ -50,7 +53,10 @@ class ControllerFigures(SavedResult):
         options: Mapping[str, Any],
         notes: Sequence[str],
         given_paths: float = math.inf,
+        bounds: Floats | None = None,
     ) -> None:
+        self._bounds = bounds
+        self.lower_bound = None if bounds is None else estimate_mean(bounds, given_paths=given_paths)
         self._given_paths = given_paths
         self._plant = plant
         self._trials = trials
@@ -78,6 +84,31 @@ class ControllerFigures(SavedResult):
 
     def __repr__(self) -> str:
         return f"Backtest({self.case.name!r}, days={self._day[-1] + 1}, controllers={list(self._trials)})"
+
+    def _list_validations(self) -> dict[str, Validation]:
+        return self.validation
+
+    @property
+    def bounds(self) -> pd.Series:
+        """The lower bound on each sample's cost, if `bound` was asked for."""
+        if self._bounds is None:
+            raise InputError(
+                "this result has no bound; give bound=True to validate_controllers, and see its notes"
+            )
+        return pd.Series(self._bounds, name="bound").rename_axis("sample")
+
+    def _measure_gap(self, record: Record) -> float | None:
+        """Over the samples that keep every limit and rule, since only those are bound."""
+        assert self._bounds is not None
+        keeps = np.asarray(
+            (record.days_within_limits(self._day) & record.days_within_rules(self._day)).all(axis=0)
+        )
+        cost = np.sum(list(self._split_cost(record).values()), axis=0)[keeps]
+        return (
+            float(compute_relative_gap(cost.mean(), self._bounds[: len(keeps)][keeps].mean()))
+            if keeps.any()
+            else None
+        )
 
     def _make_card(self) -> dict[str, Any]:
         return {"title": f"{self.case.name}: controllers", "table": self.table}
@@ -127,7 +158,7 @@ class ControllerFigures(SavedResult):
             return int(values.sum()) if runs == 1 else float(values.sum() / runs)
 
         parts = {part: float(values.mean()) for part, values in self._split_cost(record).items()}
-        figures = {
+        figures: dict[str, Any] = {
             "cost": sum(parts.values()),
             "cost_parts": parts,
             "energy_kwh": float(record.energy_kwh.sum() / runs),
@@ -149,6 +180,8 @@ class ControllerFigures(SavedResult):
             "steps_with_hydraulic_fault": count(record.faulty),
             "seconds": trial.seconds,
         }
+        if self._bounds is not None:
+            figures["gap"] = self._measure_gap(record)
         if self._plant.problem.cut_outs:
             figures["steps_at_cut_out"] = count(record.cut_out)
         if names := name_rules(self._plant.problem):
@@ -262,5 +295,7 @@ class ControllerFigures(SavedResult):
                 tank.id: float(v) for tank, v in zip(self.case.tanks, self._water_value, strict=True)
             },
             "controllers": controllers,
+            **({"lower_bound": asdict(self.lower_bound)} if self.lower_bound else {}),
+            **({"differences": self.differences.reset_index().to_dict("records")} if self.validation else {}),
             "notes": list(self.notes),
         }

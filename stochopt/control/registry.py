@@ -7,17 +7,23 @@ from formulations.common.errors import InputError
 from formulations.pumping.problem.problem import Problem
 from stochopt.control.controllers.builtin import BuiltIn
 from stochopt.control.controllers.epanet_controllers import DailyTriggers, EpanetMpc, OwnControls
+from stochopt.control.controllers.fixed_plan import FixedPlan
 from stochopt.control.controllers.planners import Foresight, Mpc, OpenLoop
 from stochopt.control.controllers.policy import Policy
+from stochopt.control.controllers.share_mpc import ShareMpc
 from stochopt.control.controllers.threshold import Threshold
 from stochopt.control.loop.contract import Controller
 from stochopt.control.loop.plant import Plant
+from stochopt.control.loop.preparation import describe_fewer_choices, explain_lack_of_choices
 from stochopt.control.loop.trajectories import Disturbances
 from stochopt.control.recourse.daily import DailyAffine, DailyTree
 from stochopt.runtime.plugins import find_module_name, make_plugin
 from stochopt.solvers.capabilities import CONTROLLERS, EPANET_CONTROLLERS, describe_scored
+from stochopt.systems.pumping.plan import Plan
 
-Controllers = str | Controller | Iterable[str | Controller] | None
+Controllers = str | Controller | Plan | Iterable[str | Controller | Plan] | None
+PLAN = "plan"
+"""The schedule that `solve` finds."""
 
 BUILT_IN: dict[str, type[BuiltIn]] = {
     "threshold": Threshold,
@@ -34,16 +40,19 @@ FOR_EPANET: dict[str, type[BuiltIn]] = {"baseline": OwnControls, "triggers": Dai
 
 
 def list_built_in(plant: Plant) -> dict[str, type[BuiltIn]]:
-    return FOR_EPANET if plant.case.epanet else BUILT_IN
+    if plant.case.epanet:
+        return FOR_EPANET
+    return BUILT_IN | {"mpc": ShareMpc} if ShareMpc.suits(plant) else BUILT_IN
 
 
 def _resolve(entry: object, built_in: Iterable[str]) -> tuple[str, str | Controller]:
     """The name of an entry, and the controller itself unless it is built in."""
+    entry = FixedPlan(entry) if isinstance(entry, Plan) else entry
     if isinstance(entry, Controller):
         return str(getattr(entry, "name", type(entry).__name__)), entry
     if not isinstance(entry, str):
         raise InputError(
-            f"give a controller's name, or an instance of a stochopt.Controller class (found {entry!r})"
+            f"give a controller's name, a plan, or an instance of a stochopt.Controller class (found {entry!r})"
         )
     if find_module_name(entry):
         return entry, make_plugin(entry, Controller)  # type: ignore[type-abstract]
@@ -60,14 +69,16 @@ def select_controllers(
     """Each controller under its name, and notes on what they leave out of the `problem` that the plant was made of."""
     built_in = list_built_in(plant)
     capabilities = EPANET_CONTROLLERS if plant.case.epanet else CONTROLLERS
-    entries = default if asked is None else [asked] if isinstance(asked, str | Controller) else asked
+    entries = default if asked is None else [asked] if isinstance(asked, str | Controller | Plan) else asked
     found: dict[str, str | Controller] = {}
     notes = []
-    for name, entry in (_resolve(given, built_in) for given in entries):
+    for name, entry in (_resolve(given, [*built_in, PLAN]) for given in entries):
         if found.get(name, entry) != entry or (name in BACKTESTED and entry != name):
             raise InputError(f"two controllers have the name {name}; give one another `name` attribute")
-        reason = entry == name and (
-            capabilities[name].explain_refusal(problem) or built_in[name].unsupported(plant)
+        reason = entry == name != PLAN and (
+            capabilities[name].explain_refusal(problem)
+            or (built_in[name].tabulates and explain_lack_of_choices(plant))
+            or built_in[name].unsupported(plant)
         )
         if not reason:
             found[name] = entry
@@ -77,8 +88,14 @@ def select_controllers(
             raise InputError(f"the controller {name} cannot take this case: {reason}")
     if not found:
         raise InputError("give at least one controller")
-    named = {name: capabilities[name] for name, entry in found.items() if entry == name != "baseline"}
-    return found, [*notes, *describe_scored(problem, named)]
+    named = {
+        name: capabilities[name] for name, entry in found.items() if entry == name not in ("baseline", PLAN)
+    }
+    return found, [
+        *notes,
+        *describe_fewer_choices(plant, [name for name in named if built_in[name].tabulates]),
+        *describe_scored(problem, named),
+    ]
 
 
 def make_controller(entry: str | Controller, plant: Plant, truth: Disturbances) -> Controller:

@@ -13,7 +13,7 @@ def backtest_rows(found: ControllerFigures) -> tuple[list[str], list[list[str]]]
     header += ["Levels, m", "Overflow, m3", "Shortfall, m3"]
     header += RELIABILITY_HEADER if found.validation else ["Days within limits"]
     has_rules = "days_within_rules" in found.table
-    header += ["Days within rules"] * has_rules
+    header += ["Days within rules"] * has_rules + ["Gap"] * bool(found.lower_bound)
     rows = []
     for name, got in found.summary()["controllers"].items():
         row = [name, f"{got['cost']:,.2f}", f"{got['saving']:.1%}" if "saving" in got else "-"]
@@ -26,6 +26,8 @@ def backtest_rows(found: ControllerFigures) -> tuple[list[str], list[list[str]]]
             row.append(f"{got['days_within_limits']} of {got['days']}")
         if has_rules:
             row.append(f"{got['days_within_rules']:.3g} of {got['days']}")
+        if found.lower_bound:
+            row.append("-" if got["gap"] is None else f"{got['gap']:.2%}")
         rows.append(row)
     return header, rows
 
@@ -46,9 +48,23 @@ def backtest_warnings(found: ControllerFigures) -> Iterator[str]:
             yield f"In {steps:,.6g} step(s){each}, {name} broke the rule on the {rule}."
 
 
-def format_bills(found: ControllerFigures) -> dict[str, TextTable]:
-    """By heading, if the tariff has more than a price for each step."""
+def format_more_tables(found: ControllerFigures) -> dict[str, TextTable]:
+    """By heading: the bound and the paired differences, or the bills of a tariff with more than a price a step."""
     tariff = found.case.tariff
-    if found.validation or not (tariff.rates or tariff.has_monthly_terms):
-        return {}
-    return {f"The bill of {name}": format_bill_rows(found.bill(name)) for name in found.table.index}
+    if not found.validation:
+        has_items = tariff.rates or tariff.has_monthly_terms
+        return {
+            f"The bill of {name}": format_bill_rows(found.bill(name))
+            for name in found.table.index
+            if has_items
+        }
+    rows = [
+        [
+            f"{row['first']} less {row['second']}",
+            *(f"{row[key]:z,.2f}" for key in ("cost", "cost_low", "cost_high")),
+        ]
+        for row in found.differences.reset_index().to_dict("records")
+    ]
+    if bound := found.lower_bound:
+        rows.append(["lower bound", *(f"{value:,.2f}" for value in (bound.estimate, bound.low, bound.high))])
+    return {"Mean costs on the same samples": (["", "Estimate", "95% from", "to"], rows)} if rows else {}

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, ClassVar
 import pandas as pd
 
 from stochopt.control.figures import ControllerFigures
-from stochopt.control.report import backtest_rows, backtest_warnings, format_bills
+from stochopt.control.report import backtest_rows, backtest_warnings, format_more_tables
+from stochopt.evaluation.by_sample import SAMPLE_FILES
 from stochopt.reports.files import encode_result
 from stochopt.reports.page import render_page
 from stochopt.reports.result import Files
@@ -25,6 +26,7 @@ class Backtest(ControllerFigures):
     Attributes:
         case: The case as it was run.
         options: What it takes to repeat the run.
+        lower_bound: If it was asked for, the mean over the samples of a cost that no controller can beat.
         validation: Each controller's reliability, if there were samples.
         notes: How the inputs were taken, and what the controllers have to add.
     """
@@ -62,7 +64,7 @@ class Backtest(ControllerFigures):
             "validation of controllers" if self.validation else "backtest",
             first_table=backtest_rows(self),
             warnings=list(backtest_warnings(self)),
-            tables=format_bills(self),
+            tables=format_more_tables(self),
             notes=self.notes,
             has_reliability=bool(self.validation),
             seed=self.options["seed"],
@@ -79,5 +81,7 @@ class Backtest(ControllerFigures):
             found.plot_policy() if "policy" in found._trials and len(found.case.tanks) == 1 else None
         ),
         "bills.csv": lambda found: None if found.validation else found._join_bills(),
+        **SAMPLE_FILES,
+        "bounds.csv": lambda found: found.lower_bound and found.bounds.to_frame(),
         "report.html": _lay_out_page,
     }

@@ -13,6 +13,7 @@ from stochopt.runtime.budget import Budget
 class LinearSolution(NamedTuple):
     values: Floats
     duals: Floats
+    objective: float
 
 
 class LinearProgramme:
@@ -92,4 +93,4 @@ class LinearProgramme:
                 entering[best] = reduced[best] < -1e-5 * np.abs(cost[best]) - 1e-9
         solution = np.zeros(len(cost))
         solution[entered] = solver.getSolution().col_value
-        return LinearSolution(solution, duals)
+        return LinearSolution(solution, duals, float(cost @ solution))

@@ -52,7 +52,7 @@ class Tally:
 
     crossings: Ints
     """By limit and step, in the order of `_lay_out`."""
-    failed: int
+    failed: Bools
     faulty: int
     out_of_service: int
     cost: Floats
@@ -113,9 +113,7 @@ def tally_samples(
     missed_m3 = np.stack([problem.final_min_m3 - end_m3, end_m3 - problem.final_max_m3], axis=1)
     crossings = _lay_out(levels, stated, missed_m3 > REPLAY_TOLERANCE_M3).sum(axis=0)
     failed = mark_failures(problem, levels, stated) | out_of_service
-    return Tally(
-        crossings, int(failed.sum()), int(faulty.sum()), int(np.sum(out_of_service)), cost, volume_m3
-    )
+    return Tally(crossings, failed, int(faulty.sum()), int(np.sum(out_of_service)), cost, volume_m3)
 
 
 def validate(
@@ -139,7 +137,7 @@ def validate(
 
     def run(batch: int) -> Tally:
         count = min(uncertainty.batch_size, samples - firsts[batch])
-        scenarios = uncertainty.draw(count, np.random.default_rng(seeds[batch]))
+        scenarios = uncertainty.draw(count, np.random.default_rng(seeds[batch]), firsts[batch])
         paths = simulate(fine.problem, settings, scenarios, watch_limits=True)
         levels = mark_crossings(problem, paths.turning_m3)
         stated = problem.stated_limits.broken(paths.limit_excess)
@@ -160,7 +158,7 @@ def validate(
             fine.substep_s,
             at_confidence,
             uncertainty.prices is not None,
-            uncertainty.flows.given_paths,
+            uncertainty.given_paths,
         )
 
     # Only costly samples are worth the pauses between groups of batches.
@@ -200,7 +198,7 @@ def sum_up_tallies(
     out_of_service = sum(tally.out_of_service for tally in tallies)
     shared = np.where(groups == SHARED, crossings, 0)
     of_levels, of_others = (part.max(initial=0) for part in np.split(shared, [2 * problem.low_m3.size]))
-    failed = sum(tally.failed for tally in tallies)
+    failed = np.concatenate([tally.failed for tally in tallies])
     cost = np.concatenate([tally.cost for tally in tallies])
     band_m3 = np.quantile(
         np.vstack([tally.volume_m3 for tally in tallies]), [1 - risk.alpha, risk.alpha], axis=0

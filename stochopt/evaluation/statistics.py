@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, ndtri
 
-from formulations.common.arrays import Floats, Ints
+from formulations.common.arrays import Bools, Floats, Ints
 from formulations.common.errors import InputError
 from formulations.common.risk import SHARED, Risk, compute_standard_error, list_own_alphas
 
@@ -102,6 +102,9 @@ class Validation:
     _level_is_weakest: bool = field(default=True, repr=False, compare=False)
     _out_of_service_share: float = field(default=0.0, repr=False, compare=False)
     _is_by_days: bool = field(default=False, repr=False, compare=False)
+    _costs: Floats = field(default_factory=lambda: np.empty(0), repr=False, compare=False)
+    _breaches: Bools = field(default_factory=lambda: np.empty(0, bool), repr=False, compare=False)
+    _given_paths: float = field(default=math.inf, repr=False, compare=False)
 
     @property
     def reliability(self) -> Interval:
@@ -113,7 +116,10 @@ class Validation:
             return Interval(found.estimate + amount, found.low + amount, found.high + amount)
 
         return replace(
-            self, expected_cost=shift(self.expected_cost), cost_cvar=self.cost_cvar and shift(self.cost_cvar)
+            self,
+            _costs=self._costs + amount,
+            expected_cost=shift(self.expected_cost),
+            cost_cvar=self.cost_cvar and shift(self.cost_cvar),
         )
 
     def summary(self) -> dict[str, Any]:
@@ -164,7 +170,9 @@ def estimate_mean(values: Floats, confidence: float = CONFIDENCE, given_paths: f
     """The mean of independent samples, with its normal interval."""
     evidence = count_evidence(len(values), given_paths)
     mean = float(values.mean())
-    half_width = float(ndtri((1 + confidence) / 2) * values.std(ddof=1) / math.sqrt(evidence))
+    half_width = float(
+        ndtri((1 + confidence) / 2) * values.std(ddof=min(len(values) - 1, 1)) / math.sqrt(evidence)
+    )
     return Interval(mean, mean - half_width, mean + half_width)
 
 
@@ -178,7 +186,7 @@ def judge_reliability(
     risk: Risk,
     crossings: Ints,
     groups: Ints,
-    failed: int,
+    failed: Bools,
     cost: Floats,
     confidence: float,
     name_limit: Callable[[int], str],
@@ -186,8 +194,8 @@ def judge_reliability(
 ) -> Validation:
     """A validation, from how often each limit was crossed at each step, and from each sample's cost.
 
-    `groups` says how each of `crossings` counts, and `name_limit` names one by its place. `failed` is the number of
-    samples that crossed any limit of the shared alpha.
+    `groups` says how each of `crossings` counts, and `name_limit` names one by its place. `failed` says whether each
+    sample has crossed any limit of the shared alpha.
     """
     samples = len(cost)
     evidence = count_evidence(samples, given_paths)
@@ -208,7 +216,7 @@ def judge_reliability(
         reached = judge_weakest(group)
         own_limits.append(LimitCheck(limit.id, limit.name, alpha, reached, reached.low >= alpha))
     individual = judge_weakest(SHARED)
-    joint = judge(failed)
+    joint = judge(int(failed.sum()))
     shared_holds = (joint if risk.kind == "joint" else individual).low >= risk.alpha
     shared_crossings = np.where(groups == SHARED, crossings, 0)
     return Validation(
@@ -222,6 +230,9 @@ def judge_reliability(
         expected_cost=estimate_mean(cost, confidence, given_paths),
         weakest=name_limit(int(shared_crossings.argmax())) if shared_crossings.any() else None,
         own_limits=tuple(own_limits),
+        _costs=cost,
+        _breaches=failed,
+        _given_paths=given_paths,
     )
 
 

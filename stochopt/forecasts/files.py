@@ -20,6 +20,7 @@ from stochopt.io.tables.cells import find_matches
 from stochopt.io.tables.times import read_times
 
 PATH_NUMBER = re.compile(r" #\d+$")
+WEIGHT = re.compile(r"[\s(\[]*\bp\s*=\s*(\d*[.,]?\d+(?:e-?\d+)?)\s*%?[)\]]?\s*$", re.IGNORECASE)
 
 
 def _read_json(path: Path, timezone: str, day_first: bool | None) -> Forecast:
@@ -40,12 +41,26 @@ def _read_json(path: Path, timezone: str, day_first: bool | None) -> Forecast:
     return Forecast.from_moments(mean, content["covariance"])
 
 
+def _read_weights(table: pd.DataFrame) -> np.ndarray | None:
+    """From headers that end as in "wet p=0.2"."""
+    found = {str(header): WEIGHT.search(str(header)) for header in table.columns}
+    if not any(found.values()):
+        return None
+    if lacking := [header for header in found if not found[header]]:
+        raise InputError(f"{lacking[0]!r} has no weight; end every path's header with one, such as p=0.2")
+    if len({"%" in match[0] for match in found.values() if match}) > 1:
+        raise InputError("its weights are partly in per cent; give them all alike")
+    return np.array([match[1].replace(",", ".") for match in found.values() if match], float)
+
+
 def _read_table(table: pd.DataFrame) -> Forecast:
-    headers = [str(header) for header in table.columns]
+    weights = _read_weights(table)
+    headers = [WEIGHT.sub("", str(header)) for header in table.columns]
     if all(map(PATH_NUMBER.search, headers)):
         names = np.array([PATH_NUMBER.sub("", header).removeprefix("'") for header in headers])
         forecast = Forecast.from_paths(
-            {name: table.loc[:, names == name] for name in dict.fromkeys(names.tolist())}
+            {name: table.loc[:, names == name] for name in dict.fromkeys(names.tolist())},
+            None if weights is None else weights[names == names[0]],
         )
     else:
         if {"mean", "sd"} <= {header.rpartition(" ")[2] for header in headers}:
@@ -59,7 +74,7 @@ def _read_table(table: pd.DataFrame) -> Forecast:
         if len(found := set(filter(None, named))) > 1:
             raise InputError("its paths are in different units; give them all in one")
         unit = next(iter(found), None)
-        forecast = Forecast.from_paths({f"flow ({unit})" if unit else "flow": table})
+        forecast = Forecast.from_paths({f"flow ({unit})" if unit else "flow": table}, weights)
     return replace(forecast, notes=(*table.attrs["notes"], *forecast.notes))
 
 
@@ -97,7 +112,7 @@ def _convert_to_m3h(forecast: Forecast, chosen: dict[str, int], unit: str | None
     scale = np.repeat(factors, steps)
     law = forecast.distribution
     if isinstance(law, EnsembleForecast):
-        law = EnsembleForecast(law.members[:, kept] * scale)
+        law = EnsembleForecast(law.members[:, kept] * scale, weights=law.weights)
     else:
         law = GaussianForecast(
             law.mean[kept] * scale, law.covariance[np.ix_(kept, kept)] * np.outer(scale, scale)

@@ -11,8 +11,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 import forecasting
+from forecasting.reduction import MAX_SCENARIOS, ReducedForecast
 from formulations.common.arrays import Floats
-from formulations.common.errors import InputError
+from formulations.common.errors import InputError, require_whole
 from formulations.common.timeline import DAY_S, MAX_STEPS
 from stochopt.io.tables.clocks import localise
 from stochopt.reports.files import encode_result
@@ -97,11 +98,15 @@ class Forecast(SavedResult):
         return cls(time, step_s, require_distinct_names(table.columns), distribution, notes=notes)
 
     @classmethod
-    def from_paths(cls, paths: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Self:
-        """Make a forecast from equally likely sample paths.
+    def from_paths(
+        cls, paths: pd.DataFrame | Mapping[str, pd.DataFrame], weights: ArrayLike | None = None
+    ) -> Self:
+        """Make a forecast from sample paths, or from scenarios with weights.
 
         Args:
             paths: A table by time with a column a path; or such a table for each series, paired by position.
+            weights: Each path's probability, or numbers in proportion to those. The paths are then the whole law,
+                however few. Without them, the paths are an equally likely sample of it.
         """
         tables = paths if isinstance(paths, Mapping) and paths else {"flow": paths}
         steps = [_read_steps(table, "paths") for table in tables.values()]
@@ -110,15 +115,30 @@ class Forecast(SavedResult):
             raise InputError("every series should have the same times and the same number of paths")
         members = np.hstack(parts)
         check_size(len(parts), parts[0].shape[1])
-        if len(members) < MIN_PATHS:
+        if weights is None and len(members) < MIN_PATHS:
             raise InputError(
                 f"a forecast needs {MIN_PATHS} or more sample paths, a column each (found {len(members)}), "
-                "or else a mean and a covariance"
+                "or else weights, or a mean and a covariance"
             )
-        notes = (f"The forecast is {len(members):,} given paths.",)
-        return cls(
-            *steps[0], require_distinct_names(tables), forecasting.EnsembleForecast(members), notes=notes
-        )
+        law = forecasting.EnsembleForecast(members, weights=read_weights(weights, len(members)))
+        note = f"The forecast is {len(members):,} given paths."
+        if weights is not None:
+            note = f"The forecast is {len(members):,} weighted scenarios, and a verdict is for those alone."
+        return cls(*steps[0], require_distinct_names(tables), law, notes=(note,))
+
+    def reduced(self, count: int, seed: int = 0) -> Self:
+        """Reduce it to a few weighted scenarios, by fast forward selection. Plans are still validated on the whole.
+
+        Args:
+            count: How many. `distribution.members` has them, and `distribution.weights` their probabilities.
+            seed: Seeds the paths that they are chosen from, unless it has paths of its own.
+        """
+        require_whole("count", count, 1)
+        if count > MAX_SCENARIOS:
+            raise InputError(f"a forecast can be reduced to {MAX_SCENARIOS:,} scenarios or fewer")
+        law = ReducedForecast(self.distribution, count, np.random.default_rng(seed))
+        note = f"Margins rest on {len(law.members):,} scenarios of the forecast, and validation on all of it."
+        return replace(self, distribution=law, notes=(*self.notes, note))
 
     @property
     def mean(self) -> pd.Series | pd.DataFrame:
@@ -195,9 +215,14 @@ class Forecast(SavedResult):
         self._write(folder, {**self._files, **seeded})
 
     def _tabulate_paths(self, seed: int) -> pd.DataFrame:
-        paths = self.paths(SAVED_PATHS, seed).reshape(SAVED_PATHS, len(self.names), -1)
-        headers = [f"{name} #{path}" for name in self.names for path in range(1, SAVED_PATHS + 1)]
-        return pd.DataFrame(paths.transpose(2, 1, 0).reshape(len(self.time), -1), self.time, headers)
+        law = self.distribution
+        if isinstance(law, forecasting.EnsembleForecast) and law.weights is not None:
+            paths, ends = law.members, [f" p={weight:.12g}" for weight in law.weights]
+        else:
+            paths, ends = self.paths(SAVED_PATHS, seed), [""] * SAVED_PATHS
+        headers = [f"{name} #{path}{end}" for name in self.names for path, end in enumerate(ends, 1)]
+        by_time = paths.reshape(len(paths), len(self.names), -1).transpose(2, 1, 0)
+        return pd.DataFrame(by_time.reshape(len(self.time), -1), self.time, headers)
 
     _files: ClassVar[Files] = {
         "forecast.json": lambda _: None,
@@ -219,6 +244,18 @@ def _read_numbers(values: Any, what: str) -> Floats:
     if not array.size or not (np.abs(array) < 1e100).all():
         raise InputError(f"the forecast's {what} should have a finite number in every place")
     return array
+
+
+def read_weights(given: ArrayLike | None, count: int) -> Floats | None:
+    """As probabilities."""
+    if given is None:
+        return None
+    weights = _read_numbers(given, "weights")
+    if weights.shape != (count,) or weights.min() < 0 or not weights.any():
+        raise InputError(
+            f"the weights should be {count:,} numbers from 0 up, one a scenario, and not all zero"
+        )
+    return np.asarray(weights / weights.sum())
 
 
 def _read_steps(table: object, what: str) -> tuple[pd.DatetimeIndex, int]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from forecasting import PredictiveDistribution
 from formulations.common.aim import Aim
 from formulations.common.arrays import Bools, Floats, Ints
 from stochopt.planning.finding import Diagnosis, Finding
@@ -23,8 +24,8 @@ if TYPE_CHECKING:
 class Trial:
     """A plan, ready for Monte Carlo."""
 
-    run: Callable[[int, np.random.Generator], tuple[Bools, Floats]]
-    """Draws that many scenarios. Returns which limits each crosses, by (scenario, ...), and what each costs.
+    run: Callable[[PredictiveDistribution, int, np.random.Generator], tuple[Bools, Floats]]
+    """Draws that many scenarios from a law. Returns which limits each crosses, by (scenario, ...), and what each costs.
 
     The cost is NaN for one whose equations cannot be solved.
     """

@@ -6,14 +6,14 @@ Their chance constraints become deterministic ones within a margin rule's margin
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import chain
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 from scipy.special import ndtri
 
+from forecasting import JoinedForecast, PredictiveDistribution
 from formulations.common.aim import Aim
-from formulations.common.arrays import Floats, Ints
+from formulations.common.arrays import Bools, Floats, Ints
 from formulations.common.case import SystemCase
 from formulations.common.errors import InputError
 from formulations.common.margin_rules import MarginRule, SampleAverageMargins
@@ -30,6 +30,7 @@ from stochopt.runtime.parallel import map_in_order
 
 if TYPE_CHECKING:
     from stochopt.planning.formulation import SystemFormulation
+    from stochopt.planning.replication import ChooseTail
 
 Kind = TypeVar("Kind", bound=SystemCase)
 
@@ -38,7 +39,7 @@ MIN_BATCH = 10
 MAX_BATCH = 5_000
 LANES = 8  # each keeps one running tally, so memory does not grow with the samples
 ACCEPTED_BAD_LUCK = 0.05  # the chance that a plan which meets its target fails its validation all the same
-_FOR_EVERY_KIND = ("alpha", "risk", "samples", "seed", "time_limit_s", "progress")
+_FOR_EVERY_KIND = ("alpha", "risk", "samples", "seed", "truth", "time_limit_s", "progress")
 SAMPLING = ("scenarios", "cvar")
 PLAN_SHARE = 0.5  # of the time, if a table of outages is to follow
 
@@ -48,6 +49,7 @@ class ChanceSystem(System[Kind, Answer]):
 
     Attributes:
         random_limits: How many limits a scenario may cross. Zero if nothing is uncertain.
+        unseen: What a validation draws from.
     """
 
     more_solvers: ClassVar[tuple[str, ...]] = ()
@@ -56,6 +58,35 @@ class ChanceSystem(System[Kind, Answer]):
     def __init__(self, case: Kind, inputs: Inputs) -> None:
         super().__init__(case, inputs)
         self.random_limits = 0
+        self.unseen: PredictiveDistribution = JoinedForecast([])
+
+    @property
+    def unseen_paths(self) -> float:
+        return self.unseen.given_paths
+
+    @abstractmethod
+    def read_truth(self, truth: object) -> PredictiveDistribution:
+        """What is to take the place of `unseen`."""
+
+    def adopt_truth(self, truth: object) -> None:
+        if not self.uncertain:
+            raise InputError(
+                "the case takes everything as certain, so the truth has nothing to change; state an error"
+            )
+        self.unseen = self.read_truth(truth)
+
+    def bound_on_a_sample(
+        self, method: Method, seed: int, choose_tail: "ChooseTail", budget: Budget
+    ) -> float:
+        """Each limit has its own share of the scenarios, which a joint constraint implies too."""
+        rule = SampleAverageMargins("scenarios", method.options.scenarios)
+        aim = Aim.at_alpha(rule, self.case.risk)
+        shared, *own = (
+            1 - choose_tail(alpha, rule.size, self.random_limits) for alpha in (aim.shared, *aim.own.values())
+        )
+        other = type(self)(self.case, replace(self.inputs, seed=seed))
+        aim = replace(aim, shared=shared, own=dict(zip(aim.own, own, strict=True)))
+        return other.solve_by_name("scenarios", budget, aim).bound
 
     @abstractmethod
     def solve(self, solver: str, budget: Budget, aim: Aim | None) -> Answer:
@@ -125,8 +156,8 @@ class ChanceSystem(System[Kind, Answer]):
                     f"choose from {', '.join([*type(self).solvers, *self.more_solvers])}"
                 )
         names = [str(solver or self.choose_default_solver()) for solver in solvers]
-        if options.scenarios and not set(names) & set(SAMPLING):
-            raise InputError(f"{name_option('--scenarios')} belongs to the solvers scenarios and cvar")
+        if options.sampling_flag and not set(names) & set(SAMPLING):
+            raise InputError(f"{options.sampling_flag} belongs to the solvers scenarios and cvar")
         return [
             Method(
                 name,
@@ -170,26 +201,25 @@ class ChanceSystem(System[Kind, Answer]):
         counts = np.diff([*range(0, samples, size), samples]).tolist()
         batches = list(zip(counts, seed.spawn(len(counts)), strict=True))
 
-        def run(lane: int) -> tuple[Ints, int, list[Floats]]:
+        def run(lane: int) -> tuple[Ints, list[tuple[Bools, Floats]]]:
             tally = np.zeros((), int)
-            failed = 0
-            costs = []
+            by_sample = []
             for count, own_seed in batches[lane::LANES]:
-                crossed, cost = trial.run(count, np.random.default_rng(own_seed))
+                crossed, cost = trial.run(self.unseen, count, np.random.default_rng(own_seed))
                 tally = tally + crossed.sum(axis=0)
-                failed += int((crossed & (trial.groups == SHARED)).reshape(count, -1).any(axis=1).sum())
-                costs.append(cost)
-            return tally, failed, costs
+                by_sample.append(((crossed & (trial.groups == SHARED)).reshape(count, -1).any(axis=1), cost))
+            return tally, by_sample
 
-        tallies, failed, costs = zip(*map_in_order(run, range(LANES), threads=True), strict=True)
+        tallies, by_lane = zip(*map_in_order(run, range(LANES), threads=True), strict=True)
         crossings = np.asarray(sum(tallies))
-        cost = np.concatenate([*chain(*costs)])
+        in_order = (by_lane[batch % LANES][batch // LANES] for batch in range(len(batches)))
+        failed, cost = map(np.concatenate, zip(*in_order, strict=True))
         solved = cost[~np.isnan(cost)]
         validation = judge_reliability(
             self.case.risk,
             crossings.ravel(),
             np.broadcast_to(trial.groups, crossings.shape).ravel(),
-            sum(failed),
+            failed,
             np.nan_to_num(cost, nan=solved.mean() if len(solved) else found.cost or 0.0),
             confidence,
             lambda place: trial.limit_name(*map(int, np.unravel_index(place, crossings.shape))),

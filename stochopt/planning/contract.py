@@ -1,7 +1,6 @@
 """What each kind of case supplies. Tasks, tightening, comparison, files and the command line are shared."""
 
 import copy
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,10 +22,12 @@ from stochopt.planning.inputs import with_risk
 from stochopt.planning.margin_choice import resolve_margin_rule
 from stochopt.planning.options import Inputs, Progress, SolveOptions
 from stochopt.planning.plan import BasePlan, declare_files
+from stochopt.planning.truth import TRUTH_NOTE, describe_truth
 from stochopt.runtime.budget import Budget
 
 if TYPE_CHECKING:
     from stochopt.planning.formulation import BaseFormulation
+    from stochopt.planning.replication import ChooseTail
     from stochopt.solvers.contract import Solver
 
 Kind = TypeVar("Kind", bound=AnyCase)
@@ -56,7 +57,6 @@ class System(ABC, Generic[Kind, Found]):
         case: With the risk that was asked for, and the prices and mean flows of the inputs.
         inputs: Only what the kind takes; the rest has been refused.
         notes: What the user should know of how the inputs were taken.
-        unseen_paths: How many of a forecast's given paths are kept from the margins, for validation.
     """
 
     solvers: tuple[str, ...]
@@ -70,7 +70,6 @@ class System(ABC, Generic[Kind, Found]):
         self.case = case
         self.inputs = inputs
         self.notes: list[str] = []
-        self.unseen_paths = math.inf
 
     @classmethod
     def list_file_names(cls) -> Iterable[str]:
@@ -90,6 +89,21 @@ class System(ABC, Generic[Kind, Found]):
     @abstractmethod
     def uncertain(self) -> bool:
         """Whether anything random can make a plan cross a limit."""
+
+    @property
+    @abstractmethod
+    def unseen_paths(self) -> float:
+        """How many of a forecast's given paths are kept from the margins, for validation."""
+
+    @abstractmethod
+    def adopt_truth(self, truth: object) -> None:
+        """Have validations draw from it from now on."""
+
+    @abstractmethod
+    def bound_on_a_sample(
+        self, method: Method, seed: int, choose_tail: "ChooseTail", budget: Budget
+    ) -> float:
+        """The solver's bound for a fresh sample average approximation of the chance constraints."""
 
     @abstractmethod
     def list_limits(self) -> Collection[Limit]:
@@ -188,6 +202,19 @@ class System(ABC, Generic[Kind, Found]):
         other.check_risk()
         return other
 
+    def under_truth(self) -> Self:
+        """The system whose validations draw from the truth, if one is given."""
+        if self.inputs.truth is None:
+            return self
+        if self.case.risk.kind == "none":
+            raise InputError(
+                "without a risk nothing is sampled; to try such a plan on a truth, check it with a risk"
+            )
+        other = copy.copy(self)
+        vars(other).pop("samples", None)
+        other.adopt_truth(self.inputs.truth)
+        return other
+
     def count_affordable_samples(self) -> int:
         return MAX_SAMPLES
 
@@ -203,7 +230,7 @@ class System(ABC, Generic[Kind, Found]):
     def check_risk(self) -> None:
         """Raise InputError before any search, if the risk names a wrong limit or the samples cannot show alpha."""
         require_known_limits(self.case.risk, self.list_limits())
-        _ = self.samples
+        _ = self.samples, self.under_truth().samples
 
     def describe_unused_rule(self, rule: MarginRule | None) -> list[str]:
         """A note on a margin rule that was named in vain."""
@@ -216,25 +243,26 @@ class System(ABC, Generic[Kind, Found]):
         if self.case.risk.kind == "none":
             unused = [name for name in ("alpha", "samples") if getattr(self.inputs, name) is not None]
             return [*self.notes, *(f"The risk is none, so {name} has no effect." for name in unused)]
+        if self.inputs.truth is not None:
+            return [*self.notes, TRUTH_NOTE]
         if not self.uncertain:
             return [*self.notes, NOTHING_UNCERTAIN_NOTE]
         return list(self.notes)
 
     def record_options(self, **options: Any) -> dict[str, Any]:
         """What a plan needs to be repeated: those options, and Monte Carlo's."""
-        return options | {"samples": self.samples, "seed": self.inputs.seed}
+        truth = {} if self.inputs.truth is None else {"truth": describe_truth(self.inputs.truth)}
+        return options | {"samples": self.samples, "seed": self.inputs.seed} | truth
 
     def validate_on_common_samples(self, found: Found) -> Found:
         """With a validation on samples that depend on the seed alone, and that no margin has been tuned on."""
-        if not (self.samples and found.has_plan):
+        judge = self.under_truth()
+        if not (judge.samples and found.has_plan):
             return found
-        samples = max(
-            found.validation.samples if found.validation else 0, self.samples
-        )  # a close call takes more
-        return replace(
-            found,
-            validation=self.validate(found, Stream.COMMON_SAMPLES.spawn(self.inputs.seed), samples),
-        )
+        # A close call takes more.
+        samples = max(found.validation.samples if found.validation and judge is self else 0, judge.samples)
+        seed = Stream.COMMON_SAMPLES.spawn(self.inputs.seed)
+        return replace(found, validation=judge.validate(found, seed, samples))
 
 
 AnySystem = System[Any, Any]

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from formulations.kinds import AnyCase
+from stochopt.evaluation.by_sample import BySample
 from stochopt.evaluation.gap import OPTIMALITY_GAP, compute_relative_gap, contradicts
+from stochopt.evaluation.statistics import Validation
 from stochopt.planning.finding import Diagnosis, Finding
 from stochopt.reports.text import TextTable
 
@@ -33,7 +35,7 @@ class PlanView:
         return [*filter(None, [self.headline]), *self.warnings]
 
 
-class PlanFigures:
+class PlanFigures(BySample):
     """The status, cost, bound and validation of a plan of any kind."""
 
     case: AnyCase
@@ -53,6 +55,7 @@ class PlanFigures:
     ) -> None:
         self.cost = cost
         self.validation = found.validation
+        self.sampling_gap = found.sampling_gap
         self.improvements = found.improvements
         self.options = dict(options)
         self.solver: str | None = options.get("solver")
@@ -78,6 +81,9 @@ class PlanFigures:
         holds = f", holds={self.validation.holds}" if self.validation else ""
         return f"{type(self).__name__}({self.case.name!r}, status={self.status!r}, cost={self.cost}{holds})"
 
+    def _list_validations(self) -> dict[str, Validation | None]:
+        return {self.solver or "schedule": self.validation}
+
     def _summarise_figures(self) -> dict[str, Any]:
         keys = ("status", "cost", "bound", "gap", "approximate_bound", "solver", "seconds")
         under_risk = {"bound_rests_on": self.bound_rests_on, "margins": self.options.get("margins")}
@@ -87,6 +93,7 @@ class PlanFigures:
         return (
             {key: getattr(self, key) for key in keys}
             | improvements
+            | ({"sampling_gap": asdict(self.sampling_gap)} if self.sampling_gap else {})
             | {key: text for key, text in under_risk.items() if text}
         )
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self, TypeVar
 
-from stochopt.evaluation.statistics import Validation
+from stochopt.evaluation.statistics import Interval, Validation
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,8 @@ class Finding:
     """Under uncertainty, the model for which its bound is proved."""
     improvements: tuple[tuple[float, float], ...] = ()
     """The seconds and the cost of each better plan on the way to this one."""
+
+    sampling_gap: Interval | None = None
 
     if TYPE_CHECKING:
 

@@ -1,13 +1,14 @@
 """What the cascade and routing share: prices and forecasts brought in, tables by time, and the engines."""
 
-import math
 from typing import Any, TypeVar
 
 import pandas as pd
 
+from forecasting import PredictiveDistribution
 from formulations.common.arrays import Floats
 from formulations.common.flow_case import FlowCase
-from formulations.common.random_flows import RandomFlows
+from formulations.common.flows import with_biases_in_the_means
+from formulations.common.random_flows import FlowForecast, RandomFlows, state_flows
 from formulations.common.tariff import Tariff
 from stochopt.engines.base import Ending
 from stochopt.engines.registry import IPOPT_NAMES, make_engine, make_local_engine
@@ -15,6 +16,7 @@ from stochopt.evaluation.gap import describe_error_law
 from stochopt.planning.chance_system import SAMPLING, ChanceSystem
 from stochopt.planning.inputs import follow_prices, forecast_flows, require_one_currency, resample_prices
 from stochopt.planning.options import Inputs
+from stochopt.planning.truth import read_true_flows, require_no_other_flows
 from stochopt.runtime.budget import Budget
 
 Kind = TypeVar("Kind", bound=FlowCase)
@@ -46,11 +48,24 @@ class FlowSystem(ChanceSystem[Kind]):
         )
         if measured:
             case = case.with_forecast_means(measured.mean_m3h)
-        super().__init__(case, inputs)
+        super().__init__(case := with_biases_in_the_means(case), inputs)
         self.notes += [*price_notes, *forecast_notes]
         flows = None if case.risk.kind == "none" else RandomFlows(case, measured)
         self.random_flows = flows if flows and flows.ids else None
-        self.unseen_paths = flows.unseen.given_paths if flows else math.inf
+        self.unseen = flows.unseen if flows else self.unseen
+
+    def read_truth(self, truth: object) -> PredictiveDistribution:
+        case = self.case
+        assert self.random_flows
+        ids = self.random_flows.ids
+        true = FlowForecast(ids, self.unseen)
+        if isinstance(truth, FlowCase):
+            stated = with_biases_in_the_means(truth).with_step(case.horizon.step_minutes).list_stated_flows()
+            true = true.overlay(state_flows(stated, case.horizon, truth.risk.flow_correlation))
+        else:
+            true = read_true_flows(truth, true, case.flow_ids, case.horizon)
+        require_no_other_flows(true, {flow.id: flow.mean_m3h for flow in case.list_stated_flows()}, ids)
+        return true.select(ids).forecast
 
     def _describe_law(self) -> str:
         return describe_error_law(sampled=not (self.random_flows and self.random_flows.gaussian))

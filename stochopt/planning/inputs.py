@@ -6,7 +6,7 @@ from typing import TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from forecasting import MappedForecast
+from forecasting import EnsembleForecast, MappedForecast
 from formulations.common.arrays import Floats
 from formulations.common.errors import InputError
 from formulations.common.random_flows import FlowForecast
@@ -16,6 +16,7 @@ from formulations.common.timeline import Horizon, Timed, describe_duration
 from formulations.kinds import AnyCase
 from stochopt.forecasts.grid import History, HistoryGrid, name_series
 from stochopt.forecasts.result import Forecast, check_size
+from stochopt.forecasts.scenario_set import ScenarioSet
 from stochopt.forecasts.settings import ForecastSettings
 from stochopt.io.resampling import TimeSeries
 
@@ -134,7 +135,7 @@ def forecast_flows(
     horizon: Horizon,
     history: History | None,
     settings: ForecastSettings | None,
-    forecast: Forecast | None,
+    forecast: Forecast | ScenarioSet | None,
 ) -> tuple[FlowForecast | None, list[str]]:
     """Some of those flows over the horizon's steps, in m3/h, and notes.
 
@@ -151,6 +152,10 @@ def forecast_flows(
         raise InputError("forecast settings need a history to forecast from")
     elif forecast is None:
         return None, []
+    elif isinstance(forecast, ScenarioSet):
+        forecast._require_fit(flow_ids, horizon)
+        law = EnsembleForecast(forecast.flow_m3h.reshape(len(forecast), -1), weights=forecast.weights)
+        return FlowForecast(flow_ids, law), ["Of the scenarios, the flows alone are the forecast."]
     elif isinstance(forecast, Forecast):
         ids = _match_flow_ids(flow_ids, forecast.names, "forecast", len(forecast.names) == 1)
     else:

@@ -12,6 +12,7 @@ import pandas as pd
 from formulations.common.risk import Objective, RiskKind
 from stochopt.forecasts.grid import History
 from stochopt.forecasts.result import Forecast
+from stochopt.forecasts.scenario_set import ScenarioSet
 from stochopt.forecasts.settings import ForecastSettings
 from stochopt.planning.options import Inputs, Progress, Records, SolveOptions
 
@@ -21,7 +22,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 class DataKeywords(TypedDict, total=False):
     history: History | None
     forecast_settings: ForecastSettings | None
-    forecast: Forecast | None
+    forecast: Forecast | ScenarioSet | None
     prices: pd.Series | None
     price_history: pd.Series | None
     seed: int
@@ -42,12 +43,22 @@ class CaseKeywords(PlanKeywords, total=False):
     records: Records | None
 
 
+class CheckKeywords(PlanKeywords, total=False):
+    truth: Any
+
+
+class ValidationKeywords(RiskKeywords, total=False):
+    truth: Any
+
+
 class SolveKeywords(CaseKeywords, total=False):
     time_limit_s: float
     node_limit: int | None
     off_grid: bool
     polish: bool
     scenarios: int | None
+    replications: int | None
+    truth: Any
     progress: Progress | None
 
 

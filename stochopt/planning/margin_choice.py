@@ -16,26 +16,32 @@ from formulations.common.margin_rules import (
     QuantileRule,
     SampledMargins,
     SdMargins,
+    WassersteinMargins,
 )
 from stochopt.runtime.plugins import find_module_name, load_plugin
 
 MarginChoice = str | MarginRule | Callable[[LimitErrors, float], ArrayLike] | ArrayLike
 _BUILT_IN = {rule.name: rule for rule in (QuantileRule, NormalMargins, SampledMargins, CantelliMargins)}
+_WITH_A_NUMBER = {"sd": SdMargins, "wasserstein": WassersteinMargins}
 
 
 def _look_up(text: str) -> object:
     if text in _BUILT_IN:
         return _BUILT_IN[text]
-    if text.startswith("sd="):
+    name, _, number = text.partition("=")
+    if name in _WITH_A_NUMBER:
         try:
-            count = float(text.removeprefix("sd="))
+            value = float(number)
         except ValueError:
-            raise InputError(f"the margin rule {text!r} needs a number, such as sd=2") from None
-        return SdMargins(count)
+            raise InputError(
+                f"the margin rule {text!r} needs a number, such as sd=2 or wasserstein=0.01"
+            ) from None
+        return _WITH_A_NUMBER[name](value)
     if find_module_name(text):
         return load_plugin(text, "margin rule")
     raise InputError(
-        f"there is no margin rule {text!r}; choose from {', '.join(_BUILT_IN)}, sd=K or module:Class"
+        f"there is no margin rule {text!r}; choose from {', '.join(_BUILT_IN)}, "
+        "sd=K, wasserstein=RADIUS or module:Class"
     )
 
 

@@ -48,6 +48,10 @@ def _list_shared_figures(plan: PlanFigures) -> list[tuple[str, str]]:
     if plan.approximate_bound is not None:
         scope = "for the solver's own model and margins" if plan.validation else "for the solver's own model"
         rows.append(("Approximate bound", f"{money(plan.approximate_bound)} ({scope} only)"))
+    if gap := plan.sampling_gap:
+        rows.append(
+            ("Gap by replication", f"{gap.estimate:.2%}, and at most {gap.high:.2%} with 95% confidence")
+        )
     if (found := plan.validation) and found._is_by_days:
         share = f"{format_probability(found.joint)} of {found.samples:,} days are in service"
         rows.append((f"Holds at {found.alpha:g}", f"{'yes' if found.holds else 'NO'}: {share}"))

@@ -34,6 +34,7 @@ class SystemPlan(BasePlan):
         bound: A proved lower bound on the cost of any plan that meets the chance constraints, or None.
         bound_rests_on: Under uncertainty, the error model for which `bound`, "optimal" or "infeasible" is proved.
         gap: The share of the cost by which it exceeds the bound, or None.
+        sampling_gap: With `replications`, the mean gap to their bounds, and its 95% interval.
         approximate_bound: A bound that holds only within the plan's margins, or None.
         solver: The solver's name.
         seconds: How long it took, compiling apart.

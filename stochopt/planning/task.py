@@ -9,13 +9,16 @@ from typing import Any, Generic, TypeVar
 from formulations.common.compiled import read_clock_s
 from formulations.common.errors import InputError
 from formulations.common.margin_rules import name_rule
+from formulations.common.schema import Schema
 from formulations.common.spelling import name_option
+from formulations.common.truth import require_same_system
 from formulations.kinds import AnyCase
 from stochopt.planning.contract import AnySystem, Method
 from stochopt.planning.finding import Finding
 from stochopt.planning.inputs import with_risk
 from stochopt.planning.options import Inputs, SolveOptions
 from stochopt.planning.plan import BasePlan
+from stochopt.planning.replication import add_sampling_gap
 from stochopt.runtime.budget import Budget, deduct_preparation, watch
 
 OfKind = TypeVar("OfKind", bound=AnySystem)
@@ -47,6 +50,8 @@ def _search(system: AnySystem, method: Method, budget: Budget) -> Finding:
     budget = replace(budget, progress=partial(_tell_time_left, budget))
     with watch(budget):
         found: Finding = system.search(method, budget).with_notes(*system.describe_unused_rule(method.rule))
+        if not system.takes_margins(method):
+            found = add_sampling_gap(system, method, found, budget)
     found = replace(found, improvements=_list_improvements(heard, found.cost, read_clock_s() - began_s))
     if budget.interrupted.is_set():
         return found.with_notes("Interrupted: this is the best found so far.")
@@ -64,7 +69,10 @@ class Task(Generic[OfKind]):
 
     def __init__(self, system_class: type[OfKind], case: AnyCase, inputs: Inputs) -> None:
         began_s = read_clock_s()
+        self.case = case
         system_class.refuse_unused(case, vars(inputs))
+        if isinstance(inputs.truth, Schema) and case.kind != "model":
+            require_same_system(case, inputs.truth)
         case = with_risk(
             case,
             alpha=inputs.alpha,
@@ -118,6 +126,8 @@ class Task(Generic[OfKind]):
         self.make_step_workable([method])
         system = self.system.adapt_to_method(method)
         found = _search(system, method, budget)
+        if system.inputs.truth is not None:
+            found = system.validate_on_common_samples(found)
         recorded = _record(system, method)
         return system.make_plan(
             found, recorded, self._preparation_s + read_clock_s() - began_s, system.list_notes()

@@ -65,7 +65,7 @@ def encode_csv(table: pd.DataFrame) -> bytes:
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark to see UTF-8
 
 
-def encode_png(figure: "Figure") -> bytes:
+def encode_picture(figure: "Figure", kind: str = "png") -> bytes:
     """Matplotlib warns of any character that none of the fonts has."""
     from matplotlib.font_manager import get_font_names
     from matplotlib.text import Text
@@ -74,7 +74,7 @@ def encode_png(figure: "Figure") -> bytes:
     for text in figure.findobj(Text):
         text.set_fontfamily([*text.get_fontfamily(), *fallbacks])
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
+    figure.savefig(buffer, format=kind, dpi=110)
     return buffer.getvalue()
 
 
@@ -87,5 +87,5 @@ def encode_files(result: object, files: Mapping[str, Callable[[Any], Any]]) -> d
         elif isinstance(content, pd.DataFrame):
             encoded[name] = encode_csv(content)
         elif content is not None:
-            encoded[name] = content(encoded) if name.endswith(".html") else encode_png(content)
+            encoded[name] = content(encoded) if name.endswith(".html") else encode_picture(content)
     return encoded

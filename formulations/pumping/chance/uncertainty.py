@@ -5,7 +5,6 @@ standard normal variables. Head curves are normal. Resistances and power factors
 keeps them positive, with the stated mean and standard deviation.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -27,6 +26,9 @@ MAX_FLATTENING = 0.8  # the share of its curvature that a drawn head curve may l
 
 
 class Uncertainty:
+    listed: int | None = None
+    """The number of its scenarios, if each is to be run once."""
+
     def __init__(
         self,
         problem: Problem,
@@ -84,11 +86,17 @@ class Uncertainty:
 
     def for_planning(self) -> "Uncertainty":
         """The same on half of any given paths, with the other half as `unseen`."""
-        if self._measured is None or self.flows.given_paths == math.inf:
+        halves = self._measured.halve() if self._measured else ()
+        if len({id(half.forecast) for half in halves}) < 2:
             return self
-        seen, unseen = (Uncertainty(self._problem, half, self.prices) for half in self._measured.halve())
+        seen, unseen = (Uncertainty(self._problem, half, self.prices) for half in halves)
         seen.unseen = unseen
         return seen
+
+    @property
+    def given_paths(self) -> float:
+        """How many samples its draws are evidence of, at the most."""
+        return self.flows.given_paths
 
     def __bool__(self) -> bool:
         return bool(self.flows.mean.size or self.parameters or self.prices)
@@ -106,6 +114,28 @@ class Uncertainty:
         for link, terms, _ in self._factors:
             names.append(f"{links[link].id} {'power' if terms == [POWER_FACTOR] else 'resistance'}")
         return names
+
+    def list_pooled_moves(self) -> Floats:
+        """By (move, parameter): unit vectors, in each of which a pool's pumps are all off alike.
+
+        However its pumps share the work, the effect of that is at most the root of the sum of their own effects²,
+        by Cauchy and Schwarz. Power is left out, since it moves no water.
+        """
+        first_of = {
+            link: first
+            for pool in self._problem.pools
+            for own in pool.branches
+            for link, first in zip(own, pool.branches[0], strict=True)
+        }
+        heads = [link for link, _ in self._head_terms]
+        keys = [(first_of.get(link, link), heads[:place].count(link)) for place, link in enumerate(heads)]
+        keys += [
+            (first_of.get(link, link), -1 - (terms == [POWER_FACTOR])) for link, terms, _ in self._factors
+        ]
+        moves = np.array([[key == own for own in keys] for key in dict.fromkeys(keys) if key[1] != -2], float)
+        return np.asarray(
+            moves / np.sqrt(moves.sum(axis=1, keepdims=True)) if len(moves) else np.zeros((0, len(keys)))
+        )
 
     def place_flows(self, paths_m3h: Floats) -> Floats:
         """By (scenario, flow, step): all the flows, given paths of the random ones."""
@@ -143,7 +173,8 @@ class Uncertainty:
         """The scenarios for given paths of the random flows and given standard normal parameters."""
         return Scenarios(self.place_flows(paths_m3h), self.place_parameters(normals))
 
-    def draw(self, count: int, rng: np.random.Generator) -> Scenarios:
+    def draw(self, count: int, rng: np.random.Generator, first: int = 0) -> Scenarios:
+        """`first` is the number of the first of them, within one validation."""
         drawn = self.scenarios(self.flows.paths(count, rng), rng.standard_normal((count, self.parameters)))
         if self.prices is None:
             return drawn

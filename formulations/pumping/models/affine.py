@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from scipy.sparse.csgraph import shortest_path
 
-from formulations.common.arrays import Floats, Ints
+from formulations.common.arrays import Bools, Floats, Ints
 from formulations.pumping.models.recourse import Moment, RecourseModel
 from formulations.pumping.problem.problem import Problem
 
@@ -37,6 +38,17 @@ def factorise_causally(volume_covariance: Floats, range_m3: Floats) -> tuple[Flo
     return np.reshape(list(columns.values()), (-1, size)).T, np.array(list(columns), np.int64)
 
 
+def mark_supply_paths(problem: Problem) -> Bools:
+    """By (zone, tank): whether the zone lies on a shortest way from the tank to a source or an outfall."""
+    zones, tanks = len(problem.zones), problem.network.tanks
+    joins = np.zeros((zones + tanks + 1,) * 2)
+    for z, zone in enumerate(problem.zones):
+        joins[z, zones + np.array(zone.tanks, np.int64)] = 1
+        joins[z, -1] = bool(zone.sources)
+    hops = shortest_path(joins, directed=False)
+    return np.asarray(hops[:zones, zones:-1] + hops[:zones, -1:] == hops[-1, zones:-1])
+
+
 class AffineModel(RecourseModel):
     def __init__(
         self,
@@ -46,18 +58,25 @@ class AffineModel(RecourseModel):
         share_sds: float,
         memory_steps: int,
         violation_price: float,
+        answers: Bools,
     ) -> None:
-        """`level_sds` is k, by (limit or final-level rule, lower or upper, tank). `share_sds` is that of the shares."""
+        """`level_sds` is k, by (limit or final-level rule, lower or upper, tank). `share_sds` is that of the shares.
+
+        `answers` is by (zone, tank): whether that zone responds to that tank's errors.
+        """
         no_shift = np.zeros(problem.network.tanks)
         moments = [Moment("", t, t - 1 if t else None, 1.0, no_shift) for t in range(problem.steps)]
         super().__init__(problem, "affine decision rules", moments, violation_price)
         self._level_sds = level_sds
         self._share_sds = share_sds
         self.factor, self.revealing_rows = factorise_causally(volume_covariance, self.range_m3)
-        revealed = self.revealing_rows // problem.network.tanks
+        revealed, at_tank = np.divmod(self.revealing_rows, problem.network.tanks)
         self._felt = [np.flatnonzero(revealed <= t).tolist() for t in range(problem.steps)]
         self._known = [
-            np.flatnonzero((revealed < t) & (revealed >= t - memory_steps)).tolist()
+            [
+                np.flatnonzero((revealed < t) & (revealed >= t - memory_steps) & own[at_tank]).tolist()
+                for own in answers
+            ]
             for t in range(problem.steps)
         ]
         self._add_responses()
@@ -68,12 +87,12 @@ class AffineModel(RecourseModel):
         model = self.model
         sizes = [len(modes) for modes in self.problem.modes]
         adapting = [
-            (t, z, m) for t in model.moments if self._known[t] for z, m in model.modes if sizes[z] > 1
+            (t, z, m) for t in model.moments for z, m in model.modes if sizes[z] > 1 and self._known[t][z]
         ]
-        model.response = pyo.Var([(t, z, m, j) for t, z, m in adapting for j in self._known[t]])
+        model.response = pyo.Var([(t, z, m, j) for t, z, m in adapting for j in self._known[t][z]])
         model.share_sd = pyo.Var(adapting, domain=pyo.NonNegativeReals)
 
-        @model.Constraint([(t, z, j) for t, z, m in adapting if m == 0 for j in self._known[t]])
+        @model.Constraint([(t, z, j) for t, z, m in adapting if m == 0 for j in self._known[t][z]])
         def responses_cancel(model: Any, t: int, z: int, j: int) -> Any:
             """Σ_m response[t, z, m, j] = 0, so that the shares always add up to 1"""
             return sum(model.response[t, z, m, j] for m in range(sizes[z])) == 0
@@ -82,7 +101,8 @@ class AffineModel(RecourseModel):
         def share_spread(model: Any, t: int, z: int, m: int) -> Any:
             """Σ_j response[t, z, m, j]² ≤ sd²"""
             return (
-                sum(model.response[t, z, m, j] ** 2 for j in self._known[t]) <= model.share_sd[t, z, m] ** 2
+                sum(model.response[t, z, m, j] ** 2 for j in self._known[t][z])
+                <= model.share_sd[t, z, m] ** 2
             )
 
         @model.Constraint(adapting)

@@ -1,14 +1,13 @@
 """The operators' rules and the demand charges, in a model that has its tanks and its power."""
 
 from collections.abc import Callable
-from itertools import pairwise, permutations
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
 from formulations.common.arrays import Floats
-from formulations.common.billing import Peak
 from formulations.pumping.problem.dynamics import Trajectories
 from formulations.pumping.problem.path_rules import FLOW_TOLERANCE_M3H, VISIT_TOLERANCE_M3
 from formulations.pumping.problem.power_ranges import find_pump_power_ranges_kw
@@ -25,25 +24,10 @@ def make_relation(body: Any) -> Any:
     return body
 
 
-def _list_supports(peak: Peak, most_kw: float) -> Supports:
-    """The lines of the charge's convex envelope, as (constant, slope). It is exact unless tiers get cheaper."""
-    most_kw = max(most_kw, peak.sunk_kw) + 1.0
-    hull: list[tuple[float, float]] = []
-    for kw in np.unique(np.r_[peak.sunk_kw, peak.from_kw.clip(peak.sunk_kw, most_kw), most_kw]).tolist():
-        charge = float(peak.charge(kw))
-        while len(hull) > 1 and (hull[-1][1] - hull[-2][1]) * (kw - hull[-2][0]) >= (charge - hull[-2][1]) * (
-            hull[-1][0] - hull[-2][0]
-        ):
-            hull.pop()
-        hull.append((kw, charge))
-    slopes = [(end[1] - start[1]) / (end[0] - start[0]) for start, end in pairwise(hull)]
-    return [(charge - slope * kw, slope) for (kw, charge), slope in zip(hull, slopes, strict=False)]
-
-
 def list_supports_by_peak(problem: Problem) -> list[Supports]:
     peaks = problem.billing.peaks
     most_kw = float(find_pump_power_ranges_kw(problem)[:, 1].sum()) if peaks else 0.0
-    return [_list_supports(peak, most_kw) for peak in peaks]
+    return [peak.list_supports(most_kw) for peak in peaks]
 
 
 def add_demand_charges(model: Any, problem: Problem, supports: list[Supports]) -> None:

@@ -33,6 +33,7 @@ from formulations.pumping.problem.built_in_steps import BuiltInSteps, OneSteadyS
 from formulations.pumping.problem.cut_outs import CutOutSteps, list_cut_outs
 from formulations.pumping.problem.joint import JointConstraint
 from formulations.pumping.problem.modes import Modes, list_modes
+from formulations.pumping.problem.own_margins import OwnMargins
 from formulations.pumping.problem.path_rules import PathRules
 from formulations.pumping.problem.pools import add_speeds, assign_pumps, find_pools
 from formulations.pumping.problem.rule_calendar import RuleCalendar, build_rule_calendar
@@ -128,6 +129,8 @@ class Problem:
         """If given, all energy is bought in that tier of the tariff, as a solver takes it."""
         self.joint_constraint: JointConstraint | None = None
         """For `bnb` alone. Every other solver gets margins in its place."""
+        self.own_margins: OwnMargins | None = None
+        """Likewise."""
         self.price_risk: PriceRisk | None = None
         """If given, a schedule's cost includes its risk premium."""
         self.market = network.tariffs.index(case.tariff) if case.tariff in network.tariffs else None

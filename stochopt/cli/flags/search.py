@@ -9,7 +9,11 @@ from stochopt.cli.flags.groups import Group
 
 Scenarios = Annotated[int | None, Option(metavar="N", help="The sample size of scenarios and cvar.")]
 Margins = Annotated[
-    str | None, Option(metavar="RULE", help="The margin rule: normal, paths, cantelli, sd=K or module:Class.")
+    str | None,
+    Option(
+        metavar="RULE",
+        help="The margin rule: normal, paths, cantelli, sd=K, wasserstein=RADIUS or module:Class.",
+    ),
 ]
 
 
@@ -27,9 +31,16 @@ class SearchFlags(Group):
         False
     )
     scenarios: Scenarios = None
+    replications: Annotated[
+        int | None,
+        Option(metavar="M", help="Bound the gap of scenarios and cvar on so many further samples."),
+    ] = None
 
     @property
     def limits(self) -> dict[str, Any]:
         """As keywords."""
-        own = {name: getattr(self, name) for name in ("node_limit", "off_grid", "polish", "scenarios")}
+        own = {
+            name: getattr(self, name)
+            for name in ("node_limit", "off_grid", "polish", "scenarios", "replications")
+        }
         return own | {"time_limit_s": self.time_limit}

@@ -1,7 +1,7 @@
 """The groups together: from a command's flags to its case, and to the keywords of its data."""
 
 import functools
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,7 +10,7 @@ from typer import Option
 from formulations.common.errors import InputError
 from stochopt.cli.flags.case import CaseFlags
 from stochopt.cli.flags.epanet import EpanetFlags
-from stochopt.cli.flags.groups import spell_flag
+from stochopt.cli.flags.groups import parse_numbers, spell_flag, split_names
 from stochopt.cli.flags.history import SETTINGS, HistoryFlags
 from stochopt.cli.flags.logs import sort_by_name
 from stochopt.cli.flags.prices import PRICE_FILE, PriceFlags
@@ -26,6 +26,9 @@ if TYPE_CHECKING:
     from stochopt.io.station_log import StationLog
 
 
+FORECAST_SUFFIXES = (".json", ".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods")
+
+
 @dataclass(frozen=True, kw_only=True)
 class InputFlags(CaseFlags, StateFlags, EpanetFlags, PriceFlags, RiskFlags, HistoryFlags, WorkerFlags):
     title = HistoryFlags.title
@@ -34,6 +37,13 @@ class InputFlags(CaseFlags, StateFlags, EpanetFlags, PriceFlags, RiskFlags, Hist
     ] = None
     forecast: Annotated[
         Path | None, Option(metavar="FILE", help="A forecast made elsewhere, in place of --history.")
+    ] = None
+    truth: Annotated[
+        str | None,
+        Option(
+            metavar="FILE|KEY=VALUE",
+            help="The law to draw samples from: a case, a forecast, or bias=, spread= and degrees_of_freedom=.",
+        ),
     ] = None
     records: RecordFiles = None
     column: Annotated[
@@ -90,7 +100,22 @@ class InputFlags(CaseFlags, StateFlags, EpanetFlags, PriceFlags, RiskFlags, Hist
         given = {
             name: value for name in ("alpha", "risk", "samples") if (value := getattr(self, name)) is not None
         }
+        given |= {"truth": self._read_truth(self.truth, case)} if self.truth else {}
         return given | self.read_prices(reading) | self._read_flow_arguments(case) | {"seed": self.seed}
+
+    def _read_truth(self, text: str, case: "Case | SystemCase") -> object:
+        """A case gets the same flags as the believed one, but for those that state errors."""
+        from stochopt.forecasts.files import read_forecast
+
+        if "=" in text and not Path(text).exists():
+            return parse_numbers(split_names([text]), "--truth", "KEY=NUMBER, such as bias=0.05")
+        if Path(text).suffix.lower() in FORECAST_SUFFIXES:
+            reading = self.reading(self._choose_timezone(case))
+            return read_forecast(text, unit=self.flow_unit, **reading)
+        errors: dict[str, Any] = {
+            f"{name}_error{end}": None for name in ("demand", "price") for end in ("", "_hours")
+        }
+        return replace(self, case=text, **errors).load_any_case()
 
     def _choose_columns(self, case: "Case | SystemCase") -> dict[str, str] | str | None:
         """The column of each flow, or the one column of the case's only flow."""
@@ -152,6 +177,7 @@ class InputFlags(CaseFlags, StateFlags, EpanetFlags, PriceFlags, RiskFlags, Hist
             Path(self.case),
             self.history,
             self.forecast,
+            Path(self.truth) if self.truth else None,
             self.prices,
             self.price_history,
             self.tariff,
@@ -165,7 +191,7 @@ class SolveFlags(SearchFlags, InputFlags):
     """Those of the commands that search."""
 
 
-_FOR_EVERY_KIND = ("case", "set", "alpha", "risk", "samples", "seed", "jobs", "cluster")
+_FOR_EVERY_KIND = ("case", "set", "alpha", "risk", "samples", "seed", "truth", "jobs", "cluster")
 _READING = ("encoding", "decimal", "day_first", "timezone")
 _FLOW_FILE = ("column", "flow_unit", "zone", "sheet", *_READING)
 _GOING_WITH = {

@@ -20,6 +20,8 @@ class BuiltIn(Controller):
 
     plans_each_run: ClassVar[bool] = False
     """If so, it takes fewer samples by default."""
+    tabulates: ClassVar[bool] = True
+    """Whether it chooses among configurations of the whole network, of which a large one has too many."""
     _is_guarded = True
 
     def __init__(self, plant: Plant) -> None:

@@ -156,8 +156,8 @@ class LookAheadProblem:
         groups = [transitions.tanks for transitions in self._transitions]
         noise = np.zeros((margins.shape[1], 1, plant.network.tanks)) if noise is None else noise
         switch_cost = plant.start_costs(plant.choices.pool_counts[:MAX_REMEMBERED_CHOICES], extra_per_start)
-        if not switch_cost.any() or plant.problem.choices > MAX_REMEMBERED_CHOICES:
-            switch_cost = np.zeros((1, plant.problem.choices))
+        if not switch_cost.any() or switch_cost.shape[1] > MAX_REMEMBERED_CHOICES:
+            switch_cost = np.zeros((1, switch_cost.shape[1]))
         costs = [
             transitions.cost
             + self.highest_cost

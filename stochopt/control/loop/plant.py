@@ -83,16 +83,21 @@ class Choices(NamedTuple):
     group_counts: Ints
     settings: Floats
     """With the first pumps of each pool running."""
+    modes: list[tuple[Ints, Ints]]
+    """By zone: the modes that occur, and each choice's place among those."""
 
 
 class Plant:
     """A network as a controller meets it, for any number of runs at once."""
 
-    def __init__(self, problem: Problem, case: Case, fine: bool = False) -> None:
+    def __init__(self, problem: Problem, case: Case, fine: bool = False, picks: Ints | None = None) -> None:
         """`problem` is the `case` with one steady state a step, which is what controllers tabulate.
 
         A `fine` plant follows the levels within a step. Any other takes the case's own hydraulic steps.
+        `picks` has the modes, by (choice, zone), of the configurations that are tabulated, if those are not all.
         """
+        self.lacks_choices = picks is not None
+        self._picks = picks
         self.problem = problem
         self.case = case
         self.network = problem.network
@@ -239,7 +244,7 @@ class Plant:
         settings = wanted.copy()
         grades = _grade_faults(foreseen, now, is_guarded)
         breaking = np.flatnonzero(grades * (span_s > 0))
-        choices = self.problem.choices
+        choices = len(self.choices.settings)
         in_service = now.in_service[0]
         lacking = self.choices.pool_counts > [
             in_service[list(pool.switches)].sum() for pool in self.problem.pools
@@ -267,7 +272,7 @@ class Plant:
 
     def try_choices(self, volume_m3: Floats, now: Disturbances) -> Span:
         """By (choice, row of `volume_m3`): what the plant makes of a whole step. `now` has one run, or one a row."""
-        rows, choices = len(volume_m3), self.problem.choices
+        rows, choices = len(volume_m3), len(self.choices.settings)
         if not (self.follows_levels or self.problem.has_memory):
             found = self.responses(volume_m3, now.flow_m3h[0], now.source_head_m[0], now.loss_terms)
             return Span(*found, np.zeros((choices, rows, 0), bool), np.zeros((choices, rows, 0)))
@@ -321,13 +326,21 @@ class Plant:
     @cached_property
     def choices(self) -> Choices:
         all_modes = self.problem.modes
-        picks = self.problem.decode_modes(np.arange(self.problem.choices)).T
+        picks = (
+            self.problem.decode_modes(np.arange(self.problem.choices)) if self._picks is None else self._picks
+        ).T
         counts, shared, settings = (
             np.sum([getattr(modes, key)[rows] for modes, rows in zip(all_modes, picks, strict=True)], axis=0)
             for key in ("counts", "shared", "settings")
         )
         by_group = [(settings[:, pumps] > 0).sum(axis=1) for pumps, _, _ in self.interlocks.groups]
-        return Choices(counts, shared, np.reshape(by_group, (-1, len(counts))).T, settings)
+        return Choices(
+            counts,
+            shared,
+            np.reshape(by_group, (-1, len(counts))).T,
+            settings,
+            [np.unique(own, return_inverse=True) for own in picks],
+        )
 
     def responses(
         self, volume_m3: Floats, flow_m3h: Floats, source_head_m: Floats, loss_terms: Floats
@@ -338,15 +351,15 @@ class Plant:
         injection_m3s = self.problem.injections_m3s(flow_m3h)
         total = np.zeros((1, rows, tanks + len(self.network.tariffs) + 1))
         total[..., :tanks] = injection_m3s[:, :tanks]
-        for modes in self.problem.modes:
+        for modes, (used, places) in zip(self.problem.modes, self.choices.modes, strict=True):
             solved = (
                 modes.zone.solve(
                     settings, head_m, injection_m3s, States.blank(self.network, rows), loss_terms
                 )
-                for settings in modes.settings
+                for settings in modes.settings[used]
             )
             part = np.array([np.column_stack([s.tank_inflow_m3s, s.power_kw, s.faults]) for s in solved])
-            total = (total[:, None] + part).reshape(-1, *total.shape[1:])
+            total = total + part[places]
         return Response(total[..., :tanks], total[..., tanks:-1], total[..., -1] > 0)
 
     def mark_barred(self, state: State, in_service: Bools) -> Bools:

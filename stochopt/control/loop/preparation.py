@@ -1,7 +1,10 @@
 """Making a problem ready for closed loop, and saying what controllers leave aside."""
 
+import itertools
+
 import numpy as np
 
+from formulations.common.arrays import Ints
 from formulations.common.errors import InputError
 from formulations.common.timeline import DAY_S
 from formulations.pumping.case.case import Case
@@ -24,8 +27,25 @@ def require_whole_steps_a_day(case: Case) -> None:
         )
 
 
+def _has_too_many_zones(problem: Problem) -> bool:
+    """Each keeps two of its modes at the least."""
+    return bool(2 ** sum(len(modes) > 1 for modes in problem.modes) > MAX_RESTRICTED_CHOICES)
+
+
+def _pick_configurations(problem: Problem) -> Ints:
+    """By (choice, zone): the most promising ones, or else some at random, which serve to probe the plant."""
+    if _has_too_many_zones(problem):
+        sizes = [len(modes) for modes in problem.modes]
+        return np.random.default_rng(0).integers(sizes, size=(RESTRICTED_CHOICES, len(sizes))) * (
+            np.arange(RESTRICTED_CHOICES)[:, None] > 0
+        )
+    # The case's prices may not be known yet, so the modes are ranked over a cheap, a middling and a dear spell.
+    price = 3.0 ** (3 * np.arange(problem.steps) // problem.steps - 1.0)
+    priced = problem.replace(cost_per_kw=np.outer(price, np.ones(len(problem.network.tariffs))))
+    return np.array(list(itertools.product(*RestrictedModes(priced, Budget()).list_kept(RESTRICTED_CHOICES))))
+
+
 def make_plant(problem: Problem, notes: list[str], fine: bool = False) -> Plant:
-    """The simulated plant. A network of very many configurations is cut down to a restricted set of modes."""
     require_whole_steps_a_day(problem.case)
     fine = fine and not problem.case.defined_by_its_step
     if problem.case.epanet:
@@ -33,22 +53,27 @@ def make_plant(problem: Problem, notes: list[str], fine: bool = False) -> Plant:
     case = problem.case
     if case.extended_period:
         problem = Problem(case.changed(hydraulic_step_minutes=None)).with_price_risk(problem.price_risk)
-    if (choices := problem.choices) > MAX_CHOICES:
-        # The case's prices may not be known yet, so the modes are ranked over a cheap, a middling and a dear spell.
-        price = 3.0 ** (3 * np.arange(problem.steps) // problem.steps - 1.0)
-        ranked = RestrictedModes(
-            problem.replace(cost_per_kw=np.outer(price, np.ones(len(problem.network.tariffs)))), Budget()
+    return Plant(
+        problem, case, fine, _pick_configurations(problem) if problem.choices > MAX_CHOICES else None
+    )
+
+
+def explain_lack_of_choices(plant: Plant) -> str | None:
+    """Why no table over the whole network's configurations can be made, if none can."""
+    if plant.lacks_choices and _has_too_many_zones(plant.problem):
+        return (
+            f"the network has too many separate zones to tabulate: {plant.problem.choices:,} configurations"
         )
-        problem = ranked.restrict_to(RESTRICTED_CHOICES).replace(cost_per_kw=problem.cost_per_kw)
-        if problem.choices > MAX_RESTRICTED_CHOICES:
-            raise InputError(
-                f"the network has too many separate zones for closed loop: {choices:,} configurations"
-            )
-    if problem.choices < choices:
-        notes.append(
-            f"Of the network's {choices:,} configurations, controllers use the {problem.choices} most promising."
-        )
-    return Plant(problem, case, fine)
+    return None
+
+
+def describe_fewer_choices(plant: Plant, names: list[str]) -> list[str]:
+    if not (plant.lacks_choices and names):
+        return []
+    return [
+        f"Of the network's {plant.problem.choices:,} configurations, the {len(plant.choices.settings)} most promising "
+        f"are used by {', '.join(names)}."
+    ]
 
 
 def describe_unused_rules(case: Case) -> list[str]:

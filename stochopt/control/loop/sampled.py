@@ -38,13 +38,17 @@ class Sampled(InformationSet):
     """The information set of a Monte Carlo validation, with each run's flows."""
 
     def __init__(
-        self, plant: Plant, known_inputs: KnownInputs, uncertainty: Uncertainty, runs: int, seed: int
+        self,
+        plant: Plant,
+        known_inputs: KnownInputs,
+        uncertainty: Uncertainty,
+        truth: Uncertainty,
+        runs: int,
+        seed: int,
     ) -> None:
         super().__init__(plant, known_inputs)
         world, known = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(2))
-        self.truth = draw_disturbances(
-            known_inputs.stated.at(slice(known_inputs.steps)), uncertainty.unseen, runs, world
-        )
+        self.truth = draw_disturbances(known_inputs.stated.at(slice(known_inputs.steps)), truth, runs, world)
         # The horizon repeats, with fresh errors, for as far as the last step looks.
         repeats = 1 + math.ceil(plant.steps_a_day / known_inputs.steps)
         pilots = [uncertainty.draw(ERROR_PATHS, known) for _ in range(repeats)]

@@ -42,7 +42,7 @@ class Linearised(NamedTuple):
 
 
 def linearise(system: PumpingSystem, problem: Problem, margins: object = None) -> Linearised:
-    """`problem` is the system's, on the modes that controllers use."""
+    """`problem` is the system's, with one steady state a step."""
     if system.uncertainty is None:
         raise InputError(
             "there is nothing random to respond to; give a history or state an error, and a risk"

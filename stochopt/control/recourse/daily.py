@@ -27,6 +27,8 @@ DAY_LIMIT_S = 20.0
 class _DailyRecourse(BuiltIn):
     """Each day ends by the case's final-level rule."""
 
+    tabulates = False
+
     def __init__(self, plant: Plant) -> None:
         super().__init__(plant)
         self._policy: RecoursePolicy | None = None

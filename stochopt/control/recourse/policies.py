@@ -4,7 +4,6 @@ At the start of a step it reads the levels, and decides for what share of the st
 All that it knows of the errors is how far the levels are from those planned, so it corrects the model's own too.
 """
 
-import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -16,6 +15,7 @@ from formulations.common.arrays import Floats
 from formulations.common.clusters import find_nearest
 from formulations.common.errors import InputError
 from stochopt.control.loop.contract import Controller, Decision, Observation
+from stochopt.control.loop.turns import Turns, make_workable
 from stochopt.reports.result import Result
 
 if TYPE_CHECKING:
@@ -23,8 +23,6 @@ if TYPE_CHECKING:
     from formulations.pumping.models.recourse import RecourseModel
     from formulations.pumping.models.tree import TreeModel
 
-MIN_SHARE = 2e-3  # of a step; less is not worth a switch
-MAX_CYCLES = 12  # in one step
 MAX_SURPRISE_SDS = 6.0  # an error that the model thought nearly impossible is not answered in proportion
 
 
@@ -55,8 +53,7 @@ class RecoursePolicy(Controller, Result):
         self._shares = stated.read_shares()
         self._fill_before, self._fill = stated.read_fills()
         self._first_step = 0
-        self._turns: list[tuple[np.ndarray, Floats]] = []
-        self._cycles = 1
+        self._turns: Turns | None = None
 
     def __repr__(self) -> str:
         return f"RecoursePolicy({self._case.name!r}, name={self.name!r}, expected_cost={self.expected_cost})"
@@ -109,48 +106,20 @@ class RecoursePolicy(Controller, Result):
                 'to plan anew each day, name the controller "tree" or "affine"'
             )
 
-    def _plan_turns(self, step: int, fill: Floats) -> None:
-        """Order the modes so that, within the step, a level bulges away from its nearer limit."""
-        moment, shares = self._choose_shares(step, fill)
-        away = 0.5 - (fill + self._fill[moment] - self._fill_before[moment] + fill) / 2
-        self._turns = []
-        widest = 0.0
-        for share, gains in zip(shares, self._gains, strict=True):
-            gain = gains[moment]
-            order = np.argsort(-np.einsum("rmk,rk->rm", gain, away), axis=1)
-            self._turns.append((order, np.take_along_axis(share, order, axis=1).cumsum(axis=1)))
-            off_mean = np.abs(gain - np.einsum("rmk,rm->rk", gain, share)[:, None])
-            widest += np.einsum("rmk,rm->rk", off_mean, share).max() / 2
-        self._cycles = min(
-            max(math.ceil(4 * widest), 1), MAX_CYCLES
-        )  # so that no bulge exceeds a quarter of a tank
-
     def decide(self, seen: Observation) -> Decision:
         """Run each mode in its turn."""
-        plant = seen._plant
-        if not seen.into_step_s.any():
+        if self._turns is None or not seen.into_step_s.any():
             self._require_same_case(seen)
-            self._plan_turns(
-                seen.step - self._first_step, (seen._state.volume_m3 - self._min_m3) / self._range_m3
+            fill = (seen._state.volume_m3 - self._min_m3) / self._range_m3
+            moment, shares = self._choose_shares(seen.step - self._first_step, fill)
+            self._turns = Turns(
+                [modes[:2] for modes in self._modes],
+                shares,
+                [gains[moment] for gains in self._gains],
+                fill,
+                self._fill[moment] - self._fill_before[moment],
             )
-        cycle_s = plant.step_s / self._cycles
-        phase = (seen.into_step_s / cycle_s + 1e-9) % 1
-        runs = np.arange(len(phase))
-        counts = shared = np.zeros((len(phase), len(plant.problem.pools)))
-        until = np.ones(len(phase))
-        for (order, ends), (mode_counts, mode_shared, _) in zip(self._turns, self._modes, strict=True):
-            place = (ends[:, :-1] <= phase[:, None]).sum(axis=1)
-            counts = counts + mode_counts[order[runs, place]]
-            shared = shared + mode_shared[order[runs, place]]
-            until = np.minimum(until, ends[runs, place])
-        settings = plant.interlocks.choose_settings(seen._state, counts.astype(np.int64), shared)
-        return Decision(settings, ask_again_in_s=(until - phase + 2e-9) * cycle_s)
-
-
-def _make_workable(share: Floats) -> Floats:
-    """Shares by (run, mode) that are none too small, and add up to 1."""
-    share = np.where(share < np.minimum(MIN_SHARE, share.max(axis=1, keepdims=True)), 0, share)
-    return np.asarray(share / share.sum(axis=1, keepdims=True))
+        return self._turns.decide(seen)
 
 
 class TreePolicy(RecoursePolicy):
@@ -177,7 +146,7 @@ class TreePolicy(RecoursePolicy):
         for end in self._forks.keys() & set(last.tolist() if step else ()):
             firsts, centres = self._forks[end]
             self._moment[last == end] = firsts[find_nearest(fill[last == end] - self._fill[end], centres)]
-        return self._moment, [_make_workable(share[self._moment]) for share in self._shares]
+        return self._moment, [make_workable(share[self._moment]) for share in self._shares]
 
 
 class AffinePolicy(RecoursePolicy):
@@ -210,6 +179,6 @@ class AffinePolicy(RecoursePolicy):
         self._expected = fill + self._fill[step] - self._fill_before[step]
         shares = []
         for nominal, responses, gains in zip(self._shares, self._responses, self._gains, strict=True):
-            shares.append(_make_workable(nominal[step] + self._surprise @ responses[step].T))
+            shares.append(make_workable(nominal[step] + self._surprise @ responses[step].T))
             self._expected += (shares[-1] - nominal[step]) @ gains[step]
         return np.full(len(fill), step), shares

@@ -15,6 +15,7 @@ from formulations.common.risk import SHARED, list_own_alphas
 from formulations.common.spelling import name_option
 from formulations.pumping.chance.limits import FINAL_LIMIT, LEVEL_LIMITS, LimitGroups
 from formulations.pumping.chance.scenario_tree import grow_tree
+from formulations.pumping.problem.mode_effects import price_violation, tabulate_modes
 from formulations.pumping.problem.problem import Problem
 from stochopt.engines.registry import make_engine
 from stochopt.evaluation.gap import OPTIMALITY_GAP, compute_relative_gap
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 USUAL_BRANCHING = (3, 3, 3)
 MIN_PATHS_A_SCENARIO = 30
 MAX_VARIABLES = 150_000
+FEW_RESPONSES = 20_000  # up to so many, every zone responds to the errors of every tank
 MAX_LINEARISATIONS = 5
 SETTLED_GAIN = 1e-3  # of a tank's range: the error of a step's gain that a linearisation may leave
 ROUND_SHARE = 0.4  # of the time that is left, for a round that another may follow
@@ -50,11 +52,9 @@ def choose_aim(problem: Problem, rule: MarginRule, samples: int) -> Aim:
 
 
 def _choose_price(problem: Problem, given: float | None, reference_fill: Floats) -> float:
-    from formulations.pumping.models.recourse import choose_violation_price
-
     if given is not None and not 0 < given < math.inf:
         raise InputError(f"{name_option('--violation-price')} should be a number above zero (found {given})")
-    return choose_violation_price(problem, reference_fill) if given is None else given
+    return given or price_violation(problem, tabulate_modes(problem, range(problem.steps), reference_fill))
 
 
 def _require_size(variables: int, remedy: str) -> None:
@@ -123,7 +123,7 @@ def state_affine_rules(
     violation_price: float | None = None,
 ) -> "AffineModel":
     """As `state_tree`, for `stochopt.formulate_affine`."""
-    from formulations.pumping.models.affine import AffineModel
+    from formulations.pumping.models.affine import AffineModel, mark_supply_paths
 
     require_whole("memory_steps", memory_steps, 0)
     if isinstance(aim.rule, GivenMargins):
@@ -139,21 +139,23 @@ def state_affine_rules(
     ).swapaxes(1, 2)
     share_sds = float(aim.apply_rule(units[0], aim.shared).max())
     memory = min(problem.steps if memory_steps is None else memory_steps, problem.steps) if share_sds else 0
-    responses = int(np.minimum(np.arange(problem.steps), memory).sum()) * sum(map(len, problem.modes))
-    loadings = problem.steps**2 * len(units) // 2
+    by_zone = np.minimum(np.arange(problem.steps), memory).sum() * np.array(
+        [len(modes) for modes in problem.modes]
+    )
+    answers = mark_supply_paths(problem) | (by_zone.sum() * len(units) <= FEW_RESPONSES)
+    loadings = (problem.steps * len(units)) ** 2 // 2
     _require_size(
-        (responses + loadings) * len(units), f"give a shorter {name_option('--memory-steps')}, or fewer steps"
+        int(by_zone @ answers.sum(axis=1)) + loadings,
+        f"give a shorter {name_option('--memory-steps')}, or fewer steps",
     )
     price = _choose_price(problem, violation_price, reference_fill)
-    stated = AffineModel(problem, errors.covariance, level_sds, share_sds, memory, price)
+    stated = AffineModel(problem, errors.covariance, level_sds, share_sds, memory, price, answers)
     stated.linearise(reference_fill)
     return stated
 
 
 def _measure_linearisation_error(stated: "RecourseModel", fill: Floats, shares: list[Floats]) -> float:
     """The most by which a step's gain changes if it is worked out at the solution's own fills."""
-    from formulations.pumping.models.recourse import tabulate_modes
-
     own = tabulate_modes(stated.problem, [moment.step for moment in stated.moments], fill.clip(0, 1))
     errors = [
         np.einsum("imk,im->ik", np.abs(now.gain - before.gain) + ~now.usable[..., None], share)

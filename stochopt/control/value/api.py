@@ -23,7 +23,12 @@ from stochopt.control.loop.closed_loop import run_loop
 from stochopt.control.loop.contract import Controller, Decision, InformationSet, Observation
 from stochopt.control.loop.known_inputs import KnownInputs
 from stochopt.control.loop.plant import Plant
-from stochopt.control.loop.preparation import describe_unused_rules, make_plant
+from stochopt.control.loop.preparation import (
+    describe_fewer_choices,
+    describe_unused_rules,
+    explain_lack_of_choices,
+    make_plant,
+)
 from stochopt.control.loop.record import Record
 from stochopt.control.loop.sampled import Sampled, draw_disturbances
 from stochopt.control.loop.trajectories import Disturbances
@@ -77,7 +82,7 @@ class _Valuer:
         self._uncertainty = system.model_uncertainty()
         known_inputs = KnownInputs(plant, plant.problem.steps, None, None)
         self._information: InformationSet = Sampled(
-            plant, known_inputs, self._uncertainty, 1, system.inputs.seed
+            plant, known_inputs, self._uncertainty, self._uncertainty, 1, system.inputs.seed
         )
         self._mean = known_inputs.stated.at(slice(known_inputs.steps))
         self._seed = system.inputs.seed
@@ -172,7 +177,7 @@ class _Valuer:
 def _choose_samples(plant: Plant, asked: int | None) -> int:
     if asked is not None and not 2 <= asked <= MAX_SAMPLES:
         raise InputError(f"samples should lie between 2 and {MAX_SAMPLES:,} (found {asked:,})")
-    children = plant.problem.steps * plant.problem.choices * WIDTH[plant.network.tanks]
+    children = plant.problem.steps * len(plant.choices.settings) * WIDTH[plant.network.tanks]
     return asked or int(np.clip(round(USUAL_CHILDREN // children, -2), *SAMPLE_RANGE))
 
 
@@ -235,6 +240,9 @@ def value(
         *describe_scored(system.problem, {"value": MODELS["value"]}),
     ]
     plant = make_plant(system.problem.with_price_risk(None), notes)
+    if reason := explain_lack_of_choices(plant):
+        raise InputError(reason)
+    notes += describe_fewer_choices(plant, ["the three figures"])
     count = _choose_samples(plant, samples)
     budget = Budget(progress=progress or (lambda _: None))
     valuer = _Valuer(PenalisedCost(plant, violation_price, final_price), system, budget)

@@ -105,6 +105,6 @@ def _list_other_state(
 
 def plan_with_foresight(values: MarkovValues, truth: Disturbances, width: int, budget: Budget) -> Floats:
     """By (step, run, switch): the best settings found for each run, in the knowledge of all its flows and prices."""
-    chunk = max(CHUNK_CHILDREN // width // values.chain.plant.problem.choices, 1)
+    chunk = max(CHUNK_CHILDREN // width // len(values.chain.plant.choices.settings), 1)
     parts = [truth.of(slice(first, first + chunk)) for first in range(0, truth.runs, chunk)]
     return np.concatenate(map_in_parallel(lambda part: _search(values, part, width, budget), parts), axis=1)

@@ -41,8 +41,9 @@ class RestrictedModes:
             self._orders.append(np.lexsort([(place > best_place).sum(axis=0), best_place]))
 
     def restrict_to(self, choices: int) -> Problem:
-        """The problem cut down to about that many choices a step. Each zone gives up the same power of its modes."""
+        return self._problem.with_modes(self.list_kept(choices))
+
+    def list_kept(self, choices: int) -> list[Ints]:
+        """The modes that leave about that many choices a step. Each zone gives up the same power of its modes."""
         power = min(math.log(choices) / math.log(self._problem.choices), 1)
-        return self._problem.with_modes(
-            [np.sort(order[: math.ceil(len(order) ** power)]) for order in self._orders]
-        )
+        return [np.sort(order[: math.ceil(len(order) ** power)]) for order in self._orders]

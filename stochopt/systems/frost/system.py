@@ -1,23 +1,26 @@
 """Frost protection as a kind of case: every combination solved, the cheapest chosen, and Ipopt checked."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from forecasting import PredictiveDistribution
 from formulations.common.aim import Aim
 from formulations.common.errors import InputError
 from formulations.common.limit_errors import make_standard_error
 from formulations.common.risk import SHARED, Limit
 from formulations.common.spelling import name_option
+from formulations.common.truth import Distortion
 from formulations.frost.case import FrostCase
 from formulations.frost.combinations import list_combinations
 from formulations.frost.model import build_protection_model, state_risk
 from formulations.frost.payback import compute_benefits
 from formulations.frost.problem import Year
-from formulations.frost.uncertainty import FrostPolicy, Margins
+from formulations.frost.uncertainty import FrostPolicy, Margins, MonthlyErrors
 from stochopt.planning.answer import Answer, Statement, Trial
 from stochopt.planning.chance_system import ChanceSystem
 from stochopt.planning.finding import Diagnosis
@@ -70,6 +73,7 @@ class FrostSystem(ChanceSystem[FrostCase]):
             climate, self.notes = apply_records_to_climate(case.climate, measured)
             self.case = case.changed(climate=climate)
         self._year = year = Year(self.case)
+        self.unseen = MonthlyErrors(year.climate, year.climate)
         if year.climate.air_sd_c or year.climate.demand_sd_share:
             self.random_limits = len(year.ordinary)
         if (short := year.periods.demand_m3h > case.pump.max_flow_m3h).any():
@@ -77,6 +81,15 @@ class FrostSystem(ChanceSystem[FrostCase]):
                 f"The demand exceeds the pump's greatest flow for {year.periods.hours[short].sum():,.0f} hours, "
                 f"first in {year.name_of(int(short.argmax()))}. The tank is taken to make up the difference."
             )
+
+    def read_truth(self, truth: object) -> PredictiveDistribution:
+        if isinstance(truth, FrostCase) and truth.climate:
+            return MonthlyErrors(self._year.climate, truth.climate)
+        if not isinstance(truth, Mapping):
+            raise InputError(
+                "the truth of a frost case should be a frost case, or a mapping such as {'bias': 0.05}"
+            )
+        return Distortion.read(truth).apply(self.unseen)
 
     def list_limits(self) -> list[Limit]:
         """The one limit, on the temperature at the end of the main, has the case's alpha."""

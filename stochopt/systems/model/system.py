@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from forecasting import JoinedForecast
+from forecasting import JoinedForecast, PredictiveDistribution
 from formulations.common.aim import Aim
 from formulations.common.arrays import Floats
 from formulations.common.errors import InputError, join_first_few
@@ -29,6 +29,7 @@ from stochopt.runtime.budget import Budget
 from stochopt.systems.model.decisions import read_decisions
 from stochopt.systems.model.planner import ModelPlanner, Planned
 from stochopt.systems.model.tables import describe_policy
+from stochopt.systems.model.truth import read_true_law
 
 NOT_CONVERGED = (
     "The local solver found no plan. There may be none at this alpha, or it may need other starting values; scip "
@@ -48,9 +49,8 @@ class ModelSystem(ChanceSystem[Model]):
     def __init__(self, case: Model, inputs: Inputs, left_out: Any = None) -> None:
         super().__init__(case, inputs)
         self.equations = equations = Equations(case, left_out)
-        seen, self._unseen = halve(equations.laws)
+        seen, self.unseen = halve(equations.laws)
         self.planner = ModelPlanner(equations, seen, inputs.seed, left_out)
-        self.unseen_paths = self._unseen.given_paths
         self.random_limits = len(equations.chance) * bool(equations.parameters)
         self.solvers = tuple(
             dict.fromkeys([self.choose_default_solver(), self.planner.engines.choose(), *SAMPLING])
@@ -63,6 +63,9 @@ class ModelSystem(ChanceSystem[Model]):
                 f"These limits depend on the outcome, but are not named in chance, and so are kept at the mean "
                 f"alone: {join_first_few(uncounted, 8)}."
             )
+
+    def read_truth(self, truth: object) -> PredictiveDistribution:
+        return read_true_law(truth, self.case, self.equations, self.unseen)
 
     def list_limits(self) -> list[Limit]:
         return list(self.planner.uncertainty.groups)
@@ -194,9 +197,7 @@ class ModelSystem(ChanceSystem[Model]):
             )
             groups = group_limits(self.case.risk, (equations.rows[row].limit for row in rows))
             labels = [equations.rows[row].label for row in rows]
-            trial = Trial(
-                partial(policy.try_out, self._unseen, rows, tolerances[rows]), labels.__getitem__, groups
-            )
+            trial = Trial(partial(policy.try_out, rows, tolerances[rows]), labels.__getitem__, groups)
         answer = Answer(
             "", cost, details={"objective": equations.sense * cost}, trial=trial, violations=tuple(broken)
         )
@@ -219,8 +220,7 @@ class ModelSystem(ChanceSystem[Model]):
                 f"under those decisions, {label} cannot be solved for its states at the mean values"
             )
         # No margin has seen any of the given scenarios, so all of them judge the plan.
-        self._unseen = JoinedForecast(equations.laws)
-        self.unseen_paths = self._unseen.given_paths
+        self.unseen = max(self.unseen, JoinedForecast(equations.laws), key=lambda law: law.given_paths)
         return self._evaluate(policy).with_notes(*notes)
 
     def list_notes(self) -> list[str]:

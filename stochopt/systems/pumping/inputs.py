@@ -16,6 +16,7 @@ from formulations.pumping.case.case import Case
 from formulations.pumping.long_run.demand import FittedFlow, fit_flow
 from stochopt.forecasts.grid import History, HistoryGrid
 from stochopt.forecasts.result import Forecast
+from stochopt.forecasts.scenario_set import ScenarioSet
 from stochopt.forecasts.settings import ForecastSettings
 from stochopt.planning.inputs import forecast_flows, require_one_currency, resample_prices
 from stochopt.planning.options import Inputs
@@ -62,7 +63,10 @@ def _share_out(case: Case, total: FlowForecast) -> tuple[FlowForecast, str]:
 
 
 def with_forecast(
-    case: Case, history: History | None, settings: ForecastSettings | None, forecast: Forecast | None
+    case: Case,
+    history: History | None,
+    settings: ForecastSettings | None,
+    forecast: Forecast | ScenarioSet | None,
 ) -> tuple[Case, FlowForecast | None, list[str]]:
     """The case with the means of `forecast_flows` in it, that forecast, and notes."""
     unnamed = (

@@ -18,6 +18,7 @@ from formulations.common.streams import Stream
 from formulations.pumping.chance.backoffs import Backoffs
 from formulations.pumping.chance.limits import LEVEL_LIMITS, LimitGroups
 from formulations.pumping.chance.unavoidable import UnavoidableErrors
+from formulations.pumping.chance.uncertainty import Uncertainty
 from formulations.pumping.chance.volume_errors import VolumeErrors
 from formulations.pumping.problem.dynamics import simulate
 from formulations.pumping.problem.problem import Problem
@@ -45,7 +46,7 @@ from stochopt.systems.pumping.outcome import (
     extend_for_diagnosis,
 )
 from stochopt.systems.pumping.own_errors import OwnErrorSearch, list_extreme_laws
-from stochopt.systems.pumping.relaxation import relax_chance_constraint
+from stochopt.systems.pumping.relaxation import relax_chance_constraint, relax_within_own_margins
 from stochopt.systems.pumping.solving import explain_lack_at_the_mean, solve_for_fine_hydraulics
 from stochopt.systems.pumping.tightening import PumpingTightening
 
@@ -101,6 +102,7 @@ class MarginTightening(PumpingTightening):
 
     _errors: VolumeErrors
     _backoffs: Backoffs
+    _own_proof: Outcome | None = None
 
     def __init__(self, system: "PumpingSystem", solver: Solver, rule: MarginRule, budget: Budget) -> None:
         super().__init__(system, rule, budget)
@@ -188,6 +190,16 @@ class MarginTightening(PumpingTightening):
         self._budget.progress("Searching among schedules with smaller errors")
         aim = self._system.choose_first_aim(self._aim.rule)
         starts = [reference, *([outcome.run.settings] if outcome.run else [])]
+        self._own_proof = proof = relax_within_own_margins(
+            self._system.problem, *self._model_unavoidable(), reference, self._budget.share(PROOF_SHARE)
+        )
+        if proof and (
+            proof.infeasible or compute_relative_gap(to_beat, proof.solution.bound) <= OPTIMALITY_GAP
+        ):
+            return None
+        starts += (
+            [np.asarray(proof.solution.settings)] if proof and proof.solution.settings is not None else []
+        )
         for _ in range(OWN_MARGIN_ROUNDS):
             within = self._backoffs.without_step_error().tighten(problem, of_flows, aim)
             laws = list_extreme_laws(self._uncertainty, aim)
@@ -296,12 +308,18 @@ class MarginTightening(PumpingTightening):
             return None
         return self._aim.with_shared(scale_quantile(self._aim.shared, max(factor, 1 / MAX_WIDENING)))
 
+    def _model_unavoidable(self) -> tuple[UnavoidableErrors, Uncertainty]:
+        uncertainty = self._system.model_uncertainty()
+        rng = Stream.LEVEL_ERRORS.start(self._system.inputs.seed)
+        return UnavoidableErrors(self._system.problem, uncertainty, rng), uncertainty
+
     def _relax(self, budget: Budget) -> Outcome:
         budget.progress("Working out the bound")
-        problem = self._system.problem
-        rng = Stream.LEVEL_ERRORS.start(self._system.inputs.seed)
-        errors = UnavoidableErrors(problem, self._system.model_uncertainty(), rng)
-        return relax_chance_constraint(problem, errors, self._solver, budget)
+        proof = relax_chance_constraint(
+            self._system.problem, self._model_unavoidable()[0], self._solver, budget
+        )
+        own = self._own_proof
+        return own if own and own.solution.bound > proof.solution.bound else proof
 
     def _add_bound(self, outcome: Outcome) -> Outcome:
         """The outcome with a bound for the chance constraint, in place of its bound within the margins."""

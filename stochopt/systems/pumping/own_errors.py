@@ -1,10 +1,7 @@
 """A local search in which each schedule has the margins of its own errors.
 
-A pump's error enters a tank only while that pump runs. So margins about one schedule may rule out another that needs
-less, because it spares an uncertain pump or shares the work between two. Here each parameter is moved to its
-quantile on either side, and what they do to a volume adds in squares to the margin for the flows:
-
-    margin = √(margin for the flows² + Σ effect of a parameter²) + the schedule's own step error
+Margins about one schedule may rule out another that needs less, because it spares an uncertain pump or shares the
+work between two. Here each schedule has its `own_margins`, and its own step error on top.
 """
 
 import itertools
@@ -23,6 +20,7 @@ from formulations.pumping.chance.limits import LimitGroups
 from formulations.pumping.chance.uncertainty import Uncertainty
 from formulations.pumping.hydraulics.newton import POWER_FACTOR
 from formulations.pumping.problem.fine_steps import refine
+from formulations.pumping.problem.own_margins import combine_effects
 from formulations.pumping.problem.problem import Problem
 from formulations.pumping.problem.steps import Batch
 from stochopt.evaluation.batch_replay import replay_many
@@ -66,7 +64,7 @@ class OwnErrorSearch:
         """`problem` is within the margins `for_flows_m3` already. Without `laws`, only the step error is its own."""
         self._problem = problem
         self._fine = refine(problem, reference).problem
-        self._for_flows_m3 = for_flows_m3
+        self._for_flows_m3 = np.broadcast_to(for_flows_m3, problem.margins_m3.shape)[:, None]
         self._counted = ((LimitGroups.of(problem).levels != UNCOUNTED) & ~problem.safe_at_limit)[:, None]
         nominal = problem.network.loss_terms[None]
         laws = nominal if laws is None else laws
@@ -102,9 +100,9 @@ class OwnErrorSearch:
             return None
         volume_m3 = self._simulate(schedules[rows])
         towards = np.array([-1, 1])[:, None, None]
-        effect_m3 = (towards * (volume_m3[:, 1:, None] - volume_m3[:, :1, None])).clip(0)
+        moved_m3 = np.moveaxis(volume_m3[:, 1:] - volume_m3[:, :1], 1, -1)
         step_error_m3 = towards * (volume_m3[:, :1] - runs.volume_m3[rows, None])
-        random_m3 = np.sqrt(self._for_flows_m3**2 + (effect_m3**2).sum(axis=1))
+        random_m3 = combine_effects(moved_m3, self._for_flows_m3).swapaxes(0, 1)
         margins_m3 = random_m3 * self._counted + step_error_m3
         limits_m3 = np.array([problem.calendar.floor_m3, problem.calendar.ceiling_m3])
         room_m3 = (towards * (limits_m3 - runs.volume_m3[rows, None])).clip(0)

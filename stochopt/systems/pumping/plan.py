@@ -33,6 +33,7 @@ class Plan(PlanTables):
         bound: A proved lower bound on the cost of any schedule that meets the chance constraints, or None.
         bound_rests_on: Under uncertainty, the error model for which `bound`, "optimal" or "infeasible" is proved.
         gap: The share of the cost by which it exceeds the bound, or None.
+        sampling_gap: With `replications`, the mean gap to their bounds, and its 95% interval.
         approximate_bound: A bound that holds only within the plan's margins or for the solver's own model, or None.
         solver: The solver's name. None for a schedule that was checked.
         seconds: How long it took, compiling apart.

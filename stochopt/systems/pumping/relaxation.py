@@ -9,19 +9,30 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+from scipy.special import ndtri
+
 from formulations.common.aim import Aim
+from formulations.common.arrays import Floats
 from formulations.common.margin_rules import find_least_share
+from formulations.common.risk import UNCOUNTED
+from formulations.pumping.chance.limits import LEVEL_LIMITS, LimitGroups
 from formulations.pumping.chance.unavoidable import UnavoidableErrors
+from formulations.pumping.chance.uncertainty import Uncertainty
+from formulations.pumping.problem.fine_steps import refine
+from formulations.pumping.problem.own_margins import OwnMargins
 from formulations.pumping.problem.problem import Problem
 from formulations.pumping.problem.tiers import may_change_tier
 from stochopt.evaluation.gap import describe_error_law
 from stochopt.runtime.budget import Budget, OutOfBudget
+from stochopt.solvers.bnb.search import FEW_CHOICES
 from stochopt.solvers.bnb.strategy import has_whole_tree, make_search
 from stochopt.solvers.contract import Solution, Solver
 from stochopt.systems.pumping.outcome import Outcome
 from stochopt.systems.pumping.solving import run_solver_once
 
 INDIVIDUAL_SHARE = 0.6  # of the time, if the joint constraint is to follow
+OWN_LINK_STATES = 10_000_000  # enough to go through a small case, in about a second
 JOINT_ROUNDS = 1  # enough to go through a small case; on a large one, more rounds raise the bound but little
 
 
@@ -44,6 +55,34 @@ def _relax_jointly(problem: Problem, errors: UnavoidableErrors, budget: Budget) 
     with suppress(OutOfBudget):
         search.run(JOINT_ROUNDS)
     return Outcome(problem, Solution(search.best.settings, search.lower))
+
+
+def relax_within_own_margins(
+    problem: Problem, errors: UnavoidableErrors, uncertainty: Uncertainty, reference: Floats, budget: Budget
+) -> Outcome | None:
+    """A search whose nodes each have their own parameters' errors too. None where its proof would not hold."""
+    moves = uncertainty.list_pooled_moves()
+    if not (len(moves) and errors.normal and _has_a_tree(problem) and problem.choices <= FEW_CHOICES):
+        return None
+    risk = problem.case.risk
+    aim = Aim.for_proof(risk)
+    relaxed = errors.backoffs.tighten(problem, errors, aim).without_extremes()
+    if (relaxed.low_m3 > relaxed.high_m3).any():
+        return None
+    moves *= ndtri(min([aim.shared, *aim.own.values()]))
+    laws = uncertainty.place_parameters(np.vstack([0 * moves[0], moves, -moves]))
+    fine = refine(problem, reference)
+    counted = (LimitGroups.of(problem).levels != UNCOUNTED) & ~problem.safe_at_limit
+    margins = OwnMargins(fine.problem.simulator, laws, aim.find_margins(errors, LEVEL_LIMITS), counted)
+    states_a_node = problem.choices * len(laws) * problem.network.links * problem.step_s[0] / fine.substep_s
+    budget = replace(
+        budget.renew().silence(), node_limit=min(budget.node_limit, OWN_LINK_STATES / states_a_node)
+    )
+    search = make_search(relaxed.replace(own_margins=margins), budget, quiet=True)
+    with suppress(OutOfBudget, ArithmeticError):  # a moved curve may leave some mode without a steady state
+        search.run()
+    rests_on = f"each level limit kept at {risk.alpha:g}, for each schedule's own errors, {describe_error_law(False)}"
+    return Outcome(relaxed, Solution(search.best.settings, search.lower), bound_rests_on=rests_on)
 
 
 def relax_chance_constraint(

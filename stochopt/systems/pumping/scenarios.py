@@ -19,6 +19,7 @@ from formulations.pumping.chance.sampled import Sample
 from formulations.pumping.chance.volume_errors import VolumeErrors
 from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.statistics import Validation
+from stochopt.planning.replication import ChooseTail
 from stochopt.planning.tightening import CannotTighten, misses_shared_alpha
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.bnb.solver import find_first_solution
@@ -39,6 +40,34 @@ SOLVE_SHARE = 0.6  # of the time that is left; the rest is kept for a further ro
 TAIL_CAUTION = 0.85  # the tail shrinks by more than the miss, since a schedule is fitted to its sample
 
 
+def _choose_count(problem: Problem, asked: int | None) -> int:
+    terms = problem.steps * sum(len(modes) * max(len(modes.zone.tanks), 1) for modes in problem.modes)
+    fewest, most = np.array([MIN_TAIL_SCENARIOS, MAX_TAIL_SCENARIOS]) / (1 - problem.case.risk.alpha)
+    count = asked or round(float(np.clip(USUAL_SAMPLE_TERMS / terms, fewest, most)))
+    if count * terms > MAX_SAMPLE_TERMS:
+        raise InputError(
+            f"{count:,} scenarios are too many for this case; "
+            f"give {name_option('--scenarios')} {MAX_SAMPLE_TERMS // terms} or fewer"
+        )
+    return count
+
+
+def bound_on_a_sample(
+    system: "PumpingSystem", count: int | None, seed: int, choose_tail: ChooseTail, budget: Budget
+) -> float:
+    """Without margins of any other kind, so that no schedule that holds is ruled out by those."""
+    from stochopt.solvers.algebraic.scenarios import SampleAverage
+
+    problem = system.problem.without_extremes()
+    risk = problem.case.risk
+    count = _choose_count(problem, count)
+    counted = mark_shared_levels(problem)
+    limits = 1 if risk.kind == "joint" else problem.steps * int(counted.sum())
+    scenarios = system.model_uncertainty().draw(count, np.random.default_rng(seed))
+    sample = Sample(scenarios, choose_tail(risk.alpha, count, limits), risk.kind == "joint", counted=counted)
+    return SampleAverage().solve_sampled(problem, sample, budget).approximate_bound
+
+
 class ScenarioTightening(PumpingTightening):
     """Tightens by letting fewer of the sample's scenarios cross a limit."""
 
@@ -55,16 +84,7 @@ class ScenarioTightening(PumpingTightening):
 
     def _draw_sample(self, count: int | None) -> Sample:
         problem = self._problem
-        terms = problem.steps * sum(len(modes) * max(len(modes.zone.tanks), 1) for modes in problem.modes)
-        if count is None:
-            fewest = MIN_TAIL_SCENARIOS / (1 - self._alpha)
-            most = MAX_TAIL_SCENARIOS / (1 - self._alpha)
-            count = round(np.clip(USUAL_SAMPLE_TERMS / terms, fewest, most))
-        if count * terms > MAX_SAMPLE_TERMS:
-            raise InputError(
-                f"{count:,} scenarios are too many for this case; "
-                f"give {name_option('--scenarios')} {MAX_SAMPLE_TERMS // terms} or fewer"
-            )
+        count = _choose_count(problem, count)
         tail = 1 - self._target
         if not self._solver.cvar:
             # A schedule is fitted to its sample, so the sample is held to a standard error more than the target.

@@ -1,6 +1,7 @@
 """Pumping as a kind of case: its data brought in, its uncertainty modelled, and its solvers chosen and run."""
 
 import copy
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
@@ -9,6 +10,7 @@ import numpy as np
 
 from formulations.common.arrays import find_first
 from formulations.common.errors import InputError, join_first_few
+from formulations.common.flows import with_biases_in_the_means
 from formulations.common.margin_rules import MarginRule, is_tuned
 from formulations.common.prices import PriceRisk
 from formulations.common.risk import SHARED, Limit, Risk
@@ -33,6 +35,7 @@ from stochopt.evaluation.statistics import (
 from stochopt.planning.contract import NOTHING_UNCERTAIN_NOTE, Method, System
 from stochopt.planning.inputs import follow_prices
 from stochopt.planning.options import Inputs, Progress, SolveOptions
+from stochopt.planning.replication import ChooseTail
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.contract import SamplingSolver, Solver, explain_refusal
 from stochopt.solvers.off_grid.solver import OffGrid
@@ -49,10 +52,11 @@ from stochopt.systems.pumping.margins import MarginTightening
 from stochopt.systems.pumping.outcome import Outcome
 from stochopt.systems.pumping.own_controls import prefer_own_controls
 from stochopt.systems.pumping.plan import Plan
-from stochopt.systems.pumping.scenarios import ScenarioTightening
+from stochopt.systems.pumping.scenarios import ScenarioTightening, bound_on_a_sample
 from stochopt.systems.pumping.solving import solve_at_the_mean
 from stochopt.systems.pumping.switching_step import find_billed_step_s, find_shorter_step
 from stochopt.systems.pumping.triggers import plan_triggers
+from stochopt.systems.pumping.truth import model_truth
 
 if TYPE_CHECKING:
     from stochopt.systems.pumping.formulation import Formulation
@@ -100,7 +104,7 @@ class PumpingSystem(System[Case, Outcome]):
             case, inputs.history, inputs.forecast_settings, inputs.forecast
         )
         case, self._prices, history_notes = with_uncertain_prices(
-            case, inputs.price_history, inputs.prices is not None
+            with_biases_in_the_means(case), inputs.price_history, inputs.prices is not None
         )
         case.require_prices()
         super().__init__(case, inputs)
@@ -121,8 +125,23 @@ class PumpingSystem(System[Case, Outcome]):
         self.uncertainty = None
         if self.case.risk.kind != "none":
             self.uncertainty = self.model_uncertainty().for_planning() or None
-        if self.uncertainty:
-            self.unseen_paths = self.uncertainty.unseen.flows.given_paths
+
+    @property
+    def unseen_paths(self) -> float:
+        return self.uncertainty.unseen.given_paths if self.uncertainty else math.inf
+
+    def adopt_truth(self, truth: object) -> None:
+        believed = self.uncertainty.unseen if self.uncertainty else self.model_uncertainty()
+        self.uncertainty = model_truth(truth, self.problem, believed) or None
+        if self.uncertainty is None:
+            raise InputError(
+                "nothing is uncertain in the truth, so there is nothing to draw; state an error in it"
+            )
+        if listed := self.uncertainty.listed:
+            self.samples = min(self.inputs.samples or listed, listed)
+
+    def bound_on_a_sample(self, method: Method, seed: int, choose_tail: ChooseTail, budget: Budget) -> float:
+        return bound_on_a_sample(self, method.options.scenarios, seed, choose_tail, budget)
 
     def with_alpha(self, alpha: float) -> Self:
         other = super().with_alpha(alpha)
@@ -260,10 +279,10 @@ class PumpingSystem(System[Case, Outcome]):
 
     def choose_methods(self, solvers: Sequence[object], options: SolveOptions) -> list[Method]:
         chosen = [resolve_solver(DEFAULT_SOLVER if given is None else given) for given in solvers]
-        if options.scenarios and not any(isinstance(solver, SamplingSolver) for _, solver in chosen):
+        if options.sampling_flag and not any(isinstance(solver, SamplingSolver) for _, solver in chosen):
             others = " and ".join(name for name, _ in chosen)
             raise InputError(
-                f"{name_option('--scenarios')} belongs to the solvers scenarios and cvar; "
+                f"{options.sampling_flag} belongs to the solvers scenarios and cvar; "
                 f"{others} {'uses' if len(chosen) == 1 else 'use'} level margins"
             )
         return [
@@ -320,7 +339,7 @@ class PumpingSystem(System[Case, Outcome]):
     ) -> Validation:
         assert self.uncertainty and found.solution.settings is not None
         settings = np.asarray(found.solution.settings, float)
-        may_stop = self.inputs.samples is None
+        may_stop = self.inputs.samples is None and not self.uncertainty.listed
         problem = found.problem
         if found.relies_on_stops and found.run and found.run.epanet:
             problem = operate_with_guards(
@@ -333,7 +352,9 @@ class PumpingSystem(System[Case, Outcome]):
     def plan_on_nothing(self) -> None:
         """For a schedule that is given: no margin sees any of a forecast's paths, so all of them judge it."""
         if self.uncertainty:
-            self.uncertainty = self.model_uncertainty()
+            self.uncertainty = max(
+                self.uncertainty.unseen, self.model_uncertainty(), key=lambda one: one.given_paths
+            )
 
     def validate_once(self, found: Outcome, budget: Budget) -> Outcome:
         """With the validation of a schedule that is not to be tightened, if anything is uncertain."""

@@ -45,6 +45,10 @@ class _Judge:
     """Runs tables on whole months. Once EPANET has failed in one, all runs are damped."""
 
     def __init__(self, system: "PumpingSystem", budget: Budget) -> None:
+        if system.inputs.truth is not None:
+            raise InputError(
+                "a table of trigger levels holds no belief; leave out the truth, and check it on the true case"
+            )
         self._system = system
         self._budget = budget
         self._fitted = fit_long_run_flows(system.case, system.inputs, system.flows)

@@ -7,19 +7,21 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from formulations.common.arrays import Floats
-from formulations.common.errors import InputError
-from formulations.common.prices import compute_cvar
+from forecasting.reduction import MAX_SCENARIOS, select_scenarios
+from formulations.common.arrays import Floats, Ints
+from formulations.common.errors import InputError, require_whole
+from formulations.common.timeline import Horizon
 from formulations.pumping.case.case import Case
 from formulations.pumping.chance.uncertainty import Uncertainty
 from formulations.pumping.problem.dynamics import Scenarios
 from formulations.pumping.problem.problem import Problem
+from stochopt.forecasts.result import read_weights
 from stochopt.reports.result import Files, Result, SavedResult
 
 
 @dataclass(frozen=True, eq=False)
 class ScenarioSet(SavedResult):
-    """Equally likely scenarios of a pumping case. `dataclasses.replace` puts values of your own in their place.
+    """Scenarios of a pumping case. `dataclasses.replace` puts values of your own in their place.
 
     Attributes:
         case: With the mean flows and prices that they were drawn about.
@@ -28,6 +30,7 @@ class ScenarioSet(SavedResult):
         parameters: A row a scenario and a column an uncertain parameter, such as "P1 head". Each is in standard
             deviations from its estimate.
         notes: How the inputs were taken.
+        weights: Each one's probability, or numbers in proportion to those. None if they are equally likely.
     """
 
     case: Case = field(repr=False)
@@ -35,6 +38,7 @@ class ScenarioSet(SavedResult):
     price_per_kwh: Floats = field(repr=False)
     parameters: pd.DataFrame = field(repr=False)
     notes: tuple[str, ...] = ()
+    weights: Floats | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         count = len(self.parameters)
@@ -47,6 +51,30 @@ class ScenarioSet(SavedResult):
             if values.shape != shape or not np.isfinite(values).all():
                 raise InputError(f"{name} should be finite numbers of the shape {shape}, not {values.shape}")
             object.__setattr__(self, name, values)
+        object.__setattr__(self, "weights", read_weights(self.weights, count))
+
+    def reduced(self, count: int) -> "ScenarioSet":
+        """Keep the few scenarios that best stand for all, each with the weight of those nearest to it.
+
+        Args:
+            count: How many. The flows, the prices and the parameters count alike in the distance.
+        """
+        require_whole("count", count, 1)
+        if len(self) > MAX_SCENARIOS:
+            raise InputError(f"up to {MAX_SCENARIOS:,} scenarios can be reduced, not {len(self):,}")
+        parts = [self.flow_m3h.reshape(len(self), -1), self.price_per_kwh, self.parameters.to_numpy(float)]
+        points = np.hstack([part / np.sqrt(part.var(axis=0).sum() + 1e-18) for part in parts])
+        weights = np.full(len(self), 1 / len(self)) if self.weights is None else self.weights
+        kept, weights = select_scenarios(points, weights, count)
+        parameters = self.parameters.iloc[kept].set_axis(pd.RangeIndex(len(kept), name="scenario"))
+        return ScenarioSet(
+            self.case, self.flow_m3h[kept], self.price_per_kwh[kept], parameters, self.notes, weights
+        )
+
+    def _require_fit(self, flow_ids: list[str], horizon: Horizon) -> None:
+        own = self.case.horizon
+        if (self.case.flow_ids, own.steps, own.step_s) != (flow_ids, horizon.steps, horizon.step_s):
+            raise InputError("the scenarios should have the case's own flows and steps; draw them from it")
 
     def __len__(self) -> int:
         return len(self.parameters)
@@ -60,7 +88,8 @@ class ScenarioSet(SavedResult):
         times = pd.DatetimeIndex(self.case.horizon.boundaries()[:-1])
         index = pd.MultiIndex.from_product([range(len(self)), times], names=["scenario", "time"])
         flows = {f"{flow.id} flow_m3h": self.flow_m3h[:, k].ravel() for k, flow in enumerate(self.case.flows)}
-        return pd.DataFrame({"price_per_kwh": self.price_per_kwh.ravel(), **flows}, index)
+        weights = {} if self.weights is None else {"weight": self.weights.repeat(len(times))}
+        return pd.DataFrame({"price_per_kwh": self.price_per_kwh.ravel(), **flows, **weights}, index)
 
     def summary(self) -> dict[str, Any]:
         """Summarise the set as the JSON object that the command line prints."""
@@ -95,7 +124,7 @@ class ScenarioSet(SavedResult):
         "within_limits.csv": lambda _: None,
     }
 
-    def _take(self, rows: slice, uncertainty: Uncertainty, problem: Problem) -> Scenarios:
+    def _take(self, rows: slice | Ints, uncertainty: Uncertainty, problem: Problem) -> Scenarios:
         if list(self.parameters.columns) != uncertainty.parameter_names:
             raise InputError(f"parameters should have the columns {uncertainty.parameter_names}")
         return Scenarios(
@@ -116,6 +145,7 @@ class ScenarioCosts(Result):
         level_m: By schedule: an array by (scenario, step, tank), at the ends of the steps.
         violations: By schedule: the limits and rules that it breaks even at the mean flows, in words.
         notes: Those of the scenarios.
+        weights: Likewise.
     """
 
     case: Case = field(repr=False)
@@ -124,6 +154,7 @@ class ScenarioCosts(Result):
     level_m: dict[str, Floats] = field(repr=False)
     violations: dict[str, tuple[str, ...]] = field(repr=False)
     notes: tuple[str, ...] = ()
+    weights: Floats | None = field(default=None, repr=False)
 
     def summary(self) -> dict[str, Any]:
         """Summarise each schedule's figures, as the command line prints them."""
@@ -135,9 +166,13 @@ class ScenarioCosts(Result):
     @property
     def table(self) -> pd.DataFrame:
         """A row a schedule: its mean cost, its CVaR at the case's `risk.cvar_level`, and its joint reliability."""
+        weights = np.full(len(self.cost), 1 / len(self.cost)) if self.weights is None else self.weights
+        level = self.case.risk.cvar_level
+        cost = self.cost.to_numpy()
+        at_risk = np.quantile(cost, level, axis=0, weights=weights, method="inverted_cdf")
         figures = {
-            "expected_cost": self.cost.mean(),
-            "cost_cvar": compute_cvar(self.cost.to_numpy().T, self.case.risk.cvar_level),
-            "joint": self.within_limits.mean(),
+            "expected_cost": weights @ self.cost,
+            "cost_cvar": at_risk + weights @ (cost - at_risk).clip(0) / (1 - level),
+            "joint": np.average(self.within_limits, axis=0, weights=self.weights),
         }
         return pd.DataFrame(figures).rename_axis("schedule")
