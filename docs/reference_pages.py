@@ -47,6 +47,8 @@ SIZES = {
     "A backtest: days": "stochopt.control.api.MAX_DAYS",
     "A backtest: steps": "stochopt.control.api.MAX_STEPS",
     "`validate`: samples × steps × tanks": "stochopt.control.api.MAX_LEVELS",
+    "A sample's lower bound: steps × modes × nodes of their grids": "stochopt.control.lower_bound.MAX_COLUMNS",
+    "Scenarios to reduce": "forecasting.reduction.MAX_SCENARIOS",
     "A `Model`: states": "formulations.model.equations.MAX_STATES",
     "A `Model`: random values": "formulations.common.random_flows.MAX_RANDOM_FLOW_VALUES",
     "A `Model` with cones: (states + adaptive decisions) × random values": "formulations.model.cones.MAX_RESPONSES",
