@@ -54,8 +54,9 @@ class StatedForecast(PredictiveDistribution):
     @cached_property
     def covariance(self) -> Floats:  # type: ignore[override]
         """Worked out when it is asked for, since paths can be drawn of more series than it could hold."""
+        factors = list(enumerate(self._factors))
         correlation = np.block(
-            [[(1 if a is b else self._between) * a @ b.T for b in self._factors] for a in self._factors]
+            [[(1 if i == j else self._between) * a @ b.T for j, b in factors] for i, a in factors]
         )
         slope = self._sd.copy()  # E[dx/dg], which gives the covariance with any normal entry
         slope[self._skewed] = self.mean[self._skewed] * self._log_sd

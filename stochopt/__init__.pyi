@@ -68,7 +68,7 @@ from .control.result import Backtest as Backtest
 from .control.value.api import value as value
 from .control.value.result import Valuation as Valuation
 from .evaluation.batch_replay import Replays as Replays, replay_many as replay_many
-from .evaluation.long_run import LongRun as LongRun
+from .evaluation.long_run_figures import LongRun as LongRun
 from .evaluation.replay import Replay as Replay, replay as replay
 from .evaluation.statistics import Interval as Interval, LimitCheck as LimitCheck, Validation as Validation
 from .fitting.api import fit as fit

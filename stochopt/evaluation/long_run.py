@@ -7,7 +7,6 @@ group-sequential test, so that a table which is in service on a share alpha of d
 import math
 import threading
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +17,9 @@ from formulations.common.compiled import map_in_parallel
 from formulations.pumping.epanet.triggers import TriggerTable
 from formulations.pumping.long_run.account import Account
 from formulations.pumping.long_run.month import COUNTED_DAYS, DAYS, WARM_UP_DAYS
-from formulations.pumping.long_run.setting import LongRunSetting, Trial
+from formulations.pumping.long_run.setting import LongRunSetting, TableRun
 from formulations.pumping.problem.own_operation import Unbalanced
+from stochopt.evaluation.long_run_figures import LongRun
 from stochopt.evaluation.replay import MAX_NAMED_FAULTS
 from stochopt.evaluation.statistics import CONFIDENCE, Interval, Validation, compute_binomial_interval
 from stochopt.evaluation.stored_water import value_stored_water
@@ -33,41 +33,6 @@ MIN_MONTHS = 3
 MAX_MONTHS = 100
 MAX_LINK_STATES = 200_000_000  # of a test, so that a large network gets fewer months
 LEAST_MONTHS_FACTOR = 2.5  # times the fewest that can show alpha are allowed in any case
-
-
-@dataclass(frozen=True)
-class LongRun:
-    """Trigger levels beside an .inp file's own controls, over months of random demand. Figures are means of a day.
-
-    Attributes:
-        saving: As a share of the cost under the file's controls, with its 95% interval. Water that the
-            levels take out of store is charged, and none that they add is credited. None if those controls fail.
-        days: How many were judged.
-        days_in_service: The share of those that keep every limit and the rule of service.
-        baseline_days_in_service: Likewise for the file's controls, like the other keys that begin so.
-        cost_a_day: Of energy, starts and demand charges.
-        baseline_cost_a_day: See above.
-        starts_a_day: By pump.
-        baseline_starts_a_day: See above.
-        turnover_a_day: By tank: the water that leaves it, as a share of what it holds on average.
-        baseline_turnover_a_day: See above.
-    """
-
-    saving: Interval | None
-    days: int
-    days_in_service: float
-    baseline_days_in_service: float
-    cost_a_day: float
-    baseline_cost_a_day: float
-    starts_a_day: dict[str, float]
-    baseline_starts_a_day: dict[str, float]
-    turnover_a_day: dict[str, float]
-    baseline_turnover_a_day: dict[str, float]
-    _saving_parts_a_day: dict[str, float] | None = field(repr=False)
-
-    def summary(self) -> dict[str, Any]:
-        """Summarise it as it stands in a result's JSON object."""
-        return {key: value for key, value in asdict(self).items() if key[0] != "_"}
 
 
 class _Month(NamedTuple):
@@ -136,7 +101,7 @@ class Judgement:
             if has_failed.is_set():
                 raise Unbalanced
 
-        def run(table: TriggerTable) -> Trial:
+        def run(table: TriggerTable) -> TableRun:
             try:
                 return setting.run(table, extra_m3h, WARM_UP_DAYS, checkpoint=stop_with_the_other)
             except Unbalanced:

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -146,7 +147,8 @@ def test_a_name_may_hold_the_joiners_of_its_script(tmp_path):
 
 
 def test_a_suite_knows_every_flag_that_names_a_file():
-    assert set(re.findall(r"^  (--\S+) \S*FILE", run("solve", "--help")[1], re.MULTILINE)) == set(FILE_FLAGS)
+    text = "".join(run(command, "--help")[1] for command in ("solve", "backtest"))
+    assert set(re.findall(r"^  (--\S+) \S*FILE", text, re.MULTILINE)) == set(FILE_FLAGS)
 
 
 @pytest.mark.slow
@@ -317,6 +319,6 @@ def test_the_projects_suites_are_those_of_their_stored_rows(path, request):
     if "STOCHOPT_DATA" in path.read_text():
         request.getfixturevalue("data")
     rows = read_rows(path.parents[1] / "results" / path.stem / "rows.jsonl")[0].values()
-    assert [(run.case, run.solver, run.time_limit_s) for run in read_suite(path)[1]] == [
+    assert Counter((run.case, run.solver, run.time_limit_s) for run in read_suite(path)[1]) == Counter(
         (row["case"], row["solver"], row["time_limit_s"]) for row in rows
-    ]
+    )

@@ -274,7 +274,7 @@ def test_what_epanet_cannot_balance_is_damped_for_both(tmp_path):
     text = (FAULTS / "verdicts/town.inp").read_text().replace("Units LPS", "Units LPS\nTrials 3")
     assert run_file(written(tmp_path, text)).warnings
     case = stochopt.load(written(tmp_path, text)).with_tariff(load_with_bands("town.inp").tariff)
-    for plan in (stochopt.solve(case, node_limit=2_000), check(NIGHTS, tmp_path, case)):
+    for plan in (stochopt.solve(case, solver="bnb", node_limit=2_000), check(NIGHTS, tmp_path, case)):
         found = run_plan(plan, tmp_path)
         assert plan.status == "feasible" and b"Damplimit 0.1" in plan.inp and not found.warnings
         assert plan.saving > 0 and found.cost == pytest.approx(plan.cost, rel=1e-3)

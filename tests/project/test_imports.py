@@ -40,7 +40,7 @@ LEVELS = {
         "conformance",
     ],
     "formulations": ["common", "curves", "pumping cascade routing frost model", "kinds"],
-    "formulations.pumping": ["case", "hydraulics", "epanet", "problem", "chance", "models"],
+    "formulations.pumping": ["case", "hydraulics", "epanet", "problem", "long_run", "chance", "models"],
 }
 MODULES = {
     ".".join(path.relative_to(TOP).with_suffix("").parts).removesuffix(".__init__"): ast.parse(

@@ -155,7 +155,7 @@ def test_a_full_disk_exits_with_1(tmp_path, monkeypatch):
 @pytest.mark.sweep
 @pytest.mark.parametrize("locked", ["schedule.csv", "plan.inp", "result.json"])
 def test_a_locked_file_leaves_all_the_old_ones(locked, tmp_path, monkeypatch):
-    flags = ("--node-limit", 500, "--out", tmp_path)
+    flags = ("--solver", "bnb", "--node-limit", 500, "--out", tmp_path)
     assert run("solve", FOLDER / "one.inp", *flags)[0] == 0
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     replace = Path.replace

@@ -13,7 +13,7 @@ from formulations.pumping.long_run.runner import Runner
 from formulations.pumping.problem.problem import Problem
 
 
-class Trial(NamedTuple):
+class TableRun(NamedTuple):
     """One run of one table."""
 
     warm_up: Days
@@ -39,11 +39,11 @@ class LongRunSetting:
         first_day: int,
         initial_m: Floats | None = None,
         checkpoint: Callable[[], None] = lambda: None,
-    ) -> Trial:
+    ) -> TableRun:
         """As `Runner.run`. The days before `first_day` only warm up."""
         trace = self.runner.run(table, extra_m3h, initial_m, checkpoint)
         days = self.limits.sum_up(trace)
-        return Trial(
+        return TableRun(
             days.of(slice(first_day)),
             days.of(slice(first_day, None)),
             settle_account(self.problem, self.month, trace, first_day),

@@ -15,7 +15,7 @@ from formulations.common.arrays import Bools, Floats, Ints
 from formulations.common.timeline import DAY_S
 from formulations.pumping.epanet.triggers import LEVEL_DECIMALS, TriggerPeriod, TriggerTable
 from formulations.pumping.long_run.month import Month
-from formulations.pumping.long_run.setting import LongRunSetting, Trial
+from formulations.pumping.long_run.setting import LongRunSetting, TableRun
 from stochopt.solvers.triggers.own_levels import NEVER_ON, OwnLevels
 
 LONGEST_PERIOD_S = 4 * 3600
@@ -69,7 +69,7 @@ class TableSpace:
         own: The file's own levels, within the outages and the caps.
     """
 
-    def __init__(self, setting: LongRunSetting, own: OwnLevels, usual: Trial) -> None:
+    def __init__(self, setting: LongRunSetting, own: OwnLevels, usual: TableRun) -> None:
         """`usual` is a run of the file's controls."""
         problem = setting.problem
         month = setting.month

@@ -20,7 +20,7 @@ from formulations.common.streams import Stream
 from formulations.pumping.epanet.triggers import TriggerTable
 from formulations.pumping.long_run.limits import AMPLE
 from formulations.pumping.long_run.month import COUNTED_DAYS
-from formulations.pumping.long_run.setting import LongRunSetting, Trial
+from formulations.pumping.long_run.setting import LongRunSetting, TableRun
 from formulations.pumping.problem.followed_tanks import measure_distances
 from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.stored_water import value_stored_water
@@ -49,7 +49,7 @@ LOSS_COST = 5.0
 
 class Candidate(NamedTuple):
     levels: Levels
-    trial: Trial
+    trial: TableRun
     slack: Floats
     """By (day, limit), with the day of high demand first."""
     room: Floats
@@ -156,7 +156,7 @@ class TriggerSearch:
         demand = self._setting.demand
         return np.vstack([demand.stress_m3h[:24], demand.draw(self._rng)[24 : 24 * (1 + self._days)]])
 
-    def _run(self, table: TriggerTable, initial_m: Floats, may_stop: bool = True) -> Trial:
+    def _run(self, table: TriggerTable, initial_m: Floats, may_stop: bool = True) -> TableRun:
         return self._setting.run(
             table, self._extra_m3h, 1, initial_m, self.budget.check if may_stop else lambda: None
         )
@@ -170,7 +170,7 @@ class TriggerSearch:
         own_starts = np.mean([trial.account.starts for trial in self._own], axis=0)
         self._most_starts = self._limits.limit_starts_a_day(own_starts)
 
-    def _judge(self, levels: Levels, trial: Trial) -> Candidate:
+    def _judge(self, levels: Levels, trial: TableRun) -> Candidate:
         stressed = self._limits.measure_slack(trial.warm_up, self._stressed_standard)
         stressed[:, self._limits.of_pumps] = AMPLE  # the pumps' first states are not this table's
         slack = np.vstack([stressed, self._limits.measure_slack(trial.days, self._standard)])
@@ -185,11 +185,11 @@ class TriggerSearch:
             tried,
         )
 
-    def _split_cost(self, trial: Trial) -> Floats:
+    def _split_cost(self, trial: TableRun) -> Floats:
         stored = np.bincount(self._tank_zone, trial.account.stored_m3 * self._value_per_m3, self._zones)
         return np.asarray(np.bincount(self._pump_zone, trial.account.pump_cost, self._zones) - stored)
 
-    def _scale_penalties(self, trials: list[Trial]) -> None:
+    def _scale_penalties(self, trials: list[TableRun]) -> None:
         """To what each zone costs at the most. The file's controls may cost little only because they fail."""
         cost = np.abs([self._split_cost(trial) for trial in trials]).max(axis=0)
         self._scale = cost + (cost.mean() or 1.0) / 3

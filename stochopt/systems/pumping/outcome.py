@@ -21,7 +21,7 @@ from stochopt.solvers.contract import Solution, find_schedule_fault, withdraw_bo
 from stochopt.systems.pumping.diagnosis import diagnose, diagnose_near_miss
 
 if TYPE_CHECKING:
-    from stochopt.evaluation.long_run import LongRun
+    from stochopt.evaluation.long_run_figures import LongRun
 
 DIAGNOSIS_S = 10.0
 

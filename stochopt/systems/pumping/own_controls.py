@@ -24,9 +24,8 @@ if TYPE_CHECKING:
     from stochopt.systems.pumping.system import PumpingSystem
 
 
-VALUATION_ERROR = (
-    0.01  # of the cost. Within this of a tie, the bills decide, and not the stored water's value
-)
+# Of the cost. Within this of a tie, the bills decide, and not the stored water's value.
+VALUATION_ERROR = 0.01
 
 
 def _lasts_a_month(problem: Problem) -> bool:

@@ -12,7 +12,7 @@ from stochopt.systems.pumping.plan_tables import PlanTables
 
 if TYPE_CHECKING:
     from stochopt.evaluation.epanet_replay import EpanetReplay
-    from stochopt.evaluation.long_run import LongRun
+    from stochopt.evaluation.long_run_figures import LongRun
 
 
 def _list_service_figures(planned: "EpanetReplay | None", own: "EpanetReplay") -> Iterator[tuple[str, str]]:
