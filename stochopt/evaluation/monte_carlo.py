@@ -8,17 +8,18 @@ from functools import partial
 import numpy as np
 
 from formulations.common.arrays import Bools, Floats, Ints
-from formulations.common.compiled import read_clock_s
 from formulations.common.risk import SHARED, find_highest_alpha
 from formulations.pumping.case.case import Case
 from formulations.pumping.chance.limits import LimitGroups
 from formulations.pumping.chance.service_days import ServiceDays, has_rule_of_service
 from formulations.pumping.chance.uncertainty import Uncertainty
-from formulations.pumping.problem.dynamics import simulate
+from formulations.pumping.problem.dynamics import Scenarios, Trajectories, simulate
 from formulations.pumping.problem.fine_steps import refine
 from formulations.pumping.problem.problem import Problem
 from formulations.pumping.problem.stated_limits import SIDES
 from stochopt.evaluation.replay import REPLAY_TOLERANCE_M3
+from stochopt.evaluation.screening import PILOT_SAMPLES, Screen
+from stochopt.evaluation.sequential import sample_in_groups
 from stochopt.evaluation.statistics import (
     CONFIDENCE,
     MAX_SAMPLES,
@@ -26,7 +27,6 @@ from stochopt.evaluation.statistics import (
     estimate_cvar,
     judge_reliability,
 )
-from stochopt.runtime.budget import describe_time_left
 from stochopt.runtime.parallel import map_in_order
 
 SIMULATED_LINK_SAMPLES = 5_000_000  # links times hydraulic steps times samples
@@ -125,20 +125,26 @@ def validate(
     confidence: float = CONFIDENCE,
     progress: Callable[[str], None] | None = None,
     may_stop: bool = False,
+    is_round: bool = False,
 ) -> Validation:
-    """With `may_stop`, it looks at the verdict as the samples double, and stops once that is clear.
-
-    Half of the error rate is then shared among the early looks, and half is kept for the last.
+    """With `may_stop`, a round of tightening ends on a plan that is not going to hold, and EPANET's costly samples
+    end on any clear verdict.
     """
     firsts = range(0, samples, uncertainty.batch_size)
-    seeds = seed.spawn(len(firsts))
+    counts = np.diff([*firsts, samples]).tolist()
+    *seeds, pilot_seed = seed.spawn(len(firsts) + 1)
     fine = refine(problem, settings)
     service = ServiceDays(fine, settings) if has_rule_of_service(problem) else None
+    run_samples: Callable[[Scenarios], Trajectories] = partial(
+        simulate, fine.problem, settings, watch_limits=True
+    )
+    if Screen.may_serve(fine, samples) and not uncertainty.listed:
+        screen = Screen(fine, settings, uncertainty.draw(PILOT_SAMPLES, np.random.default_rng(pilot_seed)))
+        run_samples = screen.simulate if screen.is_of_use else run_samples
 
     def run(batch: int) -> Tally:
-        count = min(uncertainty.batch_size, samples - firsts[batch])
-        scenarios = uncertainty.draw(count, np.random.default_rng(seeds[batch]), firsts[batch])
-        paths = simulate(fine.problem, settings, scenarios, watch_limits=True)
+        scenarios = uncertainty.draw(counts[batch], np.random.default_rng(seeds[batch]), firsts[batch])
+        paths = run_samples(scenarios)
         levels = mark_crossings(problem, paths.turning_m3)
         stated = problem.stated_limits.broken(paths.limit_excess)
         out_of_service = service.judge(scenarios, paths).broken if service else False
@@ -161,27 +167,18 @@ def validate(
             uncertainty.given_paths,
         )
 
-    # Only costly samples are worth the pauses between groups of batches.
-    group = EPANET_BATCHES_AT_ONCE if problem.case.epanet else len(firsts)
-    doublings = range(math.ceil(math.log2(len(firsts) / group))) if may_stop else ()
-    looks = [group * 2**doubling for doubling in doublings]
     tallies: list[Tally] = []
-    began_s = read_clock_s()
-    for done in range(0, len(firsts), group):
-        if done in looks and _is_clear(found := sum_up(1 - (1 - confidence) / 2 / len(looks))):
-            return found
-        if progress and done:
-            so_far = f"Simulating {'up to ' * bool(looks)}{samples:,} scenarios: {firsts[done]:,} done"
-            progress(so_far + describe_time_left(began_s, done / len(firsts)))
-        tallies += map_in_order(run, range(done, min(done + group, len(firsts))), threads=True)
-    return sum_up(1 - (1 - confidence) / 2 if looks else confidence)
-
-
-def _is_clear(found: Validation) -> bool:
-    fails = found.reliability.high < found.alpha or any(
-        own.reliability.high < own.alpha for own in found.own_limits
+    is_costly = bool(problem.case.epanet)
+    return sample_in_groups(
+        counts,
+        lambda batches: tallies.extend(map_in_order(run, batches, threads=True)),
+        sum_up,
+        confidence,
+        progress,
+        may_give_up=may_stop and is_round,
+        may_decide=may_stop and is_costly,
+        group=EPANET_BATCHES_AT_ONCE if is_costly else None,
     )
-    return found.holds or fails
 
 
 def sum_up_tallies(

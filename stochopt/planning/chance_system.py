@@ -19,6 +19,7 @@ from formulations.common.errors import InputError
 from formulations.common.margin_rules import MarginRule, SampleAverageMargins
 from formulations.common.risk import SHARED
 from formulations.common.spelling import name_option
+from stochopt.evaluation.sequential import sample_in_groups
 from stochopt.evaluation.statistics import CONFIDENCE, Validation, find_target_reliability, judge_reliability
 from stochopt.planning.answer import Answer, Statement
 from stochopt.planning.contract import Method, System
@@ -194,38 +195,49 @@ class ChanceSystem(System[Kind, Answer]):
         samples: int,
         confidence: float = CONFIDENCE,
         progress: Progress | None = None,
+        is_round: bool = False,
     ) -> Validation:
         trial = found.trial
         assert trial
         size = int(np.clip(BATCH_VALUES // self.random_limits, MIN_BATCH, MAX_BATCH))
         counts = np.diff([*range(0, samples, size), samples]).tolist()
-        batches = list(zip(counts, seed.spawn(len(counts)), strict=True))
+        seeds = seed.spawn(len(counts))
+        by_batch: dict[int, tuple[Bools, Floats]] = {}
+        tallies: list[Ints] = []
 
-        def run(lane: int) -> tuple[Ints, list[tuple[Bools, Floats]]]:
+        def run_lane(batches: range) -> Ints:
             tally = np.zeros((), int)
-            by_sample = []
-            for count, own_seed in batches[lane::LANES]:
-                crossed, cost = trial.run(self.unseen, count, np.random.default_rng(own_seed))
+            for batch in batches:
+                crossed, cost = trial.run(self.unseen, counts[batch], np.random.default_rng(seeds[batch]))
                 tally = tally + crossed.sum(axis=0)
-                by_sample.append(((crossed & (trial.groups == SHARED)).reshape(count, -1).any(axis=1), cost))
-            return tally, by_sample
+                by_batch[batch] = (
+                    (crossed & (trial.groups == SHARED)).reshape(len(cost), -1).any(axis=1),
+                    cost,
+                )
+            return tally
 
-        tallies, by_lane = zip(*map_in_order(run, range(LANES), threads=True), strict=True)
-        crossings = np.asarray(sum(tallies))
-        in_order = (by_lane[batch % LANES][batch // LANES] for batch in range(len(batches)))
-        failed, cost = map(np.concatenate, zip(*in_order, strict=True))
-        solved = cost[~np.isnan(cost)]
-        validation = judge_reliability(
-            self.case.risk,
-            crossings.ravel(),
-            np.broadcast_to(trial.groups, crossings.shape).ravel(),
-            failed,
-            np.nan_to_num(cost, nan=solved.mean() if len(solved) else found.cost or 0.0),
-            confidence,
-            lambda place: trial.limit_name(*map(int, np.unravel_index(place, crossings.shape))),
-            self.unseen_paths,
-        )
-        return replace(validation, unsolved_share=1 - len(solved) / len(cost))
+        def run(batches: range) -> None:
+            lanes = [batches[lane::LANES] for lane in range(LANES)]
+            tallies.append(np.asarray(sum(map_in_order(run_lane, lanes, threads=True))))
+
+        def sum_up(at_confidence: float) -> Validation:
+            crossings = np.asarray(sum(tallies))
+            failed, cost = map(np.concatenate, zip(*map(by_batch.get, sorted(by_batch)), strict=True))
+            solved = cost[~np.isnan(cost)]
+            validation = judge_reliability(
+                self.case.risk,
+                crossings.ravel(),
+                np.broadcast_to(trial.groups, crossings.shape).ravel(),
+                failed,
+                np.nan_to_num(cost, nan=solved.mean() if len(solved) else found.cost or 0.0),
+                at_confidence,
+                lambda place: trial.limit_name(*map(int, np.unravel_index(place, crossings.shape))),
+                self.unseen_paths,
+            )
+            return replace(validation, unsolved_share=1 - len(solved) / len(cost))
+
+        may_give_up = is_round and self.inputs.samples is None
+        return sample_in_groups(counts, run, sum_up, confidence, progress, may_give_up)
 
     def make_plan(
         self, found: Answer, options: Mapping[str, Any], seconds: float, notes: Sequence[str]

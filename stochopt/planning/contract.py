@@ -141,8 +141,12 @@ class System(ABC, Generic[Kind, Found]):
         samples: int,
         confidence: float = CONFIDENCE,
         progress: Progress | None = None,
+        is_round: bool = False,
     ) -> Validation:
-        """Run a plan on that many random scenarios, or on fewer where they are costly and the verdict is clear."""
+        """Run a plan on that many random scenarios, or on fewer where they are costly and the verdict is clear.
+
+        A round of tightening also ends early if the plan is not going to hold.
+        """
 
     @abstractmethod
     def make_plan(

@@ -91,19 +91,19 @@ class Tightening(ABC, Generic[Found]):
                 own[limit] = scale_quantile(own[limit], factor)
         return replace(aim, own=own)
 
-    def validate(self, found: Found, confidence: float = CONFIDENCE) -> Validation:
+    def validate(self, found: Found, confidence: float = CONFIDENCE, is_round: bool = False) -> Validation:
         """Monte Carlo on samples that nothing has seen yet."""
         self._budget.progress(f"Simulating {self._samples:,} scenarios")
         began_s = read_clock_s()
         validation = self._system.validate(
-            found, self._spawn_seed(), self._samples, confidence, self._budget.progress
+            found, self._spawn_seed(), self._samples, confidence, self._budget.progress, is_round
         )
         # The time limit is for the search, which may yet have to be repeated.
         self._budget = replace(self._budget, deadline_s=self._budget.deadline_s + read_clock_s() - began_s)
         return validation
 
     def _validate_next_round(self, found: Found) -> Validation:
-        return self.validate(found, confidence=1 - (1 - CONFIDENCE) / 2 ** next(self._rounds))
+        return self.validate(found, 1 - (1 - CONFIDENCE) / 2 ** next(self._rounds), is_round=True)
 
     def _find_cheaper(self, held: Found, validation: Validation) -> Found | None:
         narrower = self._narrow(held, validation) if self.may_narrow else None

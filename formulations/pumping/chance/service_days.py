@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from formulations.common.arrays import Bools, Floats, Ints
+from formulations.common.arrays import Bools, Floats
 from formulations.pumping.epanet.service import find_least_pressure_m, find_most_pressure_m
 from formulations.pumping.epanet.triggers import TriggerTable
 from formulations.pumping.hydraulics.newton import HEAD_TOLERANCE_M, HIGH_PRESSURE, LOW_PRESSURE, SERVICE
@@ -50,11 +50,6 @@ def _mark_full(problem: Problem, run: Trajectories) -> Bools:
     return np.asarray(highest_m > top_m - BRIM_M)
 
 
-def _take(scenarios: Scenarios, rows: Ints) -> Scenarios:
-    laws = scenarios.loss_terms
-    return Scenarios(scenarios.flow_m3h[rows], laws[rows] if len(laws) > 1 else laws)
-
-
 class ServiceDays:
     """The rule for one plan, on the fine hydraulics."""
 
@@ -82,7 +77,7 @@ class ServiceDays:
         found = Breaches(np.zeros(len(run.faults), bool), np.zeros((len(run.faults), *self._limits_m.shape)))
         if not len(rows := np.flatnonzero((run.faults & OUT_OF_SERVICE).any(axis=1))):
             return found
-        doubtful = _take(scenarios, rows)
+        doubtful = scenarios.take(rows)
         planned = simulate(problem, self._settings, doubtful, details=True)
         own = simulate(self._under_own_controls, 0 * self._settings, doubtful, details=True)
         own_m = _find_pressures_m(problem, own)
@@ -106,7 +101,7 @@ class ServiceDays:
         if not len(rows := np.flatnonzero(breaches.broken)[:MAX_EXAMINED]):
             return problem
         planned = simulate(fine.with_simulator(problem.simulator), self._settings, details=True)
-        failed = simulate(fine, self._settings, _take(scenarios, rows), details=True)
+        failed = simulate(fine, self._settings, scenarios.take(rows), details=True)
         overfilled = _mark_full(problem, failed) & ~_mark_full(problem, planned)
         to_blame = np.asarray((overfilled & (failed.faults & OUT_OF_SERVICE > 0)[..., None]).any(axis=1))
         excess_m = breaches.excess_m[rows][~to_blame.any(axis=1)].max(axis=0, initial=0)

@@ -1,11 +1,12 @@
 """Running schedules through the nonlinear hydraulics: one, or a batch of them or of scenarios."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from formulations.common.arrays import Bools, Floats
+from formulations.common.arrays import Bools, Floats, Ints
 from formulations.pumping.hydraulics.newton import breaks_limits
 from formulations.pumping.hydraulics.zones import States
 from formulations.pumping.problem.problem import Problem
@@ -21,6 +22,10 @@ class Scenarios:
     """Indexed by (scenario, link, term); one row serves all scenarios."""
     price_error_per_kwh: Floats | None = None
     """By (scenario, step of the case): what is added to the prices of the case's tariff."""
+
+    def take(self, rows: Ints) -> "Scenarios":
+        parts: list[Any] = [x if x is None or len(x) == 1 else x[rows] for x in vars(self).values()]
+        return Scenarios(*parts)
 
 
 @dataclass(frozen=True)

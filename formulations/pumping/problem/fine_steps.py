@@ -12,6 +12,7 @@ estimated from the change that halving makes (Richardson), is a negligible share
 import math
 from collections.abc import Callable
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -30,6 +31,8 @@ SHORTEST_EPANET_STEP_S = 55
 # Controls that chatter can keep a large network from ever settling, and its samples are expensive.
 LARGE_NETWORK_LINKS = 200
 SHORTEST_LARGE_NETWORK_STEP_S = 220
+
+_last_refined: WeakKeyDictionary[HydraulicSimulator, tuple[bytes, float, float]] = WeakKeyDictionary()
 
 
 class HeunSteps(HydraulicSimulator):
@@ -98,14 +101,23 @@ def refine(problem: Problem, settings: Floats) -> Refined:
         order = 1
         tolerance = EPANET_TOLERANCE
         shortest_s = SHORTEST_LARGE_NETWORK_STEP_S if large else SHORTEST_EPANET_STEP_S
-    coarser = problem.with_simulator(source_for(substep_s))
-    coarser_fill = problem.fill(simulate(coarser, settings).volume_m3)
-    while True:
-        finer = problem.with_simulator(source_for(substep_s / 2))
-        finer_fill = problem.fill(simulate(finer, settings).volume_m3)
-        error = float(np.abs(finer_fill - coarser_fill).max(initial=0) / (1 - 0.5**order))
-        if error <= tolerance or substep_s / 2 < shortest_s:
-            return Refined(coarser, substep_s, error, tolerance)
-        substep_s /= 2
-        coarser = finer
-        coarser_fill = finer_fill
+
+    def run(step_s: float) -> Floats:
+        return problem.fill(simulate(problem.with_simulator(source_for(step_s)), settings).volume_m3)
+
+    # Margins, validation and warnings all ask about one schedule, each with a copy of the problem.
+    inputs = settings, problem.boundaries_s, problem.initial_m3, problem.flow_m3h, problem.source_head_m
+    key = b"".join(np.asarray(x).tobytes() for x in (*inputs, problem.network.loss_terms))
+    known = _last_refined.get(problem.simulator)
+    if not known or known[0] != key:
+        coarser_fill = run(substep_s)
+        while True:
+            finer_fill = run(substep_s / 2)
+            error = float(np.abs(finer_fill - coarser_fill).max(initial=0) / (1 - 0.5**order))
+            if error <= tolerance or substep_s / 2 < shortest_s:
+                break
+            substep_s /= 2
+            coarser_fill = finer_fill
+        known = _last_refined[problem.simulator] = key, substep_s, error
+    _, substep_s, error = known
+    return Refined(problem.with_simulator(source_for(substep_s)), substep_s, error, tolerance)

@@ -336,6 +336,7 @@ class PumpingSystem(System[Case, Outcome]):
         samples: int,
         confidence: float = CONFIDENCE,
         progress: Progress | None = None,
+        is_round: bool = False,
     ) -> Validation:
         assert self.uncertainty and found.solution.settings is not None
         settings = np.asarray(found.solution.settings, float)
@@ -346,7 +347,15 @@ class PumpingSystem(System[Case, Outcome]):
                 problem, [one for one in list_guards(problem, found.run.epanet._run) if not one.speed]
             )
         return validate(
-            problem, self.uncertainty.unseen, settings, samples, seed, confidence, progress, may_stop
+            problem,
+            self.uncertainty.unseen,
+            settings,
+            samples,
+            seed,
+            confidence,
+            progress,
+            may_stop,
+            is_round,
         )
 
     def plan_on_nothing(self) -> None:
