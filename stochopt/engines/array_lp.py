@@ -9,6 +9,9 @@ import numpy as np
 from formulations.common.arrays import Floats, Ints
 from stochopt.runtime.budget import Budget
 
+PRIMAL_SIMPLEX = 4
+NEGLIGIBLE_GAIN = 1e-3  # of the objective
+
 
 class LinearSolution(NamedTuple):
     values: Floats
@@ -50,6 +53,8 @@ class LinearProgramme:
         cost, low, high = map(np.concatenate, zip(*self._columns, strict=True))
         row_low, row_high = map(np.concatenate, zip(*self._rows, strict=True))
         rows, columns, values = (part[values != 0] for part in (rows, columns, values))
+        # HiGHS gives up on duals that are too large, so the typical cost is brought to 1.
+        unit = float(np.median(np.abs(cost[cost != 0]))) if cost.any() else 1.0
         solver = highspy.Highs()  # type: ignore[no-untyped-call]
         for option, value in (
             ("output_flag", False),
@@ -71,7 +76,7 @@ class LinearProgramme:
             starts = np.searchsorted(columns[entries], new).astype(np.int32)
             solver.addCols(
                 len(new),
-                cost[new],
+                cost[new] / unit,
                 low[new],
                 high[new],
                 len(entries),
@@ -81,13 +86,18 @@ class LinearProgramme:
             )
             entered = np.r_[entered, new]
             solver.run()
+            solver.setOptionValue("simplex_strategy", PRIMAL_SIMPLEX)  # new columns leave the basis feasible
             budget.check()
             if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
                 return None
-            duals = np.array(solver.getSolution().row_dual)
+            duals = unit * np.array(solver.getSolution().row_dual)
             reduced = cost - np.bincount(columns, values * duals[rows], len(cost))
             reduced[entered] = 0
             entering[:] = False
+            # The columns of a row share out one whole, so this is the most that they could still gain.
+            gain = -sum(reduced[group].min(axis=1).clip(max=0).sum() for group in generated)
+            if gain <= NEGLIGIBLE_GAIN * unit * abs(solver.getInfo().objective_function_value):
+                break
             for group in generated:
                 best = np.take_along_axis(group, reduced[group].argmin(axis=1)[:, None], axis=1)
                 entering[best] = reduced[best] < -1e-5 * np.abs(cost[best]) - 1e-9

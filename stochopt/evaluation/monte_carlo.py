@@ -30,6 +30,7 @@ from stochopt.evaluation.statistics import (
 from stochopt.runtime.parallel import map_in_order
 
 SIMULATED_LINK_SAMPLES = 5_000_000  # links times hydraulic steps times samples
+STEADY_LINK_SAMPLES = 80_000_000  # likewise, with one steady state a step
 USUAL_EPANET_SUBSTEP_S = 900  # of the fine hydraulics, whose true step is known only with a schedule
 BAND_BATCHES = 4
 MIN_BAND_SAMPLES = 1_000
@@ -37,13 +38,12 @@ EPANET_BATCHES_AT_ONCE = 4
 
 
 def count_affordable_samples(case: Case) -> int:
-    """The most samples by default: fewer under extended-period simulation, but enough for a few dozen failures."""
+    """The most samples by default: fewer where each is costly, but enough for a few dozen failures."""
     substep_s = min(case.hydraulic_step_s, USUAL_EPANET_SUBSTEP_S) if case.epanet else case.hydraulic_step_s
     link_steps = len(case.links) * case.horizon.steps * case.horizon.step_s // substep_s
-    affordable = max(
-        round(SIMULATED_LINK_SAMPLES // link_steps, -2), round(30 / (1 - find_highest_alpha(case.risk)))
-    )
-    return min(affordable, MAX_SAMPLES) if case.extended_period else MAX_SAMPLES
+    link_samples = SIMULATED_LINK_SAMPLES if case.extended_period else STEADY_LINK_SAMPLES
+    affordable = max(round(link_samples // link_steps, -2), round(30 / (1 - find_highest_alpha(case.risk))))
+    return min(affordable, MAX_SAMPLES)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 from formulations.common.compiled import compilation, read_clock_s
 
@@ -42,6 +43,7 @@ class Budget:
     found: Callable[[float], None] = lambda _: None
     interrupted: threading.Event = field(default_factory=threading.Event)
     seed: int = 0
+    _wants: Literal["both", "bound", "schedule"] = "both"  # under risk, each has a search of its own
     _nodes: list[int] = field(default_factory=lambda: [0])
 
     @property

@@ -30,6 +30,9 @@ class Modes:
     settings: Floats
     """One choice of pumps and valves with those counts."""
 
+    def take(self, rows: Ints) -> "Modes":
+        return Modes(self.zone, self.counts[rows], self.shared[rows], self.settings[rows])
+
     def __len__(self) -> int:
         return len(self.counts)
 

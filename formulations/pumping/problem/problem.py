@@ -462,7 +462,7 @@ class Problem:
     def with_modes(self, kept: Sequence[Ints]) -> Self:
         """The problem with only some of each zone's modes."""
         pairs = zip(self.modes, kept, strict=True)
-        return self.replace(modes=[Modes(m.zone, m.counts[k], m.shared[k], m.settings[k]) for m, k in pairs])
+        return self.replace(modes=[modes.take(rows) for modes, rows in pairs])
 
     @property
     def own_control_ids(self) -> list[str]:

@@ -11,6 +11,7 @@ import numpy as np
 from formulations.common.arrays import Ints
 from formulations.pumping.problem.problem import Problem
 from stochopt.runtime.budget import Budget
+from stochopt.solvers.bnb.bounds.convex import ConvexBound
 from stochopt.solvers.bnb.bounds.priced_zones import PricedZones
 from stochopt.solvers.bnb.bounds.refinement import count_boxes
 from stochopt.solvers.tree.water_values import compute_water_values
@@ -24,8 +25,8 @@ class RestrictedModes:
     def __init__(self, problem: Problem, budget: Budget) -> None:
         self._problem = problem
         priced = PricedZones(problem, count_boxes(problem, RANKING_BOXES), budget)
-        values = compute_water_values(problem, budget)
-        self.bound = priced.compute_convex_bound(values)
+        self.values = values = compute_water_values(problem, budget)
+        self.bound = ConvexBound(problem, priced, values, budget)
         """Valid for all the modes, unlike any bound from a search over some."""
         self._orders: list[Ints] = []
         for zone, reduced in zip(

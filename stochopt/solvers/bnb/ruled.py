@@ -21,7 +21,7 @@ from stochopt.solvers.tree.rule_values import BREACH_STEPS, RuleValues
 from stochopt.solvers.tree.sweep import PassResult
 from stochopt.solvers.tree.trackers.choice import make_tree
 from stochopt.solvers.tree.tree import Tree
-from stochopt.solvers.tree.water_values import compute_water_values
+from stochopt.solvers.tree.water_values import WaterValues, compute_water_values
 
 NODES_RANGE = (200, 1_600)  # of a tank's table, which grows with the beam
 IDLE_ROUNDS = 3  # so many that improve neither the schedule nor the bound by this share end the search
@@ -58,10 +58,12 @@ class RuledSearch(Search):
                 run_beam(lenient, guide, math.inf, width, by_rule_states=True).find_cheapest().settings
             )
 
-    def _run_passes(self, problem: Problem, rounds: float = math.inf) -> Iterator[bool]:
+    def _run_passes(
+        self, problem: Problem, rounds: float = math.inf, values: WaterValues | None = None
+    ) -> Iterator[bool]:
         tree = make_tree(problem, self._budget)
         whole = problem.choices == self._problem.choices
-        values = compute_water_values(problem, self._budget)
+        values = values or compute_water_values(problem, self._budget)
         bounds = None if problem.cut_outs else choose_bounds(Tree(problem, self._budget), values)
         idle_rounds = 0
         for round_, width in enumerate(list_widths(tree)):
@@ -83,5 +85,5 @@ class RuledSearch(Search):
     def _work(self) -> Iterator[bool]:
         problem = self._problem
         if problem.cut_outs and has_convex_bound(problem):
-            self._note(PassResult(bound=RestrictedModes(problem, self._budget).bound))
+            self._note(PassResult(bound=RestrictedModes(problem, self._budget).bound.first))
         yield from super()._work()

@@ -7,7 +7,7 @@ the gap is closed or the budget is spent.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from formulations.common.arrays import Floats
@@ -86,6 +86,8 @@ class Search:
 
     counts_peaks = False
     """Whether its costs include the charges on peaks."""
+    find_start: Callable[[], PassResult] | None = None
+    """Another method's schedule. It is asked for first where the tree is slow to find one, and else after a round."""
 
     def __init__(
         self, problem: Problem, budget: Budget, gap: float = OPTIMALITY_GAP, quiet: bool = False
@@ -126,6 +128,11 @@ class Search:
             proved = f", bound {self.lower:,.2f}" if self.lower > -math.inf else ""
             self._budget.progress(f"Searching: {best}{proved}")
 
+    def _take_start(self) -> None:
+        if find_start := self.find_start:
+            self.find_start = None
+            self._note(find_start(), proves=False)
+
     def _is_short_of_starts(self) -> bool:
         """Whether start limits seem to bind: no schedule has been found, or the best uses up some limit."""
         settings = self.best.settings
@@ -165,11 +172,13 @@ class Search:
         if self._stations.has_plan:
             yield from self._run_cycle(self._stations, min(round_ + 1, MAX_STATION_ROUNDS), heated=round_ > 0)
 
-    def _run_passes(self, problem: Problem, rounds: float = math.inf) -> Iterator[bool]:
+    def _run_passes(
+        self, problem: Problem, rounds: float = math.inf, values: WaterValues | None = None
+    ) -> Iterator[bool]:
         """Search `problem`, which may lack some modes. It pauses after each piece, and says if a round has ended."""
         tree = make_tree(problem, self._budget)
         whole = problem.choices == self._problem.choices
-        values = compute_water_values(problem, self._budget)
+        values = values or compute_water_values(problem, self._budget)
         few_tanks = problem.network.tanks <= 2
         if few_tanks and self.best.settings is None:
             self._run_quick_beams(tree, values.per_m3)
@@ -213,13 +222,21 @@ class Search:
     def _work(self) -> Iterator[bool]:
         problem = self._problem
         if problem.choices > FEW_CHOICES:
+            self._take_start()
             restricted = RestrictedModes(problem, self._budget)
-            self._note(PassResult(bound=restricted.bound), has_convex_bound(problem))
+            self._note(PassResult(bound=restricted.bound.first), has_convex_bound(problem))
             yield False
+            refines = has_convex_bound(problem) and self._budget._wants != "schedule"
+            finer = restricted.bound.refine() if refines else iter(())
+            for bound in finer if self._budget._wants == "bound" else ():
+                self._note(PassResult(bound=bound))
             choices = FEW_CHOICES // 2
             while 2 * choices < min(problem.choices, MAX_CHOICES):
                 if (fewer := restricted.restrict_to(choices)).choices <= MAX_CHOICES:
-                    yield from self._run_passes(fewer, rounds=RESTRICTED_ROUNDS)
+                    for round_ended in self._run_passes(fewer, RESTRICTED_ROUNDS, restricted.values):
+                        yield round_ended
+                        for bound in itertools.islice(finer, round_ended):
+                            self._note(PassResult(bound=bound))
                 choices *= RESTRICTED_GROWTH
         if problem.choices <= MAX_CHOICES:
             yield from self._run_passes(problem)
@@ -233,6 +250,8 @@ class Search:
             rounds -= round_ended
             if self.closed:
                 break
+            if round_ended:
+                self._take_start()
             if rounds <= 0 or (first_only and self.best.settings is not None):
                 return False
         return True

@@ -3,6 +3,9 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+
+import numpy as np
 
 from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.gap import OPTIMALITY_GAP
@@ -16,8 +19,10 @@ from stochopt.solvers.bnb.speeds import tune_settings
 from stochopt.solvers.bnb.strategy import explain_search_limit, make_search
 from stochopt.solvers.capabilities import SOLVERS
 from stochopt.solvers.contract import Solution, Solver, limit_to_discrete_settings
+from stochopt.solvers.published.solver import Published
 from stochopt.solvers.simulated.coarse import find_coarse_schedules
 from stochopt.solvers.simulated.search import SimulatedSearch
+from stochopt.solvers.tree.sweep import PassResult
 
 SLOW_SIMULATION_NOTE = (
     "Hydraulic steps of seconds make each simulation slow; lengthen hydraulic_step_minutes."
@@ -29,6 +34,8 @@ UNPROVED_NOTE = (
 TIES_SHARE = 0.1
 ALLOWANCE_SHARE = 0.35
 DISCRETE_SHARE = 0.5
+PUBLISHED_SHARE = 0.15
+MIN_PUBLISHED_S = 2.0
 TUNING_SHARE = 0.7  # of the rest
 DISCRETE_GAP = 2e-3  # tuning gains more than a longer search would
 FINER_SPEEDS = (31, 16, 10, 7)
@@ -62,11 +69,25 @@ class BranchAndBound(Solver):
         return search_discrete_settings(problem, budget)
 
 
+def _find_published(problem: Problem, budget: Budget) -> PassResult:
+    """The papers' schedule, so that the search is never behind it."""
+    has_other_limits = problem.joint_constraint or np.isfinite(problem.power_limit_kw).any()
+    if has_other_limits or budget._wants == "bound" or SOLVERS["published"].explain_refusal(problem):
+        return PassResult()
+    own_budget = budget.at_most(max(PUBLISHED_SHARE * budget.left_s, MIN_PUBLISHED_S)).silence()
+    with suppress(OutOfBudget):
+        settings = Published().solve(problem, own_budget).settings
+        if settings is not None and (run := replay(problem, settings)).acceptable:
+            return PassResult(run.settings, run.cost)
+    return PassResult()
+
+
 def search_discrete_settings(problem: Problem, budget: Budget, gap: float = OPTIMALITY_GAP) -> Solution:
     """The best schedule of the problem's own modes, and a bound for those alone."""
     own_budget = budget.share(1 - _choose_share_for_extremes(problem))
     plain = make_search(problem, own_budget, gap)
     assert isinstance(plain, Search)
+    plain.find_start = partial(_find_published, problem, own_budget)
     search = PeakSearch(problem, own_budget) if problem.billing.peaks and not plain.counts_peaks else plain
     with suppress(OutOfBudget):
         search.run()

@@ -188,7 +188,7 @@ def fill_and_thin_out(problem: Problem, budget: Budget) -> Solution:
     days = []
     for first in range(0, problem.steps, steps_a_day):
         day = problem.part(first, first + steps_a_day, volume_m3)
-        if (settings := _plan_day(day, budget)) is None:
+        if (settings := _plan_day(day, budget.share(day.steps / (problem.steps - first)))) is None:
             return Solution(None)
         days.append(settings)
         volume_m3 = simulate(day, settings).volume_m3[0, -1]

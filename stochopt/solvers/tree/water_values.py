@@ -16,6 +16,7 @@ from stochopt.engines.array_lp import LinearProgramme
 from stochopt.runtime.budget import Budget
 
 MAX_STEPS_AT_ONCE = 96
+MAX_LEVELS_AT_ONCE = 1_000  # or more steps of few tanks, since a bound loses much where two windows meet
 WINDOW = 48
 LOOK_AHEAD = 16
 MAX_COLUMNS_AT_ONCE = 100  # for a zone and step
@@ -90,7 +91,8 @@ def compute_water_values(problem: Problem, budget: Budget) -> WaterValues:
     )
 
     # One programme over a long horizon would take quadratic time, so overlapping windows are solved in turn.
-    window = problem.steps if problem.steps <= MAX_STEPS_AT_ONCE else WINDOW
+    is_short = problem.steps <= MAX_STEPS_AT_ONCE or direct.size <= MAX_LEVELS_AT_ONCE
+    window = problem.steps if is_short else WINDOW
     for first in range(0, max(problem.steps - LOOK_AHEAD, 1), window):
         span = slice(first, first + window + LOOK_AHEAD)
         lp = LinearProgramme()
@@ -110,7 +112,11 @@ def compute_water_values(problem: Problem, budget: Budget) -> WaterValues:
             lp.put(level_rows[-1][1:], fill[:-1, zone.tanks], -1)
             lp.put(level_rows[-1][1:, None, None], share[1:, :, :, None], sampled)
             if share[0].size > MAX_COLUMNS_AT_ONCE:
-                generated.append(share[:, 1:].reshape(len(share), -1))
+                # The dearest and the cheapest usable modes come first, since a mix of them often keeps the limits.
+                order = cost[span].mean(axis=2)
+                order[np.arange(len(order)), np.nan_to_num(order, posinf=-np.inf).argmax(axis=1)] = -np.inf
+                later = np.take_along_axis(share, order.argsort(axis=1)[:, 2:, None], axis=1)
+                generated += [later.reshape(len(share), -1)] * (later.size > 0)
         if solution := lp.solve(budget, generated):
             values.per_m3[span] = -solution.duals[balance] / range_m3
             for per_fill, rows in zip(values.per_fill, level_rows, strict=True):

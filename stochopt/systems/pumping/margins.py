@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from formulations.common.aim import Aim, scale_quantile
 from formulations.common.arrays import Floats
+from formulations.common.compiled import read_clock_s
 from formulations.common.margin_rules import MarginRule
 from formulations.common.risk import SHARED
 from formulations.common.streams import Stream
@@ -103,6 +104,7 @@ class MarginTightening(PumpingTightening):
     _errors: VolumeErrors
     _backoffs: Backoffs
     _own_proof: Outcome | None = None
+    _proof_s = MIN_PROOF_S
 
     def __init__(self, system: "PumpingSystem", solver: Solver, rule: MarginRule, budget: Budget) -> None:
         super().__init__(system, rule, budget)
@@ -122,9 +124,8 @@ class MarginTightening(PumpingTightening):
 
     def _solve(self, share: float) -> Outcome:
         """For the present aim, in that share of the time that is left."""
-        return solve_for_fine_hydraulics(
-            self._state_problem(self._aim), self._solver.solve, self._budget.share(share)
-        )
+        budget = replace(self._budget.share(share), _wants="schedule")
+        return solve_for_fine_hydraulics(self._state_problem(self._aim), self._solver.solve, budget)
 
     def _find_any(self, aim: Aim, budget: Budget) -> Floats | None:
         """Some schedule that meets that aim, quickly."""
@@ -156,7 +157,12 @@ class MarginTightening(PumpingTightening):
         return self._adjust_until_it_holds(outcome) if outcome.has_plan else outcome
 
     def plan(self) -> Outcome:
+        began_s = read_clock_s()
         reference = self.find_reference(self._solver)
+        if reference.bound > -math.inf and (reference_s := read_clock_s() - began_s) > MIN_PROOF_S:
+            # A first bound takes about as long as a first schedule, so that time is set aside.
+            self._proof_s = min(reference_s, PROOF_SHARE * self._budget.left_s + MIN_PROOF_S)
+            self._budget = self._budget.at_most(self._budget.left_s - self._proof_s + MIN_PROOF_S)
         if reference.settings is None:
             outcome = explain_lack_at_the_mean(Outcome(self._problem, reference), self._budget)
             note = "Even the mean flows leave no schedule, so no alpha can be met."
@@ -327,7 +333,9 @@ class MarginTightening(PumpingTightening):
         unproved = replace(outcome, solution=outcome.solution.without_proof())
         if not outcome.validation.holds:
             return unproved
-        proof = self._relax(self._budget.share(PROOF_SHARE).at_least(MIN_PROOF_S))
+        proof = self._relax(
+            self._budget.share(PROOF_SHARE).extend(self._proof_s - MIN_PROOF_S).at_least(self._proof_s)
+        )
         if contradicts(proof.solution.bound, outcome.run.cost):
             return unproved.with_notes(REFUTED_NOTE)
         solution = replace(unproved.solution, bound=proof.solution.bound)

@@ -92,7 +92,7 @@ def relax_chance_constraint(
     risk = problem.case.risk
     relaxed = errors.backoffs.tighten(problem, errors, Aim.for_proof(risk)).without_extremes()
     jointly = risk.kind == "joint" and solver._is_the_search and _has_a_tree(problem)
-    budget = budget.silence()
+    budget = replace(budget.silence(), _wants="bound")
     outcome = run_solver_once(relaxed, solver.solve, budget.share(INDIVIDUAL_SHARE if jointly else 1))
     kept = f"each level limit kept at {risk.alpha:g}"
     sampled = not errors.normal

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from formulations.common.arrays import Floats
+from formulations.common.arrays import Floats, Ints
 from formulations.pumping.problem.enclosure import enclose, split_prices
 from formulations.pumping.problem.modes import Modes
 from formulations.pumping.problem.problem import VOLUME_TOLERANCE_M3, Problem
@@ -58,23 +58,33 @@ class Prices:
 
 
 class ZoneBoxes:
-    """A zone's enclosures at every step, laid out for `price_modes`."""
+    """A zone's enclosures at every step, or at some, laid out for `price_modes`."""
 
-    def __init__(self, problem: Problem, scale: Scale, modes: Modes, most_boxes: int, budget: Budget) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        scale: Scale,
+        modes: Modes,
+        most_boxes: int,
+        budget: Budget,
+        steps: Ints | None = None,
+    ) -> None:
         self.tanks = tanks = modes.zone.tanks
         self.blocks = blocks = 2 ** min(int(math.log2(most_boxes) / max(len(tanks), 1)), MAX_HALVINGS)
-        steps = problem.steps
+        steps = np.arange(problem.steps) if steps is None else steps
         boxes = blocks ** len(tanks)
-        self.cost = np.empty((steps, len(modes), boxes))
-        self.gain_m3 = np.empty((steps, len(modes), 2, len(tanks) + 1, boxes))
+        self.cost = np.empty((len(steps), len(modes), boxes))
+        self.gain_m3 = np.empty((len(steps), len(modes), 2, len(tanks) + 1, boxes))
         self._range_m3 = scale.range_m3[tanks]
-        self.fill = np.empty((steps, 2, len(tanks), boxes))
+        self.fill = np.empty((len(steps), 2, len(tanks), boxes))
         index = np.indices([blocks] * len(tanks)).reshape(len(tanks), boxes)
         distinct, same_as = problem.find_distinct_steps(modes.zone)
-        edges = np.tile(np.linspace(0, 1, blocks + 1)[:, None], (steps, 1, problem.network.tanks))
+        like = distinct[same_as[steps]]
+        distinct = np.unique(like)
+        edges = np.tile(np.linspace(0, 1, blocks + 1)[:, None], (problem.steps, 1, problem.network.tanks))
         edges[0] = scale.initial
         for side in (0, 1):
-            self.fill[:, side] = edges[:, index + side, np.array(tanks, int)[:, None]]
+            self.fill[:, side] = edges[steps][:, index + side, np.array(tanks, int)[:, None]]
         batches = min(len(distinct) * (blocks + 1) ** len(tanks) // BATCH_STATES + 1, len(distinct))
         for some in np.array_split(distinct, batches):
             budget.check()
@@ -83,9 +93,10 @@ class ZoneBoxes:
                 at_step = found.select(np.s_[:, row])
                 inflow_m3s = np.stack([at_step.least_inflow_m3s, at_step.most_inflow_m3s], axis=1)
                 inflow_m3s = inflow_m3s.reshape(len(modes), 2, boxes, -1).swapaxes(2, 3)
-                for step in np.flatnonzero(same_as == same_as[first]):
-                    self.cost[step] = at_step.least_cost(problem.cost_per_kw[step]).reshape(len(modes), boxes)
-                    self.gain_m3[step] = problem.step_s[step] * inflow_m3s
+                for at in np.flatnonzero(like == first):
+                    cost = at_step.least_cost(problem.cost_per_kw[steps[at]])
+                    self.cost[at] = cost.reshape(len(modes), boxes)
+                    self.gain_m3[at] = problem.step_s[steps[at]] * inflow_m3s
 
     @property
     def swing(self) -> Floats:
