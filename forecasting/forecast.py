@@ -199,4 +199,5 @@ class JoinedForecast(PredictiveDistribution):
 
     def paths(self, count: int, rng: np.random.Generator) -> Floats:
         """Draw from each part apart."""
-        return np.hstack([np.empty((count, 0)), *(part.paths(count, rng) for part in self._parts)])
+        parts = [part.paths(count, rng) for part in self._parts]
+        return parts[0] if len(parts) == 1 else np.hstack([np.empty((count, 0)), *parts])

@@ -12,6 +12,7 @@ All have the stated mean and standard deviation. Series are correlated through t
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import groupby
 
 import numpy as np
 
@@ -67,15 +68,21 @@ class StatedForecast(PredictiveDistribution):
         return covariance
 
     def paths(self, count: int, rng: np.random.Generator) -> Floats:
-        shape = (count, len(self._factors[0]))
-        shared = np.sqrt(self._between) * rng.standard_normal(shape) if self._between else 0.0
-        own_share = np.sqrt(1 - self._between)
-        g = np.hstack([(shared + own_share * rng.standard_normal(shape)) @ f.T for f in self._factors])
+        steps = len(self._factors[0])
+        shared = np.sqrt(self._between) * rng.standard_normal((count, steps)) if self._between else None
+        innovations = rng.standard_normal((len(self._factors), count, steps))
+        if shared is not None:
+            innovations = shared + np.sqrt(1 - self._between) * innovations
+        for _, run in groupby(range(len(self._factors)), lambda series: id(self._factors[series])):
+            first, *others = run  # one product serves all that share a factor
+            alike = innovations[first : first + 1 + len(others)].reshape(-1, steps)
+            alike[:] = alike @ self._factors[first].T
+        g: Floats = innovations.swapaxes(0, 1).reshape(count, self.mean.size)
         uniform = rng.random((count, 1)) if self._freedom.any() else np.empty(0)
         for freedom in np.unique(self._freedom[self._freedom > 0]):
             g[:, self._freedom == freedom] *= find_student_scale(freedom, uniform)
-        paths: Floats = self.mean + self._sd * g
-        paths[:, self._skewed] = self.mean[self._skewed] * np.exp(
-            self._log_sd * g[:, self._skewed] - self._log_sd**2 / 2
-        )
-        return paths
+        factors = np.exp(self._log_sd * g[:, self._skewed] - self._log_sd**2 / 2)
+        g *= self._sd  # in place, since fresh memory costs as much as the draws
+        g += self.mean
+        g[:, self._skewed] = self.mean[self._skewed] * factors
+        return g

@@ -11,12 +11,14 @@ Those margins are enough for any plan, but one that rations or has a source to s
 that there is no plan takes `find_necessary_limits`.
 """
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy import sparse
 
 from forecasting import PredictiveDistribution
 from formulations.cascade.case import SOURCE
 from formulations.cascade.problem import Cascade, CascadeLimits, CascadeOperation
+from formulations.cascade.sampling import follow_errors
 from formulations.common.aim import Aim
 from formulations.common.arrays import Bools, Floats, Ints
 from formulations.common.limit_errors import LinearErrors
@@ -41,7 +43,9 @@ class CascadeUncertainty:
         homes = cascade.section_of[self._consumers]
         self.sections = np.union1d(homes, [0] if SOURCE in flows.ids else []).astype(int)
         """Those whose volume is random."""
-        self._draws_from = sparse.csr_array((self.sections[:, None] == homes).astype(float))
+        self._places = np.column_stack([self._requests, np.searchsorted(self.sections, homes)]).astype(
+            np.int64
+        )
 
     def _find_errors(self, name: str, flow_ids: list[str], response: Floats) -> LinearErrors:
         """Of the response to the sum of those flows' errors in m3/s."""
@@ -123,34 +127,38 @@ class CascadeUncertainty:
         groups[0, :, -1] = group_limits(risk, (Limit(section, FINAL_LIMIT) for section in ids))
         return groups
 
-    def simulate(
-        self, operation: CascadeOperation, law: PredictiveDistribution, count: int, rng: np.random.Generator
-    ) -> tuple[Bools, Floats]:
-        """The limits crossed, by (scenario, lower or upper, one of `sections`, step), and each scenario's cost.
+    def prepare_run(
+        self, operation: CascadeOperation
+    ) -> Callable[[PredictiveDistribution, int, np.random.Generator], tuple[Bools, Floats]]:
+        """It draws so many scenarios, and gives each one's cost after the limits that it crosses.
 
-        A last step more has the final volumes' limits.
+        Those are by (scenario, lower or upper, one of `sections`, step). One step more has the final limits.
         """
         cascade = self._cascade
-        errors_m3s = self._flows.errors_m3h(count, rng, law) / 3600
         planned = operation.delivery_m3s[self._consumers]
         asked = cascade.request_m3s[self._consumers]
         share = np.divide(planned, asked, out=np.ones_like(asked), where=planned < asked - 1e-12)
-        request_errors = errors_m3s[:, self._requests]
-        extra_m3s = share * request_errors
-        by_consumer = extra_m3s.swapaxes(0, 1).reshape(len(asked), count * cascade.steps)
-        gain_m3s = -(self._draws_from @ by_consumer).reshape(-1, count, cascade.steps).swapaxes(0, 1)
-        deviation_m3s = np.abs(planned - asked + extra_m3s - request_errors) - np.abs(planned - asked)
-        cost = sum(part.sum() for part in cascade.costs(operation).values())
-        cost += cascade.step_s * deviation_m3s.sum(axis=2) @ cascade.deviation_price[self._consumers]
-        if self._source is not None:
-            available_m3s = np.maximum(cascade.available_m3s + errors_m3s[:, self._source], 0)
-            lacking_m3s = np.maximum(operation.flow_m3s[0] - available_m3s, 0)
-            gain_m3s[:, 0] -= lacking_m3s
-            cost -= cascade.step_s * cascade.energy_kwh_per_m3[0] * lacking_m3s @ cascade.price_per_kwh
-        volume_m3 = cascade.volume_m3(operation)[self.sections] + cascade.stored_m3(gain_m3s)
-        low_m3, high_m3 = cascade.storage_m3[:, self.sections, None]
-        volume_m3 = np.concatenate([volume_m3, volume_m3[..., -1:]], axis=-1)
-        low_m3 = np.column_stack([low_m3.repeat(cascade.steps, axis=1), cascade.final_min_m3[self.sections]])
-        slack_m3 = cascade.tolerance_m3
-        crossed = np.stack([volume_m3 < low_m3 - slack_m3, volume_m3 > high_m3 + slack_m3], axis=1)
-        return crossed, np.asarray(cost)
+        consumers = self._places, share, planned - asked, cascade.deviation_price[self._consumers]
+        planned_cost = float(sum(part.sum() for part in cascade.costs(operation).values()))
+        volume_m3 = cascade.volume_m3(operation)
+        limits_m3 = cascade.storage_m3[..., None].repeat(cascade.steps + 1, axis=2)
+        limits_m3[0, :, -1] = cascade.final_min_m3
+        room_m3 = limits_m3 - np.column_stack([volume_m3, volume_m3[:, -1]])
+        room_m3 = np.ascontiguousarray(
+            room_m3[:, self.sections] + np.array([-1, 1])[:, None, None] * cascade.tolerance_m3
+        )
+
+        def run(law: PredictiveDistribution, count: int, rng: np.random.Generator) -> tuple[Bools, Floats]:
+            errors_m3h = self._flows.errors_m3h(count, rng, law)
+            lacking_m3s = np.zeros((count, cascade.steps))
+            if self._source is not None:
+                available_m3s = np.maximum(cascade.available_m3s + errors_m3h[:, self._source] / 3600, 0)
+                lacking_m3s = np.maximum(operation.flow_m3s[0] - available_m3s, 0)
+            unpumped_kwh = cascade.step_s * cascade.energy_kwh_per_m3[0] * lacking_m3s
+            cost = planned_cost - unpumped_kwh @ cascade.price_per_kwh
+            crossed = np.empty((count, *room_m3.shape), bool)
+            rules = room_m3, float(cascade.step_s), cascade.accumulates
+            follow_errors(errors_m3h, *consumers, lacking_m3s, *rules, crossed, cost)
+            return crossed, cost
+
+        return run

@@ -31,27 +31,33 @@ def solve_by_interior_point(programme: MatrixForm, objective: int, budget: Budge
     matrix = matrix @ sparse.diags_array(unit / size)
     costs = np.r_[programme.costs[objective], np.zeros(rows)] * unit
     price = np.abs(costs).max() or 1.0
-    fixed = np.flatnonzero(low == high)
-    lower, upper = (np.flatnonzero(np.isfinite(end) & (low < high)) for end in (low, high))
-    pick = sparse.eye_array(len(unit), format="csr")
+    free = np.flatnonzero(low < high)  # the others go to the right side
+    values = np.where(low < high, 0.0, low)
+    lower, upper = (np.flatnonzero(np.isfinite(end[free])) for end in (low, high))
+    pick = sparse.eye_array(len(free), format="csr")
+    stated = (
+        sparse.csc_matrix((len(free), len(free))),
+        costs[free] / price,
+        sparse.csc_matrix(sparse.vstack([matrix[:, free], -pick[lower], pick[upper]])),
+        np.r_[-matrix @ (values / unit), -(low / unit)[free[lower]], (high / unit)[free[upper]]],
+        [clarabel.ZeroConeT(rows), clarabel.NonnegativeConeT(len(lower) + len(upper))],
+    )
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    settings.time_limit = max(budget.left_s, 1e-9)
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = TOLERANCE
-    found = clarabel.DefaultSolver(
-        sparse.csc_matrix((len(unit), len(unit))),
-        costs / price,
-        sparse.csc_matrix(sparse.vstack([matrix, pick[fixed], -pick[lower], pick[upper]])),
-        np.r_[np.zeros(rows), (low / unit)[fixed], -(low / unit)[lower], (high / unit)[upper]],
-        [clarabel.ZeroConeT(rows + len(fixed)), clarabel.NonnegativeConeT(len(lower) + len(upper))],
-        settings,
-    ).solve()
+    # Refining each step's linear solve takes three quarters of the time, and is seldom needed.
+    for refines in (False, True):
+        settings.iterative_refinement_enable = refines
+        settings.time_limit = max(budget.left_s, 1e-9)
+        found = clarabel.DefaultSolver(*stated, settings).solve()
+        if found.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.PrimalInfeasible):
+            break
     if found.status not in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
         return Optimum(-math.inf)
     dual, slack = np.array(found.z), np.array(found.s)
-    values = (unit * found.x).clip(low, high)
+    values[free] = (unit[free] * found.x).clip(low[free], high[free])
     binding = np.zeros(len(unit), bool)
-    binding[np.r_[lower, upper][(dual > slack)[rows + len(fixed) :]]] = True
+    binding[free[np.r_[lower, upper][(dual > slack)[rows:]]]] = True
     values[binding] = np.where(values - low < high - values, low, high)[binding]
     bounds = []
     for y in (-dual[:rows], np.zeros(rows)):  # the second is exact when nothing need be paid

@@ -29,6 +29,7 @@ class MatrixForm:
         except ValueError as error:
             raise InputError(f"the model needs the engine scip: {' '.join(str(error).split())}") from None
         self.variables = form.columns
+        self.constraints = [row.constraint for row in form.rows]
         self.objectives = form.objectives
         if not all(variable.is_continuous() for variable in self.variables):
             raise InputError("the model needs the engine scip: it has integer variables")

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -72,7 +71,9 @@ class CascadeSystem(FlowSystem[CascadeCase]):
 
     def relax(self, solver: str, budget: Budget) -> Answer:
         assert self._uncertainty
-        return self._solve_within(self._uncertainty.find_necessary_limits(), solver, budget)
+        return self._solve_within(
+            self._uncertainty.find_necessary_limits(), solver, budget, breaks_ties=False
+        )
 
     def describe_relaxation(self) -> str:
         return (
@@ -80,10 +81,12 @@ class CascadeSystem(FlowSystem[CascadeCase]):
             "or where a consumer may be rationed"
         )
 
-    def _solve_within(self, limits: CascadeLimits, solver: str, budget: Budget) -> Answer:
+    def _solve_within(
+        self, limits: CascadeLimits, solver: str, budget: Budget, breaks_ties: bool = True
+    ) -> Answer:
         if cause := find_crossed_limits(self._cascade, limits):
             return Answer(solver, bound=math.inf, diagnosis=cause)
-        answer = self._solve_model(CascadeModel(self._cascade, limits), limits, solver, budget)
+        answer = self._solve_model(CascadeModel(self._cascade, limits), limits, solver, budget, breaks_ties)
         if answer.cost is None and not budget.spent:
             cause = find_lack_of_room(self._cascade, limits, _BY_MATRIX[self.choose_default_solver()], budget)
             return replace(answer, bound=math.inf, diagnosis=cause) if cause else answer
@@ -153,12 +156,19 @@ class CascadeSystem(FlowSystem[CascadeCase]):
         return self._describe(Answer("", violations=tuple(broken)), operation, limits).with_notes(*notes)
 
     def _solve_model(
-        self, stated: CascadeModel, limits: CascadeLimits, solver: str, budget: Budget
+        self,
+        stated: CascadeModel,
+        limits: CascadeLimits,
+        solver: str,
+        budget: Budget,
+        breaks_ties: bool = True,
     ) -> Answer:
         budget.progress("Solving the linear programme")
         model = stated.model
         if solver in _BY_MATRIX:
-            result, ties_broken = minimise_in_order(model, model.tie_break, _BY_MATRIX[solver], budget)
+            result, ties_broken = minimise_in_order(
+                model, model.tie_break if breaks_ties else None, _BY_MATRIX[solver], budget
+            )
         else:
             result = run_engine(solver, model, budget, 0.0)
             ties_broken = False
@@ -179,7 +189,7 @@ class CascadeSystem(FlowSystem[CascadeCase]):
             section = self._cascade.section_ids[uncertainty.sections[row]]
             return f"{('lower', 'upper')[side]} limit of {section} at {self.case.horizon.label(step + 1)}"
 
-        return Trial(partial(uncertainty.simulate, operation), limit_name, uncertainty.group_limits())
+        return Trial(uncertainty.prepare_run(operation), limit_name, uncertainty.group_limits())
 
     def _describe(self, answer: Answer, operation: CascadeOperation, limits: CascadeLimits) -> Answer:
         cascade = self._cascade

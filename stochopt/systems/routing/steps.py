@@ -13,7 +13,7 @@ from formulations.routing.problem import Dispatch, RoutingProblem
 from formulations.routing.uncertainty import RoutingUncertainty
 from stochopt.engines.base import Ending
 from stochopt.engines.registry import IPOPT_NAMES
-from stochopt.engines.tangents import minimise_by_tangents
+from stochopt.engines.tangents import TangentProgramme
 from stochopt.evaluation.gap import OPTIMALITY_GAP
 from stochopt.planning.finding import Diagnosis
 from stochopt.planning.flow_system import BROKEN_LIMIT, run_engine
@@ -56,7 +56,7 @@ def _round_by_ipopt(
 def run_solver(solver: str, model: Any, steps: list[StepModel], budget: Budget) -> Ending:
     if solver == "highs":
         parabolas = [parabola for step in steps for parabola in step.parabolas()]
-        return minimise_by_tangents(model, parabolas, budget)
+        return TangentProgramme(model, parabolas).minimise(budget)
     if solver in IPOPT_NAMES and (switches := [switch for step in steps for switch in step.switches()]):
         return _round_by_ipopt(solver, model, switches, budget)
     gap = SMALL_GAP if len(steps[0].most_m3h) <= SMALL_NETWORK else OPTIMALITY_GAP / 2
