@@ -3,6 +3,7 @@ from .api.bill import bill as bill
 from .api.check import check as check
 from .api.compare import compare as compare
 from .api.comparison import Comparison as Comparison
+from .api.daily import daily as daily
 from .api.formulate import formulate as formulate
 from .api.inspection import Inspection as Inspection, inspect_table as inspect_table
 from .api.log_check import LogCheck as LogCheck, check_log as check_log
@@ -83,7 +84,12 @@ from .forecasts.settings import ForecastSettings as ForecastSettings
 from .io.case_files import bundled_cases as bundled_cases, load as load, save as save
 from .io.log_reader import read_log as read_log
 from .io.records import read_record as read_record
-from .io.series import read_columns as read_columns, read_flows as read_flows, read_prices as read_prices
+from .io.series import (
+    read_columns as read_columns,
+    read_flows as read_flows,
+    read_power as read_power,
+    read_prices as read_prices,
+)
 from .io.station_log import StationLog as StationLog
 from .io.tariffs import read_tariff as read_tariff
 from .planning.finding import Diagnosis as Diagnosis

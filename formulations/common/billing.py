@@ -16,6 +16,7 @@ import numpy as np
 from formulations.common.arrays import Floats, Ints
 from formulations.common.charges import UNNAMED_RATE, DemandCharge, Window
 from formulations.common.errors import InputError
+from formulations.common.site import Site
 from formulations.common.spelling import name_option
 from formulations.common.timeline import DAY_S, Horizon, count_seconds_of_day
 
@@ -39,6 +40,8 @@ class Peak(NamedTuple):
     """Of the month's or day's charge, which these steps bear. It is in the prices."""
     floor_kw: float = 0.0
     """What a ratchet bills for the time before the start, whatever the steps do."""
+    site_kw: float = 0.0
+    """The peak that the site reaches without the pumps."""
 
     def total(self, peak_kw: Floats | float) -> Floats:
         width_kw = np.diff(self.from_kw, append=np.inf)
@@ -64,7 +67,7 @@ class Peak(NamedTuple):
 
     @property
     def sunk_kw(self) -> float:
-        return max(self.paid_kw, self.floor_kw)
+        return max(self.paid_kw, self.floor_kw, self.site_kw)
 
 
 class BillLine(NamedTuple):
@@ -83,6 +86,7 @@ class Billing:
         weights: By (step, peak): how the step's power counts. 0 outside the charge's windows, and 1 within, unless
             some of those have a lower price than others.
         rate_per_kwh: By step: what the tariff's rates add to its price, in the tier at which that month is entered.
+        site: What else is behind the meter. Peaks and tiers count the net import, and the pumps bear what they add.
         next_tier_kwh: The least energy that would bring another tier into force.
     """
 
@@ -105,6 +109,9 @@ class Billing:
         self._horizon = horizon
         self._step_s = np.diff(boundaries_s)
         self._cut_into_pieces(boundaries_s)
+        self.site = Site.of(tariff, horizon, boundaries_s)
+        load_kw = np.maximum(-self.site.surplus_kw, 0)
+        self._load_kwh = load_kw * self._step_s / 3600
         self._tier = tier
         self._all_thresholds_kwh = np.unique([0.0, *(rate.above_kwh for rate in tariff.rates)])
         self._thresholds_kwh = self._all_thresholds_kwh if tier is None else np.zeros(1)
@@ -117,8 +124,12 @@ class Billing:
             self._step, self._rates[np.arange(len(entered)), entered] * self._share
         )
         self.next_tier_kwh = float((np.r_[self._thresholds_kwh, np.inf][entered + 1] - so_far_kwh).min())
+        self.next_tier_kwh = max(self.next_tier_kwh - float(self._load_kwh.sum()), 0.0)
         found = list(self._list_peaks())
-        self.peaks = self._whole_peaks = [peak for peak, _ in found]
+        self.peaks = self._whole_peaks = [
+            peak._replace(site_kw=float((weights * load_kw)[: self._charged_steps].max()))
+            for peak, weights in found
+        ]
         self.weights: Floats = np.reshape([weights for _, weights in found], (-1, len(self._step_s))).T
 
     def _cut_into_pieces(self, boundaries_s: Ints) -> None:
@@ -250,6 +261,7 @@ class Billing:
         """The peaks that some of the steps can raise, once so much of each is paid for."""
         raised = np.flatnonzero(self.weights[steps].any(axis=0))
         other = copy.copy(self)
+        other.site = self.site.at(steps)
         other.weights = self.weights[steps][:, raised]
         other.peaks = [self.peaks[k]._replace(paid_kw=float(paid_kw[k])) for k in raised]
         return other
@@ -263,6 +275,7 @@ class Billing:
     def measure_peaks_kw(self, power_kw: Floats) -> Floats:
         """From each step's highest power, on the last axis, to each peak."""
         peaks_kw = np.zeros((*power_kw.shape[:-1], len(self.peaks)))
+        power_kw = power_kw - self.site.surplus_kw if self.peaks else power_kw
         for index, weights in enumerate(self.weights.T):
             peaks_kw[..., index] = (power_kw[..., weights > 0] * weights[weights > 0]).max(axis=-1)
         return peaks_kw
@@ -281,10 +294,19 @@ class Billing:
     def spread_limits_kw(self, peaks_kw: Floats) -> Floats:
         """By step: the most power that raises none of those peaks."""
         limits_kw = np.where(self.weights > 0, peaks_kw / np.maximum(self.weights, 1e-12), np.inf)
-        return np.asarray(limits_kw.min(axis=1, initial=np.inf))
+        return np.asarray(np.maximum(limits_kw.min(axis=1, initial=np.inf) + self.site.surplus_kw, 0))
 
-    def _split_into_tiers_kwh(self, energy_kwh: Floats) -> Floats:
-        """From (..., step) to (..., piece, threshold)."""
+    def find_bought_kwh(self, energy_kwh: Floats) -> Floats:
+        """Of the pumps' energy by (..., step): the part that the site's own surplus does not give."""
+        hours = self._step_s / 3600
+        return np.asarray(energy_kwh - self.site.find_own_kw(energy_kwh / hours) * hours)
+
+    def _split_into_tiers_kwh(self, bought_kwh: Floats) -> Floats:
+        """From (..., step) to (..., piece, threshold): what that adds to the site's own import in each tier."""
+        with_load_kwh = self._fill_tiers_kwh(bought_kwh + self._load_kwh)
+        return with_load_kwh - self._fill_tiers_kwh(self._load_kwh)
+
+    def _fill_tiers_kwh(self, energy_kwh: Floats) -> Floats:
         piece_kwh = energy_kwh[..., self._step] * self._share
         before_kwh = piece_kwh.cumsum(axis=-1) - piece_kwh
         before_kwh = before_kwh - before_kwh[..., np.searchsorted(self._month, self._month)]
@@ -299,13 +321,15 @@ class Billing:
         """By (..., step): what that energy costs beyond `rate_per_kwh`, since it reaches other tiers."""
         if self.next_tier_kwh == np.inf:
             return np.zeros(energy_kwh.shape)
+        energy_kwh = self.find_bought_kwh(energy_kwh)
         by_piece = (self._split_into_tiers_kwh(energy_kwh) * self._rates).sum(axis=-1)
         firsts = np.flatnonzero(np.diff(self._step, prepend=-1))
         return np.asarray(np.add.reduceat(by_piece, firsts, axis=-1) - energy_kwh * self.rate_per_kwh)
 
     def list_tiers(self, most_kwh: float) -> range:
         """Those that so much energy can be bought in."""
-        last = np.searchsorted(self._thresholds_kwh, self._tariff.energy_so_far_kwh + most_kwh, "right")
+        most_kwh += self._tariff.energy_so_far_kwh + float(self._load_kwh.sum())
+        last = np.searchsorted(self._thresholds_kwh, most_kwh, "right")
         return range(int(self._entered.min()), int(last))
 
     def bound_over_tiers(self, bounds: Floats, most_kwh: float) -> float:
@@ -314,7 +338,8 @@ class Billing:
         At tier k's rates, a kWh of tier j is undercharged by at least the least of rate[j] - rate[k] over time. So a
         schedule whose energy ends in tier b costs at least bounds[k] + the sum of those up to either end of b.
         """
-        if self._month[0] != self._month[-1]:  # the tiers begin anew, so no one total decides them
+        # No one total decides the tiers if they begin anew, or if other load moves through them too.
+        if self._month[0] != self._month[-1] or self._load_kwh.any():
             return -math.inf
         tiers = self.list_tiers(most_kwh)
         rates = self._rates[:, tiers]
@@ -329,7 +354,10 @@ class Billing:
     ) -> list[BillLine]:
         """The bill, from each step's energy, its cost at `rate_per_kwh`, the part on this tariff, and highest power."""
         lines = []
-        base_cost = energy_cost - market_kwh * self.rate_per_kwh
+        own_kwh = market_kwh - self.find_bought_kwh(market_kwh)
+        forgone = own_kwh * self.site.export_per_kwh
+        energy_kwh, market_kwh = energy_kwh - own_kwh, market_kwh - own_kwh
+        base_cost = energy_cost - forgone - market_kwh * self.rate_per_kwh
         by_tier_kwh = self._split_into_tiers_kwh(market_kwh)
         for month in np.unique(self._month):
             name = self._name_month(month)
@@ -339,10 +367,14 @@ class Billing:
                 lines.append(
                     BillLine(name, "energy", float(energy_kwh @ share), "kWh", float(base_cost @ share))
                 )
+            if own_kwh @ share:
+                lines.append(
+                    BillLine(name, "export forgone", float(own_kwh @ share), "kWh", float(forgone @ share))
+                )
             for charge, rates in self._list_rates():
                 item = "energy" if charge == UNNAMED_RATE else f"energy: {charge}"
                 for rate in np.unique(rates[own]):
-                    if rate and (kwh := by_tier_kwh[own][rates[own] == rate].sum()):
+                    if rate and abs(kwh := by_tier_kwh[own][rates[own] == rate].sum()) > 1e-9:
                         lines.append(BillLine(name, f"{item} at {rate:g}", kwh, "kWh", rate * kwh))
             months = self._measure_share(month)
             days = months * ((month + 1).astype("datetime64[s]") - month).astype(float) / DAY_S
@@ -351,10 +383,12 @@ class Billing:
                 BillLine(name, "fixed", count, unit, count * price) for count, unit, price in fixed if price
             ]
         for peak, peak_kw in zip(self.peaks, self.measure_peaks_kw(power_kw).tolist(), strict=True):
-            if peak.floor_kw > peak.paid_kw:
-                due = float(peak.total(peak.floor_kw) - peak.total(peak.paid_kw))
+            if peak.floor_kw > (paid_kw := max(peak.paid_kw, peak.site_kw)):
+                due = float(peak.total(peak.floor_kw) - peak.total(paid_kw))
                 lines.append(BillLine(peak.month, f"ratchet: {peak.name}", peak.floor_kw, "kW", due))
             lines.append(
-                BillLine(peak.month, f"demand: {peak.name}", peak_kw, "kW", float(peak.charge(peak_kw)))
+                BillLine(
+                    peak.month, f"demand: {peak.name}", max(peak_kw, 0.0), "kW", float(peak.charge(peak_kw))
+                )
             )
         return sorted(lines, key=lambda line: line.month or "~")

@@ -10,6 +10,7 @@ from pydantic import model_validator
 from formulations.common.arrays import Floats
 from formulations.common.case import SystemCase
 from formulations.common.flows import FlowError
+from formulations.common.site import SITE_KEYS
 from formulations.common.tariff import Tariff
 from formulations.common.timeline import Daily, Repeating, Series, Timed
 
@@ -63,6 +64,10 @@ class FlowCase(SystemCase, Timed):
             if tariff.has_monthly_terms:
                 raise ValueError(
                     f"tariff: a {self.kind} case has no demand charges, tiers or fixed charge; remove them"
+                )
+            if stated := [key for key in SITE_KEYS if getattr(tariff, key) is not None]:
+                raise ValueError(
+                    f"tariff.{stated[0]}: a {self.kind} case has no site behind its meter; remove it"
                 )
             if tariff.error:
                 raise ValueError(f"tariff.error: a {self.kind} case has certain prices; remove it")

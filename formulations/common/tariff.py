@@ -69,6 +69,9 @@ class Tariff(Schema):
         peak_price_per_kw: Paid once, on the highest total power of any step.
         peak_so_far_kw: The billing period's peak before the start, which is paid for already.
         error: The uncertainty of a pumping case's prices of energy, unless a price history gives that.
+        generation_kw: What the site generates behind the same meter, as a series like `price_per_kwh`.
+        other_load_kw: What it takes there beside the pumps.
+        export_price_per_kwh: What it is paid for its surplus. By default nothing.
     """
 
     currency: Name | None = None
@@ -82,6 +85,9 @@ class Tariff(Schema):
     peak_price_per_kw: NonNegative = 0.0
     peak_so_far_kw: NonNegative = 0.0
     error: PriceError | None = None
+    generation_kw: Series | None = None
+    other_load_kw: Series | None = None
+    export_price_per_kwh: Series | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -95,6 +101,11 @@ class Tariff(Schema):
     def has_base_prices(self) -> bool:
         """Whether it has bands or a series of prices."""
         return self.bands is not None or self.price_per_kwh is not None
+
+    @property
+    def has_site(self) -> bool:
+        """Whether anything but the pumps is behind its meter."""
+        return self.generation_kw is not None or self.other_load_kw is not None
 
     @property
     def has_monthly_terms(self) -> bool:

@@ -363,3 +363,12 @@ def average_per_step(series: Series, horizon: Horizon) -> Floats:
         change_s = (count_seconds_of_day(series.first_at) + np.arange(slices) * DAY_S / slices) % DAY_S
         return horizon.daily_means(change_s, np.array(series.daily))
     return np.full(horizon.steps, series, dtype=float)
+
+
+def extend_series(series: Series, horizon: Horizon, steps: int) -> Floats:
+    """The means over any number of steps from the horizon's start. A list of one value a step repeats."""
+    if isinstance(series, tuple):
+        return np.resize(series, steps)
+    if isinstance(series, Repeating):  # it would begin anew with each piece
+        return series.step_means(horizon.model_copy(update={"steps": steps}))
+    return np.concatenate([average_per_step(series, piece) for piece in horizon.extend_in_pieces(steps)])

@@ -23,7 +23,7 @@ def bill(tariff: Tariff, power_kw: pd.Series, *, timezone: str | None = None) ->
 
     Returns:
         A row an item, with its month, quantity, unit and amount. A part of a month pays its share of the fixed charge,
-        and the whole of each demand charge.
+        and the whole of each demand charge. If the tariff has a site, it is what the load adds to that site's bill.
 
     Raises:
         InputError: If the steps are not equal, or a value is missing.
@@ -58,4 +58,7 @@ def bill(tariff: Tariff, power_kw: pd.Series, *, timezone: str | None = None) ->
     billing = Billing(tariff, horizon, np.arange(len(times) + 1) * horizon.step_s, whole_charges=True)
     price_per_kwh = billing.rate_per_kwh + tariff.extend_base_prices_per_kwh(horizon, len(times))
     energy_kwh = load_kw * horizon.step_hours
-    return tabulate_bill(billing.itemise(energy_kwh, energy_kwh * price_per_kwh, energy_kwh, load_kw))
+    cost = energy_kwh * price_per_kwh - horizon.step_hours * billing.site.save_per_hour(
+        load_kw, price_per_kwh
+    )
+    return tabulate_bill(billing.itemise(energy_kwh, cost, energy_kwh, load_kw))

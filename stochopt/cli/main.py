@@ -17,6 +17,7 @@ from stochopt.cli import (
     cases,
     control,
     convert,
+    daily,
     fit,
     forecast,
     inspection,
@@ -27,11 +28,12 @@ from stochopt.cli import (
 )
 from stochopt.cli.failures import INTERRUPTED, end_cleanly
 from stochopt.cli.flags.groups import GroupedCommand
-from stochopt.cli.output import tell
+from stochopt.cli.output import tell_warning, told
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
-    *(plans.solve, plans.check, control.backtest, control.validate, uncertainty.value, uncertainty.scenarios),
+    *(plans.solve, daily.daily, plans.check, control.backtest, control.validate, uncertainty.value),
+    uncertainty.scenarios,
     *(solvers.compare, solvers.formulate, solvers.solvers, forecast.forecast, inspection.inspect, fit.fit),
     *(simulate.simulate, convert.convert, cases.cases, bench.bench),
 ):
@@ -60,7 +62,8 @@ def main() -> None:
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     with end_cleanly(), warnings.catch_warnings(), name_flags():
-        warnings.showwarning = lambda message, *_, **__: tell(f"Note: {message}")
+        told.clear()
+        warnings.showwarning = tell_warning
         code = app(prog_name="stochopt", standalone_mode=False)
         if code == INTERRUPTED:  # Typer turns Ctrl-C into this
             raise KeyboardInterrupt

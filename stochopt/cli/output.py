@@ -50,6 +50,20 @@ def print_table(header: list[str], rows: list[list[str]], left: int) -> None:
     make_result_console().print(table)
 
 
+told: set[str] = set()
+"""The notes that came as warnings while the command ran."""
+
+
+def tell_note(note: object) -> None:
+    if str(note) not in told:
+        tell(f"Note: {note}")
+
+
+def tell_warning(message: object, *args: Any, **kwargs: Any) -> None:
+    tell_note(message)
+    told.add(str(message))
+
+
 def tell(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
@@ -71,7 +85,9 @@ def deliver(
             show()
     if as_json:
         print_json(result.summary())
-    for message in (*(f"Note: {note}" for note in result.notes), *messages):
+    for note in result.notes:
+        tell_note(note)
+    for message in messages:
         tell(message)
     if out is not None:
         tell(f"Saved in {out}")

@@ -21,9 +21,16 @@ if TYPE_CHECKING:
     from stochopt.planning.plan import BasePlan
 
 Out = Annotated[Path | None, Option(metavar="DIR", help="Write the result, tables, plot and report here.")]
+SolverName = Annotated[
+    str | None,
+    Option(
+        metavar="NAME",
+        help="bnb (the default for pumping), triggers, milp, highs..., or module:Class; see `stochopt solvers`.",
+    ),
+]
 
 
-def _check_out(out: Path | None, case: "AnyCase", inputs: list[Path]) -> None:
+def check_out(out: Path | None, case: "AnyCase", inputs: list[Path]) -> None:
     if out is not None:
         from stochopt.api.kinds import find_system_class
         from stochopt.io.files import check_output_folder
@@ -31,7 +38,7 @@ def _check_out(out: Path | None, case: "AnyCase", inputs: list[Path]) -> None:
         check_output_folder(out, find_system_class(case).list_file_names(), inputs)
 
 
-def _deliver(plan: "BasePlan", out: Path | None, as_json: bool) -> None:
+def deliver_plan(plan: "BasePlan", out: Path | None, as_json: bool) -> None:
     from stochopt.cli.terminal import print_plan
 
     view = plan._describe()
@@ -43,13 +50,7 @@ def _deliver(plan: "BasePlan", out: Path | None, as_json: bool) -> None:
 @with_flags(SolveFlags)
 def solve(
     flags: SolveFlags,
-    solver: Annotated[
-        str | None,
-        Option(
-            metavar="NAME",
-            help="bnb (the default for pumping), triggers, milp, highs..., or module:Class; see `stochopt solvers`.",
-        ),
-    ] = None,
+    solver: SolverName = None,
     margins: Margins = None,
     no_level_extremes: Annotated[
         bool, Option("--no-level-extremes", help="Ignore the level extremes.")
@@ -69,7 +70,7 @@ def solve(
             if case.kind != "pumping":
                 raise case.make_refusal("--no-level-extremes")
             case = case.changed(rules=case.rules.changed(level_extremes=()))
-        _check_out(out, case, flags.files)
+        check_out(out, case, flags.files)
         plan = stochopt.solve(
             case,
             solver=solver,
@@ -79,7 +80,7 @@ def solve(
             **flags.limits,
             **flags.arguments(case),
         )
-    _deliver(plan, out, as_json)
+    deliver_plan(plan, out, as_json)
 
 
 def _check_log(
@@ -100,6 +101,9 @@ def _check_log(
         "price_history",
         "tariff",
         "band",
+        "generation",
+        "other_load",
+        "export_price",
         "samples",
         "alpha",
         "risk",
@@ -142,10 +146,10 @@ def check(
     if log_column or rated_speed is not None:
         raise InputError("--log-column and --rated-speed need --recorded FILE")
     case = flags.load_any_case()
-    _check_out(out, case, [*flags.files, schedule])
+    check_out(out, case, [*flags.files, schedule])
 
     with show_progress() as progress:
         plan = stochopt.check(
             case, schedule, encoding=flags.encoding, progress=progress, **flags.arguments(case)
         )
-    _deliver(plan, out, as_json)
+    deliver_plan(plan, out, as_json)

@@ -55,7 +55,7 @@ from stochopt.io.station_log import StationLog
 from stochopt.planning.inputs import follow_prices, with_risk
 from stochopt.planning.keywords import ValidationKeywords, spell_out_keywords
 from stochopt.planning.margin_choice import MarginChoice
-from stochopt.planning.options import Inputs, Progress, SolveOptions
+from stochopt.planning.options import Inputs, Progress, Records, SolveOptions
 from stochopt.planning.task import Task
 from stochopt.runtime.budget import Budget, describe_time_left, watch
 from stochopt.runtime.parallel import map_in_order, runs_here
@@ -107,11 +107,11 @@ def _run_trials(
     return dict(zip(entries, map_in_order(trial, list(entries)), strict=True))
 
 
-def _count_steps(case: Case, days: int | None, history: History, prices: pd.Series | None) -> int:
+def _count_steps(case: Case, days: int | None, history: History, others: list[pd.Series]) -> int:
     horizon = case.horizon
     require_whole_steps_a_day(case)
     if days is None:
-        given = [*name_series(history).values(), *([] if prices is None else [prices])]
+        given = [*name_series(history).values(), *others]
         ending = min(
             (TimeSeries(series, horizon, "history") for series in given), key=lambda found: found.end_s
         )
@@ -141,6 +141,7 @@ def backtest(
     *,
     history: History | None = None,
     prices: pd.Series | None = None,
+    site: Records | None = None,
     days: int | None = None,
     prices_published_at: time | str | None = "13:00",
     alpha: float | None = None,
@@ -161,6 +162,7 @@ def backtest(
         history: Measured flows in m3/h, from before the start to the end: a series by time for the case's only
             inflow or demand, or a mapping from ids to such series. By default, the inflow of `recorded`.
         prices: Prices per kWh by time, in place of the case's tariff.
+        site: What else is behind the meter, as for `solve`. Controllers know it in advance.
         days: How long to run. By default, until the data end.
         prices_published_at: The time of day from which the next day's `prices` are known. None if all are known.
         alpha: The probability with which the limits are to be kept. By default, the case's own.
@@ -191,14 +193,15 @@ def backtest(
         raise InputError(
             f"a backtest needs {name_option('--history')}, or a log with its inflow as {name_option('--recorded')}"
         )
-    steps = _count_steps(case, days, history, prices)
+    others = [*([] if prices is None else [prices]), *([] if site is None else dict(site).values())]
+    steps = _count_steps(case, days, history, others)
     case, step_notes = follow_prices(case, prices, steps, recorded.step_s if recorded else 60)
-    steps = _count_steps(case, days, history, prices)
+    steps = _count_steps(case, days, history, others)
     log_notes = []
     if recorded is not None:
         case, note = start_from_log(case, recorded)
         log_notes.append(note)
-    priced_case, first_notes = apply_prices(with_risk(case, alpha=alpha, kind=risk), prices, steps)
+    priced_case, first_notes = apply_prices(with_risk(case, alpha=alpha, kind=risk), prices, site, steps)
     priced_case.require_prices()
     problem = Problem(priced_case)
     require_known_limits(priced_case.risk, list_limits(problem))
@@ -215,6 +218,8 @@ def backtest(
         *(source.head_m for source in case.sources),
     ]
     series += [pump.tariff.price_per_kwh for pump in case.pumps if pump.tariff]
+    if priced_case.tariff.has_site:
+        notes.append("The controllers know the site's generation and other load in advance.")
     if case.tariff.error or case.risk.objective == "cvar":
         notes.append("A backtest draws no errors of the prices, so a stated error or a CVaR has no effect.")
     if any(isinstance(values, tuple) for values in series) and known_inputs.steps > case.horizon.steps:

@@ -2,7 +2,7 @@
 
 Σ_m share[t, z, m] = 1                                          for each zone z
 fill[t] = fill[t - 1] + direct[t] + Σ_z Σ_m gain[t, z, m] · share[t, z, m]
-minimise    the energy  +  the demand charges  -  the worth of the water that is gained
+minimise    the energy and the water  +  the demand charges  -  the worth of the water that is gained
 """
 
 from collections.abc import Sequence
@@ -43,17 +43,28 @@ def state_shares(
     total_kw = programme.add_columns(0.0, 0.0, cap_kw)
     adds_up_power = programme.add_rows(np.zeros(problem.steps))
     programme.put(adds_up_power, total_kw, -1.0)
+    site = problem.billing.site
+    own_kw = (
+        programme.add_columns(-problem.own_saving_per_kw, 0.0, site.spare_kw) if problem.has_site else None
+    )
+    within_power = programme.add_rows(np.zeros(problem.steps * problem.has_site), np.inf)
+    if own_kw is not None:
+        programme.put(within_power, own_kw, -1.0)
     shares = []
     for gain, power_kw, usable, _ in effects:
         cost = np.einsum("tmj,tj->tm", power_kw, problem.cost_per_kw)
         shares.append(share := programme.add_columns(cost, 0.0, usable.astype(float)))
         programme.put(programme.add_rows(np.ones((problem.steps, 1))), share, 1.0)
         programme.put(balance[:, None], share[..., None], -gain)
-        programme.put(adds_up_power[:, None], share, power_kw.sum(axis=2))
-    most_kw = sum(float(own.power_kw.sum(axis=2).max()) for own in effects)
+        programme.put(adds_up_power[:, None], share, problem.network.add_up_kw(power_kw))
+        if own_kw is not None:
+            programme.put(within_power[:, None], share, power_kw[..., problem.market])
+    most_kw = (
+        sum(float(problem.network.add_up_kw(own.power_kw).max()) for own in effects) - site.surplus_kw.min()
+    )
     for peak, weights in zip(problem.billing.peaks, problem.billing.weights.T, strict=True):
         peak_kw, charge = programme.add_columns(np.array([0.0, 1.0]))
-        covers = programme.add_rows(0 * weights, np.inf)
+        covers = programme.add_rows(-site.surplus_kw * weights, np.inf)
         programme.put(covers, peak_kw, 1.0)
         programme.put(covers, total_kw, -weights)
         constant, slope = np.transpose(peak.list_supports(most_kw))

@@ -13,6 +13,8 @@ from formulations.pumping.epanet.script import Script
 from formulations.pumping.epanet.service import VOLUME_SHARE
 from formulations.pumping.epanet.toolkit import Project
 from formulations.pumping.hydraulics.newton import HEAD_TOLERANCE_M
+from formulations.pumping.problem.licences import number_licence_days
+from formulations.pumping.problem.path_rules import DRAWN_TOLERANCE_M3
 from formulations.pumping.problem.problem import Problem
 from formulations.pumping.problem.switching import list_switching_faults
 from stochopt.evaluation.guards import list_guards
@@ -28,7 +30,7 @@ class EpanetReplay:
     """One unbroken run of an .inp file."""
 
     cost: float | None
-    """Of the energy and the charges on the peak. None if EPANET stops before the end."""
+    """Of the energy, any priced water and the charges on the peak. None if EPANET stops before the end."""
     energy_cost: float | None
     final_levels_m: dict[str, float]
     lowest_levels_m: dict[str, float]
@@ -44,6 +46,7 @@ class EpanetReplay:
     """What the tanks have gained by the end."""
     starts: int
     _run: EpanetRun = field(repr=False, compare=False)
+    _water_cost: float = field(repr=False, compare=False)
     _start_cost: float = field(repr=False, compare=False)
     _final_m3: Floats = field(repr=False, compare=False)
 
@@ -108,9 +111,9 @@ def cost_energy(problem: Problem, run: EpanetRun) -> float:
     power_kw = run.average_per_step(run.power_kw, problem.boundaries_s)
     market_kwh = power_kw[:, problem.network.tariff_of == problem.market].sum(axis=1) * problem.step_s / 3600
     rate_per_kwh = problem.billing.rate_per_kwh - problem.in_tier(None).billing.rate_per_kwh
-    return float(
-        run.energy_cost + market_kwh @ rate_per_kwh + problem.billing.correct_for_tiers(market_kwh).sum()
-    )
+    own_kw = problem.billing.site.find_own_kw(market_kwh * 3600 / problem.step_s)
+    for_tiers = market_kwh @ rate_per_kwh + problem.billing.correct_for_tiers(market_kwh).sum()
+    return float(run.energy_cost + for_tiers - own_kw @ problem.own_saving_per_kw)
 
 
 def _summarise_run(problem: Problem, run: EpanetRun) -> EpanetReplay:
@@ -130,11 +133,14 @@ def _summarise_run(problem: Problem, run: EpanetRun) -> EpanetReplay:
     served = case.demand_nodes
     final_m3 = problem.network.volume_m3(np.array([run.final_level_m[tank.id] for tank in case.tanks]))
     energy_cost = cost_energy(problem, run)
+    water_cost = sum(source.price_per_m3 * run.drawn_m3[source.id][-1] for source in problem.network.metered)
     levels_m = dict(zip(run.final_level_m, zip(*run.levels_m, strict=True), strict=False))
     return EpanetReplay(
         cost=None
         if run.halted
-        else energy_cost + float(problem.billing.charge_power(run.find_peaks_kw(problem.boundaries_s))),
+        else energy_cost
+        + water_cost
+        + float(problem.billing.charge_power(run.find_peaks_kw(problem.boundaries_s))),
         energy_cost=None if run.halted else energy_cost,
         final_levels_m=run.final_level_m,
         lowest_levels_m={tank: min(own) for tank, own in levels_m.items()},
@@ -148,6 +154,7 @@ def _summarise_run(problem: Problem, run: EpanetRun) -> EpanetReplay:
         stored_m3=float((final_m3 - problem.initial_m3).sum()),
         starts=int(run.starts.sum()),
         _run=run,
+        _water_cost=water_cost,
         _start_cost=float(run.starts @ [pump.cost_per_start for pump in case.pumps]),
         _final_m3=final_m3,
     )
@@ -186,6 +193,14 @@ def _list_broken_rules(problem: Problem, run: EpanetRun) -> Iterator[str]:
         yield f"pump {case.pumps[pump].id} runs when it is out of service"
     if (run.find_peaks_kw(problem.boundaries_s) > problem.calendar.cap_kw + POWER_TOLERANCE_KW).any():
         yield "the pumps take more power than the cap"
+    day, range_m3 = number_licence_days(problem)
+    edges_s = problem.boundaries_s[np.flatnonzero(np.diff(day, prepend=-1, append=-1))]
+    for source, (least_m3, most_m3) in zip(
+        (k for k in case.sources if k.has_licence), range_m3.T, strict=True
+    ):
+        drawn_m3 = np.diff(np.interp(edges_s, run.times_s, run.drawn_m3[source.id]))
+        if (np.maximum(least_m3 - drawn_m3, drawn_m3 - most_m3) > DRAWN_TOLERANCE_M3).any():
+            yield f"the licence of {source.id} is not kept"
     if case.rules.narrows_levels:
         volume_m3 = problem.network.volume_m3(run.find_levels_m(problem.boundaries_s[1:]))
         beyond_m3 = np.array([problem.calendar.floor_m3 - volume_m3, volume_m3 - problem.calendar.ceiling_m3])

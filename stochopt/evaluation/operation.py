@@ -28,7 +28,11 @@ def measure_excess(problem: Problem, settings: Floats, run: Trajectories) -> Flo
     turning_m3 = np.stack(
         [np.minimum.reduceat(volume_m3, firsts), np.maximum.reduceat(volume_m3, firsts)], axis=1
     )
-    return problem.path_rules.follow(problem.case_calendar, mean_m3h, running_h, turning_m3)
+    drawn_m3h = np.array([states.power_kw[:, problem.network.licence_meters] for states in run.states])
+    drawn_m3 = np.add.reduceat(drawn_m3h * hours, firsts)
+    return problem.path_rules.follow(
+        problem.initial_memory, problem.case_calendar, mean_m3h, running_h, turning_m3, drawn_m3
+    )
 
 
 def list_operating_faults(problem: Problem, settings: Floats, run: Trajectories) -> Iterator[tuple[int, str]]:
@@ -39,7 +43,7 @@ def list_operating_faults(problem: Problem, settings: Floats, run: Trajectories)
         yield (
             step,
             f"at {problem.label(step)}, the pumps take {format_past_limit(peak_kw[step], cap_kw[step], 1)} kW; "
-            f"the cap is {cap_kw[step]:g} kW",
+            f"the cap {'leaves them' if problem.has_site else 'is'} {cap_kw[step]:g} kW",
         )
     if not problem.path_rules:
         return

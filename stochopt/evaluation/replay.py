@@ -29,7 +29,7 @@ class Replay:
 
     Attributes:
         settings: The schedule, by (step, pump or valve of `case.switches`).
-        cost: The sum of the next three, of `risk_premium` and of `added_cost`.
+        cost: The sum of the next three, of `water_cost`, of `risk_premium` and of `added_cost`.
         energy_cost: In the tariff's currency.
         start_cost: Likewise.
         peak_charge: Likewise.
@@ -45,6 +45,7 @@ class Replay:
         epanet: EPANET's own run, if the case comes from an .inp file.
         risk_premium: By how much the CVaR of the cost exceeds its mean, where that is the objective.
         added_cost: The terms that a user has added to the objective of a formulation.
+        water_cost: Of the water that is drawn from sources with a price.
     """
 
     settings: Floats
@@ -64,6 +65,7 @@ class Replay:
     epanet: "EpanetReplay | None" = None
     risk_premium: float = 0.0
     added_cost: float = 0.0
+    water_cost: float = 0.0
     _step_peak_kw: Floats = field(default_factory=lambda: np.zeros(0), repr=False)
 
     @property
@@ -214,6 +216,7 @@ def replay(problem: Problem, settings: Floats) -> Replay:
         settings=settings,
         cost=float(run.cost[0]),
         energy_cost=float(run.energy_cost[0]),
+        water_cost=float(run.water_cost[0]),
         start_cost=float(run.start_cost[0]),
         peak_charge=float(run.peak_charge[0]),
         energy_kwh=float(pump_power_kw.sum(axis=1) @ problem.step_s / 3600),

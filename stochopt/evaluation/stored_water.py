@@ -23,12 +23,22 @@ def _trace(problem: Problem, run: EpanetRun, spent: Callable[[EpanetRun], Floats
     return values
 
 
+def _share_supply(problem: Problem, run: EpanetRun) -> Floats:
+    """By metered source: its share of all the water that is drawn."""
+    drawn_m3 = {name: max(so_far_m3[-1], 0.0) for name, so_far_m3 in run.drawn_m3.items()}
+    return np.array(
+        [drawn_m3[source.id] / (sum(drawn_m3.values()) or 1.0) for source in problem.network.metered]
+    )
+
+
 def value_stored_water(problem: Problem, run: EpanetRun) -> Floats:
     """By tank: the cost of a m3 in that run. Negative where the pumps drain inflows."""
-    return _trace(problem, run, lambda one: one.pump_cost[:, None])[:, 0]
+    for_water = _share_supply(problem, run) @ problem.network.water_per_m3
+    return np.asarray(_trace(problem, run, lambda one: one.pump_cost[:, None])[:, 0] + for_water)
 
 
 def find_stored_kwh_per_m3(problem: Problem, run: EpanetRun) -> Floats:
-    """Likewise its energy, by (tariff, tank)."""
+    """Likewise its energy and its share of each source's water, by (meter, tank)."""
     on_tariff = np.eye(len(problem.network.tariffs))[problem.network.tariff_of]
-    return _trace(problem, run, lambda one: one.energy_kwh[:, None] * on_tariff).T
+    kwh_per_m3 = _trace(problem, run, lambda one: one.energy_kwh[:, None] * on_tariff).T
+    return np.vstack([kwh_per_m3, np.outer(_share_supply(problem, run), np.ones(problem.network.tanks))])

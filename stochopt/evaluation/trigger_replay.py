@@ -21,8 +21,9 @@ def replay_triggers(problem: Problem) -> Replay:
     energy_cost = cost_energy(problem, run)
     return replace(
         stepped,
-        cost=energy_cost + whole._start_cost + peak_charge,
+        cost=energy_cost + whole._water_cost + whole._start_cost + peak_charge,
         energy_cost=energy_cost,
+        water_cost=whole._water_cost,
         start_cost=whole._start_cost,
         peak_charge=peak_charge,
         peak_kw=run.peak_kw,

@@ -13,11 +13,10 @@ import pandas as pd
 from formulations.common.errors import InputError, join_first_few, quote_names
 from formulations.common.spelling import name_option
 from stochopt.io.station_log import IDLE_SHARE, StationLog
-from stochopt.io.tables import units
+from stochopt.io.tables import power, units
 from stochopt.io.tables.cells import fold_text
 from stochopt.io.tables.flows import FlowColumn
 from stochopt.io.tables.layout import Column
-from stochopt.io.tables.running_totals import differentiate, rises_like_total
 from stochopt.io.tables.timed_values import Request, read_timed
 from stochopt.io.tables.unit_choice import UnitChoice
 from stochopt.io.volume_tables import LEVEL_WORDS
@@ -36,7 +35,6 @@ MAINS_HZ = (50, 60)
 MAX_OVERSPEED = 1.05
 MAX_RELATIVE_SPEED = 1.5
 STRAY_SHARE = 0.01  # of the speeds that were logged
-_KWH_PER_ENERGY_UNIT = {"kwh": 1.0, "mwh": 1000.0, "wh": 0.001}
 
 
 def _name_column_option(quantity: str) -> str:
@@ -194,7 +192,7 @@ def read_log(
     frame = _space_evenly(frame, source, notes)
     factors = {
         "level": units.M_PER_LEVEL_UNIT,
-        "power": _KWH_PER_ENERGY_UNIT | units.KW_PER_POWER_UNIT,
+        "power": power.FACTORS,
         "flow": units.M3H_PER_FLOW_UNIT | {"m3/step": 1.0},
     }
     holding = {quantity: [c for c in found if _holds(c, quantity, factors, named)] for quantity in _WORDS}
@@ -204,14 +202,9 @@ def read_log(
         if kind == "flow":
             return FlowColumn(frame[column.header], *unit_from).convert_to_m3h().reindex(frame.index)
         choice = UnitChoice(*unit_from)
-        values = frame[column.header] * choice.factor(factors[kind], "m" if kind == "level" else "kw")
-        if kind == "level" or choice.find_named(factors[kind]) not in _KWH_PER_ENERGY_UNIT:
-            return values
-        if rises_like_total(values):
-            choice.note("was read as a running total, and turned into power.")
-            return differentiate(values)[0].reindex(frame.index)
-        choice.note("was read as the energy in each row.")
-        return values * float(3600 / (frame.index[1] - frame.index[0]).total_seconds())
+        if kind == "power":
+            return power.convert_to_kw(frame[column.header], choice)
+        return frame[column.header] * choice.factor(factors[kind], "m")
 
     for quantity in ("level", "inflow"):
         if len(holding[quantity]) > 1 or not (

@@ -8,6 +8,7 @@ import hashlib
 import itertools
 import json
 import os
+import time
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -17,6 +18,7 @@ from stochopt.io.files import write_atomically
 
 LEDGER = ".stochopt-written.json"
 FORMAT_VERSION = 1
+EARLIER = "earlier"
 
 
 def _read_ledger(folder: Path) -> tuple[dict[str, str], dict[str, str]]:
@@ -41,6 +43,24 @@ def _set_aside(path: Path) -> Path:
     endings = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
     names = (path.with_stem(f"{path.stem}.previous{ending}") for ending in endings)
     return path.rename(next(name for name in names if not os.path.lexists(name)))
+
+
+def put_away(folder: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
+    """Move those files, in their order, into a new folder under "earlier". One that is an input stays."""
+    kept = {os.path.realpath(path) for path in inputs}
+    paths = [path for name in names if os.path.lexists(path := folder / name)]
+    if not (paths := [path for path in paths if os.path.realpath(path) not in kept]):
+        return
+    path = paths[0]
+    try:
+        written = time.strftime("%Y-%m-%d_%H%M%S", time.localtime(path.lstat().st_mtime))
+        places = (folder / EARLIER / f"{written}{f'_{k}' * (k > 1)}" for k in itertools.count(1))
+        place = next(place for place in places if not os.path.lexists(place))
+        place.mkdir(parents=True)
+        for path in paths:
+            path.rename(place / path.name)
+    except OSError as error:
+        raise InputError(f"{path}: is from an earlier run, and cannot be moved ({error.strerror})") from None
 
 
 def write_outputs(

@@ -20,13 +20,12 @@ from formulations.pumping.case.case import Case
 from formulations.pumping.case.links import SETTING_DECIMALS, Link
 from formulations.pumping.case.pump import SPEED_RANGE, Pump
 from stochopt.io.result_files import is_result, read_part
-from stochopt.io.tables.cells import Cells, fold_text, make_spreadsheet_safe, read_cells
+from stochopt.io.tables.cells import SWITCH_WORDS, Cells, fold_text, make_spreadsheet_safe, read_cells
 from stochopt.io.tables.numbers import is_number, read_numbers
 from stochopt.io.tables.times import CLOCK, is_clock, is_moment, parse_clock_seconds, read_times
 
 MAX_ROWS = 20_000
 HEADER_ROWS = 50
-_WORDS = {"on": "1", "true": "1", "yes": "1", "off": "0", "false": "0", "no": "0"}
 
 
 def find_columns(header: Sequence[str], name: str) -> list[int]:
@@ -105,7 +104,7 @@ def read_row_times(
 
 
 def _read_settings(table: Cells, cells: list[str], lines: list[int], link: Link, closable: bool) -> Floats:
-    cells = [_WORDS.get(cell.casefold(), cell).replace(",", ".") for cell in cells]
+    cells = [SWITCH_WORDS.get(cell.casefold(), cell).replace(",", ".") for cell in cells]
     values = read_numbers(table, cells, lines, ".").round(SETTING_DECIMALS)
     least = link.discrete_settings[0]
     most = link.discrete_settings[-1]
@@ -132,7 +131,7 @@ def without_other_rows(table: Cells, top: int) -> Cells:
         return any(is_moment(cell) or is_clock(cell) for cell in row)
 
     def has_setting(row: list[str]) -> bool:
-        return any(cell.casefold() in _WORDS or is_number(cell) for cell in row)
+        return any(cell.casefold() in SWITCH_WORDS or is_number(cell) for cell in row)
 
     is_step = has_time if any(map(has_time, rows[first : first + 2])) else has_setting
     first += first < end and not has_setting(rows[first]) and not has_time(rows[first])

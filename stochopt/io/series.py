@@ -9,6 +9,7 @@ import pandas as pd
 from formulations.common.spelling import name_option
 from stochopt.io.readings import LENGTHS
 from stochopt.io.tables.flows import FlowColumn
+from stochopt.io.tables.power import convert_to_kw
 from stochopt.io.tables.running_totals import names_total, rises_like_total
 from stochopt.io.tables.timed_values import Request, read_timed
 from stochopt.io.tables.unit_choice import UnitChoice
@@ -131,6 +132,43 @@ def read_flows(
     ).convert_to_m3h()
     flows.attrs |= {"source": Path(path).name, "notes": notes}
     return flows
+
+
+def read_power(
+    path: str | PathLike[str],
+    column: str | None = None,
+    *,
+    timezone: str = "UTC",
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    stamps: str | None = None,
+) -> pd.Series:
+    """Read a generation or a load by time from a CSV, TSV or xlsx file: a power, an energy a row, or a running total.
+
+    Args:
+        path: The file.
+        column: A unique part of the column's header, if several hold numbers. The header names the unit.
+        timezone: The zone of times that name none.
+        decimal: The decimal mark, "." or ",", if the numbers leave it unclear.
+        day_first: Whether 01/02 is the first of February, if the dates leave it unclear.
+        sheet: The sheet of a workbook, if several fit.
+        encoding: The file's, if it cannot be told from its text.
+        stamps: Whether a time marks the "start" or the "end" of its row's interval, if the file does not show it.
+
+    Returns:
+        The power in kW, oldest first. `attrs["notes"]` lists what was assumed or dropped.
+
+    Raises:
+        InputError: If the file cannot be read, or can be read in more ways than one.
+    """
+    request = Request([column], timezone, decimal, day_first, None, "site-", stamps)
+    frame, (found,), notes, *_ = read_timed(path, request, sheet, encoding)
+    choice = UnitChoice(found, None, "a header that names its ", Path(path).name, notes)
+    power_kw = convert_to_kw(frame.iloc[:, 0], choice)
+    power_kw.attrs |= {"source": Path(path).name, "notes": notes}
+    return power_kw
 
 
 def read_prices(

@@ -37,15 +37,16 @@ def require_one_currency(of_case: str | None, of_prices: str | None) -> None:
 
 
 def resample_prices(
-    prices: pd.Series, horizon: Horizon, steps: int | None = None
+    prices: pd.Series, horizon: Horizon, steps: int | None = None, what: str = "prices"
 ) -> tuple[tuple[float, ...], list[str]]:
-    """The mean price of each step, and notes."""
-    samples = TimeSeries(prices, horizon, "prices")
+    """The mean price of each step, and notes. Any other series without gaps may take the prices' place."""
+    samples = TimeSeries(prices, horizon, what)
     price_per_kwh, covered = samples.means(np.arange((steps or horizon.steps) + 1.0) * horizon.step_s)
     if covered.min() < 1 - 1e-6:
         time = horizon.label(int((covered < 1 - 1e-6).argmax()))
         raise InputError(
-            f"{samples.source} has no price for {time}; {samples.span}. Fill the gap or change {name_option('--start')}"
+            f"{samples.source} has no {'price' if 'price' in what else 'value'} for {time}; {samples.span}. "
+            f"Fill the gap or change {name_option('--start')}"
         )
     return tuple(price_per_kwh.round(10)), samples.notes
 

@@ -24,6 +24,7 @@ class DataKeywords(TypedDict, total=False):
     forecast_settings: ForecastSettings | None
     forecast: Forecast | ScenarioSet | None
     prices: pd.Series | None
+    site: Records | None
     price_history: pd.Series | None
     seed: int
 

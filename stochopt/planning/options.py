@@ -43,6 +43,8 @@ class Inputs(_Options):
         forecast_settings: How to forecast from `history`.
         forecast: A forecast that was made elsewhere, or scenarios of the flows, in place of `history`.
         prices: Prices per kWh by time, in place of the case's tariff.
+        site: What else is behind a pumping case's meter: a mapping from any of "generation_kw", "other_load_kw" and
+            "export_price_per_kwh" to a series by time.
         records: Measured temperatures and demand, for a frost case.
         samples: The size of the Monte Carlo validation. By default 20,000, or fewer for a costly simulation.
         seed: Seeds every random draw.
@@ -60,6 +62,7 @@ class Inputs(_Options):
     forecast_settings: ForecastSettings | None = None
     forecast: Forecast | ScenarioSet | None = None
     prices: pd.Series | None = None
+    site: Records | None = None
     records: Records | None = None
     samples: int | None = None
     seed: int = 0

@@ -28,8 +28,8 @@ class Capability(NamedTuple):
 
 _NETWORK = frozenset({"speeds", "openings", "gates", "conditions", "outages", "empirical laws", "cut-outs"})
 _SWITCHING = frozenset({"start limits", "run and rest times", "start costs"})
-_CHARGES = frozenset({"demand charges", "pump tariffs"})
-_PATH_RULES = frozenset({"level visits", "station flows", "even hours"})
+_CHARGES = frozenset({"demand charges", "pump tariffs", "site meter", "water prices"})
+_PATH_RULES = frozenset({"level visits", "station flows", "even hours", "licences"})
 _RULES = _PATH_RULES | {"timed level limits", "power caps"}
 _WHOLE_BILL = frozenset({"tiers", "price risk"})
 _STEADY = _NETWORK | _SWITCHING | _CHARGES | _RULES | _WHOLE_BILL
@@ -38,7 +38,7 @@ _IN_CLOSED_LOOP = _NETWORK | _SWITCHING | _CHARGES | {"hydraulic steps"}
 _ON_EPANET = _NETWORK | _SWITCHING | _CHARGES | {"EPANET models"}
 _TRIGGERED = (
     _SWITCHING | _CHARGES | {"EPANET models", "speeds", "outages", "power caps", "timed level limits"}
-)
+) - {"water prices"}
 
 _ONE_STATE = "its model has one steady state a step; `stochopt convert` makes a case file of an .inp file"
 _STATED = "a model has one steady state and one price a step, with minlp's laws as polynomials"
@@ -70,7 +70,11 @@ SOLVERS = {
 MODELS = {
     "formulate": Capability(_STEADY - {"tiers"}, why=_STATED),
     "formulate minlp": Capability(_STEADY - {"tiers", "empirical laws"}, why=_STATED),
-    "value": Capability(_IN_CLOSED_LOOP | _RULES, frozenset({"price risk"}), _TABULATED),
+    "value": Capability(
+        (_IN_CLOSED_LOOP | _RULES) - {"licences"},
+        frozenset({"price risk"}),
+        "it tabulates a case file's levels at one price a step; `stochopt convert` makes one of an .inp file",
+    ),
 }
 
 CONTROLLERS = {
@@ -90,7 +94,7 @@ CONTROLLERS = {
 EPANET_CONTROLLERS = {
     "baseline": Capability(frozenset({"EPANET models", "speeds"}), _SIMULATED),
     "triggers": Capability(_TRIGGERED, _WHOLE_BILL, _LEVELS_ALONE),
-    "mpc": Capability(_ON_EPANET | {"timed level limits", "power caps"}, _RULES | _WHOLE_BILL),
+    "mpc": Capability(_ON_EPANET | {"timed level limits", "power caps", "licences"}, _RULES | _WHOLE_BILL),
 }
 
 

@@ -85,6 +85,10 @@ def _list_cases() -> Iterator[tuple[str, Case]]:
     yield "power caps", _make_case(rules={"power_caps": [{"max_kw": 45, "during": early}]})
     yield "even hours", _make_case(rules={"even_hours": [{"pumps": ["P1", "P2"], "max_difference_hours": 1}]})
     yield "pump tariffs", _make_case({"tariff": {"price_per_kwh": [0.3, 0.05, 0.3, 0.3]}})
+    site = {"generation_kw": [0, 40, 25, 0], "other_load_kw": 5, "export_price_per_kwh": 0.03}
+    yield "site meter", _make_case(tariff={"price_per_kwh": PRICES, "peak_price_per_kw": 0.2, **site})
+    yield "water prices", _make_case(sources=[{"id": "S", "head_m": 0, "price_per_m3": 0.05}])
+    yield "licences", _make_case(sources=[{"id": "S", "head_m": 0, "min_m3_a_day": 7_500}])
     yield "outages", _make_case({"out_of_service": [{"start": "00:00", "end": "01:00"}]})
     yield "price risk", _make_case(risk={"objective": "cvar"}).with_price_error(0.5, correlation_hours=1)
 

@@ -2,6 +2,8 @@
 
 import contextlib
 
+import numpy as np
+import pandas as pd
 import pytest
 from command import run_json
 from epanet_files import at_stated_power, run_file, written
@@ -56,3 +58,21 @@ def test_controllers_plan_for_a_demand_charge():
     for name in ("triggers", "mpc"):
         assert found[name]["cost"] < found["baseline"]["cost"] and found[name]["days_within_limits"] == 2
         assert found[name]["peak_kw"] < 1.05 * found["baseline"]["peak_kw"]
+
+
+def test_a_level_below_its_limit_gets_a_plan_that_returns_at_once():
+    code, result = answer("solve district-tank --level hill=0.9 --samples 2000")
+    assert code == 0 and result["validation"]["holds"]
+    assert any(
+        "below its limit of 1 m. That limit holds again from 01:00" in note for note in result["notes"]
+    )
+
+
+def test_a_well_with_minutes_of_storage_is_told_so(tmp_path):
+    times = pd.date_range("2024-03-01", periods=480, freq="h")
+    flow_m3h = np.random.default_rng(0).normal(400, 20, len(times))
+    pd.DataFrame({"time": times, "inflow m3/h": flow_m3h}).to_csv(tmp_path / "in.csv", index=False)
+    code, result = answer(
+        "backtest tiny-well.toml --days 1 --controller threshold --history", tmp_path / "in.csv"
+    )
+    assert code == 2 and "stores 4.86 min" in result["error"] and "nothing to shift" in result["error"]

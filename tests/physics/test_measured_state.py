@@ -62,7 +62,8 @@ def test_the_final_level_stays_the_cases_own():
     ("state", "message"),
     [
         ({"level_m": {"X": 1}}, "no tank 'X'"),
-        ({"level_m": {"T": 11}}, r'tanks\["T"\].*between min_level_m and max_level_m'),
+        ({"level_m": {"T": 30}}, "30 m is far outside the limits of T"),
+        ({"level_m": {"T": -1}}, "above the tank's bottom"),
         ({"running": "P9"}, "no pump 'P9'"),
         ({"running": ["P1"], "resting": {"P1": 3}}, "both running and resting"),
         ({"starts_used": {"P1": -1}}, "starts_used"),

@@ -74,7 +74,9 @@ def test_the_lagrangian_bound_is_valid_at_any_prices(seed):
         assert_valid(tree, [decomposition.bound(prices) for prices in (first, shaken, ascended)])
     optimum = min((cost for cost, *_ in all_schedules(case)), default=np.inf)
     other = WaterValues(
-        0.8 * values.per_m3, [part + rng.normal(0, 1, part.shape) for part in values.per_fill]
+        0.8 * values.per_m3,
+        [part + rng.normal(0, 1, part.shape) for part in values.per_fill],
+        values.licence_per_m3,
     )
     assert max(priced.compute_convex_bound(values), priced.compute_convex_bound(other)) <= optimum + 1e-6
 

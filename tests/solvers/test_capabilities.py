@@ -1,6 +1,7 @@
 """Every pair of a method and a feature gives a result that an independent simulation confirms, or a clear refusal."""
 
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
@@ -65,6 +66,27 @@ def with_tariff(**keys):
     return lambda case: case.changed(tariff=case.tariff.changed(**keys))
 
 
+def with_source(**keys):
+    return lambda case: case.changed(sources=[case.sources[0].changed(**keys)])
+
+
+def mirror(level_m, feature):
+    """A licence needs water that is drawn. So its case is the well upside down, with the same lifts."""
+    return 10.5 - level_m if feature == "licences" else level_m
+
+
+UPSIDE_DOWN = {
+    "In 0 -33": "In -10 33",
+    "Out 145": "Out -134.5",
+    "T 0 4 ": "T 0 6.5 ",
+    " T Out ": " Out T ",
+    "ABOVE 3.5": "BELOW 7",
+    "BELOW 2": "ABOVE 8.5",
+    "ABOVE 6": "BELOW 4.5",
+    "BELOW 3": "ABOVE 7.5",
+}
+GENERATION_KW = np.array([0, 20, 45, 60, 10, 0])
+LOAD_KW, EXPORT_PRICE, WATER_PRICE = 5, 0.04, 0.03
 NIGHT, NOON = {"start": "00:00", "end": "04:00"}, {"start": "12:00", "end": "16:00"}
 FEATURES = {
     "level visits": with_rule(
@@ -83,6 +105,11 @@ FEATURES = {
     "run and rest times": with_pumps(min_run_minutes=480),
     "start costs": with_pumps(cost_per_start=12),
     "outages": with_pumps(out_of_service=[NIGHT]),
+    "site meter": with_tariff(
+        generation_kw=GENERATION_KW.tolist(), other_load_kw=LOAD_KW, export_price_per_kwh=EXPORT_PRICE
+    ),
+    "water prices": with_source(price_per_m3=WATER_PRICE),
+    "licences": with_source(min_m3_a_day=950, max_m3_a_day=1_200),
 }
 SOLVERS = ("bnb", "published", "milp", "minlp", "nlp", "scenarios", "cvar", "--polish", "--off-grid")
 CONTROLLERS = ("threshold", "open-loop", "mpc", "policy", "foresight", "tree", "affine")
@@ -93,18 +120,22 @@ REFUSED_ON_A_CASE_FILE = {
         ("affine", feature)
         for feature in ("start limits", "run and rest times", "start costs", "level visits")
     ),
+    ("value", "licences"),
     *((method, "hydraulic steps") for method in ("scenarios", "cvar", "--polish")),
 }
 
 
 def make_case(feature, inp=None):
     """Two unlike pumps drain a well of 100 m2 for a day, in steps of four hours."""
+    is_filled = feature == "licences"
     if inp:
-        inp.write_text(INP)
+        turned = re.sub("|".join(UPSIDE_DOWN), lambda found: UPSIDE_DOWN[found[0]], INP)
+        inp.write_text(turned if is_filled else INP)
         case = stochopt.load(inp).with_step(240)
         case = case.changed(rules=case.rules.changed(full_tank="forbidden", service="none"))
     else:
         curves = [[560 / 3, 0, -140 / 3 / (m3h / 3600) ** 2] for m3h in DESIGN_M3H]
+        ends = ("Out", "T") if is_filled else ("T", "Out")
         case = stochopt.Case.from_keys(
             {
                 "horizon": {"steps": 6, "step_minutes": 240},
@@ -115,23 +146,24 @@ def make_case(feature, inp=None):
                         "area_m2": 100,
                         "min_level_m": 0.5,
                         "max_level_m": 10,
-                        "initial_level_m": 4,
+                        "initial_level_m": mirror(4, feature),
                         "final_level": "free",
                     }
                 ],
-                "sources": [{"id": "Out", "head_m": 145}],
+                "sources": [{"id": "Out", "head_m": mirror(145, feature)}],
                 "pumps": [
-                    link(name, "T", "Out", head_m_by_flow_m3s=curve, efficiency_pct_by_flow_m3s=[75])
+                    link(name, *ends, head_m_by_flow_m3s=curve, efficiency_pct_by_flow_m3s=[75])
                     for name, curve in zip("AB", curves, strict=True)
                 ],
-                "inflows": [{"id": "In", "node": "T", "flow_m3h": INFLOW_M3H}],
+                "demands" if is_filled else "inflows": [{"id": "In", "node": "T", "flow_m3h": INFLOW_M3H}],
             }
         )
     error = {"relative_sd": 0.01, "correlation_hours": 0}
     flows = {
         key: [flow.changed(error=error) for flow in getattr(case, key)] for key in ("inflows", "demands")
     }
-    case = case.changed(tanks=[case.tanks[0].changed(final_level="at_most_initial")], **flows)
+    final_level = "at_least_initial" if is_filled else "at_most_initial"
+    case = case.changed(tanks=[case.tanks[0].changed(final_level=final_level)], **flows)
     return FEATURES.get(feature, lambda same: same)(with_pumps(initially_on=False)(case)).starting(
         "2024-03-12"
     )
@@ -139,6 +171,15 @@ def make_case(feature, inp=None):
 
 def find_flows_m3h(level_m):
     return DESIGN_M3H * np.sqrt(4 - 3 * (145 - level_m[..., None]) / 140)
+
+
+def price_site(power_kw, step):
+    """What the pumps add to the bill in an hour."""
+
+    def bill(net_kw):
+        return np.where(net_kw > 0, PRICES[step], EXPORT_PRICE) * net_kw
+
+    return bill(power_kw + LOAD_KW - GENERATION_KW[step]) - bill(LOAD_KW - GENERATION_KW[step])
 
 
 def simulate(feature, on, ends_s, slack=CLOSE):
@@ -155,7 +196,10 @@ def simulate(feature, on, ends_s, slack=CLOSE):
             peak_kw[:, row] = np.maximum(peak_kw[:, row], 9.81 * flow_m3h / 3600 * (145 - level_m) / 0.75)
             if feature == "cut-outs":
                 flow_m3h = np.minimum(flow_m3h, INFLOW_M3H + 100 * (level_m - 0.5) / hours)
-            cost += PRICES[step] * hours * 9.81 * flow_m3h / 3600 * (145 - level_m) / 0.75
+            power_kw = 9.81 * flow_m3h / 3600 * (145 - level_m) / 0.75
+            cost += hours * (
+                price_site(power_kw, step) if feature == "site meter" else PRICES[step] * power_kw
+            )
             mean_m3h[:, step] += flow_m3h * hours / 4
             level_m = level_m + (INFLOW_M3H - flow_m3h) * hours / 100
         levels_m[:, row] = level_m
@@ -166,6 +210,7 @@ def simulate(feature, on, ends_s, slack=CLOSE):
         "demand charges": 0.6 * peak_kw[:, steps == 0].max(axis=1),
         "peak price": 0.6 * peak_kw.max(axis=1),
         "start costs": 12 * (changes > 0).sum(axis=(1, 2)),
+        "water prices": -WATER_PRICE * 4 * mean_m3h.sum(axis=1),
     }.get(feature, 0)
     slack_m = 7 * slack
     kept = {
@@ -179,6 +224,7 @@ def simulate(feature, on, ends_s, slack=CLOSE):
         "run and rest times": ~((changes < 0) & (starts_s[:, None] - started_s < 2 * STEP_S)).any(
             axis=(1, 2)
         ),
+        "licences": np.abs(4 * mean_m3h.sum(axis=1) - 1_075) <= 125 + 950 * slack,
         "outages": ~on[:, steps == 0].any(axis=(1, 2)),
     }.get(feature, True)
     within = (levels_m.min(axis=1) > 0.49) & (levels_m.max(axis=1) < 10.01) & (level_m <= 4 + slack_m)
@@ -195,7 +241,9 @@ def confirm_plan(case, method, feature):
     keys = {method[2:].replace("-", "_"): True} if method.startswith("--") else {"solver": method}
     keys |= {"scenarios": 100} if method in ("scenarios", "cvar") else {}
     plan = stochopt.solve(case, samples=400, node_limit=3_000, time_limit_s=60, **keys)
-    assert plan.status in ("optimal", "feasible") and plan.validation.holds
+    assert plan.status in ("optimal", "feasible")
+    # The search for levels may find no gain. The file's controls are then the plan, and need no verdict.
+    assert (method == "triggers" and plan.triggers.empty) or plan.validation.holds
     if method == "triggers":
         return confirm_pumping(
             plan.flows_m3h[["A", "B"]].sum(axis=1), plan.levels_m["T"][1:], plan.energy_kwh
@@ -217,7 +265,7 @@ def confirm_pumping(flow_m3h, level_m, energy_kwh, inflow_m3h=INFLOW_M3H):
 def make_history(case):
     times = pd.date_range("2024-03-01", periods=6 * 12, freq="4h", tz="UTC")
     flow_m3h = INFLOW_M3H + np.random.default_rng(0).normal(0, 0.3, len(times))
-    return pd.Series(flow_m3h if case.inflows else -flow_m3h, times)
+    return pd.Series(flow_m3h if case.inflows or case.sources[0].has_licence else -flow_m3h, times)
 
 
 def confirm_backtest(case, method, feature):
@@ -225,14 +273,14 @@ def confirm_backtest(case, method, feature):
     name = method.removeprefix("daily ")
     found = stochopt.backtest(case, name, history=make_history(case), days=1, forecast_settings=settings)
     steps, figures = found.steps(name), found.summary()["controllers"][name]
-    levels_m = np.r_[4, steps["T level_m"]]
+    levels_m = np.r_[4, mirror(steps["T level_m"], feature)]
     inflow_m3h = steps.filter(like=" flow_m3h").sum(axis=1).abs()
     flow_m3h = (steps[["A setting", "B setting"]] * find_flows_m3h((levels_m[1:] + levels_m[:-1]) / 2)).sum(
         axis=1
     )
     if feature == "cut-outs":
         flow_m3h = np.minimum(flow_m3h, inflow_m3h + 25 * (levels_m[:-1] - 0.5))
-    lost_m3 = steps["overflow_m3"] - steps["shortfall_m3"]
+    lost_m3 = (steps["overflow_m3"] - steps["shortfall_m3"]) * (-1 if feature == "licences" else 1)
     assert figures["days_within_limits"] == (not lost_m3.any())
     confirm_pumping(flow_m3h, levels_m[1:], figures["energy_kwh"], inflow_m3h - lost_m3 / 4)
     power_kw = steps["energy_kwh"].to_numpy() / 4
@@ -242,11 +290,15 @@ def confirm_backtest(case, method, feature):
         "start costs": 20 * figures["starts"],
     }
     paid = sum(figures["cost_parts"][part] for part in ("energy", "starts", "peak"))
-    assert paid == pytest.approx(4 * power_kw @ PRICES + 0.6 * charges.get(feature, 0))
+    hourly = price_site(power_kw, np.arange(6)) if feature == "site meter" else power_kw * PRICES
+    assert paid == pytest.approx(4 * hourly.sum() + 0.6 * charges.get(feature, 0))
+    credit = WATER_PRICE * 4 * flow_m3h.sum() * (feature == "water prices")
+    assert figures["cost_parts"].get("water", 0) == pytest.approx(-credit, rel=CLOSE)
     hours = 4 * steps[["A setting", "B setting"]].to_numpy()
     kept = {
         "timed level limits": levels_m[3:5].max() <= 3.001,
         "station flows": flow_m3h.max() <= 110 and np.abs(np.diff(flow_m3h)).max() <= 65,
+        "licences": 950 <= 4 * flow_m3h.sum() <= 1_200,
         "even hours": np.abs(np.diff(hours.cumsum(axis=0))).max() <= 3.001,
     }
     assert feature not in kept or figures["days_within_rules"] == kept[feature]
@@ -329,7 +381,7 @@ def test_a_pair_on_an_inp_file(method, feature, tmp_path):
 
 
 def test_few_pairs_are_refused():
-    assert len(METHODS) * len(FEATURES) == 238 and len(REFUSED_ON_A_CASE_FILE) <= 25
+    assert len(METHODS) * len(FEATURES) == 289 and len(REFUSED_ON_A_CASE_FILE) <= 25
 
 
 @pytest.mark.parametrize("feature", sorted(FEATURES.keys() - {"price risk", "hydraulic steps"}))

@@ -26,6 +26,9 @@ IN_OTHER_TESTS = {
     "station flows",
     "power caps",
     "even hours",
+    "site meter",
+    "water prices",
+    "licences",
 }
 
 

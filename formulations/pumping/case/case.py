@@ -12,11 +12,13 @@ from formulations.common.flows import FlowError
 from formulations.common.reach import find_reached
 from formulations.common.risk import Risk
 from formulations.common.schema import Name, Positive, require_distinct, require_known
+from formulations.common.site import SITE_KEYS
 from formulations.common.spelling import name_option
 from formulations.common.tariff import PriceError, Tariff
 from formulations.common.timeline import MAX_STEPS, Series, Timed
 from formulations.pumping.case.epanet_source import EpanetModel
 from formulations.pumping.case.links import Link, Pipe, Valve
+from formulations.pumping.case.measured_levels import start_from_levels
 from formulations.pumping.case.nodes import AnyFlow, Junction, Source, Tank
 from formulations.pumping.case.pump import Pump
 from formulations.pumping.case.rules import Condition, LevelExtreme, PumpGroup, Rules
@@ -149,8 +151,11 @@ class Case(Timed):
         """Copy the case with another tariff. It replaces all of an EPANET model's prices.
 
         Args:
-            tariff: Such as `read_tariff` returns.
+            tariff: Such as `read_tariff` returns. The site's generation, other load and price of export stay, unless
+                it has its own.
         """
+        kept = [key for key in SITE_KEYS if getattr(tariff, key) is None]
+        tariff = tariff.model_copy(update={key: getattr(self.tariff, key) for key in kept})
         return self.changed(
             tariff=tariff, pumps=[p.changed(tariff=None) if self.epanet else p for p in self.pumps]
         )
@@ -180,18 +185,15 @@ class Case(Timed):
         if rest_s or parts * horizon.steps > MAX_STEPS:
             return self.changed(horizon=horizon, epanet=model).lasting(self.horizon.days)
 
-        def refine(part: Any, key: str) -> Any:
-            values = getattr(part, key, None)
-            return (
-                part.changed(**{key: np.repeat(values, parts).tolist()})
-                if isinstance(values, tuple)
-                else part
-            )
+        def refine(part: Any, *keys: str) -> Any:
+            lists = {key: values for key in keys if isinstance(values := getattr(part, key, None), tuple)}
+            repeated = {key: np.repeat(values, parts).tolist() for key, values in lists.items()}
+            return part.changed(**repeated) if lists else part
 
         return self.changed(
             horizon=horizon.changed(steps=parts * horizon.steps),
             epanet=model,
-            tariff=refine(self.tariff, "price_per_kwh"),
+            tariff=refine(self.tariff, "price_per_kwh", *SITE_KEYS),
             pumps=[
                 p.changed(tariff=refine(p.tariff, "price_per_kwh")) if p.tariff else p for p in self.pumps
             ],
@@ -341,6 +343,7 @@ class Case(Timed):
             or any(p.cost_per_start for p in self.pumps)
         )
         has_prices = any((pump.tariff or tariff).prices_per_kwh(self.horizon).any() for pump in self.pumps)
+        has_prices |= any(source.price_per_m3 for source in self.sources)
         if not (has_prices or (has_more and not self.epanet)):
             fix = name_option(
                 "--prices FILE with --start, or a tariff such as --band 07:00=0.20 --band 22:00=0.08",
@@ -373,6 +376,7 @@ class Case(Timed):
         """Copy the case with a measured state at its start.
 
         A tank keeps the final level that the case asked for, so that a low morning does not become the new target.
+        From a level outside its limits or its reserve, a plan gets back within them as soon as it can.
 
         Args:
             level_m: By tank.
@@ -392,13 +396,7 @@ class Case(Timed):
             require_known(name, [pump.id for pump in self.pumps], "measured state", "pump")
             if name in minutes and name in resting:
                 raise InputError(f"measured state: pump {name} cannot be both running and resting")
-        tanks = [dict(tank) for tank in self.tanks]
         pumps = [dict(pump) for pump in self.pumps]
-        for tank, keys in zip(self.tanks, tanks, strict=True):
-            if tank.id in level_m:
-                keys["initial_level_m"] = level_m[tank.id]
-                if end := {"at_least_initial": "min", "at_most_initial": "max"}.get(tank.final_level or ""):
-                    keys |= {"final_level": None, f"final_{end}_level_m": tank.initial_level_m}
         for keys in pumps:
             name = keys["id"]
             if running is not None or name in resting:
@@ -423,7 +421,7 @@ class Case(Timed):
             tariff = tariff.changed(demand_charges=charges)
         elif peak_so_far_kw is not None:
             tariff = tariff.changed(peak_so_far_kw=peak_so_far_kw)
-        return self.changed(tanks=tanks, pumps=pumps, tariff=tariff)
+        return self.changed(**start_from_levels(self, level_m), pumps=pumps, tariff=tariff)
 
     @field_validator("format_version")
     @classmethod
@@ -449,7 +447,9 @@ class Case(Timed):
 
     @model_validator(mode="after")
     def _check_series(self) -> Self:
-        series: dict[str, Series | None] = {"tariff.price_per_kwh": self.tariff.price_per_kwh}
+        series: dict[str, Series | None] = {
+            f"tariff.{key}": getattr(self.tariff, key) for key in ("price_per_kwh", *SITE_KEYS)
+        }
         series |= {f'sources["{source.id}"].head_m': source.head_m for source in self.sources}
         series |= {
             f'pumps["{p.id}"].tariff.price_per_kwh': p.tariff.price_per_kwh for p in self.pumps if p.tariff
@@ -484,6 +484,7 @@ def check_references(case: Case) -> None:
     for group in case.rules.groups:
         _check_group(case, group)
     _check_operating_rules(case)
+    _check_site(case)
     _check_connected(case)
     if not case.epanet:
         _refuse_what_needs_epanet(case)
@@ -501,6 +502,18 @@ def _refuse_what_needs_epanet(case: Case) -> None:
             raise ValueError(
                 f'pumps["{pump.id}"]: speeds need head_m_by_flow_m3s, or a case from an .inp file'
             )
+
+
+def _check_site(case: Case) -> None:
+    for pump in case.pumps:
+        if pump.tariff and any(getattr(pump.tariff, key) is not None for key in SITE_KEYS):
+            raise ValueError(
+                f'pumps["{pump.id}"].tariff: only the case\'s own tariff can have a site behind its meter'
+            )
+    if case.tariff.has_site and all(pump.tariff for pump in case.pumps):
+        raise ValueError(
+            "tariff: every pump has a tariff of its own, so none is behind the site's meter; remove one"
+        )
 
 
 def _check_extreme(case: Case, extreme: LevelExtreme) -> None:

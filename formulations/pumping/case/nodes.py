@@ -16,10 +16,27 @@ class Source(Schema):
     Attributes:
         id: Its name, unique among the nodes.
         head_m: A constant, one value a step, or a `Daily` or `Repeating` pattern.
+        price_per_m3: What its water costs, in the tariff's currency. Water that flows back is credited.
+        min_m3_a_day: The least that must be drawn from it each day, counted from the start.
+        max_m3_a_day: The most that may be. A part of a day gets its share of both.
     """
 
     id: Name
     head_m: Series
+    price_per_m3: NonNegative = 0.0
+    min_m3_a_day: NonNegative | None = None
+    max_m3_a_day: NonNegative | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.max_m3_a_day is not None and (self.min_m3_a_day or 0) > self.max_m3_a_day:
+            raise ValueError("min_m3_a_day should not exceed max_m3_a_day")
+        return self
+
+    @property
+    def has_licence(self) -> bool:
+        """Whether it has a least or a most volume a day."""
+        return (self.min_m3_a_day, self.max_m3_a_day) != (None, None)
 
 
 class Junction(Schema):

@@ -1,7 +1,7 @@
 """The rules by which a station's operators run it: on its levels, its flow, its power and its running hours."""
 
 from datetime import time
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -79,13 +79,15 @@ class LevelLimit(Schema):
 
     Attributes:
         tank: Its id.
-        during: When they hold: at both ends of every step that this period touches.
+        during: When they hold: at both ends of every step that this period touches. By default always.
+        grace_minutes: How long after the start they begin to hold. With "least", a plan keeps them as soon as it can.
         min_level_m: The lower limit then, if any.
         max_level_m: The upper limit then, if any.
     """
 
     tank: Name
-    during: Period
+    during: Period | None = None
+    grace_minutes: NonNegative | Literal["least"] = 0.0
     min_level_m: NonNegative | None = None
     max_level_m: NonNegative | None = None
 
@@ -99,7 +101,7 @@ class LevelLimit(Schema):
 
 
 class PowerCap(Schema):
-    """A limit on the total power of all pumps.
+    """A limit on the total power of all pumps, or on the net import of a site that has more behind its meter.
 
     Attributes:
         max_kw: The limit.

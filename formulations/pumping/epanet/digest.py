@@ -11,6 +11,7 @@ _FIXED = {
     "junctions": "id elevation_m",
     "flows": "id shares",
 }
+_TERMS = {"price_per_m3", "min_m3_a_day", "max_m3_a_day"}  # of a source, which are ours to apply
 
 
 def digest_network(case: Case) -> str:
@@ -20,5 +21,8 @@ def digest_network(case: Case) -> str:
         for x in getattr(case, table)
         for key in keys.split()
     ]
-    whole = [x.model_dump(exclude_defaults=True) for x in (*case.sources, *case.pipes, *case.valves)]
+    whole = [
+        x.model_dump(exclude_defaults=True, exclude=_TERMS)
+        for x in (*case.sources, *case.pipes, *case.valves)
+    ]
     return hashlib.sha256(repr([parts, whole]).encode()).hexdigest()[:16]

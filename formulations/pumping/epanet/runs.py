@@ -56,6 +56,8 @@ class EpanetRun:
     """From each of `times_s` to the next, by pump. 0 is off."""
     power_kw: list[list[float]] = field(default_factory=list)
     """Likewise."""
+    drawn_m3: dict[str, list[float]] = field(default_factory=dict)
+    """By reservoir: the water that has left it by each of `times_s`."""
     turnover_s: float = math.inf
     """The least time in which a tank would pass from one limit to the other, at the flows of some moment."""
 
@@ -107,6 +109,8 @@ class _Recorder:
             np.zeros((2, len(project.link_types) + 1)),
         )
         self._tanks = project.nodes_of(en.TANK)
+        self._reservoirs = project.nodes_of(en.RESERVOIR)
+        self.run.drawn_m3 = {name: [0.0] for name in self._reservoirs.values()}
         self._junctions = project.nodes_of(en.JUNCTION)
         self._served = list(find_served_junctions(project))
         self._prices = {pump: price_of(project, pump) for pump in project.pumps}
@@ -174,6 +178,7 @@ class _Recorder:
         delivered_m3h = project.node_values(en.DEMANDFLOW)[self._served].sum() * project.flow_m3h
         undelivered_m3h = project.node_values(en.DEMANDDEFICIT)[self._served].sum() * project.flow_m3h
         flows_m3h = project.link_values(en.FLOW) * project.flow_m3h
+        drawn_m3h = [-project.node(node, en.DEMAND) * project.flow_m3h for node in self._reservoirs]
         length_s = project.advance()
         if not length_s:
             return 0
@@ -183,6 +188,8 @@ class _Recorder:
                 power_kw[pump] * hours * price * read_pattern_value(project, pattern, now_s)
             )
         run.carried_m3 += hours * np.maximum([flows_m3h, -flows_m3h], 0)
+        for so_far_m3, flow_m3h in zip(run.drawn_m3.values(), drawn_m3h, strict=True):
+            so_far_m3.append(so_far_m3[-1] + hours * flow_m3h)
         run.peak_kw = max(run.peak_kw, sum(power_kw.values()))
         for name in dead_headed:
             run.dead_headed.setdefault(name, now_s)

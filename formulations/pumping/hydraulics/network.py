@@ -142,6 +142,21 @@ class Network:
         self.tariffs = list(dict.fromkeys(pump.tariff or case.tariff for pump in case.pumps))
         self.tariff_of = np.array([self.tariffs.index(pump.tariff or case.tariff) for pump in case.pumps])
 
+        self.metered = [source for source in case.sources if source.price_per_m3 or source.has_licence]
+        self.meters = len(self.tariffs) + len(self.metered)
+        """What is paid for has a meter: each tariff one in kW, and then each of those sources one in m3/h.
+
+        Tables of power have a column for each, so that one row of prices costs both the energy and the water.
+        """
+        self.water_meters = slice(len(self.tariffs), self.meters)
+        self.licence_meters = len(self.tariffs) + np.flatnonzero(
+            [source.has_licence for source in self.metered]
+        )
+        self.water_per_m3 = np.array([source.price_per_m3 for source in self.metered])
+        metered_nodes = [self.node_index[source.id] for source in self.metered]
+        at_ends = np.equal.outer(self.ends, metered_nodes).astype(float)
+        self.draws = np.ascontiguousarray(at_ends[:, 0] - at_ends[:, 1])
+        """By (link, metered source): 1 if its flow leaves that source, and -1 if it enters it."""
         self.storage_tables = [_build_storage_table(tank) for tank in case.tanks]
         # EPANET can overshoot between tanks that float on each other. One that then refills by its only link
         # was never shut off, and it was not empty unless its minimum is its floor.
@@ -152,6 +167,10 @@ class Network:
             tank.level_m_volume_m3[0][0] if tank.level_m_volume_m3 else 0.0 for tank in case.tanks
         ]
         self._bottom_m = [tank.bottom_m for tank in case.tanks]
+
+    def add_up_kw(self, by_meter: Floats) -> Floats:
+        """The total power, from a last axis of meters."""
+        return np.asarray(by_meter[..., : len(self.tariffs)].sum(axis=-1))
 
     def narrow_pressures(self, least_m: Mapping[str, float], most_m: Mapping[str, float]) -> None:
         """Hold some junctions to further limits. Where the case has a narrower one, that stays."""

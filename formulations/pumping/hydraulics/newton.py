@@ -209,6 +209,7 @@ def solve_states(
     limit_rows: Ints,
     by_efficiency: Bools,
     tariff_of: Ints,
+    draws: Floats,
     empirical: bool | None,
     loss_terms: Floats,
     fixed_head_m: Floats,
@@ -230,6 +231,7 @@ def solve_states(
     states, fixed_nodes = fixed_head_m.shape
     tanks = tank_inflow_m3s.shape[1]
     pumps = len(by_efficiency)
+    first_water_meter = power_kw.shape[1] - draws.shape[1]
     flow = np.zeros(len(ends))
     surplus = np.zeros(head_range_m.shape[1])
     head = np.zeros(head_range_m.shape[1])
@@ -344,6 +346,8 @@ def solve_states(
                 tank_inflow_m3s[state, start] -= q
             if end < tanks:
                 tank_inflow_m3s[state, end] += q
+            for source in range(draws.shape[1]):
+                power_kw[state, first_water_meter + source] += 3600 * draws[link, source] * q
             if link < pumps:
                 c = power_curves
                 curve = c[link, 0] + q * (c[link, 1] + q * (c[link, 2] + q * c[link, 3]))

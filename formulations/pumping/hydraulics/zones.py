@@ -24,7 +24,7 @@ class States:
 
     tank_inflow_m3s: Floats
     power_kw: Floats
-    """With a column for each of the network's tariffs."""
+    """With a column for each of the network's meters."""
     faults: NDArray[np.uint8]
     link_flow_m3s: Floats
     node_head_m: Floats
@@ -35,7 +35,7 @@ class States:
         rows = count if details else 0
         return cls(
             np.zeros((count, network.tanks)),
-            np.zeros((count, len(network.tariffs))),
+            np.zeros((count, network.meters)),
             np.zeros(count, np.uint8),
             np.zeros((rows, network.links)),
             np.full((rows, network.nodes), np.nan),
@@ -109,6 +109,7 @@ class Zone:
             *(limits or network.limits),
             network.by_efficiency,
             network.tariff_of,
+            network.draws,
             loss_terms.shape[2] > newton.LAW_COLUMNS or None,
             np.ascontiguousarray(
                 loss_terms if circuit.law_factors is None else loss_terms * circuit.law_factors

@@ -55,20 +55,23 @@ def _charge_peaks(month: Month, trace: Trace, first_day: int) -> Floats:
     highest = _fill_month(month, highest, first_day)
     charged = np.zeros(trace.power_kw.shape[1])
     for peak, weights in zip(month.billing.peaks, month.billing.weights.T, strict=True):
-        weighed_kw = weights * total_kw[highest]
+        weighed_kw = weights * (total_kw[highest] - month.billing.site.surplus_kw)
         state = highest[weighed_kw.argmax()]
         charged += peak.charge(weighed_kw.max()) * trace.power_kw[state] / max(total_kw[state], 1e-12)
     return charged / COUNTED_DAYS
 
 
-def _correct_for_tiers(problem: Problem, month: Month, trace: Trace, first_day: int) -> Floats:
-    """The pumps on the case's tariff share it by their energy."""
+def _correct_energy_cost(problem: Problem, month: Month, trace: Trace, first_day: int) -> Floats:
+    """For the tiers and the site's surplus. The pumps on the case's tariff share it by their energy."""
     market_kwh = (
         trace.power_kw * (problem.network.tariff_of == problem.market) * trace.length_s[:, None] / 3600
     )
     edges_s = month.edges_s[: len(trace.pressure_m) * month.slices_a_day + 1]
     by_slice_kwh = np.diff(np.interp(edges_s, trace.time_s, np.r_[0, market_kwh.sum(axis=1)[:-1].cumsum()]))
-    correction = month.billing.correct_for_tiers(_fill_month(month, by_slice_kwh, first_day)).sum()
+    month_kwh, hours = _fill_month(month, by_slice_kwh, first_day), month.slice_s / 3600
+    price_per_kwh = month.price_per_kwh[-len(month_kwh) :, problem.market or 0]
+    saving = hours * month.billing.site.save_per_hour(month_kwh / hours, price_per_kwh)
+    correction = (month.billing.correct_for_tiers(month_kwh) - saving).sum()
     return np.asarray(correction / COUNTED_DAYS * market_kwh.sum(axis=0) / max(market_kwh.sum(), 1e-12))
 
 
@@ -83,8 +86,8 @@ def settle_account(problem: Problem, month: Month, trace: Trace, first_day: int)
     )
     cost_per_kw = np.diff([np.interp(time_s, month.edges_s, column) for column in paid_per_kw.T]).T
     energy_cost = (trace.power_kw * cost_per_kw[:, network.tariff_of]).sum(axis=0) / days
-    if month.billing.next_tier_kwh < np.inf:
-        energy_cost += _correct_for_tiers(problem, month, trace, first_day)
+    if month.billing.next_tier_kwh < np.inf or problem.has_site:
+        energy_cost += _correct_energy_cost(problem, month, trace, first_day)
     starts = mark_starts(trace)[hours > 0].sum(axis=0) / days
     volume_m3 = network.volume_m3(trace.level_m)
     first_m3 = [np.interp(time_s[0], trace.time_s, own) for own in volume_m3.T]

@@ -9,6 +9,7 @@ import numpy as np
 
 from formulations.common.arrays import Floats, Ints
 from formulations.common.billing import Billing
+from formulations.common.site import SITE_KEYS
 from formulations.common.tariff import Tariff
 from formulations.common.timeline import DAY_S, Horizon, Series, average_per_step, count_seconds_of_day
 from formulations.pumping.problem.problem import Problem, mark_steps_in_service
@@ -67,8 +68,13 @@ class Month:
         self.edges_s = np.arange(0, DAYS * DAY_S + 1, slice_s)
         self.price_per_kwh = np.column_stack([self._price(tariff) for tariff in problem.network.tariffs])
         tariff = case.tariff
+        site = {
+            key: tuple(extend(series, horizon, slice_s)[WARM_UP_DAYS * self.slices_a_day :].tolist())
+            for key in SITE_KEYS
+            if (series := getattr(tariff, key)) is not None
+        }
         self.billing = Billing(
-            tariff,
+            tariff.model_copy(update=site),
             stretch(horizon, slice_s, WARM_UP_DAYS),
             self.edges_s[: COUNTED_DAYS * self.slices_a_day + 1],
         )
@@ -120,9 +126,14 @@ class Month:
         return self.find_least_by_place(values)[self.place]
 
     def average_price_by_place(self) -> Floats:
-        """Over the tariffs. Each demand charge counts as if it were spread over the hours of its windows."""
+        """Over the tariffs. Each demand charge counts as if it were spread over the hours of its windows.
+
+        The price goes over to that of export as the site's surplus nears its highest.
+        """
         counted = slice(WARM_UP_DAYS * self.slices_a_day, None)
         weights = self.billing.weights
         charged_h = np.maximum(weights.sum(axis=0), 1) * self.slice_s / 3600
         price = self.price_per_kwh[counted].mean(axis=1) + weights @ (self.billing.prices_per_kw / charged_h)
+        site = self.billing.site
+        price -= site.spare_kw / (site.spare_kw.max() or 1.0) * (price - site.export_per_kwh)
         return np.asarray(np.bincount(self.place[counted], price) / np.bincount(self.place[counted]))

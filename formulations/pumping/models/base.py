@@ -13,6 +13,7 @@ import pyomo.environ as pyo
 
 from formulations.common.arrays import Floats, Ints
 from formulations.common.stated_risk import make_parameter, write_values
+from formulations.pumping.models.meters import add_licences, add_site_meter, assign_site_meter
 from formulations.pumping.models.operation import (
     add_demand_charges,
     add_even_hours,
@@ -128,7 +129,7 @@ class TankModel(ABC):
         rules: Sequence[SwitchingRule],
         running: Callable[[int, SwitchingRule], Any],
     ) -> None:
-        """`power_kw(t, tariff)` is the power of the pumps on one tariff, and `running(t, rule)` a count of pumps."""
+        """`power_kw(t, meter)` is what one of the network's meters counts, and `running(t, rule)` a count of pumps."""
         problem = self.problem
         model = self.model
         tariffs = range(len(problem.network.tariffs))
@@ -138,10 +139,21 @@ class TankModel(ABC):
             model.steps, rule=lambda _, t: sum(power_kw(t, j) for j in tariffs)
         )
 
+        def cost_meters(meters: range) -> Any:
+            return sum(float(problem.cost_per_kw[t, j]) * power_kw(t, j) for t in model.steps for j in meters)
+
+        add_site_meter(model, problem, power_kw, relaxed=not isinstance(self, ScheduleModel))
+        add_licences(model, problem, power_kw)
+
         @model.Expression()
         def energy_cost(model: Any) -> Any:
-            """Σ_t Σ_tariff price[t] · Δt · power[t]"""
-            return sum(float(price) * power_kw(t, j) for (t, j), price in np.ndenumerate(problem.cost_per_kw))
+            """Σ_t Σ_tariff price[t] · Δt · power[t], less what the site's own surplus saves"""
+            return cost_meters(tariffs) - model.own_saving
+
+        @model.Expression()
+        def water_cost(model: Any) -> Any:
+            """Σ_t Σ_source price · Δt · drawn[t]"""
+            return cost_meters(range(len(tariffs), problem.network.meters))
 
         add_risk_premium(model, problem, power_kw)
         add_demand_charges(model, problem, list_supports_by_peak(problem))
@@ -157,8 +169,14 @@ class TankModel(ABC):
 
         @model.Objective()
         def cost(model: Any) -> Any:
-            """energy + starts + demand charges + any premium"""
-            return model.energy_cost + model.start_cost + model.demand_charges + model.risk_premium
+            """energy + water + starts + demand charges + any premium"""
+            return (
+                model.energy_cost
+                + model.water_cost
+                + model.start_cost
+                + model.demand_charges
+                + model.risk_premium
+            )
 
         @model.Objective()
         def extremes(model: Any) -> Any:
@@ -176,7 +194,7 @@ class TankModel(ABC):
     ) -> None:
         """The tank balances and objectives of a model that chooses each zone's mode.
 
-        `output(t, z, j)` is a zone's inflow to each of its tanks, and then its power on each tariff.
+        `output(t, z, j)` is a zone's inflow to each of its tanks, and then its share of each meter.
         `weighted(t, z, by_mode)` is the value of the mode chosen.
         """
         problem = self.problem
@@ -185,8 +203,11 @@ class TankModel(ABC):
         def inflow_m3s(t: int, k: int) -> Any:
             return sum(output(t, z, zone.tanks.index(k)) for z, zone in zones if k in zone.tanks)
 
-        def power_kw(t: int, tariff: int) -> Any:
-            return sum(output(t, z, len(zone.tanks) + tariff) for z, zone in zones if zone.switches)
+        def power_kw(t: int, meter: int) -> Any:
+            is_water = meter >= len(problem.network.tariffs)
+            return sum(
+                output(t, z, len(zone.tanks) + meter) for z, zone in zones if zone.switches or is_water
+            )
 
         def count(t: int, rule: SwitchingRule) -> Any:
             by_zone = ((z, modes.running(rule)) for z, modes in enumerate(problem.modes))
@@ -207,6 +228,7 @@ class TankModel(ABC):
             model.fill[t, self.tank_ids[k]].set_value(float(fill), skip_validation=True)
         assign_switching(model, self._rules, settings > 0)
         assign_operation(model, problem, run)
+        assign_site_meter(model, problem, run)
         assign_risk_premium(model, problem, run.market_kwh[0])
         self._assign(settings, run)
         for variable, value in fixed:

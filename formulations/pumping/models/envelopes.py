@@ -10,7 +10,7 @@ from formulations.pumping.hydraulics.newton import LINEAR, QUADRATIC
 from formulations.pumping.models.base import ScheduleModel
 from formulations.pumping.models.mode_choice import ModeChoice
 from formulations.pumping.models.operation import make_relation
-from formulations.pumping.models.pumps import express_power_on_tariff_kw
+from formulations.pumping.models.pumps import express_meter
 from formulations.pumping.models.ranges import Ranges
 from formulations.pumping.problem.power_ranges import find_best_efficiency
 
@@ -42,13 +42,13 @@ def add_mode_envelopes(block: Any, owner: ScheduleModel, ranges: Ranges) -> Mode
 
     @block.Constraint(model.steps, outputs, ["least", "most"])
     def near_plane(block: Any, t: int, z: int, output: int, side: str) -> Any:
-        """Σ_m y[m] · least error[m] ≤ inflow to a tank, or power, - plane ≤ Σ_m y[m] · most error[m]"""
+        """Σ_m y[m] · least error[m] ≤ inflow to a tank, or a meter, - plane ≤ Σ_m y[m] · most error[m]"""
         zone = problem.zones[z]
         errors = envelopes[z].error[t, :, int(side == "most"), output]
         if output < len(zone.tanks):
             value = _sum_inflow_m3s(owner, t, z, zone.tanks[output])
         else:
-            value = express_power_on_tariff_kw(model, problem, t, output - len(zone.tanks), zone.switches)
+            value = express_meter(model, problem, zone.links, t, output - len(zone.tanks))
         edge = choice.on_plane(t, z, output) + choice.weighted(t, z, errors)
         return make_relation(value <= edge if side == "most" else value >= edge)
 

@@ -71,7 +71,8 @@ class MilpModel(ScheduleModel):
         most_kw = np.ptp(find_pump_power_ranges_kw(problem), axis=1).sum()
         per_kw = np.abs(problem.cost_per_kw).max(axis=1).sum() + problem.billing.prices_per_kw.sum()
         starts = problem.steps * sum(pump.cost_per_start for pump in problem.case.pumps)
-        price_per_fill = 10 * float(most_kw * per_kw + starts) or 1.0
+        for_water = self.range_m3.sum() * problem.network.water_per_m3.max(initial=0)
+        price_per_fill = 10 * float(most_kw * per_kw + starts + for_water) or 1.0
         model.violation = pyo.Var(model.level_limits.index_set(), domain=pyo.NonNegativeReals)
         for (t, tank, side), limit in model.level_limits.items():
             violation = model.violation[t, tank, side]

@@ -5,6 +5,7 @@ adds nothing to the physics. It restates what the physics implies as linear ineq
 solver's relaxations would be too weak to use.
 """
 
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -17,7 +18,7 @@ from formulations.pumping.hydraulics.newton import FLOW_TOLERANCE_M3S
 from formulations.pumping.models.base import ScheduleModel
 from formulations.pumping.models.envelopes import add_energy_balances, add_mode_envelopes
 from formulations.pumping.models.pipework import add_pipework
-from formulations.pumping.models.pumps import add_pumps, assign_pumps, express_power_on_tariff_kw
+from formulations.pumping.models.pumps import add_pumps, assign_pumps, express_meter
 from formulations.pumping.models.ranges import Ranges
 from formulations.pumping.problem.dynamics import Trajectories
 from formulations.pumping.problem.problem import Problem
@@ -43,11 +44,7 @@ class MinlpModel(ScheduleModel):
             return sum(model.on[t, ids[pump]] for pump in rule.pumps)
 
         rules = [rule for rule in list_stated_rules(case) if rule.binds(problem.step_s[0])]
-        self._add_objectives(
-            lambda t, tariff: express_power_on_tariff_kw(model, problem, t, tariff, range(network.pumps)),
-            rules,
-            running,
-        )
+        self._add_objectives(partial(express_meter, model, problem, range(len(ids))), rules, running)
         model.envelopes = pyo.Block()
         self._choice = add_mode_envelopes(model.envelopes, self, self._ranges)
         add_energy_balances(model.envelopes, self, self._ranges)

@@ -27,12 +27,14 @@ def make_relation(body: Any) -> Any:
 def list_supports_by_peak(problem: Problem) -> list[Supports]:
     peaks = problem.billing.peaks
     most_kw = float(find_pump_power_ranges_kw(problem)[:, 1].sum()) if peaks else 0.0
+    most_kw -= float(problem.billing.site.surplus_kw.min())
     return [peak.list_supports(most_kw) for peak in peaks]
 
 
 def add_demand_charges(model: Any, problem: Problem, supports: list[Supports]) -> None:
     """On a model, or on one scenario's block, that has `total_power_kw`."""
     weights = problem.billing.weights
+    surplus_kw = problem.billing.site.surplus_kw.tolist()
     peaks = range(len(supports))
     on_all_steps = [k for k in peaks if (weights[:, k] == 1).all()]
     model.peak_kw = pyo.Var(domain=pyo.NonNegativeReals, initialize=0)
@@ -41,8 +43,8 @@ def add_demand_charges(model: Any, problem: Problem, supports: list[Supports]) -
 
     @model.Constraint(range(problem.steps) if on_all_steps else [])
     def peak_covers_power(model: Any, t: int) -> Any:
-        """peak ≥ total power[t]"""
-        return model.peak_kw >= model.total_power_kw[t]
+        """peak ≥ total power[t] - the site's surplus[t]"""
+        return model.peak_kw >= model.total_power_kw[t] - surplus_kw[t]
 
     @model.Constraint(on_all_steps)
     def charged_peak_covers_peak(model: Any, k: int) -> Any:
@@ -51,8 +53,8 @@ def add_demand_charges(model: Any, problem: Problem, supports: list[Supports]) -
 
     @model.Constraint([(t, k) for t, k in np.argwhere(weights).tolist() if k not in on_all_steps])
     def charged_peak_covers_power(model: Any, t: int, k: int) -> Any:
-        """peak[k] ≥ weight[t] · total power[t], within the charge's windows"""
-        return model.charged_peak_kw[k] >= float(weights[t, k]) * model.total_power_kw[t]
+        """peak[k] ≥ weight[t] · (total power[t] - surplus[t]), within the charge's windows"""
+        return model.charged_peak_kw[k] >= float(weights[t, k]) * (model.total_power_kw[t] - surplus_kw[t])
 
     @model.Constraint([(k, line) for k, lines in enumerate(supports) for line in range(len(lines))])
     def charge_covers_tiers(model: Any, k: int, line: int) -> Any:
@@ -160,7 +162,7 @@ def add_even_hours(model: Any, problem: Problem, running: Callable[[int, int], A
 
 def assign_operation(model: Any, problem: Problem, run: Trajectories) -> None:
     peaks_kw: Floats = problem.billing.measure_peaks_kw(run.step_peak_kw[0])
-    model.peak_kw.value = max(float(run.peak_kw[0]), 0.0)
+    model.peak_kw.value = float((run.step_peak_kw[0] - problem.billing.site.surplus_kw).max(initial=0))
     for k, lines in enumerate(list_supports_by_peak(problem)):
         model.charged_peak_kw[k].value = peak_kw = max(float(peaks_kw[k]), 0.0)
         model.charge[k].value = max(0.0, *(constant + slope * peak_kw for constant, slope in lines))

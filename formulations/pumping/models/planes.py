@@ -20,7 +20,7 @@ class Planes:
     """One zone's, indexed by step and mode first."""
 
     terms: Floats
-    """Then by the constant and each of the zone's tanks; then by output: those tanks' inflows, and power by tariff."""
+    """Then by the constant and each of the zone's tanks; then by output: those tanks' inflows, and each meter."""
     box: Floats
     """Then by least or most, and by the zone's tanks: the fills at which the mode may be chosen."""
     usable: Bools
@@ -76,7 +76,7 @@ def _fit_zone_planes(
     tanks = modes.zone.tanks
     points = fills.shape[1]
     first, second = np.triu_indices(len(tanks) * curved)
-    outputs = network.pumps if of_pumps else len(tanks) + len(network.tariffs)
+    outputs = network.pumps if of_pumps else len(tanks) + network.meters
     terms = np.zeros((*wanted.shape, 1 + len(tanks) + len(first), outputs))
     box = np.zeros((*wanted.shape, 2, len(tanks)))
     usable = np.zeros(wanted.shape, bool)

@@ -22,11 +22,15 @@ def express_polynomial(coefficients: Sequence[float], x: Any) -> Any:
     return sum(c * x**power if power else c for power, c in enumerate(coefficients) if c)
 
 
-def express_power_on_tariff_kw(
-    model: Any, problem: Problem, t: int, tariff: int, among: Sequence[int]
-) -> Any:
-    pumps = np.flatnonzero(problem.network.tariff_of == tariff).tolist()
-    return sum(model.power_kw[t, problem.case.pumps[pump].id] for pump in pumps if pump in among)
+def express_meter(model: Any, problem: Problem, links: Sequence[int], t: int, meter: int) -> Any:
+    """Through those links: the power on a tariff in kW, or the flow from a source in m3/h."""
+    network = problem.network
+    ids = [link.id for link in problem.case.links]
+    if meter < len(network.tariffs):
+        pumps = np.flatnonzero(network.tariff_of == meter).tolist()
+        return sum(model.power_kw[t, ids[k]] for k in pumps if k in links)
+    signs = network.draws[:, meter - len(network.tariffs)].tolist()
+    return 3600 * sum(signs[k] * model.flow_m3s[t, ids[k]] for k in links if signs[k])
 
 
 def add_pumps(model: Any, problem: Problem, ranges: Ranges) -> None:

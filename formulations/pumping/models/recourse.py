@@ -20,6 +20,7 @@ import pyomo.environ as pyo
 
 from formulations.common.arrays import Floats
 from formulations.pumping.chance.limits import mark_final_rules
+from formulations.pumping.models.meters import OnMeter, add_licences, add_site_meter
 from formulations.pumping.models.operation import (
     OfPumps,
     add_demand_charges,
@@ -68,6 +69,7 @@ class RecourseModel(ABC):
         self.violation_price = violation_price
         self._supports = list_supports_by_peak(problem)
         self._ruled_pumps = np.flatnonzero(problem.path_rules.members.any(axis=1)).tolist()
+        self._meters = [problem.market] * problem.has_site + problem.network.licence_meters.tolist()
         self.model = model = pyo.ConcreteModel(name=name)
         model.moments = pyo.RangeSet(0, len(moments) - 1)
         model.tanks = pyo.Set(initialize=self.tank_ids)
@@ -80,6 +82,7 @@ class RecourseModel(ABC):
             "mode_cost": (model.modes,),
             "usable": (model.modes,),
             "flow_m3h": (model.modes, self._ruled_pumps),
+            "on_meter": (model.modes, self._meters),
             "reference_fill": (model.tanks,),
             "model_error": (model.tanks,),
             "slope": (model.tanks, model.tanks),
@@ -166,6 +169,9 @@ class RecourseModel(ABC):
         def weigh_flows(of: Callable[..., Any]) -> OfPumps:
             return lambda t, pumps: add_up(t, lambda *at: sum(model.flow_m3h[(*at, k)] for k in pumps), of)
 
+        def read_meter(of: Callable[..., Any]) -> OnMeter:
+            return lambda t, meter: add_up(t, lambda *at: model.on_meter[(*at, meter)], of)
+
         def express_volume_m3(t: int, k: int, side: int) -> Any:
             fill = model.fill[along[t], self.tank_ids[k]] + (2 * side - 1) * self._express_margin(
                 along[t], k, side, False
@@ -187,6 +193,8 @@ class RecourseModel(ABC):
         add_switching_rules(block, problem, rules, count_running)
         add_demand_charges(block, problem, self._supports)
         add_power_caps(block, problem)
+        add_site_meter(block, problem, read_meter(share), relaxed=True)
+        add_licences(block, problem, read_meter(share), read_meter(self._express_share_spread))
         add_station_flow_rules(block, problem, weigh_flows(share), weigh_flows(self._express_share_spread))
         add_level_visits(block, problem, express_volume_m3, relaxed=False)
         add_even_hours(block, problem, lambda t, pump: count_running(t, make_rule(problem.case, [pump])))
@@ -242,9 +250,10 @@ class RecourseModel(ABC):
 
         @model.Expression()
         def expected_cost(model: Any) -> Any:
-            """Σ_i probability[i] · energy cost[i] + starts + demand charges"""
+            """Σ_i probability[i] · energy cost[i] + starts + demand charges - what the site's surplus saves"""
             return self._express_mean(model.energy_cost) + sum(
-                self.moments[paths[leaf][-1]].probability * (block.start_cost + block.demand_charges)
+                self.moments[paths[leaf][-1]].probability
+                * (block.start_cost + block.demand_charges - block.own_saving)
                 for leaf, block in model.scenarios.items()
             )
 
@@ -272,7 +281,9 @@ class RecourseModel(ABC):
             cost = np.einsum("imj,ij->im", power_kw, problem.cost_per_kw[steps])
             for (i, m), mode_cost in np.ndenumerate(cost):
                 model.mode_cost[i, z, m] = float(mode_cost)
-                model.power_kw[i, z, m] = float(power_kw[i, m].sum())
+                model.power_kw[i, z, m] = float(problem.network.add_up_kw(power_kw[i, m]))
+                for meter in self._meters:
+                    model.on_meter[i, z, m, meter] = float(power_kw[i, m, meter])
                 model.usable[i, z, m] = int(usable[i, m])
                 for pump in self._ruled_pumps:
                     model.flow_m3h[i, z, m, pump] = float(flow_m3h[i, m, pump])

@@ -25,8 +25,9 @@ def add_risk_premium(model: Any, problem: Problem, power_kw: Callable[[int, int]
 
     @model.Constraint(model.steps)
     def energy_bought(model: Any, t: int) -> Any:
-        """E[t] = Δt · the power on the case's tariff"""
-        return model.bought_kwh[t] == float(problem.step_s[t] / 3600) * power_kw(t, market)
+        """E[t] = Δt · the power on the case's tariff that the site's surplus does not give"""
+        own_kw = model.own_kw[t] if t in model.own_kw else 0  # noqa: SIM401, a Pyomo variable is no dict
+        return model.bought_kwh[t] == float(problem.step_s[t] / 3600) * (power_kw(t, market) - own_kw)
 
     @model.Constraint(model.price_scenarios)
     def beyond_value_at_risk(model: Any, s: int) -> Any:

@@ -29,7 +29,7 @@ SIGNS = {"low": -1, "high": 1}
 def _compute_differences(
     problem: Problem, sample: Sample, reference: Floats
 ) -> tuple[list[Floats], list[Floats], Floats]:
-    """Scenario less mean. For each zone, by (step, scenario, tank or tariff, mode): gains in fills, and power.
+    """Scenario less mean. For each zone, by (step, scenario, tank or meter, mode): gains in fills, and power.
 
     Last, by (step, scenario, tank), the gains from the tanks' own inflows and demands.
     """
@@ -45,7 +45,7 @@ def _compute_differences(
         [network.loss_terms[None], np.broadcast_to(scenarios.loss_terms, (count, *network.loss_terms.shape))]
     )
     gains = [np.zeros((problem.steps, count, network.tanks, len(modes))) for modes in problem.modes]
-    power_kw = [np.zeros((problem.steps, count, len(network.tariffs), len(modes))) for modes in problem.modes]
+    power_kw = [np.zeros((problem.steps, count, network.meters, len(modes))) for modes in problem.modes]
     direct = np.zeros((problem.steps, count, network.tanks))
     for t in range(problem.steps):
         before_m3 = volume_m3[:, t - 1] if t else np.tile(problem.initial_m3, (count + 1, 1))
@@ -204,20 +204,25 @@ class ScenarioModel(MilpModel):
             @block.Expression(model.steps)
             def total_power_kw(_: Any, t: int) -> Any:
                 """the total power at the mean + Σ_z Σ_m y[t, z, m] · extra power[s, t, z, m]"""
-                extra = (self.choice.weighted(t, z, kw[t, s].sum(axis=0)) for z, kw in enumerate(power_kw))
+                extra = (
+                    self.choice.weighted(t, z, problem.network.add_up_kw(kw[t, s].T))
+                    for z, kw in enumerate(power_kw)
+                )
                 return model.total_power_kw[t] + sum(extra)
 
             add_demand_charges(block, problem, supports)
 
         @model.Expression()
         def expected_cost(model: Any) -> Any:
-            """The mean over scenarios of energy + starts + demand charges."""
+            """The mean over scenarios of energy + water + starts + demand charges."""
             extra = sum(
                 self.choice.weighted(t, z, problem.cost_per_kw[t] @ extra_kw[t].mean(axis=0))
                 for t in model.steps
                 for z, extra_kw in enumerate(power_kw)
             )
             charges = sum(block.demand_charges for block in model.peaks.values()) / self.sample.count
-            return model.energy_cost + extra + model.start_cost + charges + model.risk_premium
+            return (
+                model.energy_cost + model.water_cost + extra + model.start_cost + charges + model.risk_premium
+            )
 
         model.cost.expr = model.expected_cost

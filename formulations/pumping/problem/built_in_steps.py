@@ -58,7 +58,13 @@ class OneSteadyState(HydraulicSimulator):
     def advance(self, problem: "Problem", step: int, batch: Batch, details: bool = False) -> Step:
         states = solve_steady_states(problem, step, batch, details)
         volume_m3 = batch.volume_m3 + batch.find_spans_s(problem, step)[:, None] * states.tank_inflow_m3s
-        return Step(volume_m3, batch.valves, states.power_kw.sum(axis=1), states, Extremes.of_one(states))
+        return Step(
+            volume_m3,
+            batch.valves,
+            problem.network.add_up_kw(states.power_kw),
+            states,
+            Extremes.of_one(states),
+        )
 
 
 def _find_lengths_s(
@@ -111,7 +117,7 @@ class BuiltInSteps(HydraulicSimulator):
             )
             left_s[rows] -= length_s
             volume_m3[rows] += length_s[:, None] * states.tank_inflow_m3s
-            peak_kw[rows] = np.maximum(peak_kw[rows], states.power_kw.sum(axis=1))
+            peak_kw[rows] = np.maximum(peak_kw[rows], problem.network.add_up_kw(states.power_kw))
             mean.faults[rows] |= states.faults
             for name in ("tank_inflow_m3s", "power_kw", "link_flow_m3s", "pump_power_kw")[
                 : 4 if details else 2

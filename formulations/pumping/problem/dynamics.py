@@ -37,6 +37,7 @@ class Trajectories:
     limit_excess: Floats
     """By (scenario, step, stated limit), if those were watched: how far beyond it a pressure or flow goes."""
     energy_cost: Floats
+    water_cost: Floats
     market_kwh: Floats
     """By (scenario, step of the case): the energy that is bought on the case's tariff."""
     risk_premium: Floats
@@ -63,7 +64,7 @@ class Trajectories:
 
     @property
     def cost(self) -> Floats:
-        return self.energy_cost + self.start_cost + self.peak_charge + self.risk_premium
+        return self.energy_cost + self.water_cost + self.start_cost + self.peak_charge + self.risk_premium
 
 
 def simulate(
@@ -88,7 +89,7 @@ def simulate(
     turns: dict[int, Floats] = {}
     limit_excess = np.empty((count, problem.steps, watched))
     faults = np.zeros((count, problem.steps), np.uint8)
-    energy_cost = np.zeros(count)
+    energy_cost, water_cost = np.zeros((2, count))
     market_kwh = np.zeros((count, problem.flow_m3h.shape[1]))
     step_kwh = np.zeros((count, problem.steps))
     peak_kw = np.zeros((count, problem.steps))
@@ -103,10 +104,14 @@ def simulate(
         after = problem.simulator.advance(problem, step, batch, details or watched > 0)
         volume_m3 = volumes_m3[:, step] = after.volume_m3
         valves = after.valves
-        energy_cost += after.states.power_kw @ problem.cost_per_kw[step]
+        power_kw = after.states.power_kw
+        energy_cost += problem.cost_step(step, power_kw)
+        if network.metered:
+            water_cost += power_kw[:, network.water_meters] @ problem.cost_per_kw[step, network.water_meters]
         if problem.market is not None:
-            step_kwh[:, step] = after.states.power_kw[:, problem.market] * problem.step_s[step] / 3600
-            market_kwh[:, problem.case_step[step]] += step_kwh[:, step]
+            step_kwh[:, step] = power_kw[:, problem.market] * problem.step_s[step] / 3600
+            own_kwh = problem.find_own_kw(step, power_kw) * problem.step_s[step] / 3600
+            market_kwh[:, problem.case_step[step]] += step_kwh[:, step] - own_kwh
         peak_kw[:, step] = after.peak_kw
         faults[:, step] = after.states.faults
         if after.turning_m3 is not None:
@@ -126,7 +131,8 @@ def simulate(
         volume_m3=volumes_m3,
         turning_m3=turning_m3,
         limit_excess=limit_excess,
-        energy_cost=energy_cost,
+        energy_cost=energy_cost - water_cost,
+        water_cost=water_cost,
         market_kwh=market_kwh,
         risk_premium=price_risk.premium(market_kwh) if price_risk else np.zeros(count),
         start_cost=cost_starts(case, schedules > 0),

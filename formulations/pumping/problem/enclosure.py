@@ -32,7 +32,7 @@ class Enclosure(NamedTuple):
     """Then by the zone's tanks, and last their total, which is far narrower than the sum if they trade water."""
     least_power_kw: Floats
     most_power_kw: Floats
-    """Then by tariff."""
+    """Then by meter."""
     possible: Bools
     """False where no level in the box meets the flow and pressure limits."""
 
@@ -40,12 +40,27 @@ class Enclosure(NamedTuple):
         """The same index applied to each array."""
         return Enclosure(*(part[index] for part in self))
 
-    def least_cost(self, cost_per_kw: Floats) -> Floats:
-        cost = sum(
-            price * (self.least_power_kw if price >= 0 else self.most_power_kw)[..., tariff]
-            for tariff, price in enumerate(cost_per_kw)
-        )
-        return np.where(self.possible, cost, np.inf)
+    def least_cost(self, problem: Problem, step: int) -> Floats:
+        """Each zone may use the site's whole surplus, so that their costs add up to no more than the true one."""
+        prices = problem.cost_per_kw[step]
+        by_meter = [
+            price * (self.least_power_kw if price >= 0 else self.most_power_kw)[..., meter]
+            for meter, price in enumerate(prices)
+        ]
+        if (
+            problem.market is not None
+            and problem.has_site
+            and (saving := problem.own_saving_per_kw[step]) > 0
+        ):
+            site = problem.billing.site.at(step)
+            least_kw, most_kw = (
+                self.least_power_kw[..., problem.market],
+                self.most_power_kw[..., problem.market],
+            )
+            at_kw = np.array([least_kw, most_kw, np.clip(site.spare_kw, least_kw, most_kw)])
+            cost = prices[problem.market] * at_kw - saving * site.find_own_kw(at_kw)
+            by_meter[problem.market] = cost.min(axis=0)
+        return np.where(self.possible, sum(by_meter), np.inf)
 
 
 def split_prices(per_m3: Floats) -> tuple[Floats, Ints]:
@@ -158,7 +173,11 @@ class ModeRanges:
             doubtful |= (flows.min(axis=0) < limits[:, 0]) | (flows.max(axis=0) > limits[:, 1])
             doubtful |= flows.min(axis=0) < stated_m3s[:, :, 0].max(axis=0)
             doubtful |= flows.max(axis=0) > stated_m3s[:, :, 1].min(axis=0)
-        least_kw, most_kw = np.zeros((2, possible.size, len(network.tariffs)))
+        least_kw, most_kw = np.zeros((2, possible.size, network.meters))
+        # Raising a tank raises no source's outflow.
+        drawn_m3h = self.states.power_kw[:, network.water_meters]
+        least_kw[:, network.water_meters] = drawn_m3h[self.grid.highest]
+        most_kw[:, network.water_meters] = drawn_m3h[self.grid.lowest]
         for link in circuit.open_links[doubtful[circuit.open_links]]:
             low, high = self.flow_range_m3s(link)
             possible &= low <= np.minimum(limits[link, 1], stated_m3s[rows, link, 1])
@@ -230,7 +249,7 @@ def solve_each_mode(
         found = ranges.enclosure(problem.case.pumps, limits)
         found.possible.reshape(len(steps), -1)[~available[:, mode]] = False
         if is_limited:
-            least_kw = found.least_power_kw.sum(axis=1).reshape(len(steps), -1)
+            least_kw = network.add_up_kw(found.least_power_kw).reshape(len(steps), -1)
             found.possible.reshape(len(steps), -1)[least_kw > power_limit_kw] = False
         return use(ranges, found)
 

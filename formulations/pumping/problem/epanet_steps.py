@@ -191,7 +191,7 @@ class EpanetSteps(HydraulicSimulator):
         project = engine.project
         count = len(batch.volume_m3)
         step_s = problem.step_s[step]
-        states = States.blank(network, count, details or self._limits_flows)
+        states = States.blank(network, count, details or self._limits_flows or bool(network.metered))
         extremes = Extremes.blank(states)
         valves = np.ascontiguousarray(np.broadcast_to(batch.valves, (count, len(self.initial_valves))).copy())
         gain = np.zeros((count, network.tanks))
@@ -230,9 +230,11 @@ class EpanetSteps(HydraulicSimulator):
         power_kw = np.nan_to_num(energy_kws) / step_s
         extremes.head_m[:] *= project.length_m
         extremes.flow_m3s[:] *= project.flow_m3h / 3600
-        states.power_kw[:] = power_kw @ np.eye(len(network.tariffs))[network.tariff_of]
+        states.power_kw[:] = power_kw @ np.eye(network.meters)[network.tariff_of]
         states.pump_power_kw[:] = power_kw[: len(states.pump_power_kw)]
         states.link_flow_m3s[:] *= project.flow_m3h / 3600 / step_s
+        if network.metered:
+            states.power_kw[:, network.water_meters] = 3600 * states.link_flow_m3s @ network.draws
         states.node_head_m[:] = extremes.head_m[..., 0]
         states.faults[:] |= self._find_loss_faults(problem, step, valves[:, -2:])
         if self._limits_flows:

@@ -58,7 +58,7 @@ class HeunSteps(HydraulicSimulator):
             second = solve(volume_m3 + length_s * first.tank_inflow_m3s)
             volume_m3 = volume_m3 + length_s * (first.tank_inflow_m3s + second.tank_inflow_m3s) / 2
             path_m3.append(volume_m3)
-            peak_kw = np.maximum(peak_kw, (first.power_kw + second.power_kw).sum(axis=1) / 2)
+            peak_kw = np.maximum(peak_kw, problem.network.add_up_kw(first.power_kw + second.power_kw) / 2)
             for states in (first, second):
                 for name in ("tank_inflow_m3s", "power_kw", "link_flow_m3s", "pump_power_kw")[
                     : 4 if details else 2

@@ -161,9 +161,7 @@ class FlowRanges(RelaxedModes):
             np.maximum(np.searchsorted(self.heads_m, needed_m, "right") - 1, 0), modes[:, None]
         ]
         possible = least_kw <= self.most_kw
-        on_tariff = np.eye(len(problem.network.tariffs))[
-            problem.network.tariff_of[self.station.branches[0][0]]
-        ]
+        on_tariff = np.eye(problem.network.meters)[problem.network.tariff_of[self.station.branches[0][0]]]
         return Enclosure(
             np.minimum(least_m3s[below], least_m3s),
             np.maximum(most_m3s[below], most_m3s),

@@ -18,7 +18,7 @@ class ModeEffects(NamedTuple):
     gain: Floats
     """In fills, with a last axis of tanks."""
     power_kw: Floats
-    """With a last axis of tariffs."""
+    """With a last axis of meters."""
     usable: Bools
     flow_m3h: Floats
     """With a last axis of pumps."""
@@ -51,7 +51,7 @@ def tabulate_modes(problem: Problem, steps: Sequence[int], fill: Floats) -> list
         power_kw = np.stack([one.power_kw for one in states], axis=1)
         flow_m3h = 3600 * np.stack([one.link_flow_m3s[:, : network.pumps] for one in states], axis=1)
         sound = in_service & np.column_stack([one.faults == 0 for one in states])
-        sound &= power_kw.sum(axis=2) <= problem.calendar.cap_kw[at, None]
+        sound &= network.add_up_kw(power_kw) <= problem.calendar.cap_kw[at, None]
         usable = np.where(sound.any(axis=1, keepdims=True), sound, in_service)
         tables.append(ModeEffects(gain, power_kw, usable, flow_m3h))
     return tables
@@ -61,7 +61,7 @@ def price_violation(problem: Problem, tables: Sequence[ModeEffects]) -> float:
     """A price for a m3 beyond a margin that no saving is worth."""
     range_m3 = problem.max_m3 - problem.min_m3
     per_kw = np.abs(problem.cost_per_kw).max() + problem.billing.prices_per_kw.sum()
-    most_cost = sum(per_kw * table.power_kw.sum(axis=2).max() for table in tables)
+    most_cost = sum(per_kw * np.abs(table.power_kw).sum(axis=2).max() for table in tables)
     most_cost += sum(pump.cost_per_start for pump in problem.case.pumps)
     most_m3 = max(float(np.ptp(table.gain * range_m3, axis=1).max()) for table in tables)
     return SHORTFALL_FACTOR * float(most_cost or 1.0) / max(most_m3, 1e-9)

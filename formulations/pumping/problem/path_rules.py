@@ -3,8 +3,10 @@
     station flows     least ≤ Q[t] ≤ most,   |Q[t] - Q[t - 1]| ≤ change
     level visits      V[t] reaches a volume at some t of each window
     even hours        max hours[t] - min hours[t] ≤ difference
+    licences          least ≤ the water drawn from a source in a day ≤ most
 
-Its memory is a row of numbers: each station's last flow, whether each visit has been made, and the running hours.
+Its memory is a row of numbers: each station's last flow, whether each visit has been made, the running hours, and
+the water drawn today.
 """
 
 from collections.abc import Iterator
@@ -20,6 +22,7 @@ from formulations.pumping.problem.rule_calendar import RuleCalendar
 
 FLOW_TOLERANCE_M3H = 1e-3
 VISIT_TOLERANCE_M3 = 5e-5
+DRAWN_TOLERANCE_M3 = 1e-3
 MEMORY_DECIMALS = 6  # so that equal paths have equal memories
 
 
@@ -61,6 +64,9 @@ class PathRules:
         self.even_pumps = [[ids.index(name) for name in rule.pumps] for rule in rules.even_hours]
         self.flows = slice(len(stations))
         self.visited = slice(len(stations), len(stations) + len(visits))
+        self._licences = [source for source in case.sources if source.has_licence]
+        first = self.visited.stop + sum(map(len, self.even_pumps))
+        self.drawn = slice(first, first + len(self._licences))
         """Those columns of the memory."""
         self.checks = list(self._list_checks(network))
 
@@ -80,6 +86,9 @@ class PathRules:
             yield Check(name, "m3", float(np.ptp(network.storage_tables[tank][1])))
         for even in rules.even_hours:
             yield Check(f"even hours of {' + '.join(even.pumps)}", "h", 24.0)
+        for source in self._licences:
+            scale = max(source.min_m3_a_day or 0, source.max_m3_a_day or 0, 1.0)
+            yield Check(f"licence of {source.id}", "m3", scale)
 
     @property
     def initial_memory(self) -> Floats:
@@ -92,7 +101,7 @@ class PathRules:
             visit.visited and (clock_s - count_seconds_of_day(visit.start)) % DAY_S < visit.length_s
             for visit in rules.level_visits
         ]
-        return np.array([*flows, *visited, *[0.0] * sum(map(len, self.even_pumps))], float)
+        return np.array([*flows, *visited, *[0.0] * (self.drawn.stop - self.visited.stop)], float)
 
     @property
     def blank_memory(self) -> Floats:
@@ -102,11 +111,17 @@ class PathRules:
         return memory
 
     def advance(
-        self, memory: Floats, now: RuleCalendar, flow_m3h: Floats, running_h: Floats, turning_m3: Floats
+        self,
+        memory: Floats,
+        now: RuleCalendar,
+        flow_m3h: Floats,
+        running_h: Floats,
+        turning_m3: Floats,
+        drawn_m3: Floats | float = 0.0,
     ) -> tuple[Floats, Floats]:
         """The memory after one step, and the excess over each check, which is 0 where it is kept. A row is a path.
 
-        The flow and the hours are by pump. `turning_m3` is by (lowest or highest, path, tank).
+        Flow and hours are by pump, `turning_m3` is by (lowest or highest, path, tank), and `drawn_m3` by licence.
         """
         station_m3h = flow_m3h @ self.members
         change_m3h = np.nan_to_num(np.abs(station_m3h - memory[:, self.flows]))
@@ -129,17 +144,28 @@ class PathRules:
             memories.append(hours)
             excesses.append(np.where(beyond_h > 1e-4, beyond_h, 0.0))
             first += len(pumps)
+        if self._licences:
+            drawn_m3 = memory[:, self.drawn] + drawn_m3
+            beyond_m3 = np.maximum(now.drawn_range_m3[0] - drawn_m3, drawn_m3 - now.drawn_range_m3[1])
+            memories.append(drawn_m3 * ~now.ends_day)
+            excesses.append(np.where(beyond_m3 > DRAWN_TOLERANCE_M3, beyond_m3, 0.0))
         return np.hstack(memories).round(MEMORY_DECIMALS), np.hstack(excesses)
 
     def follow(
-        self, calendar: RuleCalendar, flow_m3h: Floats, running_h: Floats, turning_m3: Floats
+        self,
+        memory: Floats,
+        calendar: RuleCalendar,
+        flow_m3h: Floats,
+        running_h: Floats,
+        turning_m3: Floats,
+        drawn_m3: Floats,
     ) -> Floats:
         """The excesses by (step, path, check), where the arrays of `advance` have a first axis of steps."""
-        memory = np.tile(self.initial_memory, (flow_m3h.shape[1], 1))
+        memory = np.tile(memory, (flow_m3h.shape[1], 1))
         excess = np.zeros((*flow_m3h.shape[:2], len(self.checks)))
         for step in range(len(excess) if self else 0):
             memory, excess[step] = self.advance(
-                memory, calendar.at(step), flow_m3h[step], running_h[step], turning_m3[step]
+                memory, calendar.at(step), flow_m3h[step], running_h[step], turning_m3[step], drawn_m3[step]
             )
         return excess
 

@@ -84,6 +84,20 @@ def find_pump_power_ranges_kw(problem: Problem) -> Floats:
     return np.clip(ranges_kw, [-np.inf, 0], [0, np.inf])
 
 
+def find_step_cost_ranges(problem: Problem) -> Floats:
+    """By (least or most, step): what the pumps can cost, whatever they do. Priced water has no such limit."""
+    network = problem.network
+    prices = problem.cost_per_kw[:, network.tariff_of]
+    own = prices - np.outer(
+        problem.own_saving_per_kw * (problem.billing.site.spare_kw > 0), network.tariff_of == problem.market
+    )
+    costs = np.array([prices, own])[..., None] * find_pump_power_ranges_kw(problem)
+    unlimited = np.inf if network.water_per_m3.any() else 0.0
+    return np.array(
+        [costs.min(axis=(0, 3)).sum(axis=1) - unlimited, costs.max(axis=(0, 3)).sum(axis=1) + unlimited]
+    )
+
+
 def find_best_efficiency(pump: Pump) -> float:
     """The highest share of the power drawn that reaches the water, at any speed; infinite if unknown."""
     low, high = pump.rated_range_m3s

@@ -109,8 +109,12 @@ class Problem:
         )
         self._price_per_kwh = case.tariff.prices_per_kwh(horizon)
         self._prices_by_tariff = np.column_stack(
-            [tariff.prices_per_kwh(horizon) for tariff in network.tariffs]
+            [
+                *(tariff.prices_per_kwh(horizon) for tariff in network.tariffs),
+                np.tile(network.water_per_m3, (horizon.steps, 1)),
+            ]
         )
+        self.has_site = case.tariff.has_site
         self._in_service = np.ones((horizon.steps, network.switches), bool)
         self._in_service[:, : network.pumps] = np.column_stack(
             [mark_steps_in_service(pump, horizon) for pump in case.pumps]
@@ -196,7 +200,7 @@ class Problem:
         self.case_step = boundaries_s[:-1] // self.case.horizon.step_s
         self.price_per_kwh = self._price_per_kwh[self.case_step]
         self.cost_per_kw = self._prices_by_tariff[self.case_step] * self.step_s[:, None] / 3600
-        """By (step, tariff)."""
+        """By (step, meter)."""
         self.in_service = self._in_service[self.case_step]
         self.source_head_m = self._source_head_m[self.case_step]
         self.injection_m3s = self.injections_m3s(self.flow_m3h.T)[self.case_step]
@@ -214,6 +218,30 @@ class Problem:
     def billing(self) -> Billing:
         """The case's tariff over these steps."""
         return Billing(self.case.tariff, self.case.horizon, self.boundaries_s, self.tier)
+
+    @property
+    def own_saving_per_kw(self) -> Floats:
+        """By step: how much less a kW of the site's surplus costs than one that is bought."""
+        if self.market is None:
+            return np.zeros(self.steps)
+        return np.asarray(
+            self.cost_per_kw[:, self.market] - self.billing.site.export_per_kwh * self.step_s / 3600
+        )
+
+    def find_own_kw(self, step: int | Ints, power_kw: Floats, share: float = 1.0) -> Floats:
+        """Of a power by (..., meter): what such a share of the site's surplus gives. Steps broadcast to the `...`."""
+        if not self.has_site:
+            return np.zeros(power_kw.shape[:-1])
+        return self.billing.site.at(step).find_own_kw(power_kw[..., self.market], share)
+
+    def cost_step(self, step: int | Ints, power_kw: Floats, of_a_zone: bool = False) -> Floats:
+        """What a power by (..., meter) costs for a whole step. The zones that pump share the site's surplus equally."""
+        prices = self.cost_per_kw[step]
+        cost = power_kw @ prices if prices.ndim == 1 else (power_kw * prices).sum(axis=-1)
+        if self.has_site:
+            share = 1 / max(sum(bool(zone.switches) for zone in self.zones), 1) if of_a_zone else 1.0
+            cost = cost - self.own_saving_per_kw[step] * self.find_own_kw(step, power_kw, share)
+        return np.asarray(cost)
 
     @property
     def has_memory(self) -> bool:
@@ -253,7 +281,7 @@ class Problem:
         calendar: RuleCalendar,
         billing: Billing,
     ) -> Self:
-        """The same network over other steps of the case's length, with a row for each. Prices are by tariff."""
+        """The same network over other steps of the case's length, with a row for each. Prices are by meter."""
         other = self.replace(
             flow_m3h=flow_m3h.T,
             case_calendar=calendar,
@@ -283,7 +311,7 @@ class Problem:
             Billing(self.case.tariff, self.case.horizon, self._case_boundaries_s, own).rate_per_kwh
             for own in (self.tier, tier)
         )
-        on_tariff = np.arange(len(self.network.tariffs)) == self.market
+        on_tariff = np.arange(self.network.meters) == self.market
         other._price_per_kwh = self._price_per_kwh + after - before
         other._prices_by_tariff = self._prices_by_tariff + np.outer(after - before, on_tariff)
         other._set_steps(self.boundaries_s)
@@ -331,13 +359,20 @@ class Problem:
         return np.maximum(self.low_m3[step] - volume_m3, volume_m3 - self.high_m3[step])
 
     def follow_rules(
-        self, step: int, memory: Floats, settings: Floats, link_flow_m3s: Floats, volume_m3: Floats
+        self,
+        step: int,
+        memory: Floats,
+        settings: Floats,
+        link_flow_m3s: Floats,
+        power_kw: Floats,
+        volume_m3: Floats,
     ) -> tuple[Floats, Floats]:
         """`PathRules.advance`, for states that have taken one of the case's steps."""
         flow_m3h = 3600 * link_flow_m3s[:, : self.network.pumps]
         running_h = (settings > 0) * (self.step_s[step] / 3600)
+        drawn_m3 = power_kw[:, self.network.licence_meters] * (self.step_s[step] / 3600)
         return self.path_rules.advance(
-            memory, self.calendar.at(step), flow_m3h, running_h, np.array([volume_m3] * 2)
+            memory, self.calendar.at(step), flow_m3h, running_h, np.array([volume_m3] * 2), drawn_m3
         )
 
     def limit_m(self, side: int, step: int, tank: int) -> float:

@@ -68,10 +68,15 @@ class PriceFlags(Group):
             case = case.changed(tariff=case.tariff.changed(peak_price_per_kw=self.peak_price))
         return with_bands(case, self.band)
 
+    @property
+    def price_layout(self) -> dict[str, Any]:
+        return {name.removeprefix("price_"): getattr(self, name) for name in PRICE_FILE}
+
     def read_prices(self, reading: dict[str, Any]) -> dict[str, Any]:
         """The keywords `prices` and `price_history`, where their files are given."""
         from stochopt.io.series import read_prices
 
-        layout = {name.removeprefix("price_"): getattr(self, name) for name in PRICE_FILE}
         files = {"prices": self.prices, "price_history": self.price_history}
-        return {name: read_prices(path, **layout, **reading) for name, path in files.items() if path}
+        return {
+            name: read_prices(path, **self.price_layout, **reading) for name, path in files.items() if path
+        }

@@ -17,6 +17,7 @@ from stochopt.cli.flags.prices import PRICE_FILE, PriceFlags
 from stochopt.cli.flags.records import RecordFiles, read_records, record_paths
 from stochopt.cli.flags.risk import RiskFlags
 from stochopt.cli.flags.search import SearchFlags
+from stochopt.cli.flags.site import SiteFlags
 from stochopt.cli.flags.state import StateFlags
 from stochopt.cli.flags.workers import WorkerFlags
 
@@ -30,7 +31,9 @@ FORECAST_SUFFIXES = (".json", ".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods")
 
 
 @dataclass(frozen=True, kw_only=True)
-class InputFlags(CaseFlags, StateFlags, EpanetFlags, PriceFlags, RiskFlags, HistoryFlags, WorkerFlags):
+class InputFlags(
+    CaseFlags, StateFlags, EpanetFlags, PriceFlags, SiteFlags, RiskFlags, HistoryFlags, WorkerFlags
+):
     title = HistoryFlags.title
     history: Annotated[
         Path | None, Option(metavar="FILE", help="Measured inflow or demand to forecast from.")
@@ -74,6 +77,7 @@ class InputFlags(CaseFlags, StateFlags, EpanetFlags, PriceFlags, RiskFlags, Hist
             self.change_case,
             self.change_controls,
             self.change_tariff,
+            self.change_site,
             self.change_errors,
             self.change_state,
         ):
@@ -90,7 +94,7 @@ class InputFlags(CaseFlags, StateFlags, EpanetFlags, PriceFlags, RiskFlags, Hist
         for needed, needy in (
             (("history", "forecast", "records"), ("column", "flow_unit", "zone", "sheet")),
             (("history",), (*SETTINGS, "stamps")),
-            (("prices", "price_history"), PRICE_FILE),
+            (("prices", "price_history", "export_price"), PRICE_FILE),
         ):
             for name in needy:
                 if getattr(self, name) and not any(getattr(self, file) for file in needed):
@@ -101,6 +105,7 @@ class InputFlags(CaseFlags, StateFlags, EpanetFlags, PriceFlags, RiskFlags, Hist
             name: value for name in ("alpha", "risk", "samples") if (value := getattr(self, name)) is not None
         }
         given |= {"truth": self._read_truth(self.truth, case)} if self.truth else {}
+        given |= self.read_site(reading, self.price_layout)
         return given | self.read_prices(reading) | self._read_flow_arguments(case) | {"seed": self.seed}
 
     def _read_truth(self, text: str, case: "Case | SystemCase") -> object:
@@ -181,6 +186,7 @@ class InputFlags(CaseFlags, StateFlags, EpanetFlags, PriceFlags, RiskFlags, Hist
             self.prices,
             self.price_history,
             self.tariff,
+            *self.site_files,
             *self.weather_files,
         )
         return [path for path in given if path] + record_paths(self.records)

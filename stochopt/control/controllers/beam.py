@@ -1,5 +1,6 @@
 """Beam search for a controller's next steps, on exact volumes, timers and starts, steered by a value function."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -73,7 +74,7 @@ class Lookout:
             nodes.volume_m3, ahead.flow_m3h[step], ahead.source_head_m[step], ahead.loss_terms
         )
         cap_kw = ahead.whole_calendar.cap_kw[ahead.index[step]]
-        faulty = faulty | (power_kw.sum(axis=2) > cap_kw)
+        faulty = faulty | (plant.network.add_up_kw(power_kw) > cap_kw)
         if step < self._fine_steps:
             tried = choice, parent = np.nonzero(allowed)
             span = plant.run_for(
@@ -84,7 +85,7 @@ class Lookout:
                 0,
             )
             gain_m3s[tried], power_kw[tried] = span.gain_m3s, span.power_kw
-            faulty[tried] |= span.faulty | (span.power_kw.sum(axis=1) > cap_kw)
+            faulty[tried] |= span.faulty | (plant.network.add_up_kw(span.power_kw) > cap_kw)
         # No level is worth a broken flow, pressure or power limit, as long as some choice keeps those.
         sound = allowed & ~faulty
         taken = choice, parent = np.nonzero(np.where(sound.any(axis=0), sound, allowed))
@@ -106,6 +107,7 @@ def plan_steps(
     """From a state of one run. What is left of the first step brings each tank `surprise_m3s` more than expected."""
     value_function = lookout.value_function
     disturbances = lookout.disturbances
+    expected = replace(disturbances, price_error_per_kwh=None)
     weights = disturbances.peak_weights
     peaks = [(k, disturbances.billing.peaks[k]) for k in np.flatnonzero(weights.any(axis=0))]
     limits_m3 = disturbances.calendar.limits_m3
@@ -118,8 +120,9 @@ def plan_steps(
         children = lookout.expand(step, nodes, allowed, span_s, extra_m3s)
         choice, parent, fill, power_kw, faulty, penalty, memory = children
         running = plant.running(nodes)
-        total_kw = power_kw.sum(axis=1)
-        spent = spent[parent] + power_kw @ disturbances.price_per_kwh[step] * span_s / 3600
+        total_kw = plant.network.add_up_kw(power_kw)
+        weighed_kw = disturbances.weigh_power_kw(step, total_kw)
+        spent = spent[parent] + expected.cost_per_hour(step, power_kw, plant.problem.market) * span_s / 3600
         spent += plant.start_costs(running)[parent, choice]
         if plant.case.rules.narrows_levels:  # the values take such a limit for no more than a margin
             volume_m3 = plant.volume_m3(fill.clip(0, 1))
@@ -131,10 +134,10 @@ def plan_steps(
         for k, peak in peaks:
             planned_kw = value_function.planned_peaks_kw[k] * weights[step + 1 :, k].any()
             rank += peak.charge(
-                np.maximum(nodes.peaks_kw[parent, k], np.maximum(total_kw * weights[step, k], planned_kw))
+                np.maximum(nodes.peaks_kw[parent, k], np.maximum(weighed_kw[:, k], planned_kw))
             )
         if step == depth - 1:
-            rows = rank.argmin(keepdims=True)
+            rows = np.array([rank.argmin()])
         else:
             more = np.maximum(plant.choices.pool_counts[choice] - running[parent], 0).sum(axis=1)
             starts = nodes.starts[parent, : plant.network.pumps].sum(axis=1) + more
@@ -149,7 +152,7 @@ def plan_steps(
                 volume_m3=plant.volume_m3(within[rows]),
                 in_state_s=nodes.in_state_s + span_s,
                 memory=memory[rows],
-            ).with_power(total_kw[rows], weights[step])
+            ).with_power(total_kw[rows], disturbances, step)
         spent = spent[rows]
         layers.append(
             (parent[rows], choice[rows], (np.abs(fill - within)[rows] > FILL_TOLERANCE).any(axis=1))

@@ -10,6 +10,7 @@ import numpy as np
 
 from formulations.common.arrays import Floats
 from formulations.common.charges import ALL_WEEKDAYS
+from formulations.common.site import SITE_KEYS
 from formulations.pumping.epanet.triggers import TriggerTable
 from formulations.pumping.problem.dynamics import simulate
 from formulations.pumping.problem.epanet_steps import operate_on_triggers
@@ -56,7 +57,10 @@ def _state_next_day(plant: Plant, seen: Observation, run: int | None) -> Problem
         "demand_charges": charges,
         "price_per_kwh": prices[0],
     }
-    # Rules with a memory are left to the record, since a day's plan knows nothing of the other days.
+    if problem.has_site:
+        surplus_kw, export_per_kwh = ahead.site.at(steps)
+        tariff |= dict(zip(SITE_KEYS, (surplus_kw.tolist(), None, export_per_kwh.tolist()), strict=True))
+    # Other rules with a memory are left to the record, since a day's plan knows nothing of the other days.
     day = case.changed(
         rules=case.rules.changed(level_visits=(), station_flows=(), even_hours=()),
         horizon=case.horizon.changed(start=start, steps=plant.steps_a_day),
@@ -81,6 +85,11 @@ def _state_next_day(plant: Plant, seen: Observation, run: int | None) -> Problem
     planned = Problem(day)
     peaks = ahead.billing.during(ahead.index[steps], seen._state.peaks_kw[row])
     planned = planned.replace(billing=planned.billing.with_peaks_of(peaks))
+    # A licence's days are those of the closed loop.
+    known = ahead.calendar.at(steps)
+    calendar = planned.calendar._replace(drawn_range_m3=known.drawn_range_m3, ends_day=known.ends_day)
+    drawn_m3 = seen._state.memory[row, problem.path_rules.drawn]
+    planned = planned.replace(calendar=calendar, case_calendar=calendar, initial_memory=drawn_m3)
     gathered = prediction.fill_errors[:, : max(REPLAN_S // plant.step_s, 1)].cumsum(axis=1)
     share = np.quantile([-gathered.min(axis=1), gathered.max(axis=1)], case.risk.alpha, axis=1)
     room_m3 = np.array([planned.initial_m3 - planned.min_m3, planned.max_m3 - planned.initial_m3])

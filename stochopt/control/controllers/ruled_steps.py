@@ -12,7 +12,7 @@ from stochopt.control.loop.plant import Plant
 from stochopt.control.loop.trajectories import State
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.tree.rule_values import MAX_DOUBT, Caution, RuleValues
-from stochopt.solvers.tree.water_values import compute_water_values
+from stochopt.solvers.tree.water_values import WaterValues, compute_water_values
 
 SPARE_STEPS = 2  # of a visit's window, for a plan that rests on a forecast
 # In units of the most expensive way through the look-ahead.
@@ -55,6 +55,15 @@ def _mark_early_deadlines(calendar: RuleCalendar) -> Bools:
     return early
 
 
+def _free_later_days(calendar: RuleCalendar) -> RuleCalendar:
+    """If the licences cannot all be kept, today's come first."""
+    is_later = calendar.ends_day.cumsum() > calendar.ends_day
+    free_m3 = np.array([[-np.inf], [np.inf]])
+    return calendar._replace(
+        drawn_range_m3=np.where(is_later[:, None, None], free_m3, calendar.drawn_range_m3)
+    )
+
+
 class RuledLookout(Lookout):
     def __init__(
         self,
@@ -71,20 +80,22 @@ class RuledLookout(Lookout):
         calendar = _expect_calendar(plant, seen, prediction, run)
         self._early = _mark_early_deadlines(calendar) & prediction.fill_errors.any()
         self._doubt_m3h = float(_measure_doubt_m3(plant, prediction)[0]) * 3600 / plant.step_s
-        self._problem = problem = plant.look_ahead(
-            ahead, seen._state.take([run]), value_function.room, calendar
-        )
+        for tried in (calendar, _free_later_days(calendar)):
+            problem = plant.look_ahead(ahead, seen._state.take([run]), value_function.room, tried)
+            values = WaterValues(np.zeros(problem.low_m3.shape), [], np.zeros((problem.steps, 0)))
+            if plant.network.tanks > 1 or len(plant.network.licence_meters):
+                values = compute_water_values(problem, Budget())
+            licensed_m3 = np.nan_to_num(tried.drawn_range_m3, posinf=0, neginf=0).max(axis=(0, 1))
+            if (np.abs(values.licence_per_m3) * licensed_m3 <= PER_EXCESS * value_function.fault_cost).all():
+                break
+        self._problem = problem
         self._fine = problem.with_simulator(plant.simulator)
-        several = plant.network.tanks > 1
-        water_value = (
-            compute_water_values(problem, Budget()).per_m3 if several else np.zeros(problem.low_m3.shape)
-        )
         # A hair above the planned peaks, since those were read off another grid.
         limit_kw = ahead.billing.spread_limits_kw(value_function.planned_peaks_kw * 1.001)[ahead.index]
         self._values = RuleValues(
             problem.with_power_limit(limit_kw),
             nodes,
-            water_value,
+            values,
             prediction.water_value,
             Caution(self._doubt_m3h, self._early),
         )
@@ -133,7 +144,12 @@ class RuledLookout(Lookout):
         batch = Batch(settings, nodes.volume_m3[parent])
         after = problem.simulator.advance(problem, step, batch, True)
         memory, excess = problem.follow_rules(
-            step, nodes.memory[parent], settings, after.states.link_flow_m3s, after.volume_m3
+            step,
+            nodes.memory[parent],
+            settings,
+            after.states.link_flow_m3s,
+            after.states.power_kw,
+            after.volume_m3,
         )
         fill = problem.fill(after.volume_m3)
         penalty = PER_BREACH * (excess > 0).sum(axis=1) + PER_EXCESS * problem.path_rules.weigh(excess)

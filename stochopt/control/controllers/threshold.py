@@ -54,7 +54,7 @@ class _Ladder:
 def _build_ladders(plant: Plant) -> list[_Ladder]:
     gain_m3s, power_kw, faulty = plant.probed
     counts = plant.choices.pool_counts[np.nonzero(~faulty)[0]]
-    observed = np.column_stack([gain_m3s[~faulty], power_kw[~faulty].sum(axis=1)])
+    observed = np.column_stack([gain_m3s[~faulty], plant.network.add_up_kw(power_kw[~faulty])])
     effects = np.linalg.lstsq(counts - counts.mean(axis=0), observed, rcond=1e-9)[0]
     # A pump between two tanks serves the one behind it in a sewer, and the one ahead in a supply.
     sign = -1 if plant.case.inflows and not plant.case.demands else 1

@@ -64,8 +64,14 @@ def tabulate_transitions(plant: Plant, disturbances: Disturbances, tanks: list[i
     )
     gain_m3s += plant.problem.injections_m3s(flow_m3h - felt_m3h)[:, None, None, None, :count]
     gain = gain_m3s * plant.step_s / plant.range_m3
-    first_kw = power_kw.sum(axis=-1)
+    first_kw = plant.network.add_up_kw(power_kw)
     if plant.follows_levels:
         gain, power_kw = _follow_levels(gain, power_kw, tanks)
-    cost = np.einsum("tcijk,tk->tcij", power_kw, disturbances.price_per_kwh) * plant.step_s / 3600
-    return Transitions(tanks, gain, cost, np.maximum(first_kw, power_kw.sum(axis=-1)), faulty)
+    per_hour = np.einsum("tcijk,tk->tcij", power_kw, disturbances.price_per_kwh)
+    if plant.problem.has_site:
+        market = plant.problem.market
+        per_hour -= disturbances.site.save_per_hour(
+            power_kw[..., market].T, disturbances.price_per_kwh[:, market]
+        ).T
+    most_kw = np.maximum(first_kw, plant.network.add_up_kw(power_kw))
+    return Transitions(tanks, gain, per_hour * plant.step_s / 3600, most_kw, faulty)

@@ -75,6 +75,8 @@ class LookAheadProblem:
         violations = out_of_service @ plant.choices.pool_counts.T
         self._in_service = violations == violations.min(axis=1, keepdims=True)
         self._most_kw = np.max([m.total_kw.max(axis=(2, 3)) for m in self._transitions], axis=0)
+        self._most_kw = np.maximum(self._most_kw - disturbances.site.surplus_kw[:, None], 0)
+        """By (step, choice): the net import."""
         highest_cost = (
             np.abs(self._transitions[0].cost).max(axis=(1, 2, 3)).sum()
             + disturbances.steps * plant.cost_per_start.sum()
@@ -112,7 +114,9 @@ class LookAheadProblem:
 
     def _list_peak_limits_kw(self, peak: int) -> list[float]:
         paid_kw = float(self._state.peaks_kw[0, peak])
-        limits_kw = np.unique(np.maximum(self._most_kw.max(axis=0), paid_kw))
+        limits_kw = np.unique(
+            np.maximum(self._most_kw if self._plant.problem.has_site else self._most_kw.max(axis=0), paid_kw)
+        )
         picks = np.linspace(0, len(limits_kw) - 1, min(len(limits_kw), MAX_PEAK_LIMITS)).round().astype(int)
         return list(limits_kw[picks].tolist())
 

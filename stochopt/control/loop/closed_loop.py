@@ -36,6 +36,7 @@ def run_loop(
         known = disturbances.in_service[step], information, disturbances.flow_m3h[:step]
         pumped_m3, running_h = np.zeros((2, disturbances.runs, pumps))
         most_kw = np.zeros(disturbances.runs)
+        metered = np.zeros((disturbances.runs, plant.network.meters))
         path_m3 = []
         while (going := left_s > 0).any():
             command = ask_controller(
@@ -51,11 +52,7 @@ def run_loop(
             )
             record.overflow_m3[step] += np.maximum(unbounded_m3 - problem.max_m3, 0)
             record.shortfall_m3[step] += np.maximum(problem.min_m3 - unbounded_m3, 0)
-            record.energy_kwh[step] += span.power_kw.sum(axis=1) * hours
-            record.market_kwh[step] += plant.select_market_kw(span.power_kw) * hours
-            record.energy_cost[step] += (
-                disturbances.cost_per_hour(step, span.power_kw, problem.market) * hours
-            )
+            metered += span.power_kw * hours[:, None]
             record.starts[step] += move.starts.sum(axis=1)
             record.start_cost[step] += move.starts @ plant.cost_per_start
             record.faulty[step] |= going & span.faulty
@@ -72,14 +69,18 @@ def run_loop(
             left_s = left_s - move.span_s
         record.volume_m3[step] = state.volume_m3
         record.reach(np.array(path_m3))
-        state = state.with_power(
-            record.energy_kwh[step] * 3600 / plant.step_s,
-            disturbances.billing.weights[disturbances.index[step]],
-        )
+        record.read_meters(plant, step, metered)
+        state = state.with_power(record.energy_kwh[step] * 3600 / plant.step_s, disturbances, step)
         if record.excess.size:
             mean_m3h = pumped_m3 * 3600 / plant.step_s
             memory, record.excess[step] = scorer.score(
-                step, state.memory, mean_m3h, running_h, np.array(path_m3), most_kw
+                step,
+                state.memory,
+                mean_m3h,
+                running_h,
+                np.array(path_m3),
+                most_kw,
+                metered[:, plant.network.licence_meters],
             )
             state = state._replace(memory=memory)
             record.pumped_m3h[step] = mean_m3h.sum(axis=1)

@@ -18,8 +18,8 @@ from formulations.common.timeline import (
     DAY_S,
     Horizon,
     Series,
-    average_per_step,
     count_seconds_of_day,
+    extend_series,
 )
 from formulations.pumping.case.case import Case
 from formulations.pumping.problem.problem import mark_steps_in_service
@@ -75,7 +75,9 @@ class KnownInputs:
                 [mark_steps_in_service(pump, piece) for piece in self._pieces]
             )
         self.stated = Disturbances(
-            np.column_stack([self._tariff(tariff) for tariff in network.tariffs]),
+            np.column_stack(
+                [*map(self._tariff, network.tariffs), np.tile(network.water_per_m3, (length, 1))]
+            ),
             self._columns([source.head_m for source in case.sources]),
             in_service,
             np.diff(period, prepend=0) > 0,
@@ -93,12 +95,6 @@ class KnownInputs:
             self._market = network.tariffs.index(case.tariff)
             self._read_prices(prices, published_at)
 
-    def _along(self, series: Series) -> Floats:
-        """A series of one value a step repeats with the case's horizon."""
-        if isinstance(series, tuple):
-            return np.resize(series, self._length)
-        return np.concatenate([average_per_step(series, piece) for piece in self._pieces])
-
     def _tariff(self, tariff: Tariff) -> Floats:
         rate_per_kwh = (
             Billing(tariff, self._plant.case.horizon, self._boundaries_s).rate_per_kwh
@@ -108,7 +104,7 @@ class KnownInputs:
         return tariff.extend_base_prices_per_kwh(self._plant.case.horizon, self._length) + rate_per_kwh
 
     def _columns(self, all_series: list[Series]) -> Floats:
-        rows = [self._along(series) for series in all_series]
+        rows = [extend_series(series, self._plant.case.horizon, self._length) for series in all_series]
         return np.reshape(rows, (-1, self._length)).T
 
     def _read_prices(self, prices: pd.Series, published_at: time | None) -> None:

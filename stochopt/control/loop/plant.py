@@ -31,7 +31,7 @@ STEP_TOLERANCE = 2e-4  # of a tank's range: the error that a fine plant may make
 
 
 class Response(NamedTuple):
-    """The last axis of the gain is the tank's, and that of the power the tariff's."""
+    """The last axis of the gain is the tank's, and that of the power the meter's."""
 
     gain_m3s: Floats
     power_kw: Floats
@@ -67,12 +67,6 @@ class Move(NamedTuple):
     limited: Bools | bool = False
     """By a switch that keeps a flow, pressure or power limit."""
     cut_out: Bools | bool = False
-
-
-def _grade_faults(span: Span, now: Disturbances, is_guarded: bool) -> np.ndarray:
-    """By run: the sum of the grades above, without the flow and pressure limits unless those are guarded."""
-    over_cap = span.power_kw.sum(axis=1) > now.whole_calendar.cap_kw[now.index[0]] + POWER_TOLERANCE_KW
-    return np.asarray(OVER_CAP * over_cap + HYDRAULIC * (span.faulty & is_guarded))
 
 
 class Choices(NamedTuple):
@@ -139,11 +133,6 @@ class Plant:
             billing,
         )
 
-    def select_market_kw(self, power_kw: Floats) -> Floats:
-        """Of a power by (run, tariff), the part on the case's own tariff."""
-        market = self.problem.market
-        return np.zeros(len(power_kw)) if market is None else power_kw[:, market]
-
     def run_for(
         self,
         span_s: Floats | None,
@@ -180,6 +169,12 @@ class Plant:
         """The steady state of each run under its own settings."""
         return self.run_for(None, settings, volume_m3, disturbances, step, _STEADY)
 
+    def _grade_faults(self, span: Span, now: Disturbances, is_guarded: bool) -> np.ndarray:
+        """By run: the sum of the grades above, without the flow and pressure limits unless those are guarded."""
+        cap_kw = now.whole_calendar.cap_kw[now.index[0]]
+        over_cap = self.network.add_up_kw(span.power_kw) > cap_kw + POWER_TOLERANCE_KW
+        return np.asarray(OVER_CAP * over_cap + HYDRAULIC * (span.faulty & is_guarded))
+
     def _run_until_asked(
         self, command: Command, state: State, disturbances: Disturbances, step: int, most_s: Floats
     ) -> tuple[Floats, Span]:
@@ -207,7 +202,7 @@ class Plant:
         state = self.interlocks.switch(before, wanted, in_service)
         span_s, span = self._run_until_asked(command, state, disturbances, step, left_s)
         now = disturbances.at(slice(step, step + 1))
-        if (faults := going * _grade_faults(span, now, command.is_guarded)).any():
+        if (faults := going * self._grade_faults(span, now, command.is_guarded)).any():
             wanted = self._keep_within_limits(before, asked, span, now, span_s, command.is_guarded)
             state = self.interlocks.switch(before, wanted, in_service, shedding=faults >= OVER_CAP)
             span_s, span = self._run_until_asked(command, state, disturbances, step, span_s)
@@ -222,7 +217,7 @@ class Plant:
             settings=state.settings,
             running=state.settings[:, :pumps] > 0,
             starts=(state.starts - before.starts)[:, :pumps],
-            peak_kw=uncut.power_kw.sum(axis=1),
+            peak_kw=self.network.add_up_kw(uncut.power_kw),
             overruled=(state.settings != wanted).any(axis=1),
             limited=(wanted != asked).any(axis=1),
             cut_out=going & (span.gain_m3s != uncut.gain_m3s).any(axis=1),
@@ -242,7 +237,7 @@ class Plant:
         A table or a day's plan cannot see the present flows. Pressure, flow and power switches can.
         """
         settings = wanted.copy()
-        grades = _grade_faults(foreseen, now, is_guarded)
+        grades = self._grade_faults(foreseen, now, is_guarded)
         breaking = np.flatnonzero(grades * (span_s > 0))
         choices = len(self.choices.settings)
         in_service = now.in_service[0]
@@ -255,7 +250,7 @@ class Plant:
             arguments = np.tile(self.choices.settings, (len(runs), 1)), state.volume_m3[rows], now.of(rows), 0
             tried = self.run_for(span_s[rows], *arguments)
             # The new settings may hold for a shorter time, so they must keep the limits from its start on.
-            grade = _grade_faults(tried, now, is_guarded) | _grade_faults(
+            grade = self._grade_faults(tried, now, is_guarded) | self._grade_faults(
                 self.response(*arguments), now, is_guarded
             )
             grade = grade.reshape(len(runs), choices) + BARRED * self.mark_barred(own, in_service)
@@ -349,7 +344,7 @@ class Plant:
         rows, tanks = volume_m3.shape
         head_m = self.network.fixed_heads_m(volume_m3, source_head_m)
         injection_m3s = self.problem.injections_m3s(flow_m3h)
-        total = np.zeros((1, rows, tanks + len(self.network.tariffs) + 1))
+        total = np.zeros((1, rows, tanks + self.network.meters + 1))
         total[..., :tanks] = injection_m3s[:, :tanks]
         for modes, (used, places) in zip(self.problem.modes, self.choices.modes, strict=True):
             solved = (
@@ -411,7 +406,7 @@ class Plant:
 
     @cached_property
     def kwh_per_m3(self) -> Floats:
-        """By (tariff, tank): the energy that puts a m3 there, by least squares. Negative where pumps take it out."""
+        """By (meter, tank): what it takes to put a m3 there, by least squares. Negative where pumps take it out."""
         gain_m3s, power_kw, faulty = self.probed
         gain_m3h = 3600 * gain_m3s[~faulty]
         return np.asarray(
@@ -426,7 +421,7 @@ class Plant:
         """By (row, tank): what other flows or parameters do, under the running choice that best holds the levels."""
         gain_m3s, power_kw, faulty = self.probed
         drift = np.abs(gain_m3s.mean(axis=1)).sum(axis=1)
-        choice = np.lexsort([drift, ~power_kw.any(axis=(1, 2)), faulty.all(axis=1)])[0]
+        choice = np.lexsort([drift, ~self.network.add_up_kw(power_kw).any(axis=1), faulty.all(axis=1)])[0]
         half = np.full((max(len(more_m3h), len(loss_terms)), self.network.tanks), 0.5)
         return np.asarray(
             (self.typical(half, more_m3h, loss_terms).gain_m3s - self.typical(half[:1]).gain_m3s)[choice]

@@ -6,9 +6,11 @@ import numpy as np
 
 from formulations.common.arrays import Ints
 from formulations.common.errors import InputError
+from formulations.common.spelling import name_option
 from formulations.common.timeline import DAY_S
 from formulations.pumping.case.case import Case
 from formulations.pumping.problem.problem import Problem
+from formulations.pumping.problem.storage_time import describe_lack_of_storage, measure_storage_s
 from stochopt.control.loop.epanet_plant import EpanetPlant
 from stochopt.control.loop.plant import Plant
 from stochopt.runtime.budget import Budget
@@ -17,6 +19,7 @@ from stochopt.solvers.bnb.restricted_modes import RestrictedModes
 MAX_CHOICES = 400
 RESTRICTED_CHOICES = 100
 SAMPLES = 2_000
+MAX_TURNOVERS = 10  # of the tanks, in one step
 MAX_RESTRICTED_CHOICES = 10 * MAX_CHOICES  # many zones cannot be cut down to fewer
 
 
@@ -41,12 +44,22 @@ def _pick_configurations(problem: Problem) -> Ints:
         )
     # The case's prices may not be known yet, so the modes are ranked over a cheap, a middling and a dear spell.
     price = 3.0 ** (3 * np.arange(problem.steps) // problem.steps - 1.0)
-    priced = problem.replace(cost_per_kw=np.outer(price, np.ones(len(problem.network.tariffs))))
+    priced = problem.replace(
+        cost_per_kw=np.outer(price, np.arange(problem.network.meters) < len(problem.network.tariffs)),
+        has_site=False,
+    )
     return np.array(list(itertools.product(*RestrictedModes(priced, Budget()).list_kept(RESTRICTED_CHOICES))))
 
 
 def make_plant(problem: Problem, notes: list[str], fine: bool = False) -> Plant:
     require_whole_steps_a_day(problem.case)
+    if (lack := describe_lack_of_storage(problem)) and (
+        MAX_TURNOVERS * measure_storage_s(problem) < problem.case.horizon.step_s
+    ):
+        raise InputError(
+            f"{lack}. A controller would only switch all through each step; keep the present level control, "
+            f"or try {name_option('--step-minutes', '`case.with_step`')} to compare speeds"
+        )
     fine = fine and not problem.case.defined_by_its_step
     if problem.case.epanet:
         return EpanetPlant(problem, notes, fine)

@@ -30,6 +30,7 @@ class Record:
     market_kwh: Floats
     """The part of it that is on the case's own tariff."""
     energy_cost: Floats
+    water_cost: Floats
     pumped_m3h: Floats
     """By all the pumps together, if the case has rules that need it."""
     starts: Floats
@@ -63,6 +64,7 @@ class Record:
             energy_kwh=np.zeros(shape),
             market_kwh=np.zeros(shape),
             energy_cost=np.zeros(shape),
+            water_cost=np.zeros(shape),
             pumped_m3h=np.zeros(shape),
             starts=np.zeros(shape),
             start_cost=np.zeros(shape),
@@ -76,6 +78,15 @@ class Record:
             disturbances=disturbances,
             settings=np.zeros((disturbances.steps, plant.network.switches)),
         )
+
+    def read_meters(self, plant: Plant, step: int, metered: Floats) -> None:
+        """Take down a step's kWh and m3, by (run, meter)."""
+        network, market, hours = plant.network, plant.problem.market, plant.step_s / 3600
+        self.energy_kwh[step] = network.add_up_kw(metered)
+        self.market_kwh[step] = 0.0 if market is None else metered[:, market]
+        self.water_cost[step] = metered[:, network.water_meters] @ network.water_per_m3
+        cost = hours * self.disturbances.cost_per_hour(step, metered / hours, market)
+        self.energy_cost[step] = cost - self.water_cost[step]
 
     def reach(self, volume_m3: Floats) -> None:
         """Widen the range by volumes, given by (time, run, tank)."""
@@ -104,7 +115,7 @@ class Record:
 
     def measure_peaks_kw(self, plant: Plant) -> Floats:
         """By (run, peak of the billing), on the mean power of each step."""
-        power_kw = self.energy_kwh * 3600 / plant.step_s
+        power_kw = self.energy_kwh * 3600 / plant.step_s - self.disturbances.site.surplus_kw[:, None]
         peaks_kw = [(power_kw * weights[:, None]).max(axis=0) for weights in self.disturbances.peak_weights.T]
         return np.reshape(peaks_kw, (-1, power_kw.shape[1])).T
 
@@ -116,6 +127,7 @@ class Record:
         undone_m3 = np.where(water_value > 0, self.shortfall_m3.sum(axis=0), self.overflow_m3.sum(axis=0))
         return {
             "energy": self.energy_cost.sum(axis=0),
+            **({"water": self.water_cost.sum(axis=0)} if plant.network.water_per_m3.any() else {}),
             "starts": self.start_cost.sum(axis=0),
             "peak": self.charge_peaks(plant),
             "stored_water": (initial_m3 - self.volume_m3[-1]) @ water_value,

@@ -128,9 +128,10 @@ def record_log(plant: Plant, log: StationLog, truth: Disturbances) -> tuple[Reco
         return values.reshape(truth.steps, -1, *values.shape[1:])
 
     pump_kwh = by_step(rows.power_kw).mean(axis=1) * plant.step_s / 3600
-    record.energy_kwh[:, 0] = pump_kwh.sum(axis=1)
-    record.market_kwh[:, 0] = pump_kwh[:, plant.network.tariff_of == problem.market].sum(axis=1)
-    record.energy_cost[:, 0] = (pump_kwh * truth.price_per_kwh[:, plant.network.tariff_of]).sum(axis=1)
+    if plant.network.metered:
+        raise InputError("a log does not say what each source gave; remove the sources' prices and licences")
+    for step, metered in enumerate(pump_kwh @ np.eye(plant.network.meters)[plant.network.tariff_of]):
+        record.read_meters(plant, step, metered[None])
     on = np.vstack([[bool(pump.initially_on) for pump in case.pumps], rows.share > 0])
     started = by_step(on[1:] & ~on[:-1]).sum(axis=1)
     record.starts[:, 0] = started.sum(axis=1)

@@ -31,13 +31,22 @@ class RuleScorer:
             )
 
     def score(
-        self, step: int, memory: Floats, flow_m3h: Floats, running_h: Floats, path_m3: Floats, peak_kw: Floats
+        self,
+        step: int,
+        memory: Floats,
+        flow_m3h: Floats,
+        running_h: Floats,
+        path_m3: Floats,
+        peak_kw: Floats,
+        drawn_m3: Floats | float = 0.0,
     ) -> tuple[Floats, Floats]:
         """The memory after a step, and the excess by (run, rule). `path_m3` is by (moment, run, tank)."""
         rules = self._problem.case.rules
         now = self._calendar.at(step)._replace(due=self.due[step])
         turning_m3 = np.array([path_m3.min(axis=0), path_m3.max(axis=0)])
-        memory, excess = self._problem.path_rules.advance(memory, now, flow_m3h, running_h, turning_m3)
+        memory, excess = self._problem.path_rules.advance(
+            memory, now, flow_m3h, running_h, turning_m3, drawn_m3
+        )
         others = []
         if rules.narrows_levels:
             beyond_m3 = np.maximum(now.floor_m3 - path_m3[-1], path_m3[-1] - now.ceiling_m3)

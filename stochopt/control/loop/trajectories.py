@@ -8,6 +8,7 @@ import numpy as np
 
 from formulations.common.arrays import Bools, Floats, Ints
 from formulations.common.billing import Billing
+from formulations.common.site import Site
 from formulations.pumping.problem.problem import Problem
 from formulations.pumping.problem.rule_calendar import RuleCalendar
 
@@ -17,7 +18,7 @@ class Disturbances:
     """The exogenous inputs over some steps. Several runs differ in their flows, parameters and price errors."""
 
     price_per_kwh: Floats
-    """By (step, tariff)."""
+    """By (step, meter). A source's is per m3."""
     source_head_m: Floats
     in_service: Bools
     fresh_starts: Bools
@@ -50,6 +51,10 @@ class Disturbances:
         """By (step, peak)."""
         return self.billing.weights[self.index]
 
+    @property
+    def site(self) -> Site:
+        return self.billing.site.at(self.index)
+
     def at(self, steps: slice | Ints) -> "Disturbances":
         price_error = self.price_error_per_kwh
         return Disturbances(
@@ -76,12 +81,21 @@ class Disturbances:
             self, flow_m3h=self.flow_m3h[:, runs], loss_terms=loss_terms, price_error_per_kwh=price_error
         )
 
+    def weigh_power_kw(self, step: int, total_kw: Floats) -> Floats:
+        """With a last axis of peaks: what a total power counts for each."""
+        at = self.index[step]
+        return np.asarray((total_kw[..., None] - self.billing.site.surplus_kw[at]) * self.billing.weights[at])
+
     def cost_per_hour(self, step: int, power_kw: Floats, market: int | None) -> Floats:
-        """Of a power by (..., run, tariff). `market` is the number of the case's tariff."""
+        """Of a step's mean power by (..., run, meter). `market` is the number of the case's tariff."""
         cost = power_kw @ self.price_per_kwh[step]
-        if self.price_error_per_kwh is None:
-            return np.asarray(cost)
-        return np.asarray(cost + power_kw[..., market] * self.price_error_per_kwh[step])
+        if market is not None:
+            error_per_kwh = 0.0 if self.price_error_per_kwh is None else self.price_error_per_kwh[step]
+            market_kw, price_per_kwh = power_kw[..., market], self.price_per_kwh[step, market] + error_per_kwh
+            cost += market_kw * error_per_kwh - self.billing.site.at(self.index[step]).save_per_hour(
+                market_kw, price_per_kwh
+            )
+        return np.asarray(cost)
 
 
 class State(NamedTuple):
@@ -105,9 +119,9 @@ class State(NamedTuple):
         columns: Iterable[Any] = self
         return State(*(column[rows] for column in columns))
 
-    def with_power(self, power_kw: Floats, weights: Floats) -> "State":
-        """After a step of that total power, which counts for each peak with its weight."""
-        peaks_kw = np.maximum(self.peaks_kw, np.outer(power_kw, weights))
+    def with_power(self, power_kw: Floats, ahead: Disturbances, step: int) -> "State":
+        """After a step of that total power, which counts for each peak with its weight, less any surplus."""
+        peaks_kw = np.maximum(self.peaks_kw, ahead.weigh_power_kw(step, power_kw))
         return self._replace(peak_kw=np.maximum(self.peak_kw, power_kw), peaks_kw=peaks_kw)
 
     def with_fresh_starts(self) -> "State":

@@ -46,11 +46,11 @@ def _search(values: MarkovValues, truth: Disturbances, width: int, budget: Budge
         tried = plant.try_choices(nodes.volume_m3, now)
         rules = calendar.at(step)
         allowed = ~plant.mark_barred(nodes, now.in_service[0])
-        sound = allowed & ~(tried.faulty | (tried.power_kw.sum(axis=2) > rules.cap_kw)).T
+        sound = allowed & ~(tried.faulty | (plant.network.add_up_kw(tried.power_kw) > rules.cap_kw)).T
         parent, choice = np.nonzero(np.where(sound.any(axis=1, keepdims=True), sound, allowed))
         fill = plant.problem.fill(nodes.volume_m3[parent] + plant.step_s * tried.gain_m3s[choice, parent])
-        power_kw = tried.power_kw[choice, parent].sum(axis=1)
-        peaks_kw = np.maximum(nodes.peaks_kw[parent], np.outer(power_kw, now.peak_weights[0]))
+        power_kw = plant.network.add_up_kw(tried.power_kw[choice, parent])
+        peaks_kw = np.maximum(nodes.peaks_kw[parent], now.weigh_power_kw(0, power_kw))
         rules = rules._replace(due=due[step, run[parent] % due.shape[1]])
         memory, cost = objective.follow_rules(
             rules, nodes.memory[parent], choice, tried.flow_m3h[choice, parent], fill

@@ -10,6 +10,7 @@ all of a class's paths, as a convolution of their histogram. Parameters' errors 
 """
 
 import itertools
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -184,15 +185,16 @@ class MarkovValues:
         now = mean.at(slice(step, step + 1))
         rules = plant.problem.calendar.at(step)
         gain_m3s, power_kw, faulty, _, flow_m3h = plant.try_choices(plant.volume_m3(fill), now)
-        per_hour = (power_kw @ mean.price_per_kwh[step])[:, None]
+        total_kw = plant.network.add_up_kw(power_kw)
+        per_hour = replace(mean, price_error_per_kwh=None).cost_per_hour(
+            step, power_kw, plant.problem.market
+        )[:, None]
         if (market := plant.problem.market) is not None:
             price_error = self.chain.stages[step].price_error_per_kwh[error_class]
-            per_hour = per_hour + power_kw[:, None, :, market] * price_error
+            bought_kw = power_kw[..., market] - plant.problem.find_own_kw(step, power_kw)
+            per_hour = per_hour + bought_kw[:, None] * price_error
         paid_kw = np.maximum(0.0 if state is None else state.peaks_kw, self._peaks_kw)
-        other = (
-            np.maximum(power_kw.sum(axis=2, keepdims=True) * now.peak_weights - paid_kw, 0)
-            @ mean.billing.prices_per_kw
-        )
+        other = np.maximum(now.weigh_power_kw(0, total_kw) - paid_kw, 0) @ mean.billing.prices_per_kw
         after = (fill + gain_m3s * plant.step_s / plant.range_m3)[:, None]
         if plant.problem.path_rules:
             choice, row = np.indices(faulty.shape).reshape(2, -1)
@@ -203,7 +205,7 @@ class MarkovValues:
                 rules, memory, choice, flow_m3h[choice, row], after[choice, 0, row]
             )
             other += missed.reshape(faulty.shape)
-        faulty = faulty | (power_kw.sum(axis=2) > rules.cap_kw)
+        faulty = faulty | (total_kw > rules.cap_kw)
         # No level is worth a broken flow, pressure or power limit, as long as some choice keeps those.
         other = np.where(faulty & ~faulty.all(axis=0), np.inf, other)
         to_go = self.look_up(step, np.arange(len(after))[:, None, None], error_class, after)

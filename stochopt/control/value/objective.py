@@ -71,7 +71,8 @@ class PenalisedCost:
         prices = np.r_[self._rule_prices, [self.violation_price] * plant.case.rules.narrows_levels]
         crossed_m3 = (record.overflow_m3 + record.shortfall_m3).sum(axis=(0, 2))
         return {
-            "operation": (record.energy_cost + record.start_cost).sum(axis=0) + record.charge_peaks(plant),
+            "operation": (record.energy_cost + record.water_cost + record.start_cost).sum(axis=0)
+            + record.charge_peaks(plant),
             "violations": self.violation_price * crossed_m3
             + record.excess.sum(axis=0)[:, : len(prices)] @ prices,
             "final_level": self.charge_ending(plant.problem.fill(record.volume_m3[-1])),

@@ -3,7 +3,7 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
@@ -15,6 +15,9 @@ from stochopt.io.tables.workbooks import is_workbook, read_sheet_rows
 
 LIMIT_MB = 200
 MAX_LINES = 5_000_000
+SWITCH_WORDS = dict.fromkeys(("on", "true", "yes", "run", "running"), "1") | dict.fromkeys(
+    ("off", "false", "no", "stop", "stopped"), "0"
+)
 
 
 class _PackedRows(Sequence[list[str]]):
@@ -57,6 +60,14 @@ class Cells:
 
     def numbered(self) -> Iterator[tuple[int, list[str]]]:
         return zip(self.lines, self.rows, strict=True)
+
+    def translated(self, words: Mapping[str, str]) -> "Cells":
+        """A row without a digit is a header, and stays."""
+        rows = [
+            [words.get(cell.casefold(), cell) for cell in row] if any(c[:1].isdigit() for c in row) else row
+            for row in self.rows
+        ]
+        return replace(self, rows=rows)
 
     def rewritten(self, numbered: Iterable[tuple[int, list[str]]], note: str) -> "Cells":
         rows, lines = _pack(numbered)

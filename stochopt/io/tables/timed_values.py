@@ -1,6 +1,6 @@
 """Columns of numbers against time, from one table or from the sheets of a workbook."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from os import PathLike
@@ -34,6 +34,8 @@ class Request:
     flag_prefix: str = ""
     """What sets this file's flags apart on the command line, such as "price-"."""
     stamps: str | None = None
+    words: Mapping[str, str] | None = None
+    """The numbers that some words stand for."""
 
     def __post_init__(self) -> None:
         if self.stamps not in (None, "start", "end"):
@@ -201,6 +203,8 @@ def read_timed(
     path: str | PathLike[str], request: Request, sheet: str | None, encoding: str | None
 ) -> TimedColumns:
     sheets = read_sheets(Path(path), sheet, encoding)
+    if words := request.words:
+        sheets = [cells.translated(words) for cells in sheets]
     if len(sheets) > 1:
         return _read_workbook(sheets, request)
     table = TimedTable(reshape(sheets[0], request.columns or ()))

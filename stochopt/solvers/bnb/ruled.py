@@ -6,11 +6,13 @@ rules guides it instead. A cut-out lets a step do what no mode does, so there on
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from formulations.common.arrays import Floats
-from formulations.pumping.problem.power_ranges import find_pump_power_ranges_kw
+from formulations.pumping.problem.licences import LicencePrices
+from formulations.pumping.problem.power_ranges import find_step_cost_ranges
 from formulations.pumping.problem.problem import Problem
 from stochopt.solvers.bnb.bounds.refinement import choose_bounds
 from stochopt.solvers.bnb.restricted_modes import RestrictedModes
@@ -30,10 +32,13 @@ MIN_GAIN = 1e-3
 
 def _bound_by_prices(problem: Problem) -> CostToGo:
     """What the pumps cost at the least, whatever they do."""
-    pump_prices = problem.cost_per_kw[:, problem.network.tariff_of, None]
-    least = (pump_prices * find_pump_power_ranges_kw(problem)).min(axis=2).clip(max=0).sum(axis=1)
+    least = find_step_cost_ranges(problem)[0]
     to_go = np.r_[least[::-1].cumsum()[::-1], 0.0]
     return lambda boundary, nodes: np.full(nodes.size, to_go[boundary])
+
+
+def _bound_within_licences(bound: CostToGo, licences: LicencePrices, boundary: int, nodes: Nodes) -> Floats:
+    return bound(boundary, nodes) + licences.correct(boundary, nodes.state["memory"])
 
 
 class RuledSearch(Search):
@@ -43,10 +48,10 @@ class RuledSearch(Search):
     def nearest(self) -> Floats | None:
         return self._nearest if self.best.settings is None else None
 
-    def _run_beams(self, tree: Tree, water_value: Floats, width: int) -> None:
+    def _run_beams(self, tree: Tree, water_values: WaterValues, width: int) -> None:
         problem = tree.problem
         nodes = int(np.clip(width // 2, *NODES_RANGE))
-        values = RuleValues(problem, nodes, water_value, np.zeros(problem.network.tanks))
+        values = RuleValues(problem, nodes, water_values, np.zeros(problem.network.tanks))
 
         def guide(boundary: int, nodes: Nodes) -> Floats:
             return values(boundary, nodes.volume_m3, nodes.state["memory"])
@@ -64,15 +69,20 @@ class RuledSearch(Search):
         tree = make_tree(problem, self._budget)
         whole = problem.choices == self._problem.choices
         values = values or compute_water_values(problem, self._budget)
-        bounds = None if problem.cut_outs else choose_bounds(Tree(problem, self._budget), values)
+        licences = LicencePrices(problem, values.licence_per_m3)
+        bounds = None if problem.cut_outs else choose_bounds(Tree(licences.problem, self._budget), values)
         idle_rounds = 0
         for round_, width in enumerate(list_widths(tree)):
             if round_ >= rounds or idle_rounds == IDLE_ROUNDS:
                 return
             before = self.best.cost, self.lower
-            self._run_beams(tree, values.per_m3, width)
+            self._run_beams(tree, values, width)
             yield False
-            bound = bounds.refine(width) if bounds else _bound_by_prices(problem)
+            bound = (
+                partial(_bound_within_licences, bounds.refine(width), licences)
+                if bounds
+                else _bound_by_prices(problem)
+            )
             self._last_bound = problem, bound
             if whole:
                 self._try_to_prove(tree, bound, width)

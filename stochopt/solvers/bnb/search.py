@@ -12,7 +12,7 @@ from contextlib import suppress
 
 from formulations.common.arrays import Floats
 from formulations.pumping.problem.dynamics import simulate
-from formulations.pumping.problem.power_ranges import find_pump_power_ranges_kw
+from formulations.pumping.problem.power_ranges import find_step_cost_ranges
 from formulations.pumping.problem.problem import Problem
 from stochopt.evaluation.gap import OPTIMALITY_GAP, compute_relative_gap
 from stochopt.runtime.budget import Budget, OutOfBudget
@@ -100,8 +100,7 @@ class Search:
         self.lower = -math.inf
         self._last_bound: tuple[Problem, CostToGo] | None = None
         self._stations: StationSearch | None = None
-        pump_prices = problem.cost_per_kw[:, problem.network.tariff_of, None]
-        self._highest_cost = float((pump_prices * find_pump_power_ranges_kw(problem)).max(axis=2).sum())
+        self._highest_cost = float(find_step_cost_ranges(problem)[1].sum())
         self._highest_cost += problem.steps * sum(pump.cost_per_start for pump in problem.case.pumps)
 
     @property

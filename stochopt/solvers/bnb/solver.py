@@ -115,8 +115,9 @@ def _solve_with_free_settings(problem: Problem, budget: Budget) -> Solution:
     if solution.settings is not None:
         tuned = tune_settings(finer, solution.settings, budget.share(TUNING_SHARE))
         solution = replace(solution, settings=tuned, approximate_bound=-math.inf)
-    if problem.cut_outs:
-        return solution.with_notes("With both speeds and a cut-out no bound is known, so nothing is proved.")
+    if problem.cut_outs or problem.network.water_per_m3.any():
+        other = "a cut-out" if problem.cut_outs else "priced water"
+        return solution.with_notes(f"With both speeds and {other} no bound is known, so nothing is proved.")
     with suppress(OutOfBudget):
         budget.progress("Bounding the cost over all speeds")
         if (bound := bound_over_all_speeds(finer, budget.renew())) > -math.inf:

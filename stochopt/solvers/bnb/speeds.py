@@ -89,11 +89,16 @@ def _run_pass(
         memory = memory[parent]
         if rules:
             memory, excess = problem.follow_rules(
-                step, memory, variants[variant], after.states.link_flow_m3s, after.volume_m3
+                step,
+                memory,
+                variants[variant],
+                after.states.link_flow_m3s,
+                after.states.power_kw,
+                after.volume_m3,
             )
             kept &= ~excess.any(axis=1)
         rows = np.r_[0, 1 + np.flatnonzero(kept[1:])]
-        cost = cost[parent[rows]] + after.states.power_kw[rows] @ problem.cost_per_kw[step]
+        cost = cost[parent[rows]] + problem.cost_step(step, after.states.power_kw[rows])
         chosen = _select(after.volume_m3[rows], cost - after.volume_m3[rows] @ worth[step], width)
         rows = rows[chosen]
         cost = cost[chosen]

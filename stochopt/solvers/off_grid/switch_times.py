@@ -105,14 +105,14 @@ def _linearise(problem: Problem, intervals: _Intervals) -> _Linearised:
         inflow_m3s = states.tank_inflow_m3s
         flows_m3h.append(3600 * states.link_flow_m3s[0, : network.pumps])
         rate = np.column_stack(
-            [inflow_m3s / range_m3, states.power_kw @ problem.cost_per_kw[step] / problem.step_s[step]]
+            [inflow_m3s / range_m3, problem.cost_step(step, states.power_kw) / problem.step_s[step]]
         )
         rate[1:] = (rate[1:] - rate[0]) / (NUDGE * sign[:, None])
         volume_m3 = volume_m3 + duration_s * inflow_m3s[0]
         fills.append((volume_m3 - problem.min_m3) / range_m3)
         rates.append(rate)
         works = not states.faults[0] and problem.in_service[step, settings > 0].all()
-        within_peak = duration_s > 0 or states.power_kw[0].sum() <= problem.power_limit_kw[step]
+        within_peak = duration_s > 0 or network.add_up_kw(states.power_kw[0]) <= problem.power_limit_kw[step]
         allowed.append(works and within_peak and not network.logic.broken(settings > 0))
     return _Linearised(
         np.array(fills), np.array(rates)[:, 0], np.array(rates)[:, 1:], np.array(flows_m3h), np.array(allowed)

@@ -136,6 +136,12 @@ class HeuristicCostToGo:
             values[step] = np.minimum(least - np.nan_to_num(least.min(), posinf=0), ceiling)
         return values
 
+    def price_drawn(self, boundary: int, nodes: Nodes) -> Floats:
+        """By node: for the licences that it has used. A child that is only predicted has no memory yet."""
+        if "memory" not in nodes.state:
+            return np.zeros(nodes.size)
+        return self._relaxation.licences.correct(boundary, nodes.state["memory"])
+
     def __call__(self, boundary: int, nodes: Nodes) -> Floats:
         fill = self.tables.groups.fill(nodes.volume_m3)
         parts = zip(self._values, self._memories, fill.T.copy(), strict=True)
@@ -143,5 +149,7 @@ class HeuristicCostToGo:
             look_up(values[boundary], memory.of(nodes.rule_states), own) for values, memory, own in parts
         )
         return np.asarray(
-            self._trust * total - (1 - self._trust) * fill @ self._relaxation.value[boundary - 1]
+            self._trust * total
+            - (1 - self._trust) * fill @ self._relaxation.value[boundary - 1]
+            + self.price_drawn(boundary, nodes)
         )

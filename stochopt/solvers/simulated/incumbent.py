@@ -52,7 +52,9 @@ class SimulatedIncumbent:
         problem = self._problem
         run = simulate(problem, problem.build_schedule(self.modes))
         pump_cost_per_kw = np.abs(problem.cost_per_kw[:, problem.network.tariff_of]).mean()
-        self.step_cost = float(run.peak_kw[0] * pump_cost_per_kw) or 1.0
+        self.step_cost = (
+            float(run.peak_kw[0] * pump_cost_per_kw + abs(run.water_cost[0]) / problem.steps) or 1.0
+        )
         if not run.faults.any():  # else its full tanks may take turns for ever
             self.offer(self.modes)
 

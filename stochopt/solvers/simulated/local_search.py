@@ -87,7 +87,7 @@ class LocalSearch:
                 problem, step, batch, chunk, self._budget
             )
             branch = branch.ravel()
-            cost += (power_kw @ problem.cost_per_kw[step])[branch]
+            cost += problem.cost_step(step, power_kw)[branch]
             penalty += count_penalty_steps(
                 measure_violations(problem, step, volume_m3, peak_kw, faults), faults
             )[branch]

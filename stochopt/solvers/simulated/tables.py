@@ -2,8 +2,8 @@
 
     effect(modes, levels) ≈ Σ_stations [ own(mode) + Σ_its tank groups by_level(mode, level) ]
 
-An effect is what each tank group gains, the mean power on each tariff, and whether a limit is broken. The tables
-only say which children are worth an exact step.
+An effect is what each tank group gains, the mean on each meter, the power that the site's surplus gives, and whether a
+limit is broken. The tables only say which children are worth an exact step.
 """
 
 import itertools
@@ -114,7 +114,12 @@ class StepTables:
         beyond = (after.volume_m3 < problem.low_m3[step]) | (after.volume_m3 > problem.high_m3[step])
         bad |= beyond[:, groups.pooled].any(axis=1)  # a group's fill hides that one of its tanks is ahead
         effects = np.column_stack(
-            [groups.fill(after.volume_m3) - groups.fill(volume_m3), states.power_kw, bad]
+            [
+                groups.fill(after.volume_m3) - groups.fill(volume_m3),
+                states.power_kw,
+                problem.find_own_kw(step, states.power_kw),
+                bad,
+            ]
         )
         solved = states.faults & DIVERGED == 0
         for row in np.flatnonzero(~solved):  # its flows mean nothing, so it takes those of its like

@@ -123,7 +123,8 @@ class SimulatedTree(Tree):
         heuristic = self._heuristic
         effects = self._tables.effects(step, groups.fill(parents.volume_m3))
         mode_cost = effects @ heuristic.prices[step]
-        mode_kw = effects[..., len(groups) : -1].sum(axis=2)
+        mode_kw = problem.network.add_up_kw(effects[..., len(groups) :])
+        for_drawn = heuristic.price_drawn(step, parents)
         banned = [choice for at, choice in self._banned if at == step]
 
         def ranked(nodes: Nodes) -> Nodes:
@@ -131,7 +132,12 @@ class SimulatedTree(Tree):
                 nodes = nodes.take(np.flatnonzero(~np.isin(nodes.choice, banned)))
             nodes = nodes._replace(volume_m3=problem.without_overfill(nodes.volume_m3))
             places = self._locate_modes(nodes)
-            rank = nodes.cost + mode_cost[places].sum(axis=1) + heuristic(step + 1, nodes)
+            rank = (
+                nodes.cost
+                + mode_cost[places].sum(axis=1)
+                + heuristic(step + 1, nodes)
+                + for_drawn[nodes.parent]
+            )
             if problem.power_limit_kw[step] < np.inf:
                 rank += heuristic.step_cost * (mode_kw[places].sum(axis=1) > problem.power_limit_kw[step])
             nodes = nodes._replace(rank=rank)
@@ -183,11 +189,11 @@ class SimulatedTree(Tree):
         violation = measure_violations(problem, step, volume_m3, peak_kw, faults)
         cost = (
             nodes.cost
-            + power_kw @ problem.cost_per_kw[step]
+            + problem.cost_step(step, power_kw)
             + self._heuristic.step_cost * count_penalty_steps(violation, faults)
         )
         nodes = Nodes(nodes.origin, volume_m3, cost, nodes.rule_states, cost, {})
-        nodes = nodes.with_state(valves=valves, link_flow_m3s=flow_m3s)
+        nodes = nodes.with_state(valves=valves, link_flow_m3s=flow_m3s, power_kw=power_kw)
         return self._track(
             step, parents, nodes if violation.all() else nodes.take(np.flatnonzero(violation == 0)), sift
         )

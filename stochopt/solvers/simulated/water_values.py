@@ -7,9 +7,11 @@ appear or vanish at a high price, so that there are values even if the limits ca
 import numpy as np
 
 from formulations.common.arrays import Floats
+from formulations.pumping.problem.licences import LicencePrices
 from stochopt.engines.array_lp import LinearProgramme
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.simulated.tables import MIN_FILLS, StepTables
+from stochopt.solvers.tree.water_values import add_licence_rows
 
 # One programme over a long horizon would take quadratic time.
 WINDOW = 24
@@ -18,6 +20,7 @@ LIMIT_PENALTY_STEPS = (
     4.0  # the price of missing a limit by one step's pumping, in steps of running everything
 )
 FAULT_STEPS = 0.5  # likewise, of a broken pressure or flow limit
+LICENCE_STEPS = 100.0  # and of missing a licence by its whole volume
 SMALL_GROUP = 0.25  # of the largest; missing a smaller one's limit costs less in proportion
 MIN_SWING = 0.02  # of a fill in one step, so that a group that pumps hardly move has a finite penalty
 
@@ -42,8 +45,11 @@ class LpRelaxation:
         """Of the water at a step's end."""
         self.path = np.tile(groups.fill(problem.initial_m3), (problem.steps + 1, 1))
         """At a step's start."""
+        self._licence_per_m3 = np.zeros((problem.steps, len(problem.network.licence_meters)))
+        self.licences = LicencePrices(problem, self._licence_per_m3)
         for first in range(0, max(problem.steps - LOOK_AHEAD, 1), WINDOW):
             self._solve(slice(first, first + WINDOW + LOOK_AHEAD), budget)
+        self.licences = LicencePrices(problem, self._licence_per_m3)
         self.limit_penalties = np.maximum(self.limit_penalties, 2 * np.abs(self.value).max(axis=0))
         self.effects = np.array(
             [tables.effects(step, self.path[step, None])[:, 0] for step in range(problem.steps)]
@@ -53,7 +59,10 @@ class LpRelaxation:
     def prices(self, fault_steps: float = FAULT_STEPS) -> Floats:
         """By (step, effect), with nothing for the water."""
         fault_price = np.full(len(self.value), fault_steps * self.step_cost)
-        return np.column_stack([np.zeros(self.value.shape), self.tables.problem.cost_per_kw, fault_price])
+        priced = self.licences.problem
+        return np.column_stack(
+            [np.zeros(self.value.shape), priced.cost_per_kw, -priced.own_saving_per_kw, fault_price]
+        )
 
     def _solve(self, span: slice, budget: Budget) -> None:
         tables = self.tables
@@ -76,6 +85,9 @@ class LpRelaxation:
             np.einsum("tme,te->tm", own, prices), 0.0, problem.modes_in_service[span].astype(float)
         )
         lp.put(balance[:, None], share[..., None], -own[..., :groups])
+        licences, per_m3h = add_licence_rows(lp, problem, span, LICENCE_STEPS * self.step_cost)
+        drawn = groups + problem.network.licence_meters
+        lp.put(licences[:, None], share[..., None], own[..., drawn] * per_m3h[:, None])
         for rows in tables.rows:
             lp.put(lp.add_rows(np.ones((len(own), 1))), share[:, rows], 1)
         some = np.linspace(0, len(tables.fills) - 1, MIN_FILLS).astype(np.int64)
@@ -83,6 +95,7 @@ class LpRelaxation:
             weight = lp.add_columns(np.einsum("tmfe,te->tmf", table, prices))
             gains = table[..., :groups]
             lp.put(balance[:, None, None], weight[..., None], -gains * (np.abs(gains) > 1e-3))
+            lp.put(licences[:, None, None], weight[..., None], table[..., drawn] * per_m3h[:, None, None])
             by_mode = lp.add_rows(np.zeros(weight.shape[:2]))
             lp.put(by_mode[..., None], weight, 1)
             lp.put(by_mode, share[:, tables.rows[tables.groups.station[group]]], -1)
@@ -91,4 +104,7 @@ class LpRelaxation:
             lp.put(level[1:], fill[:-1, group], -1)
         if solution := lp.solve(budget):
             self.value[span] = -solution.duals[balance]
+            self._licence_per_m3[span] = (
+                -solution.duals[licences] * per_m3h * 3600 / problem.step_s[span, None]
+            )
             self.path[1:][span] = solution.values[fill]

@@ -139,7 +139,9 @@ class StationSearch:
         beyond_m3 = np.maximum(problem.low_m3 - volume_m3, volume_m3 - problem.high_m3)
         accepted = beyond_m3.max() <= VOLUME_TOLERANCE_M3 and not run.faults.any()
         accepted &= bool((run.step_peak_kw[0] <= problem.power_limit_kw).all())
-        cost = float(run.energy_cost[0] + run.start_cost[0] + self._with_peak * run.peak_charge[0])
+        cost = float(
+            run.energy_cost[0] + run.water_cost[0] + run.start_cost[0] + self._with_peak * run.peak_charge[0]
+        )
         if accepted and cost < self.best.cost and not self._loses_too_many(volume_m3):
             self.best = PassResult(settings, cost)
             self._best_modes = modes.copy()

@@ -51,8 +51,8 @@ def solve_effects(problem: Problem, z: int, mode: int, steps: Ints, fill: Floats
     rows[:, : len(zone.tanks)] = (
         states.tank_inflow_m3s[:, zone.tanks] * problem.step_s[steps, None] / range_m3[zone.tanks]
     )
-    cost = (states.power_kw * problem.cost_per_kw[steps]).sum(axis=1)
-    rows[:, -3:] = np.column_stack([cost, states.power_kw.sum(axis=1), states.faults > 0])
+    cost = problem.cost_step(steps, states.power_kw, of_a_zone=True)
+    rows[:, -3:] = np.column_stack([cost, network.add_up_kw(states.power_kw), states.faults > 0])
     rows[~problem.available(settings[None])[steps, 0], FAULT] = OUT_OF_SERVICE
     return rows
 

@@ -16,6 +16,7 @@ def branch(
     inflow_m3: Floats,
     power_kw: Floats,
     cost_per_kw: Floats,
+    tariffs: int,
     power_limit_kw: float,
     faults: NDArray[np.uint8],
     counts: Ints,
@@ -55,9 +56,9 @@ def branch(
             for mode in range(zone_start[zone], zone_start[zone + 1]):
                 legal = faults[mode, node] == 0
                 mode_cost[mode] = mode_kw[mode] = 0.0
-                for tariff in range(len(cost_per_kw)):
-                    mode_cost[mode] += cost_per_kw[tariff] * power_kw[mode, node, tariff]
-                    mode_kw[mode] += power_kw[mode, node, tariff]
+                for meter in range(len(cost_per_kw)):
+                    mode_cost[mode] += cost_per_kw[meter] * power_kw[mode, node, meter]
+                    mode_kw[mode] += power_kw[mode, node, meter] if meter < tariffs else 0.0
                 for rule in range(rules):
                     count = counts[mode, rule]
                     state = rule_states[node, rule]

@@ -15,9 +15,11 @@ from formulations.common.arrays import Bools, Floats, Ints
 from formulations.common.compiled import inlined, kernel
 from formulations.pumping.problem.built_in_steps import solve_steady_states
 from formulations.pumping.problem.cut_outs import stop_at_cut_outs
+from formulations.pumping.problem.licences import LicencePrices
 from formulations.pumping.problem.path_rules import VISIT_TOLERANCE_M3
 from formulations.pumping.problem.problem import Problem
 from formulations.pumping.problem.steps import Batch
+from stochopt.solvers.tree.water_values import WaterValues
 
 SAMPLED_LEVELS = 13
 FLOW_NODES = 25
@@ -107,7 +109,7 @@ class _Outcomes(NamedTuple):
     volume_m3: Floats
     """Then by tank."""
     power_kw: Floats
-    """Then by tariff."""
+    """Then by meter."""
     station_m3h: Floats
     """Then by station."""
     uncut_kw: Floats
@@ -142,7 +144,7 @@ class _TankSteps:
         self._inputs = b""
         self._solved: dict[bytes, Floats] = {}
         rules = problem.path_rules
-        station_m3h = self._solve(0, self._settings)[..., network.tanks + len(network.tariffs) : -1]
+        station_m3h = self._solve(0, self._settings)[..., network.tanks + network.meters : -1]
         self.flow_range_m3h = np.array([station_m3h.min(axis=1), station_m3h.max(axis=1)])
         """By (least or most, choice, station), over the levels at the first step."""
         hopeless = (self.flow_range_m3h[0] > HOPELESS_FLOW * rules.most_m3h).any(axis=1)
@@ -170,7 +172,7 @@ class _TankSteps:
     def take(self, step: int) -> _Outcomes:
         problem = self._problem
         tanks = problem.network.tanks
-        powers = slice(tanks, tanks + len(problem.network.tariffs))
+        powers = slice(tanks, tanks + problem.network.meters)
 
         def run(settings: Floats) -> list[Floats]:
             table = self._solve(step, settings)
@@ -184,7 +186,7 @@ class _TankSteps:
             part.reshape(*uncut.shape[:2], -1)
             for part in stop_at_cut_outs(problem.cut_outs, self._settings, run)
         )
-        uncut_kw = uncut[..., powers].sum(axis=2)
+        uncut_kw = problem.network.add_up_kw(uncut[..., powers])
         return _Outcomes(
             volume_m3, table[..., powers], table[..., powers.stop : -1], uncut_kw, uncut[..., -1] > 0.5
         )
@@ -229,8 +231,11 @@ class _TankValues:
         problem = self._problem
         first = steps.take(0)
         start_costs = sum(pump.cost_per_start for pump in problem.case.pumps)
+        prices = np.abs(problem.cost_per_kw).max(axis=0)
+        water = problem.network.water_meters
+        for_water = np.abs(first.power_kw[..., water]).max(axis=(0, 1)) @ prices[water]
         self.step_cost = (
-            float(np.abs(first.uncut_kw).max() * np.abs(problem.cost_per_kw).max() + start_costs) or 1.0
+            float(np.abs(first.uncut_kw).max() * prices[: water.start].max() + for_water + start_costs) or 1.0
         )
         moved_m3 = first.volume_m3[..., self._tank] - steps.start_m3[:, self._tank]
         self._cost_per_m3 = self.step_cost / max(np.ptp(moved_m3), 1e-9)
@@ -256,7 +261,7 @@ class _TankValues:
         priced_m3 = MARGIN_PRICE * in_margin_m3.clip(0) + CROSSING_PRICE * crossed_m3.clip(0)
         priced_m3 += FLOW_PRICE * beyond_m3h.clip(0).sum(axis=2) * problem.step_s[step] / 3600
         faulty = found.faulty | (found.uncut_kw > problem.power_limit_kw[step])
-        energy_cost = found.power_kw @ problem.cost_per_kw[step]
+        energy_cost = problem.cost_step(step, found.power_kw)
         return np.asarray(energy_cost + self._cost_per_m3 * priced_m3 + FAULT_STEPS * self.step_cost * faulty)
 
     def _fill_in(self, step: int, found: _Outcomes, cost: Floats) -> None:
@@ -304,14 +309,15 @@ class RuleValues:
         self,
         problem: Problem,
         nodes: int,
-        water_value: Floats,
+        values: WaterValues,
         final_value: Floats,
         caution: Caution | None = None,
     ) -> None:
-        """A m3 is worth `water_value`, by (step, tank), to other tanks' tables, and `final_value` at the end."""
+        """A m3 has those `values` to other tanks' tables, and `final_value` at the end."""
+        self._licences = LicencePrices(problem, values.licence_per_m3)
         caution = caution or Caution(0.0, np.zeros_like(problem.calendar.due))
         self._tables = [
-            _TankValues(problem, tank, nodes, water_value, final_value, caution)
+            _TankValues(self._licences.problem, tank, nodes, values.per_m3, final_value, caution)
             for tank in range(problem.network.tanks)
         ]
         self.step_cost = self._tables[0].step_cost
@@ -321,4 +327,5 @@ class RuleValues:
         """By (least or most, choice, station)."""
 
     def __call__(self, boundary: int, volume_m3: Floats, memory: Floats) -> Floats:
-        return np.asarray(sum(table.look_up(boundary, volume_m3, memory) for table in self._tables))
+        to_go = sum(table.look_up(boundary, volume_m3, memory) for table in self._tables)
+        return np.asarray(to_go + self._licences.correct(boundary, memory))

@@ -132,9 +132,14 @@ class Tree:
             parents = nodes.between(first, first + chunk)
             effects = self._compute_effects(step, parents)
             children = self._branch(step, parents, effects, limits)
-            if self._exact or any(tracker.needs_power for tracker in self.trackers):
+            if self._exact or self.problem.has_site or any(tracker.needs_power for tracker in self.trackers):
                 power_kw = effects.power_kw[self._locate_modes(children)].sum(axis=1)
                 children = children.with_state(power_kw=power_kw)
+            if self.problem.has_site:  # the zones share the surplus, so it counts only once all are chosen
+                cost = children.cost - self.problem.own_saving_per_kw[step] * self.problem.find_own_kw(
+                    step, power_kw
+                )
+                children = children._replace(cost=cost, rank=cost)
             if self._exact and children.size:
                 children = self._step_exactly(step, parents, children)
             children.parent[:] += first
@@ -148,7 +153,11 @@ class Tree:
         batch = Batch(problem.decode_settings(children.choice), parents.volume_m3[children.parent])
         after = problem.simulator.advance(problem, step, batch, details=True)
         power_kw = after.states.power_kw
-        cost = children.cost + (power_kw - children.state["power_kw"]) @ problem.cost_per_kw[step]
+        cost = (
+            children.cost
+            + problem.cost_step(step, power_kw)
+            - problem.cost_step(step, children.state["power_kw"])
+        )
         children = children._replace(volume_m3=after.volume_m3, cost=cost, rank=cost)
         children = children.with_state(power_kw=power_kw, link_flow_m3s=after.states.link_flow_m3s)
         miss_m3 = problem.measure_miss_m3(after.volume_m3, step).max(axis=1)
@@ -162,7 +171,7 @@ class Tree:
         injection_m3s = problem.injection_m3s[step : step + 1]
         modes = len(automata.counts)
         inflow_m3s = np.zeros((modes, nodes.size, network.tanks))
-        power_kw = np.zeros((modes, nodes.size, len(network.tariffs)))
+        power_kw = np.zeros((modes, nodes.size, network.meters))
         faults = np.repeat(~self._available[step, :, None], nodes.size, axis=1).astype(np.uint8)
         no_details = np.empty((0, 0))
         limits = problem.limits_at(step)
@@ -193,6 +202,7 @@ class Tree:
             gain_m3,
             power_kw,
             problem.cost_per_kw[step],
+            len(network.tariffs),
             problem.power_limit_kw[step],
             faults,
             automata.counts,

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from formulations.common.arrays import Floats
+from formulations.common.arrays import Floats, Ints
 from formulations.pumping.hydraulics.zones import States
+from formulations.pumping.problem.licences import number_licence_days
 from formulations.pumping.problem.modes import Modes
 from formulations.pumping.problem.problem import Problem
 from stochopt.engines.array_lp import LinearProgramme
@@ -29,6 +30,25 @@ class WaterValues(NamedTuple):
     """By (step, tank): the saving from one more m3 at the step's end."""
     per_fill: list[Floats]
     """For each zone, by (step, its tanks): the zone's saving if the tank were full instead of empty."""
+    licence_per_m3: Floats
+    """By (step, licence): the saving if one more m3 might be drawn that day. Negative where more must be."""
+
+
+def add_licence_rows(
+    lp: LinearProgramme, problem: Problem, span: slice, penalty: float
+) -> tuple[Ints, Floats]:
+    """By (step of the span, licence): its day's row, and what one m3/h adds to that.
+
+    Missing a whole row costs `penalty`. A day that the span cuts gets its share of the licence.
+    """
+    day, range_m3 = number_licence_days(problem)
+    days, row_of, steps = np.unique(day[span], return_inverse=True, return_counts=True)
+    scale_m3 = np.abs(range_m3).max(axis=(0, 1), where=np.isfinite(range_m3), initial=1.0)
+    shares = range_m3[days] * (steps / np.bincount(day)[days])[:, None, None] / scale_m3
+    rows = lp.add_rows(shares[:, 0], shares[:, 1])
+    for sign in (1, -1):
+        lp.put(rows, lp.add_columns(np.full(rows.shape, penalty)), sign)
+    return rows[row_of], problem.step_s[span, None] / 3600 / scale_m3
 
 
 def _sample_fills(tanks: int) -> Floats:
@@ -37,8 +57,8 @@ def _sample_fills(tanks: int) -> Floats:
     return np.unique(np.vstack([corners, 1 - corners]), axis=0) if tanks else corners
 
 
-def _sample_modes(problem: Problem, modes: Modes, sampled: Floats) -> tuple[Floats, Floats]:
-    """By (step, mode, sample): the cost, infinite if the mode is unusable, and the gains of the zone's tanks."""
+def _sample_modes(problem: Problem, modes: Modes, sampled: Floats) -> tuple[Floats, Floats, Floats]:
+    """By (step, mode, sample): the cost, infinite if the mode is unusable, the tanks' gains and the licensed flows."""
     network = problem.network
     tanks = modes.zone.tanks
     range_m3 = problem.max_m3 - problem.min_m3
@@ -67,10 +87,11 @@ def _sample_modes(problem: Problem, modes: Modes, sampled: Floats) -> tuple[Floa
     usable = by_step([states.faults == 0 for states in solved]).any(axis=2, keepdims=True)
     power_kw = by_step([states.power_kw for states in solved])
     usable &= problem.available(modes.settings)[..., None]
-    usable &= power_kw.sum(axis=-1).min(axis=2, keepdims=True) <= problem.power_limit_kw[:, None, None]
-    cost = np.einsum("tmsk,tk->tms", power_kw, problem.cost_per_kw)
+    usable &= network.add_up_kw(power_kw).min(axis=2, keepdims=True) <= problem.power_limit_kw[:, None, None]
+    cost = problem.cost_step(np.arange(problem.steps)[:, None, None], power_kw, of_a_zone=True)
     inflow_m3s = by_step([states.tank_inflow_m3s[:, tanks] for states in solved])
-    return np.where(usable, cost, np.inf), problem.step_s[:, None, None, None] * inflow_m3s / range_m3[tanks]
+    gain = problem.step_s[:, None, None, None] * inflow_m3s / range_m3[tanks]
+    return np.where(usable, cost, np.inf), gain, power_kw[..., network.licence_meters]
 
 
 def compute_water_values(problem: Problem, budget: Budget) -> WaterValues:
@@ -81,13 +102,15 @@ def compute_water_values(problem: Problem, budget: Budget) -> WaterValues:
     ]
     # Water may appear or vanish at a high price, so that there are values even if the limits cannot be met.
     penalty = SLACK_PRICE_FACTOR * sum(
-        np.abs(np.nan_to_num(cost, posinf=0)).max(axis=(1, 2))[:WINDOW].sum() for cost, _ in zones
+        np.abs(np.nan_to_num(cost, posinf=0)).max(axis=(1, 2))[:WINDOW].sum() for cost, *_ in zones
     )
     direct = problem.step_s[:, None] * problem.injection_m3s[:, : problem.network.tanks] / range_m3
     limits = (np.array([problem.low_m3, problem.high_m3]) - problem.min_m3) / range_m3
     initial = (problem.initial_m3 - problem.min_m3) / range_m3
     values = WaterValues(
-        np.zeros(direct.shape), [np.zeros((problem.steps, len(zone.tanks))) for zone in problem.zones]
+        np.zeros(direct.shape),
+        [np.zeros((problem.steps, len(zone.tanks))) for zone in problem.zones],
+        np.zeros((problem.steps, len(problem.network.licence_meters))),
     )
 
     # One programme over a long horizon would take quadratic time, so overlapping windows are solved in turn.
@@ -102,12 +125,14 @@ def compute_water_values(problem: Problem, budget: Budget) -> WaterValues:
         lp.put(balance[1:], fill[:-1], -1)
         for sign in (1, -1):
             lp.put(balance, lp.add_columns(np.full(balance.shape, penalty)), sign)
+        licences, per_m3h = add_licence_rows(lp, problem, span, penalty)
         level_rows = []
         generated = []
-        for zone, sampled, (cost, gain) in zip(problem.zones, samples, zones, strict=True):
+        for zone, sampled, (cost, gain, drawn_m3h) in zip(problem.zones, samples, zones, strict=True):
             share = lp.add_columns(np.minimum(cost[span], UNUSABLE_PRICE_FACTOR * penalty))
             lp.put(lp.add_rows(np.ones((len(share), 1, 1))), share, 1)
             lp.put(balance[:, None, None, zone.tanks], share[..., None], -gain[span])
+            lp.put(licences[:, None, None], share[..., None], drawn_m3h[span] * per_m3h[:, None, None])
             level_rows.append(lp.add_rows(np.zeros((len(share), len(zone.tanks)))))
             lp.put(level_rows[-1][1:], fill[:-1, zone.tanks], -1)
             lp.put(level_rows[-1][1:, None, None], share[1:, :, :, None], sampled)
@@ -119,6 +144,9 @@ def compute_water_values(problem: Problem, budget: Budget) -> WaterValues:
                 generated += [later.reshape(len(share), -1)] * (later.size > 0)
         if solution := lp.solve(budget, generated):
             values.per_m3[span] = -solution.duals[balance] / range_m3
+            values.licence_per_m3[span] = (
+                -solution.duals[licences] * per_m3h * 3600 / problem.step_s[span, None]
+            )
             for per_fill, rows in zip(values.per_fill, level_rows, strict=True):
                 per_fill[span][1:] = -solution.duals[rows[1:]]
             initial = solution.values[fill[min(window, len(fill)) - 1]]

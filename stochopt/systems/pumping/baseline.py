@@ -39,10 +39,12 @@ def split_saving(problem: Problem, planned: "EpanetReplay", own: "EpanetReplay")
             for one in (planned, own)
         )
         stored = float(np.where(by_plan > 0, by_plan, by_own).sum())
+    water = own._water_cost - planned._water_cost
     return {
         "energy": own.energy_cost - planned.energy_cost,
+        **({"water": water} if problem.network.water_per_m3.any() else {}),
         "starts": own._start_cost - planned._start_cost,
-        "peak": (own.cost - own.energy_cost) - (planned.cost - planned.energy_cost),
+        "peak": (own.cost - own.energy_cost) - (planned.cost - planned.energy_cost) - water,
         "stored_water": stored,
     }
 

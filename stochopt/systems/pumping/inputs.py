@@ -10,8 +10,10 @@ from formulations.common.case import SystemCase
 from formulations.common.errors import InputError
 from formulations.common.prices import build_stated_prices
 from formulations.common.random_flows import FlowForecast
+from formulations.common.schema import require_known
+from formulations.common.site import SITE_KEYS
 from formulations.common.streams import Stream
-from formulations.common.timeline import DAY_S, average_per_step
+from formulations.common.timeline import DAY_S, Repeating, Series, average_per_step
 from formulations.pumping.case.case import Case
 from formulations.pumping.long_run.demand import FittedFlow, fit_flow
 from stochopt.forecasts.grid import History, HistoryGrid
@@ -19,7 +21,7 @@ from stochopt.forecasts.result import Forecast
 from stochopt.forecasts.scenario_set import ScenarioSet
 from stochopt.forecasts.settings import ForecastSettings
 from stochopt.planning.inputs import forecast_flows, require_one_currency, resample_prices
-from stochopt.planning.options import Inputs
+from stochopt.planning.options import Inputs, Records
 
 FITTED_PATHS = 200
 MIN_FITTED_WEEKS = 4  # for each weekday to have a mean course of its own
@@ -149,10 +151,34 @@ def require_pumping(case: object) -> None:
         raise InputError("give a Case; stochopt.load turns a name or a file into one")
 
 
-def apply_prices(case: Case, prices: pd.Series | None, steps: int | None = None) -> tuple[Case, list[str]]:
-    """The case with those prices if any are given, and the notes of its file and of the prices."""
+def _with_site(case: Case, site: Records, steps: int | None) -> tuple[Case, list[str]]:
+    """Over other `steps` than the case's own, a series becomes a pattern that begins at the start."""
+    horizon = case.horizon
+    series: dict[str, Series] = {}
+    notes = []
+    for key, given in dict(site).items():
+        require_known(str(key), SITE_KEYS, "site", "series")
+        values, own_notes = resample_prices(given, horizon, steps, str(key))
+        require_one_currency(case.tariff.currency, given.attrs.get("currency"))
+        pattern = Repeating(
+            repeating=values, period_minutes=horizon.step_minutes, at=horizon.time_at(0).time()
+        )
+        series[str(key)] = values if steps is None else pattern
+        notes += own_notes
+    return case.changed(tariff=case.tariff.changed(**series)), notes
+
+
+def apply_prices(
+    case: Case, prices: pd.Series | None, site: Records | None, steps: int | None = None
+) -> tuple[Case, list[str]]:
+    """The case with those prices and series of its site, if any are given, and the notes of all their files."""
     notes = list(case.epanet.notes) if case.epanet else []
     if prices is not None:
         case, price_notes = with_prices(case, prices, steps)
         notes += price_notes
+    if site is not None:
+        case, site_notes = _with_site(case, site, steps)
+        notes += site_notes
+    if case.tariff.export_price_per_kwh is not None and not case.tariff.has_site:
+        notes.append("The site has no generation, so the price of export has no effect.")
     return case, notes

@@ -57,6 +57,8 @@ class PlanTables(BasePlan):
         self.cost_parts = (
             {"energy": run.energy_cost, "starts": run.start_cost, "peak": run.peak_charge} if run else None
         )
+        if run and self.cost_parts and problem.network.water_per_m3.any():
+            self.cost_parts["water"] = run.water_cost
         if run and self.cost_parts and problem.price_risk:
             self.cost_parts["risk_premium"] = run.risk_premium
         if run and self.cost_parts and run.added_cost:
@@ -199,8 +201,12 @@ class PlanTables(BasePlan):
 
     @property
     def steps(self) -> pd.DataFrame:
-        """Each step's price, total inflow and demand, running pumps, energy and the cost of that energy."""
+        """Each step's price, total inflow and demand, running pumps, energy and the cost of that energy.
+
+        A site adds its net import, and a source with a price or a licence the water drawn from it.
+        """
         problem = self._problem
+        network = problem.network
         inflows = len(self.case.inflows)
         power_kw = self._replay.pump_power_kw
         energy_kwh = power_kw.sum(axis=1) * problem.step_s / 3600
@@ -213,8 +219,16 @@ class PlanTables(BasePlan):
             "demand_m3h": problem.flow_m3h[inflows:].sum(axis=0)[problem.case_step],
             "pumps_on": running.sum(axis=1),
             "energy_kwh": energy_kwh,
-            "cost": (power_kw * problem.cost_per_kw[:, problem.network.tariff_of]).sum(axis=1)
+            "cost": problem.cost_step(
+                np.arange(problem.steps), power_kw @ np.eye(network.meters)[network.tariff_of]
+            )
             + problem.billing.correct_for_tiers(self._market_kwh),
+        }
+        if problem.has_site:
+            columns["net_import_kw"] = power_kw.sum(axis=1) - problem.billing.site.surplus_kw
+        drawn_m3 = self._replay.link_flow_m3h @ network.draws * problem.step_s[:, None] / 3600
+        columns |= {
+            f"{source.id} drawn_m3": own for source, own in zip(network.metered, drawn_m3.T, strict=True)
         }
         return self._tabulate(np.column_stack(list(columns.values())), list(columns)).astype(
             {"pumps_on": int}

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
@@ -24,6 +25,7 @@ from formulations.pumping.problem.epanet_steps import operate_with_guards
 from formulations.pumping.problem.own_operation import Unbalanced, with_damping
 from formulations.pumping.problem.problem import Problem
 from formulations.pumping.problem.stability import find_stable_step
+from formulations.pumping.problem.storage_time import describe_lack_of_storage
 from stochopt.evaluation.guards import list_guards
 from stochopt.evaluation.monte_carlo import count_affordable_samples, validate
 from stochopt.evaluation.statistics import (
@@ -37,6 +39,7 @@ from stochopt.planning.inputs import follow_prices
 from stochopt.planning.options import Inputs, Progress, SolveOptions
 from stochopt.planning.replication import ChooseTail
 from stochopt.runtime.budget import Budget
+from stochopt.solvers.bnb.solver import find_first_solution
 from stochopt.solvers.contract import SamplingSolver, Solver, explain_refusal
 from stochopt.solvers.off_grid.solver import OffGrid
 from stochopt.solvers.registry import COMPARED, resolve_solver
@@ -52,6 +55,13 @@ from stochopt.systems.pumping.margins import MarginTightening
 from stochopt.systems.pumping.outcome import Outcome
 from stochopt.systems.pumping.own_controls import prefer_own_controls
 from stochopt.systems.pumping.plan import Plan
+from stochopt.systems.pumping.recovery import (
+    TRIAL_S,
+    describe_way_back,
+    find_least_grace,
+    list_waiting_limits,
+    with_grace,
+)
 from stochopt.systems.pumping.scenarios import ScenarioTightening, bound_on_a_sample
 from stochopt.systems.pumping.solving import solve_at_the_mean
 from stochopt.systems.pumping.switching_step import find_billed_step_s, find_shorter_step
@@ -99,7 +109,7 @@ class PumpingSystem(System[Case, Outcome]):
     def __init__(self, case: Case, inputs: Inputs) -> None:
         case, step_notes = follow_prices(case, inputs.prices)
         self._given_case = case
-        case, price_notes = apply_prices(case, inputs.prices)
+        case, price_notes = apply_prices(case, inputs.prices, inputs.site)
         case, self.flows, forecast_notes = with_forecast(
             case, inputs.history, inputs.forecast_settings, inputs.forecast
         )
@@ -112,6 +122,11 @@ class PumpingSystem(System[Case, Outcome]):
         self._set_problem(Problem(case))
         self.notes += [*price_notes, *step_notes, *forecast_notes, *history_notes]
         self.notes += self.problem.own.notes if self.problem.own else ()
+        if lack := describe_lack_of_storage(self.problem):
+            self.notes.append(f"{lack}.")
+            warnings.warn(self.notes[-1], stacklevel=2)  # before the search, which cannot gain much
+        if waiting := list_waiting_limits(self.case):
+            self._settle_grace(waiting)
         if stable := find_stable_step(self.problem):
             self._refine(*stable)
 
@@ -164,6 +179,18 @@ class PumpingSystem(System[Case, Outcome]):
             fix = f"{name_option('--price-error')} or {name_option('--price-history')}"
             raise InputError(f"the objective cvar needs uncertain prices; give {fix}")
         return PriceRisk.draw(self._prices, risk.cvar_level, Stream.PRICE_RISK.start(self.inputs.seed))
+
+    def _settle_grace(self, waiting: list[int]) -> None:
+        """Have those limits hold from the first step at which a plan can keep them, with its margins."""
+        case = self.case
+        self._set_problem(relaxed := Problem(with_grace(case, dict.fromkeys(waiting, case.horizon.steps))))
+        budget = Budget().at_most(TRIAL_S)
+        if self.samples and (reference := find_first_solution(relaxed, budget).settings) is not None:
+            tightening = self.start_tightening(resolve_solver(DEFAULT_SOLVER)[1], None, budget)
+            relaxed = tightening.state_first_problem(reference).without_hydraulic_margins()
+        steps = find_least_grace(relaxed, waiting)
+        self._set_problem(Problem(with_grace(case, steps)))
+        self.notes += describe_way_back(self.case, steps)
 
     def _refine(self, stable_s: int, tanks: list[str]) -> None:
         """Go over to a stable hydraulic step, and keep the case's own for the methods that cannot."""

@@ -41,10 +41,11 @@ def _list_saving_figures(
         more_m3 = plan.epanet.stored_m3 - own.stored_m3
         words = {
             "starts": "on starts",
+            "water": "on water",
             "peak": "on the peak",
             "stored_water": f"for {more_m3:+,.0f} m3 in store",
         }
-        others = [f"{parts[key]:z,.2f} {text}" for key, text in words.items() if parts[key]]
+        others = [f"{parts[key]:z,.2f} {text}" for key, text in words.items() if parts.get(key)]
         share = f" ({plan.saving / abs(paid):z.1%})" if paid else ""
         yield (
             "Saving",
@@ -164,9 +165,14 @@ def _list_cost_figures(plan: PlanTables) -> Iterator[tuple[str, str]]:
             f"CVaR at {plan.case.risk.cvar_level:g}",
             f"that cost is {mean}, and a premium of {parts['risk_premium']:,.2f}",
         )
-    if parts and (parts["starts"] or plan._problem.billing.peaks):
-        peak = f"{parts['peak']:,.2f} for a peak of {plan.peak_kw:,.1f} kW"
-        yield "Of which", f"{parts['energy']:,.2f} for energy, {parts['starts']:,.2f} for starts, {peak}"
+    if parts and (parts["starts"] or plan._problem.billing.peaks or "water" in parts):
+        words = {key: key for key in ("energy", "water", "starts")} | {
+            "peak": f"a peak of {plan.peak_kw:,.1f} kW"
+        }
+        yield (
+            "Of which",
+            ", ".join(f"{parts[key]:,.2f} for {text}" for key, text in words.items() if key in parts),
+        )
 
 
 def make_view(plan: PlanTables) -> PlanView:

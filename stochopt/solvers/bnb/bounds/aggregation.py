@@ -176,15 +176,15 @@ class AggregationBound:
             earned = found.most_inflow_m3s @ np.maximum(prices, 0) + found.least_inflow_m3s @ np.minimum(
                 prices, 0
             )
-            cost = (cost[:, None] + (found.least_cost(problem.cost_per_kw[step]) - earned)).reshape(
-                -1, len(blocks)
-            )
+            cost = (cost[:, None] + (found.least_cost(problem, step) - earned)).reshape(-1, len(blocks))
             own_m3s = np.zeros((*earned.shape, tanks, 2))
             own_m3s[:, :, zone.tanks, 0] = found.least_inflow_m3s[..., :-1]
             own_m3s[:, :, zone.tanks, 1] = found.most_inflow_m3s[..., :-1]
             inflow_m3s = (inflow_m3s[:, None] + own_m3s).reshape(*cost.shape, tanks, 2)
             if problem.power_limit_kw[step] < np.inf:
-                least_kw = (least_kw[:, None] + found.least_power_kw.sum(axis=-1)).reshape(cost.shape)
+                least_kw = (least_kw[:, None] + problem.network.add_up_kw(found.least_power_kw)).reshape(
+                    cost.shape
+                )
         if problem.power_limit_kw[step] < np.inf:
             cost[least_kw > problem.power_limit_kw[step]] = np.inf
         far = (self._blocks * self._stride).max() + 1

@@ -94,7 +94,7 @@ class ZoneBoxes:
                 inflow_m3s = np.stack([at_step.least_inflow_m3s, at_step.most_inflow_m3s], axis=1)
                 inflow_m3s = inflow_m3s.reshape(len(modes), 2, boxes, -1).swapaxes(2, 3)
                 for at in np.flatnonzero(like == first):
-                    cost = at_step.least_cost(problem.cost_per_kw[steps[at]])
+                    cost = at_step.least_cost(problem, steps[at])
                     self.cost[at] = cost.reshape(len(modes), boxes)
                     self.gain_m3[at] = problem.step_s[steps[at]] * inflow_m3s
 

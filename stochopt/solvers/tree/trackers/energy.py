@@ -38,7 +38,10 @@ class EnergyProfile(Tracker):
 
     def advance(self, step: int, parents: Nodes, children: Nodes) -> Nodes:
         problem = self._problem
-        energy_kwh = children.state["power_kw"][:, problem.market] * problem.step_s[step] / 3600
+        power_kw = children.state["power_kw"]
+        energy_kwh = (
+            (power_kw[:, problem.market] - problem.find_own_kw(step, power_kw)) * problem.step_s[step] / 3600
+        )
         strays_kwh = energy_kwh - self._profile_kwh[step]
         extra = strays_kwh * (self._with_earlier[children.parent] + self._curvature[step, step] * strays_kwh)
         return children._replace(cost=children.cost + extra).with_state(strays_kwh=strays_kwh)

@@ -1,10 +1,12 @@
-"""The memory of the operators' rules: each station's last flow, the visits made, and the running hours."""
+"""The memory of the operators' rules: each station's last flow, the visits made, the hours and the water."""
 
 import numpy as np
 
 from formulations.common.arrays import Floats, Ints
 from formulations.pumping.problem.problem import Problem
 from stochopt.solvers.tree.nodes import Nodes, Tracker
+
+DRAWN_STRATA = 8
 
 
 class RuleMemory(Tracker):
@@ -14,6 +16,9 @@ class RuleMemory(Tracker):
         """With a `breach_cost`, a child that breaks a rule stays, at that price and more."""
         self._problem = problem
         self._breach_cost = breach_cost
+        limits_m3 = np.abs(problem.calendar.drawn_range_m3)
+        self._scale_m3 = limits_m3.max(axis=(0, 1), where=np.isfinite(limits_m3), initial=1.0)
+        self.strata = DRAWN_STRATA if len(self._scale_m3) else 1
 
     def root(self) -> dict[str, np.ndarray]:
         return {"memory": self._problem.initial_memory[None]}
@@ -25,6 +30,7 @@ class RuleMemory(Tracker):
             parents.state["memory"][children.parent],
             problem.decode_settings(children.choice),
             children.state["link_flow_m3s"],
+            children.state["power_kw"],
             children.volume_m3,
         )
         children = children.with_state(memory=memory)
@@ -34,6 +40,17 @@ class RuleMemory(Tracker):
             excess.any(axis=1) + problem.path_rules.weigh(excess)
         )
         return children._replace(cost=cost, rank=cost)
+
+    def stratify(self, nodes: Nodes) -> Ints | int:
+        """The cheapest nodes may all have used up a licence, or all be short of it."""
+        if self.strata == 1:
+            return 0
+        used = (nodes.state["memory"][:, self._problem.path_rules.drawn] / self._scale_m3).mean(axis=1)
+        return np.asarray(
+            (self.strata * (used - used.min()) / (np.ptp(used) + 1e-9))
+            .astype(np.int64)
+            .clip(max=self.strata - 1)
+        )
 
     def identify(self, nodes: Nodes) -> list[Ints]:
         """Memories are rounded, so equal ones have equal bits once a zero has lost its sign."""
