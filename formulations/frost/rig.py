@@ -108,6 +108,8 @@ class Gains(Schema):
 
 class PidGains(Gains):
     derivative_s: NonNegative = 0.0
+    winds_up: bool = False
+    """Whether the integral has no limit, as in the dissertation. After a long frost the tank may then run empty."""
 
 
 class Rival(Schema):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from formulations.kinds import AnyCase
 from stochopt.planning.plan import BasePlan
-from stochopt.reports.text import RELIABILITY_HEADER, format_reliability_cells
+from stochopt.reports.text import RELIABILITY_HEADER, format_reliability_cells, label_money
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,7 +52,7 @@ def plot_comparison(
     costs.plot(table["bound"], rows, "|", color=PUMP, markersize=14, markeredgewidth=2, label="proved bound")
     costs.plot(table["approximate_bound"], rows, "x", color=PRICE, label="bound of an approximation")
     costs.set_yticks(rows, [escape_maths(f"{name}\n{status}") for name, status in table["status"].items()])
-    costs.set(ylim=(len(table) - 0.5, -0.5), xlabel=escape_maths(f"Cost, {currency or 'money'}"))
+    costs.set(ylim=(len(table) - 0.5, -0.5), xlabel=escape_maths(label_money("Cost", currency)))
     low, high = costs.get_xlim()
     pad = max(0.01 * abs(high) - (high - low), 0) / 2  # equal costs must not look far apart
     costs.set_xlim(low - pad, high + pad)

@@ -32,7 +32,9 @@ def value(
     with show_progress() as progress:
         arguments = flags.arguments(case)
         found = stochopt.value(case, violation_price, final_price=final_price, progress=progress, **arguments)
-    header = ["Figure", "", f"Estimate, {found.case.tariff.currency or 'money'}", "95% from", "to"]
+    from stochopt.reports.text import label_money
+
+    header = ["Figure", "", label_money("Estimate", found.case.tariff.currency), "95% from", "to"]
     header += ["Of which operation", "violations", "final level"]
     cells = found.table.map(lambda figure: f"{figure:z,.2f}", na_action="ignore").fillna("")
     rows = [[title, name.upper(), *cells.loc[name]] for name, title in TITLES.items()]

@@ -23,6 +23,7 @@ from stochopt.reports.style import (
     label_times,
     scale_to_bar,
 )
+from stochopt.reports.text import label_money
 
 MAX_NAMED_PUMPS = 10
 
@@ -90,7 +91,9 @@ def plot_backtest(found: ControllerFigures) -> Figure:
     prices, *panels = top.subplots(1 + 2 * len(table), sharex=True, height_ratios=[3, *[2, 3] * len(table)])
     levels = panels[1::2]
     prices.stairs(steps["price_per_kwh"], edges, color=PRICE, baseline=None, linewidth=0.9)
-    prices.set_ylabel(escape_maths(f"Price,\n{case.tariff.currency or 'money'}/kWh"), color=PRICE)
+    prices.set_ylabel(
+        escape_maths(label_money("Price", case.tariff.currency, "kWh").replace(" ", "\n", 1)), color=PRICE
+    )
     flows = prices.twinx()
     total_m3h = steps[[f"{flow.id} flow_m3h" for flow in case.flows]].sum(axis=1)
     flows.stairs(total_m3h, edges, color=WATER, baseline=None, linewidth=0.7)
@@ -109,7 +112,7 @@ def plot_backtest(found: ControllerFigures) -> Figure:
     )
     kept.bar_label(kept.barh(rows, share, 0.6, color=WATER), [f"{s:.1f}" for s in share], padding=3)
     costs.set_yticks(rows, [escape_maths(name) for name in table.index])
-    costs.set(ylim=(len(table) - 0.5, -0.5), xlabel=escape_maths(f"Cost, {case.tariff.currency or 'money'}"))
+    costs.set(ylim=(len(table) - 0.5, -0.5), xlabel=escape_maths(label_money("Cost", case.tariff.currency)))
     costs.margins(x=0.18)
     kept.set(xlim=(0, 112), xlabel="Days within limits, %")
     figure.suptitle(escape_maths(case.name))

@@ -4,12 +4,18 @@ from collections.abc import Iterator
 
 from stochopt.control.figures import ControllerFigures
 from stochopt.reports.bills import format_bill_rows
-from stochopt.reports.text import RELIABILITY_HEADER, TextTable, format_level_ranges, format_reliability_cells
+from stochopt.reports.text import (
+    RELIABILITY_HEADER,
+    TextTable,
+    format_level_ranges,
+    format_reliability_cells,
+    label_money,
+)
 
 
 def backtest_rows(found: ControllerFigures) -> tuple[list[str], list[list[str]]]:
     """A header, and a row for each controller."""
-    header = ["Controller", f"Cost, {found.case.tariff.currency or 'money'}", "Saving", "kWh", "Starts"]
+    header = ["Controller", label_money("Cost", found.case.tariff.currency), "Saving", "kWh", "Starts"]
     header += ["Levels, m", "Overflow, m3", "Shortfall, m3"]
     header += RELIABILITY_HEADER if found.validation else ["Days within limits"]
     has_rules = "days_within_rules" in found.table

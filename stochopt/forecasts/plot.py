@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from formulations.common.arrays import Floats
-from stochopt.reports.style import LIMIT, PRICE, PUMP, WATER, Picture, escape_maths
+from stochopt.reports.style import LIMIT, PRICE, PUMP, WATER, Picture, escape_maths, put_legend_above
 
 
 def _label_dates(axes: Axes, zone: object) -> None:
@@ -87,7 +87,7 @@ def plot_backtest(
     coverage.axhline(alpha, color=LIMIT, linestyle=":", label="alpha")
     coverage.set(xlabel="Hours ahead", ylabel="Share of days that held")
     for panel in axes.values():
-        panel.legend()
+        put_legend_above(panel, 2)
         panel.grid(alpha=0.3)
     figure.suptitle(escape_maths(f"{name}: forecasts from {len(days)} past days"))
     return figure

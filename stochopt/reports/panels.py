@@ -11,6 +11,7 @@ from formulations.common.arrays import Floats
 from formulations.common.flow_case import FlowCase
 from formulations.common.timeline import Horizon
 from stochopt.reports.style import PRICE, escape_maths
+from stochopt.reports.text import label_money
 
 
 def list_time_edges(horizon: Horizon) -> Floats:
@@ -23,7 +24,7 @@ def draw_prices(axes: Axes, case: FlowCase, edges: Floats) -> None:
         prices = axes.twinx()
         prices.stairs(case.tariff.prices_per_kwh(case.horizon), edges, baseline=None, color=PRICE)
         prices.set_ylim(bottom=min(0, prices.get_ylim()[0]), top=1.15 * prices.get_ylim()[1])
-        prices.set_ylabel(escape_maths(f"Price, {case.currency or 'money'}/kWh"), color=PRICE)
+        prices.set_ylabel(escape_maths(label_money("Price", case.currency, "kWh")), color=PRICE)
 
 
 def draw_shares(axes: Axes, shares: Floats, names: Sequence[str], edges: Floats, label: str) -> None:

@@ -33,6 +33,13 @@ def escape_maths(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def put_legend_above(axes: Axes, columns: int = 4, title: str | None = None) -> None:
+    """Where it can cover no curve."""
+    axes.legend(
+        loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, title=title, frameon=False, fontsize="small"
+    )
+
+
 def label_times(axes: Axes, horizon: Horizon, edges: Floats) -> None:
     zone = find_time_zone(horizon.timezone)
     days = edges[-1] - edges[0]

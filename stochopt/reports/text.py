@@ -14,6 +14,13 @@ TextTable = tuple[list[str], list[list[str]]]
 """A header, and the rows."""
 
 
+def label_money(what: str, currency: str | None, per: str = "") -> str:
+    """Such as "Price, EUR/kWh", or without a currency "Price per kWh"."""
+    if currency:
+        return f"{what}, {currency}/{per}" if per else f"{what}, {currency}"
+    return f"{what} per {per}" if per else what
+
+
 def _format_cells(values: pd.Series) -> list[str]:
     if not pd.api.types.is_float_dtype(values):
         return ["-" if pd.isna(value) else str(value) for value in values]

@@ -60,7 +60,8 @@ SOLVERS = {
     "scenarios": Capability(_STEADY, why=_ONE_STATE),
     "cvar": Capability(_STEADY, why=_ONE_STATE),
     "published": Capability(
-        frozenset({"outages", "cut-outs", "tiers"}), why="the papers' algorithms know only levels and prices"
+        frozenset({"outages", "cut-outs", "tiers", "conditions"}),
+        why="the papers' algorithms know only levels and prices",
     ),
     "triggers": Capability(_TRIGGERED | {"tiers", "empirical laws", "hydraulic steps"}, why=_LEVELS_ALONE),
     "--polish": POLISH,

@@ -128,7 +128,7 @@ def test_the_proposed_controller_wins_the_frost_day(day):
 
 
 def test_the_rivals_spill_what_full_flow_in_frost_must(day):
-    night_m3 = sum(RIG.demand_m3h.daily[:12])
+    night_m3 = 12 * RIG.demand_m3h.daily[0]
     assert day.table["overflow_m3"].iloc[1:].tolist() == pytest.approx(
         [12 * 1.99 - night_m3 - 0.36] * 2, rel=0.01
     )
@@ -224,3 +224,13 @@ def test_mistakes_are_named(arguments, message):
 def test_controllers_are_named_by_text(controllers):
     with pytest.raises(stochopt.InputError, match="choose from proposed"):
         stochopt.simulate(LAB, controllers)
+
+
+def test_an_integral_that_winds_up_overshoots_more():
+    def peak_m(winds_up):
+        gains = {"proportional": 22.5, "integral_per_s": 0.159, "winds_up": winds_up}
+        empty = RIG.tank.changed(initial_level_m=0)
+        case = lab(control={"level": gains}, air_c=9, demand_m3h=1.8, tank=empty)
+        return stochopt.simulate(case, "level-only").trace("level-only")["level_m"].max()
+
+    assert peak_m(False) < 0.14 < 0.17 < peak_m(True)

@@ -76,7 +76,7 @@ def test_an_unknown_kind_is_named(tmp_path):
 def test_set_reaches_an_item_by_its_id():
     settings = "--set", "structures.4.capacity_m3h=40", "--set", "risk.kind=none"
     assert run_json("solve", "sewer-routing", *settings)[1]["cost"] == pytest.approx(
-        6.8975 + 3.2 + 5.04 + 8.5
+        1.75 + 4.08 + 2.78 + 3.2 + 5.04 + 8.5
     )
 
 

@@ -159,7 +159,8 @@ def test_the_bundled_graph_has_the_papers_counts_and_a_known_optimum():
 def test_the_last_structure_carries_everything_and_the_first_follow_their_inflows():
     for flows_m3h in ((25, 35, 40), (10, 60, 30), (40, 45, 42), (5, 0, 12)):
         plan = at_means(with_inflows(*flows_m3h))
-        assert loads(plan, "6", "1", "2", "3") == pytest.approx([sum(flows_m3h), *flows_m3h], abs=1e-6)
+        own_m3h = np.add(flows_m3h, [0, flows_m3h[0], 0])  # all of the first passes through the second
+        assert loads(plan, "6", "1", "2", "3") == pytest.approx([sum(flows_m3h), *own_m3h], abs=1e-6)
 
 
 def test_energy_depends_on_where_the_inflow_enters_and_most_on_the_large_inefficient_station():

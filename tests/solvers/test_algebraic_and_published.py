@@ -59,6 +59,21 @@ def test_published_says_when_it_leaves_the_papers_rule():
     assert "gave no schedule" in plan.notes[-1]
 
 
+def test_published_keeps_to_the_pump_hours_that_move_the_inflow():
+    """Five hours bring 500 m3, or three pump-hours. It would be paid for a fourth."""
+    plan = stochopt.solve(bucket([-1] * 5, well={"initial_level_m": 9}), solver="published")
+    assert plan.schedule["P1"].sum() == 3
+
+
+@pytest.mark.parametrize(("aim", "level_m"), [("lowest", 2), ("highest", 8)])
+def test_published_pursues_the_level_extremes_among_equal_costs(aim, level_m):
+    rules = {"level_extremes": [{"tank": "T", "at": "03:00", "aim": aim}]}
+    plan = stochopt.solve(
+        bucket([1] * 6, well={"final_level": "at_most_initial"}, rules=rules), solver="published"
+    )
+    assert (plan.cost, plan.levels_m["T"].iloc[3]) == pytest.approx((30, level_m))
+
+
 def test_published_refuses_what_it_cannot_do():
     with pytest.raises(stochopt.InputError, match="no start limits"):
         stochopt.solve(bucket([1, 2], pump={"max_starts": 1}), solver="published")

@@ -39,7 +39,7 @@ def no_solvers_left_registered(monkeypatch):
 @pytest.mark.parametrize("name", ["bnb", "published", "milp", "nlp"])
 @pytest.mark.slow
 def test_the_built_in_solvers_keep_the_contract(name):
-    assert len(stochopt.check_solver(name, 60)) == (4 if name == "published" else 3 + len(stochopt.FEATURES))
+    assert len(stochopt.check_solver(name, 60)) == (5 if name == "published" else 3 + len(stochopt.FEATURES))
 
 
 @pytest.mark.parametrize(

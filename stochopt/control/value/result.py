@@ -11,6 +11,7 @@ from formulations.pumping.case.case import Case
 from stochopt.evaluation.statistics import estimate_mean
 from stochopt.reports.files import encode_result
 from stochopt.reports.result import Files, SavedResult
+from stochopt.reports.text import label_money
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -104,7 +105,7 @@ class Valuation(SavedResult):
         values.barh(
             ["VSS\nEEV - RP", "EVPI\nRP - WS"], [self.vss.estimate, self.evpi.estimate], 0.45, color="0.7"
         )
-        currency = escape_maths(self.case.tariff.currency or "money")
+        currency = self.case.tariff.currency
         for axes, names, what in (
             (costs, ["eev", "rp", "ws"], "Expected cost"),
             (values, ["vss", "evpi"], "Value"),
@@ -119,7 +120,7 @@ class Valuation(SavedResult):
             axes.invert_yaxis()
             axes.use_sticky_edges = False
             axes.set_xlim(min(axes.dataLim.x0, 0), axes.dataLim.x1 + 0.3 * (axes.dataLim.width or 1))
-            axes.set_xlabel(f"{what}, {currency}, with its 95% interval")
+            axes.set_xlabel(escape_maths(f"{label_money(what, currency)}, with its 95% interval"))
         figure.legend(loc="outside lower center", ncols=3, frameon=False)
         figure.suptitle(
             escape_maths(f"{self.case.name}, at {self.options['violation_price']:g} a m3 spilled or short")

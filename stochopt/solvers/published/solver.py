@@ -16,10 +16,12 @@ class Published(Solver):
     _capability = SOLVERS["published"]
 
     def solve(self, problem: Problem, budget: Budget) -> Solution:
-        if problem.network.tanks == 1 and len(problem.pools) == 1 and problem.in_service.all():
+        any_may_run = problem.in_service.all() and not problem.case.rules.conditions
+        if problem.network.tanks == 1 and len(problem.pools) == 1 and any_may_run:
             solution = enumerate_marginal_band(problem, budget)
             paper = "sewage"
         else:
             solution = fill_and_thin_out(problem, budget)
             paper = "water main"
-        return replace(solution, notes=(f"This is the {paper} paper's algorithm.", *solution.notes))
+        notes = (f"This is the {paper} paper's algorithm.", *solution.notes)
+        return replace(solution, notes=notes, extremes_pursued=True)

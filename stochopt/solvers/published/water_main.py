@@ -2,14 +2,14 @@
 
 Run every pump in the cheapest tariff band and none elsewhere. Switch pumps off one by one until no
 reservoir overflows, and then for as long as all stay within their limits. Do the same with the next band
-filled too, and so on, and keep the cheapest result. It proves nothing.
+filled too, and so on, and keep the cheapest result, or within the cost allowance the one with the best level
+extremes (13) and (14). It proves nothing.
 
 The paper does not say which pump goes first. Here it is the one whose stop saves most. Nor does it say which of
 several broken limits is mended first, so each band is tried from the earliest and from the latest. "Every pump"
 and "none" mean the most and the fewest that keep the flow and pressure limits.
 """
 
-import math
 from contextlib import suppress
 from functools import partial
 from itertools import islice, pairwise, product
@@ -23,6 +23,7 @@ from formulations.pumping.problem.dynamics import simulate
 from formulations.pumping.problem.problem import VOLUME_TOLERANCE_M3, Problem
 from stochopt.runtime.budget import Budget, OutOfBudget
 from stochopt.solvers.contract import Solution
+from stochopt.solvers.published.extremes import pick_schedule
 
 
 class _Modes:
@@ -168,17 +169,14 @@ class _Candidate:
 def _plan_day(problem: Problem, budget: Budget) -> Floats | None:
     modes = _Modes(problem)
     prices = np.unique(problem.price_per_kwh)
-    least_cost = math.inf
-    best = None
+    found = []
     with suppress(OutOfBudget):
         for latest_first, (band, price) in product((False, True), enumerate(prices)):
             budget.progress(f"Filling tariff band {band + 1} of {len(prices)}")
             trial = _Candidate(problem, modes, modes.fill_band(problem.price_per_kwh <= price), budget)
             trial.switch_off(latest_first)
-            if trial.feasible and trial.cost < least_cost:
-                least_cost = trial.cost
-                best = trial.settings
-    return best
+            found += [trial.settings] * trial.feasible
+    return pick_schedule(problem, found) if found else None
 
 
 def fill_and_thin_out(problem: Problem, budget: Budget) -> Solution:

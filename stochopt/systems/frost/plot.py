@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
-from stochopt.reports.style import LIMIT, PRICE, PUMP, WATER, Picture, escape_maths
+from stochopt.reports.style import LIMIT, PRICE, PUMP, WATER, Picture, escape_maths, put_legend_above
 
 
 def _draw_combinations(axes: Axes, table: pd.DataFrame, best_row: int, currency: str) -> None:
@@ -28,7 +28,7 @@ def _draw_combinations(axes: Axes, table: pd.DataFrame, best_row: int, currency:
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     axes.locator_params(axis="x", nbins=5)
     axes.set_xlabel(escape_maths(f"Cost a year, {currency}" if currency else "Cost a year"))
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
+    put_legend_above(axes)
 
 
 def _draw_months(flows: Axes, warmth: Axes, months: pd.DataFrame, target_c: float) -> None:

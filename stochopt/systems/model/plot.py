@@ -3,7 +3,7 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from stochopt.reports.style import Picture, escape_maths
+from stochopt.reports.style import Picture, escape_maths, put_legend_above
 
 MAX_PANELS = 8
 MAX_LINES = 10
@@ -37,9 +37,7 @@ def plot_variables(table: pd.DataFrame, alpha: float) -> Figure:
                 )
         axes.set_ylabel(escape_maths(str(name)))
         axes.grid(alpha=0.3)
-        axes.legend(
-            title=f"the first {MAX_LINES}" if len(lines) > MAX_LINES else None, fontsize="small", ncols=2
-        )
+        put_legend_above(axes, title=f"the first {MAX_LINES}" if len(lines) > MAX_LINES else None)
     if len(components) > MAX_PANELS:
         figure.supxlabel(f"The first {MAX_PANELS} of {len(components)} variables")
     return figure

@@ -20,8 +20,10 @@ from stochopt.reports.style import (
     escape_maths,
     label_switch,
     label_times,
+    put_legend_above,
     scale_to_bar,
 )
+from stochopt.reports.text import label_money
 from stochopt.systems.pumping.plan_tables import PlanTables
 
 MAX_NAMED_STATIONS = 8
@@ -31,7 +33,7 @@ def _draw_prices(axes: Axes, plan: PlanTables, edges: Floats) -> None:
     steps = plan.steps
     axes.stairs(steps["price_per_kwh"], edges, fill=True, color=PRICE, alpha=0.35)
     axes.stairs(steps["price_per_kwh"], edges, color=PRICE, baseline=None)
-    axes.set_ylabel(escape_maths(f"Price, {plan.case.tariff.currency or 'money'}/kWh"), color=PRICE)
+    axes.set_ylabel(escape_maths(label_money("Price", plan.case.tariff.currency, "kWh")), color=PRICE)
     if plan.case.flows:
         flows = axes.twinx()
         names: list[str] = []
@@ -82,7 +84,7 @@ def _draw_flows(axes: Axes, plan: PlanTables, edges: Floats) -> None:
         for limit_m3h in filter(None, (rule.min_flow_m3h, rule.max_flow_m3h)):
             axes.axhline(limit_m3h, color=LIMIT, linewidth=0.8)
     if 1 < len(stations) <= MAX_NAMED_STATIONS:
-        axes.legend(fontsize="small", ncols=4, frameon=False)
+        put_legend_above(axes)
     axes.set_ylabel("Pumped, m³/h")
     axes.set_ylim(bottom=0)
 

@@ -10,7 +10,7 @@ from formulations.common.arrays import Floats
 from formulations.routing.graph import Graph
 from formulations.routing.problem import Dispatch, RoutingProblem
 from stochopt.reports.panels import draw_prices, draw_shares, list_time_edges
-from stochopt.reports.style import LIMIT, PUMP, WATER, Picture, escape_maths, label_times
+from stochopt.reports.style import LIMIT, PUMP, WATER, Picture, escape_maths, label_times, put_legend_above
 
 MAX_DRAWN = 30
 IDLE = "#b0bec5"
@@ -69,7 +69,7 @@ def _draw_loads(axes: Axes, network: RoutingProblem, load_m3h: Floats, shown: Se
         columns, [escape_maths(network.graph.ids[k]) for k in shown], rotation=90 * (len(shown) > 8)
     )
     axes.set_ylabel("Flow, m³/h")
-    axes.legend(frameon=False)
+    put_legend_above(axes)
 
 
 def plot_routing(network: RoutingProblem, plan: Sequence[Dispatch]) -> Figure:

@@ -1,5 +1,6 @@
 """The three ways to set the flow from the sensors' readings."""
 
+import math
 from abc import ABC, abstractmethod
 
 from formulations.frost.pipes import FlowRange
@@ -34,12 +35,12 @@ class Gauge:
 
 
 class Pid:
-    """Its output is in the error's unit. The integral part stays within `reach`, against wind-up."""
+    """Its output is in the error's unit. The integral part stays within `reach`, unless it may wind up."""
 
     def __init__(self, gains: PidGains, period_s: float, reach: float) -> None:
         self._gains = gains
         self._period_s = period_s
-        self._reach = reach
+        self._reach = math.inf if gains.winds_up else reach
         self._integral = 0.0
         self._error: float | None = None
 
