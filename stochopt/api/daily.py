@@ -31,6 +31,7 @@ MAX_HISTORY_AGE_DAYS = 7  # a forecast bridges a dead meter for so long
 
 
 def put_away_plan(out: Path, inputs: Iterable[Path]) -> None:
+    """Move an earlier plan out of the way, its schedule first."""
     put_away(out, sorted(Plan._files, key=lambda name: not name.startswith("schedule")), inputs)
 
 

@@ -46,6 +46,7 @@ SET_BY_THE_SUITE = (
     "--jobs",
     "--cluster",
 )
+_FILE_OR_NUMBER_FLAGS = ("--generation", "--other-load", "--export-price")
 FILE_FLAGS = (
     "--history",
     "--forecast",
@@ -57,6 +58,7 @@ FILE_FLAGS = (
     "--tariff",
     "--weather",
     "--weather-forecast",
+    *_FILE_OR_NUMBER_FLAGS,
 )
 _QUICK = Path(__file__).with_name("quick.toml")
 
@@ -216,6 +218,8 @@ def _with_files(words: list[str], folder: Path, files: dict[str, bytes]) -> list
 
     def moved(flag: str, text: str) -> str:
         if flag == "--truth" and ("=" in text or text in bundled_cases()):
+            return text
+        if flag in _FILE_OR_NUMBER_FLAGS and re.fullmatch(r"[-+]?[\d.]+", text):
             return text
         named = re.match(r"\w+=", text) if flag == "--records" else None
         quantity = named[0] if named else ""

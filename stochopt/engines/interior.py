@@ -18,9 +18,10 @@ from stochopt.runtime.budget import Budget
 
 RESIDUAL = 1e-8  # with the bounds and the costs scaled to about 1
 TOLERANCE = 1e-12
+PROVED_GAP = 1e-6
 
 
-def solve_by_interior_point(programme: MatrixForm, objective: int, budget: Budget) -> Optimum:
+def _solve(programme: MatrixForm, objective: int, budget: Budget, refines: bool) -> Optimum:
     rows = programme.matrix.shape[0]
     low, high = programme.bounds.T
     matrix = sparse.hstack([programme.matrix, -sparse.eye_array(rows)], format="csc")
@@ -45,13 +46,9 @@ def solve_by_interior_point(programme: MatrixForm, objective: int, budget: Budge
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = TOLERANCE
-    # Refining each step's linear solve takes three quarters of the time, and is seldom needed.
-    for refines in (False, True):
-        settings.iterative_refinement_enable = refines
-        settings.time_limit = max(budget.left_s, 1e-9)
-        found = clarabel.DefaultSolver(*stated, settings).solve()
-        if found.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.PrimalInfeasible):
-            break
+    settings.iterative_refinement_enable = refines
+    settings.time_limit = max(budget.left_s, 1e-9)
+    found = clarabel.DefaultSolver(*stated, settings).solve()
     if found.status not in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
         return Optimum(-math.inf)
     dual, slack = np.array(found.z), np.array(found.s)
@@ -66,3 +63,20 @@ def solve_by_interior_point(programme: MatrixForm, objective: int, budget: Budge
         counts = np.abs(reduced) > np.where(np.isfinite(end), 0, RESIDUAL)
         bounds.append(float(reduced[counts] @ end[counts]))
     return Optimum(float(programme.offsets[objective] + price * max(bounds)), values, binding)
+
+
+def solve_by_interior_point(programme: MatrixForm, objective: int, budget: Budget) -> Optimum:
+    """Refining each step's linear solve takes three quarters of the time, so it is left out if the bound allows."""
+    tried = []
+    for refines in (False, True):
+        found = _solve(programme, objective, budget, refines)
+        if found.values is None:
+            continue
+        cost = (
+            programme.offsets[objective]
+            + programme.costs[objective] @ found.values[: len(programme.variables)]
+        )
+        if (gap := abs(cost - found.bound)) <= PROVED_GAP * abs(cost) or budget.spent:
+            return found
+        tried.append((gap, found))
+    return min(tried, key=lambda pair: pair[0])[1] if tried else Optimum(-math.inf)

@@ -6,6 +6,7 @@ Their chance constraints become deterministic ones within a margin rule's margin
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
@@ -21,7 +22,7 @@ from formulations.common.risk import SHARED
 from formulations.common.spelling import name_option
 from stochopt.evaluation.sequential import sample_in_groups
 from stochopt.evaluation.statistics import CONFIDENCE, Validation, find_target_reliability, judge_reliability
-from stochopt.planning.answer import Answer, Statement
+from stochopt.planning.answer import Answer, Statement, Trial
 from stochopt.planning.contract import Method, System
 from stochopt.planning.options import Inputs, Progress, SolveOptions
 from stochopt.planning.probability_tightening import ProbabilityTightening
@@ -43,6 +44,19 @@ ACCEPTED_BAD_LUCK = 0.05  # the chance that a plan which meets its target fails 
 _FOR_EVERY_KIND = ("alpha", "risk", "samples", "seed", "truth", "time_limit_s", "progress")
 SAMPLING = ("scenarios", "cvar")
 PLAN_SHARE = 0.5  # of the time, if a table of outages is to follow
+
+
+def _run_lane(
+    trial: Trial, law: Any, batches: Mapping[int, tuple[int, np.random.SeedSequence]]
+) -> tuple[Ints, dict[int, tuple[Bools, Floats]]]:
+    """The crossings of each limit, and by batch which samples fail and what they cost."""
+    tally = np.zeros((), int)
+    by_batch = {}
+    for batch, (count, seed) in batches.items():
+        crossed, cost = trial.run(law, count, np.random.default_rng(seed))
+        tally = tally + crossed.sum(axis=0)
+        by_batch[batch] = (crossed & (trial.groups == SHARED)).reshape(count, -1).any(axis=1), cost
+    return tally, by_batch
 
 
 class ChanceSystem(System[Kind, Answer]):
@@ -205,20 +219,13 @@ class ChanceSystem(System[Kind, Answer]):
         by_batch: dict[int, tuple[Bools, Floats]] = {}
         tallies: list[Ints] = []
 
-        def run_lane(batches: range) -> Ints:
-            tally = np.zeros((), int)
-            for batch in batches:
-                crossed, cost = trial.run(self.unseen, counts[batch], np.random.default_rng(seeds[batch]))
-                tally = tally + crossed.sum(axis=0)
-                by_batch[batch] = (
-                    (crossed & (trial.groups == SHARED)).reshape(len(cost), -1).any(axis=1),
-                    cost,
-                )
-            return tally
+        run_lane = partial(_run_lane, trial, self.unseen)
 
         def run(batches: range) -> None:
-            lanes = [batches[lane::LANES] for lane in range(LANES)]
-            tallies.append(np.asarray(sum(map_in_order(run_lane, lanes, threads=True))))
+            lanes = [{k: (counts[k], seeds[k]) for k in batches[lane::LANES]} for lane in range(LANES)]
+            for tally, by_sample in map_in_order(run_lane, list(filter(None, lanes)), threads=True):
+                tallies.append(tally)
+                by_batch.update(by_sample)
 
         def sum_up(at_confidence: float) -> Validation:
             crossings = np.asarray(sum(tallies))

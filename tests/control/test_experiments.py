@@ -138,10 +138,12 @@ def test_a_suite_runs_solvers_controllers_and_backtests_under_each_truth(tmp_pat
     assert table["status"].tolist() == ["feasible", "feasible", "feasible", "does_not_hold", "does_not_hold"]
     own = stochopt.validate_controllers(case, "policy", samples=300, truth={"bias": 0.3}, bound=True)
     joint = own.validation["policy"].joint
-    keys = ["cost", "gap", "reliability", "reliability_low"]
+    keys = ["cost", "reliability", "reliability_low"]
     assert table.loc[4, keys].tolist() == pytest.approx(
-        [*own.table.loc["policy", keys[:2]], joint.estimate, joint.low]
+        [own.table.loc["policy", "cost"], joint.estimate, joint.low]
     )
+    # A gap is over the samples that keep the limits, and under that bias none does.
+    assert table["gap"].isna()[4] and table.loc[1, "gap"] > 0
     assert table.loc[2, "reliability_low"] == pytest.approx(0.025 ** (1 / 3))
     assert (tmp_path / "out/reliability.pdf").read_bytes().startswith(b"%PDF")
     assert "Joint reliability" in (tmp_path / "out/table.tex").read_text()

@@ -24,7 +24,9 @@ def test_the_kernel_agrees_with_epanet(name):
 def test_the_referee_confirms_a_plan(name, nodes, tmp_path, epanet_referees):
     path = network_file(name)
     case = stochopt.load(path).lasting(1)
-    plan = stochopt.solve(case.with_energy_prices(bands=BANDS) if "Net" in name else case, node_limit=nodes)
+    plan = stochopt.solve(
+        case.with_energy_prices(bands=BANDS) if "Net" in name else case, solver="bnb", node_limit=nodes
+    )
     if "Net" in name:
         (path := tmp_path / "plan.inp").write_bytes(plan.inp)
     found = refereed(path, plan.schedule)

@@ -45,7 +45,7 @@ def test_the_guards_do_not_act_at_the_mean(town_plan, tmp_path):
 @pytest.mark.slow
 def test_a_day_that_breaks_the_rule_of_service_counts_against_holds():
     case = load_with_bands("town.inp")
-    brimming = stochopt.solve(case, node_limit=NODES).schedule
+    brimming = stochopt.solve(case, solver="bnb", node_limit=NODES).schedule
     found = stochopt.check(case.with_demand_error(0.1), brimming, samples=400)
     assert (found.status, found.validation.weakest) == ("does_not_hold", "rule of service")
     plan = stochopt.solve(case.with_demand_error(0.1), samples=400, node_limit=NODES)

@@ -302,11 +302,13 @@ class RecourseModel(ABC):
     def _estimate_model_error(self, fill: Floats) -> Floats:
         """By (moment, tank): how much a step's gain can differ, since real levels stray from the reference."""
         steps = [moment.step for moment in self.moments]
-        strayed = tabulate_modes(self.problem, steps, fill + np.where(fill < 0.5, STRAY_FILL, -STRAY_FILL))
-        changes = [
-            np.abs(after.gain - before.gain) for before, after in zip(self.effects, strayed, strict=True)
-        ]
-        return np.asarray(np.sum([change.max(axis=1) for change in changes], axis=0))
+        error = np.zeros(fill.shape)
+        # One tank at a time, since two that stray alike leave the lift between them as it is.
+        for stray in np.eye(fill.shape[1])[:, None] * np.where(fill < 0.5, STRAY_FILL, -STRAY_FILL):
+            strayed = tabulate_modes(self.problem, steps, fill + stray)
+            for before, after in zip(self.effects, strayed, strict=True):
+                error += np.abs(after.gain - before.gain).max(axis=1)
+        return error
 
     def _find_slope(self, fill: Floats, shares: Sequence[Floats], tank: int) -> Floats:
         """By (moment, tank): how the gains change with one tank's fill."""
