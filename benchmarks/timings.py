@@ -47,7 +47,7 @@ COMMANDS = {
     "formulate": "formulate {case} --solver milp --out model.lp",
     "scenarios": "scenarios {case} --count 1000 --out scenarios",
     "validate": "validate {case} --controller threshold --samples 200",
-    "value": "value {valued} --time-limit 3",
+    "value": "value {valued} --violation-price 1",
     "backtest": "backtest district-tank --history flows-large.csv --start 2021-06-01 --days {days} --controller mpc",
     "forecast": "forecast flows-{size}.csv",
     "inspect": "inspect flows-{size}.csv",
