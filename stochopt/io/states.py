@@ -116,7 +116,8 @@ def with_exported_state(
     signals = []
     notes: list[str] = []
     for path in paths:
-        frame, columns, *_ = read_timed(path, replace(request, words=SWITCH_WORDS), None, encoding)
+        frame, columns, assumed, *_ = read_timed(path, replace(request, words=SWITCH_WORDS), None, encoding)
+        notes += assumed
         signals += [_Signal(Path(path).name, c, frame[c.header][:now].dropna()) for c in columns]
     gauges = {tank.id: _choose_level(case, tank.id, signals, named) for tank in case.tanks}
     level_m = {name: _read_level_m(signal, now, max_age_s, notes) for name, signal in gauges.items()}

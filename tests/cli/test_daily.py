@@ -63,6 +63,13 @@ def test_the_plan_begins_in_the_exported_state_and_lasts_as_long_as_the_prices(j
     assert [(p.initially_on, p.minutes_in_state) for p in pumps] == [(True, 40), (False, 85)]
 
 
+def test_what_is_dropped_from_the_export_is_told(job):
+    write_export("export.csv", **{"T level (cm)": [*range(400, 495), -9999]})
+    _, result = run_json(*job, "--start", NOW)
+    assert any("-9999" in note and "export.csv" in note for note in result["notes"])
+    assert any("T at 4.94 m" in note for note in result["notes"])
+
+
 def test_a_replay_uses_no_later_row_and_no_price_that_was_not_out(job):
     _, result = run_json(*job, "--start", "2024-03-30T12:00", "--prices-published", "13:00")
     assert any("T at 4.87 m" in note for note in result["notes"])
