@@ -1,4 +1,4 @@
-"""How a message names an option: by its flag on the command line, and by its argument in Python."""
+"""How options are written: a message names one by its flag on the command line, and by its argument in Python."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -35,3 +35,11 @@ def name_option(flag: str, in_python: str | None = None) -> str:
     if _on_command_line:
         return flag
     return in_python or f"`{_IN_PYTHON.get(flag, flag.removeprefix('--').replace('-', '_'))}`"
+
+
+def parse_constant(text: str) -> float | None:
+    """What a flag that takes a number or a file was given, if it is a number."""
+    try:
+        return float(text)
+    except ValueError:
+        return None

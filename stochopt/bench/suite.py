@@ -18,6 +18,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from formulations.common.errors import InputError
 from formulations.common.schema import Name, Number, Positive, Schema, Whole
+from formulations.common.spelling import parse_constant
 from stochopt.bench.generator import Recipe
 from stochopt.bench.plugins import CARRIER, drop_pickle, find_plugin_files, write_carrier
 from stochopt.io.case_files import (
@@ -219,7 +220,7 @@ def _with_files(words: list[str], folder: Path, files: dict[str, bytes]) -> list
     def moved(flag: str, text: str) -> str:
         if flag == "--truth" and ("=" in text or text in bundled_cases()):
             return text
-        if flag in _FILE_OR_NUMBER_FLAGS and re.fullmatch(r"[-+]?[\d.]+", text):
+        if flag in _FILE_OR_NUMBER_FLAGS and parse_constant(text) is not None:
             return text
         named = re.match(r"\w+=", text) if flag == "--records" else None
         quantity = named[0] if named else ""

@@ -141,6 +141,13 @@ def test_the_files_that_flags_name_travel_with_the_run(tmp_path, keys, sent, nam
     assert sent in " ".join(only.arguments) and only.files[f"0/{name}"] == b"content"
 
 
+@pytest.mark.parametrize("constant", ["40", "-0.5", "1e3"])
+def test_a_constant_in_place_of_a_file_stays(tmp_path, constant):
+    keys = f'[[cases]]\nsource = "small.toml"\nflags = "--other-load {constant}"'
+    _, (only,) = read_suite(suite_file(tmp_path, keys))
+    assert f"--other-load {constant}" in " ".join(only.arguments)
+
+
 def test_a_name_may_hold_the_joiners_of_its_script(tmp_path):
     suite = suite_file(tmp_path, '[[cases]]\nsource = "small.toml"\nname = "\\u0647\\u200c\\u062e"')
     assert read_suite(suite)[1][0].case == "\u0647\u200c\u062e"

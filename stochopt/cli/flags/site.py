@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from formulations.common.errors import InputError
+from formulations.common.spelling import parse_constant
 from stochopt.cli.flags.groups import Group
 from stochopt.cli.flags.logs import sort_by_name
 
@@ -37,9 +38,9 @@ class SiteFlags(Group):
         constants, files = {}, {}
         for flag, key in _KEYS.items():
             if (text := getattr(self, flag.replace("-", "_"))) is not None:
-                try:
-                    constants[key] = float(text)
-                except ValueError:
+                if (constant := parse_constant(text)) is not None:
+                    constants[key] = constant
+                else:
                     files[flag] = Path(text)
         return constants, files
 
