@@ -75,7 +75,8 @@ def _describe(error: BaseException) -> tuple[str, int]:
             return f"stopped by {signal.Signals(code - 128).name}", code
         case KeyboardInterrupt() | typer.Abort():
             return "interrupted", INTERRUPTED
-        case InputError() | ArithmeticError():
+        # Our own numerics raise the plain kind. A division by zero is a fault.
+        case InputError() | ArithmeticError() if not isinstance(error, ZeroDivisionError):
             return str(error), BAD_INPUT
         case typer.TyperException():
             return f"{error.format_message()} See --help.", BAD_INPUT

@@ -108,6 +108,7 @@ def test_kernels_run_when_the_disk_under_their_cache_is_full(monkeypatch):
     [
         (MemoryError(), 1, "not enough memory"),
         (KeyError("x"), 1, "an unexpected fault (KeyError: 'x')"),
+        (ZeroDivisionError("by zero"), 1, "an unexpected fault (ZeroDivisionError"),
         (OSError(errno.ENOSPC, "No space left on device"), 1, "No space left"),
         (KeyboardInterrupt(), 130, "interrupted"),
     ],
