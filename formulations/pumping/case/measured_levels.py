@@ -14,6 +14,10 @@ if TYPE_CHECKING:
 MAX_EXCESS = 0.25  # of a tank's range; a level further above it is taken for a mistake
 
 
+def _find_bottom_m(tank: Tank) -> float:
+    return tank.level_m_volume_m3[0][0] if tank.level_m_volume_m3 else 0.0
+
+
 def _bring_within_walls(case: "Case", tank: Tank, level_m: float) -> float:
     """A cut-out and EPANET's brim are no rules to get back within, so the plan starts there."""
     table = tank.level_m_volume_m3
@@ -23,7 +27,7 @@ def _bring_within_walls(case: "Case", tank: Tank, level_m: float) -> float:
             f"measured level: {level_m:g} m is far outside the limits of {tank.id}, {tank.min_level_m:g} to "
             f"{tank.max_level_m:g} m; give it in metres above the tank's bottom"
         )
-    least_m = tank.min_level_m if tank.low_cut_out else table[0][0] if table else 0.0
+    least_m = tank.min_level_m if tank.low_cut_out else _find_bottom_m(tank)
     most_m = tank.max_level_m if case.epanet else table[-1][0] if table else top_m
     if (start_m := min(max(level_m, least_m), most_m)) != level_m:
         state = "empty" if start_m > level_m else "full"
@@ -52,7 +56,7 @@ def start_from_levels(case: "Case", level_m: Mapping[str, float]) -> dict[str, A
         if start_m < (floor_m := min(tank.min_level_m + reserve_m, tank.initial_level_m)):
             limits.append(LevelLimit(tank=tank.id, min_level_m=floor_m, grace_minutes="least"))
         if start_m < tank.min_level_m:  # it may have to fall further before it can rise
-            keys["min_level_m"] = tank.level_m_volume_m3[0][0] if tank.level_m_volume_m3 else 0.0
+            keys["min_level_m"] = _find_bottom_m(tank)
         if start_m > tank.max_level_m:
             limits.append(LevelLimit(tank=tank.id, max_level_m=tank.max_level_m, grace_minutes="least"))
             keys["max_level_m"] = start_m

@@ -116,6 +116,10 @@ class Rules(Schema):
     level_extremes: tuple[LevelExtreme, ...] = ()
     extremes_cost_allowance: Annotated[NonNegative, Field(le=1)] = 0.0
 
+    def allow_for_extremes(self, least_cost: float) -> float:
+        """The most that a schedule with better level extremes may cost."""
+        return least_cost + (self.extremes_cost_allowance + 1e-9) * abs(least_cost) + 1e-9
+
     @property
     def narrows_levels(self) -> bool:
         """Whether some rule keeps a level further within its tank's limits."""

@@ -64,7 +64,7 @@ def improve_extremes(stated: ScheduleModel, engine: Engine, incumbent: Incumbent
     if (first := incumbent.best) is None or budget.spent:
         return False
     weights = stated.problem.extreme_weights
-    allowance = (stated.problem.case.rules.extremes_cost_allowance + 1e-9) * abs(first.cost)
+    allowance = stated.problem.case.rules.allow_for_extremes(first.cost) - first.cost
 
     def hear() -> bool:
         verdict = incumbent.judge(stated.schedule())

@@ -153,8 +153,7 @@ class PeakSearch:
         settings = self._winner.best.settings
         assert settings is not None
         cost = replay(self._problem, settings).cost
-        allowance = self._problem.case.rules.extremes_cost_allowance
-        if cost > self.best.cost + (allowance + 1e-9) * abs(self.best.cost):  # its peak is higher
+        if cost > self._problem.case.rules.allow_for_extremes(self.best.cost):  # its peak is higher
             return False
         self.best = PassResult(settings, cost)
         return finished

@@ -261,8 +261,7 @@ class Search:
         if self.best.settings is None or self._last_bound is None or not weights.any():
             return False
         problem, bound = self._last_bound
-        allowance = problem.case.rules.extremes_cost_allowance
-        allowed = self.best.cost + (allowance + 1e-9) * abs(self.best.cost) + 1e-9
+        allowed = problem.case.rules.allow_for_extremes(self.best.cost)
         best_score = (simulate(problem, self.best.settings).volume_m3[0] * weights).sum()
         tree = make_tree(problem, budget)
         finished = False
@@ -274,7 +273,7 @@ class Search:
                     self.best = found
                     best_score = score
                 finished |= found.settings is not None
-                if not allowance or (finished and not gained):
+                if not problem.case.rules.extremes_cost_allowance or (finished and not gained):
                     # Without an allowance only ties count, and a pass may lose even those.
                     return True
         return finished

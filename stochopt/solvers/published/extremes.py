@@ -8,7 +8,7 @@ from formulations.pumping.problem.problem import Problem
 
 
 def choose_by_extremes(problem: Problem, costs: Floats, scores: Floats) -> int:
-    allowed = costs.min() + (problem.case.rules.extremes_cost_allowance + 1e-9) * abs(costs.min())
+    allowed = problem.case.rules.allow_for_extremes(costs.min())
     return int(np.lexsort([costs, scores, costs > allowed])[0])
 
 

@@ -11,7 +11,7 @@ from formulations.pumping.problem.licences import LicencePrices
 from stochopt.engines.array_lp import LinearProgramme
 from stochopt.runtime.budget import Budget
 from stochopt.solvers.simulated.tables import MIN_FILLS, StepTables
-from stochopt.solvers.tree.water_values import add_licence_rows
+from stochopt.solvers.tree.water_values import LicenceRows
 
 # One programme over a long horizon would take quadratic time.
 WINDOW = 24
@@ -85,9 +85,9 @@ class LpRelaxation:
             np.einsum("tme,te->tm", own, prices), 0.0, problem.modes_in_service[span].astype(float)
         )
         lp.put(balance[:, None], share[..., None], -own[..., :groups])
-        licences, per_m3h = add_licence_rows(lp, problem, span, LICENCE_STEPS * self.step_cost)
+        licences = LicenceRows(lp, problem, span, LICENCE_STEPS * self.step_cost)
         drawn = groups + problem.network.licence_meters
-        lp.put(licences[:, None], share[..., None], own[..., drawn] * per_m3h[:, None])
+        licences.draw(share, own[..., drawn])
         for rows in tables.rows:
             lp.put(lp.add_rows(np.ones((len(own), 1))), share[:, rows], 1)
         some = np.linspace(0, len(tables.fills) - 1, MIN_FILLS).astype(np.int64)
@@ -95,7 +95,7 @@ class LpRelaxation:
             weight = lp.add_columns(np.einsum("tmfe,te->tmf", table, prices))
             gains = table[..., :groups]
             lp.put(balance[:, None, None], weight[..., None], -gains * (np.abs(gains) > 1e-3))
-            lp.put(licences[:, None, None], weight[..., None], table[..., drawn] * per_m3h[:, None, None])
+            licences.draw(weight, table[..., drawn])
             by_mode = lp.add_rows(np.zeros(weight.shape[:2]))
             lp.put(by_mode[..., None], weight, 1)
             lp.put(by_mode, share[:, tables.rows[tables.groups.station[group]]], -1)
@@ -104,7 +104,5 @@ class LpRelaxation:
             lp.put(level[1:], fill[:-1, group], -1)
         if solution := lp.solve(budget):
             self.value[span] = -solution.duals[balance]
-            self._licence_per_m3[span] = (
-                -solution.duals[licences] * per_m3h * 3600 / problem.step_s[span, None]
-            )
+            self._licence_per_m3[span] = licences.price_per_m3(solution.duals)
             self.path[1:][span] = solution.values[fill]

@@ -34,21 +34,33 @@ class WaterValues(NamedTuple):
     """By (step, licence): the saving if one more m3 might be drawn that day. Negative where more must be."""
 
 
-def add_licence_rows(
-    lp: LinearProgramme, problem: Problem, span: slice, penalty: float
-) -> tuple[Ints, Floats]:
-    """By (step of the span, licence): its day's row, and what one m3/h adds to that.
+class LicenceRows:
+    """A row for each licence and day of a span, which costs `penalty` if it is wholly missed.
 
-    Missing a whole row costs `penalty`. A day that the span cuts gets its share of the licence.
+    A day that the span cuts gets its share of the licence.
     """
-    day, range_m3 = number_licence_days(problem)
-    days, row_of, steps = np.unique(day[span], return_inverse=True, return_counts=True)
-    scale_m3 = np.abs(range_m3).max(axis=(0, 1), where=np.isfinite(range_m3), initial=1.0)
-    shares = range_m3[days] * (steps / np.bincount(day)[days])[:, None, None] / scale_m3
-    rows = lp.add_rows(shares[:, 0], shares[:, 1])
-    for sign in (1, -1):
-        lp.put(rows, lp.add_columns(np.full(rows.shape, penalty)), sign)
-    return rows[row_of], problem.step_s[span, None] / 3600 / scale_m3
+
+    def __init__(self, lp: LinearProgramme, problem: Problem, span: slice, penalty: float) -> None:
+        day, range_m3 = number_licence_days(problem)
+        days, row_of, steps = np.unique(day[span], return_inverse=True, return_counts=True)
+        self._scale_m3 = np.abs(range_m3).max(axis=(0, 1), where=np.isfinite(range_m3), initial=1.0)
+        shares = range_m3[days] * (steps / np.bincount(day)[days])[:, None, None] / self._scale_m3
+        rows = lp.add_rows(shares[:, 0], shares[:, 1])
+        for sign in (1, -1):
+            lp.put(rows, lp.add_columns(np.full(rows.shape, penalty)), sign)
+        self._lp = lp
+        self._rows = rows[row_of]
+        self._per_m3h = problem.step_s[span, None] / 3600 / self._scale_m3
+
+    def draw(self, columns: Ints, drawn_m3h: Floats) -> None:
+        """Count what the columns, by (step, ...), draw on each licence, by (step, ..., licence)."""
+        between = tuple(range(1, columns.ndim))
+        rows, per_m3h = np.expand_dims(self._rows, between), np.expand_dims(self._per_m3h, between)
+        self._lp.put(rows, columns[..., None], drawn_m3h * per_m3h)
+
+    def price_per_m3(self, duals: Floats) -> Floats:
+        """By (step, licence)."""
+        return np.asarray(-duals[self._rows] / self._scale_m3)
 
 
 def _sample_fills(tanks: int) -> Floats:
@@ -125,14 +137,14 @@ def compute_water_values(problem: Problem, budget: Budget) -> WaterValues:
         lp.put(balance[1:], fill[:-1], -1)
         for sign in (1, -1):
             lp.put(balance, lp.add_columns(np.full(balance.shape, penalty)), sign)
-        licences, per_m3h = add_licence_rows(lp, problem, span, penalty)
+        licences = LicenceRows(lp, problem, span, penalty)
         level_rows = []
         generated = []
         for zone, sampled, (cost, gain, drawn_m3h) in zip(problem.zones, samples, zones, strict=True):
             share = lp.add_columns(np.minimum(cost[span], UNUSABLE_PRICE_FACTOR * penalty))
             lp.put(lp.add_rows(np.ones((len(share), 1, 1))), share, 1)
             lp.put(balance[:, None, None, zone.tanks], share[..., None], -gain[span])
-            lp.put(licences[:, None, None], share[..., None], drawn_m3h[span] * per_m3h[:, None, None])
+            licences.draw(share, drawn_m3h[span])
             level_rows.append(lp.add_rows(np.zeros((len(share), len(zone.tanks)))))
             lp.put(level_rows[-1][1:], fill[:-1, zone.tanks], -1)
             lp.put(level_rows[-1][1:, None, None], share[1:, :, :, None], sampled)
@@ -144,9 +156,7 @@ def compute_water_values(problem: Problem, budget: Budget) -> WaterValues:
                 generated += [later.reshape(len(share), -1)] * (later.size > 0)
         if solution := lp.solve(budget, generated):
             values.per_m3[span] = -solution.duals[balance] / range_m3
-            values.licence_per_m3[span] = (
-                -solution.duals[licences] * per_m3h * 3600 / problem.step_s[span, None]
-            )
+            values.licence_per_m3[span] = licences.price_per_m3(solution.duals)
             for per_fill, rows in zip(values.per_fill, level_rows, strict=True):
                 per_fill[span][1:] = -solution.duals[rows[1:]]
             initial = solution.values[fill[min(window, len(fill)) - 1]]

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
 from stochopt.reports.style import LIMIT, PRICE, PUMP, WATER, Picture, escape_maths, put_legend_above
+from stochopt.reports.text import label_money
 
 
 def _draw_combinations(axes: Axes, table: pd.DataFrame, best_row: int, currency: str) -> None:
@@ -27,7 +28,7 @@ def _draw_combinations(axes: Axes, table: pd.DataFrame, best_row: int, currency:
     axes.set(xlim=(0, 1.3 * table["cost"].max() or 1), ylim=(len(table) - 0.4, -0.6))
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     axes.locator_params(axis="x", nbins=5)
-    axes.set_xlabel(escape_maths(f"Cost a year, {currency}" if currency else "Cost a year"))
+    axes.set_xlabel(escape_maths(label_money("Cost a year", currency)))
     put_legend_above(axes)
 
 
