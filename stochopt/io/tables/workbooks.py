@@ -96,7 +96,7 @@ def read_sheet_rows(data: bytes, path: Path, sheet: str | None) -> Iterator[tupl
 
     def rows(name: str) -> Iterator[list[str]]:
         with _explain_failure(path):
-            cells = book.get_sheet_by_name(name)
+            cells = book.get_sheet_by_name(name, load_merged_cells=False)
             if cells.start:
                 for row in cells.iter_rows():
                     yield [_as_text(value) for value in row]
