@@ -21,6 +21,7 @@ from stochopt.io.tables.times import read_times
 
 PATH_NUMBER = re.compile(r" #\d+$")
 WEIGHT = re.compile(r"[\s(\[]*\bp\s*=\s*(\d*[.,]?\d+(?:e-?\d+)?)\s*%?[)\]]?\s*$", re.IGNORECASE)
+WEIGHT_ROUNDING = 0.015  # lets three thirds be 0.33 each
 
 
 def _read_json(path: Path, timezone: str, day_first: bool | None) -> Forecast:
@@ -42,7 +43,7 @@ def _read_json(path: Path, timezone: str, day_first: bool | None) -> Forecast:
 
 
 def _read_weights(table: pd.DataFrame) -> np.ndarray | None:
-    """From headers that end as in "wet p=0.2"."""
+    """Of one series' paths, from headers that end as in "wet p=0.2"."""
     found = {str(header): WEIGHT.search(str(header)) for header in table.columns}
     if not any(found.values()):
         return None
@@ -50,18 +51,27 @@ def _read_weights(table: pd.DataFrame) -> np.ndarray | None:
         raise InputError(f"{lacking[0]!r} has no weight; end every path's header with one, such as p=0.2")
     if len({"%" in match[0] for match in found.values() if match}) > 1:
         raise InputError("its weights are partly in per cent; give them all alike")
-    return np.array([match[1].replace(",", ".") for match in found.values() if match], float)
+    weights = np.array([match[1].replace(",", ".") for match in found.values() if match], float)
+    # Scaling them up would hide that a scenario is missing, which may be the storm.
+    if not np.isclose(total := weights.sum(), [1, 100], rtol=WEIGHT_ROUNDING).any():
+        raise InputError(
+            f"the weights of its {len(weights)} paths with numbers add up to {total:g}; make that 1, or 100%"
+        )
+    return weights / float(total)
 
 
 def _read_table(table: pd.DataFrame) -> Forecast:
-    weights = _read_weights(table)
+    if len(gaps := np.argwhere(~np.isfinite(table.to_numpy()))):
+        row, column = gaps[0]
+        raise InputError(f"{table.columns[column]!r} has no value at {table.index[row]:%Y-%m-%d %H:%M}")
     headers = [WEIGHT.sub("", str(header)) for header in table.columns]
     if all(map(PATH_NUMBER.search, headers)):
         names = np.array([PATH_NUMBER.sub("", header).removeprefix("'") for header in headers])
-        forecast = Forecast.from_paths(
-            {name: table.loc[:, names == name] for name in dict.fromkeys(names.tolist())},
-            None if weights is None else weights[names == names[0]],
-        )
+        series = {name: table.loc[:, names == name] for name in dict.fromkeys(names.tolist())}
+        weights, *others = map(_read_weights, series.values())
+        if not all(np.array_equal(np.asarray(weights), np.asarray(other)) for other in others):
+            raise InputError("its series have different weights; give each path one weight in all of them")
+        forecast = Forecast.from_paths(series, weights)
     else:
         if {"mean", "sd"} <= {header.rpartition(" ")[2] for header in headers}:
             raise InputError(
@@ -74,7 +84,7 @@ def _read_table(table: pd.DataFrame) -> Forecast:
         if len(found := set(filter(None, named))) > 1:
             raise InputError("its paths are in different units; give them all in one")
         unit = next(iter(found), None)
-        forecast = Forecast.from_paths({f"flow ({unit})" if unit else "flow": table}, weights)
+        forecast = Forecast.from_paths({f"flow ({unit})" if unit else "flow": table}, _read_weights(table))
     return replace(forecast, notes=(*table.attrs["notes"], *forecast.notes))
 
 

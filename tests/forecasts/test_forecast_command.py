@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -151,3 +152,26 @@ def test_the_gappy_start_of_the_sewage_record_gives_a_forecast(data):
     measured = stochopt.read_flows(record, timezone="Europe/Copenhagen")["2024-01-22":"2024-01-22"]
     assert (code, any("interpolated" in note for note in found["notes"])) == (0, True)
     assert abs(measured.sum() - sum(found["mean"])) < 2 * np.sqrt(np.sum(found["covariance"]))
+
+
+def read_scenarios(headers, first, second):
+    Path("paths.csv").write_text(f"time,{headers}\n2024-01-01 00:00,{first}\n2024-01-01 01:00,{second}\n")
+    return stochopt.read_forecast("paths.csv")
+
+
+@pytest.mark.parametrize("headers", ["a p=0.25,b p=0.75", "a (p = 25%),b (p = 75%)", "a p=0.25,b p=0.74"])
+def test_a_files_scenarios_are_weighted(headers):
+    assert read_scenarios(headers, "400,0", "0,400").mean.tolist() == pytest.approx([100, 300], abs=1.1)
+
+
+@pytest.mark.parametrize(
+    ("table", "cause"),
+    [
+        (("dry p=0.7,storm p=0.3", "1,", "1,"), "add up to 0.7"),
+        (("dry p=0.7,storm p=0.3", "1,9", "1,"), "'storm p=0.3' has no value at 2024-01-01 01:00"),
+        (("N #1 p=0.2,N #2 p=0.8,S #1 p=0.8,S #2 p=0.2", "1,2,3,4", "1,2,3,4"), "different weights"),
+    ],
+)
+def test_no_scenario_and_no_weight_is_passed_over(table, cause):
+    with pytest.raises(stochopt.InputError, match=cause):
+        read_scenarios(*table)
