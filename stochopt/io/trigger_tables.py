@@ -49,6 +49,11 @@ def tabulate_triggers(table: TriggerTable, case: Case) -> pd.DataFrame:
     return frame if table.weekend else frame.drop(columns="days")
 
 
+def _read_header(cells: Cells) -> list[str]:
+    """People write the names with spaces too."""
+    return ["_".join(cell.split()) for cell in cells.rows[find_header(cells, COLUMNS)]]
+
+
 def find_trigger_cells(source: object, encoding: str | None) -> Cells | None:
     """Those of a table, of its file or of a saved result, if that holds trigger levels."""
     if isinstance(source, pd.DataFrame):
@@ -65,7 +70,7 @@ def find_trigger_cells(source: object, encoding: str | None) -> Cells | None:
         cells = list_cells(pd.DataFrame(rows, columns=None if rows else COLUMNS), path)
     else:
         return None
-    header = cells.rows[find_header(cells, COLUMNS)]
+    header = _read_header(cells)
     return cells if any(find_columns(header, name) for name in COLUMNS[4:6]) else None
 
 
@@ -73,7 +78,7 @@ class _Reader:
     def __init__(self, cells: Cells) -> None:
         self._cells = cells
         self._top = find_header(cells, COLUMNS)
-        self.header = cells.rows[self._top]
+        self.header = _read_header(cells)
         self.lines = cells.lines[self._top + 1 :]
         if len(self.lines) > MAX_ROWS:
             raise InputError(f"{cells.path}: it has {len(self.lines):,} rows, and may have {MAX_ROWS:,}")

@@ -395,3 +395,8 @@ def test_files_with_many_times_can_be_opened_by_two_threads_at_once():
         }
 
     assert all(len(times) == 1 for times in map_in_parallel(read_times, range(20)))
+
+
+def test_the_names_of_the_columns_may_be_words(tmp_path):
+    in_words = NIGHTS.replace(COLUMNS, COLUMNS.replace("_", " ").title())
+    assert check(in_words, tmp_path, risk="none", alpha=None).triggers["stop_level_m"].max() == 4.9
