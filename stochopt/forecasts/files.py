@@ -57,7 +57,7 @@ def _read_weights(table: pd.DataFrame) -> np.ndarray | None:
         raise InputError(
             f"the weights of its {len(weights)} paths with numbers add up to {total:g}; make that 1, or 100%"
         )
-    return weights / float(total)
+    return np.asarray(weights / total)
 
 
 def _read_table(table: pd.DataFrame) -> Forecast:
