@@ -50,9 +50,16 @@ def supply(start: str, days: int, district: int, controllers: list[str] | None =
     return stochopt.backtest(case, controllers, history=history, prices=prices, days=days)
 
 
+def _untimed(summary: dict[str, Any]) -> dict[str, Any]:
+    """Without the controllers' seconds, so that these long parts may share the machine."""
+    for got in summary["controllers"].values():
+        del got["seconds"]
+    return summary
+
+
 def figures(found: stochopt.Backtest) -> dict[str, Any]:
     """With each controller's share of the saving of foresight, and of the days on which that keeps the limits."""
-    controllers = found.summary()["controllers"]
+    controllers = _untimed(found.summary())["controllers"]
     within = found.within_limits
     for name, got in controllers.items():
         got["share_of_saving"] = got["saving"] / controllers["foresight"]["saving"]
@@ -83,7 +90,7 @@ def stated_tank() -> dict[str, Any]:
         *(f"{k}: {v.individual}, {v.joint}" for k, v in found.validation.items()),
         sep="\n",
     )
-    return found.summary()
+    return _untimed(found.summary())
 
 
 def timing() -> dict[str, Any]:

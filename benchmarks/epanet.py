@@ -40,6 +40,8 @@ ANYTOWN_PRESSURE_M = {"55": 42, "90": 51, "170": 30}
 WITHOUT_PRICES = ("Net1", "Net3")
 BANDS = ("--band", "07:00=0.20", "--band", "22:00=0.08")
 ON_ITS_OWN_STEPS = "--set=rules.unstable_steps=keep"  # for a network that is compared with a published cost
+# The solver is named, since by default the file's own controls are the result where no schedule is better.
+ONE_DAY = ("--days", "1", "--solver", "bnb", "--json")
 START_AND_END_S = 8  # of a time limit, for starting Python, reading, confirming and reporting
 GENETIC_RUNS = 5
 BUILD_RUNS = 3
@@ -79,7 +81,7 @@ def _solved(name: str, seconds: float, *flags: str) -> tuple[Row, Row | None]:
     """A fresh run of the command, and the referee's account of its schedule."""
     limit = ("--time-limit", str(max(seconds - START_AND_END_S, seconds / 2)))
     with tempfile.TemporaryDirectory() as out:
-        command = ("-m", "stochopt", "solve", str(network_file(name)), "--days", "1", "--json", "--out", out)
+        command = ("-m", "stochopt", "solve", str(network_file(name)), *ONE_DAY, "--out", out)
         result, _ = run_measured(*command, *limit, *flags)
         row = {"network": name, "flags": " ".join(flags)} | {
             key: result[key] for key in ("status", "cost", "wall_s", "peak_mb")
@@ -142,7 +144,7 @@ def genetic(scale: float) -> Iterator[Row]:
                 )
                 costs.append(row["referee_cost"])
             yield row
-        plan = stochopt.solve(case, time_limit_s=max(10 * scale, 3))
+        plan = stochopt.solve(case, solver="bnb", time_limit_s=max(10 * scale, 3))
         row = {"network": name, "method": "bnb", "seconds": plan.seconds} | _verdict(
             refereed(path, plan.schedule)
         )
@@ -186,9 +188,9 @@ def kernel(_: float) -> Iterator[Row]:
 
 def builds(scale: float) -> Iterator[Row]:
     """The same search on each installed build of EPANET, in turns."""
-    limits = ("--days", "1", "--node-limit", str(round(BUILD_NODES * scale)), "--time-limit", "600")
+    limits = ("--node-limit", str(round(BUILD_NODES * scale)), "--time-limit", "600")
     for name in ("van Zyl", "Richmond skeleton"):
-        command = ("-m", "stochopt", "solve", str(network_file(name)), "--json", *limits)
+        command = ("-m", "stochopt", "solve", str(network_file(name)), *ONE_DAY, *limits)
         for _ in range(BUILD_RUNS):
             for package, path in library.find_installed_libraries().items():
                 result, _ = run_measured(*command, **{library.VARIABLE: str(path)})
