@@ -10,6 +10,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
+from formulations.common.arrays import Floats
 from formulations.common.compiled import compilation, read_clock_s
 
 START_UP_S = 3.0  # for the libraries and the kernels, which no input changes
@@ -44,6 +45,7 @@ class Budget:
     interrupted: threading.Event = field(default_factory=threading.Event)
     seed: int = 0
     _wants: Literal["both", "bound", "schedule"] = "both"  # under risk, each has a search of its own
+    _near: Floats | None = None  # a schedule to mend, which suited slightly wider limits
     _nodes: list[int] = field(default_factory=lambda: [0])
 
     @property

@@ -1,6 +1,7 @@
 """Decomposition by station, against enumeration and the evaluator."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,9 +9,11 @@ from networks import all_schedules, chain, random_case, with_extras
 
 import stochopt
 from stochopt.runtime.budget import Budget
+from stochopt.solvers.bnb.solver import BranchAndBound
 from stochopt.solvers.stations.search import StationSearch
 from stochopt.solvers.tree.automata import SwitchingAutomata
 from stochopt.solvers.tree.water_values import compute_water_values
+from stochopt.systems.pumping.solving import solve_for_fine_hydraulics
 
 
 def search_by_station(case):
@@ -70,3 +73,18 @@ def test_a_seed_repeats_its_schedule():
     case = stochopt.generate(8, steps=12, seed=4)
     first, again = (stochopt.solve(case, risk="none", node_limit=150_000, seed=1) for _ in range(2))
     assert first.schedule.equals(again.schedule)
+
+
+@pytest.mark.slow
+def test_mending_for_the_fine_hydraulics_keeps_what_a_long_search_has_gained():
+    problem = stochopt.Problem(stochopt.generate(16, seed=3))
+    costs = []
+
+    def solve_long_then_briefly(problem, budget):
+        solution = BranchAndBound().solve(problem, replace(budget, node_limit=2e5 if costs else 8e5))
+        costs.append(stochopt.replay(problem, solution.settings).cost)
+        return solution
+
+    mended = solve_for_fine_hydraulics(problem, solve_long_then_briefly, Budget())
+    assert len(costs) > 1 and not mended.crosses_finely
+    assert mended.solution.bound < mended.cost < 1.004 * costs[0]

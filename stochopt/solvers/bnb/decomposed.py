@@ -33,17 +33,25 @@ class DecomposedSearch(Search):
         automata = SwitchingAutomata(problem)
         self._stations = stations = StationSearch(problem, automata, budget, with_peak=True)
         visit = math.ceil(count_stations(problem) / STATIONS_A_ROUND)
-        if not stations.build():
-            return
-        yield from self._run_cycle(stations, visit, heated=False)
+        if budget._near is not None and len(budget._near) == problem.steps:  # free switch times add steps
+            stations.start_from(budget._near)
+            yield from self._run_cycle(stations, visit, heated=False)
+        is_mended = self.best.settings is not None
+        if not is_mended:
+            if not stations.build():
+                return
+            yield from self._run_cycle(stations, visit, heated=False)
         values = compute_water_values(problem, budget)
         stations.set_water_values(values.per_m3)
-        bounds = LagrangianBounds(problem, automata, values, budget)
-        self._note(PassResult(bound=bounds.convex_bound))
+        # A mended schedule keeps the bound of the search that first found it.
+        bounds = None if is_mended else LagrangianBounds(problem, automata, values, budget)
+        if bounds:
+            self._note(PassResult(bound=bounds.convex_bound))
         endless = math.isfinite(budget.deadline_s) or math.isfinite(budget.node_limit)
         for cycle in itertools.count() if endless else range(CYCLES_WITHOUT_A_LIMIT):
             yield from self._run_cycle(
                 stations, visit * min(2 ** (cycle + 1), LONGEST_CYCLE), heated=cycle > 0
             )
-            self._note(PassResult(bound=float(bounds.refine(0)(0, make_root(problem, automata))[0])))
+            if bounds:
+                self._note(PassResult(bound=float(bounds.refine(0)(0, make_root(problem, automata))[0])))
             yield True

@@ -73,12 +73,13 @@ def _mend(problem: Problem, first: Outcome, solve: Solve, budget: Budget, least_
     outcome: Outcome | None = first
     needed = None
     for round_ in range(MAX_MENDINGS):
-        if not (outcome and outcome.fine and outcome.crosses_finely):
+        if not (outcome and outcome.run and outcome.fine and outcome.crosses_finely):
             break
         budget.progress("Planning for the fine hydraulics")
         needed = outcome.fine.step_errors.cover(needed or outcome.fine.step_errors)
         grown = Backoffs(*((1 + MENDING_GROWTH * round_) * part for part in needed))
-        outcome = _solve_within(problem, grown, solve, budget.at_least(least_s))
+        own_budget = replace(budget.at_least(least_s), _near=outcome.run.settings)
+        outcome = _solve_within(problem, grown, solve, own_budget)
     return None if outcome and outcome.crosses_finely else outcome
 
 
